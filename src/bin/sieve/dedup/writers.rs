@@ -1,0 +1,178 @@
+//! Writes rows to an open file. `COPY` cannot, as it needs a path.
+
+use std::fs::File;
+use std::io::BufWriter;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchWriter};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::error::ArrowError;
+use datafusion::arrow::{csv, ipc, json};
+use datafusion::common::{DataFusionError, Result, plan_err};
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
+use datafusion::parquet::basic::{Compression, Type};
+use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
+use futures::TryStreamExt;
+
+use super::npy_writer::NpyWriter;
+
+#[derive(Clone, Copy)]
+pub enum FileFormat {
+    Parquet,
+    Arrow,
+    JsonLines,
+    Delimited(u8),
+    Npy,
+}
+
+/// Names the file in an error of the writer's.
+type Blame<'a> = &'a dyn Fn(ArrowError) -> DataFusionError;
+
+impl FileFormat {
+    pub fn of(path: &str) -> Result<Self> {
+        Ok(
+            match path
+                .rsplit('.')
+                .next()
+                .unwrap_or_default()
+                .to_lowercase()
+                .as_str()
+            {
+                "parquet" | "pq" => Self::Parquet,
+                "arrow" | "feather" | "ipc" => Self::Arrow,
+                "jsonl" | "ndjson" | "json" => Self::JsonLines,
+                "csv" => Self::Delimited(b','),
+                "tsv" => Self::Delimited(b'\t'),
+                "npy" => Self::Npy,
+                _ => {
+                    return plan_err!(
+                        "end '{path}' in .parquet, .lance, .arrow, .jsonl, .csv, .tsv or .npy, to give its format"
+                    );
+                }
+            },
+        )
+    }
+
+    pub fn sql_name(self) -> Result<&'static str> {
+        match self {
+            Self::Parquet => Ok("PARQUET"),
+            Self::Arrow => Ok("ARROW"),
+            Self::JsonLines => Ok("JSON"),
+            _ => plan_err!("write .parquet, .lance, .arrow or .jsonl to an object store"),
+        }
+    }
+
+    pub async fn write(
+        self,
+        file: &File,
+        rows: SendableRecordBatchStream,
+        blame: Blame<'_>,
+    ) -> Result<()> {
+        let (schema, mut out) = (rows.schema(), BufWriter::with_capacity(1 << 20, file));
+        match self {
+            Self::Parquet => {
+                let writer = ArrowWriter::try_new(
+                    &mut out,
+                    Arc::clone(&schema),
+                    Some(parquet_properties(&schema)?),
+                )?;
+                drain(rows, writer, Ok, blame).await?;
+            }
+            Self::Arrow => {
+                drain(
+                    rows,
+                    ipc::writer::FileWriter::try_new(&mut out, &schema)?,
+                    Ok,
+                    blame,
+                )
+                .await?
+            }
+            Self::JsonLines => {
+                let builder = json::WriterBuilder::new().with_explicit_nulls(true);
+                drain(
+                    rows,
+                    builder.build::<_, json::writer::LineDelimited>(&mut out),
+                    Ok,
+                    blame,
+                )
+                .await?;
+            }
+            Self::Delimited(delimiter) => {
+                let mut writer = csv::WriterBuilder::new()
+                    .with_delimiter(delimiter)
+                    .build(&mut out);
+                // The header, in case no row follows.
+                writer
+                    .write(&flatten(RecordBatch::new_empty(schema)).map_err(blame)?)
+                    .map_err(blame)?;
+                drain(rows, writer, flatten, blame).await?;
+            }
+            Self::Npy => {
+                drain(
+                    rows,
+                    NpyWriter::new(&mut out, &schema).map_err(blame)?,
+                    Ok,
+                    blame,
+                )
+                .await?
+            }
+        }
+        out.into_inner()
+            .map(drop)
+            .map_err(|error| blame(error.into_error().into()))
+    }
+}
+
+async fn drain(
+    mut rows: SendableRecordBatchStream,
+    mut writer: impl RecordBatchWriter,
+    prepare: fn(RecordBatch) -> Result<RecordBatch, ArrowError>,
+    blame: Blame<'_>,
+) -> Result<()> {
+    while let Some(batch) = rows.try_next().await? {
+        prepare(batch)
+            .and_then(|batch| writer.write(&batch))
+            .map_err(blame)?;
+        // The next batch is usually ready, and a signal needs a turn.
+        tokio::task::yield_now().await;
+    }
+    writer.close().map_err(blame)
+}
+
+/// Lists become text such as `[0.1, 0.2]`, which reads back as a vector.
+fn flatten(batch: RecordBatch) -> Result<RecordBatch, ArrowError> {
+    let columns =
+        (batch.schema_ref().fields().iter().zip(batch.columns())).map(|(field, column)| {
+            let flat = match column.data_type() {
+                DataType::FixedSizeList(item, _) => cast(
+                    &cast(column, &DataType::List(Arc::clone(item)))?,
+                    &DataType::Utf8,
+                )?,
+                DataType::List(_) | DataType::LargeList(_) => cast(column, &DataType::Utf8)?,
+                _ => Arc::clone(column),
+            };
+            Ok((field.name(), flat, true))
+        });
+    RecordBatch::try_from_iter_with_nullable(columns.collect::<Result<Vec<_>, ArrowError>>()?)
+}
+
+fn parquet_properties(schema: &SchemaRef) -> Result<WriterProperties> {
+    // Row groups are held in memory while they are written.
+    let mut builder = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_max_row_group_bytes(Some(64 << 20));
+    for column in ArrowSchemaConverter::new().convert(schema)?.columns() {
+        // Embeddings do not compress, and trying takes most of the time.
+        if column.max_rep_level() > 0
+            && matches!(column.physical_type(), Type::FLOAT | Type::DOUBLE)
+        {
+            builder = builder
+                .set_column_dictionary_enabled(column.path().clone(), false)
+                .set_column_compression(column.path().clone(), Compression::UNCOMPRESSED)
+                .set_column_statistics_enabled(column.path().clone(), EnabledStatistics::None);
+        }
+    }
+    Ok(builder.build())
+}

@@ -1,0 +1,81 @@
+//! The interactive prompt.
+
+use std::path::Path;
+
+use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
+use datafusion_cli::command::{Command, OutputFormat};
+use datafusion_cli::helper::CliHelper;
+use rustyline::Editor;
+use rustyline::error::ReadlineError;
+
+use crate::shell::{Shell, report};
+
+pub async fn run(mut shell: Shell<'_>) -> Result<()> {
+    let external = |error: ReadlineError| DataFusionError::External(error.into());
+    let mut editor: Editor<CliHelper, _> = Editor::new().map_err(external)?;
+    let history = dirs::home_dir().unwrap_or_default().join(".sieve_history");
+    // There is none on the first run.
+    editor.load_history(&history).ok();
+    if !shell.options.quiet {
+        eprintln!(
+            "sieve {}. End a statement with ; and type \\? for help.",
+            env!("CARGO_PKG_VERSION")
+        );
+    }
+    loop {
+        let dialect = shell
+            .session
+            .ctx
+            .copied_config()
+            .options()
+            .sql_parser
+            .dialect;
+        editor.set_helper(Some(CliHelper::new(&dialect, shell.options.color)));
+        let line = match editor.readline("sieve> ") {
+            Ok(line) if line.trim() == "\\q" => break,
+            Ok(line) => line,
+            Err(ReadlineError::Interrupted) => continue,
+            Err(ReadlineError::Eof) => break,
+            Err(error) => return Err(external(error)),
+        };
+        if !may_hold_a_secret(&line) {
+            editor
+                .add_history_entry(line.trim_end())
+                .map_err(external)?;
+        }
+        tokio::select! {
+            outcome = run_line(&mut shell, line.trim()) => outcome.unwrap_or_else(|error| report(&error)),
+            _ = tokio::signal::ctrl_c() => eprintln!("cancelled"),
+        }
+    }
+    // A read-only home folder is no reason to fail.
+    editor.save_history(&history).ok();
+    Ok(())
+}
+
+fn may_hold_a_secret(line: &str) -> bool {
+    ["aws.", "gcp.", "azure."]
+        .iter()
+        .any(|prefix| line.to_lowercase().contains(prefix))
+}
+
+async fn run_line(shell: &mut Shell<'_>, line: &str) -> Result<()> {
+    let Some(command) = line.strip_prefix('\\') else {
+        return shell.run_sql(line).await;
+    };
+    let unknown = |()| plan_datafusion_err!("unknown command {line}; type \\? for the list");
+    match command
+        .split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ")
+        .parse()
+        .map_err(unknown)?
+    {
+        Command::Include(Some(path)) => shell.run_file(Path::new(&path)).await,
+        Command::OutputFormat(setting) => {
+            let setting: OutputFormat = setting.unwrap_or_default().parse().map_err(unknown)?;
+            setting.execute(&mut shell.options).await
+        }
+        other => other.execute(&shell.session.ctx, &mut shell.options).await,
+    }
+}

@@ -1,0 +1,106 @@
+//! Makes lists of floats that all have one length into the fixed-length lists that Lance indexes.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, AsArray, RecordBatch};
+use datafusion::arrow::compute::{CastOptions, cast_with_options};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::runtime::{Resources, used_bytes};
+
+/// The schema must be known before the first row is written, so it is judged by about this many.
+const PREVIEW_ROWS: usize = 100_000;
+
+/// The schema to store `data` under, and `data` again.
+pub(super) async fn storable(
+    mut data: SendableRecordBatchStream,
+    context: &TaskContext,
+) -> Result<(SchemaRef, SendableRecordBatchStream)> {
+    let schema = data.schema();
+    let memory = Resources::of(context).memory.reservation("previewing rows");
+    let mut wanted = schema
+        .fields()
+        .iter()
+        .any(|field| float_element(field).is_some());
+    let (mut preview, mut rows) = (Vec::new(), 0);
+    while wanted && let Some(batch) = data.try_next().await? {
+        rows += batch.num_rows();
+        wanted = rows < PREVIEW_ROWS && memory.grow_by_share(used_bytes(&batch));
+        preview.push(batch);
+    }
+    let stored = |(at, field): (usize, &Arc<Field>)| {
+        let data_type = match (
+            field.data_type(),
+            float_element(field).zip(common_length(&preview, at)),
+        ) {
+            (_, Some((element, length))) => {
+                DataType::new_fixed_size_list(element.clone(), length, true)
+            }
+            (DataType::Utf8View, _) => DataType::Utf8,
+            (DataType::BinaryView, _) => DataType::Binary,
+            (other, _) => other.clone(),
+        };
+        Field::clone(field).with_data_type(data_type)
+    };
+    let fields: Vec<Field> = schema.fields().iter().enumerate().map(stored).collect();
+    let target = Schema::new_with_metadata(fields, schema.metadata().clone());
+    // A stream that has ended must not be polled again.
+    let rest = stream::iter((!wanted).then_some(data)).flatten();
+    let batches = stream::iter(preview).map(Ok).chain(rest);
+    Ok((
+        Arc::new(target),
+        Box::pin(RecordBatchStreamAdapter::new(schema, batches)),
+    ))
+}
+
+fn float_element(field: &Field) -> Option<&DataType> {
+    match field.data_type() {
+        DataType::List(item) | DataType::LargeList(item) => {
+            Some(item.data_type()).filter(|t| t.is_floating())
+        }
+        _ => None,
+    }
+}
+
+fn common_length(batches: &[RecordBatch], column: usize) -> Option<i32> {
+    let mut lengths = batches
+        .iter()
+        .map(|batch| batch.column(column))
+        .flat_map(|array| {
+            let length = move |row| match array.data_type() {
+                DataType::List(_) => Some(array.as_list::<i32>().value_length(row)),
+                DataType::LargeList(_) => array.as_list::<i64>().value_length(row).try_into().ok(),
+                _ => None,
+            };
+            (0..array.len())
+                .filter(|&row| array.is_valid(row))
+                .map(length)
+        });
+    let first = lengths.next()?.filter(|&length| length > 0);
+    first.filter(|_| lengths.all(|length| length == first))
+}
+
+pub(super) fn conform(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    // A safe cast would turn a vector of another length into NULL.
+    let options = CastOptions {
+        safe: false,
+        ..Default::default()
+    };
+    let columns = batch.columns().iter().zip(schema.fields()).map(|(column, field)| {
+        cast_with_options(column, field.data_type(), &options).map_err(|error| {
+            exec_datafusion_err!(
+                "a later row of '{}' does not fit the type of the first ones: {error}; filter on array_length(), or \
+                 INSERT into a table that declares the column as FLOAT[]",
+                field.name()
+            )
+        })
+    });
+    Ok(RecordBatch::try_new(
+        Arc::clone(schema),
+        columns.collect::<Result<_>>()?,
+    )?)
+}

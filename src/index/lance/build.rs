@@ -1,0 +1,223 @@
+//! Builds a standard Lance index from our centroids and our exact assignments.
+//!
+//! Lance's own k-means is unseeded, and on a large index it assigns rows through a graph. The
+//! stopping rule needs every row in the partition of its nearest centroid.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::{
+    AsArray, FixedSizeListArray, Float32Array, RecordBatch, UInt32Array, UInt64Array,
+};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Field, Float32Type, Schema};
+use datafusion::common::{Result, exec_datafusion_err, exec_err, plan_err};
+use datafusion::physical_plan::SendableRecordBatchStream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use lance::Dataset;
+use lance::dataset::InsertBuilder;
+use lance::index::vector::VectorIndexParams;
+use lance::index::{DatasetIndexExt, IndexBuildProgress};
+use lance_core::datatypes::format_field_path;
+use lance_index::IndexType;
+use lance_index::vector::bq::RQBuildParams;
+use lance_index::vector::ivf::IvfBuildParams;
+use lance_linalg::distance::DistanceType;
+use lance_table::format::IndexMetadata;
+use roaring::RoaringBitmap;
+
+use super::{LanceColumns, LiveRows};
+use crate::index::kmeans::{self, Sample};
+use crate::index::transient::partition_count;
+use crate::kernel::Centroids;
+use crate::runtime::{Progress, Resources};
+use crate::vectors::{Vectors, sample_positions};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum IndexKind {
+    Flat,
+    Rq { bits: u8 },
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct IndexSpec {
+    pub name: String,
+    pub column: String,
+    pub kind: IndexKind,
+    /// `None` chooses by the number of rows.
+    pub partitions: Option<usize>,
+}
+
+/// Commits the index in one step, so that a failure leaves the dataset as it was.
+pub(crate) async fn create_index(
+    resources: &Resources,
+    dataset: Arc<Dataset>,
+    spec: &IndexSpec,
+) -> Result<()> {
+    let columns = LanceColumns::new(dataset).await?;
+    let (_, dimension) = indexable(&columns, spec)?;
+    let count = spec
+        .partitions
+        .unwrap_or_else(|| partition_count(columns.rows));
+    let wanted = count.saturating_mul(kmeans::ROWS_PER_CENTROID).max(4096);
+    let bytes = wanted.min(columns.rows) * dimension * 6;
+    let sample_memory = resources.memory.reserve("sampling the table", bytes)?;
+    resources.progress.begin("sampling rows", None);
+    let positions = sample_positions(columns.rows, wanted);
+    let sets = columns
+        .read_vectors(resources, &spec.column, dimension, positions)
+        .await?;
+    let sample = Sample::new(resources.kernel, dimension, &sets);
+    drop(sets);
+    if sample.len() == 0 {
+        return exec_err!("'{}' has no vectors to index; load rows first", spec.column);
+    }
+    let centroids = kmeans::train(resources, Arc::new(sample), count).await?;
+    drop(sample_memory);
+    let fragments = columns
+        .dataset
+        .fragments()
+        .iter()
+        .map(|f| f.id as u32)
+        .collect();
+    add_segment(resources, &columns, spec, centroids.values(), &fragments).await
+}
+
+/// The column's element type and length.
+fn indexable(columns: &LanceColumns, spec: &IndexSpec) -> Result<(DataType, usize)> {
+    let column = &spec.column;
+    match columns.data_type(column)? {
+        DataType::FixedSizeList(element, length) if element.data_type().is_floating() => {
+            if spec.kind != IndexKind::Flat && length % 8 != 0 {
+                return plan_err!(
+                    "ivf_rq needs a length that is a multiple of 8, and '{column}' has {length}; use ivf_flat"
+                );
+            }
+            Ok((element.data_type().clone(), length as usize))
+        }
+        other => plan_err!(
+            "only fixed-length lists of floats can be indexed, and '{column}' is {other}; \
+             COPY the table to a new dataset, with the column cast to FLOAT[]"
+        ),
+    }
+}
+
+/// Indexes `fragments` under `centroids`, replacing the segments that covered any of them.
+pub(super) async fn add_segment(
+    resources: &Resources,
+    columns: &LanceColumns,
+    spec: &IndexSpec,
+    centroids: &[f32],
+    fragments: &RoaringBitmap,
+) -> Result<()> {
+    let (element, dimension) = indexable(columns, spec)?;
+    // Rows are assigned to the centroids as they will be stored, which may be in 16 bits.
+    let stored = cast(&Float32Array::from(centroids.to_vec()), &element)?;
+    let rounded = cast(&stored, &DataType::Float32)?;
+    let rounded = rounded.as_primitive::<Float32Type>().values().to_vec();
+    let centroids = Centroids::new(resources.kernel, rounded, dimension)
+        .ok_or_else(|| exec_datafusion_err!("the centroids of '{}' are damaged", spec.name))?;
+    let item = Arc::new(Field::new_list_field(element, true));
+    let stored = FixedSizeListArray::try_new(item, dimension as i32, stored, None)?;
+    let mut ivf = IvfBuildParams::try_with_centroids(centroids.len(), Arc::new(stored))?;
+
+    let scratch = resources.scratch_folder()?;
+    let uri = scratch
+        .path()
+        .join("assignments")
+        .to_string_lossy()
+        .into_owned();
+    let assignments = assign(resources, columns, &spec.column, centroids, fragments).await?;
+    InsertBuilder::new(uri.as_str())
+        .execute_stream(assignments)
+        .await?;
+    ivf.precomputed_partitions_file = Some(uri);
+
+    let params = match spec.kind {
+        IndexKind::Flat => VectorIndexParams::with_ivf_flat_params(DistanceType::Cosine, ivf),
+        IndexKind::Rq { bits } => VectorIndexParams::with_ivf_rq_params(
+            DistanceType::Cosine,
+            ivf,
+            RQBuildParams::new(bits),
+        ),
+    };
+    let (mut dataset, path) = (
+        Dataset::clone(&columns.dataset),
+        format_field_path(&[&spec.column]),
+    );
+    let paths = [path.as_str()];
+    let mut builder = (dataset.create_index_builder(&paths, IndexType::Vector, &params))
+        .name(spec.name.clone())
+        .replace(true)
+        .fragments(fragments.iter().collect())
+        .progress(Arc::new(BuildProgress(Arc::clone(&resources.progress))));
+    let segment: IndexMetadata = builder.execute_uncommitted().await?;
+    Ok(dataset
+        .commit_existing_index_segments(&spec.name, &path, vec![segment])
+        .await?)
+}
+
+/// The id and nearest centroid of each usable row of `fragments`.
+async fn assign(
+    resources: &Resources,
+    columns: &LanceColumns,
+    column: &str,
+    centroids: Centroids,
+    fragments: &RoaringBitmap,
+) -> Result<SendableRecordBatchStream> {
+    let live = LiveRows::read(resources, columns).await?;
+    let positions = live.positions_in(fragments);
+    resources
+        .progress
+        .begin("assigning rows to partitions", Some(positions.len()));
+    let schema = Arc::new(Schema::new(vec![
+        Field::new("row_id", DataType::UInt64, false),
+        Field::new("partition", DataType::UInt32, false),
+    ]));
+    let (kernel, progress, output) = (
+        resources.kernel,
+        Arc::clone(&resources.progress),
+        Arc::clone(&schema),
+    );
+    let assign = move |(positions, batch): (Vec<u32>, RecordBatch)| {
+        let vectors = Vectors::new(kernel, batch.column(0))?;
+        let (rows, usable): (Vec<usize>, Vec<_>) = vectors.usable().unzip();
+        let ids = UInt64Array::from_iter_values(rows.iter().map(|&row| live.id(positions[row])));
+        let partitions = UInt32Array::from(centroids.assign(kernel, &usable));
+        progress.advance(positions.len());
+        Ok(RecordBatch::try_new(
+            Arc::clone(&output),
+            vec![Arc::new(ids), Arc::new(partitions)],
+        )?)
+    };
+    let batches = resources
+        .workers
+        .map_stream(columns.read(resources, column, positions), assign);
+    Ok(Box::pin(RecordBatchStreamAdapter::new(schema, batches)))
+}
+
+#[derive(Debug)]
+struct BuildProgress(Arc<Progress>);
+
+#[async_trait]
+impl IndexBuildProgress for BuildProgress {
+    async fn stage_start(&self, stage: &str, total: Option<u64>, _: &str) -> lance::Result<()> {
+        let name = if stage == "shuffle" {
+            "sorting rows by partition"
+        } else {
+            "writing the index"
+        };
+        self.0.begin(name, total.map(|total| total as usize));
+        Ok(())
+    }
+
+    async fn stage_progress(&self, _: &str, completed: u64) -> lance::Result<()> {
+        let done = self.0.stage().map_or(0, |stage| stage.done);
+        self.0.advance(completed.saturating_sub(done) as usize);
+        Ok(())
+    }
+
+    async fn stage_complete(&self, _: &str) -> lance::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,178 @@
+//! Reads a Lance dataset's columns by position.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use async_trait::async_trait;
+use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array, new_empty_array};
+use datafusion::arrow::compute::{cast, take};
+use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::common::{DataFusionError, Result, exec_err, plan_datafusion_err};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+use lance::Dataset;
+use lance::dataset::ProjectionRequest;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use crate::index::{BatchColumns, Columns, check_row_count};
+use crate::runtime::{Resources, Workers, used_bytes};
+use crate::vectors::{MemoryRows, RowSet, Vectors};
+
+/// A scattered take costs about as much as scanning this many rows.
+pub(super) const SCAN_ROWS_PER_TAKE: usize = 16;
+
+#[derive(Debug)]
+pub(crate) struct LanceColumns {
+    pub dataset: Arc<Dataset>,
+    pub rows: usize,
+    cached: Mutex<HashMap<String, Arc<CachedColumn>>>,
+}
+
+/// A column is read whole once taking from it has cost as much as that would.
+#[derive(Debug, Default)]
+struct CachedColumn {
+    taken: AtomicUsize,
+    /// `None` inside if it did not fit.
+    whole: OnceCell<Option<BatchColumns>>,
+}
+
+impl LanceColumns {
+    pub(super) async fn new(dataset: Arc<Dataset>) -> Result<Self> {
+        Ok(Self {
+            rows: check_row_count(dataset.count_rows(None).await?)? as usize,
+            dataset,
+            cached: Mutex::default(),
+        })
+    }
+
+    pub(super) fn data_type(&self, column: &str) -> Result<DataType> {
+        Ok(field(&self.dataset, column)?.data_type())
+    }
+
+    /// The column at ascending `positions`, in batches, each with its own positions.
+    pub(super) fn read(
+        &self,
+        resources: &Resources,
+        column: &str,
+        positions: Vec<u32>,
+    ) -> BoxStream<'static, Result<(Vec<u32>, RecordBatch)>> {
+        let (dataset, column) = (Arc::clone(&self.dataset), column.to_owned());
+        let (readers, count) = (resources.workers.count() + 1, positions.len());
+        // A row is taken to be 4 KiB, and a quarter of the free memory to be theirs.
+        let batch_rows = (resources.memory.free() / 4 / 4096 / readers).clamp(256, 8192);
+        let read = move |start: usize| {
+            let positions = positions[start..positions.len().min(start + batch_rows)].to_vec();
+            let (dataset, column) = (Arc::clone(&dataset), column.clone());
+            Workers::spawn(async move {
+                let batch = take_rows(&dataset, &column, &positions).await?;
+                Ok((positions, batch))
+            })
+        };
+        let starts = (0..count).step_by(batch_rows);
+        stream::iter(starts).map(read).buffered(readers).boxed()
+    }
+
+    /// The usable vectors at ascending `positions`.
+    pub(super) async fn read_vectors(
+        &self,
+        resources: &Resources,
+        column: &str,
+        dimension: usize,
+        positions: Vec<u32>,
+    ) -> Result<Vec<MemoryRows>> {
+        let kernel = resources.kernel;
+        let decode = move |(_, batch): (_, RecordBatch)| {
+            RowSet::of(Vectors::new(kernel, batch.column(0))?, dimension, |_| 0).load()
+        };
+        let batches = self.read(resources, column, positions);
+        resources
+            .workers
+            .map_stream(batches, decode)
+            .try_collect()
+            .await
+    }
+
+    async fn read_whole(
+        &self,
+        resources: &Resources,
+        column: &str,
+    ) -> Result<Option<BatchColumns>> {
+        let memory = resources.memory.reservation("the table's columns");
+        let mut stream = self.read(resources, column, (0..self.rows as u32).collect());
+        let mut batches = Vec::new();
+        while let Some((_, batch)) = stream.try_next().await? {
+            if !memory.grow_by_share(used_bytes(&batch)) {
+                return Ok(None);
+            }
+            batches.push(batch);
+        }
+        Ok(Some(BatchColumns::new(batches, memory)))
+    }
+}
+
+#[async_trait]
+impl Columns for LanceColumns {
+    async fn take(
+        &self,
+        resources: &Resources,
+        field: &Field,
+        positions: &[u32],
+    ) -> Result<ArrayRef> {
+        /// A call costs about as much as this many more rows in it.
+        const CALL_ROWS: usize = 256;
+        if positions.is_empty() {
+            return Ok(new_empty_array(field.data_type()));
+        }
+        let cached = Arc::clone(self.cached.lock().entry(field.name().clone()).or_default());
+        let cost = positions.len() + CALL_ROWS;
+        let taken = cached.taken.fetch_add(cost, Ordering::Relaxed) + cost;
+        if taken * SCAN_ROWS_PER_TAKE >= self.rows {
+            let read = || self.read_whole(resources, field.name());
+            if let Some(whole) = cached.whole.get_or_try_init(read).await? {
+                return whole.take(resources, field, positions).await;
+            }
+        }
+        let mut distinct = positions.to_vec();
+        distinct.sort_unstable();
+        distinct.dedup();
+        let batch = take_rows(&self.dataset, field.name(), &distinct).await?;
+        let rows = positions
+            .iter()
+            .map(|at| distinct.partition_point(|other| other < at) as u32);
+        let values = take(batch.column(0), &UInt32Array::from_iter_values(rows), None)?;
+        Ok(cast(&values, field.data_type())?)
+    }
+}
+
+/// Looked up by exact name: Lance's own look-up reads dots as paths.
+pub(super) fn field<'a>(dataset: &'a Dataset, column: &str) -> Result<&'a lance::datatypes::Field> {
+    let found = dataset
+        .schema()
+        .fields
+        .iter()
+        .find(|field| field.name == column);
+    found.ok_or_else(|| plan_datafusion_err!("{} has no column '{column}'", dataset.uri()))
+}
+
+async fn take_rows(dataset: &Dataset, column: &str, positions: &[u32]) -> Result<RecordBatch> {
+    let schema = dataset
+        .schema()
+        .project_by_ids(&[field(dataset, column)?.id], true);
+    let offsets: Vec<u64> = positions.iter().map(|&at| at.into()).collect();
+    let batch = (dataset
+        .take(&offsets, ProjectionRequest::from_schema(schema))
+        .await)
+        .map_err(|error| {
+            DataFusionError::from(error).context(format!("reading {}", dataset.uri()))
+        })?;
+    // Lance drops the rows it cannot find, which would shift every later one.
+    if batch.num_rows() != positions.len() {
+        return exec_err!(
+            "{} is damaged: rows are missing from '{column}'",
+            dataset.uri()
+        );
+    }
+    Ok(batch)
+}

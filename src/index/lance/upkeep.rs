@@ -1,0 +1,69 @@
+//! Lists, extends and drops a dataset's indexes.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use lance::Dataset;
+use lance::index::DatasetIndexExt;
+use lance_linalg::distance::DistanceType;
+use roaring::RoaringBitmap;
+
+use super::LanceColumns;
+use super::build::{IndexSpec, add_segment};
+use super::stored::{covered, is_vector_index, kind_built_here, open_parts, unit_centroids};
+use crate::runtime::Resources;
+
+pub(crate) async fn index_names(dataset: &Dataset) -> Result<BTreeSet<String>> {
+    let indexes = dataset.load_indices().await?;
+    Ok(indexes.iter().map(|index| index.name.clone()).collect())
+}
+
+pub(crate) async fn drop_index(dataset: &Dataset, name: &str) -> Result<()> {
+    Ok(dataset.clone().drop_index(name).await?)
+}
+
+/// Brings the unindexed fragments into each vector index, under the centroids it already has.
+pub(crate) async fn update_indexes(resources: &Resources, dataset: Arc<Dataset>) -> Result<()> {
+    let indexes = dataset.load_indices().await?;
+    let column_of = |id| Some(dataset.schema().field_by_id(id)?.name.clone());
+    let vector_indexes: BTreeSet<(String, String)> =
+        (indexes.iter().filter(|m| is_vector_index(m)))
+            .filter_map(|index| Some((index.name.clone(), column_of(index.keyed_field()?)?)))
+            .collect();
+    if vector_indexes.is_empty() {
+        return plan_err!(
+            "{} has no vector index; make one with CREATE INDEX",
+            dataset.uri()
+        );
+    }
+    let live: RoaringBitmap = dataset.fragments().iter().map(|f| f.id as u32).collect();
+    let columns = LanceColumns::new(Arc::clone(&dataset)).await?;
+    for (name, column) in vector_indexes {
+        let parts = open_parts(&dataset, &column, &name).await?;
+        let missing = &live - covered(&parts);
+        if missing.is_empty() {
+            continue;
+        }
+        let refusal = || {
+            plan_datafusion_err!(
+                "'{name}' is not a trained cosine IVF_RQ or IVF_FLAT index, so rows cannot be added to it \
+                 here; use Lance's optimize_indices, or DROP INDEX and CREATE INDEX"
+            )
+        };
+        let last = parts.last().map(|part| &*part.index);
+        let index = last
+            .filter(|index| index.metric_type() == DistanceType::Cosine)
+            .ok_or_else(refusal)?;
+        let dimension = index.ivf_model().dimension();
+        let centroids = unit_centroids(resources, index, dimension, 1.0)?.ok_or_else(refusal)?;
+        let spec = IndexSpec {
+            kind: kind_built_here(index).ok_or_else(refusal)?,
+            name: name.clone(),
+            column,
+            partitions: None,
+        };
+        add_segment(resources, &columns, &spec, centroids.values(), &missing).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,122 @@
+//! Learns from a sample which directions to sketch, and how many of them.
+
+use std::sync::{Arc, OnceLock};
+
+use nalgebra::DMatrix;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::unit::UNIT;
+use super::{Kernel, Next, PackedSketches, Sketcher, UnitRows};
+
+/// Sketch widths to choose from, besides the full one.
+const WIDTHS: [usize; 9] = [16, 24, 32, 48, 64, 96, 128, 192, 256];
+
+/// Rounds of subspace iteration. A rough basis is as safe as a perfect one, and nearly as tight.
+const ROUNDS: usize = 3;
+
+/// Sample rows that act as queries when a width is tried.
+const TRIAL_QUERIES: usize = 1536;
+
+/// What an exact score costs, in the screen's multiply-adds: a fixed part for the cache misses and
+/// a part for each dimension. From the profile of searches at 256 and 784 dimensions.
+const VERIFY_COST: (f64, f64) = (8_000.0, 40.0);
+
+/// The principal directions of one table, and its sketchers.
+#[derive(Debug)]
+pub(crate) struct SketchModel {
+    sample: UnitRows,
+    directions: Vec<f32>,
+    /// Narrowest first. The last has the full width.
+    sketchers: Vec<(usize, OnceLock<Arc<Sketcher>>)>,
+}
+
+impl SketchModel {
+    /// How many distinct rows to fit on.
+    pub fn sample_size(dimension: usize) -> usize {
+        ((4 << 20) / dimension).clamp(1024, 4096)
+    }
+
+    pub fn fit(sample: UnitRows) -> Self {
+        let dimension = sample.dimension();
+        // A width must save enough to pay for its projection, and have rows to be learned from.
+        let worthwhile = |&width: &usize| width * 4 <= dimension * 3 && width * 8 <= sample.len();
+        let mut widths: Vec<usize> = WIDTHS.into_iter().filter(worthwhile).collect();
+        let directions = widths
+            .last()
+            .and_then(|&widest| principal_directions(&sample, widest));
+        if directions.is_none() {
+            widths.clear();
+        }
+        widths.push(dimension);
+        Self {
+            sample,
+            directions: directions.unwrap_or_default(),
+            sketchers: widths.into_iter().map(|w| (w, OnceLock::new())).collect(),
+        }
+    }
+
+    /// Every sketcher, narrowest first.
+    pub(super) fn sketchers(&self, kernel: Kernel) -> impl Iterator<Item = &Arc<Sketcher>> {
+        let dimension = self.sample.dimension();
+        self.sketchers.iter().map(move |&(width, ref sketcher)| {
+            let count = if width == dimension { 0 } else { width - 1 };
+            let directions = &self.directions[..count * dimension];
+            sketcher.get_or_init(|| Arc::new(Sketcher::fit(kernel, &self.sample, directions)))
+        })
+    }
+
+    /// The sketcher that costs least at `tau` when a query screens `screened_share` of the table.
+    /// Survivors lie near their query, so nearly all of them are in that share.
+    pub fn choose(&self, kernel: Kernel, tau: f64, screened_share: f64) -> Arc<Sketcher> {
+        let verify_cost = VERIFY_COST.0 + VERIFY_COST.1 * self.sample.dimension() as f64;
+        let mut best: Option<(f64, &Arc<Sketcher>)> = None;
+        for sketcher in self.sketchers(kernel) {
+            let survivors = self.surviving_share(kernel, sketcher, tau);
+            let cost = screened_share * sketcher.width() as f64
+                + survivors.min(screened_share) * verify_cost;
+            match best {
+                // Cost falls, then rises. While nearly all pairs survive it is flat.
+                Some((least, _)) if cost >= least && survivors < screened_share => break,
+                Some((least, _)) if cost >= least && tau <= 0.0 => break,
+                _ => best = Some((cost, sketcher)),
+            }
+        }
+        Arc::clone(best.expect("the full width is always there").1)
+    }
+
+    fn surviving_share(&self, kernel: Kernel, sketcher: &Sketcher, tau: f64) -> f64 {
+        let mut sketches = sketcher.empty(self.sample.len());
+        sketcher.sketch(kernel, &self.sample, &mut sketches);
+        let rows = 0..sketches.len().min(TRIAL_QUERIES);
+        let queries: Vec<_> = rows.map(|row| (&sketches, row)).collect();
+        let mut survivors = 0_usize;
+        PackedSketches::new(&sketches).screen(kernel, sketcher, &queries, tau, |query, row| {
+            survivors += usize::from(query != row);
+            Next::Continue
+        });
+        survivors as f64 / (queries.len() * sketches.len()).max(1) as f64
+    }
+}
+
+/// The `count` orthonormal directions in which `sample` is longest, one after another.
+fn principal_directions(sample: &UnitRows, count: usize) -> Option<Vec<f32>> {
+    let dimension = sample.dimension();
+    let columns = DMatrix::from_fn(dimension, sample.len(), |at, row| {
+        f32::from(sample.row(row)[at]) / UNIT as f32
+    });
+    let rows = columns.transpose();
+    let mut random = ChaCha8Rng::seed_from_u64(0);
+    let mut basis = DMatrix::from_fn(dimension, count, |_, _| random.random_range(-1.0..1.0));
+    for _ in 0..ROUNDS {
+        basis = (&columns * (&rows * basis)).qr().q();
+    }
+    let coordinates = &rows * &basis;
+    let spread = (coordinates.transpose() * coordinates).try_symmetric_eigen(1e-6, 100 * count)?;
+    let mut order: Vec<usize> = (0..count).collect();
+    order.sort_by(|&a, &b| spread.eigenvalues[b].total_cmp(&spread.eigenvalues[a]));
+    let directions = basis * spread.eigenvectors.select_columns(&order);
+    // A degenerate sample can break the factorisations, and 16 bits hold only unit directions.
+    let sound = (directions.column_iter()).all(|direction| (direction.norm() - 1.0).abs() < 0.01);
+    sound.then(|| directions.as_slice().to_vec())
+}

@@ -1,0 +1,118 @@
+//! The arithmetic of a search: a lossless int8 screen, exact cosines and centroid scores.
+//!
+//! Everything that decides a result is integer arithmetic, or floating point in a fixed order, so
+//! every instruction set gives the same answer bit for bit. This is the only module with `unsafe`.
+
+#![allow(unsafe_code)]
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+mod basis;
+mod centroids;
+mod packed;
+mod portable;
+mod screen;
+mod sketch;
+#[cfg(test)]
+mod tests;
+mod unit;
+mod vector;
+
+pub(crate) use basis::SketchModel;
+pub(crate) use centroids::Centroids;
+pub(crate) use screen::{Next, PackedSketches};
+pub(crate) use sketch::{Sketcher, Sketches};
+pub(crate) use unit::UnitRows;
+pub(crate) use vector::{Elements, Vector};
+
+use packed::{Lanes, Packed, Survivors, Tile};
+
+/// The longest vector. The screen's 32-bit sums are safe up to twice this.
+pub(crate) const MAX_DIMENSION: usize = 32_768;
+
+/// An instruction set that this CPU has.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Kernel {
+    #[cfg(target_arch = "x86_64")]
+    Avx512Vnni(avx512::Avx512Vnni),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(avx2::Avx2),
+    Portable(portable::Portable),
+}
+
+/// What each instruction set implements. `Q` is the number of the tile's rows in use.
+trait Isa: Copy {
+    const NAME: &'static str;
+    /// Whether [`Isa::find_survivors`] wants its queries as bytes offset by 128.
+    const UNSIGNED_QUERIES: bool;
+
+    /// Runs `work`, which must be inlined, compiled for this instruction set.
+    fn vectorize<R>(self, work: impl FnOnce() -> R) -> R;
+
+    /// Multiplies bytes, block after block from `first_block`, and returns the first block in
+    /// which some score reaches its query's limit, with `found` filled in.
+    fn find_survivors<const Q: usize>(
+        self,
+        queries: &Tile,
+        limits: &[i32; packed::TILE_ROWS],
+        rows: &Packed,
+        bias: &[Lanes],
+        first_block: usize,
+        found: &mut Survivors,
+    ) -> Option<usize>;
+
+    /// Multiplies 16-bit values: `out[q * blocks + block]` is tile row `q` times that block.
+    fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]);
+}
+
+/// Evaluates `$body` with `$isa` bound to the kernel's own type.
+macro_rules! with_isa {
+    ($kernel:expr, $isa:ident => $body:expr) => {
+        match $kernel {
+            #[cfg(target_arch = "x86_64")]
+            $crate::kernel::Kernel::Avx512Vnni($isa) => $body,
+            #[cfg(target_arch = "x86_64")]
+            $crate::kernel::Kernel::Avx2($isa) => $body,
+            $crate::kernel::Kernel::Portable($isa) => $body,
+        }
+    };
+}
+use with_isa;
+
+impl Kernel {
+    /// Every kernel's name, whether or not this CPU can run it.
+    pub(crate) const NAMES: [&'static str; 3] = ["avx512_vnni", "avx2", "portable"];
+
+    /// The kernels that this CPU can run, fastest first.
+    pub(crate) fn available() -> impl Iterator<Item = Self> {
+        [
+            #[cfg(target_arch = "x86_64")]
+            avx512::Avx512Vnni::detect().map(Self::Avx512Vnni),
+            #[cfg(target_arch = "x86_64")]
+            avx2::Avx2::detect().map(Self::Avx2),
+            Some(Self::Portable(portable::Portable)),
+        ]
+        .into_iter()
+        .flatten()
+    }
+
+    pub(crate) fn fastest() -> Self {
+        Self::available()
+            .next()
+            .unwrap_or(Self::Portable(portable::Portable))
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        fn name_of<I: Isa>(_: I) -> &'static str {
+            I::NAME
+        }
+        with_isa!(self, isa => name_of(isa))
+    }
+
+    #[inline(always)]
+    fn vectorize<R>(self, work: impl FnOnce() -> R) -> R {
+        with_isa!(self, isa => isa.vectorize(work))
+    }
+}

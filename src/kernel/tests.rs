@@ -1,0 +1,274 @@
+//! Seeded property tests of every kernel against plain scalar loops.
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::*;
+
+const DIMENSIONS: [usize; 16] = [
+    1, 2, 3, 5, 16, 17, 31, 33, 64, 100, 129, 256, 385, 777, 2049, 4096,
+];
+
+#[derive(Clone, Copy, Debug)]
+enum Shape {
+    Isotropic,
+    FewDirections,
+    /// A tight cloud, and rows far outside the range that its sketches cover.
+    Outliers,
+}
+
+/// Rows in which each odd one is a slightly changed copy of the one before.
+fn rows(random: &mut ChaCha8Rng, shape: Shape, count: usize, dimension: usize) -> Vec<Vec<f32>> {
+    let mut rows: Vec<Vec<f32>> = Vec::new();
+    for row in 0..count {
+        let noise = [0.0, 1e-4, 0.02, 0.3][random.random_range(0..4)];
+        let far = row > count / 2 && random.random_bool(0.3);
+        let values = (0..dimension).map(|at| {
+            let value: f32 = random.random_range(-1.0..1.0);
+            match shape {
+                _ if row % 2 == 1 => rows[row - 1][at] * (1.0 + noise * value),
+                Shape::Isotropic => value,
+                Shape::FewDirections => value / (1 + at) as f32,
+                Shape::Outliers if far => value.powi(9) * 1e6,
+                Shape::Outliers => 1.0 + 0.01 * value,
+            }
+        });
+        let values = values.collect();
+        rows.push(values);
+    }
+    rows
+}
+
+fn vectors(rows: &[Vec<f32>]) -> Vec<Vector<'_>> {
+    let vector = |elements| Vector {
+        elements,
+        squared_length: Kernel::fastest().dot(elements, elements),
+    };
+    rows.iter().map(|row| vector(Elements::F32(row))).collect()
+}
+
+fn unit_rows(kernel: Kernel, vectors: &[Vector]) -> UnitRows {
+    UnitRows::new(
+        kernel,
+        vectors[0].elements.bytes().len() / size_of::<f32>(),
+        vectors.iter().copied(),
+    )
+}
+
+fn sketch(kernel: Kernel, sketcher: &Sketcher, vectors: &[Vector]) -> Sketches {
+    let mut sketches = sketcher.empty(vectors.len());
+    sketcher.sketch(kernel, &unit_rows(kernel, vectors), &mut sketches);
+    sketches
+}
+
+fn survivors(
+    kernel: Kernel,
+    sketcher: &Sketcher,
+    sketches: &Sketches,
+    queries: std::ops::Range<usize>,
+    tau: f64,
+) -> Vec<(usize, usize)> {
+    let mut pairs = Vec::new();
+    let picks: Vec<_> = queries.clone().map(|row| (sketches, row)).collect();
+    PackedSketches::new(sketches).screen(kernel, sketcher, &picks, tau, |query, row| {
+        pairs.push((queries.start + query, row));
+        Next::Continue
+    });
+    pairs.sort_unstable();
+    pairs
+}
+
+fn scalar_dot(a: &[f32], b: &[f32]) -> f64 {
+    let products = a.iter().zip(b).map(|(&a, &b)| f64::from(a) * f64::from(b));
+    products.sum()
+}
+
+#[test]
+fn kernels_are_named_as_listed() {
+    assert!(Kernel::available().all(|kernel| Kernel::NAMES.contains(&kernel.name())));
+}
+
+#[test]
+fn cosine_is_the_scalar_one_and_the_same_everywhere() {
+    let mut random = ChaCha8Rng::seed_from_u64(1);
+    for dimension in DIMENSIONS {
+        let rows = rows(&mut random, Shape::Isotropic, 3, dimension);
+        let (a, b) = (vectors(&rows)[0], vectors(&rows)[2]);
+        let wide: Vec<f64> = rows[2].iter().map(|&value| value.into()).collect();
+        let wide = Vector {
+            elements: Elements::F64(&wide),
+            ..b
+        };
+        let lengths = scalar_dot(&rows[0], &rows[0]) * scalar_dot(&rows[2], &rows[2]);
+        let score = Kernel::fastest().cosine(a, b);
+        assert!((score - scalar_dot(&rows[0], &rows[2]) / lengths.sqrt()).abs() < 1e-13);
+        for kernel in Kernel::available() {
+            assert_eq!(kernel.cosine(b, a), score);
+            assert_eq!(kernel.cosine(a, wide), score);
+            assert_eq!(kernel.cosine(b, wide), 1.0);
+        }
+    }
+}
+
+#[test]
+fn sixteen_bit_products_equal_the_scalar_ones() {
+    let mut random = ChaCha8Rng::seed_from_u64(2);
+    for dimension in DIMENSIONS {
+        let (left_count, right_count) = (random.random_range(1..15), random.random_range(1..140));
+        let left = rows(&mut random, Shape::Isotropic, left_count, dimension);
+        let right = rows(&mut random, Shape::FewDirections, right_count, dimension);
+        for kernel in Kernel::available() {
+            let left = unit_rows(kernel, &vectors(&left));
+            let right = unit_rows(kernel, &vectors(&right));
+            let mut seen = 0;
+            left.multiply(kernel, &right.pack(), |row, products| {
+                let scalar =
+                    (0..right_count).map(|r| unit::integer_dot(left.row(row), right.row(r)));
+                assert_eq!(products, scalar.collect::<Vec<_>>(), "{kernel:?}");
+                seen += 1;
+            });
+            assert_eq!(seen, left_count);
+        }
+    }
+}
+
+#[test]
+fn every_kernel_keeps_the_pairs_whose_sketches_are_close() {
+    let mut random = ChaCha8Rng::seed_from_u64(3);
+    for dimension in DIMENSIONS {
+        let count = random.random_range(130..200);
+        let rows = rows(&mut random, Shape::FewDirections, count, dimension);
+        let vectors = vectors(&rows);
+        let model = SketchModel::fit(unit_rows(Kernel::fastest(), &vectors));
+        let queries = 0..random.random_range(1..14);
+        for sketcher in model.sketchers(Kernel::fastest()) {
+            let sketches = sketch(Kernel::fastest(), sketcher, &vectors);
+            let tau = random.random_range(0.3..1.0);
+            let pairs = survivors(Kernel::fastest(), sketcher, &sketches, queries.clone(), tau);
+            let codes = |row| bytemuck::cast_slice::<i32, i8>(sketches.row(row));
+            let worst = (sketches.measures.iter().map(|m| m.error)).fold(0.0, f32::max);
+            for (query, row) in queries
+                .clone()
+                .flat_map(|q| (0..count).map(move |r| (q, r)))
+            {
+                let gaps = codes(query).iter().zip(codes(row));
+                let squared: f64 = gaps
+                    .map(|(&a, &b)| (f64::from(a) - f64::from(b)).powi(2))
+                    .sum();
+                let radius = sketcher.radius(tau)
+                    + f64::from(sketches.measures[query].error)
+                    + f64::from(worst);
+                let kept = pairs.binary_search(&(query, row)).is_ok();
+                // Integer halves blur the border by a few units, always toward keeping.
+                assert!(kept || squared > radius * radius);
+                assert!(!kept || squared <= radius * radius + 6.0);
+            }
+            for kernel in Kernel::available() {
+                let own = sketch(kernel, sketcher, &vectors);
+                assert_eq!(own.words, sketches.words);
+                assert_eq!(
+                    survivors(kernel, sketcher, &own, queries.clone(), tau),
+                    pairs
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn the_screen_never_refuses_a_pair_right_at_tau() {
+    let mut random = ChaCha8Rng::seed_from_u64(4);
+    let drawn: Vec<usize> = (0..6).map(|_| random.random_range(1..=4096)).collect();
+    let fastest = Kernel::fastest();
+    for dimension in DIMENSIONS.into_iter().chain(drawn) {
+        for shape in [Shape::Isotropic, Shape::FewDirections, Shape::Outliers] {
+            let rows = rows(&mut random, shape, 523, dimension);
+            let vectors = vectors(&rows);
+            // The model never sees the second half, where the outliers are.
+            let model = SketchModel::fit(unit_rows(fastest, &vectors[..260]));
+            for sketcher in model.sketchers(fastest) {
+                let sketches = sketch(fastest, sketcher, &vectors);
+                let packed = PackedSketches::new(&sketches);
+                for kernel in (0..12).flat_map(|_| Kernel::available()) {
+                    let query = random.random_range(0..522);
+                    let row =
+                        [query ^ 1, query, random.random_range(0..523)][random.random_range(0..3)];
+                    let tau = kernel.cosine(vectors[query], vectors[row]);
+                    let mut kept = false;
+                    packed.screen(
+                        kernel,
+                        sketcher,
+                        &[(&sketches, query)],
+                        tau,
+                        |_, survivor| {
+                            kept |= survivor == row;
+                            Next::Above(tau)
+                        },
+                    );
+                    assert!(kept, "{kernel:?} {shape:?} d={dimension} tau={tau}");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn the_longest_vectors_overflow_no_sum() {
+    let signs = [1.0, -1.0].map(|sign| vec![sign; MAX_DIMENSION]);
+    let vectors = vectors(&signs);
+    for kernel in Kernel::available() {
+        let sketcher = SketchModel::fit(unit_rows(kernel, &vectors)).choose(kernel, 0.9, 1.0);
+        let sketches = sketch(kernel, &sketcher, &vectors);
+        assert_eq!(
+            survivors(kernel, &sketcher, &sketches, 0..2, 0.9),
+            [(0, 0), (1, 1)]
+        );
+        assert_eq!(survivors(kernel, &sketcher, &sketches, 0..2, -1.0).len(), 4);
+    }
+}
+
+#[test]
+fn the_chosen_width_is_narrow_only_where_that_screens_well() {
+    let mut random = ChaCha8Rng::seed_from_u64(5);
+    let kernel = Kernel::fastest();
+    let mut width = |shape, tau| {
+        let rows: Vec<_> = rows(&mut random, shape, 2048, 128)
+            .into_iter()
+            .step_by(2)
+            .collect();
+        let model = SketchModel::fit(unit_rows(kernel, &vectors(&rows)));
+        model.choose(kernel, tau, 1.0).width()
+    };
+    assert!(width(Shape::FewDirections, 0.99) <= 32);
+    assert_eq!(width(Shape::Isotropic, 0.5), 128);
+}
+
+#[test]
+fn centroids_rank_and_assign_as_exact_distances_do() {
+    let mut random = ChaCha8Rng::seed_from_u64(6);
+    for (dimension, count) in [(2, 1), (3, 70), (33, 301), (200, 17)] {
+        // Near copies among the centroids are what 16 bits cannot tell apart.
+        let mut means = rows(&mut random, Shape::Isotropic, count, dimension);
+        (means.iter_mut().flatten()).for_each(|v| *v *= 0.7 / (dimension as f32).sqrt());
+        let rows = rows(&mut random, Shape::Isotropic, 50, dimension);
+        let vectors = vectors(&rows);
+        let distance = |row: usize, centroid: u32| {
+            let mean = &means[centroid as usize];
+            let length = vectors[row].squared_length.sqrt();
+            scalar_dot(mean, mean) - 2.0 * scalar_dot(&rows[row], mean) / length
+        };
+        for kernel in Kernel::available() {
+            let centroids = Centroids::new(kernel, means.concat(), dimension).unwrap();
+            let units = unit_rows(kernel, &vectors);
+            let (all, few) = (centroids.rank(kernel, &units, count), count.min(9));
+            let short = centroids.rank(kernel, &units, few);
+            for (row, nearest) in centroids.assign(kernel, &vectors).into_iter().enumerate() {
+                let order = &all[row * count..][..count];
+                assert_eq!(order[..few], short[row * few..][..few]);
+                assert!(order.is_sorted_by(|&a, &b| distance(row, a) <= distance(row, b) + 2e-4));
+                let least = distance(row, nearest) - 1e-12;
+                assert!((0..count as u32).all(|other| distance(row, other) >= least));
+            }
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! Threshold vector search and training-data deduplication as SQL, for DataFusion.
+//!
+//! ```
+//! # #[tokio::main]
+//! # async fn main() -> datafusion::error::Result<()> {
+//! let ctx = datafusion::prelude::SessionContext::new();
+//! datafusion_sieve::register(&ctx)?;
+//!
+//! ctx.sql("CREATE TABLE docs (id INT, v FLOAT[]) AS VALUES (1, [1, 0]), (2, [9, 1]), (3, [0, 1])")
+//!     .await?;
+//! let kept = ctx.sql("SELECT id FROM deduplicate(docs, v, 0.95) WHERE keep").await?;
+//! assert_eq!(kept.count().await?, 2);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The functions are described in the repository's `docs/sql.md`.
+
+#![deny(unsafe_code)]
+#![warn(missing_docs)]
+// Lance's futures nest deeper than the default allows.
+#![recursion_limit = "256"]
+
+mod config;
+mod dedup;
+mod formats;
+mod index;
+mod kernel;
+mod optimizer;
+mod physical_plan;
+mod runtime;
+mod scheduler;
+mod search;
+mod session;
+mod statement;
+mod udtf;
+mod vectors;
+
+pub use runtime::{Progress, Stage};
+pub use session::{enable_path_tables, extension_planner, register, register_without_planner};
+pub use statement::{execute_statement, sql};

@@ -1,0 +1,108 @@
+//! Who is ahead of whom, and who may match whom.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, UInt32Array};
+use datafusion::arrow::compute::{SortColumn, SortOptions, concat, lexsort_to_indices};
+use datafusion::arrow::datatypes::Field;
+use datafusion::common::Result;
+
+use crate::index::Columns;
+use crate::index::transient::Staged;
+use crate::physical_plan::corpus::OpenCorpus;
+use crate::physical_plan::group_edges::value_numbering;
+use crate::runtime::Resources;
+
+pub(super) struct Ranking {
+    pub position_of: Vec<u32>,
+    pub rank_of: Vec<u32>,
+}
+
+impl Ranking {
+    /// By `order`, and then by position.
+    pub async fn new(
+        resources: &Resources,
+        staged: &Arc<Staged>,
+        order: &[(String, SortOptions)],
+    ) -> Result<Self> {
+        let (staged, order) = (Arc::clone(staged), order.to_vec());
+        let rank = move || {
+            let mut position_of: Vec<u32> = (0..staged.rows as u32).collect();
+            if staged.rows > 0 && !order.is_empty() {
+                let key = |(name, options): &(String, SortOptions)| -> Result<SortColumn> {
+                    let parts = staged
+                        .kept
+                        .batches()
+                        .iter()
+                        .map(|batch| batch[name.as_str()].as_ref());
+                    let values = concat(&parts.collect::<Vec<&dyn Array>>())?;
+                    Ok(SortColumn {
+                        values,
+                        options: Some(*options),
+                    })
+                };
+                let mut keys = order.iter().map(key).collect::<Result<Vec<_>>>()?;
+                let values: ArrayRef = Arc::new(UInt32Array::from(position_of));
+                keys.push(SortColumn {
+                    values,
+                    options: None,
+                });
+                position_of = lexsort_to_indices(&keys, None)?.values().to_vec();
+            }
+            let mut rank_of = vec![0; staged.rows];
+            (position_of.iter().enumerate())
+                .for_each(|(rank, &at)| rank_of[at as usize] = rank as u32);
+            Ok(Self {
+                position_of,
+                rank_of,
+            })
+        };
+        resources.workers.run(rank).await
+    }
+}
+
+/// Each row's value of `within`, as a number, by position. Nulls are one group, as in GROUP BY.
+#[derive(Default)]
+pub(super) struct Groups {
+    own: Vec<u32>,
+    reference: Vec<u32>,
+}
+
+impl Groups {
+    pub async fn new(
+        resources: &Resources,
+        staged: &Staged,
+        reference: &OpenCorpus,
+        within: Option<&Field>,
+    ) -> Result<Self> {
+        const STEP: usize = 64 * 1024;
+        let mut groups = Self::default();
+        let Some(within) = within else {
+            return Ok(groups);
+        };
+        let (mut numbering, mut numbers) = (value_numbering(within.data_type())?, Vec::new());
+        let sides: [(&dyn Columns, _, _); 2] = [
+            (&*staged.kept, staged.rows, &mut groups.own),
+            (&*reference.columns, reference.rows(), &mut groups.reference),
+        ];
+        for (columns, rows, out) in sides {
+            for start in (0..rows).step_by(STEP) {
+                let positions: Vec<u32> = (start as u32..rows.min(start + STEP) as u32).collect();
+                numbering.intern(
+                    &[columns.take(resources, within, &positions).await?],
+                    &mut numbers,
+                )?;
+                out.extend(numbers.iter().map(|&number| number as u32));
+            }
+        }
+        Ok(groups)
+    }
+
+    pub fn own(&self, position: u32) -> u32 {
+        self.own.get(position as usize).copied().unwrap_or(0)
+    }
+
+    pub fn reference(&self, position: u32) -> u32 {
+        self.reference.get(position as usize).copied().unwrap_or(0)
+    }
+}

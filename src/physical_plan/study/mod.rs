@@ -1,0 +1,118 @@
+//! Measures an index, or a workload on it, from a sample.
+
+mod index_stats;
+mod profiles;
+mod sample;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::Result;
+use futures::{StreamExt, stream};
+
+use self::sample::Trial;
+use super::SearchInputs;
+use super::whole_input::{Batches, Job, Run};
+use crate::search::{SearchParams, Window};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Question {
+    IndexStats,
+    Windows,
+    Thresholds,
+}
+
+impl Question {
+    pub fn schema(self) -> Schema {
+        use DataType::{Float64, Int64, Utf8};
+        let columns: &[(&str, DataType)] = match self {
+            Self::IndexStats => &[
+                ("segment", Int64),
+                ("type", Utf8),
+                ("rows", Int64),
+                ("unindexed_rows", Int64),
+                ("partitions", Int64),
+                ("cv", Float64),
+                ("gini", Float64),
+                ("max_over_mean", Float64),
+                ("misassigned_share", Float64),
+            ],
+            Self::Windows => &[
+                ("window", Int64),
+                ("mean_partitions", Float64),
+                ("loss", Float64),
+                ("recall", Float64),
+            ],
+            Self::Thresholds => &[
+                ("threshold", Float64),
+                ("share_0", Float64),
+                ("share_1_to_9", Float64),
+                ("share_10_to_49", Float64),
+                ("share_50_plus", Float64),
+                ("last_rank_median", Int64),
+                ("last_rank_p90", Int64),
+            ],
+        };
+        let field =
+            |(name, data_type): &(&str, DataType)| Field::new(*name, data_type.clone(), true);
+        Schema::new(columns.iter().map(field).collect::<Vec<_>>())
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Study {
+    pub question: Question,
+    pub inputs: SearchInputs,
+    pub params: SearchParams,
+    pub thresholds: Vec<f64>,
+    /// How many rows to sample.
+    pub sample: usize,
+}
+
+#[async_trait]
+impl Job for Study {
+    fn name(&self) -> &'static str {
+        "StudyExec"
+    }
+
+    fn explain(&self) -> Vec<(&'static str, String)> {
+        vec![
+            ("of", format!("{:?}", self.question)),
+            ("sample", self.sample.to_string()),
+            ("index", self.inputs.corpus.describe()),
+        ]
+    }
+
+    fn keeps_row_count(&self) -> bool {
+        false
+    }
+
+    async fn run(&self, run: Run) -> Result<Batches> {
+        let corpus = self
+            .inputs
+            .open(
+                &run.resources,
+                &run.context,
+                &run.children,
+                Vec::new(),
+                Window::Full,
+            )
+            .await?;
+        let columns = match self.question {
+            Question::IndexStats => {
+                index_stats::columns(&run.resources, &corpus.indexes, self.sample).await?
+            }
+            Question::Windows => {
+                profiles::windows(&Trial::new(self, &run, corpus).await?, self.params).await?
+            }
+            Question::Thresholds => {
+                profiles::thresholds(&Trial::new(self, &run, corpus).await?, &self.thresholds)
+                    .await?
+            }
+        };
+        let batch = RecordBatch::try_new(Arc::clone(&run.schema), columns)?;
+        Ok(stream::iter([Ok(batch)]).boxed())
+    }
+}

@@ -1,0 +1,170 @@
+//! Reads a relation in an order that does not depend on the number of threads.
+//!
+//! Ties go to the earlier row, so a searched table needs an order, and DataFusion's optimizer is
+//! free to shuffle rows. So the relation is planned for one thread, its file scans are cut into
+//! consecutive ranges, and the result is hidden from the optimizer until it has finished. Reading
+//! the partitions one after another then gives the table's order.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
+use datafusion::datasource::source::{DataSource, DataSourceExec};
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::union::UnionExec;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, Statistics,
+};
+use datafusion::physical_planner::PhysicalPlanner;
+
+use crate::formats::natural_key;
+
+pub(crate) async fn plan_in_table_order(
+    planner: &dyn PhysicalPlanner,
+    state: &SessionState,
+    relation: &LogicalPlan,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let mut one_thread = state.clone();
+    one_thread
+        .config_mut()
+        .options_mut()
+        .execution
+        .target_partitions = 1;
+    let plan = planner.create_physical_plan(relation, &one_thread).await?;
+    Ok(Arc::new(SealedExec(order_scans(
+        plan,
+        Some(state.config_options()),
+    )?)))
+}
+
+/// Splits scans if given `parallel`, which reaches only through operators that work row by row.
+fn order_scans(
+    plan: Arc<dyn ExecutionPlan>,
+    parallel: Option<&ConfigOptions>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    if let Some(scan) = plan.downcast_ref::<DataSourceExec>()
+        && let Some(config) = scan.data_source().downcast_ref::<FileScanConfig>()
+    {
+        // A scan that promises a sort order, or stops at a limit, is as it must be.
+        if config.limit.is_some() || config.preserve_order {
+            return Ok(plan);
+        }
+        return order_files(config, parallel);
+    }
+    let row_by_row = plan.is::<ProjectionExec>()
+        || plan.is::<FilterExec>()
+        || plan.is::<CooperativeExec>()
+        || plan.is::<UnionExec>();
+    let parallel = parallel.filter(|_| row_by_row && plan.fetch().is_none());
+    Ok(plan
+        .map_children(|child| order_scans(child, parallel).map(Transformed::yes))?
+        .data)
+}
+
+fn order_files(
+    config: &FileScanConfig,
+    parallel: Option<&ConfigOptions>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let mut files: Vec<PartitionedFile> = config
+        .file_groups
+        .iter()
+        .flat_map(FileGroup::iter)
+        .cloned()
+        .collect();
+    files.sort_by_cached_key(|file| (natural_key(file.path().as_ref()), file.range().0));
+    // The same number of partitions, since the operators above may count on it.
+    let mut groups = vec![FileGroup::default(); config.file_groups.len().max(1)];
+    let group_size = files.len().div_ceil(groups.len());
+    (files.into_iter().enumerate()).for_each(|(at, file)| groups[at / group_size].push(file));
+    // Without `preserve_order`, a partition that is done takes files from the others.
+    let builder = FileScanConfigBuilder::from(config.clone()).with_file_groups(groups);
+    let ordered = builder.with_preserve_order(true).build();
+    if let Some(options) = parallel
+        && let (threads, least) = (
+            options.execution.target_partitions,
+            options.optimizer.repartition_file_min_size,
+        )
+        && let Some(split) = ordered.repartitioned(threads, least, None)?
+    {
+        return Ok(Arc::new(DataSourceExec::new(split)));
+    }
+    Ok(DataSourceExec::from_data_source(ordered))
+}
+
+/// A plan that shows the optimizer no children.
+#[derive(Debug)]
+struct SealedExec(Arc<dyn ExecutionPlan>);
+
+impl DisplayAs for SealedExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt_as(format, f)
+    }
+}
+
+impl ExecutionPlan for SealedExec {
+    fn name(&self) -> &str {
+        "SealedExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.0.properties()
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        self.0.execute(partition, context)
+    }
+
+    fn partition_statistics(&self, partition: Option<usize>) -> Result<Arc<Statistics>> {
+        self.0.partition_statistics(partition)
+    }
+}
+
+/// The last optimizer rule: shows sealed plans to EXPLAIN and to whatever collects metrics.
+#[derive(Debug)]
+pub(crate) struct Unseal;
+
+impl PhysicalOptimizerRule for Unseal {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        _: &ConfigOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let unseal = |plan: Arc<dyn ExecutionPlan>| match plan.downcast_ref::<SealedExec>() {
+            Some(sealed) => Ok(Transformed::yes(Arc::clone(&sealed.0))),
+            None => Ok(Transformed::no(plan)),
+        };
+        Ok(plan.transform_up(unseal)?.data)
+    }
+
+    fn name(&self) -> &str {
+        "sieve_unseal"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}

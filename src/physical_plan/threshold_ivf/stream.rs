@@ -1,0 +1,257 @@
+//! Turns finished queries into record batches.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use datafusion::arrow::array::{
+    ArrayRef, Float64Array, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array,
+    new_null_array,
+};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::{Field, SchemaRef};
+use datafusion::common::cast::as_boolean_array;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::physical_plan::metrics::Time;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::{JoinMode, Output, PairCondition};
+use crate::index::{Columns, ShardedColumns};
+use crate::runtime::Resources;
+use crate::search::{Answers, Match};
+
+pub(super) struct Emitter {
+    pub resources: Resources,
+    pub schema: SchemaRef,
+    pub outputs: Vec<Output>,
+    pub mode: JoinMode,
+    pub condition: Option<PairCondition>,
+    pub columns: Arc<ShardedColumns>,
+    pub batch_size: usize,
+    pub time: Time,
+}
+
+/// How far one block's answers have been emitted. Only one query's matches are unfolded at a time.
+struct Cursor {
+    answers: Answers,
+    state: State,
+    /// For each query, whether a match has passed the condition.
+    matched: Vec<bool>,
+}
+
+enum State {
+    /// Emitting the matches of the query before `next_query`, of which `rank` are done.
+    Pairs {
+        next_query: usize,
+        matches: Vec<Match>,
+        rank: usize,
+    },
+    /// Emitting the queries that have no match, or for a semi join those that have.
+    Queries,
+    Done,
+}
+
+#[derive(Clone, Copy)]
+struct Pair {
+    query: usize,
+    rank: usize,
+    found: Match,
+}
+
+impl Emitter {
+    pub fn emit(
+        self,
+        answers: BoxStream<'static, Result<Answers>>,
+    ) -> BoxStream<'static, Result<RecordBatch>> {
+        let emitter = Arc::new(self);
+        let batches = answers.map_ok(move |answers| {
+            stream::try_unfold(
+                (Arc::clone(&emitter), Cursor::new(answers)),
+                |(emitter, mut cursor)| async move {
+                    let started = Instant::now();
+                    let batch = emitter.next_batch(&mut cursor).await?;
+                    emitter.time.add_elapsed(started);
+                    // Many batches may follow with nothing to wait for, and a cancellation needs a turn.
+                    tokio::task::coop::consume_budget().await;
+                    Ok(batch.map(|batch| (batch, (emitter, cursor))))
+                },
+            )
+        });
+        batches
+            .try_flatten()
+            .try_filter(|batch| std::future::ready(batch.num_rows() > 0))
+            .boxed()
+    }
+
+    async fn next_batch(&self, cursor: &mut Cursor) -> Result<Option<RecordBatch>> {
+        let emits_pairs = matches!(self.mode, JoinMode::Inner | JoinMode::Left);
+        let (labels, pairs) = match cursor.state {
+            State::Pairs { .. } => {
+                let mut pairs = cursor.next_pairs(self.batch_size, !emits_pairs);
+                if let Some(condition) = &self.condition {
+                    pairs = self.passing(condition, &cursor.answers, pairs).await?;
+                }
+                pairs
+                    .iter()
+                    .for_each(|pair| cursor.matched[pair.query] = true);
+                pairs.retain(|_| emits_pairs);
+                (labels_of(&cursor.answers, &pairs), Some(pairs))
+            }
+            State::Queries if self.mode != JoinMode::Inner => {
+                cursor.state = State::Done;
+                (cursor.queries(self.mode == JoinMode::Semi), None)
+            }
+            State::Queries | State::Done => return Ok(None),
+        };
+        self.batch(
+            &self.schema,
+            &self.outputs,
+            &cursor.answers,
+            &labels,
+            pairs.as_deref(),
+        )
+        .await
+        .map(Some)
+    }
+
+    async fn passing(
+        &self,
+        condition: &PairCondition,
+        answers: &Answers,
+        pairs: Vec<Pair>,
+    ) -> Result<Vec<Pair>> {
+        let labels = labels_of(answers, &pairs);
+        let batch = self
+            .batch(
+                &condition.schema,
+                &condition.columns,
+                answers,
+                &labels,
+                Some(&pairs),
+            )
+            .await?;
+        let verdicts = condition
+            .predicate
+            .evaluate(&batch)?
+            .into_array(pairs.len())?;
+        let judged = pairs.into_iter().zip(as_boolean_array(&verdicts)?);
+        Ok(judged
+            .filter(|(_, pass)| *pass == Some(true))
+            .map(|(pair, _)| pair)
+            .collect())
+    }
+
+    /// A row for each of the queries `labels`. With no `pairs`, the columns of a match are null.
+    async fn batch(
+        &self,
+        schema: &SchemaRef,
+        outputs: &[Output],
+        answers: &Answers,
+        labels: &[u32],
+        pairs: Option<&[Pair]>,
+    ) -> Result<RecordBatch> {
+        let mut arrays: Vec<ArrayRef> = Vec::with_capacity(outputs.len());
+        for (output, field) in outputs.iter().zip(schema.fields()) {
+            let stored = |name| Field::new(name, field.data_type().clone(), true);
+            arrays.push(match (output, &answers.queries().source, pairs) {
+                (Output::Query(name), Some(source), _) => {
+                    let column = source.column_by_name(name);
+                    let column =
+                        column.ok_or_else(|| internal_datafusion_err!("no query column {name}"))?;
+                    take(column, &UInt32Array::from(labels.to_vec()), None)?
+                }
+                (Output::Query(name), None, _) => {
+                    self.columns
+                        .take(&self.resources, &stored(name), labels)
+                        .await?
+                }
+                (_, _, None) => new_null_array(field.data_type(), labels.len()),
+                (Output::Match(name), _, Some(pairs)) => {
+                    let rows: Vec<u32> = pairs.iter().map(|pair| pair.found.row).collect();
+                    self.columns
+                        .take(&self.resources, &stored(name), &rows)
+                        .await?
+                }
+                (Output::Similarity, _, Some(pairs)) => Arc::new(Float64Array::from_iter_values(
+                    pairs.iter().map(|pair| pair.found.similarity),
+                )),
+                (Output::Rank, _, Some(pairs)) => Arc::new(Int64Array::from_iter_values(
+                    pairs.iter().map(|pair| pair.rank as i64),
+                )),
+            });
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(labels.len()));
+        Ok(RecordBatch::try_new_with_options(
+            Arc::clone(schema),
+            arrays,
+            &options,
+        )?)
+    }
+}
+
+fn labels_of(answers: &Answers, pairs: &[Pair]) -> Vec<u32> {
+    pairs
+        .iter()
+        .map(|pair| answers.queries().rows.labels[pair.query])
+        .collect()
+}
+
+impl Cursor {
+    fn new(answers: Answers) -> Self {
+        Self {
+            matched: (0..answers.queries().len())
+                .map(|query| answers.is_crowded(query))
+                .collect(),
+            answers,
+            state: State::Pairs {
+                next_query: 0,
+                matches: Vec::new(),
+                rank: 0,
+            },
+        }
+    }
+
+    /// With `one_is_enough`, skips what is left of a query that has matched.
+    fn next_pairs(&mut self, most: usize, one_is_enough: bool) -> Vec<Pair> {
+        let mut pairs = Vec::new();
+        while pairs.len() < most
+            && let State::Pairs {
+                next_query,
+                matches,
+                rank,
+            } = &mut self.state
+        {
+            if *rank < matches.len() && !(one_is_enough && self.matched[*next_query - 1]) {
+                pairs.push(Pair {
+                    query: *next_query - 1,
+                    rank: *rank + 1,
+                    found: matches[*rank],
+                });
+                *rank += 1;
+            } else if *next_query < self.matched.len() {
+                (*matches, *rank) = (self.answers.take_matches(*next_query), 0);
+                *next_query += 1;
+            } else {
+                self.state = State::Queries;
+            }
+        }
+        pairs
+    }
+
+    /// The labels of the queries that have a match, or of those that have none.
+    fn queries(&self, matched: bool) -> Vec<u32> {
+        let batch = self.answers.queries();
+        let usable = batch
+            .rows
+            .labels
+            .iter()
+            .zip(&self.matched)
+            .filter(|(_, has)| **has == matched);
+        let unusable = batch.unusable.iter().filter(|_| !matched);
+        usable
+            .map(|(label, _)| label)
+            .chain(unusable)
+            .copied()
+            .collect()
+    }
+}

@@ -1,0 +1,153 @@
+//! The operator behind the functions that read all their input before they emit anything.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{Result, Statistics};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput,
+};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
+};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::corpus::check_bounded;
+use super::explain;
+use crate::runtime::Resources;
+
+pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+#[async_trait]
+pub(crate) trait Job: fmt::Debug + Send + Sync + 'static {
+    /// The operator's name.
+    fn name(&self) -> &'static str;
+
+    fn explain(&self) -> Vec<(&'static str, String)> {
+        Vec::new()
+    }
+
+    /// Whether there are about as many rows out as the first child has.
+    fn keeps_row_count(&self) -> bool;
+
+    async fn run(&self, run: Run) -> Result<Batches>;
+}
+
+/// One execution of a job.
+pub(crate) struct Run {
+    pub children: Vec<Arc<dyn ExecutionPlan>>,
+    pub schema: SchemaRef,
+    pub context: Arc<TaskContext>,
+    pub resources: Resources,
+    pub metrics: ExecutionPlanMetricsSet,
+}
+
+#[derive(Debug)]
+pub(crate) struct WholeInputExec {
+    job: Arc<dyn Job>,
+    children: Vec<Arc<dyn ExecutionPlan>>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl WholeInputExec {
+    pub fn plan(
+        job: impl Job,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+        schema: SchemaRef,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        check_bounded(&children)?;
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(schema),
+            Partitioning::UnknownPartitioning(1),
+            EmissionType::Final,
+            Boundedness::Bounded,
+        );
+        Ok(Arc::new(Self {
+            job: Arc::new(job),
+            children,
+            properties: Arc::new(properties),
+            metrics: ExecutionPlanMetricsSet::new(),
+        }))
+    }
+}
+
+impl DisplayAs for WholeInputExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        explain(format, f, self.job.name(), &self.job.explain())
+    }
+}
+
+impl ExecutionPlan for WholeInputExec {
+    fn name(&self) -> &str {
+        self.job.name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        self.children.iter().collect()
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false; self.children.len()]
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self {
+            job: Arc::clone(&self.job),
+            children,
+            properties: Arc::clone(&self.properties),
+            metrics: ExecutionPlanMetricsSet::new(),
+        }))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let run = Run {
+            children: self.children.clone(),
+            schema: self.schema(),
+            resources: Resources::of(&context),
+            context,
+            metrics: self.metrics.clone(),
+        };
+        let (job, baseline) = (
+            Arc::clone(&self.job),
+            BaselineMetrics::new(&self.metrics, partition),
+        );
+        let batches = stream::once(async move { job.run(run).await }).try_flatten();
+        let batches = batches.map(move |batch| batch.record_output(&baseline));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            batches,
+        )))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    fn partition_statistics(&self, _: Option<usize>) -> Result<Arc<Statistics>> {
+        let mut statistics = Statistics::new_unknown(&self.schema());
+        if let Some(child) = self.children.first().filter(|_| self.job.keeps_row_count()) {
+            statistics.num_rows = child.partition_statistics(None)?.num_rows.to_inexact();
+        }
+        Ok(Arc::new(statistics))
+    }
+}

@@ -1,0 +1,76 @@
+//! Scratch files for what does not fit in memory.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, resources_err};
+use tempfile::TempDir;
+
+use super::Resources;
+
+/// An append-only file with no name, so that it is gone however the process ends.
+#[derive(Debug)]
+pub(crate) struct SpillFile {
+    file: File,
+    length: AtomicU64,
+    folder: PathBuf,
+}
+
+impl Resources {
+    fn scratch_root(&self) -> Result<PathBuf> {
+        if !self.runtime.disk_manager.tmp_files_enabled() {
+            return resources_err!(
+                "the statement needs scratch space and the disk manager is disabled; enable it, \
+                 or raise datafusion.runtime.memory_limit"
+            );
+        }
+        let configured = self
+            .runtime
+            .disk_manager
+            .temp_dir_paths()
+            .into_iter()
+            .next();
+        Ok(configured.unwrap_or_else(std::env::temp_dir))
+    }
+
+    /// A folder that is removed on drop.
+    pub fn scratch_folder(&self) -> Result<TempDir> {
+        let root = self.scratch_root()?;
+        tempfile::tempdir_in(&root).map_err(|error| failure(&root, &error))
+    }
+}
+
+impl SpillFile {
+    pub fn create(resources: &Resources) -> Result<Self> {
+        let folder = resources.scratch_root()?;
+        Ok(Self {
+            file: tempfile::tempfile_in(&folder).map_err(|error| failure(&folder, &error))?,
+            length: AtomicU64::new(0),
+            folder,
+        })
+    }
+
+    /// Returns where `bytes` start.
+    pub fn append(&self, bytes: &[u8]) -> Result<u64> {
+        let offset = self.length.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        let written = self.file.write_all_at(bytes, offset);
+        written.map_err(|error| failure(&self.folder, &error))?;
+        Ok(offset)
+    }
+
+    pub fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        let read = self.file.read_exact_at(out, offset);
+        read.map_err(|error| failure(&self.folder, &error))
+    }
+}
+
+fn failure(folder: &Path, error: &io::Error) -> DataFusionError {
+    exec_datafusion_err!(
+        "cannot spill to {}: {error}; free some space, point TMPDIR or \
+         datafusion.runtime.temp_directory elsewhere, or raise --memory-limit",
+        folder.display()
+    )
+}

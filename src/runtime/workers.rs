@@ -1,0 +1,82 @@
+//! Runs a statement's CPU work on the async runtime, on no more cores than it was given.
+
+use std::sync::Arc;
+
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result};
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio::sync::Semaphore;
+
+/// Work is cut into pieces of milliseconds, so that dropping its future soon frees the cores.
+#[derive(Clone, Debug)]
+pub(crate) struct Workers {
+    cores: Arc<Semaphore>,
+    count: usize,
+}
+
+impl Workers {
+    pub fn new(count: usize) -> Self {
+        let count = count.clamp(1, 1024);
+        Self {
+            cores: Arc::new(Semaphore::new(count)),
+            count,
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    /// Runs `work` on this task once a core is free.
+    pub async fn run_here<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _core = self.cores.acquire().await;
+        work()
+    }
+
+    /// Starts `work` on a task of its own.
+    pub fn run<T, F>(&self, work: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> Result<T> + Send + 'static,
+    {
+        let workers = self.clone();
+        Self::spawn(async move { workers.run_here(work).await })
+    }
+
+    /// Starts `future` on a task of its own, which dropping the result cancels.
+    pub fn spawn<T, F>(future: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let task = SpawnedTask::spawn(future);
+        async move {
+            let joined = task.join_unwind().await;
+            joined.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+        }
+    }
+
+    /// Applies `work` to each item in parallel, keeping their order.
+    pub fn map_stream<I: Send + 'static, T: Send + 'static>(
+        &self,
+        items: impl Stream<Item = Result<I>> + Send + 'static,
+        work: impl Fn(I) -> Result<T> + Send + Sync + 'static,
+    ) -> BoxStream<'static, Result<T>> {
+        let (workers, work) = (self.clone(), Arc::new(work));
+        let start = move |item| {
+            let work = Arc::clone(&work);
+            workers.run(move || work(item))
+        };
+        items.map_ok(start).try_buffered(2 * self.count).boxed()
+    }
+
+    pub fn map<I: Send + 'static, T: Send + 'static>(
+        &self,
+        items: impl IntoIterator<Item = I>,
+        work: impl Fn(I) -> Result<T> + Send + Sync + 'static,
+    ) -> BoxStream<'static, Result<T>> {
+        let items: Vec<Result<I>> = items.into_iter().map(Ok).collect();
+        self.map_stream(stream::iter(items), work)
+    }
+}

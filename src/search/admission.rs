@@ -1,0 +1,157 @@
+//! Lets queries in as memory allows, while earlier ones are still in flight.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use datafusion::common::{Result, internal_datafusion_err};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::block::{Block, Probe, first_ranks};
+use super::matches::Found;
+use super::{Keep, Match, QueryBatch, QueryStream, Search};
+use crate::runtime::Reservation;
+use crate::scheduler::StopLine;
+use crate::vectors::RowSet;
+
+const MAX_BLOCK_QUERIES: usize = 2048;
+/// More queries in flight than this for each partition no longer make microbatches cheaper.
+const QUERIES_PER_PARTITION: usize = 256;
+const MIN_IN_FLIGHT: usize = 64 * 1024;
+const MAX_BUDGET_BYTES: usize = 2 << 30;
+/// The budget is shared out in this many permits.
+const PERMITS: usize = 1 << 16;
+/// Memory for this many bytes of a query's matches is reserved at admission.
+pub(super) const PREPAID_MATCH_BYTES: usize = 16 * size_of::<Match>();
+
+/// A block's share of the budget, returned when its answers are dropped.
+pub(super) struct Ticket {
+    pub id: usize,
+    pub memory: Reservation,
+    _permit: OwnedSemaphorePermit,
+}
+
+pub(super) struct Admission {
+    search: Arc<Search>,
+    windows: Vec<u32>,
+    permits: Arc<Semaphore>,
+    budget: usize,
+    /// What each query is expected to match. Starts at the worst case and follows what is seen.
+    expected_matches: AtomicUsize,
+    most_matches: usize,
+}
+
+impl Admission {
+    pub fn new(search: &Arc<Search>, windows: Vec<u32>) -> Arc<Self> {
+        let rows = search.shards.iter().map(|shard| shard.index.rows).sum();
+        let most_matches = match search.params.keep {
+            Keep::Best(most) | Keep::AtMost(most) => most.min(rows),
+            Keep::All => rows,
+        };
+        Arc::new(Self {
+            budget: (search.resources.memory.free() / 2).clamp(PERMITS, MAX_BUDGET_BYTES),
+            search: Arc::clone(search),
+            windows,
+            permits: Arc::new(Semaphore::new(PERMITS)),
+            expected_matches: most_matches.into(),
+            most_matches,
+        })
+    }
+
+    /// The blocks of `queries`, prepared in parallel.
+    pub fn admit(self: &Arc<Self>, queries: QueryStream) -> BoxStream<'static, Result<Block>> {
+        let start = (Arc::clone(self), queries, None::<(QueryBatch, usize)>, 0);
+        let tickets = stream::try_unfold(start, |(admission, mut queries, rest, id)| async move {
+            let (mut batch, start) = match rest {
+                Some(rest) => rest,
+                None => match queries.try_next().await? {
+                    Some(batch) => (batch, 0),
+                    None => return Ok(None),
+                },
+            };
+            let (count, ticket) = admission.ticket(&batch, batch.len() - start, id).await?;
+            let mut part = batch.with_rows(batch.rows.select(start..start + count));
+            part.unusable = std::mem::take(&mut batch.unusable);
+            let rest = (start + count < batch.len()).then_some((batch, start + count));
+            Ok(Some(((part, ticket), (admission, queries, rest, id + 1))))
+        });
+        let admission = Arc::clone(self);
+        let prepare =
+            move |(batch, ticket)| Block::new(&admission.search, &admission.windows, batch, ticket);
+        self.search
+            .resources
+            .workers
+            .map_stream(tickets.boxed(), prepare)
+    }
+
+    pub fn observe(&self, finished: &Block) {
+        if self.most_matches * size_of::<Match>() > PREPAID_MATCH_BYTES && finished.len() > 0 {
+            let matches: usize = finished.found.iter().map(|found| found.lock().len()).sum();
+            // Rises at once and falls by steps, since one sparse block says little about the next.
+            let before = self.expected_matches.load(Ordering::Relaxed);
+            let expected = (2 * matches / finished.len()).max(before / 16);
+            self.expected_matches
+                .store(expected.min(self.most_matches), Ordering::Relaxed);
+        }
+    }
+
+    /// Waits until some of the `waiting` queries of `batch` fit, and says how many.
+    async fn ticket(
+        &self,
+        batch: &QueryBatch,
+        waiting: usize,
+        id: usize,
+    ) -> Result<(usize, Ticket)> {
+        let bytes = self.bytes_per_query(batch);
+        let in_flight = (self.search.route_of.len() * QUERIES_PER_PARTITION).max(MIN_IN_FLIGHT);
+        let match_bytes = self.expected_matches.load(Ordering::Relaxed) * size_of::<Match>();
+        let weight = (bytes + 2 * match_bytes).max(self.budget / in_flight);
+        let count = (self.budget / 4 / weight)
+            .clamp(1, MAX_BLOCK_QUERIES)
+            .min(waiting);
+        let share = (count * weight)
+            .div_ceil(self.budget / PERMITS)
+            .clamp(16, PERMITS);
+        let permit = self.acquire(share).await?;
+        let memory = self
+            .search
+            .resources
+            .memory
+            .reservation("the queries in flight");
+        if memory.grow(count * bytes).is_err() {
+            // Another operator took what was free. Try once more with nothing else in flight.
+            drop(self.acquire(PERMITS - share).await?);
+            memory.grow(count * bytes)?;
+        }
+        let ticket = Ticket {
+            id,
+            memory,
+            _permit: permit,
+        };
+        Ok((count, ticket))
+    }
+
+    async fn acquire(&self, permits: usize) -> Result<OwnedSemaphorePermit> {
+        let permit = Arc::clone(&self.permits)
+            .acquire_many_owned(permits as u32)
+            .await;
+        permit.map_err(|closed| internal_datafusion_err!("{closed}"))
+    }
+
+    fn bytes_per_query(&self, batch: &QueryBatch) -> usize {
+        let routes = self
+            .search
+            .routes
+            .iter()
+            .zip(&self.windows)
+            .map(|(route, &window)| {
+                // A queue may be half empty.
+                let probes = 2 * window.min(route.limit) as usize * size_of::<Probe>();
+                probes + size_of::<StopLine>() + (first_ranks(route, window) + 6) * size_of::<u32>()
+            });
+        let sketches = (self.search.shards.iter()).map(|shard| shard.screens.sketcher.width() + 8);
+        let vector = batch.bytes_per_row + batch.rows.load_bytes_per_row() + RowSet::BYTES_PER_ROW;
+        routes.chain(sketches).sum::<usize>() + vector + size_of::<Found>() + PREPAID_MATCH_BYTES
+    }
+}

@@ -1,0 +1,187 @@
+//! The threshold search: a stream of query batches in, a stream of their answers out.
+//!
+//! ```text
+//!  batches ─▶ admission ─▶ block ─▶ driver ─▶ microbatch ─▶ screen, verify
+//!             (waits for   (ranks,    ▲ │                       │
+//!              memory)      sketches) └─┼───── hit or empty ────┘
+//!                                       ▼ block finished
+//!                                    Answers
+//! ```
+
+mod admission;
+mod answers;
+mod block;
+mod calibrate;
+mod driver;
+mod matches;
+mod metrics;
+mod microbatch;
+mod params;
+mod queries;
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+
+pub(crate) use answers::Answers;
+pub(crate) use matches::Match;
+pub(crate) use metrics::SearchMetrics;
+pub(crate) use params::{Keep, SearchParams, Window};
+pub(crate) use queries::{Queries, QueryBatch, QueryStream};
+
+use crate::index::{Index, Screens, Segment, check_row_count};
+use crate::runtime::{Resources, Workers};
+use crate::scheduler::calibration::DEFAULT_WINDOW;
+use crate::vectors::check_lengths;
+
+/// Whether a query, by its label, may match a row. A refused row is no hit and takes no place.
+pub(crate) type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
+
+/// Everything that the tasks of one search share.
+pub(crate) struct Search {
+    resources: Resources,
+    params: SearchParams,
+    filter: Option<PairFilter>,
+    metrics: SearchMetrics,
+    shards: Vec<Shard>,
+    routes: Vec<Route>,
+    /// The route of each partition, numbered across all shards.
+    route_of: Vec<u32>,
+}
+
+struct Shard {
+    index: Arc<Index>,
+    screens: Arc<Screens>,
+    /// Rows are numbered across all shards.
+    first_row: u32,
+}
+
+/// One segment of one shard: what a query walks with one stop line.
+struct Route {
+    shard: usize,
+    segment: usize,
+    first_partition: u32,
+    /// The most partitions that a query visits.
+    limit: u32,
+    /// Whether it visits them nearest first, and may stop early.
+    ranked: bool,
+}
+
+impl Search {
+    pub async fn new(
+        resources: &Resources,
+        indexes: &[Arc<Index>],
+        params: SearchParams,
+        filter: Option<PairFilter>,
+        metrics: SearchMetrics,
+    ) -> Result<Arc<Self>> {
+        let mut search = Self {
+            resources: resources.clone(),
+            params,
+            filter,
+            metrics,
+            shards: Vec::new(),
+            routes: Vec::new(),
+            route_of: Vec::new(),
+        };
+        let (mut rows, mut dimension) = (0, None);
+        for index in indexes {
+            check_lengths(("one shard", dimension), ("another", index.dimension))?;
+            dimension = dimension.or(index.dimension);
+            search.metrics.skipped_rows.add(index.unusable_rows());
+            search.add_shard(index, rows).await?;
+            rows = check_row_count(rows as usize + index.rows)?;
+        }
+        Ok(Arc::new(search))
+    }
+
+    async fn add_shard(&mut self, index: &Arc<Index>, first_row: u32) -> Result<()> {
+        let (mut screened_rows, mut all_rows) = (0.0, 0.0);
+        for (at, segment) in index.segments.iter().enumerate() {
+            let count = segment.partitions.len() as u32;
+            let ranked = segment.centroids.is_some() && self.params.window != Window::Exact;
+            let route = Route {
+                shard: self.shards.len(),
+                segment: at,
+                first_partition: self.route_of.len() as u32,
+                limit: if ranked {
+                    count.min(self.params.nprobe)
+                } else {
+                    count
+                },
+                ranked,
+            };
+            let rows: usize = (index.partitions[segment.partitions.clone()].iter())
+                .map(|p| p.len)
+                .sum();
+            let visited = route.window(self.params.window).min(route.limit);
+            screened_rows += rows as f64 * f64::from(visited) / f64::from(count);
+            all_rows += rows as f64;
+            (self.route_of).extend(segment.partitions.clone().map(|_| self.routes.len() as u32));
+            self.routes.push(route);
+        }
+        let _timer = self.metrics.index_time.timer();
+        let screens = index.screens(&self.resources, self.params.tau, screened_rows / all_rows);
+        self.shards.extend(screens.await?.map(|screens| Shard {
+            index: Arc::clone(index),
+            screens,
+            first_row,
+        }));
+        Ok(())
+    }
+
+    /// Starts searching. Dropping the stream stops the work. Holding on to answers holds back
+    /// later queries, so drop each before waiting for the next.
+    pub fn run(self: &Arc<Self>, queries: Queries) -> BoxStream<'static, Result<Answers>> {
+        let (search, (sender, receiver)) = (Arc::clone(self), tokio::sync::mpsc::channel(2));
+        let task = Workers::spawn(async move {
+            match search.params.window {
+                Window::Auto { loss } => calibrate::run(&search, queries, loss, &sender).await,
+                window => {
+                    let windows = search.routes.iter().map(|route| route.window(window));
+                    driver::run(&search, queries.batches, windows.collect(), None, &sender).await
+                }
+            }
+        });
+        let answers = stream::unfold(receiver, |mut receiver| async move {
+            Some((Ok(receiver.recv().await?), receiver))
+        });
+        let failure = stream::once(task).try_filter_map(|()| async { Ok(None) });
+        answers.chain(failure).boxed()
+    }
+
+    fn segment(&self, route: &Route) -> &Segment {
+        &self.shards[route.shard].index.segments[route.segment]
+    }
+
+    /// A partition's shard, and its number there.
+    fn locate(&self, partition: u32) -> (&Shard, usize) {
+        let route = self.route(partition);
+        let own = (partition - route.first_partition) as usize;
+        (
+            &self.shards[route.shard],
+            self.segment(route).partitions.start + own,
+        )
+    }
+
+    fn route(&self, partition: u32) -> &Route {
+        &self.routes[self.route_of[partition as usize] as usize]
+    }
+
+    fn accepts(&self, label: u32, row: u32) -> bool {
+        self.filter.as_ref().is_none_or(|filter| filter(label, row))
+    }
+}
+
+impl Route {
+    /// The window to start with.
+    fn window(&self, window: Window) -> u32 {
+        match window {
+            Window::Fixed(window) if self.ranked => window,
+            Window::Auto { .. } if self.ranked => DEFAULT_WINDOW,
+            _ => self.limit,
+        }
+    }
+}

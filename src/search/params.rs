@@ -1,0 +1,67 @@
+//! What a search looks for, and how hard.
+
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct SearchParams {
+    /// The least cosine similarity of a match.
+    pub tau: f64,
+    pub keep: Keep,
+    pub window: Window,
+    /// The most partitions that a query visits in each segment.
+    pub nprobe: u32,
+}
+
+/// Which of a query's matches are kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Keep {
+    /// The most similar. Ties go to the earlier row.
+    Best(usize),
+    All,
+    /// All, if there are no more than this. Otherwise none: the query is *crowded*, and its search
+    /// ends as soon as that is known.
+    AtMost(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Window {
+    /// Stop after this many partitions in a row give no match.
+    Fixed(u32),
+    /// The least window that loses less than this share of a sample's matches.
+    Auto { loss: f64 },
+    /// Visit all `nprobe` partitions.
+    Full,
+    /// Visit every partition.
+    Exact,
+}
+
+impl SearchParams {
+    /// Keys and values for EXPLAIN.
+    pub fn explain(&self) -> Vec<(&'static str, String)> {
+        let mut items = vec![("tau", self.tau.to_string())];
+        match self.keep {
+            Keep::Best(k) => items.push(("k", k.to_string())),
+            Keep::All => items.push(("k", "all".to_owned())),
+            Keep::AtMost(_) => {}
+        }
+        items.push(("window", self.window.to_string()));
+        if let Window::Auto { loss } = self.window {
+            items.push(("loss", loss.to_string()));
+        }
+        if self.window != Window::Exact {
+            items.push(("nprobe", self.nprobe.to_string()));
+        }
+        items
+    }
+}
+
+impl fmt::Display for Window {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Fixed(window) => write!(f, "{window}"),
+            Self::Auto { .. } => f.write_str("auto"),
+            Self::Full => f.write_str("full"),
+            Self::Exact => f.write_str("exact"),
+        }
+    }
+}

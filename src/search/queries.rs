@@ -1,0 +1,168 @@
+//! Where queries come from: another relation's batches, or a table's own partitions.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::Result;
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+
+use super::SearchMetrics;
+use crate::index::Index;
+use crate::runtime::{Resources, used_bytes};
+use crate::vectors::{RowSet, Vectors, check_lengths, content_hash, position_hash};
+
+pub(crate) type QueryStream = BoxStream<'static, Result<QueryBatch>>;
+
+pub(crate) struct Queries {
+    pub batches: QueryStream,
+    /// Whether more may never come, so that a search must not wait for them.
+    pub unbounded: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct QueryBatch {
+    /// Labelled by row in `source`, or by position when there is none.
+    pub rows: RowSet,
+    pub source: Option<RecordBatch>,
+    /// The rows of `source` that cannot match.
+    pub unusable: Vec<u32>,
+    /// What each row keeps alive.
+    pub(super) bytes_per_row: usize,
+}
+
+impl QueryBatch {
+    pub fn of_rows(rows: RowSet) -> Self {
+        Self {
+            rows,
+            source: None,
+            unusable: Vec::new(),
+            bytes_per_row: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// Moves the rows that `wanted` picks to a batch of their own.
+    pub fn split_off(&mut self, wanted: impl Fn(usize) -> bool) -> Self {
+        let picked = self.rows.select((0..self.len()).filter(|&row| wanted(row)));
+        self.rows = self
+            .rows
+            .select((0..self.len()).filter(|&row| !wanted(row)));
+        self.with_rows(picked)
+    }
+
+    pub(super) fn with_rows(&self, rows: RowSet) -> Self {
+        Self {
+            rows,
+            source: self.source.clone(),
+            unusable: Vec::new(),
+            bytes_per_row: self.bytes_per_row,
+        }
+    }
+
+    /// A number for each row that does not depend on when the row arrived.
+    pub fn sampling_hashes(&self) -> Result<Vec<u64>> {
+        Ok(match self.source {
+            Some(_) => self.rows.load()?.iter().map(content_hash).collect(),
+            None => self
+                .rows
+                .labels
+                .iter()
+                .copied()
+                .map(position_hash)
+                .collect(),
+        })
+    }
+}
+
+impl Queries {
+    pub fn of_batches(batches: Vec<QueryBatch>) -> Self {
+        Self {
+            batches: stream::iter(batches).map(Ok).boxed(),
+            unbounded: false,
+        }
+    }
+
+    /// Each usable row of `indexes`, labelled by position across them. They come in partition
+    /// order, so queries in flight together want the same few partitions.
+    pub fn own_rows(
+        resources: &Resources,
+        indexes: &[Arc<Index>],
+        metrics: &SearchMetrics,
+    ) -> Self {
+        let (mut partitions, mut first_row) = (Vec::new(), 0);
+        for index in indexes {
+            partitions
+                .extend((0..index.partitions.len()).map(|at| (Arc::clone(index), at, first_row)));
+            first_row += index.rows as u32;
+            metrics.skipped_queries.add(index.unusable_rows());
+        }
+        let (resources, metrics) = (resources.clone(), metrics.clone());
+        let batches = stream::iter(partitions).then(move |(index, at, first_row)| {
+            let (resources, metrics) = (resources.clone(), metrics.clone());
+            async move {
+                let _timer = metrics.load_time.timer();
+                let mut rows = index
+                    .partition_rows(&resources, at, usize::MAX)
+                    .await?
+                    .clone();
+                metrics
+                    .skipped_queries
+                    .add(index.partitions[at].len - rows.len());
+                if first_row > 0 {
+                    rows.labels = rows.labels.iter().map(|label| label + first_row).collect();
+                }
+                Ok(QueryBatch::of_rows(rows))
+            }
+        });
+        Self {
+            batches: batches.boxed(),
+            unbounded: false,
+        }
+    }
+
+    /// Each row of `batches` as a query, with its vector in column `column`.
+    pub fn decode(
+        resources: &Resources,
+        batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+        column: usize,
+        table_dimension: Option<usize>,
+        metrics: &SearchMetrics,
+    ) -> Self {
+        const PIECE_ROWS: usize = 8192;
+        let (kernel, metrics) = (resources.kernel, metrics.clone());
+        let pieces = batches.map_ok(|batch| {
+            let starts = (0..batch.num_rows()).step_by(PIECE_ROWS);
+            stream::iter(starts)
+                .map(move |at| Ok(batch.slice(at, PIECE_ROWS.min(batch.num_rows() - at))))
+        });
+        let batches =
+            resources
+                .workers
+                .map_stream(pieces.try_flatten(), move |batch: RecordBatch| {
+                    let _timer = metrics.rank_time.timer();
+                    let vectors = Vectors::new(kernel, batch.column(column))?;
+                    let dimension = vectors.dimension(batch.schema_ref().field(column).name())?;
+                    check_lengths(
+                        ("a query", dimension),
+                        ("the table's vector column", table_dimension),
+                    )?;
+                    let unusable = (0..vectors.len()).filter(|&row| vectors.get(row).is_none());
+                    let unusable: Vec<u32> = unusable.map(|row| row as u32).collect();
+                    metrics.skipped_queries.add(unusable.len());
+                    Ok(QueryBatch {
+                        bytes_per_row: (used_bytes(&batch) + vectors.extra_bytes()) / vectors.len(),
+                        rows: RowSet::of(vectors, dimension.unwrap_or(1), |row| row as u32),
+                        source: Some(batch),
+                        unusable,
+                    })
+                });
+        Self {
+            batches,
+            unbounded: false,
+        }
+    }
+}

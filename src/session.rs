@@ -1,0 +1,104 @@
+//! Adds everything to a session.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::DynamicFileCatalog;
+use datafusion::common::{Result, plan_err};
+use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
+use datafusion::prelude::SessionContext;
+
+use crate::config::Settings;
+use crate::formats::stores::StoreOptions;
+use crate::formats::{LanceFormatFactory, LanceTableFactory, PathTables};
+use crate::optimizer::with_our_rules;
+use crate::physical_plan::Unseal;
+use crate::runtime::Cache;
+use crate::udtf::node::CallPlanner;
+use crate::udtf::{CosineSimilarity, FunctionPlanner, TableLookup};
+
+/// Adds the functions, optimizer rules, settings and Lance support to `ctx`, and replaces its
+/// [`QueryPlanner`]. Tables stay registered, but statements prepared before are forgotten.
+///
+/// The functions take paths as well as names, so SQL can then read any file that the process can.
+pub fn register(ctx: &SessionContext) -> Result<()> {
+    install(ctx, Some(Arc::new(Planner)))
+}
+
+/// As [`register`], for an application with a [`QueryPlanner`] of its own. That planner must be
+/// given [`extension_planner`].
+pub fn register_without_planner(ctx: &SessionContext) -> Result<()> {
+    install(ctx, None)
+}
+
+/// Turns this crate's logical nodes into operators.
+pub fn extension_planner() -> Arc<dyn ExtensionPlanner + Send + Sync> {
+    Arc::new(CallPlanner)
+}
+
+/// Lets a quoted path or URL stand for a table anywhere, as in `SELECT * FROM 'docs.lance'`.
+pub fn enable_path_tables(ctx: &SessionContext) {
+    let catalogs = Arc::clone(ctx.state().catalog_list());
+    let paths = Arc::new(PathTables(ctx.state_weak_ref()));
+    ctx.register_catalog_list(Arc::new(DynamicFileCatalog::new(catalogs, paths)));
+}
+
+fn install(
+    ctx: &SessionContext,
+    planner: Option<Arc<dyn QueryPlanner + Send + Sync>>,
+) -> Result<()> {
+    if ctx
+        .state()
+        .table_functions()
+        .contains_key(TableLookup::NAME)
+    {
+        return Ok(());
+    }
+    ctx.register_udf(CosineSimilarity::default().into());
+    ctx.register_udtf(TableLookup::NAME, Arc::new(TableLookup));
+    ctx.register_relation_planner(Arc::new(FunctionPlanner))?;
+    let shared = ctx.state_ref();
+    let mut state = shared.write();
+    state.register_file_format(Arc::new(LanceFormatFactory), true)?;
+    state
+        .table_factories_mut()
+        .insert("LANCE".to_owned(), Arc::new(LanceTableFactory));
+    let config = state.config_mut();
+    config.options_mut().extensions.insert(Settings::default());
+    config.set_extension(Arc::new(Cache::default()));
+    config.set_extension(Arc::new(StoreOptions::default()));
+    // A live session has no setter for its planner or for the order of its rules.
+    let mut builder = SessionStateBuilder::new_from_existing(state.clone())
+        .with_session_id(state.session_id().to_owned())
+        .with_optimizer_rules(with_our_rules(state.optimizers()))
+        .with_physical_optimizer_rule(Arc::new(Unseal));
+    if let Some(planner) = planner {
+        builder = builder.with_query_planner(planner);
+    }
+    *state = builder.build();
+    Ok(())
+}
+
+#[derive(Debug)]
+struct Planner;
+
+#[async_trait]
+impl QueryPlanner for Planner {
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        state: &SessionState,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        if let LogicalPlan::Ddl(DdlStatement::CreateIndex(_)) = plan {
+            return plan_err!(
+                "run CREATE INDEX with datafusion_sieve::sql, since ctx.sql drops its options"
+            );
+        }
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![extension_planner()]);
+        planner.create_physical_plan(plan, state).await
+    }
+}

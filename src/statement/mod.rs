@@ -1,0 +1,84 @@
+//! Runs the statements that DataFusion parses but cannot plan, and prepares the others.
+
+mod index_ddl;
+
+use std::collections::HashMap;
+
+use datafusion::common::{Result, plan_err};
+use datafusion::dataframe::DataFrame;
+use datafusion::prelude::SessionContext;
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast::{ObjectType, Statement as SqlStatement, Value};
+
+use crate::formats::stores;
+
+/// Runs one statement as [`SessionContext::sql`] does, and also `CREATE INDEX`, `DROP INDEX`,
+/// `OPTIMIZE TABLE`, and object store options such as `'aws.region'`.
+pub async fn sql(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
+    let state = ctx.state();
+    let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+    execute_statement(ctx, statement).await
+}
+
+/// As [`sql`], for a statement that is already parsed.
+pub async fn execute_statement(
+    ctx: &SessionContext,
+    mut statement: Statement,
+) -> Result<DataFrame> {
+    if let Statement::Statement(inner) = &statement
+        && let Some(outcome) = run_index_statement(ctx, inner).await
+    {
+        return outcome.and_then(|()| ctx.read_batches([]));
+    }
+    take_store_options(ctx, &mut statement)?;
+    let plan = ctx.state().statement_to_plan(statement).await?;
+    ctx.execute_logical_plan(plan).await
+}
+
+/// `None` if it is no such statement.
+async fn run_index_statement(ctx: &SessionContext, statement: &SqlStatement) -> Option<Result<()>> {
+    Some(match statement {
+        SqlStatement::CreateIndex(create) => index_ddl::create(ctx, create).await,
+        SqlStatement::Drop {
+            object_type: ObjectType::Index,
+            names,
+            table,
+            if_exists,
+            ..
+        } => index_ddl::drop(ctx, names, table.as_ref(), *if_exists).await,
+        SqlStatement::OptimizeTable {
+            name,
+            partition: None,
+            deduplicate: None,
+            predicate: None,
+            zorder: None,
+            ..
+        } => index_ddl::optimize(ctx, name).await,
+        _ => return None,
+    })
+}
+
+/// Sets up the store that a statement names, and removes its options, so that no plan holds a secret.
+fn take_store_options(ctx: &SessionContext, statement: &mut Statement) -> Result<()> {
+    let (location, options): (&str, &mut Vec<(String, Value)>) = match statement {
+        Statement::CreateExternalTable(create) => (&create.location, &mut create.options),
+        Statement::CopyTo(copy) => (&copy.target, &mut copy.options),
+        Statement::Explain(explain) => return take_store_options(ctx, &mut explain.statement),
+        _ => return Ok(()),
+    };
+    let mut taken = HashMap::new();
+    options.retain(|(key, value)| {
+        let text = value
+            .clone()
+            .into_string()
+            .unwrap_or_else(|| value.to_string());
+        stores::client_key(key)
+            .map(|key| taken.insert(key, text))
+            .is_none()
+    });
+    match stores::remote_url(location) {
+        _ if taken.is_empty() => stores::ensure(&ctx.state(), location),
+        Some(url) => stores::configure(&ctx.state(), &url, taken),
+        None => plan_err!("'{location}' is a local path, so it takes no object store options"),
+    }
+}

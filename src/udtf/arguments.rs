@@ -1,0 +1,127 @@
+//! Binds a call's positional and named arguments to a function's parameters.
+
+use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::logical_expr::{Expr, lit};
+use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, FunctionArgExpr, Value};
+
+use super::Function;
+
+pub(super) struct Arguments {
+    function: &'static Function,
+    values: Vec<(&'static str, SqlExpr)>,
+    /// Whether the call follows LATERAL.
+    pub lateral: bool,
+}
+
+impl Arguments {
+    pub fn bind(function: &'static Function, args: &[FunctionArg], lateral: bool) -> Result<Self> {
+        let mut bound = Self {
+            function,
+            values: Vec::new(),
+            lateral,
+        };
+        let mut after_named = false;
+        for (at, arg) in args.iter().enumerate() {
+            let (given, value) = match arg {
+                FunctionArg::Unnamed(value) => (None, value),
+                FunctionArg::Named { name, arg, .. } => (Some(name.value.clone()), arg),
+                FunctionArg::ExprNamed { name, arg, .. } => (Some(name.to_string()), arg),
+            };
+            after_named |= given.is_some();
+            let mut all = function.positional.iter().chain(function.named);
+            let name = match &given {
+                Some(given) => all.find(|name| name.eq_ignore_ascii_case(given)),
+                None => function.positional.get(at).filter(|_| !after_named),
+            };
+            let (Some(&name), FunctionArgExpr::Expr(value)) = (name, value) else {
+                return plan_err!("unexpected argument `{arg}`; write {}", bound.usage());
+            };
+            if bound.values.iter().any(|(other, _)| *other == name) {
+                return plan_err!("{} was given `{name}` twice", function.name);
+            }
+            bound.values.push((name, value.clone()));
+        }
+        Ok(bound)
+    }
+
+    fn usage(&self) -> String {
+        let named = self
+            .function
+            .named
+            .iter()
+            .map(|name| format!("{name} => .."));
+        let all: Vec<String> = (self.function.positional.iter().map(|&name| name.to_owned()))
+            .chain(named)
+            .collect();
+        format!("{}({})", self.function.name, all.join(", "))
+    }
+
+    pub fn optional(&mut self, name: &str) -> Option<SqlExpr> {
+        let at = self.values.iter().position(|(other, _)| *other == name)?;
+        Some(self.values.remove(at).1)
+    }
+
+    pub fn required(&mut self, name: &str) -> Result<SqlExpr> {
+        self.optional(name).ok_or_else(|| self.missing(name))
+    }
+
+    fn missing(&self, name: &str) -> datafusion::common::DataFusionError {
+        plan_datafusion_err!("the argument `{name}` is missing; write {}", self.usage())
+    }
+
+    /// A name or a piece of text, bare or quoted. NULL is the same as leaving it out.
+    pub fn text(
+        &mut self,
+        name: &str,
+        context: &dyn RelationPlannerContext,
+    ) -> Result<Option<String>> {
+        match self.optional(name) {
+            None => Ok(None),
+            Some(value) if is_null(&value) => Ok(None),
+            Some(SqlExpr::Identifier(ident)) => Ok(Some(context.normalize_ident(ident))),
+            Some(value) => match string_literal(&value) {
+                Some(text) => Ok(Some(text.to_owned())),
+                None => plan_err!("`{name}` must be a name or a quoted string, not {value}"),
+            },
+        }
+    }
+
+    /// The arguments not yet taken, which must be constants or placeholders and include `required`.
+    pub fn into_constants(
+        self,
+        required: &[&str],
+        context: &mut dyn RelationPlannerContext,
+    ) -> Result<Vec<(&'static str, Expr)>> {
+        if let Some(name) = required
+            .iter()
+            .find(|name| self.values.iter().all(|v| v.0 != **name))
+        {
+            return Err(self.missing(name));
+        }
+        let plan = |(name, value): (&'static str, SqlExpr)| match value {
+            SqlExpr::Identifier(word) if matches!(name, "window" | "rule") => {
+                Ok((name, lit(word.value)))
+            }
+            value => match context.sql_to_expr(value.clone(), &DFSchema::empty()) {
+                Ok(expr) if !expr.contains_outer() => Ok((name, expr)),
+                _ => plan_err!("`{name}` must be a constant or a placeholder, not {value}"),
+            },
+        };
+        self.values.into_iter().map(plan).collect()
+    }
+}
+
+pub(super) fn string_literal(expr: &SqlExpr) -> Option<&str> {
+    match expr {
+        SqlExpr::Value(value) => match &value.value {
+            Value::SingleQuotedString(text) | Value::DoubleQuotedString(text) => Some(text),
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+pub(super) fn is_null(expr: &SqlExpr) -> bool {
+    matches!(expr, SqlExpr::Value(value) if value.value == Value::Null)
+}

@@ -1,0 +1,81 @@
+//! The SQL functions: from arguments as written to logical nodes, and from those to operators.
+
+mod arguments;
+mod constants;
+mod cosine_similarity;
+mod deduplicate;
+mod duplicate_groups;
+mod lookup;
+pub(crate) mod node;
+mod relation;
+pub(crate) mod search_inputs;
+pub(crate) mod source;
+mod studies;
+pub(crate) mod vector_search;
+
+use datafusion::common::Result;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::planner::{
+    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+};
+use datafusion::sql::sqlparser::ast::{FunctionArg, ObjectName, TableFactor};
+
+pub(crate) use cosine_similarity::CosineSimilarity;
+pub(crate) use lookup::TableLookup;
+
+use self::arguments::Arguments;
+
+/// A table function. The stock interface cannot take relations or named arguments.
+struct Function {
+    name: &'static str,
+    /// May also be given by name.
+    positional: &'static [&'static str],
+    named: &'static [&'static str],
+    plan: fn(Arguments, &mut dyn RelationPlannerContext) -> Result<LogicalPlan>,
+}
+
+const FUNCTIONS: [&Function; 7] = [
+    &vector_search::FUNCTION,
+    &duplicate_groups::FUNCTION,
+    &deduplicate::FUNCTION,
+    &deduplicate::PROFILE,
+    &studies::INDEX_STATS,
+    &studies::WINDOW_PROFILE,
+    &studies::THRESHOLD_PROFILE,
+];
+
+/// Claims the calls of [`FUNCTIONS`] in a FROM clause.
+#[derive(Debug)]
+pub(crate) struct FunctionPlanner;
+
+impl RelationPlanner for FunctionPlanner {
+    fn plan_relation(
+        &self,
+        relation: TableFactor,
+        context: &mut dyn RelationPlannerContext,
+    ) -> Result<RelationPlanning> {
+        let call: Option<(&ObjectName, &[FunctionArg], _)> = match &relation {
+            TableFactor::Table {
+                name,
+                args: Some(args),
+                alias,
+                ..
+            } => Some((name, &args.args, alias)),
+            TableFactor::Function {
+                name, args, alias, ..
+            } => Some((name, args, alias)),
+            _ => None,
+        };
+        if let Some((name, args, alias)) = call
+            && let Some(function) = FUNCTIONS
+                .iter()
+                .find(|f| name.to_string().eq_ignore_ascii_case(f.name))
+        {
+            let lateral = matches!(relation, TableFactor::Function { .. });
+            let plan = (function.plan)(Arguments::bind(function, args, lateral)?, context)?;
+            let planned = PlannedRelation::new(plan, alias.clone());
+            return Ok(RelationPlanning::Planned(Box::new(planned)));
+        }
+        Ok(RelationPlanning::Original(Box::new(relation)))
+    }
+}

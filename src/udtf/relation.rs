@@ -1,0 +1,218 @@
+//! Plans the arguments that name relations and their vector columns.
+
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::common::{DFSchema, Result, TableReference, plan_err};
+use datafusion::logical_expr::binary::comparison_coercion;
+use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::logical_expr::{ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast};
+use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Ident, ObjectName, TableFactor};
+
+use super::arguments::string_literal;
+use super::lookup::TableLookup;
+use crate::formats;
+use crate::vectors::{check_lengths, fixed_length, is_vector, vector_columns};
+
+#[derive(Clone)]
+pub(super) struct Relation {
+    pub plan: LogicalPlan,
+    /// `None` for a subquery.
+    name: Option<TableReference>,
+}
+
+impl Relation {
+    /// A name, a path or a `(subquery)`.
+    pub fn plan(expr: SqlExpr, context: &mut dyn RelationPlannerContext) -> Result<Self> {
+        match expr {
+            SqlExpr::Identifier(ident) => Self::named(vec![ident], context),
+            SqlExpr::CompoundIdentifier(parts) => Self::named(parts, context),
+            SqlExpr::Nested(inner) => Self::plan(*inner, context),
+            SqlExpr::Subquery(subquery) => {
+                let derived = TableFactor::Derived {
+                    lateral: false,
+                    subquery,
+                    alias: None,
+                    sample: None,
+                };
+                Ok(Self::unnamed(context.plan(derived)?))
+            }
+            other => match string_literal(&other) {
+                Some(text) => Self::named(name_parts(text), context),
+                None => plan_err!("expected a table name, a 'path' or a (subquery), not {other}"),
+            },
+        }
+    }
+
+    /// One relation, or a `[list]` of them.
+    pub fn plan_shards(
+        expr: SqlExpr,
+        context: &mut dyn RelationPlannerContext,
+    ) -> Result<Vec<Self>> {
+        match expr {
+            SqlExpr::Array(list) if list.elem.is_empty() => {
+                plan_err!("the list of tables is empty")
+            }
+            SqlExpr::Array(list) => list
+                .elem
+                .into_iter()
+                .map(|e| Self::plan(e, context))
+                .collect(),
+            other => Ok(vec![Self::plan(other, context)?]),
+        }
+    }
+
+    pub fn unnamed(plan: LogicalPlan) -> Self {
+        Self { plan, name: None }
+    }
+
+    pub fn named(parts: Vec<Ident>, context: &mut dyn RelationPlannerContext) -> Result<Self> {
+        let path = parts
+            .iter()
+            .map(|part| part.value.as_str())
+            .collect::<Vec<_>>()
+            .join(".");
+        let name = context.object_name_to_table_reference(ObjectName::from(parts.clone()))?;
+        let table = TableFactor::Table {
+            name: ObjectName::from(parts),
+            alias: None,
+            args: None,
+            with_hints: Vec::new(),
+            version: None,
+            with_ordinality: false,
+            partitions: Vec::new(),
+            json_path: None,
+            sample: None,
+            index_hints: Vec::new(),
+        };
+        // Only the planner knows the CTEs in scope, so it is asked first.
+        let plan =
+            (context.plan(table)).or_else(|_| TableLookup::scan(context, name.clone(), &path))?;
+        Ok(Self {
+            plan,
+            name: Some(name),
+        })
+    }
+
+    pub fn is_named(&self, parts: &[Ident], context: &dyn RelationPlannerContext) -> bool {
+        let other = context.object_name_to_table_reference(ObjectName::from(parts.to_vec()));
+        matches!((&self.name, other), (Some(name), Ok(other)) if name.resolved_eq(&other))
+    }
+
+    fn describe(&self) -> String {
+        self.name
+            .as_ref()
+            .map_or("the subquery".to_owned(), |name| {
+                format!("'{}'", name.table())
+            })
+    }
+
+    /// The column called `name`. Case counts only when it tells two columns apart.
+    pub fn column(&self, name: &str) -> Result<&FieldRef> {
+        let fields = self.plan.schema().fields();
+        let exact = fields.iter().any(|field| field.name() == name);
+        let matches =
+            |f: &&FieldRef| f.name() == name || (!exact && f.name().eq_ignore_ascii_case(name));
+        let names = || {
+            fields
+                .iter()
+                .map(|f| f.name().as_str())
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        match fields.iter().filter(matches).collect::<Vec<_>>()[..] {
+            [field] => Ok(field),
+            [] => plan_err!(
+                "{} has no column '{name}'; its columns are {}",
+                self.describe(),
+                names()
+            ),
+            _ => plan_err!(
+                "{} has several columns named '{name}'; give them aliases",
+                self.describe()
+            ),
+        }
+    }
+
+    /// The vector column: `name`, or else the only one, or else the one called `hint`.
+    pub fn vector_column(&self, name: Option<&str>, hint: Option<&str>) -> Result<&FieldRef> {
+        let (table, candidates) = (self.describe(), vector_columns(self.plan.schema().fields()));
+        let advice = match candidates.is_empty() {
+            true => "it needs a column of lists of numbers".to_owned(),
+            false => format!("its vector columns are {}", candidates.join(", ")),
+        };
+        let hint = hint.filter(|hint| self.column(hint).is_ok_and(|f| is_vector(f.data_type())));
+        let field = match (name, &candidates[..], hint) {
+            (Some(name), ..) | (None, &[name], _) | (None, _, Some(name)) => self.column(name)?,
+            (None, [], None) => return plan_err!("{table} holds no vectors; {advice}"),
+            (None, ..) => {
+                return plan_err!(
+                    "{table} has several vector columns, {}; name one with `column`",
+                    candidates.join(", ")
+                );
+            }
+        };
+        match is_vector(field.data_type()) {
+            true => Ok(field),
+            false => plan_err!(
+                "column '{}' of {table} is {} and holds no vectors; {advice}",
+                field.name(),
+                field.data_type()
+            ),
+        }
+    }
+
+    /// Fails if two columns share a name, since outputs are named after them.
+    pub fn check_names(&self) -> Result<()> {
+        (self.plan.schema().fields().iter())
+            .try_for_each(|field| self.column(field.name()).map(drop))
+    }
+}
+
+/// A path is one name. Anything else is split at its dots, as SQL would.
+pub(super) fn name_parts(text: &str) -> Vec<Ident> {
+    match formats::is_path(text) {
+        true => vec![Ident::with_quote('\'', text)],
+        false => (TableReference::parse_str(text).to_vec().into_iter())
+            .map(|part| Ident::with_quote('"', part))
+            .collect(),
+    }
+}
+
+/// A relation of one row, whose column `vector` is a literal or a placeholder.
+pub(super) fn single_vector(
+    expr: SqlExpr,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Relation> {
+    let vector = context.sql_to_expr(expr.clone(), &DFSchema::empty())?;
+    let data_type = vector.get_type(&DFSchema::empty());
+    if data_type.is_ok_and(|data_type| !is_vector(&data_type) && data_type != DataType::Null) {
+        return plan_err!(
+            "query_col must be a column, a (subquery) or a vector such as [0.1, 0.2], not {expr}"
+        );
+    }
+    let vector = cast(vector, DataType::new_list(DataType::Float64, true)).alias("vector");
+    Ok(Relation::unnamed(
+        LogicalPlanBuilder::empty(true).project([vector])?.build()?,
+    ))
+}
+
+/// Fails if the types alone show that the two columns' vectors differ in length.
+pub(super) fn check_same_length(a: &FieldRef, b: &FieldRef, roles: [&str; 2]) -> Result<()> {
+    let name = |role: &str, field: &FieldRef| format!("{role} '{}'", field.name());
+    let lengths = (fixed_length(a.data_type()), fixed_length(b.data_type()));
+    check_lengths(
+        (&name(roles[0], a), lengths.0),
+        (&name(roles[1], b), lengths.1),
+    )
+    .or_else(|error| plan_err!("{}", error.message()))
+}
+
+/// A type that holds the values of both, without reading numbers as text or the reverse.
+pub(super) fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
+    let same_kind = a.is_null()
+        || b.is_null()
+        || (a.is_numeric() == b.is_numeric() && a.is_floating() == b.is_floating());
+    match a == b {
+        true => Some(a.clone()),
+        false => comparison_coercion(a, b).filter(|_| same_kind),
+    }
+}
