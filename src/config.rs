@@ -7,12 +7,27 @@ use datafusion::common::{Result, config_datafusion_err, config_err};
 
 use crate::kernel::Kernel;
 use crate::scheduler::Policy;
+use crate::search::Window;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub scheduler: Policy,
     /// `None` takes the fastest that the CPU has.
     kernel: Option<Kernel>,
+    pub rewrite_joins: bool,
+    /// As the `window` argument of `vector_search`.
+    pub join_window: String,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            scheduler: Policy::default(),
+            kernel: None,
+            rewrite_joins: true,
+            join_window: "exact".to_owned(),
+        }
+    }
 }
 
 impl Settings {
@@ -56,6 +71,21 @@ impl ExtensionOptions for Settings {
         match key {
             "scheduler" => self.scheduler = parse_scheduler(&value)?,
             "kernel" => self.kernel = parse_kernel(&value)?,
+            "rewrite_joins" => {
+                let invalid = |_| {
+                    config_datafusion_err!(
+                        "sieve.rewrite_joins must be true or false, not '{value}'"
+                    )
+                };
+                self.rewrite_joins = value.parse().map_err(invalid)?;
+            }
+            "join_window" if Window::parse(&value, 0.0).is_some() => self.join_window = value,
+            "join_window" => {
+                return config_err!(
+                    "sieve.join_window must be {}, not '{value}'",
+                    Window::EXPECTED
+                );
+            }
             _ => {
                 let keys: Vec<String> = self.entries().into_iter().map(|e| e.key).collect();
                 return config_err!("no setting sieve.{key}; there are {}", keys.join(", "));
@@ -80,6 +110,16 @@ impl ExtensionOptions for Settings {
                 "kernel",
                 self.kernel.map_or("auto", Kernel::name),
                 "The instruction set: auto, avx512_vnni, avx2 or portable",
+            ),
+            entry(
+                "rewrite_joins",
+                &self.rewrite_joins.to_string(),
+                "Whether a join on a cosine threshold runs as a search",
+            ),
+            entry(
+                "join_window",
+                &self.join_window,
+                "The window of such a search. Any but 'exact' may lose pairs",
             ),
         ]
     }

@@ -21,6 +21,7 @@
 // Lance's futures nest deeper than the default allows.
 #![recursion_limit = "256"]
 
+mod builder;
 mod config;
 mod dedup;
 mod formats;
@@ -36,6 +37,7 @@ mod statement;
 mod udtf;
 mod vectors;
 
+pub use builder::{VectorSearch, Window};
 pub use runtime::{Progress, Stage};
 pub use session::{enable_path_tables, extension_planner, register, register_without_planner};
 pub use statement::{execute_statement, sql};

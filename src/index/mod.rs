@@ -8,6 +8,7 @@ mod distribute;
 mod gather;
 pub(crate) mod kmeans;
 pub(crate) mod lance;
+mod row_filter;
 mod screens;
 pub(crate) mod transient;
 
@@ -20,6 +21,7 @@ use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
 
 pub(crate) use columns::{BatchColumns, Columns, ShardedColumns};
 pub(crate) use gather::gather;
+pub(crate) use row_filter::RowFilter;
 pub(crate) use screens::{FoldedPartition, Screens};
 
 use crate::kernel::{Centroids, SketchModel};
@@ -158,6 +160,14 @@ impl Index {
         }
         (slot.loaded()).ok_or_else(|| internal_datafusion_err!("partition {partition} not loaded"))
     }
+}
+
+/// The positions below `rows`, a batch at a time.
+pub(crate) fn position_ranges(rows: usize) -> impl Iterator<Item = Vec<u32>> {
+    const STEP: usize = 8192;
+    (0..rows)
+        .step_by(STEP)
+        .map(move |start| (start as u32..rows.min(start + STEP) as u32).collect())
 }
 
 /// Positions are 32 bits wide.

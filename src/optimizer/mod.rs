@@ -1,5 +1,10 @@
 //! Logical optimizer rules.
 
+mod lateral;
+mod query_filters;
+mod rewrite;
+mod similarity_join;
+mod threshold;
 mod volatile_filters;
 
 use std::sync::Arc;
@@ -10,12 +15,20 @@ type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 
 /// `stock` with our rules in their places.
 pub(crate) fn with_our_rules(stock: &[Rule]) -> Vec<Rule> {
-    let mut rules: Vec<Rule> = Vec::new();
+    // First, because column pruning does not see what a lateral call takes from its left.
+    let mut rules: Vec<Rule> = vec![Arc::new(lateral::LateralSearches)];
     for rule in stock {
-        if rule.name() == "push_down_filter" {
-            rules.push(Arc::new(volatile_filters::PinVolatileFilters));
+        if rule.name() != "push_down_filter" {
+            rules.push(Arc::clone(rule));
+            continue;
         }
-        rules.push(Arc::clone(rule));
+        // It brings a WHERE clause into the join below, or to the search that we then take it past.
+        rules.extend([
+            Arc::new(volatile_filters::PinVolatileFilters) as Rule,
+            Arc::clone(rule),
+            Arc::new(similarity_join::SimilarityJoins),
+            Arc::new(query_filters::PushQueryFilters),
+        ]);
     }
     rules
 }

@@ -1,19 +1,17 @@
-//! The two sides of a search, as an operator holds them and as it opens them.
+//! The rows searched, as an operator holds them and as it opens them.
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{Field, FieldRef};
 use datafusion::common::{Result, internal_datafusion_err, plan_err};
 use datafusion::execution::TaskContext;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::index::lance::{LanceCorpus, RowFilter};
+use crate::index::lance::LanceCorpus;
 use crate::index::transient::{self, Input, Layout, Staged};
-use crate::index::{Columns, Index, ShardedColumns};
+use crate::index::{Columns, Index, RowFilter, ShardedColumns};
 use crate::runtime::Resources;
-use crate::search::{PairFilter, Queries, QueryBatch, Search, SearchMetrics, SearchParams, Window};
-use crate::vectors::{RowSet, Vectors, check_lengths};
+use crate::search::Window;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Shard {
@@ -25,7 +23,6 @@ pub(crate) enum Shard {
     Child { column: String },
 }
 
-/// The rows searched.
 #[derive(Clone, Debug)]
 pub(crate) struct Corpus {
     shards: Vec<Shard>,
@@ -168,126 +165,5 @@ pub(super) fn check_bounded(children: &[Arc<dyn ExecutionPlan>]) -> Result<()> {
             "only a search's queries may be an unbounded stream; add a LIMIT to the others"
         ),
         false => Ok(()),
-    }
-}
-
-#[derive(Clone, Debug)]
-pub(crate) enum QuerySource {
-    /// This column of the operator's first child.
-    Child(String),
-    /// The searched vectors themselves.
-    Own,
-    /// Another vector column of the searched rows.
-    OwnColumn(FieldRef),
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct SearchInputs {
-    pub queries: QuerySource,
-    pub corpus: Corpus,
-}
-
-impl SearchInputs {
-    /// An operator's children: those of the queries, and those of the corpus.
-    pub(super) fn split<'a, T>(&self, children: &'a [T]) -> (&'a [T], &'a [T]) {
-        children.split_at(usize::from(matches!(self.queries, QuerySource::Child(_))))
-    }
-
-    pub(super) async fn open(
-        &self,
-        resources: &Resources,
-        context: &Arc<TaskContext>,
-        children: &[Arc<dyn ExecutionPlan>],
-        mut kept: Vec<String>,
-        window: Window,
-    ) -> Result<OpenCorpus> {
-        if let QuerySource::OwnColumn(field) = &self.queries {
-            kept.push(field.name().clone());
-        }
-        self.corpus
-            .open(resources, context, self.split(children).1, &kept, window)
-            .await
-    }
-
-    pub(super) async fn search(
-        &self,
-        resources: &Resources,
-        corpus: &OpenCorpus,
-        params: SearchParams,
-        metrics: &SearchMetrics,
-    ) -> Result<Arc<Search>> {
-        let not_itself: Option<PairFilter> = match self.queries {
-            QuerySource::Child(_) => None,
-            QuerySource::Own | QuerySource::OwnColumn(_) => Some(Arc::new(|own, row| own != row)),
-        };
-        Search::new(
-            resources,
-            &corpus.indexes,
-            params,
-            not_itself,
-            metrics.clone(),
-        )
-        .await
-    }
-
-    pub(super) fn queries(
-        &self,
-        resources: &Resources,
-        context: &Arc<TaskContext>,
-        children: &[Arc<dyn ExecutionPlan>],
-        corpus: &OpenCorpus,
-        metrics: &SearchMetrics,
-    ) -> Result<Queries> {
-        let dimension = corpus.indexes.iter().find_map(|index| index.dimension);
-        match &self.queries {
-            QuerySource::Child(column) => {
-                let batches = execute_stream(Arc::clone(&children[0]), Arc::clone(context))?;
-                let column = children[0].schema().index_of(column)?;
-                let mut queries = Queries::decode(resources, batches, column, dimension, metrics);
-                queries.unbounded = children[0].boundedness().is_unbounded();
-                Ok(queries)
-            }
-            QuerySource::Own => Ok(Queries::own_rows(resources, &corpus.indexes, metrics)),
-            QuerySource::OwnColumn(field) => {
-                Ok(own_column(resources, corpus, field, dimension, metrics))
-            }
-        }
-    }
-}
-
-fn own_column(
-    resources: &Resources,
-    corpus: &OpenCorpus,
-    field: &Field,
-    dimension: Option<usize>,
-    metrics: &SearchMetrics,
-) -> Queries {
-    const STEP: usize = 8192;
-    let rows = corpus.rows();
-    let shared = Arc::new((
-        resources.clone(),
-        Arc::clone(&corpus.columns),
-        field.clone(),
-        metrics.clone(),
-    ));
-    let batches = stream::iter((0..rows).step_by(STEP)).then(move |start| {
-        let shared = Arc::clone(&shared);
-        async move {
-            let (resources, columns, field, metrics) = &*shared;
-            let positions: Vec<u32> = (start as u32..rows.min(start + STEP) as u32).collect();
-            let vectors = Vectors::new(
-                resources.kernel,
-                &columns.take(resources, field, &positions).await?,
-            )?;
-            let own = vectors.dimension(field.name())?;
-            check_lengths(("a query", own), ("the table's vector column", dimension))?;
-            let usable = RowSet::of(vectors, own.unwrap_or(1), |row| positions[row]);
-            metrics.skipped_queries.add(positions.len() - usable.len());
-            Ok(QueryBatch::of_rows(usable))
-        }
-    });
-    Queries {
-        batches: batches.boxed(),
-        unbounded: false,
     }
 }

@@ -3,6 +3,7 @@
 mod corpus;
 mod deduplicate;
 mod group_edges;
+mod search_inputs;
 mod study;
 mod table_order;
 mod threshold_ivf;
@@ -12,9 +13,10 @@ use std::fmt;
 
 use datafusion::physical_plan::DisplayFormatType;
 
-pub(crate) use corpus::{Corpus, QuerySource, SearchInputs, Shard};
+pub(crate) use corpus::{Corpus, Shard};
 pub(crate) use deduplicate::{DedupColumns, Deduplicate};
 pub(crate) use group_edges::GroupEdges;
+pub(crate) use search_inputs::{QuerySource, SearchInputs};
 pub(crate) use study::{Question, Study};
 pub(crate) use table_order::{Unseal, plan_in_table_order};
 pub(crate) use threshold_ivf::{JoinMode, Output, PairCondition, ThresholdIvfExec};

@@ -48,13 +48,11 @@ impl Answers {
 
     fn unfold(&self, query: usize, copies: &Copies) -> impl Iterator<Item = u32> {
         let (shard, own) = self.search.locate(copies.partition);
-        let (label, distinct) = (
-            self.block.batch.rows.labels[query],
-            copies.distinct as usize,
-        );
+        let distinct = copies.distinct as usize;
         let partition = shard.screens.partitions[own].get().into_iter();
         let rows = partition.flat_map(move |partition| partition.copies(distinct));
-        (rows.map(|row| shard.first_row + row)).filter(move |&row| self.search.accepts(label, row))
+        (rows.map(|row| shard.first_row + row))
+            .filter(move |&row| self.block.batch.accepts(query, row))
     }
 
     /// Counts each kept match in the histogram of its route.

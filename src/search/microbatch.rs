@@ -55,12 +55,14 @@ impl Microbatch {
         let mut verify = |at: usize, distinct: usize| -> Result<Next> {
             let Probe { block, query, rank } = &self.probes[at];
             let (query, visit) = (*query as usize, route.first_partition + rank);
-            let label = block.batch.rows.labels[query];
+
             let copies = partition
                 .copies(distinct)
                 .iter()
                 .map(|row| shard.first_row + row);
-            let mut accepted = copies.filter(|&row| search.accepts(label, row)).peekable();
+            let mut accepted = copies
+                .filter(|&row| block.batch.accepts(query, row))
+                .peekable();
             if accepted.peek().is_none() {
                 return Ok(Next::Continue);
             }

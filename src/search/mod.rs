@@ -29,21 +29,17 @@ pub(crate) use answers::Answers;
 pub(crate) use matches::Match;
 pub(crate) use metrics::SearchMetrics;
 pub(crate) use params::{Keep, SearchParams, Window};
-pub(crate) use queries::{Queries, QueryBatch, QueryStream};
+pub(crate) use queries::{PairFilter, Queries, QueryBatch, QueryStream};
 
 use crate::index::{Index, Screens, Segment, check_row_count};
 use crate::runtime::{Resources, Workers};
 use crate::scheduler::calibration::DEFAULT_WINDOW;
 use crate::vectors::check_lengths;
 
-/// Whether a query, by its label, may match a row. A refused row is no hit and takes no place.
-pub(crate) type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
-
 /// Everything that the tasks of one search share.
 pub(crate) struct Search {
     resources: Resources,
     params: SearchParams,
-    filter: Option<PairFilter>,
     metrics: SearchMetrics,
     shards: Vec<Shard>,
     routes: Vec<Route>,
@@ -74,13 +70,11 @@ impl Search {
         resources: &Resources,
         indexes: &[Arc<Index>],
         params: SearchParams,
-        filter: Option<PairFilter>,
         metrics: SearchMetrics,
     ) -> Result<Arc<Self>> {
         let mut search = Self {
             resources: resources.clone(),
             params,
-            filter,
             metrics,
             shards: Vec::new(),
             routes: Vec::new(),
@@ -168,10 +162,6 @@ impl Search {
 
     fn route(&self, partition: u32) -> &Route {
         &self.routes[self.route_of[partition as usize] as usize]
-    }
-
-    fn accepts(&self, label: u32, row: u32) -> bool {
-        self.filter.as_ref().is_none_or(|filter| filter(label, row))
     }
 }
 

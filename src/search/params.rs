@@ -35,6 +35,23 @@ pub(crate) enum Window {
     Exact,
 }
 
+impl Window {
+    pub const EXPECTED: &str = "a whole number from 1 up, 'auto', 'full' or 'exact'";
+
+    pub fn parse(text: &str, loss: f64) -> Option<Self> {
+        match text.to_lowercase().as_str() {
+            "auto" => Some(Self::Auto { loss }),
+            "full" => Some(Self::Full),
+            "exact" => Some(Self::Exact),
+            digits => digits
+                .parse()
+                .ok()
+                .filter(|&window| window > 0)
+                .map(Self::Fixed),
+        }
+    }
+}
+
 impl SearchParams {
     /// Keys and values for EXPLAIN.
     pub fn explain(&self) -> Vec<(&'static str, String)> {

@@ -12,6 +12,9 @@ use crate::index::Index;
 use crate::runtime::{Resources, used_bytes};
 use crate::vectors::{RowSet, Vectors, check_lengths, content_hash, position_hash};
 
+/// Whether a query, by its label, may match a row. A refused row is no hit and takes no place.
+pub(crate) type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
+
 pub(crate) type QueryStream = BoxStream<'static, Result<QueryBatch>>;
 
 pub(crate) struct Queries {
@@ -20,13 +23,15 @@ pub(crate) struct Queries {
     pub unbounded: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct QueryBatch {
     /// Labelled by row in `source`, or by position when there is none.
     pub rows: RowSet,
     pub source: Option<RecordBatch>,
     /// The rows of `source` that cannot match.
     pub unusable: Vec<u32>,
+    /// A match must pass all of these.
+    pub filters: Vec<PairFilter>,
     /// What each row keeps alive.
     pub(super) bytes_per_row: usize,
 }
@@ -37,12 +42,19 @@ impl QueryBatch {
             rows,
             source: None,
             unusable: Vec::new(),
+            filters: Vec::new(),
             bytes_per_row: 0,
         }
     }
 
     pub fn len(&self) -> usize {
         self.rows.len()
+    }
+
+    pub(super) fn accepts(&self, query: usize, row: u32) -> bool {
+        self.filters
+            .iter()
+            .all(|filter| filter(self.rows.labels[query], row))
     }
 
     /// Moves the rows that `wanted` picks to a batch of their own.
@@ -59,6 +71,7 @@ impl QueryBatch {
             rows,
             source: self.source.clone(),
             unusable: Vec::new(),
+            filters: self.filters.clone(),
             bytes_per_row: self.bytes_per_row,
         }
     }
@@ -83,6 +96,18 @@ impl Queries {
         Self {
             batches: stream::iter(batches).map(Ok).boxed(),
             unbounded: false,
+        }
+    }
+
+    pub fn filtered(self, filter: impl Fn(u32, u32) -> bool + Send + Sync + 'static) -> Self {
+        let filter: PairFilter = Arc::new(filter);
+        let attach = move |mut batch: QueryBatch| {
+            batch.filters.push(Arc::clone(&filter));
+            batch
+        };
+        Self {
+            batches: self.batches.map_ok(attach).boxed(),
+            ..self
         }
     }
 
@@ -157,6 +182,7 @@ impl Queries {
                         bytes_per_row: (used_bytes(&batch) + vectors.extra_bytes()) / vectors.len(),
                         rows: RowSet::of(vectors, dimension.unwrap_or(1), |row| row as u32),
                         source: Some(batch),
+                        filters: Vec::new(),
                         unusable,
                     })
                 });

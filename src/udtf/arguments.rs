@@ -57,6 +57,13 @@ impl Arguments {
         format!("{}({})", self.function.name, all.join(", "))
     }
 
+    pub fn peek(&self, name: &str) -> Option<&SqlExpr> {
+        self.values
+            .iter()
+            .find(|(other, _)| *other == name)
+            .map(|(_, value)| value)
+    }
+
     pub fn optional(&mut self, name: &str) -> Option<SqlExpr> {
         let at = self.values.iter().position(|(other, _)| *other == name)?;
         Some(self.values.remove(at).1)

@@ -151,21 +151,11 @@ impl Constants {
             self.number("loss")
                 .filter(|loss| *loss > 0.0 && *loss < 1.0)
         })?;
-        let expected = "a whole number from 1 up, 'auto', 'full' or 'exact'";
         let default = default_window.map_or(Window::Auto { loss }, Window::Fixed);
-        let window = self.read("window", expected, default, |value| {
+        let window = self.read("window", Window::EXPECTED, default, |value| {
             match value.try_as_str() {
                 None => Some(Window::Fixed(self.whole("window")? as u32)),
-                Some(text) => match text?.to_lowercase().as_str() {
-                    "auto" => Some(Window::Auto { loss }),
-                    "full" => Some(Window::Full),
-                    "exact" => Some(Window::Exact),
-                    digits => digits
-                        .parse()
-                        .ok()
-                        .filter(|&window| window > 0)
-                        .map(Window::Fixed),
-                },
+                Some(text) => Window::parse(text?, loss),
             }
         })?;
         let nprobe = self.count("nprobe", DEFAULT_NPROBE)? as u32;

@@ -5,11 +5,14 @@ mod constants;
 mod cosine_similarity;
 mod deduplicate;
 mod duplicate_groups;
+mod exprs;
+pub(crate) mod joined;
+pub(crate) mod lateral;
 mod lookup;
 pub(crate) mod node;
-mod relation;
+pub(crate) mod relation;
 pub(crate) mod search_inputs;
-pub(crate) mod source;
+mod source;
 mod studies;
 pub(crate) mod vector_search;
 
@@ -21,6 +24,7 @@ use datafusion::logical_expr::planner::{
 use datafusion::sql::sqlparser::ast::{FunctionArg, ObjectName, TableFactor};
 
 pub(crate) use cosine_similarity::CosineSimilarity;
+pub(crate) use exprs::{column, is_self_contained, replace};
 pub(crate) use lookup::TableLookup;
 
 use self::arguments::Arguments;

@@ -13,7 +13,7 @@ use crate::formats;
 use crate::vectors::{check_lengths, fixed_length, is_vector, vector_columns};
 
 #[derive(Clone)]
-pub(super) struct Relation {
+pub(crate) struct Relation {
     pub plan: LogicalPlan,
     /// `None` for a subquery.
     name: Option<TableReference>,

@@ -30,6 +30,16 @@ impl Sides {
         let shards = Relation::plan_shards(arguments.required("table")?, context)?;
         let column = arguments.text("column", context)?;
         let (other, name) = query_side(arguments.required("query_col")?, &shards, context)?;
+        Self::resolve(shards, column, other, name)
+    }
+
+    /// `other` has the queries, in its column `name`, unless they are the shards' own rows.
+    pub fn resolve(
+        shards: Vec<Relation>,
+        column: Option<String>,
+        other: Option<Relation>,
+        name: Option<String>,
+    ) -> Result<(Self, Vec<LogicalPlan>)> {
         let relation = other.as_ref().unwrap_or(&shards[0]);
         relation.check_names()?;
         let query_field = relation.vector_column(name.as_deref(), column.as_deref())?;
@@ -86,7 +96,14 @@ impl Sides {
             .cloned()
             .chain(tables);
         let queries = self.queries.clone();
-        Ok((SearchInputs { queries, corpus }, children.collect()))
+        Ok((
+            SearchInputs {
+                queries,
+                corpus,
+                own_filter: None,
+            },
+            children.collect(),
+        ))
     }
 }
 

@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, DFSchema, Result};
+use datafusion::arrow::datatypes::Fields;
+use datafusion::common::{DFSchema, Result};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::node::Planning;
+use super::{column, is_self_contained, replace};
 use crate::formats::LanceTable;
-use crate::index::lance::{LanceCorpus, RowFilter};
+use crate::index::RowFilter;
+use crate::index::lance::LanceCorpus;
 use crate::physical_plan::{Corpus, Shard, plan_in_table_order};
 use crate::runtime::Resources;
 
@@ -24,20 +26,12 @@ impl Planning<'_> {
         columns: &[String],
         prefilter: bool,
     ) -> Result<(Corpus, Vec<Arc<dyn ExecutionPlan>>)> {
-        let resources = Resources::new(self.state.config(), self.state.runtime_env());
         let (mut shards, mut children) = (Vec::new(), Vec::new());
         for (input, column) in self.inputs[first..].iter().zip(columns) {
-            let mut predicates = Vec::new();
-            if let Some(scan) = plain_scan(input, &mut predicates)
-                && (prefilter || predicates.is_empty())
-                && let Ok(provider) = source_as_provider(&scan.source)
-                && let Some(dataset) = LanceTable::dataset_of(&*provider).await?
+            let lance = self.lance(input, column).await?;
+            if let Some((corpus, filter)) =
+                lance.filter(|(_, filter)| prefilter || filter.is_none())
             {
-                let schema = DFSchema::try_from(provider.schema())?;
-                let filter = conjunction(predicates)
-                    .map(|p| self.row_filter(p, &schema))
-                    .transpose()?;
-                let corpus = LanceCorpus::open(&resources, dataset, column).await?;
                 shards.push(Shard::Lance { corpus, filter });
             } else {
                 shards.push(Shard::Child {
@@ -49,21 +43,37 @@ impl Planning<'_> {
         Ok((Corpus::new(shards), children))
     }
 
+    /// The dataset that `input` reads and its filter, if it is no more than that.
+    pub(super) async fn lance(
+        &self,
+        input: &LogicalPlan,
+        column: &str,
+    ) -> Result<Option<(Arc<LanceCorpus>, Option<RowFilter>)>> {
+        let mut predicates = Vec::new();
+        if let Some(scan) = plain_scan(input, &mut predicates)
+            && let Ok(provider) = source_as_provider(&scan.source)
+            && let Some(dataset) = LanceTable::dataset_of(&*provider).await?
+        {
+            let filter =
+                conjunction(predicates).map(|all| self.row_filter(all, provider.schema().fields()));
+            let resources = Resources::new(self.state.config(), self.state.runtime_env());
+            return Ok(Some((
+                LanceCorpus::open(&resources, dataset, column).await?,
+                filter.transpose()?,
+            )));
+        }
+        Ok(None)
+    }
+
     pub(super) async fn ordered(&self, input: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         plan_in_table_order(self.planner, self.state, input).await
     }
 
-    fn row_filter(&self, predicate: Expr, table: &DFSchema) -> Result<RowFilter> {
-        let unqualify = |expr| match expr {
-            Expr::Column(column) => Ok(Transformed::yes(Expr::Column(Column::new_unqualified(
-                column.name,
-            )))),
-            other => Ok(Transformed::no(other)),
-        };
-        let predicate = predicate.transform(unqualify)?.data;
+    /// `predicate` reads some of `fields`, by name alone.
+    pub(super) fn row_filter(&self, predicate: Expr, fields: &Fields) -> Result<RowFilter> {
+        let predicate = replace(predicate, |expr| Some(column(&expr.try_as_col()?.name)))?;
         let used = predicate.column_refs();
-        let fields = table
-            .fields()
+        let fields = fields
             .iter()
             .filter(|f| used.iter().any(|c| c.name == *f.name()));
         let schema =
@@ -76,7 +86,7 @@ impl Planning<'_> {
 }
 
 /// The scan under `plan`, if nothing lies between but aliases, choices of columns and `predicates`.
-pub(crate) fn plain_scan<'a>(
+pub(super) fn plain_scan<'a>(
     plan: &'a LogicalPlan,
     predicates: &mut Vec<Expr>,
 ) -> Option<&'a TableScan> {
@@ -97,20 +107,10 @@ pub(crate) fn plain_scan<'a>(
         {
             plain_scan(&projection.input, predicates)
         }
-        LogicalPlan::Filter(filter) if !has_subquery(&filter.predicate) => {
+        LogicalPlan::Filter(filter) if is_self_contained(&filter.predicate) => {
             predicates.extend(split_conjunction(&filter.predicate).into_iter().cloned());
             plain_scan(&filter.input, predicates)
         }
         _ => None,
     }
-}
-
-fn has_subquery(expr: &Expr) -> bool {
-    let is_subquery = |e: &Expr| {
-        Ok(matches!(
-            e,
-            Expr::ScalarSubquery(_) | Expr::InSubquery(_) | Expr::Exists(_)
-        ))
-    };
-    expr.exists(is_subquery).unwrap_or(true)
 }

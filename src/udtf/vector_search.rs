@@ -3,21 +3,23 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::common::{DFSchema, Result, not_impl_err, plan_err};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::arrow::datatypes::{DataType, Field, Fields, Schema};
+use datafusion::common::{DFSchema, Result, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::Function;
 use super::arguments::Arguments;
 use super::constants::Constants;
+use super::joined::Joined;
 use super::node::{Call, Operation, Planning};
 use super::relation::common_type;
 use super::search_inputs::Sides;
+use super::{Function, lateral};
 use crate::config::Settings;
-use crate::physical_plan::{Output, ThresholdIvfExec};
+use crate::physical_plan::{JoinMode, Output, PairCondition, ThresholdIvfExec};
 use crate::scheduler::calibration::DEFAULT_WINDOW;
+use crate::search::SearchParams;
 
 pub(super) const FUNCTION: Function = Function {
     name: "vector_search",
@@ -27,10 +29,8 @@ pub(super) const FUNCTION: Function = Function {
 };
 
 fn plan(mut arguments: Arguments, context: &mut dyn RelationPlannerContext) -> Result<LogicalPlan> {
-    if arguments.lateral {
-        return not_impl_err!(
-            "LATERAL vector_search; name the queries' table, as in vector_search(corpus, arrivals.embedding, 0.9)"
-        );
+    if let Some(vector) = lateral::outer_vector(&arguments, context) {
+        return lateral::plan(vector, arguments, context);
     }
     let (sides, inputs) = Sides::plan(&mut arguments, context)?;
     let constants = arguments.into_constants(&["tau"], context)?;
@@ -42,6 +42,9 @@ pub(crate) struct VectorSearch {
     pub sides: Sides,
     /// Each output column's name and origin.
     pub outputs: Vec<(String, Output)>,
+    /// Which of the table's own rows are queries, over the table's columns.
+    pub own_filter: Option<Expr>,
+    pub joined: Joined,
 }
 
 impl VectorSearch {
@@ -82,11 +85,13 @@ impl VectorSearch {
         Ok(Self {
             outputs: outputs.collect(),
             sides,
+            own_filter: None,
+            joined: Joined::default(),
         })
     }
 
     /// Whether `output` is read from input number `input`, and from which column.
-    fn origin<'a>(&self, output: &'a Output, input: usize) -> Option<&'a String> {
+    pub(super) fn origin<'a>(&self, output: &'a Output, input: usize) -> Option<&'a String> {
         let first_shard = self.sides.first_shard();
         match output {
             Output::Query(name) if first_shard == 0 || input == 0 => Some(name),
@@ -120,7 +125,72 @@ impl VectorSearch {
             let nullable = before.is_nullable() || field.is_nullable();
             merged = Some(before.with_data_type(data_type).with_nullable(nullable));
         }
-        Ok(merged)
+        let is_padded = self.joined.mode == JoinMode::Left && !matches!(output, Output::Query(_));
+        Ok(merged.map(|field| {
+            if is_padded {
+                field.with_nullable(true)
+            } else {
+                field
+            }
+        }))
+    }
+
+    /// Those of `outputs` that `inputs` still provide.
+    fn fields<'a>(
+        &self,
+        outputs: impl Iterator<Item = &'a (String, Output)>,
+        inputs: &[LogicalPlan],
+    ) -> Result<Fields> {
+        outputs
+            .filter_map(|(name, output)| self.field(name, output, inputs).transpose())
+            .collect()
+    }
+
+    fn origins(&self, schema: &Schema) -> Vec<Output> {
+        let present = self
+            .outputs
+            .iter()
+            .filter(|(name, _)| schema.fields().find(name).is_some());
+        present.map(|(_, output)| output.clone()).collect()
+    }
+
+    async fn operator(
+        &self,
+        call: &Planning<'_>,
+        params: SearchParams,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (mut inputs, children) = self.sides.physical(call).await?;
+        if let Some(predicate) = self.own_filter.clone() {
+            let of_table = |(_, output): &(String, Output)| match output {
+                Output::Query(column) => Some((column.clone(), output.clone())),
+                _ => None,
+            };
+            let columns: Vec<_> = self.outputs.iter().filter_map(of_table).collect();
+            inputs.own_filter =
+                Some(call.row_filter(predicate, &self.fields(columns.iter(), call.inputs)?)?);
+        }
+        let condition = |predicate: Expr| -> Result<PairCondition> {
+            let filter =
+                call.row_filter(predicate, &self.fields(self.outputs.iter(), call.inputs)?)?;
+            Ok(PairCondition {
+                columns: self.origins(&filter.schema),
+                filter,
+            })
+        };
+        let condition = self.joined.condition.clone().map(condition).transpose()?;
+        let (outputs, settings) = (
+            self.origins(&call.schema),
+            Settings::of(call.state.config_options()),
+        );
+        let search = ThresholdIvfExec::new(
+            inputs,
+            children,
+            params,
+            outputs,
+            Arc::clone(&call.schema),
+            settings,
+        )?;
+        Ok(Arc::new(search.with_join(self.joined.mode, condition)))
     }
 }
 
@@ -131,25 +201,33 @@ impl Operation for VectorSearch {
     }
 
     fn schema(&self, inputs: &[LogicalPlan]) -> Result<DFSchema> {
-        let fields = self
+        let has_matches = matches!(self.joined.mode, JoinMode::Inner | JoinMode::Left);
+        let emitted = self
             .outputs
             .iter()
-            .filter_map(|(name, output)| self.field(name, output, inputs).transpose());
-        DFSchema::from_unqualified_fields(
-            fields.collect::<Result<Vec<_>>>()?.into(),
-            Default::default(),
-        )
+            .filter(|(_, output)| has_matches || matches!(output, Output::Query(_)));
+        DFSchema::from_unqualified_fields(self.fields(emitted, inputs)?, Default::default())
     }
 
     fn needed_columns(&self, input: usize, outputs: &[&str]) -> Vec<String> {
+        let names_in = |expr: &Option<Expr>| -> Vec<String> {
+            expr.iter()
+                .flat_map(Expr::column_refs)
+                .map(|column| column.name.clone())
+                .collect()
+        };
+        let tested = names_in(&self.joined.condition);
         let used = self
             .outputs
             .iter()
-            .filter(|(name, _)| outputs.contains(&name.as_str()));
+            .filter(|(name, _)| outputs.contains(&name.as_str()) || tested.contains(name));
         let columns = used
             .filter_map(|(_, output)| self.origin(output, input))
             .cloned();
-        columns.chain(self.sides.vector_columns(input)).collect()
+        columns
+            .chain(self.sides.vector_columns(input))
+            .chain(names_in(&self.own_filter))
+            .collect()
     }
 
     fn check(&self, constants: &Constants) -> Result<()> {
@@ -158,20 +236,19 @@ impl Operation for VectorSearch {
 
     async fn plan(&self, call: Planning<'_>) -> Result<Arc<dyn ExecutionPlan>> {
         let params = call.constants.search_params(Some(DEFAULT_WINDOW))?;
-        let (inputs, children) = self.sides.physical(&call).await?;
-        let present = self
-            .outputs
-            .iter()
-            .filter(|(name, _)| call.schema.fields().find(name).is_some());
-        let outputs = present.map(|(_, output)| output.clone()).collect();
-        let settings = Settings::of(call.state.config_options());
-        Ok(Arc::new(ThresholdIvfExec::new(
-            inputs,
-            children,
-            params,
-            outputs,
-            call.schema,
-            settings,
-        )?))
+        if self.prefers_hash_join(&call).await? {
+            return self.hash_join(&call, params.tau).await;
+        }
+        if !self.prefers_swap(&call).await? {
+            return self.operator(&call, params).await;
+        }
+        let inputs: Vec<_> = call.inputs.iter().rev().cloned().collect();
+        let physical_inputs: Vec<_> = call.physical_inputs.iter().rev().cloned().collect();
+        let call = Planning {
+            inputs: &inputs,
+            physical_inputs: &physical_inputs,
+            ..call
+        };
+        self.swapped().operator(&call, params).await
     }
 }

@@ -6,7 +6,7 @@ mod types;
 
 pub(crate) use column::Vectors;
 pub(crate) use rows::{MemoryRows, Place, RowSet, VectorFile};
-pub(crate) use types::{check_lengths, fixed_length, is_vector, vector_columns};
+pub(crate) use types::{check_lengths, element_type, fixed_length, is_vector, vector_columns};
 
 use crate::kernel::Vector;
 

@@ -3,7 +3,7 @@
 use datafusion::arrow::datatypes::{DataType, Fields};
 use datafusion::common::{Result, exec_err};
 
-pub(super) fn element_type(data_type: &DataType) -> Option<&DataType> {
+pub(crate) fn element_type(data_type: &DataType) -> Option<&DataType> {
     match data_type {
         DataType::List(field) | DataType::LargeList(field) | DataType::FixedSizeList(field, _) => {
             Some(field.data_type()).filter(|element| element.is_numeric())

@@ -1,1 +1,20 @@
-fn main() {}
+//! Every integration test, in one binary, because each binary takes long to link.
+
+#![recursion_limit = "256"]
+
+mod calibration;
+mod cli;
+mod common;
+mod dedup;
+mod dedup_command;
+mod docs;
+mod faults;
+mod formats;
+mod joins;
+mod lance_history;
+mod lance_index;
+mod memory;
+mod object_storage;
+mod search;
+mod slt;
+mod streaming;

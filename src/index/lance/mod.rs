@@ -20,7 +20,6 @@ use tokio::sync::OnceCell;
 
 pub(crate) use build::{IndexKind, IndexSpec, create_index};
 pub(crate) use columns::LanceColumns;
-pub(crate) use filtered::RowFilter;
 pub(crate) use upkeep::{drop_index, index_names, update_indexes};
 
 use self::live_rows::LiveRows;

@@ -9,7 +9,7 @@ use super::{Deduplicate, Tables};
 use crate::dedup::{Crowd, Edge, Graph, Keeper, Link, MAX_LISTED};
 use crate::index::gather;
 use crate::runtime::{Reservation, Resources};
-use crate::search::{Keep, PairFilter, Queries, Search, SearchMetrics, SearchParams};
+use crate::search::{Keep, Queries, Search, SearchMetrics, SearchParams};
 use crate::vectors::check_lengths;
 
 pub(super) async fn build(
@@ -58,7 +58,7 @@ async fn references(
         )?;
     }
     let groups = Arc::clone(&tables.groups);
-    let filter: PairFilter = Arc::new(move |own, row| groups.own(own) == groups.reference(row));
+    let filter = move |own, row| groups.own(own) == groups.reference(row);
     let params = SearchParams {
         keep: Keep::Best(1),
         ..params
@@ -67,7 +67,6 @@ async fn references(
         resources,
         &tables.reference.indexes,
         params,
-        Some(filter),
         metrics.clone(),
     )
     .await?;
@@ -75,7 +74,8 @@ async fn references(
         .progress
         .begin("searching the reference table", Some(tables.staged.usable));
     let mut links = vec![None; tables.staged.rows];
-    let mut blocks = search.run(Queries::own_rows(resources, &tables.own, metrics));
+    let mut blocks =
+        search.run(Queries::own_rows(resources, &tables.own, metrics).filtered(filter));
     while let Some(answers) = blocks.try_next().await? {
         for (query, &position) in answers.queries().rows.labels.iter().enumerate() {
             links[tables.ranking.rank_of[position as usize] as usize] =
@@ -98,25 +98,18 @@ async fn list_edges(
     edges: &mut Vec<Edge>,
 ) -> Result<Vec<u32>> {
     let groups = Arc::clone(&tables.groups);
-    let filter: PairFilter =
-        Arc::new(move |own, row| own != row && groups.own(own) == groups.own(row));
+    let filter = move |own, row| own != row && groups.own(own) == groups.own(row);
     let params = SearchParams {
         keep: Keep::AtMost(MAX_LISTED),
         ..params
     };
-    let search = Search::new(
-        resources,
-        &tables.own,
-        params,
-        Some(filter),
-        metrics.clone(),
-    )
-    .await?;
+    let search = Search::new(resources, &tables.own, params, metrics.clone()).await?;
     resources
         .progress
         .begin("searching", Some(tables.staged.usable));
     let (rank_of, mut crowded) = (&tables.ranking.rank_of, Vec::new());
-    let mut blocks = search.run(Queries::own_rows(resources, &tables.own, metrics));
+    let mut blocks =
+        search.run(Queries::own_rows(resources, &tables.own, metrics).filtered(filter));
     while let Some(answers) = blocks.try_next().await? {
         let before = edges.len();
         for (query, &position) in answers.queries().rows.labels.iter().enumerate() {

@@ -7,8 +7,8 @@ use datafusion::arrow::compute::{SortColumn, SortOptions, concat, lexsort_to_ind
 use datafusion::arrow::datatypes::Field;
 use datafusion::common::Result;
 
-use crate::index::Columns;
 use crate::index::transient::Staged;
+use crate::index::{Columns, position_ranges};
 use crate::physical_plan::corpus::OpenCorpus;
 use crate::physical_plan::group_edges::value_numbering;
 use crate::runtime::Resources;
@@ -75,7 +75,6 @@ impl Groups {
         reference: &OpenCorpus,
         within: Option<&Field>,
     ) -> Result<Self> {
-        const STEP: usize = 64 * 1024;
         let mut groups = Self::default();
         let Some(within) = within else {
             return Ok(groups);
@@ -86,8 +85,7 @@ impl Groups {
             (&*reference.columns, reference.rows(), &mut groups.reference),
         ];
         for (columns, rows, out) in sides {
-            for start in (0..rows).step_by(STEP) {
-                let positions: Vec<u32> = (start as u32..rows.min(start + STEP) as u32).collect();
+            for positions in position_ranges(rows) {
                 numbering.intern(
                     &[columns.take(resources, within, &positions).await?],
                     &mut numbers,

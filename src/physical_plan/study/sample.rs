@@ -10,7 +10,7 @@ use crate::physical_plan::SearchInputs;
 use crate::physical_plan::corpus::OpenCorpus;
 use crate::physical_plan::whole_input::Run;
 use crate::runtime::Resources;
-use crate::search::{Queries, QueryBatch, SearchMetrics, SearchParams};
+use crate::search::{Queries, QueryBatch, Search, SearchMetrics, SearchParams};
 use crate::vectors::{MemoryRows, RowSet};
 
 pub(super) struct Trial<'a> {
@@ -36,13 +36,10 @@ impl<'a> Trial<'a> {
     /// Draws the queries that hash lowest.
     pub async fn new(study: &'a Study, run: &'a Run, corpus: OpenCorpus) -> Result<Self> {
         let (resources, inputs) = (&run.resources, &study.inputs);
-        let mut queries = inputs.queries(
-            resources,
-            &run.context,
-            &run.children,
-            &corpus,
-            &SearchMetrics::default(),
-        )?;
+        let metrics = SearchMetrics::default();
+        let mut queries = inputs
+            .queries(resources, &run.context, &run.children, &corpus, &metrics)
+            .await?;
         // A hash, a label that is a position or else just unique, and the vector.
         let mut lowest: Vec<(u64, u32, MemoryRows)> = Vec::new();
         let (mut ceiling, mut seen) = (u64::MAX, 0_u32);
@@ -90,13 +87,15 @@ impl<'a> Trial<'a> {
 
     pub async fn search(&self, params: SearchParams) -> Result<Outcome> {
         let metrics = SearchMetrics::default();
-        let search = self
-            .inputs
-            .search(self.resources, &self.corpus, params, &metrics)
-            .await?;
-        let mut blocks = search.run(Queries::of_batches(vec![QueryBatch::of_rows(
-            self.queries.clone(),
-        )]));
+        let search = Search::new(
+            self.resources,
+            &self.corpus.indexes,
+            params,
+            metrics.clone(),
+        )
+        .await?;
+        let queries = Queries::of_batches(vec![QueryBatch::of_rows(self.queries.clone())]);
+        let mut blocks = search.run(self.inputs.without_self_matches(queries));
         let mut matches = HashMap::new();
         while let Some(answers) = blocks.try_next().await? {
             for (query, &label) in answers.queries().rows.labels.iter().enumerate() {

@@ -24,13 +24,14 @@ use datafusion::physical_plan::{
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::comparison::{Comparison, restrict};
 use super::stream::Emitter;
 use super::{JoinMode, Output, PairCondition};
 use crate::config::Settings;
 use crate::physical_plan::corpus::check_bounded;
 use crate::physical_plan::{QuerySource, SearchInputs, explain};
 use crate::runtime::Resources;
-use crate::search::{Keep, SearchMetrics, SearchParams};
+use crate::search::{Keep, Search, SearchMetrics, SearchParams};
 
 /// Finds, for each query, the rows of a table whose cosine similarity reaches a threshold.
 ///
@@ -52,6 +53,8 @@ pub(crate) struct ThresholdIvfExec {
     /// The origin of each column of the schema.
     outputs: Vec<Output>,
     mode: JoinMode,
+    /// A join's conditions: those tested inside the search, and the rest.
+    comparisons: Vec<Comparison>,
     condition: Option<PairCondition>,
     /// As they were at planning, so that what EXPLAIN says is what runs.
     settings: Settings,
@@ -77,6 +80,7 @@ impl ThresholdIvfExec {
             params,
             outputs,
             mode: JoinMode::Inner,
+            comparisons: Vec::new(),
             condition: None,
             settings,
             metrics: ExecutionPlanMetricsSet::new(),
@@ -84,15 +88,20 @@ impl ThresholdIvfExec {
     }
 
     pub fn with_join(mut self, mode: JoinMode, condition: Option<PairCondition>) -> Self {
-        if matches!(mode, JoinMode::Semi | JoinMode::Anti) && condition.is_none() {
+        // A LATERAL search is ranked before its ON clause is tested.
+        let is_ranked = |columns: &[Output]| columns.contains(&Output::Rank);
+        let unranked = self.params.keep == Keep::All && !is_ranked(&self.outputs);
+        (self.comparisons, self.condition) = match condition {
+            Some(condition) if unranked && !is_ranked(&condition.columns) => {
+                Comparison::split(condition)
+            }
+            other => (Vec::new(), other),
+        };
+        if matches!(mode, JoinMode::Semi | JoinMode::Anti) && self.condition.is_none() {
             // Any match settles it, so the first ends the query's search.
             self.params.keep = Keep::AtMost(0);
         }
-        Self {
-            mode,
-            condition,
-            ..self
-        }
+        Self { mode, ..self }
     }
 
     async fn start(
@@ -113,7 +122,11 @@ impl ThresholdIvfExec {
             Output::Query(name) if own_queries => Some(name.clone()),
             _ => None,
         });
-        let kept: Vec<String> = kept.collect();
+        let compared = self
+            .comparisons
+            .iter()
+            .map(|c| c.table_column.name().clone());
+        let kept: Vec<String> = kept.chain(compared).collect();
         let timer = metrics.index_time.timer();
         let corpus = self
             .inputs
@@ -126,13 +139,12 @@ impl ThresholdIvfExec {
             )
             .await?;
         timer.done();
-        let search = self
+        let search = Search::new(&resources, &corpus.indexes, self.params, metrics.clone()).await?;
+        let mut queries = self
             .inputs
-            .search(&resources, &corpus, self.params, &metrics)
+            .queries(&resources, &context, &self.children, &corpus, &metrics)
             .await?;
-        let queries =
-            self.inputs
-                .queries(&resources, &context, &self.children, &corpus, &metrics)?;
+        queries.batches = restrict(&resources, &self.comparisons, &corpus, queries.batches).await?;
         resources
             .progress
             .begin("searching", own_queries.then(|| corpus.rows()));
@@ -187,10 +199,17 @@ impl DisplayAs for ThresholdIvfExec {
         if self.mode != JoinMode::Inner {
             items.push(("join", format!("{:?}", self.mode)));
         }
+        items.extend(self.comparisons.iter().map(|c| ("compare", c.to_string())));
         items.extend(
             self.condition
                 .iter()
-                .map(|c| ("filter", c.predicate.to_string())),
+                .map(|c| ("filter", c.filter.predicate.to_string())),
+        );
+        items.extend(
+            self.inputs
+                .own_filter
+                .iter()
+                .map(|f| ("queries", f.predicate.to_string())),
         );
         items.push(("index", self.inputs.corpus.describe()));
         items.extend(self.settings.explain());

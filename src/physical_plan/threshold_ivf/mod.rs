@@ -1,14 +1,12 @@
 //! The search as an operator.
 
+mod comparison;
 mod exec;
 mod stream;
 
-use std::sync::Arc;
-
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::physical_expr::PhysicalExpr;
-
 pub(crate) use exec::ThresholdIvfExec;
+
+use crate::index::RowFilter;
 
 /// Where an output column comes from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,7 +34,7 @@ pub(crate) enum JoinMode {
 /// A further test that a match must pass.
 #[derive(Clone, Debug)]
 pub(crate) struct PairCondition {
-    pub predicate: Arc<dyn PhysicalExpr>,
+    pub filter: RowFilter,
+    /// The origin of each column that it reads.
     pub columns: Vec<Output>,
-    pub schema: SchemaRef,
 }

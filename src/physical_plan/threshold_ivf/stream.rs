@@ -9,7 +9,6 @@ use datafusion::arrow::array::{
 };
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{Field, SchemaRef};
-use datafusion::common::cast::as_boolean_array;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::physical_plan::metrics::Time;
 use futures::stream::BoxStream;
@@ -123,21 +122,16 @@ impl Emitter {
         let labels = labels_of(answers, &pairs);
         let batch = self
             .batch(
-                &condition.schema,
+                &condition.filter.schema,
                 &condition.columns,
                 answers,
                 &labels,
                 Some(&pairs),
             )
             .await?;
-        let verdicts = condition
-            .predicate
-            .evaluate(&batch)?
-            .into_array(pairs.len())?;
-        let judged = pairs.into_iter().zip(as_boolean_array(&verdicts)?);
+        let judged = pairs.into_iter().zip(condition.filter.test(&batch)?);
         Ok(judged
-            .filter(|(_, pass)| *pass == Some(true))
-            .map(|(pair, _)| pair)
+            .filter_map(|(pair, passes)| passes.then_some(pair))
             .collect())
     }
 

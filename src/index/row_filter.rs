@@ -1,0 +1,55 @@
+//! A predicate on a table's rows, evaluated by position.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
+use datafusion::common::cast::as_boolean_array;
+use datafusion::physical_expr::PhysicalExpr;
+
+use super::Columns;
+use crate::runtime::Resources;
+
+#[derive(Clone, Debug)]
+pub(crate) struct RowFilter {
+    pub predicate: Arc<dyn PhysicalExpr>,
+    /// The columns that it reads.
+    pub schema: SchemaRef,
+}
+
+impl RowFilter {
+    /// Whether each of the `rows` rows of `columns` passes.
+    pub async fn evaluate(
+        &self,
+        resources: &Resources,
+        columns: &dyn Columns,
+        rows: usize,
+    ) -> Result<Vec<bool>> {
+        let mut passes = Vec::with_capacity(rows);
+        for positions in super::position_ranges(rows) {
+            let mut arrays = Vec::new();
+            for field in self.schema.fields() {
+                arrays.push(columns.take(resources, field, &positions).await?);
+            }
+            let options = RecordBatchOptions::new().with_row_count(Some(positions.len()));
+            passes.extend(self.test(&RecordBatch::try_new_with_options(
+                Arc::clone(&self.schema),
+                arrays,
+                &options,
+            )?)?);
+        }
+        Ok(passes)
+    }
+
+    pub fn test(&self, batch: &RecordBatch) -> Result<Vec<bool>> {
+        let verdicts = self
+            .predicate
+            .evaluate(batch)?
+            .into_array(batch.num_rows())?;
+        Ok(as_boolean_array(&verdicts)?
+            .iter()
+            .map(|verdict| verdict == Some(true))
+            .collect())
+    }
+}

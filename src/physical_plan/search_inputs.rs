@@ -1,0 +1,139 @@
+//! The queries of a search beside the rows it searches.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Field, FieldRef};
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::corpus::{Corpus, OpenCorpus};
+use crate::index::{Columns, RowFilter, position_ranges};
+use crate::runtime::Resources;
+use crate::search::{Queries, QueryBatch, SearchMetrics, Window};
+use crate::vectors::{RowSet, Vectors, check_lengths};
+
+#[derive(Clone, Debug)]
+pub(crate) enum QuerySource {
+    /// This column of the operator's first child.
+    Child(String),
+    /// The searched vectors themselves.
+    Own,
+    /// Another vector column of the searched rows.
+    OwnColumn(FieldRef),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct SearchInputs {
+    pub queries: QuerySource,
+    pub corpus: Corpus,
+    /// Which of the table's own rows are queries.
+    pub own_filter: Option<RowFilter>,
+}
+
+impl SearchInputs {
+    /// An operator's children: those of the queries, and those of the corpus.
+    pub(super) fn split<'a, T>(&self, children: &'a [T]) -> (&'a [T], &'a [T]) {
+        children.split_at(usize::from(matches!(self.queries, QuerySource::Child(_))))
+    }
+
+    pub(super) async fn open(
+        &self,
+        resources: &Resources,
+        context: &Arc<TaskContext>,
+        children: &[Arc<dyn ExecutionPlan>],
+        mut kept: Vec<String>,
+        window: Window,
+    ) -> Result<OpenCorpus> {
+        if let QuerySource::OwnColumn(field) = &self.queries {
+            kept.push(field.name().clone());
+        }
+        let tested = self
+            .own_filter
+            .iter()
+            .flat_map(|filter| filter.schema.fields());
+        kept.extend(tested.map(|field| field.name().clone()));
+        self.corpus
+            .open(resources, context, self.split(children).1, &kept, window)
+            .await
+    }
+
+    pub(super) async fn queries(
+        &self,
+        resources: &Resources,
+        context: &Arc<TaskContext>,
+        children: &[Arc<dyn ExecutionPlan>],
+        corpus: &OpenCorpus,
+        metrics: &SearchMetrics,
+    ) -> Result<Queries> {
+        let dimension = corpus.indexes.iter().find_map(|index| index.dimension);
+        let mut queries = match &self.queries {
+            QuerySource::Child(column) => {
+                let batches = execute_stream(Arc::clone(&children[0]), Arc::clone(context))?;
+                let column = children[0].schema().index_of(column)?;
+                let mut queries = Queries::decode(resources, batches, column, dimension, metrics);
+                queries.unbounded = children[0].boundedness().is_unbounded();
+                queries
+            }
+            QuerySource::Own => Queries::own_rows(resources, &corpus.indexes, metrics),
+            QuerySource::OwnColumn(field) => {
+                own_column(resources, corpus, field, dimension, metrics)
+            }
+        };
+        if let Some(filter) = &self.own_filter {
+            let passes = filter
+                .evaluate(resources, &*corpus.columns, corpus.rows())
+                .await?;
+            let pick = move |QueryBatch { rows, .. }| {
+                QueryBatch::of_rows(
+                    rows.select((0..rows.len()).filter(|&row| passes[rows.labels[row] as usize])),
+                )
+            };
+            queries.batches = queries.batches.map_ok(pick).boxed();
+        }
+        Ok(self.without_self_matches(queries))
+    }
+
+    pub(super) fn without_self_matches(&self, queries: Queries) -> Queries {
+        match self.queries {
+            QuerySource::Child(_) => queries,
+            QuerySource::Own | QuerySource::OwnColumn(_) => queries.filtered(|own, row| own != row),
+        }
+    }
+}
+
+fn own_column(
+    resources: &Resources,
+    corpus: &OpenCorpus,
+    field: &Field,
+    dimension: Option<usize>,
+    metrics: &SearchMetrics,
+) -> Queries {
+    let shared = Arc::new((
+        resources.clone(),
+        Arc::clone(&corpus.columns),
+        field.clone(),
+        metrics.clone(),
+    ));
+    let batches = stream::iter(position_ranges(corpus.rows())).then(move |positions| {
+        let shared = Arc::clone(&shared);
+        async move {
+            let (resources, columns, field, metrics) = &*shared;
+
+            let vectors = Vectors::new(
+                resources.kernel,
+                &columns.take(resources, field, &positions).await?,
+            )?;
+            let own = vectors.dimension(field.name())?;
+            check_lengths(("a query", own), ("the table's vector column", dimension))?;
+            let usable = RowSet::of(vectors, own.unwrap_or(1), |row| positions[row]);
+            metrics.skipped_queries.add(positions.len() - usable.len());
+            Ok(QueryBatch::of_rows(usable))
+        }
+    });
+    Queries {
+        batches: batches.boxed(),
+        unbounded: false,
+    }
+}

@@ -1,0 +1,148 @@
+//! Conditions such as `a.id < b.id`, tested inside the search. A pair that fails one is then never
+//! scored, and EXISTS can stop at the first pair that passes.
+
+use std::cmp::Ordering;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, make_comparator};
+use datafusion::arrow::compute::SortOptions;
+use datafusion::arrow::datatypes::Field;
+use datafusion::common::Result;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{BinaryExpr, Column};
+use datafusion::physical_expr::{PhysicalExpr, conjunction_opt, split_conjunction};
+use futures::StreamExt;
+
+use super::{Output, PairCondition};
+use crate::index::Columns;
+use crate::physical_plan::corpus::OpenCorpus;
+use crate::runtime::Resources;
+use crate::search::{PairFilter, QueryBatch, QueryStream};
+
+/// `query_column op table_column`.
+#[derive(Clone, Debug)]
+pub(super) struct Comparison {
+    query_column: String,
+    op: Operator,
+    /// The orderings that pass.
+    passing: &'static [Ordering],
+    pub table_column: Field,
+}
+
+impl fmt::Display for Comparison {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(
+            f,
+            "query.{} {} match.{}",
+            self.query_column,
+            self.op,
+            self.table_column.name()
+        )
+    }
+}
+
+impl Comparison {
+    /// The comparisons in `condition`, and what is left of it.
+    pub fn split(mut condition: PairCondition) -> (Vec<Self>, Option<PairCondition>) {
+        let (mut comparisons, mut rest) = (Vec::new(), Vec::new());
+        for part in split_conjunction(&condition.filter.predicate) {
+            match Self::of(&**part, &condition) {
+                Some(comparison) => comparisons.push(comparison),
+                None => rest.push(Arc::clone(part)),
+            }
+        }
+        let rest = conjunction_opt(rest).map(|predicate| {
+            condition.filter.predicate = predicate;
+            condition
+        });
+        (comparisons, rest)
+    }
+
+    fn of(part: &dyn PhysicalExpr, condition: &PairCondition) -> Option<Self> {
+        use Ordering::{Equal, Greater, Less};
+        let binary = part.downcast_ref::<BinaryExpr>()?;
+        let [left, right] =
+            [binary.left(), binary.right()].map(|side| side.downcast_ref::<Column>());
+        let (left, right) = (left?.index(), right?.index());
+        let (query_column, op, table_column) =
+            match (&condition.columns[left], &condition.columns[right]) {
+                (Output::Query(query), Output::Match(table)) => (query, *binary.op(), table),
+                (Output::Match(table), Output::Query(query)) => (query, binary.op().swap()?, table),
+                _ => return None,
+            };
+        let [data_type, other] =
+            [left, right].map(|at| condition.filter.schema.field(at).data_type());
+        let passing: &[Ordering] = match op {
+            _ if data_type != other
+                || !(data_type.is_integer()
+                    || data_type.is_string()
+                    || data_type.is_temporal()) =>
+            {
+                return None;
+            }
+            Operator::Eq => &[Equal],
+            Operator::NotEq => &[Less, Greater],
+            Operator::Lt => &[Less],
+            Operator::LtEq => &[Less, Equal],
+            Operator::Gt => &[Greater],
+            Operator::GtEq => &[Greater, Equal],
+            _ => return None,
+        };
+        Some(Self {
+            query_column: query_column.clone(),
+            op,
+            passing,
+            table_column: Field::new(table_column, data_type.clone(), true),
+        })
+    }
+
+    fn filter(&self, queries: &RecordBatch, table: &ArrayRef) -> Result<PairFilter> {
+        let queries = &queries[self.query_column.as_str()];
+        let compare = make_comparator(queries, table, SortOptions::default())?;
+        let (passing, nulls) = (
+            self.passing,
+            [queries, table].map(|array| array.logical_nulls()),
+        );
+        Ok(Arc::new(move |query, row| {
+            let is_null =
+                |side: usize, at: u32| nulls[side].as_ref().is_some_and(|n| n.is_null(at as usize));
+            !is_null(0, query)
+                && !is_null(1, row)
+                && passing.contains(&compare(query as usize, row as usize))
+        }))
+    }
+}
+
+/// Has each batch of `queries` match only the rows that pass all of `comparisons`.
+pub(super) async fn restrict(
+    resources: &Resources,
+    comparisons: &[Comparison],
+    corpus: &OpenCorpus,
+    queries: QueryStream,
+) -> Result<QueryStream> {
+    let memory = resources
+        .memory
+        .reservation("the columns that a join compares");
+    let mut bound = Vec::new();
+    for comparison in comparisons {
+        let positions: Vec<u32> = (0..corpus.rows() as u32).collect();
+        let column = corpus
+            .columns
+            .take(resources, &comparison.table_column, &positions)
+            .await?;
+        memory.grow(column.to_data().get_slice_memory_size()?)?;
+        bound.push((comparison.clone(), column));
+    }
+    let attach = move |batch: Result<QueryBatch>| {
+        let (mut batch, _charged) = (batch?, &memory);
+        if let Some(source) = &batch.source {
+            let filters = bound
+                .iter()
+                .map(|(comparison, column)| comparison.filter(source, column));
+            batch.filters = filters.collect::<Result<_>>()?;
+        }
+        Ok(batch)
+    };
+    Ok(queries.map(attach).boxed())
+}

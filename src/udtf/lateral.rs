@@ -1,0 +1,90 @@
+//! `LATERAL vector_search(...)`, until the optimizer joins it with the rows on its left.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::Field;
+use datafusion::common::{DFSchema, Result, plan_err};
+use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::logical_expr::{EmptyRelation, Expr, ExprSchemable, LogicalPlan};
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::arguments::Arguments;
+use super::constants::Constants;
+use super::node::{Call, Operation, Planning};
+use super::relation::Relation;
+use super::search_inputs::Sides;
+use super::vector_search::VectorSearch;
+
+/// The inputs are an empty stand-in for the queries, and the shards. The first constant is the
+/// query's vector, which refers to the row on the left.
+#[derive(Debug)]
+pub(crate) struct LateralSearch(pub VectorSearch);
+
+/// The query's vector, if the call is lateral and it refers to the left.
+pub(super) fn outer_vector(
+    arguments: &Arguments,
+    context: &mut dyn RelationPlannerContext,
+) -> Option<Expr> {
+    let expr = arguments.peek("query_col").filter(|_| arguments.lateral)?;
+    context
+        .sql_to_expr(expr.clone(), &DFSchema::empty())
+        .ok()
+        .filter(Expr::contains_outer)
+}
+
+pub(super) fn plan(
+    vector: Expr,
+    mut arguments: Arguments,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<LogicalPlan> {
+    let name = match &vector {
+        Expr::OuterReferenceColumn(_, column) => column.name.clone(),
+        _ => "vector".to_owned(),
+    };
+    let field = Field::new(&name, vector.get_type(&DFSchema::empty())?, true);
+    let schema = Arc::new(DFSchema::from_unqualified_fields(
+        vec![field].into(),
+        Default::default(),
+    )?);
+    let stand_in = Relation::unnamed(LogicalPlan::EmptyRelation(EmptyRelation {
+        produce_one_row: false,
+        schema,
+    }));
+    arguments.required("query_col")?;
+    let shards = Relation::plan_shards(arguments.required("table")?, context)?;
+    let column = arguments.text("column", context)?;
+    let (sides, inputs) = Sides::resolve(shards, column, Some(stand_in), Some(name))?;
+    let search = VectorSearch::new(sides, &inputs)?;
+    let mut constants = arguments.into_constants(&["tau"], context)?;
+    if let Some(values) = Constants::evaluate(&constants)? {
+        search.check(&values)?;
+    }
+    constants.insert(0, ("query_col", vector));
+    Ok(Call::new(Arc::new(LateralSearch(search)), inputs, constants)?.into())
+}
+
+#[async_trait]
+impl Operation for LateralSearch {
+    fn name(&self) -> &'static str {
+        "LateralVectorSearch"
+    }
+
+    fn schema(&self, inputs: &[LogicalPlan]) -> Result<DFSchema> {
+        self.0.schema(inputs)
+    }
+
+    fn needed_columns(&self, input: usize, outputs: &[&str]) -> Vec<String> {
+        self.0.needed_columns(input, outputs)
+    }
+
+    fn check(&self, constants: &Constants) -> Result<()> {
+        self.0.check(constants)
+    }
+
+    async fn plan(&self, _: Planning<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        plan_err!(
+            "LATERAL vector_search must directly follow its queries, after a comma, JOIN or LEFT JOIN"
+        )
+    }
+}
