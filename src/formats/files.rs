@@ -121,7 +121,10 @@ pub(crate) fn natural_key(name: &str) -> Vec<u8> {
 /// other formats.
 pub(super) async fn list(state: &SessionState, path: &str) -> Result<Vec<DataFile>> {
     let mut files = match remote_url(path) {
-        Some(url) => list_remote(state, path, url).await?,
+        Some(url) => {
+            let listed = list_remote(state, path, url).await;
+            listed.map_err(|error| error.context(format!("cannot open '{path}'")))?
+        }
         None => list_local(path.strip_prefix("file://").unwrap_or(path))?,
     };
     let any_found = !files.is_empty();

@@ -15,9 +15,6 @@ const WIDTHS: [usize; 9] = [16, 24, 32, 48, 64, 96, 128, 192, 256];
 /// Rounds of subspace iteration. A rough basis is as safe as a perfect one, and nearly as tight.
 const ROUNDS: usize = 3;
 
-/// Sample rows that act as queries when a width is tried.
-const TRIAL_QUERIES: usize = 1536;
-
 /// What an exact score costs, in the screen's multiply-adds: a fixed part for the cache misses and
 /// a part for each dimension. From the profile of searches at 256 and 784 dimensions.
 const VERIFY_COST: (f64, f64) = (8_000.0, 40.0);
@@ -25,6 +22,7 @@ const VERIFY_COST: (f64, f64) = (8_000.0, 40.0);
 /// The principal directions of one table, and its sketchers.
 #[derive(Debug)]
 pub(crate) struct SketchModel {
+    /// The half of the sample that the directions were not learned from, and so do not flatter.
     sample: UnitRows,
     directions: Vec<f32>,
     /// Narrowest first. The last has the full width.
@@ -34,23 +32,29 @@ pub(crate) struct SketchModel {
 impl SketchModel {
     /// How many distinct rows to fit on.
     pub fn sample_size(dimension: usize) -> usize {
-        ((4 << 20) / dimension).clamp(1024, 4096)
+        ((4 << 20) / dimension).clamp(1024, 5120)
     }
 
     pub fn fit(sample: UnitRows) -> Self {
         let dimension = sample.dimension();
+        let half = |first: usize| {
+            UnitRows::from_rounded(
+                dimension,
+                (first..sample.len()).step_by(2).map(|row| sample.row(row)),
+            )
+        };
         // A width must save enough to pay for its projection, and have rows to be learned from.
         let worthwhile = |&width: &usize| width * 4 <= dimension * 3 && width * 8 <= sample.len();
         let mut widths: Vec<usize> = WIDTHS.into_iter().filter(worthwhile).collect();
         let directions = widths
             .last()
-            .and_then(|&widest| principal_directions(&sample, widest));
+            .and_then(|&widest| principal_directions(&half(1), widest));
         if directions.is_none() {
             widths.clear();
         }
         widths.push(dimension);
         Self {
-            sample,
+            sample: half(0),
             directions: directions.unwrap_or_default(),
             sketchers: widths.into_iter().map(|w| (w, OnceLock::new())).collect(),
         }
@@ -88,7 +92,7 @@ impl SketchModel {
     fn surviving_share(&self, kernel: Kernel, sketcher: &Sketcher, tau: f64) -> f64 {
         let mut sketches = sketcher.empty(self.sample.len());
         sketcher.sketch(kernel, &self.sample, &mut sketches);
-        let rows = 0..sketches.len().min(TRIAL_QUERIES);
+        let rows = 0..sketches.len();
         let queries: Vec<_> = rows.map(|row| (&sketches, row)).collect();
         let mut survivors = 0_usize;
         PackedSketches::new(&sketches).screen(kernel, sketcher, &queries, tau, |query, row| {

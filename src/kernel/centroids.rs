@@ -1,6 +1,6 @@
 //! Ranks centroids for a query, and finds a row's nearest.
 
-use super::packed::Packed;
+use super::packed::{Packed, set_bits};
 use super::unit::{UNIT, UnitRows};
 use super::{Elements, Kernel, Vector};
 
@@ -71,7 +71,7 @@ impl Centroids {
         &self.values
     }
 
-    fn row(&self, centroid: usize) -> &[f32] {
+    pub fn row(&self, centroid: usize) -> &[f32] {
         &self.values[centroid * self.dimension..][..self.dimension]
     }
 
@@ -174,10 +174,8 @@ fn collect_from(scores: &[i32], floor: i32, keys: &mut Vec<i64>) {
         for (at, &score) in scores.iter().enumerate() {
             mask |= u64::from(score >= floor) << at;
         }
-        while mask != 0 {
-            let at = mask.trailing_zeros() as usize;
-            keys.push(i64::from(!scores[at]) << 32 | (chunk * 64 + at) as i64);
-            mask &= mask - 1;
-        }
+        keys.extend(
+            set_bits(mask).map(|at| i64::from(!scores[at]) << 32 | (chunk * 64 + at) as i64),
+        );
     }
 }

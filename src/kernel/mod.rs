@@ -22,7 +22,7 @@ mod vector;
 
 pub(crate) use basis::SketchModel;
 pub(crate) use centroids::Centroids;
-pub(crate) use screen::{Next, PackedSketches};
+pub(crate) use screen::{Next, PackedSketches, Visitor};
 pub(crate) use sketch::{Sketcher, Sketches};
 pub(crate) use unit::UnitRows;
 pub(crate) use vector::{Elements, Vector};

@@ -79,6 +79,23 @@ pub(super) struct Survivors {
     pub scores: [Lanes; TILE_ROWS],
 }
 
+impl Survivors {
+    pub const NONE: Self = Self {
+        masks: [0; TILE_ROWS],
+        scores: [Lanes::ZERO; TILE_ROWS],
+    };
+}
+
+/// The places of the ones in `mask`, lowest first.
+#[inline(always)]
+pub(super) fn set_bits(mut mask: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lowest = (mask != 0).then(|| mask.trailing_zeros() as usize);
+        mask &= mask.wrapping_sub(1);
+        lowest
+    })
+}
+
 /// Calls `$method::<Q>` with `Q` equal to `$rows`, so that a short tile costs no more than its rows.
 macro_rules! for_tile_rows {
     ($rows:expr, $isa:ident.$method:ident($($argument:expr),*)) => {

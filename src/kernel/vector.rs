@@ -26,6 +26,19 @@ pub(crate) struct Vector<'a> {
     pub squared_length: f64,
 }
 
+impl Vector<'_> {
+    /// Starts loading the elements into cache. The CPU follows on by itself in a longer vector.
+    #[inline]
+    pub fn prefetch(self) {
+        #[cfg(target_arch = "x86_64")]
+        for line in self.elements.bytes().chunks(64).take(32) {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            // SAFETY: every x86-64 CPU has SSE, and a prefetch reads nothing.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(line.as_ptr().cast()) };
+        }
+    }
+}
+
 impl Kernel {
     /// Identical vectors score exactly 1, since the rounded root of a rounded square is exact.
     pub(crate) fn cosine(self, a: Vector, b: Vector) -> f64 {

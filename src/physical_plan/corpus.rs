@@ -7,6 +7,7 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::table_order::name_files;
 use crate::index::lance::LanceCorpus;
 use crate::index::transient::{self, Input, Layout, Staged};
 use crate::index::{Columns, Index, RowFilter, ShardedColumns};
@@ -138,9 +139,10 @@ pub(super) async fn stage(
 ) -> Result<Arc<Staged>> {
     let schema = plan.schema();
     let partition = |at| {
-        let (plan, context) = (Arc::clone(plan), Arc::clone(context));
+        let (plan, source, context) = (Arc::clone(plan), Arc::clone(plan), Arc::clone(context));
         stream::once(async move { plan.execute(at, context) })
             .try_flatten()
+            .map_err(move |error| name_files(error, &*source, at))
             .boxed()
     };
     let input = Input {

@@ -8,9 +8,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DataFusionError, Result};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
 use datafusion::datasource::source::{DataSource, DataSourceExec};
@@ -51,9 +51,7 @@ fn order_scans(
     plan: Arc<dyn ExecutionPlan>,
     parallel: Option<&ConfigOptions>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    if let Some(scan) = plan.downcast_ref::<DataSourceExec>()
-        && let Some(config) = scan.data_source().downcast_ref::<FileScanConfig>()
-    {
+    if let Some(config) = file_scan(&*plan) {
         // A scan that promises a sort order, or stops at a limit, is as it must be.
         if config.limit.is_some() || config.preserve_order {
             return Ok(plan);
@@ -98,6 +96,38 @@ fn order_files(
         return Ok(Arc::new(DataSourceExec::new(split)));
     }
     Ok(DataSourceExec::from_data_source(ordered))
+}
+
+/// Says which files partition `at` of `plan` reads, since a decoder's error does not.
+pub(super) fn name_files(
+    error: DataFusionError,
+    plan: &dyn ExecutionPlan,
+    at: usize,
+) -> DataFusionError {
+    use DataFusionError::{ArrowError, External, ParquetError};
+    if let [child] = plan.children()[..] {
+        return name_files(error, child.as_ref(), at);
+    }
+    let group = file_scan(plan).and_then(|config| config.file_groups.get(at));
+    match (error.find_root(), group.map(FileGroup::files)) {
+        (ParquetError(_) | ArrowError(..) | External(_), Some([only])) => {
+            error.context(format!("reading {}", only.path()))
+        }
+        (ParquetError(_) | ArrowError(..) | External(_), Some([first, .., last])) => {
+            error.context(format!(
+                "reading one of the files from {} to {}",
+                first.path(),
+                last.path()
+            ))
+        }
+        _ => error,
+    }
+}
+
+fn file_scan(plan: &dyn ExecutionPlan) -> Option<&FileScanConfig> {
+    plan.downcast_ref::<DataSourceExec>()?
+        .data_source()
+        .downcast_ref()
 }
 
 /// A plan that shows the optimizer no children.

@@ -44,7 +44,8 @@ impl Workers {
         Self::spawn(async move { workers.run_here(work).await })
     }
 
-    /// Starts `future` on a task of its own, which dropping the result cancels.
+    /// Starts `future` on a task of its own, which dropping the result cancels. A panic, as a
+    /// decoder's on a damaged file, becomes an error.
     pub fn spawn<T, F>(future: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
     where
         T: Send + 'static,
@@ -52,7 +53,7 @@ impl Workers {
     {
         let task = SpawnedTask::spawn(future);
         async move {
-            let joined = task.join_unwind().await;
+            let joined = task.join().await;
             joined.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
         }
     }

@@ -5,11 +5,9 @@ use std::sync::Arc;
 use datafusion::common::Result;
 
 use super::Search;
-use super::admission::PREPAID_MATCH_BYTES;
 use super::block::Probe;
-use super::matches::Copies;
+use super::verifier::Verifier;
 use crate::index::FoldedPartition;
-use crate::kernel::Next;
 
 pub(super) struct Microbatch {
     pub partition: u32,
@@ -48,71 +46,39 @@ impl Microbatch {
     }
 
     fn run(&mut self, search: &Search, partition: &FoldedPartition, traced: bool) -> Result<()> {
-        let (kernel, params) = (search.resources.kernel, search.params);
         let route = search.route(self.partition);
         let shard = &search.shards[route.shard];
-        let (mut rows, mut verified) = (partition.rows.reader(), 0);
-        let mut verify = |at: usize, distinct: usize| -> Result<Next> {
-            let Probe { block, query, rank } = &self.probes[at];
-            let (query, visit) = (*query as usize, route.first_partition + rank);
-
-            let copies = partition
-                .copies(distinct)
-                .iter()
-                .map(|row| shard.first_row + row);
-            let mut accepted = copies
-                .filter(|&row| block.batch.accepts(query, row))
-                .peekable();
-            if accepted.peek().is_none() {
-                return Ok(Next::Continue);
-            }
-            verified += 1;
-            let similarity = kernel.cosine(
-                block.vectors.get(query),
-                rows.get(partition.first_row(distinct))?,
-            );
-            if similarity < params.tau {
-                return Ok(Next::Continue);
-            }
-            let mut found = block.found[query].lock();
-            if traced && !self.hits[at] {
-                found.hits.push(visit);
-            }
-            let paid = found.bytes().max(PREPAID_MATCH_BYTES);
-            let copies = Copies {
-                similarity,
-                visit,
-                partition: self.partition,
-                distinct: distinct as u32,
-            };
-            // The screen tightens only from here on, so tau alone decides between hit and empty.
-            let next = found.offer(params.keep, copies, accepted);
-            self.hits[at] = !found.crowded;
-            if found.bytes() > paid {
-                block.ticket.memory.grow(found.bytes() - paid)?;
-            }
-            Ok(next)
-        };
         let queries: Vec<_> = (self.probes.iter())
             .map(|probe| (&probe.block.sketches[route.shard], probe.query as usize))
             .collect();
-        let mut failure = None;
-        let sketcher = &shard.screens.sketcher;
-        partition
-            .sketches
-            .screen(kernel, sketcher, &queries, params.tau, |at, distinct| {
-                verify(at, distinct).unwrap_or_else(|error| {
-                    failure = Some(error);
-                    Next::Stop
-                })
-            });
+        let mut verifier = Verifier {
+            search,
+            route,
+            number: self.partition,
+            partition,
+            rows: partition.rows.reader(),
+            probes: &self.probes,
+            hits: &mut self.hits,
+            traced,
+            verified: 0,
+            failure: None,
+        };
+        let (kernel, sketcher) = (search.resources.kernel, &shard.screens.sketcher);
+        partition.sketches.screen_into(
+            kernel,
+            sketcher,
+            &queries,
+            search.params.tau,
+            &mut verifier,
+        );
         search
             .metrics
             .pairs_screened
             .add(queries.len() * partition.rows.len());
-        search.metrics.pairs_verified.add(verified);
+        search.metrics.pairs_verified.add(verifier.verified);
+        verifier.failure.map_or(Ok(()), Err)?;
         self.rank_ahead(search);
-        failure.map_or(Ok(()), Err)
+        Ok(())
     }
 
     /// Ranks here, in parallel, the partitions that the hits commit to. The driver would otherwise.

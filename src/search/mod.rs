@@ -18,6 +18,7 @@ mod metrics;
 mod microbatch;
 mod params;
 mod queries;
+mod verifier;
 
 use std::sync::Arc;
 

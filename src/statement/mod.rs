@@ -9,6 +9,7 @@ use datafusion::dataframe::DataFrame;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{ObjectType, Statement as SqlStatement, Value};
+use futures::future::BoxFuture;
 
 use crate::formats::stores;
 
@@ -21,10 +22,16 @@ pub async fn sql(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
 }
 
 /// As [`sql`], for a statement that is already parsed.
-pub async fn execute_statement(
+// Boxed here, or each crate that called it would compile all the Lance code that it can reach.
+#[inline(never)]
+pub fn execute_statement(
     ctx: &SessionContext,
-    mut statement: Statement,
-) -> Result<DataFrame> {
+    statement: Statement,
+) -> BoxFuture<'_, Result<DataFrame>> {
+    Box::pin(execute(ctx, statement))
+}
+
+async fn execute(ctx: &SessionContext, mut statement: Statement) -> Result<DataFrame> {
     if let Statement::Statement(inner) = &statement
         && let Some(outcome) = run_index_statement(ctx, inner).await
     {

@@ -5,7 +5,7 @@ mod rows;
 mod types;
 
 pub(crate) use column::Vectors;
-pub(crate) use rows::{MemoryRows, Place, RowSet, VectorFile};
+pub(crate) use rows::{MemoryRows, Place, RowReader, RowSet, VectorFile};
 pub(crate) use types::{check_lengths, element_type, fixed_length, is_vector, vector_columns};
 
 use crate::kernel::Vector;

@@ -269,6 +269,13 @@ impl RowSet {
         }
     }
 
+    #[inline]
+    pub fn prefetch(&self, row: usize) {
+        if let Backing::Memory(memory) = &self.backing {
+            memory.get(row).prefetch();
+        }
+    }
+
     pub fn reader(&self) -> RowReader<'_> {
         RowReader {
             set: self,

@@ -1,1 +1,259 @@
-//! x
+//! Inputs as people have them.
+
+use crate::common::*;
+
+const CLEAN: &str = "id,text,v\n007,\"café, noir\",\"[1.0, 0.5]\"\n8,tea,\"[2.0, 1.0]\"\n9,,\n";
+const ROWS: &str = "007 café, noir [1.0, 0.5] true\n8 tea [2.0, 1.0] false\n9 NULL NULL true";
+
+fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(to_bytes).collect()
+}
+
+pub fn npy(descr: &str, column_major: bool, shape: &str, data: &[u8]) -> Vec<u8> {
+    let order = if column_major { "True" } else { "False" };
+    let header =
+        format!("{{'descr': '{descr}', 'fortran_order': {order}, 'shape': ({shape}), }}\n");
+    [
+        b"\x93NUMPY\x01\x00",
+        &(header.len() as u16).to_le_bytes()[..],
+        header.as_bytes(),
+        data,
+    ]
+    .concat()
+}
+
+pub fn npy_of(rows: &[[f32; 2]]) -> Vec<u8> {
+    let data: Vec<u8> = rows
+        .iter()
+        .flatten()
+        .flat_map(|v| v.to_le_bytes())
+        .collect();
+    npy("<f4", false, &format!("{}, 2", rows.len()), &data)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn untidy_text_files_read_as_the_clean_one() {
+    let json = "{\"id\": \"007\", \"text\": \"café, noir\", \"v\": [1, 0.5]}\n{\"id\": 8, \"text\": \"tea\", \"v\": [2, 1]}\n{\"id\": 9}\n";
+    let variants: Vec<(&str, Vec<u8>)> = vec![
+        ("clean.csv", CLEAN.into()),
+        ("bom.csv", format!("\u{feff}{CLEAN}").into()),
+        ("crlf.csv", CLEAN.replace('\n', "\r\n").into()),
+        (
+            "utf16.csv",
+            utf16(&format!("\u{feff}{CLEAN}"), u16::to_le_bytes),
+        ),
+        ("utf16be.csv", utf16(CLEAN, u16::to_be_bytes)),
+        (
+            "blank.csv",
+            format!("\n{}", CLEAN.replace('\n', "\n\n,,\n")).into(),
+        ),
+        ("title.csv", format!("Drinks, 2024\n\n{CLEAN}").into()),
+        ("padded_title.csv", format!("Drinks,,\n{CLEAN}").into()),
+        (
+            "numpy.csv",
+            CLEAN
+                .replace("1.0, 0.5", " 1.\n 0.5")
+                .replace("2.0, 1.0", "2. 1.")
+                .into(),
+        ),
+        (
+            "semicolons.csv",
+            "sep=;\nid;text;v\n007;café, noir;[1.0, 0.5]\n8;tea;[2.0, 1.0]\n9;;NaN".into(),
+        ),
+        (
+            "tabs.tsv",
+            "id\ttext\tv\n007\tcafé, noir\t[1.0, 0.5]\n8\ttea\t[2.0, 1.0]\n9\t\t\n".into(),
+        ),
+        ("clean.jsonl", json.into()),
+        (
+            "untidy.jsonl",
+            utf16(
+                &format!("\u{feff}{}", json.replace('\n', "\r\n\r\n")),
+                u16::to_le_bytes,
+            ),
+        ),
+    ];
+    let (ctx, folder) = (session(), Folder::new());
+    for (name, bytes) in variants {
+        let sql = format!(
+            "SELECT id, text, v, keep FROM deduplicate('{}', tau => 0.99)",
+            folder.write(name, bytes)
+        );
+        assert_eq!(text(&ctx, &sql).await, ROWS, "{name}");
+    }
+    let hashes = folder.write(
+        "hashes.jsonl",
+        "{\"z\": 18446744073709551615, \"a\": 1}\n{\"z\": 1, \"late\": true}",
+    );
+    assert_eq!(
+        text(&ctx, &format!("SELECT * FROM '{hashes}'")).await,
+        "18446744073709551615 1 NULL\n1 NULL true"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_file_that_cannot_be_read_safely_is_an_error_that_says_why() {
+    let whole = npy_of(&[[1.0, 2.0]]);
+    let cases: Vec<(&str, Vec<u8>, &str)> = vec![
+        (
+            "dots.csv",
+            CLEAN.replace("2.0, 1.0", "2.0 ... 1.0").into(),
+            "dots.csv, line 3: in 'v', the vector was cut short",
+        ),
+        (
+            "latin.csv",
+            CLEAN.chars().map(|c| c as u8).collect(),
+            "line 2: the text is not UTF-8",
+        ),
+        (
+            "commas.csv",
+            CLEAN.replace("2.0, 1.0", "2,0 1,0").into(),
+            "not a number",
+        ),
+        (
+            "unquoted.csv",
+            "id,v\n1,[0.1, 0.2]\n".into(),
+            "put quotes around vectors",
+        ),
+        (
+            "open.csv",
+            [b"id,v\n1,\"[1]\"\n2,\"".as_slice(), &vec![b'x'; 65 << 20]].concat(),
+            "longer than 64 MiB",
+        ),
+        ("array.json", "[{\"v\": [1]}]".into(), "one JSON object"),
+        ("empty.csv", Vec::new(), "is empty"),
+        (
+            "short.npy",
+            whole[..whole.len() - 1].into(),
+            "short.npy is cut short",
+        ),
+        (
+            "flat.npy",
+            npy("<f4", false, "2,", &[0; 8]),
+            "save a 2-D array",
+        ),
+        (
+            "objects.npy",
+            npy("|O", false, "1, 1", &[0; 8]),
+            "holds |O values",
+        ),
+        (
+            "huge.npy",
+            npy("<f8", false, "18446744073709551615, 2", &[]),
+            "cut short",
+        ),
+        ("text.npy", CLEAN.into(), "is not a .npy file"),
+        ("text.parquet", CLEAN.into(), "text.parquet is damaged"),
+    ];
+    let (ctx, folder) = (session(), Folder::new());
+    for (name, bytes, reason) in cases {
+        assert_fails(
+            &ctx,
+            &format!(
+                "SELECT * FROM deduplicate('{}', tau => 0.9)",
+                folder.write(name, bytes)
+            ),
+            reason,
+        )
+        .await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn npy_reads_in_every_width_and_order() {
+    let (ctx, folder) = (session(), Folder::new());
+    let encodings: [(&str, fn(f32) -> Vec<u8>); 3] = [
+        ("f2", |v| half::f16::from_f32(v).to_le_bytes().into()),
+        ("f4", |v| v.to_le_bytes().into()),
+        ("f8", |v| f64::from(v).to_le_bytes().into()),
+    ];
+    for (kind, encode) in encodings {
+        for (order, column_major) in [('<', false), ('<', true), ('>', false), ('>', true)] {
+            let values = if column_major {
+                [1.0, 4.0, 2.0, 5.0, 3.0, -0.5]
+            } else {
+                [1.0, 2.0, 3.0, 4.0, 5.0, -0.5]
+            };
+            let mut data = values.map(encode);
+            data.iter_mut()
+                .filter(|_| order == '>')
+                .for_each(|bytes| bytes.reverse());
+            let path = folder.write(
+                "x.npy",
+                npy(
+                    &format!("{order}{kind}"),
+                    column_major,
+                    "2, 3",
+                    &data.concat(),
+                ),
+            );
+            let read = text(
+                &ctx,
+                &format!("SELECT file, \"row\", embedding::DOUBLE[] FROM '{path}'"),
+            )
+            .await;
+            assert_eq!(
+                read,
+                format!("{path} 0 [1.0, 2.0, 3.0]\n{path} 1 [4.0, 5.0, -0.5]")
+            );
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn folders_and_globs_read_in_natural_order_past_empty_shards() {
+    let (ctx, folder) = (session(), Folder::new());
+    for (number, rows) in [(10, 1), (2, 2), (3, 0)] {
+        folder.write(
+            &format!("set/img_emb/img_emb_{number}.npy"),
+            npy_of(&vec![[1.0, 0.0]; rows]),
+        );
+        let select =
+            format!("SELECT '{number}/' || value AS caption, [1.0, 0.0] AS v FROM range({rows})");
+        lines(
+            &ctx,
+            &format!(
+                "COPY ({select}) TO '{}'",
+                folder.path(&format!("parts/{number}.parquet"))
+            ),
+        )
+        .await;
+        lines(
+            &ctx,
+            &format!(
+                "COPY ({select}) TO '{}'",
+                folder.path(&format!("ipc/{number}.arrow"))
+            ),
+        )
+        .await;
+        let metadata = folder.path(&format!("set/metadata/metadata_{number}.parquet"));
+        lines(
+            &ctx,
+            &format!("COPY (SELECT caption FROM ({select})) TO '{metadata}'"),
+        )
+        .await;
+    }
+    folder.write("parts/4.parquet", "");
+    folder.write("parts/_SUCCESS", "done");
+    for path in ["set", "parts", "parts/*.parquet", "ipc/"] {
+        let sql = format!(
+            "SELECT caption, duplicate_of FROM deduplicate('{}', tau => 1)",
+            folder.path(path)
+        );
+        assert_eq!(text(&ctx, &sql).await, "2/0 NULL\n2/1 0\n10/0 0", "{path}");
+    }
+    folder.write("set/img_emb/img_emb_10.npy", npy_of(&[[1.0, 0.0]; 3]));
+    assert_fails(
+        &ctx,
+        &format!("SELECT * FROM '{}'", folder.path("set")),
+        "has 3 rows but its metadata",
+    )
+    .await;
+    folder.write("parts/notes.csv", CLEAN);
+    assert_fails(
+        &ctx,
+        &format!("SELECT * FROM '{}'", folder.path("parts")),
+        "several formats",
+    )
+    .await;
+}

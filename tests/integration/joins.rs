@@ -69,7 +69,7 @@ const SHAPES: [&str; 12] = [
     "SELECT a.id, b.id, cosine_similarity(b.v, a.v) AS score FROM a LEFT JOIN b ON COND ORDER BY score",
     "SELECT a.id, b.id FROM a RIGHT JOIN b ON COND",
     "SELECT id FROM a WHERE EXISTS (SELECT 1 FROM b WHERE COND)",
-    "SELECT id, lang FROM a WHERE NOT EXISTS (SELECT * FROM b WHERE COND)",
+    "SELECT * FROM a WHERE NOT EXISTS (SELECT * FROM b WHERE COND)",
     "SELECT a.lang, count(*), max(cosine_similarity(a.v, b.v)) FROM a JOIN b ON COND GROUP BY a.lang",
     "SELECT count(*) FROM a JOIN a AS b ON COND",
     "WITH b AS (SELECT * FROM a WHERE id % 2 = 0) SELECT a.id, b.id FROM a JOIN b ON COND",

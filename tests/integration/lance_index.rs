@@ -74,7 +74,7 @@ async fn every_kind_of_index_gives_exact_scores_and_says_how_it_is_used() {
     let hnsw = VectorIndexParams::with_ivf_hnsw_sq_params(
         Cosine,
         ivf(),
-        HnswBuildParams::default().ef_construction(8),
+        HnswBuildParams::default().ef_construction(20),
         SQBuildParams::default(),
     );
     let kinds = [

@@ -1,1 +1,93 @@
-//! x
+//! Under a memory limit the rows are the same.
+
+use std::sync::Arc;
+
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::{SessionConfig, SessionContext};
+
+use crate::common::*;
+
+fn limited(bytes: usize, disk: DiskManagerMode) -> SessionContext {
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_limit(bytes, 1.0)
+        .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(disk));
+    let ctx = SessionContext::new_with_config_rt(
+        SessionConfig::new().with_target_partitions(2),
+        Arc::new(runtime.build().unwrap()),
+    );
+    datafusion_sieve::register(&ctx).unwrap();
+    ctx
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_larger_than_the_limit_gives_the_same_rows() {
+    // 12 MB of vectors, of few directions so that their sketches are short.
+    let stretch = |row: Row| Some(row?.iter().cycle().take(256).copied().collect());
+    let rows: Vec<Row> = rows(1, 12_000, 16).into_iter().map(stretch).collect();
+    let (folder, scratch, free) = (Folder::new(), Folder::new(), session());
+    let (parquet, lance) = (folder.path("t.parquet"), folder.path("t.lance"));
+    write_parquet(&parquet, &batch(&rows, 0));
+    let tight = limited(
+        10 << 20,
+        DiskManagerMode::Directories(vec![scratch.0.path().into()]),
+    );
+    lines(
+        &free,
+        &format!("COPY (SELECT * FROM '{parquet}') TO '{lance}'"),
+    )
+    .await;
+    lines(
+        &tight,
+        &format!("CREATE INDEX ON '{lance}' USING ivf_flat (v)"),
+    )
+    .await;
+    register(&tight, "q", &rows[..3000]);
+    register(&free, "q", &rows[..3000]);
+    for from in [
+        format!("query_id, match_id, similarity FROM vector_search('{parquet}', v, 0.85, 3, 2)"),
+        format!("query_id, match_id, similarity FROM vector_search('{lance}', q.v, 0.85, NULL, 2)"),
+        format!(
+            "id, v[1], duplicate_of, duplicate_similarity FROM deduplicate('{parquet}', v, 0.8, rule => components)"
+        ),
+    ] {
+        let sql = format!("SELECT {from}");
+        assert_same(
+            &sorted_lines(&tight, &sql).await,
+            &sorted_lines(&free, &sql).await,
+            &sql,
+        );
+    }
+    assert_eq!(glob::glob(&scratch.path("*/*")).unwrap().count(), 0);
+
+    // So the statements above did spill.
+    let sql = format!("SELECT count(*) FROM vector_search('{parquet}', v, 0.9)");
+    assert_fails(
+        &limited(10 << 20, DiskManagerMode::Disabled),
+        &sql,
+        "the disk manager is disabled",
+    )
+    .await;
+    let starved = limited(200 << 10, DiskManagerMode::OsTmpDirectory);
+    assert_fails(&starved, &sql, "datafusion.runtime.memory_limit").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cached_table_is_charged_and_gives_way_to_the_next() {
+    let (folder, free, ctx) = (
+        Folder::new(),
+        session(),
+        limited(24 << 20, DiskManagerMode::Disabled),
+    );
+    register(&free, "t", &rows(2, 7000, 256));
+    for name in ["a.lance", "b.lance", "c.lance"] {
+        let path = folder.path(name);
+        lines(&free, &format!("COPY t TO '{path}'")).await;
+        lines(
+            &ctx,
+            &format!("SELECT count(*) FROM vector_search('{path}', array_repeat(1, 256), 0.9)"),
+        )
+        .await;
+        assert!((7 << 20..14 << 20).contains(&ctx.runtime_env().memory_pool.reserved()));
+    }
+}

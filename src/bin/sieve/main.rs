@@ -1,8 +1,6 @@
 //! `sieve`: a SQL shell with the extension loaded, and deduplication as one command.
 
 #![forbid(unsafe_code)]
-// Lance's futures nest deeper than the default allows.
-#![recursion_limit = "256"]
 
 mod dedup;
 mod progress;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::{
-    AsArray, FixedSizeListArray, Float32Array, RecordBatch, UInt32Array, UInt64Array,
+    ArrayRef, AsArray, FixedSizeListArray, Float32Array, RecordBatch, UInt32Array, UInt64Array,
 };
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Float32Type, Schema};
@@ -20,12 +20,15 @@ use lance::index::vector::VectorIndexParams;
 use lance::index::{DatasetIndexExt, IndexBuildProgress};
 use lance_core::datatypes::format_field_path;
 use lance_index::IndexType;
+use lance_index::vector::PART_ID_COLUMN;
 use lance_index::vector::bq::RQBuildParams;
+use lance_index::vector::bq::builder::RabitQuantizer;
 use lance_index::vector::ivf::IvfBuildParams;
 use lance_linalg::distance::DistanceType;
 use lance_table::format::IndexMetadata;
 use roaring::RoaringBitmap;
 
+use super::rq_codes::RqEncoder;
 use super::{LanceColumns, LiveRows};
 use crate::index::kmeans::{self, Sample};
 use crate::index::transient::partition_count;
@@ -80,7 +83,19 @@ pub(crate) async fn create_index(
         .iter()
         .map(|f| f.id as u32)
         .collect();
-    add_segment(resources, &columns, spec, centroids.values(), &fragments).await
+    let quantizer = match spec.kind {
+        IndexKind::Rq { bits } => Some(RabitQuantizer::new::<Float32Type>(bits, dimension as i32)),
+        IndexKind::Flat => None,
+    };
+    add_segment(
+        resources,
+        &columns,
+        spec,
+        centroids.values(),
+        quantizer,
+        &fragments,
+    )
+    .await
 }
 
 /// The column's element type and length.
@@ -102,12 +117,13 @@ fn indexable(columns: &LanceColumns, spec: &IndexSpec) -> Result<(DataType, usiz
     }
 }
 
-/// Indexes `fragments` under `centroids`, replacing the segments that covered any of them.
+/// Indexes `fragments` under `centroids`: as IVF_RQ with a `quantizer`, or else as IVF_FLAT.
 pub(super) async fn add_segment(
     resources: &Resources,
     columns: &LanceColumns,
     spec: &IndexSpec,
     centroids: &[f32],
+    quantizer: Option<RabitQuantizer>,
     fragments: &RoaringBitmap,
 ) -> Result<()> {
     let (element, dimension) = indexable(columns, spec)?;
@@ -127,19 +143,37 @@ pub(super) async fn add_segment(
         .join("assignments")
         .to_string_lossy()
         .into_owned();
-    let assignments = assign(resources, columns, &spec.column, centroids, fragments).await?;
+    let centroids = Arc::new(centroids);
+    let encoder = quantizer
+        .clone()
+        .map(|q| RqEncoder::new(q, Arc::clone(&centroids)))
+        .transpose()?;
+    let assignments = assign(
+        resources,
+        columns,
+        &spec.column,
+        centroids,
+        encoder,
+        fragments,
+    )
+    .await?;
     InsertBuilder::new(uri.as_str())
         .execute_stream(assignments)
         .await?;
-    ivf.precomputed_partitions_file = Some(uri);
 
-    let params = match spec.kind {
-        IndexKind::Flat => VectorIndexParams::with_ivf_flat_params(DistanceType::Cosine, ivf),
-        IndexKind::Rq { bits } => VectorIndexParams::with_ivf_rq_params(
-            DistanceType::Cosine,
-            ivf,
-            RQBuildParams::new(bits),
-        ),
+    let params = match quantizer {
+        None => {
+            ivf.precomputed_partitions_file = Some(uri);
+            VectorIndexParams::with_ivf_flat_params(DistanceType::Cosine, ivf)
+        }
+        Some(quantizer) => {
+            let folder = lance_io::object_store::ObjectStore::from_uri(&uri).await?.1;
+            ivf.precomputed_shuffle_buffers = Some((folder, Vec::new()));
+            let mut rq = RQBuildParams::new(quantizer.metadata_ref().num_bits);
+            rq.rotation_type = quantizer.metadata_ref().rotation_type;
+            rq.rotation = Some(quantizer.metadata_ref().clone());
+            VectorIndexParams::with_ivf_rq_params(DistanceType::Cosine, ivf, rq)
+        }
     };
     let (mut dataset, path) = (
         Dataset::clone(&columns.dataset),
@@ -157,12 +191,13 @@ pub(super) async fn add_segment(
         .await?)
 }
 
-/// The id and nearest centroid of each usable row of `fragments`.
+/// The id and nearest centroid of each usable row of `fragments`, and with an `encoder` its codes.
 async fn assign(
     resources: &Resources,
     columns: &LanceColumns,
     column: &str,
-    centroids: Centroids,
+    centroids: Arc<Centroids>,
+    encoder: Option<RqEncoder>,
     fragments: &RoaringBitmap,
 ) -> Result<SendableRecordBatchStream> {
     let live = LiveRows::read(resources, columns).await?;
@@ -170,10 +205,16 @@ async fn assign(
     resources
         .progress
         .begin("assigning rows to partitions", Some(positions.len()));
-    let schema = Arc::new(Schema::new(vec![
-        Field::new("row_id", DataType::UInt64, false),
-        Field::new("partition", DataType::UInt32, false),
-    ]));
+    let mut fields = vec![Field::new("row_id", DataType::UInt64, false)];
+    // Lance reads the two kinds of file by different names.
+    match &encoder {
+        Some(encoder) => {
+            fields.push(Field::new(PART_ID_COLUMN, DataType::UInt32, true));
+            fields.extend(encoder.fields()?);
+        }
+        None => fields.push(Field::new("partition", DataType::UInt32, false)),
+    }
+    let schema = Arc::new(Schema::new(fields));
     let (kernel, progress, output) = (
         resources.kernel,
         Arc::clone(&resources.progress),
@@ -185,10 +226,13 @@ async fn assign(
         let ids = UInt64Array::from_iter_values(rows.iter().map(|&row| live.id(positions[row])));
         let partitions = UInt32Array::from(centroids.assign(kernel, &usable));
         progress.advance(positions.len());
-        Ok(RecordBatch::try_new(
-            Arc::clone(&output),
-            vec![Arc::new(ids), Arc::new(partitions)],
-        )?)
+        let codes = encoder
+            .as_ref()
+            .map(|encoder| encoder.encode(&usable, &partitions))
+            .transpose()?;
+        let mut columns: Vec<ArrayRef> = vec![Arc::new(ids), Arc::new(partitions)];
+        columns.extend(codes.into_iter().flatten());
+        Ok(RecordBatch::try_new(Arc::clone(&output), columns)?)
     };
     let batches = resources
         .workers

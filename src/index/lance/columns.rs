@@ -8,14 +8,15 @@ use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array, new_empty_array};
 use datafusion::arrow::compute::{cast, take};
 use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::common::{DataFusionError, Result, exec_err, plan_datafusion_err};
+use datafusion::common::{Result, exec_err, plan_datafusion_err};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use lance::Dataset;
-use lance::dataset::ProjectionRequest;
+use lance::dataset::{ProjectionRequest, TakeBuilder};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
+use super::addresses::Addresses;
 use crate::index::{BatchColumns, Columns, check_row_count};
 use crate::runtime::{Resources, Workers, used_bytes};
 use crate::vectors::{MemoryRows, RowSet, Vectors};
@@ -27,6 +28,7 @@ pub(super) const SCAN_ROWS_PER_TAKE: usize = 16;
 pub(crate) struct LanceColumns {
     pub dataset: Arc<Dataset>,
     pub rows: usize,
+    addresses: Arc<OnceCell<Addresses>>,
     cached: Mutex<HashMap<String, Arc<CachedColumn>>>,
 }
 
@@ -43,6 +45,7 @@ impl LanceColumns {
         Ok(Self {
             rows: check_row_count(dataset.count_rows(None).await?)? as usize,
             dataset,
+            addresses: Arc::default(),
             cached: Mutex::default(),
         })
     }
@@ -58,15 +61,20 @@ impl LanceColumns {
         column: &str,
         positions: Vec<u32>,
     ) -> BoxStream<'static, Result<(Vec<u32>, RecordBatch)>> {
-        let (dataset, column) = (Arc::clone(&self.dataset), column.to_owned());
+        let (dataset, addresses, column) = (
+            Arc::clone(&self.dataset),
+            Arc::clone(&self.addresses),
+            column.to_owned(),
+        );
         let (readers, count) = (resources.workers.count() + 1, positions.len());
         // A row is taken to be 4 KiB, and a quarter of the free memory to be theirs.
         let batch_rows = (resources.memory.free() / 4 / 4096 / readers).clamp(256, 8192);
         let read = move |start: usize| {
             let positions = positions[start..positions.len().min(start + batch_rows)].to_vec();
-            let (dataset, column) = (Arc::clone(&dataset), column.clone());
+            let (dataset, addresses, column) =
+                (Arc::clone(&dataset), Arc::clone(&addresses), column.clone());
             Workers::spawn(async move {
-                let batch = take_rows(&dataset, &column, &positions).await?;
+                let batch = take_rows(&dataset, &addresses, &column, &positions).await?;
                 Ok((positions, batch))
             })
         };
@@ -137,7 +145,7 @@ impl Columns for LanceColumns {
         let mut distinct = positions.to_vec();
         distinct.sort_unstable();
         distinct.dedup();
-        let batch = take_rows(&self.dataset, field.name(), &distinct).await?;
+        let batch = take_rows(&self.dataset, &self.addresses, field.name(), &distinct).await?;
         let rows = positions
             .iter()
             .map(|at| distinct.partition_point(|other| other < at) as u32);
@@ -156,16 +164,36 @@ pub(super) fn field<'a>(dataset: &'a Dataset, column: &str) -> Result<&'a lance:
     found.ok_or_else(|| plan_datafusion_err!("{} has no column '{column}'", dataset.uri()))
 }
 
-async fn take_rows(dataset: &Dataset, column: &str, positions: &[u32]) -> Result<RecordBatch> {
+async fn take_rows(
+    dataset: &Arc<Dataset>,
+    addresses: &OnceCell<Addresses>,
+    column: &str,
+    positions: &[u32],
+) -> Result<RecordBatch> {
     let schema = dataset
         .schema()
         .project_by_ids(&[field(dataset, column)?.id], true);
-    let offsets: Vec<u64> = positions.iter().map(|&at| at.into()).collect();
-    let batch = (dataset
-        .take(&offsets, ProjectionRequest::from_schema(schema))
-        .await)
+    let known = addresses
+        .get_or_try_init(|| Addresses::read(dataset))
+        .await?;
+    let addresses: Vec<u64> = positions.iter().map(|&at| known.of(at)).collect();
+    let first_fragment = dataset.get_fragment((addresses[0] >> 32) as usize);
+    let projection =
+        ProjectionRequest::from_schema(schema).into_projection_plan(Arc::clone(dataset))?;
+    let take =
+        TakeBuilder::try_new_from_addresses(Arc::clone(dataset), addresses, Arc::new(projection))?;
+    let batch = Workers::spawn(async { Ok(take.execute().await?) })
+        .await
         .map_err(|error| {
-            DataFusionError::from(error).context(format!("reading {}", dataset.uri()))
+            let files = first_fragment
+                .iter()
+                .flat_map(|fragment| &fragment.metadata().files);
+            let names: Vec<&str> = files.map(|file| file.path.as_str()).collect();
+            error.context(format!(
+                "reading {}, from its data file {} on",
+                dataset.uri(),
+                names.join(" and ")
+            ))
         })?;
     // Lance drops the rows it cannot find, which would shift every later one.
     if batch.num_rows() != positions.len() {

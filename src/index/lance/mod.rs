@@ -3,11 +3,13 @@
 //! Of any IVF index only the centroids and each partition's row ids are read. Vectors come from
 //! the table, so every index type gives the same exact scores, and no index format is decoded here.
 
+mod addresses;
 mod build;
 mod columns;
 mod filtered;
 mod live_rows;
 mod loader;
+mod rq_codes;
 mod stored;
 mod upkeep;
 

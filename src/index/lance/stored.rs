@@ -14,13 +14,14 @@ use lance_core::ROW_ID;
 use lance_index::IndexType;
 use lance_index::metrics::NoOpMetricsCollector;
 use lance_index::vector::VectorIndex;
+use lance_index::vector::bq::builder::RabitQuantizer;
 use lance_index::vector::quantizer::Quantizer;
 use lance_linalg::distance::DistanceType;
 use lance_table::format::IndexMetadata;
 use roaring::RoaringBitmap;
 
 use super::columns::field;
-use super::{IndexKind, LanceColumns, LiveRows};
+use super::{LanceColumns, LiveRows};
 use crate::kernel::Centroids;
 use crate::runtime::{Resources, Workers};
 use crate::vectors::{MemoryRows, fixed_length, sample_positions};
@@ -221,25 +222,16 @@ pub(super) fn covered(parts: &[Part]) -> RoaringBitmap {
     parts.iter().flat_map(|part| &part.fragments).collect()
 }
 
-/// The kind of `index`, if CREATE INDEX can make it.
-pub(super) fn kind_built_here(index: &dyn VectorIndex) -> Option<IndexKind> {
-    match index.index_type() {
-        IndexType::IvfFlat => Some(IndexKind::Flat),
-        IndexType::IvfRq => match index.quantizer() {
-            Quantizer::Rabit(quantizer) => Some(IndexKind::Rq {
-                bits: quantizer.metadata_ref().num_bits,
-            }),
-            _ => None,
-        },
+pub(super) fn rq_quantizer(index: &dyn VectorIndex) -> Option<RabitQuantizer> {
+    match (index.index_type() == IndexType::IvfRq).then(|| index.quantizer())? {
+        Quantizer::Rabit(quantizer) => Some(quantizer),
         _ => None,
     }
 }
 
 fn kind_of(index: &dyn VectorIndex) -> String {
-    match kind_built_here(index) {
-        Some(IndexKind::Rq { bits }) => format!("{}{bits}", index.index_type()),
-        _ => index.index_type().to_string(),
-    }
+    let bits = rq_quantizer(index).map(|quantizer| quantizer.metadata_ref().num_bits.to_string());
+    format!("{}{}", index.index_type(), bits.unwrap_or_default())
 }
 
 /// The centroids for vectors scaled by `1 / length`, or `None` if they are not such centroids.

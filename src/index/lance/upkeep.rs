@@ -6,12 +6,14 @@ use std::sync::Arc;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use lance::Dataset;
 use lance::index::DatasetIndexExt;
+use lance_index::IndexType;
+use lance_index::vector::bq::storage::RabitQueryEstimator;
 use lance_linalg::distance::DistanceType;
 use roaring::RoaringBitmap;
 
 use super::LanceColumns;
-use super::build::{IndexSpec, add_segment};
-use super::stored::{covered, is_vector_index, kind_built_here, open_parts, unit_centroids};
+use super::build::{IndexKind, IndexSpec, add_segment};
+use super::stored::{covered, is_vector_index, open_parts, rq_quantizer, unit_centroids};
 use crate::runtime::Resources;
 
 pub(crate) async fn index_names(dataset: &Dataset) -> Result<BTreeSet<String>> {
@@ -57,13 +59,30 @@ pub(crate) async fn update_indexes(resources: &Resources, dataset: Arc<Dataset>)
             .ok_or_else(refusal)?;
         let dimension = index.ivf_model().dimension();
         let centroids = unit_centroids(resources, index, dimension, 1.0)?.ok_or_else(refusal)?;
+        // The same rotation, so that Lance can merge the segments.
+        let quantizer = rq_quantizer(index);
+        let kind = match quantizer.as_ref().map(|quantizer| quantizer.metadata_ref()) {
+            Some(rq) if rq.query_estimator == RabitQueryEstimator::RawQuery => {
+                IndexKind::Rq { bits: rq.num_bits }
+            }
+            None if index.index_type() == IndexType::IvfFlat => IndexKind::Flat,
+            _ => return Err(refusal()),
+        };
         let spec = IndexSpec {
-            kind: kind_built_here(index).ok_or_else(refusal)?,
+            kind,
             name: name.clone(),
             column,
             partitions: None,
         };
-        add_segment(resources, &columns, &spec, centroids.values(), &missing).await?;
+        add_segment(
+            resources,
+            &columns,
+            &spec,
+            centroids.values(),
+            quantizer,
+            &missing,
+        )
+        .await?;
     }
     Ok(())
 }

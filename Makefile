@@ -1,0 +1,61 @@
+# Builds, tools and benchmark data live outside the checkout, where every clone shares them.
+export SIEVE_CACHE ?= $(HOME)/.cache/datafusion-sieve
+export CARGO_TARGET_DIR ?= $(SIEVE_CACHE)/target
+export PATH := $(PATH):$(HOME)/.cargo/bin
+PREFIX ?= $(HOME)/.cargo
+
+TOOLS := $(SIEVE_CACHE)/tools
+BENCH := $(SIEVE_CACHE)/venv
+BENCHMARKS := bench-dedup bench-join bench-memory bench-paper
+
+.PHONY: setup build demo test lint release install sample bench $(BENCHMARKS)
+
+setup:
+	@scripts/setup.sh
+
+# With the examples, which bring in the tests' features, so that `demo` and `test` share one build.
+build: setup
+	cargo build --locked --bins --examples
+
+demo: build
+	$(CARGO_TARGET_DIR)/debug/sieve dedup data/sample.parquet --tau 0.8 --force \
+		--duplicates $(SIEVE_CACHE)/demo-duplicates.parquet --report $(SIEVE_CACHE)/demo-report.html
+	@$(CARGO_TARGET_DIR)/debug/sieve -q -c "\
+		SELECT round(d.duplicate_similarity, 3) AS similarity, d.text AS dropped, k.text AS kept \
+		FROM '$(SIEVE_CACHE)/demo-duplicates.parquet' d JOIN 'data/sample.parquet' k ON k.id = d.duplicate_of \
+		ORDER BY 1 DESC, 2"
+	@echo "The report is in $(SIEVE_CACHE)/demo-report.html"
+
+test: build $(TOOLS)/installed
+	PATH="$(TOOLS)/bin:$$PATH" cargo test --locked
+	for example in examples/*.rs; do $(CARGO_TARGET_DIR)/debug/examples/$$(basename $$example .rs) || exit 1; done
+
+lint: setup $(TOOLS)/installed
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	$(TOOLS)/bin/ruff check
+	$(TOOLS)/bin/ruff format --check
+	$(TOOLS)/bin/mypy
+
+release: setup
+	cargo build --locked --release
+
+install: release
+	install -d $(PREFIX)/bin
+	install $(CARGO_TARGET_DIR)/release/sieve $(PREFIX)/bin/sieve
+
+sample: $(BENCH)/installed
+	PYTHONPATH=benches $(BENCH)/bin/python scripts/make_sample.py
+
+bench: release $(BENCH)/installed
+	$(BENCH)/bin/python benches/search.py
+
+$(BENCHMARKS): bench-%: release $(BENCH)/installed
+	$(BENCH)/bin/python benches/$*.py
+
+$(TOOLS)/installed: scripts/requirements.txt | setup
+	python3 -m venv $(TOOLS) && $(TOOLS)/bin/pip install --quiet -r $< && touch $@
+
+$(BENCH)/installed: benches/requirements.txt | setup
+	scripts/setup.sh benchmarks
+	python3 -m venv $(BENCH) && $(BENCH)/bin/pip install --quiet -r $< && touch $@

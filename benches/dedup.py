@@ -1,0 +1,85 @@
+"""`sieve dedup` and CREATE INDEX against Lance and SemHash, and the cost of dense clusters."""
+
+import json
+import shutil
+from pathlib import Path
+
+import lance
+import numpy as np
+import pyarrow.parquet as pq
+from lance.vector import find_duplicate_pairs
+from semhash import SemHash
+
+from harness import SCRATCH, Process, markdown, read_vectors, sieve, timed, vector_table
+from splits import lance_partitions, stock_index
+from workloads import parquet_file
+
+TAU = 0.95
+FEW = 200_000
+CLEAN = SCRATCH / "clean.parquet"
+
+
+def dedup(path: Path, *options: str) -> Process:
+    return sieve("dedup", path, "--tau", TAU, "-o", CLEAN, "--force", "--json", *options)
+
+
+def dropped(rows: int) -> np.ndarray:
+    return np.setdiff1d(np.arange(rows), pq.read_table(CLEAN, columns=["id"])["id"].to_numpy())
+
+
+def against_lance(path: Path) -> None:
+    table = pq.read_table(path, columns=["id", "embedding"])
+    rows, corpus = len(table), SCRATCH / "whole.lance"
+    dataset = lance.write_dataset(table, corpus, mode="overwrite")
+    del table
+    default, ours = dedup(path), dropped(rows)
+    exact, truth = dedup(path, "--window", "exact"), dropped(rows)
+    index = stock_index(dataset)
+    _, pairs = timed(lambda: sum(len(batch) for batch in find_duplicate_pairs(dataset, "embedding", 1 - TAU)))
+    share = f"{len(np.intersect1d(ours, truth)) / len(truth):.2%}"
+    results = [
+        ("`sieve dedup`", f"{default.seconds:.1f}", f"{len(ours):,}", share),
+        ("`sieve dedup --window exact`", f"{exact.seconds:.1f}", f"{len(truth):,}", ""),
+        ("pylance: index, then `find_duplicate_pairs`", f"{index + pairs:.1f}", "", ""),
+        ("pylance: the index alone", f"{index:.1f}", "", ""),
+    ]
+    for options in (f"bits = 7, partitions = {lance_partitions(rows)}", "bits = 7"):
+        sieve("-c", f"DROP INDEX embedding_idx ON '{corpus}'")
+        build = sieve("-c", f"CREATE INDEX ON '{corpus}' USING ivf_rq (embedding) WITH ({options})")
+        results.append((f"`CREATE INDEX ... WITH ({options})`", f"{build.seconds:.1f}", "", ""))
+    print(markdown(("All of `code`", "Seconds", "Rows dropped", "Of those that exact drops"), results), flush=True)
+    shutil.rmtree(corpus)
+
+
+class NoEncoder:
+    def encode(self, inputs: object, **_: object) -> np.ndarray:
+        raise AssertionError("the embeddings are given")
+
+
+def against_semhash(path: Path) -> None:
+    vectors, texts = read_vectors(path), pq.read_table(path, columns=["text"])["text"].to_pylist()
+    ours = dedup(path)
+    theirs, seconds = timed(lambda: SemHash.from_embeddings(vectors, texts, model=NoEncoder()).self_deduplicate(TAU))
+    results = [
+        ("`sieve dedup`", f"{ours.seconds:.1f}", f"{json.loads(ours.stdout)['dropped']:,}"),
+        ("SemHash from embeddings", f"{seconds:.1f}", f"{len(texts) - len(theirs.selected):,}"),
+    ]
+    print(markdown((f"First {FEW:,} rows", "Seconds", "Rows dropped"), results), flush=True)
+
+
+def dense_clusters(path: Path) -> None:
+    ordinary, results = read_vectors(path), []
+    noise = np.random.default_rng(0).standard_normal(ordinary.shape, np.float32) * ordinary[0].std()
+    for name, vectors in (("ordinary", ordinary), ("identical", ordinary[0] + 0 * noise), ("all match, all differ", ordinary[0] + 0.05 * noise)):
+        pq.write_table(vector_table(vectors), SCRATCH / "dense.parquet", use_dictionary=False)
+        runs = [dedup(SCRATCH / "dense.parquet", "--rule", rule) for rule in ("greedy", "earlier", "components")]
+        results.append([name, *(f"{run.seconds:.1f} s, {run.peak_bytes >> 20} MiB" for run in runs)])
+    print(markdown((f"{FEW:,} rows", "greedy", "earlier", "components"), results))
+
+
+if __name__ == "__main__":
+    head = SCRATCH / "head.parquet"
+    pq.write_table(pq.read_table(parquet_file("code")).slice(0, FEW), head, row_group_size=65_536, use_dictionary=False)
+    against_lance(parquet_file("code"))
+    against_semhash(head)
+    dense_clusters(head)

@@ -1,0 +1,55 @@
+"""Statements over more vectors than the memory limit holds. Needs about 50 GB of disk."""
+
+import shutil
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+from harness import SCRATCH, Process, markdown, sieve, vector_table
+from synthetic import CHUNK, chunks
+from workloads import parquet_file
+
+FOLDER = SCRATCH / "memory"
+
+
+def synthetic(rows: int) -> Path:
+    path, writer = FOLDER / f"{rows}.parquet", None
+    for at, vectors in enumerate(chunks(rows, 256, 0.3, 2.5)):
+        table = vector_table(vectors, at * CHUNK)
+        writer = writer or pq.ParquetWriter(path, table.schema, use_dictionary=False, compression="none")
+        writer.write_table(table, row_group_size=25_000)
+    assert writer
+    writer.close()
+    return path
+
+
+def main() -> None:
+    shutil.rmtree(FOLDER, ignore_errors=True)
+    FOLDER.mkdir()
+    results = []
+
+    def report(name: str, limit: str, process: Process) -> None:
+        results.append((name, limit, f"{process.seconds:.1f}", f"{process.peak_bytes / 2**30:.2f}"))
+
+    code, outputs = parquet_file("code"), [FOLDER / "free.parquet", FOLDER / "tight.parquet"]
+    report("dedup of `code`", "none", sieve("dedup", code, "--tau", 0.95, "-o", outputs[0]))
+    report("dedup of `code`", "512M", sieve("dedup", code, "--tau", 0.95, "-o", outputs[1], "-m", "512M"))
+    assert pq.read_table(outputs[0]).equals(pq.read_table(outputs[1])), "the limit changed the output"
+    for rows in (1_000_000, 10_000_000):
+        path = synthetic(rows)
+        report(f"dedup of {rows:,} x 256", "4G", sieve("dedup", path, "--tau", 0.95, "-o", outputs[0], "--force", "-m", "4G"))
+    outputs[0].unlink()
+    corpus, queries = FOLDER / "corpus.lance", f"(SELECT * FROM '{path}' WHERE id < 100000)"
+    statements = {
+        "COPY of those to Lance": f"COPY (SELECT * FROM '{path}') TO '{corpus}'",
+        "CREATE INDEX": f"CREATE INDEX ON '{corpus}' USING ivf_rq (embedding)",
+        "100,000 queries, cold": f"SELECT count(match_id) FROM vector_search('{corpus}', {queries}, 0.95)",
+    }
+    for name, sql in statements.items():
+        report(name, "4G", sieve("-m", "4G", "-c", sql))
+    print(markdown(("Statement", "Limit", "Seconds", "Peak RSS, GiB"), results))
+    shutil.rmtree(FOLDER)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+#!/usr/bin/env bash
+# Installs the system packages that a build lacks. With `benchmarks`, also what those need.
+set -euo pipefail
+
+has() { command -v "$1" >/dev/null; }
+as_root() { if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi; }
+
+if ! has cargo; then
+  echo "Rust 1.94 or later is needed; install it from https://rustup.rs" >&2
+  exit 1
+fi
+
+missing=()
+has cc || missing+=(build-essential)
+# Lance's build needs protoc and the .proto files that come with it.
+if ! has protoc || [ ! -e "$(dirname "$(command -v protoc)")/../include/google/protobuf/any.proto" ]; then
+  missing+=(protobuf-compiler libprotobuf-dev)
+fi
+python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+if [ "${1:-}" = benchmarks ]; then
+  # The workloads are made from Debian packages, so the lists must be fresh too.
+  missing+=(time)
+fi
+[ ${#missing[@]} -gt 0 ] || exit 0
+
+if has apt-get; then
+  as_root apt-get update -qq
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}"
+elif has brew; then
+  brew install protobuf python
+else
+  echo "Install the equivalents of these Debian packages, then run this again: ${missing[*]}" >&2
+  exit 1
+fi
