@@ -70,7 +70,11 @@ def against_semhash(path: Path) -> None:
 def dense_clusters(path: Path) -> None:
     ordinary, results = read_vectors(path), []
     noise = np.random.default_rng(0).standard_normal(ordinary.shape, np.float32) * ordinary[0].std()
-    for name, vectors in (("ordinary", ordinary), ("identical", ordinary[0] + 0 * noise), ("all match, all differ", ordinary[0] + 0.05 * noise)):
+    for name, vectors in (
+        ("ordinary", ordinary),
+        ("identical", ordinary[0] + 0 * noise),
+        ("all match, all differ", ordinary[0] + 0.05 * noise),
+    ):
         pq.write_table(vector_table(vectors), SCRATCH / "dense.parquet", use_dictionary=False)
         runs = [dedup(SCRATCH / "dense.parquet", "--rule", rule) for rule in ("greedy", "earlier", "components")]
         results.append([name, *(f"{run.seconds:.1f} s, {run.peak_bytes >> 20} MiB" for run in runs)])

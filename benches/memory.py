@@ -37,7 +37,11 @@ def main() -> None:
     assert pq.read_table(outputs[0]).equals(pq.read_table(outputs[1])), "the limit changed the output"
     for rows in (1_000_000, 10_000_000):
         path = synthetic(rows)
-        report(f"dedup of {rows:,} x 256", "4G", sieve("dedup", path, "--tau", 0.95, "-o", outputs[0], "--force", "-m", "4G"))
+        report(
+            f"dedup of {rows:,} x 256",
+            "4G",
+            sieve("dedup", path, "--tau", 0.95, "-o", outputs[0], "--force", "-m", "4G"),
+        )
     outputs[0].unlink()
     corpus, queries = FOLDER / "corpus.lance", f"(SELECT * FROM '{path}' WHERE id < 100000)"
     statements = {

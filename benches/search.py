@@ -1,6 +1,6 @@
 """vector_search against Lance and Faiss: held-out queries, k = 10, warm indexes.
 
-    python benches/search.py [code] [packages] [fashion]
+python benches/search.py [code] [packages] [fashion]
 """
 
 import sys
@@ -34,7 +34,9 @@ def brute_force(split: Split, queries: np.ndarray, base: np.ndarray) -> np.ndarr
 def ours(split: Split) -> Iterator[Result]:
     script, runs = split.script(), []
     for window, repeats in (("8", 3), ("'exact'", 1)):
-        select = f"SELECT query_id, match_id, similarity FROM vector_search(corpus, QUERIES, {split.tau}, {K}, {window})"
+        select = (
+            f"SELECT query_id, match_id, similarity FROM vector_search(corpus, QUERIES, {split.tau}, {K}, {window})"
+        )
         script.collect(select.replace("QUERIES", "(SELECT * FROM queries LIMIT 5000)"))
         statements = [script.collect(select.replace("QUERIES", "queries.embedding")) for _ in range(repeats)]
         runs.append((f"sieve, window {window}", script.save(), statements))
@@ -48,7 +50,9 @@ def lance_batch(split: Split, queries: np.ndarray) -> Iterator[Result]:
 
     def search(nprobe: int, ids: np.ndarray) -> np.ndarray:
         # A quantised cosine index measures 2 - 2 cos.
-        nearest = dict(column="embedding", q=queries[ids], k=K, nprobes=nprobe, distance_range=(None, 2 - 2 * split.tau))
+        nearest = dict(
+            column="embedding", q=queries[ids], k=K, nprobes=nprobe, distance_range=(None, 2 - 2 * split.tau)
+        )
         found = dataset.to_table(columns=[], with_row_id=True, nearest=nearest)
         return np.stack([ids[found["query_index"].to_numpy()], found["_rowid"].to_numpy().astype(np.int64)])
 

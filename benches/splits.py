@@ -44,7 +44,9 @@ def stock_index(dataset: lance.LanceDataset) -> float:
     """Builds the paper's index with pylance, and returns the seconds that took."""
     count = lance_partitions(dataset.count_rows())
     return timed(
-        lambda: dataset.create_index("embedding", "IVF_RQ", metric="cosine", num_partitions=count, num_bits=7, replace=True)
+        lambda: dataset.create_index(
+            "embedding", "IVF_RQ", metric="cosine", num_partitions=count, num_bits=7, replace=True
+        )
     )[1]
 
 

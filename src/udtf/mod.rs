@@ -17,10 +17,10 @@ mod studies;
 pub(crate) mod vector_search;
 
 use datafusion::common::Result;
-use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
+use datafusion::logical_expr::{LogicalPlan, subquery_alias};
 use datafusion::sql::sqlparser::ast::{FunctionArg, ObjectName, TableFactor};
 
 pub(crate) use cosine_similarity::CosineSimilarity;
@@ -77,6 +77,11 @@ impl RelationPlanner for FunctionPlanner {
         {
             let lateral = matches!(relation, TableFactor::Function { .. });
             let plan = (function.plan)(Arguments::bind(function, args, lateral)?, context)?;
+            // Unqualified columns would be ambiguous beside a table's columns of the same names.
+            let plan = match alias {
+                Some(_) => plan,
+                None => subquery_alias(plan, function.name)?,
+            };
             let planned = PlannedRelation::new(plan, alias.clone());
             return Ok(RelationPlanning::Planned(Box::new(planned)));
         }

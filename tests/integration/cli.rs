@@ -17,6 +17,7 @@ fn prints_each_format_and_nothing_else_on_standard_output() {
         folder.sieve(&["--format", "json", "-c", "SELECT 1 WHERE false"]),
         "[]\n"
     );
+    assert_eq!(folder.select("SELECT [0.5, NULL]"), "\"[0.5, null]\"");
     assert_contains(&folder.sieve(&["-c", sql]), "| 1 | x,\"y |");
     assert_eq!(
         folder.select("SELECT * FROM range(20000)").lines().count(),

@@ -12,6 +12,8 @@ const DOCS: &str = "id,\"it's \"\"text\"\"\",quality,keep,v
 1,no vector,4,y,
 ";
 
+const IN_ORDER: &str = "SET datafusion.execution.target_partitions = 1";
+
 fn summary(folder: &Folder, arguments: &[&str]) -> Value {
     serde_json::from_str(&folder.sieve(&[&["dedup", "--json"], arguments].concat())).unwrap()
 }
@@ -40,7 +42,7 @@ fn writes_the_kept_rows_in_order_in_every_format() {
         );
         assert_eq!(
             folder.select(&format!(
-                "SELECT id FROM deduplicate('{out}', v, 0.95) WHERE keep"
+                "{IN_ORDER}; SELECT id FROM deduplicate('{out}', v, 0.95) WHERE keep"
             )),
             expected,
             "{out}"

@@ -81,6 +81,11 @@ async fn untidy_text_files_read_as_the_clean_one() {
         );
         assert_eq!(text(&ctx, &sql).await, ROWS, "{name}");
     }
+    let gaps = folder.write("gaps.csv", "quality,name\n9.5,None\nNaN,x\n10,y");
+    assert_eq!(
+        text(&ctx, &format!("SELECT * FROM '{gaps}' ORDER BY 1")).await,
+        "9.5 None\n10.0 y\nNULL x"
+    );
     let hashes = folder.write(
         "hashes.jsonl",
         "{\"z\": 18446744073709551615, \"a\": 1}\n{\"z\": 1, \"late\": true}",
@@ -109,6 +114,11 @@ async fn a_file_that_cannot_be_read_safely_is_an_error_that_says_why() {
             "commas.csv",
             CLEAN.replace("2.0, 1.0", "2,0 1,0").into(),
             "not a number",
+        ),
+        (
+            "first.csv",
+            CLEAN.replace("1.0, 0.5]", "1.0, 0.5").into(),
+            "line 2: in 'v'",
         ),
         (
             "unquoted.csv",

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod dedup;
+mod flatten;
 mod progress;
 mod repl;
 mod session;

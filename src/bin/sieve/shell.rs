@@ -18,6 +18,7 @@ use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 use futures::TryStreamExt;
 
+use crate::flatten::flatten;
 use crate::progress::Display;
 use crate::repl;
 use crate::session::Session;
@@ -186,7 +187,11 @@ impl Shell<'_> {
             rows += batch.num_rows();
             if streams && rows > before {
                 display = None;
-                write(&[batch], before == 0)?;
+                let is_delimited = format != PrintFormat::NdJson;
+                write(
+                    &[if is_delimited { flatten(batch)? } else { batch }],
+                    before == 0,
+                )?;
             } else if !streams && before <= wanted {
                 memory.try_grow(batch.get_array_memory_size())?;
                 held.push(batch);

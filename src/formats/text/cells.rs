@@ -46,19 +46,17 @@ impl Evidence {
     }
 
     pub fn data_type(&self) -> DataType {
-        match self.filled {
+        match self.filled - self.missing {
             0 => DataType::Utf8,
             // Most, not all, so that a damaged vector is reported with its line.
-            filled if self.vectors * 2 >= filled - self.missing && self.vectors > 0 => {
-                DataType::new_list(
-                    if self.has_fractions {
-                        DataType::Float64
-                    } else {
-                        DataType::Int64
-                    },
-                    true,
-                )
-            }
+            filled if self.vectors * 2 >= filled => DataType::new_list(
+                if self.has_fractions {
+                    DataType::Float64
+                } else {
+                    DataType::Int64
+                },
+                true,
+            ),
             filled if self.integers == filled => DataType::Int64,
             filled if self.decimals == filled => DataType::Float64,
             filled if self.booleans == filled => DataType::Boolean,
@@ -91,7 +89,7 @@ fn boolean(cell: &str) -> Option<bool> {
         .find(|value| cell.eq_ignore_ascii_case(if *value { "true" } else { "false" }))
 }
 
-/// A blank cell is null. An error has the index of the cell at fault.
+/// A blank cell is null, and outside text so is a word such as `NaN`. An error has the index of the cell at fault.
 pub(super) fn to_array<'a>(
     cells: impl Iterator<Item = &'a str>,
     data_type: &DataType,
@@ -104,7 +102,7 @@ pub(super) fn to_array<'a>(
         ),
         DataType::Float64 => Arc::new(
             cells
-                .map(|cell| cell.trim().parse::<f64>().ok())
+                .map(|cell| cell.trim().parse().ok().filter(|v: &f64| !v.is_nan()))
                 .collect::<Float64Array>(),
         ),
         DataType::Boolean => Arc::new(

@@ -125,20 +125,15 @@ impl Reading {
                 row.iter().position(|cell| vector::inside(cell).is_some())?,
             ))
         });
-        // The header is the last row above the first vector that has a word in its place. With no
-        // vectors, it is the first row that is not a lone title.
+        // The header is the first row that is as wide as the first with a vector, and has a word in
+        // the vector's place. Failing that, it is the first row that is not a lone title.
         let named_above = |(at, column): (usize, usize)| {
-            rows[..at].iter().rposition(|row| {
-                row.get(column)
-                    .is_some_and(|cell| !vector::is_missing(cell))
-            })
+            (rows[..at].iter())
+                .position(|row| row.len() == rows[at].len() && !vector::is_missing(&row[column]))
         };
         let width = rows.iter().map(filled).max().unwrap_or(0);
         let untitled = rows.iter().position(|row| filled(row) >= width.min(2));
         let header = match first_vector {
-            Some((0, _)) => None,
-            // A word above it may also be a cell of a text column in which one row reads "[1]".
-            Some((at, _)) if untitled.is_some_and(|first| at > first + 2) => untitled,
             Some(found) => named_above(found).or(untitled.filter(|&first| first < found.0)),
             None => untitled,
         };

@@ -5,8 +5,7 @@ use std::io::BufWriter;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchWriter};
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::{csv, ipc, json};
 use datafusion::common::{DataFusionError, Result, plan_err};
@@ -17,6 +16,7 @@ use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties}
 use futures::TryStreamExt;
 
 use super::npy_writer::NpyWriter;
+use crate::flatten::flatten;
 
 #[derive(Clone, Copy)]
 pub enum FileFormat {
@@ -139,23 +139,6 @@ async fn drain(
         tokio::task::yield_now().await;
     }
     writer.close().map_err(blame)
-}
-
-/// Lists become text such as `[0.1, 0.2]`, which reads back as a vector.
-fn flatten(batch: RecordBatch) -> Result<RecordBatch, ArrowError> {
-    let columns =
-        (batch.schema_ref().fields().iter().zip(batch.columns())).map(|(field, column)| {
-            let flat = match column.data_type() {
-                DataType::FixedSizeList(item, _) => cast(
-                    &cast(column, &DataType::List(Arc::clone(item)))?,
-                    &DataType::Utf8,
-                )?,
-                DataType::List(_) | DataType::LargeList(_) => cast(column, &DataType::Utf8)?,
-                _ => Arc::clone(column),
-            };
-            Ok((field.name(), flat, true))
-        });
-    RecordBatch::try_from_iter_with_nullable(columns.collect::<Result<Vec<_>, ArrowError>>()?)
 }
 
 fn parquet_properties(schema: &SchemaRef) -> Result<WriterProperties> {
