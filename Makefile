@@ -6,6 +6,8 @@ PREFIX ?= $(HOME)/.cargo
 
 TOOLS := $(SIEVE_CACHE)/tools
 BENCH := $(SIEVE_CACHE)/venv
+# A pinned OpenBLAS kernel would slow the NumPy baseline.
+RUN_BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE LANCE_LOG=error $(BENCH)/bin/python
 BENCHMARKS := bench-dedup bench-join bench-memory bench-paper
 
 .PHONY: setup build demo test lint release install sample bench $(BENCHMARKS)
@@ -48,10 +50,10 @@ sample: $(BENCH)/installed
 	PYTHONPATH=benches $(BENCH)/bin/python scripts/make_sample.py
 
 bench: release $(BENCH)/installed
-	$(BENCH)/bin/python benches/search.py
+	$(RUN_BENCH) benches/search.py
 
 $(BENCHMARKS): bench-%: release $(BENCH)/installed
-	$(BENCH)/bin/python benches/$*.py
+	$(RUN_BENCH) benches/$*.py
 
 $(TOOLS)/installed: scripts/requirements.txt | setup
 	python3 -m venv $(TOOLS) && $(TOOLS)/bin/pip install --quiet -r $< && touch $@

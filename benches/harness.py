@@ -9,17 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
-# Before NumPy and Lance load. Lance's pool would leave two cores idle, and a pinned OpenBLAS
-# kernel would slow the brute-force baseline.
-THREADS = len(os.sched_getaffinity(0))
-os.environ.setdefault("LANCE_USE_HNSW_SPEEDUP_INDEXING", "disabled")
-os.environ.update(LANCE_CPU_THREADS=str(THREADS), LANCE_LOG="error")
-for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
-    os.environ.pop(variable, None)
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
-import numpy as np  # noqa: E402
-import pyarrow as pa  # noqa: E402
-import pyarrow.parquet as pq  # noqa: E402
+THREADS = len(os.sched_getaffinity(0))
+# Lance reads these on first use. Its pool would leave two cores idle, and the paper assigns rows exactly.
+os.environ.update(LANCE_CPU_THREADS=str(THREADS), LANCE_USE_HNSW_SPEEDUP_INDEXING="disabled")
 
 HOME = Path(os.environ.get("SIEVE_CACHE", Path.home() / ".cache/datafusion-sieve"))
 SCRATCH = HOME / "bench"

@@ -61,6 +61,19 @@ impl SpillFile {
         Ok(offset)
     }
 
+    /// Has the system start reading these bytes into its cache. Only a hint, so it cannot fail.
+    #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
+    pub fn read_ahead(&self, offset: u64, bytes: usize) {
+        #[cfg(target_os = "linux")]
+        rustix::fs::fadvise(
+            &self.file,
+            offset,
+            std::num::NonZero::new(bytes as u64),
+            rustix::fs::Advice::WillNeed,
+        )
+        .ok();
+    }
+
     pub fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let read = self.file.read_exact_at(out, offset);
         read.map_err(|error| failure(&self.folder, &error))

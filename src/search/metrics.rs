@@ -54,8 +54,14 @@ impl SearchMetrics {
 
     /// A gauge for the calibrated window of each of `segments` segments.
     pub(super) fn window_gauges(&self, segments: usize) -> Vec<Gauge> {
+        // Deduplication may calibrate twice, and metrics of one name are shown as their sum.
+        let earlier = self.set.clone_inner();
+        let first = earlier
+            .iter()
+            .filter(|m| m.value().name().starts_with("chosen_window"))
+            .count();
         let gauge = |segment| {
-            let name = match segments {
+            let name = match first + segments {
                 1 => "chosen_window".to_owned(),
                 _ => format!("chosen_window_{segment}"),
             };
@@ -63,7 +69,7 @@ impl SearchMetrics {
                 .with_type(MetricType::Summary)
                 .gauge(name, 0)
         };
-        (0..segments).map(gauge).collect()
+        (first..first + segments).map(gauge).collect()
     }
 }
 

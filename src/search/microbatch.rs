@@ -9,6 +9,9 @@ use super::block::Probe;
 use super::verifier::Verifier;
 use crate::index::FoldedPartition;
 
+/// Fewer queries than this leave too few survivors to read a whole spilled partition for.
+const READ_AHEAD_QUERIES: usize = 64;
+
 pub(super) struct Microbatch {
     pub partition: u32,
     pub probes: Vec<Probe>,
@@ -34,7 +37,12 @@ impl Microbatch {
     ) -> Result<Vec<Self>> {
         let mut partitions = Vec::with_capacity(bundle.len());
         for microbatch in &bundle {
-            partitions.push(load(&search, microbatch.partition, demand).await?);
+            let partition = load(&search, microbatch.partition, demand).await?;
+            // The disk works while this task waits for a core.
+            if microbatch.probes.len() >= READ_AHEAD_QUERIES {
+                partition.rows.read_ahead();
+            }
+            partitions.push(partition);
         }
         let run = || {
             let _timer = search.metrics.search_time.timer();

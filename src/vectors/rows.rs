@@ -185,10 +185,15 @@ impl VectorFile {
         ))
     }
 
+    /// The stretches of `places` that lie side by side.
+    fn runs<'a>(&self, places: &'a [Place]) -> impl Iterator<Item = &'a [Place]> {
+        places.chunk_by(|a, b| a.at + self.row_bytes() as u64 == b.at)
+    }
+
     fn read_values<T: bytemuck::Pod>(&self, places: &[Place]) -> Result<Vec<T>> {
         let mut values = vec![T::zeroed(); places.len() * self.dimension];
         let mut unread: &mut [u8] = bytemuck::cast_slice_mut(&mut values);
-        for run in places.chunk_by(|a, b| a.at + self.row_bytes() as u64 == b.at) {
+        for run in self.runs(places) {
             let (bytes, rest) = unread.split_at_mut(run.len() * self.row_bytes());
             self.file.read(run[0].at, bytes)?;
             unread = rest;
@@ -273,6 +278,17 @@ impl RowSet {
     pub fn prefetch(&self, row: usize) {
         if let Backing::Memory(memory) = &self.backing {
             memory.get(row).prefetch();
+        }
+    }
+
+    /// Starts fetching a spilled set from disk, without waiting for it.
+    pub fn read_ahead(&self) {
+        if let Backing::Disk(vectors, places) = &self.backing {
+            for run in vectors.runs(places) {
+                vectors
+                    .file
+                    .read_ahead(run[0].at, run.len() * vectors.row_bytes());
+            }
         }
     }
 

@@ -153,7 +153,7 @@ fn rows_of_npy_files_are_named_by_file_and_row() {
     let folder = Folder::new();
     folder.write("2.npy", npy_of(&[[1.0, 0.0], [0.0, 1.0]]));
     folder.write("10.npy", npy_of(&[[0.0, 2.0]]));
-    for inputs in [&["*.npy"][..], &["2.npy", "10.npy"]] {
+    for inputs in [&["*.npy"][..], &["10.npy", "2.npy"]] {
         summary(
             &folder,
             &[

@@ -106,10 +106,34 @@ impl<'a> Query<'a> {
     }
 }
 
+/// As given, unless they look like a shell's expansion of `*.npy`, which puts `10.npy` before
+/// `2.npy`: sorted as text, and different only in their numbers.
+fn in_reading_order(paths: &[String]) -> Vec<&String> {
+    let only = |path: &str, wanted: fn(char) -> bool| -> String {
+        path.chars().filter(|&c| wanted(c)).collect()
+    };
+    let numbers = |path: &str| -> Vec<u128> {
+        path.split(|c: char| !c.is_ascii_digit())
+            .flat_map(str::parse)
+            .collect()
+    };
+    let mut ordered: Vec<&String> = paths.iter().collect();
+    let numbered = paths.iter().all(|path| {
+        only(path, |c| !c.is_ascii_digit()) == only(&paths[0], |c| !c.is_ascii_digit())
+    });
+    // Most locales sort without the punctuation.
+    if numbered
+        && (paths.is_sorted() || paths.is_sorted_by_key(|path| only(path, char::is_alphanumeric)))
+    {
+        ordered.sort_by_cached_key(|path| numbers(path));
+    }
+    ordered
+}
+
 /// Registers each path under its own name, so that it is opened once, and returns those names.
 async fn open_all(ctx: &SessionContext, paths: &[String]) -> Result<Vec<String>> {
     let (mut names, mut empty) = (Vec::new(), 0);
-    for path in paths {
+    for path in in_reading_order(paths) {
         let metadata = Path::new(path).metadata();
         // A shell's glob lists empty shards too.
         if metadata.as_ref().is_ok_and(|m| m.is_file() && m.len() == 0) && empty + 1 < paths.len() {
