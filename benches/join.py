@@ -29,7 +29,7 @@ def main() -> None:
     true = (left < right) & (cosines(vectors, vectors, (left, right)) >= TAU)
     found = read_pairs(path)
     keys = [np.sort(a * len(vectors) + b) for a, b in (found, (left[true], right[true]))]
-    assert np.array_equal(*keys), "the join's pairs are not those of brute force"
+    assert np.array_equal(keys[0], keys[1]), "the join's pairs are not those of brute force"
 
     duck = join("array_cosine_similarity(a.embedding, b.embedding)", FEW)
     duck = duck.replace("id, embedding", f"id, embedding::FLOAT[{vectors.shape[1]}] AS embedding")

@@ -16,7 +16,7 @@ const WIDTHS: [usize; 9] = [16, 24, 32, 48, 64, 96, 128, 192, 256];
 const ROUNDS: usize = 3;
 
 /// What an exact score costs, in the screen's multiply-adds: a fixed part for the cache misses and
-/// a part for each dimension. From the profile of searches at 256 and 784 dimensions.
+/// a part for each dimension. An estimate: about 100 ns at 256 dimensions, for a cached row.
 const VERIFY_COST: (f64, f64) = (8_000.0, 40.0);
 
 /// The principal directions of one table, and its sketchers.

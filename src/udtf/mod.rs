@@ -20,7 +20,7 @@ use datafusion::common::Result;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
-use datafusion::logical_expr::{LogicalPlan, subquery_alias};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::{FunctionArg, ObjectName, TableFactor};
 
 pub(crate) use cosine_similarity::CosineSimilarity;
@@ -80,7 +80,9 @@ impl RelationPlanner for FunctionPlanner {
             // Unqualified columns would be ambiguous beside a table's columns of the same names.
             let plan = match alias {
                 Some(_) => plan,
-                None => subquery_alias(plan, function.name)?,
+                None => LogicalPlanBuilder::from(plan)
+                    .alias(function.name)?
+                    .build()?,
             };
             let planned = PlannedRelation::new(plan, alias.clone());
             return Ok(RelationPlanning::Planned(Box::new(planned)));
