@@ -76,14 +76,17 @@ impl SketchModel {
         let verify_cost = VERIFY_COST.0 + VERIFY_COST.1 * self.sample.dimension() as f64;
         let mut best: Option<(f64, &Arc<Sketcher>)> = None;
         for sketcher in self.sketchers(kernel) {
+            let screen_cost = screened_share * sketcher.width() as f64;
+            let least = best.map_or(f64::INFINITY, |best| best.0);
+            // Only this rules out the wider ones: while nearly all pairs survive, cost rises with
+            // width, and then it falls.
+            if screen_cost >= least {
+                break;
+            }
             let survivors = self.surviving_share(kernel, sketcher, tau);
-            let cost = screened_share * sketcher.width() as f64
-                + survivors.min(screened_share) * verify_cost;
-            match best {
-                // Cost falls, then rises. While nearly all pairs survive it is flat.
-                Some((least, _)) if cost >= least && survivors < screened_share => break,
-                Some((least, _)) if cost >= least && tau <= 0.0 => break,
-                _ => best = Some((cost, sketcher)),
+            let cost = screen_cost + survivors.min(screened_share) * verify_cost;
+            if cost < least {
+                best = Some((cost, sketcher));
             }
         }
         Arc::clone(best.expect("the full width is always there").1)
