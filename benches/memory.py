@@ -1,6 +1,7 @@
 """Statements over more vectors than the memory limit holds. Needs about 50 GB of disk."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -30,6 +31,7 @@ def main() -> None:
 
     def report(name: str, limit: str, process: Process) -> None:
         results.append((name, limit, f"{process.seconds:.1f}", f"{process.peak_bytes / 2**30:.2f}"))
+        print(*results[-1], file=sys.stderr, flush=True)
 
     code, outputs = parquet_file("code"), [FOLDER / "free.parquet", FOLDER / "tight.parquet"]
     report("dedup of `code`", "none", sieve("dedup", code, "--tau", 0.95, "-o", outputs[0]))
