@@ -172,7 +172,8 @@ async fn a_file_that_cannot_be_read_safely_is_an_error_that_says_why() {
 #[tokio::test(flavor = "multi_thread")]
 async fn npy_reads_in_every_width_and_order() {
     let (ctx, folder) = (session(), Folder::new());
-    let encodings: [(&str, fn(f32) -> Vec<u8>); 3] = [
+    type Encode = fn(f32) -> Vec<u8>;
+    let encodings: [(&str, Encode); 3] = [
         ("f2", |v| half::f16::from_f32(v).to_le_bytes().into()),
         ("f4", |v| v.to_le_bytes().into()),
         ("f8", |v| f64::from(v).to_le_bytes().into()),
