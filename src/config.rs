@@ -17,7 +17,36 @@ pub(crate) struct Settings {
     pub rewrite_joins: bool,
     /// As the `window` argument of `vector_search`.
     pub join_window: String,
+    pub split: Split,
+    /// How many tasks share a search's queries on a cluster.
+    pub tasks: usize,
 }
+
+/// How a cluster's tasks share a search.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Split {
+    /// By shards if there are several, and otherwise by queries.
+    Auto,
+    Queries,
+    Shards,
+    /// Nothing goes to the cluster.
+    None,
+}
+
+impl Split {
+    const NAMED: [(&str, Self); 4] = [
+        ("auto", Self::Auto),
+        ("queries", Self::Queries),
+        ("shards", Self::Shards),
+        ("none", Self::None),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMED[self as usize].0
+    }
+}
+
+const MAX_TASKS: usize = 65_536;
 
 impl Default for Settings {
     fn default() -> Self {
@@ -26,6 +55,8 @@ impl Default for Settings {
             kernel: None,
             rewrite_joins: true,
             join_window: "exact".to_owned(),
+            split: Split::Auto,
+            tasks: 16,
         }
     }
 }
@@ -33,6 +64,13 @@ impl Default for Settings {
 impl Settings {
     pub fn of(options: &ConfigOptions) -> Self {
         options.extensions.get().cloned().unwrap_or_default()
+    }
+
+    /// For planning a part of a statement. Where it runs is decided with the whole.
+    pub fn keep_local(options: &mut ConfigOptions) {
+        if let Some(settings) = options.extensions.get_mut::<Self>() {
+            settings.split = Split::None;
+        }
     }
 
     pub fn kernel(&self) -> Kernel {
@@ -69,7 +107,25 @@ impl ExtensionOptions for Settings {
     fn set(&mut self, key: &str, value: &str) -> Result<()> {
         let value = value.to_lowercase();
         match key {
-            "scheduler" => self.scheduler = parse_scheduler(&value)?,
+            "scheduler" => {
+                self.scheduler = parse_choice(
+                    key,
+                    &value,
+                    &Policy::ALL.map(|policy| (policy.name(), policy)),
+                )?
+            }
+            "split" => self.split = parse_choice(key, &value, &Split::NAMED)?,
+            "tasks" => {
+                let tasks = value
+                    .parse()
+                    .ok()
+                    .filter(|tasks| (1..=MAX_TASKS).contains(tasks));
+                self.tasks = tasks.ok_or_else(|| {
+                    config_datafusion_err!(
+                        "sieve.tasks must be a whole number from 1 to {MAX_TASKS}, not '{value}'"
+                    )
+                })?;
+            }
             "kernel" => self.kernel = parse_kernel(&value)?,
             "rewrite_joins" => {
                 let invalid = |_| {
@@ -121,15 +177,28 @@ impl ExtensionOptions for Settings {
                 &self.join_window,
                 "The window of such a search. Any but 'exact' may lose pairs",
             ),
+            entry(
+                "split",
+                self.split.name(),
+                "How a cluster shares a search: auto, queries, shards or none",
+            ),
+            entry(
+                "tasks",
+                &self.tasks.to_string(),
+                "How many tasks share a search's queries on a cluster",
+            ),
         ]
     }
 }
 
-fn parse_scheduler(value: &str) -> Result<Policy> {
-    let policy = Policy::ALL.into_iter().find(|p| p.name() == value);
-    policy.ok_or_else(|| {
-        let names = Policy::ALL.map(Policy::name).join(", ");
-        config_datafusion_err!("sieve.scheduler must be one of {names}, not '{value}'")
+fn parse_choice<T: Copy>(key: &str, value: &str, choices: &[(&str, T)]) -> Result<T> {
+    let chosen = choices.iter().find(|choice| choice.0 == value);
+    chosen.map(|choice| choice.1).ok_or_else(|| {
+        let names: Vec<&str> = choices.iter().map(|choice| choice.0).collect();
+        config_datafusion_err!(
+            "sieve.{key} must be one of {}, not '{value}'",
+            names.join(", ")
+        )
     })
 }
 

@@ -20,8 +20,12 @@
 #![warn(missing_docs)]
 // Lance's futures nest deeper than the default allows.
 #![recursion_limit = "256"]
+// The hooks that a cluster's tasks use are left in when there are none.
+#![cfg_attr(not(feature = "ballista"), allow(dead_code, unused_imports))]
 
 mod builder;
+#[cfg(feature = "ballista")]
+pub mod cluster;
 mod config;
 mod dedup;
 mod formats;

@@ -12,6 +12,7 @@ mod union_find;
 use std::sync::Arc;
 
 pub(crate) use crowd::Crowd;
+pub(crate) use rules::keep_better;
 pub(crate) use union_find::UnionFind;
 
 /// A row with more matches than this is in the crowd.

@@ -196,7 +196,7 @@ fn offer(slot: &mut Option<Link>, ahead: u32, similarity: f64) {
 }
 
 /// The more similar wins, and then the one ahead.
-fn keep_better(slot: &mut Option<Link>, link: Link) {
+pub(crate) fn keep_better(slot: &mut Option<Link>, link: Link) {
     if slot.is_none_or(|old| (link.similarity, old.keeper) > (old.similarity, link.keeper)) {
         *slot = Some(link);
     }

@@ -51,14 +51,14 @@ pub(super) struct DataFile {
     pub format: Format,
     pub compression: FileCompressionType,
     pub object: ObjectMeta,
-    url: Url,
+    pub url: Url,
     /// As the user would write it.
-    name: String,
+    pub name: String,
 }
 
 impl DataFile {
     /// `None` for a file of no known format.
-    fn new(name: String, url: Url, object: ObjectMeta) -> Option<Self> {
+    pub fn new(name: String, url: Url, object: ObjectMeta) -> Option<Self> {
         let (format, compression) = Format::of(&name)?;
         Some(Self {
             format,

@@ -3,6 +3,8 @@
 mod files;
 mod lance;
 mod npy;
+#[cfg(feature = "ballista")]
+pub(crate) mod origin;
 mod path_tables;
 pub(crate) mod stores;
 mod streamed;
@@ -26,6 +28,7 @@ pub(crate) use self::files::natural_key;
 use self::files::{DataFile, Format};
 pub(crate) use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory};
 pub(crate) use self::path_tables::PathTables;
+pub(crate) use self::streamed::ScanExec;
 
 /// Whether `name` is meant as a path and not as the name of a table.
 pub(crate) fn is_path(name: &str) -> bool {
@@ -46,19 +49,9 @@ pub(crate) async fn open(
         return Ok(Some(Arc::new(LanceTable::open(state, path, None).await?)));
     }
     let files = files::list(state, path).await?;
-    let of = |format| -> Vec<DataFile> {
-        files
-            .iter()
-            .filter(|file| file.format == format)
-            .cloned()
-            .collect()
-    };
     let (format, is_local) = (files[0].format, files[0].local_path().is_some());
-    let arrays = of(Format::Npy);
-    if !arrays.is_empty() {
-        return npy::open(state, arrays, of(Format::Parquet))
-            .await
-            .map(Some);
+    if files.iter().any(|file| file.format == Format::Npy) {
+        return Ok(Some(Arc::new(npy::open(state.runtime_env(), files).await?)));
     }
     if let Some(other) = files.iter().find(|file| file.format != format) {
         return plan_err!(

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::common::{Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
 use datafusion::prelude::SessionConfig;
+use object_store::ObjectStore;
 use parking_lot::Mutex;
 use url::{Position, Url};
 
@@ -52,6 +53,17 @@ pub(crate) fn configure(
     url: &Url,
     options: HashMap<String, String>,
 ) -> Result<()> {
+    state
+        .runtime_env()
+        .register_object_store(url, client(url, options.clone())?);
+    if let Some(known) = state.config().get_extension::<StoreOptions>() {
+        known.0.lock().insert(bucket(url), options);
+    }
+    Ok(())
+}
+
+/// A client for the bucket of `url`, from the environment and `options`.
+pub(crate) fn client(url: &Url, options: HashMap<String, String>) -> Result<Arc<dyn ObjectStore>> {
     let environment = std::env::vars_os()
         .filter_map(|(key, value)| {
             Some((
@@ -62,15 +74,9 @@ pub(crate) fn configure(
         .filter(|(key, _)| PREFIXES.iter().any(|(_, client)| key.starts_with(client)));
     let bucket = bucket(url);
     let root = Url::parse(&bucket).map_err(|error| plan_datafusion_err!("{bucket}: {error}"))?;
-    let (store, _) = object_store::parse_url_opts(&root, environment.chain(options.clone()))
+    let (store, _) = object_store::parse_url_opts(&root, environment.chain(options))
         .map_err(|error| plan_datafusion_err!("cannot reach {bucket}: {error}"))?;
-    state
-        .runtime_env()
-        .register_object_store(&root, Arc::from(store));
-    if let Some(known) = state.config().get_extension::<StoreOptions>() {
-        known.0.lock().insert(bucket, options);
-    }
-    Ok(())
+    Ok(Arc::from(store))
 }
 
 /// What Lance needs for `path` beyond the environment, which it reads itself.

@@ -1,23 +1,31 @@
 //! A table, or a scan, made of streams that our own readers produce.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Result, project_schema};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::{Expr, TableType};
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::limit::LimitStream;
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
+};
 use futures::stream::BoxStream;
 use futures::{StreamExt, stream};
 
+use crate::runtime::explain;
+
 /// Rows stored in consecutive parts, such as files.
-pub(super) trait Parts: fmt::Debug + Send + Sync + 'static {
+pub(super) trait Parts: Any + fmt::Debug + Send + Sync {
     fn count(&self) -> usize;
 
     /// The columns of `schema`, which are some of the table's. Nothing is read until it is polled.
@@ -28,57 +36,102 @@ pub(super) trait Parts: fmt::Debug + Send + Sync + 'static {
     ) -> BoxStream<'static, Result<RecordBatch>>;
 }
 
-/// Reading the scan's partitions one after another gives the parts in order.
+/// Reading its partitions one after another gives the parts in order.
+#[derive(Debug)]
+pub(crate) struct ScanExec {
+    pub(super) parts: Arc<dyn Parts>,
+    pub(super) limit: Option<usize>,
+    parts_per_partition: usize,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
 pub(super) fn scan(
     parts: Arc<dyn Parts>,
     schema: SchemaRef,
     limit: Option<usize>,
-) -> Result<Arc<dyn ExecutionPlan>> {
+) -> Arc<dyn ExecutionPlan> {
     const MAX_PARTITIONS: usize = 64;
-    let step = parts.count().div_ceil(MAX_PARTITIONS).max(1);
-    let partition = |first: usize| -> Arc<dyn PartitionStream> {
-        Arc::new(Partition {
-            parts: Arc::clone(&parts),
-            range: first..parts.count().min(first + step),
-            schema: Arc::clone(&schema),
-        })
-    };
-    let partitions = (0..parts.count().max(1))
-        .step_by(step)
-        .map(partition)
-        .collect();
-    // Given only so that EXPLAIN lists the columns.
-    let columns: Vec<usize> = (0..schema.fields().len()).collect();
-    Ok(Arc::new(StreamingTableExec::try_new(
-        schema,
+    let parts_per_partition = parts.count().div_ceil(MAX_PARTITIONS).max(1);
+    let partitions =
+        Partitioning::UnknownPartitioning(parts.count().div_ceil(parts_per_partition).max(1));
+    let properties = PlanProperties::new(
+        EquivalenceProperties::new(schema),
         partitions,
-        Some(&columns),
-        [],
-        false,
+        EmissionType::Incremental,
+        Boundedness::Bounded,
+    );
+    Arc::new(ScanExec {
+        parts,
         limit,
-    )?))
+        parts_per_partition,
+        properties: Arc::new(properties),
+        metrics: ExecutionPlanMetricsSet::new(),
+    })
 }
 
-#[derive(Debug)]
-struct Partition {
-    parts: Arc<dyn Parts>,
-    range: std::ops::Range<usize>,
-    schema: SchemaRef,
+impl ScanExec {
+    /// Keys and values for EXPLAIN.
+    pub fn explain(&self) -> Vec<(&'static str, String)> {
+        let names: Vec<String> = self
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect();
+        let mut items = vec![
+            ("parts", self.parts.count().to_string()),
+            ("projection", format!("[{}]", names.join(", "))),
+        ];
+        items.extend(self.limit.map(|limit| ("fetch", limit.to_string())));
+        items
+    }
 }
 
-impl PartitionStream for Partition {
-    fn schema(&self) -> &SchemaRef {
-        &self.schema
+impl DisplayAs for ScanExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        explain(format, f, self.name(), &self.explain())
+    }
+}
+
+impl ExecutionPlan for ScanExec {
+    fn name(&self) -> &str {
+        "ScanExec"
     }
 
-    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let (parts, schema) = (Arc::clone(&self.parts), Arc::clone(&self.schema));
-        let read = move |part| Arc::clone(&parts).read(part, Arc::clone(&schema));
-        let batches = stream::iter(self.range.clone()).flat_map(read);
-        Box::pin(RecordBatchStreamAdapter::new(
-            Arc::clone(&self.schema),
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (parts, schema) = (Arc::clone(&self.parts), self.schema());
+        let own = (0..parts.count())
+            .skip(partition * self.parts_per_partition)
+            .take(self.parts_per_partition);
+        let batches = stream::iter(own)
+            .flat_map(move |part| Arc::clone(&parts).read(part, Arc::clone(&schema)));
+        let batches = Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches));
+        Ok(Box::pin(LimitStream::new(
             batches,
-        ))
+            0,
+            self.limit,
+            BaselineMetrics::new(&self.metrics, partition),
+        )))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
     }
 }
 
@@ -105,24 +158,10 @@ impl TableProvider for PartsTable {
         _: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        scan(
+        Ok(scan(
             Arc::clone(&self.parts),
             project_schema(&self.schema, projection)?,
             limit,
-        )
+        ))
     }
-}
-
-/// A batch that knows its row count even with no columns.
-pub(super) fn batch_of(
-    schema: &SchemaRef,
-    columns: Vec<ArrayRef>,
-    rows: usize,
-) -> Result<RecordBatch> {
-    let options = RecordBatchOptions::new().with_row_count(Some(rows));
-    Ok(RecordBatch::try_new_with_options(
-        Arc::clone(schema),
-        columns,
-        &options,
-    )?)
 }

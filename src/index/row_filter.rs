@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_expr::PhysicalExpr;
 
 use super::Columns;
-use crate::runtime::Resources;
+use crate::runtime::{Resources, batch_of};
 
 #[derive(Clone, Debug)]
 pub(crate) struct RowFilter {
@@ -32,12 +32,7 @@ impl RowFilter {
             for field in self.schema.fields() {
                 arrays.push(columns.take(resources, field, &positions).await?);
             }
-            let options = RecordBatchOptions::new().with_row_count(Some(positions.len()));
-            passes.extend(self.test(&RecordBatch::try_new_with_options(
-                Arc::clone(&self.schema),
-                arrays,
-                &options,
-            )?)?);
+            passes.extend(self.test(&batch_of(&self.schema, arrays, positions.len())?)?);
         }
         Ok(passes)
     }

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use datafusion::common::{Result, internal_datafusion_err, plan_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use futures::{StreamExt, TryStreamExt, stream};
 
-use super::table_order::name_files;
+use super::table_order::partitions_in_order;
 use crate::index::lance::LanceCorpus;
 use crate::index::transient::{self, Input, Layout, Staged};
 use crate::index::{Columns, Index, RowFilter, ShardedColumns};
@@ -26,15 +25,20 @@ pub(crate) enum Shard {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Corpus {
-    shards: Vec<Shard>,
+    pub shards: Vec<Shard>,
 }
 
-pub(super) struct OpenCorpus {
+#[derive(Clone)]
+pub(crate) struct OpenCorpus {
     pub indexes: Vec<Arc<Index>>,
     pub columns: Arc<ShardedColumns>,
 }
 
 impl OpenCorpus {
+    pub fn dimension(&self) -> Option<usize> {
+        self.indexes.iter().find_map(|index| index.dimension)
+    }
+
     pub fn rows(&self) -> usize {
         self.indexes.iter().map(|index| index.rows).sum()
     }
@@ -49,7 +53,7 @@ impl Corpus {
         self.shards.is_empty()
     }
 
-    pub(super) fn describe(&self) -> String {
+    pub fn describe(&self) -> String {
         let describe = |shard: &Shard| match shard {
             Shard::Lance {
                 corpus,
@@ -84,7 +88,7 @@ impl Corpus {
     }
 
     /// Loads or builds the indexes. The columns named in `kept` can then be taken by position.
-    pub(super) async fn open(
+    pub async fn open(
         &self,
         resources: &Resources,
         context: &Arc<TaskContext>,
@@ -138,17 +142,8 @@ pub(super) async fn stage(
     kept: &[String],
 ) -> Result<Arc<Staged>> {
     let schema = plan.schema();
-    let partition = |at| {
-        let (plan, source, context) = (Arc::clone(plan), Arc::clone(plan), Arc::clone(context));
-        stream::once(async move { plan.execute(at, context) })
-            .try_flatten()
-            .map_err(move |error| name_files(error, &*source, at))
-            .boxed()
-    };
     let input = Input {
-        streams: (0..plan.output_partitioning().partition_count())
-            .map(partition)
-            .collect(),
+        streams: partitions_in_order(plan, context),
         column: schema.index_of(column)?,
         kept: (0..schema.fields().len())
             .filter(|&at| kept.contains(schema.field(at).name()))

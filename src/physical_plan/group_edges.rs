@@ -7,8 +7,9 @@ use datafusion::arrow::array::{
     Array, ArrayRef, Int64Array, RecordBatch, UInt32Array, make_comparator,
 };
 use datafusion::arrow::compute::{SortOptions, take};
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
@@ -18,14 +19,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::whole_input::{Batches, Job, Run};
 use crate::dedup::UnionFind;
 use crate::index::check_row_count;
+use crate::runtime::Resources;
 
 #[derive(Debug)]
 pub(crate) struct GroupEdges;
-
-impl GroupEdges {
-    /// The input's columns.
-    pub const ENDS: [&str; 2] = ["edge_start", "edge_end"];
-}
 
 /// Numbers the distinct values of any type, from 0.
 pub(super) fn value_numbering(data_type: &DataType) -> Result<Box<dyn GroupValues>> {
@@ -44,10 +41,27 @@ impl Job for GroupEdges {
     }
 
     async fn run(&self, run: Run) -> Result<Batches> {
-        let memory = run.resources.memory.reservation("grouping duplicates");
-        let mut numbering = value_numbering(run.schema.field(0).data_type())?;
+        let edges = execute_stream(Arc::clone(&run.children[0]), Arc::clone(&run.context))?;
+        Self::components(&run.context, edges, run.schema).await
+    }
+}
+
+impl GroupEdges {
+    /// The input's columns.
+    pub const ENDS: [&str; 2] = ["edge_start", "edge_end"];
+
+    /// Each id of `edges` with the least id and the size of its component, under `schema`.
+    pub async fn components(
+        context: &TaskContext,
+        mut edges: SendableRecordBatchStream,
+        schema: SchemaRef,
+    ) -> Result<Batches> {
+        let memory = Resources::of(context)
+            .memory
+            .reservation("grouping duplicates");
+        let mut numbering = value_numbering(schema.field(0).data_type())?;
         let mut sets = UnionFind::default();
-        let mut edges = execute_stream(Arc::clone(&run.children[0]), Arc::clone(&run.context))?;
+
         let (mut starts, mut ends) = (Vec::new(), Vec::new());
         while let Some(batch) = edges.try_next().await? {
             let [start, end] = Self::ENDS.map(|name| &batch[name]);
@@ -67,7 +81,7 @@ impl Job for GroupEdges {
         }
         let ids = numbering.emit(EmitTo::All)?.remove(0);
         let (least, sizes) = least_and_size(&ids, &mut sets)?;
-        let (count, step) = (ids.len(), run.context.session_config().batch_size());
+        let (count, step) = (ids.len(), context.session_config().batch_size());
         let batch = move |start: usize| {
             let _charged = &memory;
             let members = (start..count.min(start + step)).filter(|&at| ids.is_valid(at));
@@ -88,7 +102,7 @@ impl Job for GroupEdges {
                     roots.iter().map(|&root| sizes[root].into()),
                 )),
             ];
-            Ok(RecordBatch::try_new(Arc::clone(&run.schema), columns)?)
+            Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
         };
         Ok(stream::iter((0..count).step_by(step)).map(batch).boxed())
     }

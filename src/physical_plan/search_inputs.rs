@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::corpus::{Corpus, OpenCorpus};
 use crate::index::{Columns, RowFilter, position_ranges};
 use crate::runtime::Resources;
-use crate::search::{Queries, QueryBatch, SearchMetrics, Window};
+use crate::search::{Queries, QueryBatch, SearchMetrics, Slice, Window};
 use crate::vectors::{RowSet, Vectors, check_lengths};
 
 #[derive(Clone, Debug)]
@@ -34,15 +34,16 @@ pub(crate) struct SearchInputs {
 
 impl SearchInputs {
     /// An operator's children: those of the queries, and those of the corpus.
-    pub(super) fn split<'a, T>(&self, children: &'a [T]) -> (&'a [T], &'a [T]) {
+    pub fn split<'a, T>(&self, children: &'a [T]) -> (&'a [T], &'a [T]) {
         children.split_at(usize::from(matches!(self.queries, QuerySource::Child(_))))
     }
 
-    pub(super) async fn open(
+    /// `tables` are the children of the corpus.
+    pub async fn open(
         &self,
         resources: &Resources,
         context: &Arc<TaskContext>,
-        children: &[Arc<dyn ExecutionPlan>],
+        tables: &[Arc<dyn ExecutionPlan>],
         mut kept: Vec<String>,
         window: Window,
     ) -> Result<OpenCorpus> {
@@ -55,31 +56,31 @@ impl SearchInputs {
             .flat_map(|filter| filter.schema.fields());
         kept.extend(tested.map(|field| field.name().clone()));
         self.corpus
-            .open(resources, context, self.split(children).1, &kept, window)
+            .open(resources, context, tables, &kept, window)
             .await
     }
 
-    pub(super) async fn queries(
+    /// Of the table's own rows, only those in `slice` are queries.
+    pub async fn queries(
         &self,
         resources: &Resources,
         context: &Arc<TaskContext>,
         children: &[Arc<dyn ExecutionPlan>],
         corpus: &OpenCorpus,
+        slice: Slice,
         metrics: &SearchMetrics,
     ) -> Result<Queries> {
-        let dimension = corpus.indexes.iter().find_map(|index| index.dimension);
         let mut queries = match &self.queries {
             QuerySource::Child(column) => {
                 let batches = execute_stream(Arc::clone(&children[0]), Arc::clone(context))?;
                 let column = children[0].schema().index_of(column)?;
-                let mut queries = Queries::decode(resources, batches, column, dimension, metrics);
+                let mut queries =
+                    Queries::decode(resources, batches, column, corpus.dimension(), metrics);
                 queries.unbounded = children[0].boundedness().is_unbounded();
                 queries
             }
-            QuerySource::Own => Queries::own_rows(resources, &corpus.indexes, metrics),
-            QuerySource::OwnColumn(field) => {
-                own_column(resources, corpus, field, dimension, metrics)
-            }
+            QuerySource::Own => Queries::own_rows(resources, &corpus.indexes, slice, metrics),
+            QuerySource::OwnColumn(field) => own_column(resources, corpus, field, slice, metrics),
         };
         if let Some(filter) = &self.own_filter {
             let passes = filter
@@ -107,16 +108,17 @@ fn own_column(
     resources: &Resources,
     corpus: &OpenCorpus,
     field: &Field,
-    dimension: Option<usize>,
+    slice: Slice,
     metrics: &SearchMetrics,
 ) -> Queries {
+    let dimension = corpus.dimension();
     let shared = Arc::new((
         resources.clone(),
         Arc::clone(&corpus.columns),
         field.clone(),
         metrics.clone(),
     ));
-    let batches = stream::iter(position_ranges(corpus.rows())).then(move |positions| {
+    let batches = stream::iter(slice.of(position_ranges(corpus.rows()))).then(move |positions| {
         let shared = Arc::clone(&shared);
         async move {
             let (resources, columns, field, metrics) = &*shared;

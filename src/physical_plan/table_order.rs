@@ -22,10 +22,14 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, Statistics,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+    Statistics,
 };
 use datafusion::physical_planner::PhysicalPlanner;
+use futures::{StreamExt, TryStreamExt, stream};
 
+use super::Batches;
+use crate::config::Settings;
 use crate::formats::natural_key;
 
 pub(crate) async fn plan_in_table_order(
@@ -34,16 +38,31 @@ pub(crate) async fn plan_in_table_order(
     relation: &LogicalPlan,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let mut one_thread = state.clone();
-    one_thread
-        .config_mut()
-        .options_mut()
-        .execution
-        .target_partitions = 1;
+    let options = one_thread.config_mut().options_mut();
+    options.execution.target_partitions = 1;
+    Settings::keep_local(options);
     let plan = planner.create_physical_plan(relation, &one_thread).await?;
     Ok(Arc::new(SealedExec(order_scans(
         plan,
         Some(state.config_options()),
     )?)))
+}
+
+/// Streams all of `plan`, which must have been planned in table order: a stream for each partition.
+pub(crate) fn partitions_in_order(
+    plan: &Arc<dyn ExecutionPlan>,
+    context: &Arc<TaskContext>,
+) -> Vec<Batches> {
+    let partition = |at| {
+        let (plan, source, context) = (Arc::clone(plan), Arc::clone(plan), Arc::clone(context));
+        stream::once(async move { plan.execute(at, context) })
+            .try_flatten()
+            .map_err(move |error| name_files(error, &*source, at))
+            .boxed()
+    };
+    (0..plan.output_partitioning().partition_count())
+        .map(partition)
+        .collect()
 }
 
 /// Splits scans if given `parallel`, which reaches only through operators that work row by row.
@@ -99,11 +118,7 @@ fn order_files(
 }
 
 /// Says which files partition `at` of `plan` reads, since a decoder's error does not.
-pub(super) fn name_files(
-    error: DataFusionError,
-    plan: &dyn ExecutionPlan,
-    at: usize,
-) -> DataFusionError {
+fn name_files(error: DataFusionError, plan: &dyn ExecutionPlan, at: usize) -> DataFusionError {
     use DataFusionError::{ArrowError, External, ParquetError};
     if let [child] = plan.children()[..] {
         return name_files(error, child.as_ref(), at);
@@ -124,7 +139,7 @@ pub(super) fn name_files(
     }
 }
 
-fn file_scan(plan: &dyn ExecutionPlan) -> Option<&FileScanConfig> {
+pub(crate) fn file_scan(plan: &dyn ExecutionPlan) -> Option<&FileScanConfig> {
     plan.downcast_ref::<DataSourceExec>()?
         .data_source()
         .downcast_ref()

@@ -1,5 +1,6 @@
 //! The operator behind the functions that read all their input before they emit anything.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
@@ -21,13 +22,12 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::corpus::check_bounded;
-use super::explain;
-use crate::runtime::Resources;
+use crate::runtime::{Resources, explain};
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 #[async_trait]
-pub(crate) trait Job: fmt::Debug + Send + Sync + 'static {
+pub(crate) trait Job: Any + fmt::Debug + Send + Sync {
     /// The operator's name.
     fn name(&self) -> &'static str;
 
@@ -59,6 +59,11 @@ pub(crate) struct WholeInputExec {
 }
 
 impl WholeInputExec {
+    /// The job of `plan`, if it is such an operator with such a job.
+    pub fn job<J: Job>(plan: &dyn ExecutionPlan) -> Option<&J> {
+        (&*plan.downcast_ref::<Self>()?.job as &dyn Any).downcast_ref()
+    }
+
     pub fn plan(
         job: impl Job,
         children: Vec<Arc<dyn ExecutionPlan>>,

@@ -1,6 +1,8 @@
 //! What a statement draws on: cores, memory, scratch disk, and what earlier statements loaded.
 
+mod batches;
 mod cache;
+mod explain;
 mod memory;
 mod progress;
 mod spill;
@@ -12,11 +14,13 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::SessionConfig;
 
+pub(crate) use batches::{batch_of, pieces};
 pub(crate) use cache::Cache;
+pub(crate) use explain::explain;
 pub(crate) use memory::{Memory, Reservation, used_bytes};
 pub use progress::{Progress, Stage};
-pub(crate) use spill::SpillFile;
-pub(crate) use workers::Workers;
+pub(crate) use spill::{SpillFile, SpilledBatch};
+pub(crate) use workers::{Cores, Workers};
 
 use crate::config::Settings;
 use crate::kernel::Kernel;
@@ -40,7 +44,11 @@ impl Resources {
         Self {
             kernel: settings.kernel(),
             policy: settings.scheduler,
-            workers: Workers::new(config.target_partitions()),
+            workers: Workers::new(
+                config
+                    .get_extension::<Cores>()
+                    .map_or(config.target_partitions(), |cores| cores.0),
+            ),
             memory: Memory::new(&runtime.memory_pool, &cache),
             cache,
             progress: config.get_extension().unwrap_or_default(),

@@ -6,10 +6,16 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err, resources_err};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::buffer::{Buffer, MutableBuffer};
+use datafusion::arrow::ipc::reader::StreamDecoder;
+use datafusion::arrow::ipc::writer::StreamWriter;
+use datafusion::common::{
+    DataFusionError, Result, exec_datafusion_err, internal_datafusion_err, resources_err,
+};
 use tempfile::TempDir;
 
-use super::Resources;
+use super::{Resources, used_bytes};
 
 /// An append-only file with no name, so that it is gone however the process ends.
 #[derive(Debug)]
@@ -17,6 +23,13 @@ pub(crate) struct SpillFile {
     file: File,
     length: AtomicU64,
     folder: PathBuf,
+}
+
+/// Where a batch is in a [`SpillFile`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SpilledBatch {
+    offset: u64,
+    bytes: usize,
 }
 
 impl Resources {
@@ -59,6 +72,24 @@ impl SpillFile {
         let written = self.file.write_all_at(bytes, offset);
         written.map_err(|error| failure(&self.folder, &error))?;
         Ok(offset)
+    }
+
+    pub fn append_batch(&self, batch: &RecordBatch) -> Result<SpilledBatch> {
+        let encoded = Vec::with_capacity(used_bytes(batch) + 4096);
+        let mut writer = StreamWriter::try_new(encoded, batch.schema_ref())?;
+        writer.write(batch)?;
+        let encoded = writer.into_inner()?;
+        Ok(SpilledBatch {
+            offset: self.append(&encoded)?,
+            bytes: encoded.len(),
+        })
+    }
+
+    pub fn read_batch(&self, batch: SpilledBatch) -> Result<RecordBatch> {
+        let mut encoded = MutableBuffer::from_len_zeroed(batch.bytes);
+        self.read(batch.offset, &mut encoded)?;
+        let decoded = StreamDecoder::new().decode(&mut Buffer::from(encoded))?;
+        decoded.ok_or_else(|| internal_datafusion_err!("a spilled batch is missing"))
     }
 
     /// Has the system start reading these bytes into its cache. Only a hint, so it cannot fail.

@@ -8,6 +8,10 @@ use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
+/// As a session extension, how many cores to use in place of `target_partitions`. An executor's
+/// tasks get that setting from the client's machine.
+pub(crate) struct Cores(pub usize);
+
 /// Work is cut into pieces of milliseconds, so that dropping its future soon frees the cores.
 #[derive(Clone, Debug)]
 pub(crate) struct Workers {

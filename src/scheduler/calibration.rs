@@ -13,23 +13,23 @@ pub(crate) struct WindowHistogram {
     counts: Vec<u64>,
 }
 
+/// The least window that reaches `rank` in a walk that had hits at the ascending `hit_ranks`: one
+/// wider than every run of empty partitions before it.
+pub(crate) fn least_window(hit_ranks: impl Iterator<Item = u32>, rank: u32) -> u32 {
+    let (mut window, mut next_rank) = (0, 0);
+    for hit in hit_ranks.take_while(|&hit| hit <= rank) {
+        window = window.max(hit - next_rank + 1);
+        next_rank = hit + 1;
+    }
+    window
+}
+
 impl WindowHistogram {
-    /// Adds one walk, from the ascending ranks that had a hit and the rank of each match it kept.
-    pub fn add(&mut self, hit_ranks: &[u32], match_ranks: impl Iterator<Item = u32>) {
-        // Reaching a hit takes a window wider than every run of empty partitions before it.
-        let (mut window, mut next_rank) = (0, 0);
-        let required: Vec<usize> = (hit_ranks.iter())
-            .map(|&rank| {
-                window = window.max(rank - next_rank + 1);
-                next_rank = rank + 1;
-                window as usize
-            })
-            .collect();
-        for hit in match_ranks.filter_map(|rank| hit_ranks.binary_search(&rank).ok()) {
-            self.counts
-                .resize(self.counts.len().max(required[hit] + 1), 0);
-            self.counts[required[hit]] += 1;
-        }
+    /// Counts a match that takes `window` to find.
+    pub fn add(&mut self, window: u32) {
+        self.counts
+            .resize(self.counts.len().max(window as usize + 1), 0);
+        self.counts[window as usize] += 1;
     }
 
     pub fn total(&self) -> u64 {

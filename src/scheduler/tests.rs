@@ -4,7 +4,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::calibration::{DEFAULT_WINDOW, WindowHistogram};
+use super::calibration::{DEFAULT_WINDOW, WindowHistogram, least_window};
 use super::*;
 
 /// For each rank: its partition, and the scores of the matches there.
@@ -134,7 +134,9 @@ fn the_histogram_equals_running_every_window() {
             let matches = |rank: &u32| &walk[*rank as usize].1;
             let hits: Vec<u32> = ranks().filter(|rank| !matches(rank).is_empty()).collect();
             let rank_of = |score| ranks().find(|rank| matches(rank).contains(&score)).unwrap();
-            histogram.add(&hits, best_five(walk).into_iter().map(rank_of));
+            for rank in best_five(walk).into_iter().map(rank_of) {
+                histogram.add(least_window(hits.iter().copied(), rank));
+            }
         }
         let found = |window| -> u64 {
             let kept = |walk: &Walk| {

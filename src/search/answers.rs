@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::block::Block;
-use super::matches::Copies;
+use super::matches::{Copies, Found};
 use super::{Match, QueryBatch, Search};
-use crate::scheduler::calibration::WindowHistogram;
+use crate::scheduler::calibration::{WindowHistogram, least_window};
 
 pub(crate) struct Answers {
     search: Arc<Search>,
@@ -55,21 +55,30 @@ impl Answers {
             .filter(move |&row| self.block.batch.accepts(query, row))
     }
 
+    /// A match's route, and the least window that finds it there. Only a sample knows the window.
+    pub fn trace(&self, query: usize, found: &Match) -> (usize, u32) {
+        self.trace_visit(&self.block.found[query].lock(), found.visit)
+    }
+
+    fn trace_visit(&self, found: &Found, visit: u32) -> (usize, u32) {
+        let first = self.search.route(visit).first_partition;
+        let hit_ranks = found.hits.iter().filter_map(|hit| hit.checked_sub(first));
+        (
+            self.search.route_of[visit as usize] as usize,
+            least_window(hit_ranks, visit - first),
+        )
+    }
+
     /// Counts each kept match in the histogram of its route.
     pub(super) fn add_to(&self, histograms: &mut [WindowHistogram]) {
         for (query, found) in self.block.found.iter().enumerate() {
             let mut found = found.lock();
             found.hits.sort_unstable();
-            let route_of = |visit: u32| self.search.route_of[visit as usize] as usize;
-            for hits in found.hits.chunk_by(|&a, &b| route_of(a) == route_of(b)) {
-                let route = route_of(hits[0]);
-                let first = self.search.routes[route].first_partition;
-                let ranks: Vec<u32> = hits.iter().map(|visit| visit - first).collect();
-                let folded = (found.folded.iter())
-                    .flat_map(|copies| self.unfold(query, copies).map(|_| copies.visit));
-                let visits = found.rows.iter().map(|kept| kept.visit).chain(folded);
-                let own = visits.filter(|&visit| route_of(visit) == route);
-                histograms[route].add(&ranks, own.map(|visit| visit - first));
+            let folded = (found.folded.iter())
+                .flat_map(|copies| self.unfold(query, copies).map(|_| copies.visit));
+            for visit in found.rows.iter().map(|kept| kept.visit).chain(folded) {
+                let (route, window) = self.trace_visit(&found, visit);
+                histograms[route].add(window);
             }
         }
     }

@@ -9,24 +9,20 @@ use tokio::sync::mpsc::Sender;
 
 use super::{Answers, Queries, QueryBatch, Search, driver};
 use crate::runtime::Reservation;
-use crate::scheduler::calibration::{MIN_QUERIES, SAMPLE_SHARE, WindowHistogram};
+use crate::scheduler::calibration::{MIN_QUERIES, WindowHistogram};
 
 /// The most queries of another relation that are held back for one calibration.
 const MAX_ROUND_QUERIES: usize = 512 * 1024;
 
+/// A round too small to calibrate on keeps the windows of the one before, which start as `windows`.
 pub(super) async fn run(
     search: &Arc<Search>,
     mut queries: Queries,
+    mut windows: Vec<u32>,
     loss: f64,
     output: &Sender<Answers>,
 ) -> Result<()> {
     let gauges = search.metrics.window_gauges(search.routes.len());
-    // A round too small to calibrate on keeps the windows of the one before.
-    let mut windows: Vec<u32> = search
-        .routes
-        .iter()
-        .map(|r| r.window(search.params.window))
-        .collect();
     let mut input_open = true;
     while input_open {
         let held = search
@@ -37,11 +33,20 @@ pub(super) async fn run(
         input_open = gather(&mut queries, &held, &mut round).await?;
         let count: usize = round.iter().map(QueryBatch::len).sum();
         if count >= MIN_QUERIES && search.routes.iter().any(|route| route.ranked) {
-            let sample = round.iter_mut().map(draw_sample).collect::<Result<_>>()?;
-            let limits: Vec<u32> = search.routes.iter().map(|route| route.limit).collect();
-            let mut histograms = vec![WindowHistogram::default(); limits.len()];
+            let sample = round
+                .iter_mut()
+                .map(QueryBatch::draw_sample)
+                .collect::<Result<_>>()?;
+            let mut histograms = vec![WindowHistogram::default(); search.routes.len()];
             let sample = Queries::of_batches(sample).batches;
-            driver::run(search, sample, limits, Some(&mut histograms), output).await?;
+            driver::run(
+                search,
+                sample,
+                search.limits(),
+                Some(&mut histograms),
+                output,
+            )
+            .await?;
             for ((window, route), histogram) in
                 windows.iter_mut().zip(&search.routes).zip(histograms)
             {
@@ -89,9 +94,4 @@ async fn gather(
             return Ok(true);
         }
     }
-}
-
-fn draw_sample(batch: &mut QueryBatch) -> Result<QueryBatch> {
-    let hashes = batch.sampling_hashes()?;
-    Ok(batch.split_off(|row| (hashes[row] as f64) < SAMPLE_SHARE * u64::MAX as f64))
 }

@@ -25,16 +25,17 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
+use tokio::sync::mpsc::Sender;
 
 pub(crate) use answers::Answers;
 pub(crate) use matches::Match;
 pub(crate) use metrics::SearchMetrics;
-pub(crate) use params::{Keep, SearchParams, Window};
-pub(crate) use queries::{PairFilter, Queries, QueryBatch, QueryStream};
+pub(crate) use params::{Keep, Pass, SearchParams, Window};
+pub(crate) use queries::{PairFilter, Queries, QueryBatch, QueryStream, Slice};
 
 use crate::index::{Index, Screens, Segment, check_row_count};
 use crate::runtime::{Resources, Workers};
-use crate::scheduler::calibration::DEFAULT_WINDOW;
+use crate::scheduler::calibration::{DEFAULT_WINDOW, WindowHistogram};
 use crate::vectors::check_lengths;
 
 /// Everything that the tasks of one search share.
@@ -130,21 +131,59 @@ impl Search {
     /// Starts searching. Dropping the stream stops the work. Holding on to answers holds back
     /// later queries, so drop each before waiting for the next.
     pub fn run(self: &Arc<Self>, queries: Queries) -> BoxStream<'static, Result<Answers>> {
+        self.run_pass(queries, Pass::Whole)
+    }
+
+    pub fn run_pass(
+        self: &Arc<Self>,
+        queries: Queries,
+        pass: Pass,
+    ) -> BoxStream<'static, Result<Answers>> {
         let (search, (sender, receiver)) = (Arc::clone(self), tokio::sync::mpsc::channel(2));
-        let task = Workers::spawn(async move {
-            match search.params.window {
-                Window::Auto { loss } => calibrate::run(&search, queries, loss, &sender).await,
-                window => {
-                    let windows = search.routes.iter().map(|route| route.window(window));
-                    driver::run(&search, queries.batches, windows.collect(), None, &sender).await
-                }
-            }
-        });
+        let task = Workers::spawn(async move { search.drive(queries, pass, &sender).await });
         let answers = stream::unfold(receiver, |mut receiver| async move {
             Some((Ok(receiver.recv().await?), receiver))
         });
         let failure = stream::once(task).try_filter_map(|()| async { Ok(None) });
         answers.chain(failure).boxed()
+    }
+
+    async fn drive(
+        self: &Arc<Self>,
+        queries: Queries,
+        pass: Pass,
+        output: &Sender<Answers>,
+    ) -> Result<()> {
+        let mut windows: Vec<u32> = self
+            .routes
+            .iter()
+            .map(|route| route.window(self.params.window))
+            .collect();
+        match (pass, self.params.window) {
+            (Pass::Whole, Window::Auto { loss }) => {
+                calibrate::run(self, queries, windows, loss, output).await
+            }
+            (Pass::Whole, _) => driver::run(self, queries.batches, windows, None, output).await,
+            (Pass::Sample, _) => {
+                let sample = queries.batches.map(|batch| batch?.draw_sample()).boxed();
+                let mut histograms = vec![WindowHistogram::default(); self.routes.len()];
+                driver::run(self, sample, self.limits(), Some(&mut histograms), output).await
+            }
+            (Pass::Rest(chosen), _) => {
+                for ((window, route), chosen) in windows.iter_mut().zip(&self.routes).zip(chosen) {
+                    *window = route.window(Window::Fixed(chosen));
+                }
+                let rest = queries
+                    .batches
+                    .map(|batch| batch.and_then(|mut batch| batch.draw_sample().map(|_| batch)));
+                driver::run(self, rest.boxed(), windows, None, output).await
+            }
+        }
+    }
+
+    /// The windows that probe in full.
+    fn limits(&self) -> Vec<u32> {
+        self.routes.iter().map(|route| route.limit).collect()
     }
 
     fn segment(&self, route: &Route) -> &Segment {

@@ -2,7 +2,9 @@
 
 use std::fmt;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SearchParams {
     /// The least cosine similarity of a match.
     pub tau: f64,
@@ -13,7 +15,7 @@ pub(crate) struct SearchParams {
 }
 
 /// Which of a query's matches are kept.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Keep {
     /// The most similar. Ties go to the earlier row.
     Best(usize),
@@ -23,7 +25,7 @@ pub(crate) enum Keep {
     AtMost(usize),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Window {
     /// Stop after this many partitions in a row give no match.
     Fixed(u32),
@@ -33,6 +35,18 @@ pub(crate) enum Window {
     Full,
     /// Visit every partition.
     Exact,
+}
+
+/// A search with `window => 'auto'` that several tasks share runs in two passes, so that all of
+/// them use the windows that the whole sample calls for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Pass {
+    /// Every query, in one pass.
+    Whole,
+    /// The sample, probed in full.
+    Sample,
+    /// The other queries, with a window for each of the first routes and the default for the rest.
+    Rest(Vec<u32>),
 }
 
 impl Window {

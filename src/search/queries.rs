@@ -9,13 +9,30 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::SearchMetrics;
 use crate::index::Index;
-use crate::runtime::{Resources, used_bytes};
+use crate::runtime::{Resources, pieces, used_bytes};
+use crate::scheduler::calibration::SAMPLE_SHARE;
 use crate::vectors::{RowSet, Vectors, check_lengths, content_hash, position_hash};
 
 /// Whether a query, by its label, may match a row. A refused row is no hit and takes no place.
 pub(crate) type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
 
 pub(crate) type QueryStream = BoxStream<'static, Result<QueryBatch>>;
+
+/// Which of a table's own rows are queries, when several tasks share them out.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Slice {
+    pub index: usize,
+    pub count: usize,
+}
+
+impl Slice {
+    pub const WHOLE: Self = Self { index: 0, count: 1 };
+
+    /// Dealt in turn, so that a dense stretch is shared.
+    pub fn of<I: Iterator>(self, items: I) -> impl Iterator<Item = I::Item> + use<I> {
+        items.skip(self.index).step_by(self.count)
+    }
+}
 
 pub(crate) struct Queries {
     pub batches: QueryStream,
@@ -57,13 +74,15 @@ impl QueryBatch {
             .all(|filter| filter(self.rows.labels[query], row))
     }
 
-    /// Moves the rows that `wanted` picks to a batch of their own.
-    pub fn split_off(&mut self, wanted: impl Fn(usize) -> bool) -> Self {
+    /// Moves the rows that calibrate a window to a batch of their own.
+    pub fn draw_sample(&mut self) -> Result<Self> {
+        let hashes = self.sampling_hashes()?;
+        let wanted = |row: usize| (hashes[row] as f64) < SAMPLE_SHARE * u64::MAX as f64;
         let picked = self.rows.select((0..self.len()).filter(|&row| wanted(row)));
         self.rows = self
             .rows
             .select((0..self.len()).filter(|&row| !wanted(row)));
-        self.with_rows(picked)
+        Ok(self.with_rows(picked))
     }
 
     pub(super) fn with_rows(&self, rows: RowSet) -> Self {
@@ -116,6 +135,7 @@ impl Queries {
     pub fn own_rows(
         resources: &Resources,
         indexes: &[Arc<Index>],
+        slice: Slice,
         metrics: &SearchMetrics,
     ) -> Self {
         let (mut partitions, mut first_row) = (Vec::new(), 0);
@@ -123,26 +143,29 @@ impl Queries {
             partitions
                 .extend((0..index.partitions.len()).map(|at| (Arc::clone(index), at, first_row)));
             first_row += index.rows as u32;
-            metrics.skipped_queries.add(index.unusable_rows());
+            if slice.index == 0 {
+                metrics.skipped_queries.add(index.unusable_rows());
+            }
         }
         let (resources, metrics) = (resources.clone(), metrics.clone());
-        let batches = stream::iter(partitions).then(move |(index, at, first_row)| {
-            let (resources, metrics) = (resources.clone(), metrics.clone());
-            async move {
-                let _timer = metrics.load_time.timer();
-                let mut rows = index
-                    .partition_rows(&resources, at, usize::MAX)
-                    .await?
-                    .clone();
-                metrics
-                    .skipped_queries
-                    .add(index.partitions[at].len - rows.len());
-                if first_row > 0 {
-                    rows.labels = rows.labels.iter().map(|label| label + first_row).collect();
+        let batches =
+            stream::iter(slice.of(partitions.into_iter())).then(move |(index, at, first_row)| {
+                let (resources, metrics) = (resources.clone(), metrics.clone());
+                async move {
+                    let _timer = metrics.load_time.timer();
+                    let mut rows = index
+                        .partition_rows(&resources, at, usize::MAX)
+                        .await?
+                        .clone();
+                    metrics
+                        .skipped_queries
+                        .add(index.partitions[at].len - rows.len());
+                    if first_row > 0 {
+                        rows.labels = rows.labels.iter().map(|label| label + first_row).collect();
+                    }
+                    Ok(QueryBatch::of_rows(rows))
                 }
-                Ok(QueryBatch::of_rows(rows))
-            }
-        });
+            });
         Self {
             batches: batches.boxed(),
             unbounded: false,
@@ -157,13 +180,8 @@ impl Queries {
         table_dimension: Option<usize>,
         metrics: &SearchMetrics,
     ) -> Self {
-        const PIECE_ROWS: usize = 8192;
         let (kernel, metrics) = (resources.kernel, metrics.clone());
-        let pieces = batches.map_ok(|batch| {
-            let starts = (0..batch.num_rows()).step_by(PIECE_ROWS);
-            stream::iter(starts)
-                .map(move |at| Ok(batch.slice(at, PIECE_ROWS.min(batch.num_rows() - at))))
-        });
+        let pieces = batches.map_ok(|batch| stream::iter(pieces(batch)).map(Ok));
         let batches =
             resources
                 .workers

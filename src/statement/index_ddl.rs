@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
+use datafusion::execution::TaskContext;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{BinaryOperator, CreateIndex, Expr, IndexOption, ObjectName};
@@ -11,7 +12,8 @@ use lance::Dataset;
 
 use crate::formats::{self, LanceTable};
 use crate::index::lance::{
-    IndexKind, IndexSpec, create_index, drop_index, index_names, update_indexes,
+    IndexKind, IndexSpec, LanceColumns, build_segment, commit_segments, drop_index, index_names,
+    live_fragments, train, update_indexes,
 };
 use crate::runtime::Resources;
 
@@ -28,8 +30,22 @@ pub(super) async fn create(ctx: &SessionContext, create: &CreateIndex) -> Result
             "the index '{}' already exists; DROP INDEX it first, or add new rows with OPTIMIZE TABLE",
             spec.name
         ),
-        false => create_index(&Resources::of(&ctx.task_ctx()), dataset, &spec).await,
+        false => build(&ctx.task_ctx(), dataset, spec).await,
     }
+}
+
+async fn build(context: &Arc<TaskContext>, dataset: Arc<Dataset>, spec: IndexSpec) -> Result<()> {
+    let (resources, columns) = (
+        Resources::of(context),
+        LanceColumns::new(Arc::clone(&dataset)).await?,
+    );
+    let recipe = train(&resources, &columns, spec).await?;
+    #[cfg(feature = "ballista")]
+    if let Some(segments) = crate::cluster::build_segments(context, &dataset, &recipe).await? {
+        return commit_segments(&dataset, &recipe.spec, segments).await;
+    }
+    let segment = build_segment(&resources, &columns, &recipe, &live_fragments(&dataset)).await?;
+    commit_segments(&dataset, &recipe.spec, vec![segment]).await
 }
 
 pub(super) async fn optimize(ctx: &SessionContext, table: &ObjectName) -> Result<()> {

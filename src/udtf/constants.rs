@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::AsArray;
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Float64Type, Schema};
 use datafusion::common::tree_node::TreeNode;
@@ -13,6 +13,7 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::create_physical_expr;
 
+use crate::runtime::batch_of;
 use crate::search::{Keep, SearchParams, Window};
 
 const DEFAULT_K: usize = 10;
@@ -174,8 +175,7 @@ fn evaluate(expr: Expr) -> Result<ScalarValue> {
     }
     let schema = DFSchema::empty();
     let expr = ExprSimplifier::new(SimplifyContext::default()).coerce(expr, &schema)?;
-    let options = RecordBatchOptions::new().with_row_count(Some(1));
-    let row = RecordBatch::try_new_with_options(Arc::new(Schema::empty()), Vec::new(), &options)?;
+    let row = batch_of(&Arc::new(Schema::empty()), Vec::new(), 1)?;
     let value = create_physical_expr(&expr, &schema, &ExecutionProps::new())?.evaluate(&row)?;
     ScalarValue::try_from_array(&value.into_array(1)?, 0)
 }

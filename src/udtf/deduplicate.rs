@@ -24,7 +24,7 @@ use super::node::{Call, Operation, Planning};
 use super::relation::{Relation, common_type};
 use super::search_inputs::shard_columns;
 use crate::dedup::Rule;
-use crate::physical_plan::{DedupColumns, Deduplicate, WholeInputExec};
+use crate::physical_plan::{DedupColumns, Deduplicate, Matching, WholeInputExec};
 
 pub(super) const FUNCTION: Function = Function {
     name: "deduplicate",
@@ -298,9 +298,9 @@ impl Operation for DeduplicateCall {
             columns: self.columns.clone(),
             against,
             rule,
-            self_match,
-            params,
+            matching: Matching { params, self_match },
             thresholds,
+            finder: None,
         };
         WholeInputExec::plan(job, children.collect(), call.schema)
     }

@@ -15,6 +15,7 @@ use super::search_inputs::Sides;
 use super::source::plain_scan;
 use super::vector_search::VectorSearch;
 use super::{CosineSimilarity, column, replace};
+use crate::config::Settings;
 use crate::physical_plan::{JoinMode, Output, QuerySource};
 
 /// A hash join copies and scores each pair of equal keys, which costs about as much as screening
@@ -110,7 +111,9 @@ impl VectorSearch {
         let plan = LogicalPlanBuilder::from(join)
             .project(outputs.collect::<Result<Vec<_>>>()?)?
             .build()?;
-        call.planner.create_physical_plan(&plan, call.state).await
+        let mut state = call.state.clone();
+        Settings::keep_local(state.config_mut().options_mut());
+        call.planner.create_physical_plan(&plan, &state).await
     }
 
     /// An input with its columns under their output names.

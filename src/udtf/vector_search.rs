@@ -17,7 +17,7 @@ use super::relation::common_type;
 use super::search_inputs::Sides;
 use super::{Function, lateral};
 use crate::config::Settings;
-use crate::physical_plan::{JoinMode, Output, PairCondition, ThresholdIvfExec};
+use crate::physical_plan::{JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec};
 use crate::scheduler::calibration::DEFAULT_WINDOW;
 use crate::search::SearchParams;
 
@@ -105,7 +105,7 @@ impl VectorSearch {
         let mut merged = match output {
             Output::Similarity => Some(Field::new(name, DataType::Float64, false)),
             Output::Rank => Some(Field::new(name, DataType::Int64, false)),
-            Output::Query(_) | Output::Match(_) => None,
+            Output::Query(_) | Output::Match(_) | Output::Position(_) => None,
         };
         for (input, plan) in inputs.iter().enumerate() {
             let Some(column) = self.origin(output, input) else {
@@ -178,19 +178,19 @@ impl VectorSearch {
             })
         };
         let condition = self.joined.condition.clone().map(condition).transpose()?;
-        let (outputs, settings) = (
-            self.origins(&call.schema),
-            Settings::of(call.state.config_options()),
-        );
-        let search = ThresholdIvfExec::new(
+        let spec = SearchSpec {
             inputs,
-            children,
             params,
-            outputs,
-            Arc::clone(&call.schema),
-            settings,
-        )?;
-        Ok(Arc::new(search.with_join(self.joined.mode, condition)))
+            outputs: self.origins(&call.schema),
+            schema: Arc::clone(&call.schema),
+            mode: self.joined.mode,
+            ranked: self
+                .outputs
+                .iter()
+                .any(|(_, output)| *output == Output::Rank),
+            condition,
+        };
+        ThresholdIvfExec::plan(spec, children, Settings::of(call.state.config_options()))
     }
 }
 

@@ -4,6 +4,8 @@
 
 mod calibration;
 mod cli;
+#[cfg(feature = "ballista")]
+mod cluster;
 mod common;
 mod dedup;
 mod dedup_command;

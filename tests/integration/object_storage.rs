@@ -206,3 +206,57 @@ fn a_store_that_refuses_or_stalls_is_an_error() {
         }
     }
 }
+
+#[cfg(feature = "ballista")]
+#[test]
+fn executors_read_with_their_own_credentials_and_plans_carry_none() {
+    let (folder, rows) = (Folder::new(), rows(2, 2000, 16));
+    write_parquet(folder.path("in.parquet"), &batch(&rows, 0));
+    let server = Server::start(&folder);
+    let cluster = Cluster::start_with(1, |home, arguments| {
+        with_environment(home, &server.endpoint, arguments)
+    });
+    // The client goes through a relay that keeps what it sends to the scheduler.
+    let (relay, scheduler) = (
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+        cluster.url.replace("df://", ""),
+    );
+    let url = relay.local_addr().unwrap().to_string();
+    let sent = std::thread::spawn(move || {
+        let (mut client, mut upstream) = (
+            relay.accept().unwrap().0,
+            TcpStream::connect(scheduler).unwrap(),
+        );
+        let mut answers = (upstream.try_clone().unwrap(), client.try_clone().unwrap());
+        std::thread::spawn(move || std::io::copy(&mut answers.0, &mut answers.1));
+        let (mut sent, mut buffer) = (Vec::<u8>::new(), [0; 4096]);
+        while let Ok(count @ 1..) = client.read(&mut buffer) {
+            sent.extend(&buffer[..count]);
+            upstream.write_all(&buffer[..count]).unwrap();
+        }
+        sent
+    });
+    let options = options(&server.endpoint);
+    let sql = format!(
+        "COPY (SELECT * FROM 'in.parquet') TO 's3://data/t.lance' {options};
+         COPY (SELECT * FROM 'in.parquet') TO 's3://data/q.parquet' {options};
+         SELECT count(*) AS n FROM vector_search('s3://data/t.lance', (SELECT * FROM 's3://data/q.parquet'), 0.9)"
+    );
+    let output = succeed(&mut with_environment(
+        &folder,
+        &server.endpoint,
+        &["--cluster", &url, "--format", "csv", "-c", &sql],
+    ));
+    assert_contains(
+        &output,
+        &format!("n\n{}\n", brute_force(&rows, Some(&rows), 0.9, 10).len()),
+    );
+    let sent = sent.join().unwrap();
+    let holds = |part: &[u8]| sent.windows(part.len()).any(|window| window == part);
+    let vector: Vec<u8> = rows[0]
+        .iter()
+        .flatten()
+        .flat_map(|value| value.to_le_bytes())
+        .collect();
+    assert!(holds(b"s3://data/t.lance") && !holds(SECRET.as_bytes()) && !holds(&vector[..8]));
+}

@@ -25,9 +25,14 @@ impl AsyncDB for Engine {
 
 #[tokio::test]
 async fn every_file_passes() {
+    run_files(async || session()).await;
+}
+
+/// Each file in a session of its own.
+pub async fn run_files(session: impl AsyncFn() -> SessionContext) {
     let (mut files, mut failures) = (0, Vec::new());
     for path in glob::glob("tests/slt/*.slt").unwrap() {
-        let mut runner = Runner::new(|| async { Ok(Engine(session(), Folder::new())) });
+        let mut runner = Runner::new(|| async { Ok(Engine(session().await, Folder::new())) });
         for record in sqllogictest::parse_file(path.unwrap()).unwrap() {
             failures.extend(
                 runner

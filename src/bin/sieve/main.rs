@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "ballista")]
+mod cluster;
 mod dedup;
 mod flatten;
 mod progress;
@@ -30,12 +32,22 @@ struct Cli {
     shell: shell::ShellArgs,
     #[command(flatten)]
     limits: session::Limits,
+    /// Run on the cluster whose scheduler is here, such as df://localhost:50050
+    #[cfg(feature = "ballista")]
+    #[arg(long, global = true, value_name = "URL")]
+    cluster: Option<String>,
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Find near-duplicate rows and write the others
     Dedup(Box<dedup::DedupArgs>),
+    /// Start the scheduler of a cluster
+    #[cfg(feature = "ballista")]
+    Scheduler(cluster::SchedulerArgs),
+    /// Start an executor of a cluster
+    #[cfg(feature = "ballista")]
+    Executor(cluster::ExecutorArgs),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -67,11 +79,25 @@ fn main() -> ExitCode {
 }
 
 async fn run(cli: Cli) -> Result<ExitCode> {
+    start_logging(&cli);
     let session = session::Session::new(&cli.limits)?;
-    let interactive = cli.command.is_none() && cli.shell.is_interactive();
+    #[cfg(feature = "ballista")]
+    if let Some(url) = &cli.cluster {
+        datafusion_sieve::cluster::connect(&session.ctx, url).await?;
+    }
+    let catches_signals = match cli.command {
+        None => cli.shell.is_interactive(),
+        #[cfg(feature = "ballista")]
+        Some(Command::Executor(_)) => true,
+        Some(_) => false,
+    };
     let work = async {
         match cli.command {
             Some(Command::Dedup(args)) => dedup::run(&session, *args).await,
+            #[cfg(feature = "ballista")]
+            Some(Command::Scheduler(args)) => cluster::scheduler(args).await,
+            #[cfg(feature = "ballista")]
+            Some(Command::Executor(args)) => cluster::executor(args, &cli.limits).await,
             Some(Command::Completions { shell }) => {
                 clap_complete::generate(
                     shell,
@@ -84,7 +110,7 @@ async fn run(cli: Cli) -> Result<ExitCode> {
             None => shell::run(&session, cli.shell).await,
         }
     };
-    if interactive {
+    if catches_signals {
         return work.await.map(|()| ExitCode::SUCCESS);
     }
     // Caught so that the work is dropped, and what it had written with it.
@@ -92,11 +118,27 @@ async fn run(cli: Cli) -> Result<ExitCode> {
         signal(SignalKind::interrupt())?,
         signal(SignalKind::terminate())?,
     );
-    tokio::select! {
-        outcome = work => outcome.map(|()| ExitCode::SUCCESS),
-        _ = interrupt.recv() => Ok(ExitCode::from(130)),
-        _ = terminate.recv() => Ok(ExitCode::from(143)),
-    }
+    let code = tokio::select! {
+        outcome = work => return outcome.map(|()| ExitCode::SUCCESS),
+        _ = interrupt.recv() => 130,
+        _ = terminate.recv() => 143,
+    };
+    // A moment for a cluster to hear that its job is cancelled.
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    Ok(ExitCode::from(code))
+}
+
+/// `SIEVE_LOG` takes the filters of `env_logger`.
+fn start_logging(cli: &Cli) {
+    let default = match cli.command {
+        #[cfg(feature = "ballista")]
+        Some(Command::Scheduler(_) | Command::Executor(_)) => "ballista=warn,datafusion_sieve=info",
+        _ => "datafusion_sieve=warn",
+    };
+    let filters = env_logger::Env::new().filter_or("SIEVE_LOG", default);
+    env_logger::Builder::from_env(filters)
+        .format_target(false)
+        .init();
 }
 
 /// Whether a reader such as `head` has had enough.

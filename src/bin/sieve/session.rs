@@ -27,7 +27,7 @@ impl Limits {
         self.threads.map_or_else(cores, usize::from)
     }
 
-    fn memory(&self) -> usize {
+    pub fn memory(&self) -> usize {
         self.memory_limit.unwrap_or_else(|| {
             let mut system = sysinfo::System::new();
             system.refresh_memory();

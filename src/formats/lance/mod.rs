@@ -1,7 +1,7 @@
 //! Lance datasets as tables and as destinations.
 
 mod format;
-mod scan;
+pub(super) mod scan;
 mod sink;
 mod table;
 mod vectorize;
@@ -24,7 +24,7 @@ pub(super) fn is_dataset(path: &str) -> bool {
 
 /// Lance's caches, which lie outside the memory pool and so are sized from its limit. We keep
 /// partitions ourselves, so they hold little more than metadata.
-fn session(config: &SessionConfig, runtime: &Arc<RuntimeEnv>) -> Arc<Session> {
+pub(super) fn session(config: &SessionConfig, runtime: &Arc<RuntimeEnv>) -> Arc<Session> {
     let resources = Resources::new(config, runtime);
     let bytes = (resources.memory.limit() / 16).min(1 << 30);
     let make = || Session::new(bytes, bytes, Default::default());

@@ -14,8 +14,8 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use lance::Dataset;
 
-use crate::formats::streamed::{self, Parts, batch_of};
-use crate::runtime::Resources;
+use crate::formats::streamed::{self, Parts};
+use crate::runtime::{Resources, batch_of};
 
 const MIN_RANGE_ROWS: usize = 8192;
 
@@ -63,25 +63,19 @@ pub(super) async fn plan(
         Some(_) => 1,
         None => (rows / MIN_RANGE_ROWS).clamp(1, resources.workers.count()),
     };
-    let buffer_bytes = (resources.memory.limit() / 16 / ranges).clamp(8 << 20, 256 << 20) as u64;
-    streamed::scan(
-        Arc::new(Ranges {
-            dataset,
-            filter,
-            rows,
-            ranges,
-            buffer_bytes,
-        }),
+    Ok(streamed::scan(
+        Arc::new(Ranges::new(&resources, dataset, filter, rows, ranges)),
         schema,
         limit,
-    )
+    ))
 }
 
-struct Ranges {
-    dataset: Arc<Dataset>,
-    filter: Option<Expr>,
-    rows: usize,
-    ranges: usize,
+/// The first `rows` rows, in `ranges` parts.
+pub(in crate::formats) struct Ranges {
+    pub dataset: Arc<Dataset>,
+    pub filter: Option<Expr>,
+    pub rows: usize,
+    pub ranges: usize,
     buffer_bytes: u64,
 }
 
@@ -92,6 +86,24 @@ impl std::fmt::Debug for Ranges {
 }
 
 impl Ranges {
+    pub fn new(
+        resources: &Resources,
+        dataset: Arc<Dataset>,
+        filter: Option<Expr>,
+        rows: usize,
+        ranges: usize,
+    ) -> Self {
+        let buffer_bytes =
+            (resources.memory.limit() / 16 / ranges).clamp(8 << 20, 256 << 20) as u64;
+        Self {
+            dataset,
+            filter,
+            rows,
+            ranges,
+            buffer_bytes,
+        }
+    }
+
     async fn open(
         &self,
         part: usize,

@@ -8,9 +8,8 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray, new_null_array};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::catalog::TableProvider;
 use datafusion::common::{DataFusionError, Result, plan_err};
-use datafusion::execution::SessionState;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::parquet::arrow::async_reader::ParquetObjectReader;
 use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use futures::stream::BoxStream;
@@ -18,13 +17,16 @@ use futures::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectStore;
 
 use self::array::NpyArray;
-use super::files::DataFile;
-use super::streamed::{Parts, PartsTable, batch_of};
+use super::files::{DataFile, Format};
+use super::streamed::{Parts, PartsTable};
+use crate::runtime::batch_of;
 
 const BATCH_ROWS: usize = 8192;
 
 #[derive(Debug)]
-struct NpyTable {
+pub(super) struct NpyTable {
+    /// As they were given.
+    pub files: Vec<DataFile>,
     store: Arc<dyn ObjectStore>,
     /// Each vector column's name, and its array in each part.
     columns: Vec<(String, Vec<NpyArray>)>,
@@ -35,12 +37,16 @@ struct NpyTable {
 }
 
 /// Files are paired in their order, and must agree in their row counts.
-pub(super) async fn open(
-    state: &SessionState,
-    arrays: Vec<DataFile>,
-    metadata: Vec<DataFile>,
-) -> Result<Arc<dyn TableProvider>> {
-    let store = state.runtime_env().object_store(arrays[0].table_url()?)?;
+pub(super) async fn open(runtime: &RuntimeEnv, files: Vec<DataFile>) -> Result<PartsTable> {
+    let of = |format| {
+        files
+            .iter()
+            .filter(|file| file.format == format)
+            .cloned()
+            .collect::<Vec<_>>()
+    };
+    let (arrays, metadata) = (of(Format::Npy), of(Format::Parquet));
+    let store = runtime.object_store(arrays[0].table_url()?)?;
     let mut opened = Vec::new();
     for file in arrays {
         opened.push(NpyArray::open(&*store, file).await?);
@@ -85,15 +91,16 @@ pub(super) async fn open(
         fields.push(Field::new(name, column_type(arrays)?, false));
     }
     let metadata = counted.into_iter().map(|(file, _)| file).collect();
-    Ok(Arc::new(PartsTable {
+    Ok(PartsTable {
         schema: Arc::new(Schema::new(fields)),
         parts: Arc::new(NpyTable {
+            files,
             store,
             columns,
             metadata,
             origin,
         }),
-    }))
+    })
 }
 
 /// One column, unless there are folders such as `img_emb` and `text_emb` that each have an array

@@ -29,7 +29,7 @@ const BATCH_ROWS: usize = 2048;
 type Emit<'a> = &'a mut dyn FnMut(RecordBatch) -> bool;
 
 #[derive(Debug)]
-struct TextFiles(Vec<DataFile>);
+pub(super) struct TextFiles(pub Vec<DataFile>);
 
 pub(super) async fn open(files: Vec<DataFile>) -> Result<Arc<dyn TableProvider>> {
     let infer = move || -> Result<Arc<dyn TableProvider>> {

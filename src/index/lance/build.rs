@@ -23,10 +23,13 @@ use lance_index::IndexType;
 use lance_index::vector::PART_ID_COLUMN;
 use lance_index::vector::bq::RQBuildParams;
 use lance_index::vector::bq::builder::RabitQuantizer;
+use lance_index::vector::bq::storage::RabitQuantizationMetadata;
 use lance_index::vector::ivf::IvfBuildParams;
+use lance_index::vector::quantizer::Quantization;
 use lance_linalg::distance::DistanceType;
 use lance_table::format::IndexMetadata;
 use roaring::RoaringBitmap;
+use serde::{Deserialize, Serialize};
 
 use super::rq_codes::RqEncoder;
 use super::{LanceColumns, LiveRows};
@@ -36,13 +39,13 @@ use crate::kernel::Centroids;
 use crate::runtime::{Progress, Resources};
 use crate::vectors::{Vectors, sample_positions};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum IndexKind {
     Flat,
     Rq { bits: u8 },
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct IndexSpec {
     pub name: String,
     pub column: String,
@@ -51,14 +54,57 @@ pub(crate) struct IndexSpec {
     pub partitions: Option<usize>,
 }
 
-/// Commits the index in one step, so that a failure leaves the dataset as it was.
-pub(crate) async fn create_index(
-    resources: &Resources,
-    dataset: Arc<Dataset>,
+/// All that the segments of one index share.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Recipe {
+    pub spec: IndexSpec,
+    pub(super) centroids: Vec<f32>,
+    /// For IVF_RQ. `None` makes IVF_FLAT.
+    pub(super) quantizer: Option<RabitQuantizationMetadata>,
+}
+
+/// An index segment whose files are written, and that no version of the dataset refers to yet.
+pub(crate) struct BuiltSegment(IndexMetadata);
+
+#[cfg(feature = "ballista")]
+impl BuiltSegment {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        prost::Message::encode_to_vec(&lance_table::format::pb::IndexMetadata::from(&self.0))
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let message: lance_table::format::pb::IndexMetadata = prost::Message::decode(bytes)
+            .map_err(|error| exec_datafusion_err!("a built index segment is damaged: {error}"))?;
+        Ok(Self(message.try_into()?))
+    }
+}
+
+/// Publishes all of `segments` in one step, so that a failure leaves the dataset as it was.
+pub(crate) async fn commit_segments(
+    dataset: &Dataset,
     spec: &IndexSpec,
+    segments: Vec<BuiltSegment>,
 ) -> Result<()> {
-    let columns = LanceColumns::new(dataset).await?;
-    let (_, dimension) = indexable(&columns, spec)?;
+    let (path, segments) = (
+        format_field_path(&[&spec.column]),
+        segments
+            .into_iter()
+            .map(|segment| segment.0)
+            .collect::<Vec<_>>(),
+    );
+    Ok(dataset
+        .clone()
+        .commit_existing_index_segments(&spec.name, &path, segments)
+        .await?)
+}
+
+/// Trains the centroids of a new index.
+pub(crate) async fn train(
+    resources: &Resources,
+    columns: &LanceColumns,
+    spec: IndexSpec,
+) -> Result<Recipe> {
+    let (_, dimension) = indexable(columns, &spec)?;
     let count = spec
         .partitions
         .unwrap_or_else(|| partition_count(columns.rows));
@@ -77,25 +123,19 @@ pub(crate) async fn create_index(
     }
     let centroids = kmeans::train(resources, Arc::new(sample), count).await?;
     drop(sample_memory);
-    let fragments = columns
-        .dataset
-        .fragments()
-        .iter()
-        .map(|f| f.id as u32)
-        .collect();
     let quantizer = match spec.kind {
-        IndexKind::Rq { bits } => Some(RabitQuantizer::new::<Float32Type>(bits, dimension as i32)),
+        IndexKind::Rq { bits } => Some(
+            RabitQuantizer::new::<Float32Type>(bits, dimension as i32)
+                .metadata_ref()
+                .clone(),
+        ),
         IndexKind::Flat => None,
     };
-    add_segment(
-        resources,
-        &columns,
+    Ok(Recipe {
         spec,
-        centroids.values(),
+        centroids: centroids.values().to_vec(),
         quantizer,
-        &fragments,
-    )
-    .await
+    })
 }
 
 /// The column's element type and length.
@@ -117,15 +157,24 @@ fn indexable(columns: &LanceColumns, spec: &IndexSpec) -> Result<(DataType, usiz
     }
 }
 
-/// Indexes `fragments` under `centroids`: as IVF_RQ with a `quantizer`, or else as IVF_FLAT.
-pub(super) async fn add_segment(
+pub(crate) async fn build_segment(
     resources: &Resources,
     columns: &LanceColumns,
-    spec: &IndexSpec,
-    centroids: &[f32],
-    quantizer: Option<RabitQuantizer>,
+    recipe: &Recipe,
     fragments: &RoaringBitmap,
-) -> Result<()> {
+) -> Result<BuiltSegment> {
+    let Recipe {
+        spec,
+        centroids,
+        quantizer,
+    } = recipe;
+    let restore = |metadata| {
+        RabitQuantizer::try_from(RabitQuantizer::from_metadata(
+            metadata,
+            DistanceType::Cosine,
+        )?)
+    };
+    let quantizer = quantizer.as_ref().map(restore).transpose()?;
     let (element, dimension) = indexable(columns, spec)?;
     // Rows are assigned to the centroids as they will be stored, which may be in 16 bits.
     let stored = cast(&Float32Array::from(centroids.to_vec()), &element)?;
@@ -185,10 +234,7 @@ pub(super) async fn add_segment(
         .replace(true)
         .fragments(fragments.iter().collect())
         .progress(Arc::new(BuildProgress(Arc::clone(&resources.progress))));
-    let segment: IndexMetadata = builder.execute_uncommitted().await?;
-    Ok(dataset
-        .commit_existing_index_segments(&spec.name, &path, vec![segment])
-        .await?)
+    Ok(BuiltSegment(builder.execute_uncommitted().await?))
 }
 
 /// The id and nearest centroid of each usable row of `fragments`, and with an `encoder` its codes.

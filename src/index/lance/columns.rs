@@ -41,7 +41,7 @@ struct CachedColumn {
 }
 
 impl LanceColumns {
-    pub(super) async fn new(dataset: Arc<Dataset>) -> Result<Self> {
+    pub async fn new(dataset: Arc<Dataset>) -> Result<Self> {
         Ok(Self {
             rows: check_row_count(dataset.count_rows(None).await?)? as usize,
             dataset,

@@ -20,8 +20,11 @@ use futures::{StreamExt, TryStreamExt};
 use lance::Dataset;
 use tokio::sync::OnceCell;
 
-pub(crate) use build::{IndexKind, IndexSpec, create_index};
+pub(crate) use build::{
+    BuiltSegment, IndexKind, IndexSpec, Recipe, build_segment, commit_segments, train,
+};
 pub(crate) use columns::LanceColumns;
+pub(crate) use stored::live_fragments;
 pub(crate) use upkeep::{drop_index, index_names, update_indexes};
 
 use self::live_rows::LiveRows;
@@ -38,7 +41,7 @@ use crate::vectors::{RowSet, sample_positions};
 #[derive(Debug)]
 pub(crate) struct LanceCorpus {
     pub columns: Arc<LanceColumns>,
-    column: String,
+    pub column: String,
     stored: OnceCell<StoredIndex>,
     index: OnceCell<Arc<Index>>,
 }

@@ -173,7 +173,7 @@ pub(super) fn is_vector_index(metadata: &IndexMetadata) -> bool {
 
 /// The segments of the index `name` that cover some live fragment.
 pub(super) async fn open_parts(dataset: &Dataset, column: &str, name: &str) -> Result<Vec<Part>> {
-    let live: RoaringBitmap = dataset.fragments().iter().map(|f| f.id as u32).collect();
+    let live = live_fragments(dataset);
     let mut parts = Vec::new();
     for metadata in dataset.load_indices_by_name(name).await? {
         // A segment that covers nothing may have no files.
@@ -216,6 +216,10 @@ async fn best_index(dataset: &Dataset, column: &str) -> Result<(String, Vec<Part
         (cosine, covered(parts).len())
     };
     Ok(candidates.into_iter().max_by_key(merit).unwrap_or_default())
+}
+
+pub(crate) fn live_fragments(dataset: &Dataset) -> RoaringBitmap {
+    dataset.fragments().iter().map(|f| f.id as u32).collect()
 }
 
 pub(super) fn covered(parts: &[Part]) -> RoaringBitmap {

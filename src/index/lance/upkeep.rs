@@ -9,11 +9,12 @@ use lance::index::DatasetIndexExt;
 use lance_index::IndexType;
 use lance_index::vector::bq::storage::RabitQueryEstimator;
 use lance_linalg::distance::DistanceType;
-use roaring::RoaringBitmap;
 
 use super::LanceColumns;
-use super::build::{IndexKind, IndexSpec, add_segment};
-use super::stored::{covered, is_vector_index, open_parts, rq_quantizer, unit_centroids};
+use super::build::{IndexKind, IndexSpec, Recipe, build_segment, commit_segments};
+use super::stored::{
+    covered, is_vector_index, live_fragments, open_parts, rq_quantizer, unit_centroids,
+};
 use crate::runtime::Resources;
 
 pub(crate) async fn index_names(dataset: &Dataset) -> Result<BTreeSet<String>> {
@@ -39,7 +40,7 @@ pub(crate) async fn update_indexes(resources: &Resources, dataset: Arc<Dataset>)
             dataset.uri()
         );
     }
-    let live: RoaringBitmap = dataset.fragments().iter().map(|f| f.id as u32).collect();
+    let live = live_fragments(&dataset);
     let columns = LanceColumns::new(Arc::clone(&dataset)).await?;
     for (name, column) in vector_indexes {
         let parts = open_parts(&dataset, &column, &name).await?;
@@ -74,15 +75,14 @@ pub(crate) async fn update_indexes(resources: &Resources, dataset: Arc<Dataset>)
             column,
             partitions: None,
         };
-        add_segment(
-            resources,
-            &columns,
-            &spec,
-            centroids.values(),
+        let quantizer = quantizer.map(|quantizer| quantizer.metadata_ref().clone());
+        let recipe = Recipe {
+            spec,
+            centroids: centroids.values().to_vec(),
             quantizer,
-            &missing,
-        )
-        .await?;
+        };
+        let segment = build_segment(resources, &columns, &recipe, &missing).await?;
+        commit_segments(&dataset, &recipe.spec, vec![segment]).await?;
     }
     Ok(())
 }

@@ -3,10 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::buffer::{Buffer, MutableBuffer};
-use datafusion::arrow::ipc::reader::StreamDecoder;
-use datafusion::arrow::ipc::writer::StreamWriter;
-use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::common::Result;
 use futures::future::try_join_all;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -16,11 +13,10 @@ use tokio::sync::Semaphore;
 use crate::index::kmeans::Sample;
 use crate::index::{BatchColumns, check_row_count};
 use crate::kernel::Kernel;
-use crate::runtime::{Reservation, Resources, SpillFile, Workers, used_bytes};
+use crate::runtime::{
+    Reservation, Resources, SpillFile, SpilledBatch, Workers, pieces, used_bytes,
+};
 use crate::vectors::{MemoryRows, Vectors, check_lengths, content_hash};
-
-/// Rows handled at a time, so that one huge batch still spreads over the cores.
-const PIECE_ROWS: usize = 8192;
 
 /// What to stage.
 pub(crate) struct Input {
@@ -55,7 +51,7 @@ struct Piece {
 #[derive(Debug)]
 enum Data {
     Memory(RecordBatch, Arc<Vectors>),
-    Disk { offset: u64, bytes: usize },
+    Disk(Arc<SpillFile>, SpilledBatch),
 }
 
 /// Memory while it is ample, and from then on a file.
@@ -134,8 +130,8 @@ impl Staged {
         resources: &Resources,
         work: impl Fn(usize, RecordBatch) -> Result<T> + Send + Sync + 'static,
     ) -> BoxStream<'static, Result<T>> {
-        self.map_pieces(resources, move |store, piece| {
-            work(piece.first_row, store.batch(piece)?)
+        self.map_pieces(resources, move |_, piece| {
+            work(piece.first_row, piece.batch()?)
         })
     }
 
@@ -224,6 +220,15 @@ impl Staged {
     }
 }
 
+impl Piece {
+    fn batch(&self) -> Result<RecordBatch> {
+        match &self.data {
+            Data::Memory(batch, _) => Ok(batch.clone()),
+            Data::Disk(file, place) => file.read_batch(*place),
+        }
+    }
+}
+
 impl Store {
     async fn read(
         &self,
@@ -231,19 +236,18 @@ impl Store {
         mut stream: BoxStream<'static, Result<RecordBatch>>,
         kept: &[usize],
     ) -> Result<Vec<Piece>> {
-        let mut pieces = Vec::new();
+        let mut staged = Vec::new();
         while let Some(batch) = stream.next().await.transpose()? {
             let row_bytes = used_bytes(&batch).div_ceil(batch.num_rows().max(1));
-            for start in (0..batch.num_rows()).step_by(PIECE_ROWS) {
-                let batch = batch.slice(start, PIECE_ROWS.min(batch.num_rows() - start));
+            for batch in pieces(batch) {
                 let bytes = row_bytes * batch.num_rows();
                 resources.progress.advance(batch.num_rows());
                 let stage = || self.stage(resources, batch, bytes, kept);
-                pieces.push(resources.workers.run_here(stage).await?);
+                staged.push(resources.workers.run_here(stage).await?);
                 tokio::task::yield_now().await;
             }
         }
-        Ok(pieces)
+        Ok(staged)
     }
 
     fn stage(
@@ -278,37 +282,17 @@ impl Store {
                 Some(file) => Arc::clone(file),
                 none => Arc::clone(none.insert(Arc::new(SpillFile::create(resources)?))),
             };
-            let encoded = Vec::with_capacity(used_bytes(batch) + 4096);
-            let mut writer = StreamWriter::try_new(encoded, batch.schema_ref())?;
-            writer.write(batch)?;
-            let encoded = writer.into_inner()?;
-            piece.data = Data::Disk {
-                offset: file.append(&encoded)?,
-                bytes: encoded.len(),
-            };
+            let place = file.append_batch(batch)?;
+            piece.data = Data::Disk(file, place);
         }
         Ok(piece)
-    }
-
-    fn batch(&self, piece: &Piece) -> Result<RecordBatch> {
-        let (offset, bytes) = match piece.data {
-            Data::Memory(ref batch, _) => return Ok(batch.clone()),
-            Data::Disk { offset, bytes } => (offset, bytes),
-        };
-        let lost = || internal_datafusion_err!("a spilled batch is missing");
-        let file = self.file.lock().clone().ok_or_else(lost)?;
-        let mut encoded = MutableBuffer::from_len_zeroed(bytes);
-        file.read(offset, &mut encoded)?;
-        StreamDecoder::new()
-            .decode(&mut Buffer::from(encoded))?
-            .ok_or_else(lost)
     }
 
     fn vectors(&self, piece: &Piece) -> Result<Arc<Vectors>> {
         match &piece.data {
             Data::Memory(_, vectors) => Ok(Arc::clone(vectors)),
-            Data::Disk { .. } => {
-                Vectors::new(self.kernel, self.batch(piece)?.column(self.column)).map(Arc::new)
+            Data::Disk(..) => {
+                Vectors::new(self.kernel, piece.batch()?.column(self.column)).map(Arc::new)
             }
         }
     }

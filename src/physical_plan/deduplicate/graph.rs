@@ -1,148 +1,85 @@
-//! Runs the searches that the keep rules need.
+//! Gathers the pairs that the searches find into the graph that the keep rules read.
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
 use futures::TryStreamExt;
 
-use super::{Deduplicate, Tables};
-use crate::dedup::{Crowd, Edge, Graph, Keeper, Link, MAX_LISTED};
+use super::keys::Ranking;
+use super::{Pairs, Tables};
+use crate::dedup::{Crowd, Edge, Keeper, Link, keep_better};
 use crate::index::gather;
 use crate::runtime::{Reservation, Resources};
-use crate::search::{Keep, Queries, Search, SearchMetrics, SearchParams};
-use crate::vectors::check_lengths;
 
-pub(super) async fn build(
-    job: &Deduplicate,
-    resources: &Resources,
-    tables: &Tables,
-    metrics: &SearchMetrics,
-    memory: &Reservation,
-) -> Result<Graph> {
-    let mut graph = Graph {
-        rows: tables.staged.rows,
-        references: Vec::new(),
-        edges: Vec::new(),
-        crowd: None,
-    };
-    if !job.against.is_empty() {
-        graph.references = references(job.params, resources, tables, metrics).await?;
-    }
-    if job.self_match {
-        let crowded = list_edges(
-            job.params,
-            resources,
-            tables,
-            metrics,
-            memory,
-            &mut graph.edges,
-        )
-        .await?;
-        if !crowded.is_empty() {
-            graph.crowd = Some(Arc::new(crowd(resources, tables, crowded).await?));
-        }
-    }
-    Ok(graph)
-}
-
-async fn references(
-    params: SearchParams,
-    resources: &Resources,
-    tables: &Tables,
-    metrics: &SearchMetrics,
-) -> Result<Vec<Option<Link>>> {
-    for index in &tables.reference.indexes {
-        check_lengths(
-            ("the table", tables.staged.dimension),
-            ("`against`", index.dimension),
-        )?;
-    }
-    let groups = Arc::clone(&tables.groups);
-    let filter = move |own, row| groups.own(own) == groups.reference(row);
-    let params = SearchParams {
-        keep: Keep::Best(1),
-        ..params
-    };
-    let search = Search::new(
-        resources,
-        &tables.reference.indexes,
-        params,
-        metrics.clone(),
-    )
-    .await?;
-    resources
-        .progress
-        .begin("searching the reference table", Some(tables.staged.usable));
-    let mut links = vec![None; tables.staged.rows];
-    let mut blocks =
-        search.run(Queries::own_rows(resources, &tables.own, metrics).filtered(filter));
-    while let Some(answers) = blocks.try_next().await? {
-        for (query, &position) in answers.queries().rows.labels.iter().enumerate() {
-            links[tables.ranking.rank_of[position as usize] as usize] =
-                answers.take_matches(query).first().map(|best| Link {
-                    keeper: Keeper::Reference(best.row),
-                    similarity: best.similarity,
-                });
+/// Each row's best match in the reference table, by rank.
+pub(super) async fn references(mut found: Pairs, ranking: &Ranking) -> Result<Vec<Option<Link>>> {
+    let mut links = vec![None; ranking.rank_of.len()];
+    while let Some(pairs) = found.try_next().await? {
+        for (pair, row) in pairs.iter().filter_map(|pair| Some((pair, pair.row?))) {
+            let link = Link {
+                keeper: Keeper::Reference(row),
+                similarity: pair.similarity,
+            };
+            keep_better(
+                &mut links[ranking.rank_of[pair.query as usize] as usize],
+                link,
+            );
         }
     }
     Ok(links)
 }
 
-/// Fills `edges`, and returns the ranks of the rows that have too many.
-async fn list_edges(
-    params: SearchParams,
-    resources: &Resources,
-    tables: &Tables,
-    metrics: &SearchMetrics,
+/// The edges, and the ranks of the rows that have too many.
+pub(super) async fn edges(
+    mut found: Pairs,
+    ranking: &Ranking,
     memory: &Reservation,
-    edges: &mut Vec<Edge>,
-) -> Result<Vec<u32>> {
-    let groups = Arc::clone(&tables.groups);
-    let filter = move |own, row| own != row && groups.own(own) == groups.own(row);
-    let params = SearchParams {
-        keep: Keep::AtMost(MAX_LISTED),
-        ..params
-    };
-    let search = Search::new(resources, &tables.own, params, metrics.clone()).await?;
-    resources
-        .progress
-        .begin("searching", Some(tables.staged.usable));
-    let (rank_of, mut crowded) = (&tables.ranking.rank_of, Vec::new());
-    let mut blocks =
-        search.run(Queries::own_rows(resources, &tables.own, metrics).filtered(filter));
-    while let Some(answers) = blocks.try_next().await? {
-        let before = edges.len();
-        for (query, &position) in answers.queries().rows.labels.iter().enumerate() {
-            let own = rank_of[position as usize];
-            crowded.extend(answers.is_crowded(query).then_some(own));
-            // Either end's search may have found the pair, so both are heard.
-            edges.extend(answers.take_matches(query).iter().map(|found| Edge {
-                ahead: own.min(rank_of[found.row as usize]),
-                behind: own.max(rank_of[found.row as usize]),
-                similarity: found.similarity,
-            }));
+) -> Result<(Vec<Edge>, Vec<u32>)> {
+    let (mut edges, mut crowded) = (Vec::new(), Vec::new());
+    while let Some(pairs) = found.try_next().await? {
+        memory.grow(pairs.len() * size_of::<Edge>())?;
+        for pair in pairs {
+            let own = ranking.rank_of[pair.query as usize];
+            match pair.row.map(|row| ranking.rank_of[row as usize]) {
+                // Either end's search may have found the pair, so both are heard.
+                Some(other) => edges.push(Edge {
+                    ahead: own.min(other),
+                    behind: own.max(other),
+                    similarity: pair.similarity,
+                }),
+                None => crowded.push(own),
+            }
         }
-        memory.grow((edges.len() - before) * size_of::<Edge>())?;
     }
     edges.sort_unstable_by_key(|edge| (edge.ahead, edge.behind));
     edges.dedup_by_key(|edge| (edge.ahead, edge.behind));
     crowded.sort_unstable();
-    Ok(crowded)
+    Ok((edges, crowded))
 }
 
-async fn crowd(resources: &Resources, tables: &Tables, ranks: Vec<u32>) -> Result<Crowd> {
+pub(super) async fn crowd(
+    resources: &Resources,
+    tables: &Tables,
+    ranking: &Ranking,
+    ranks: Vec<u32>,
+) -> Result<Option<Arc<Crowd>>> {
+    if ranks.is_empty() {
+        return Ok(None);
+    }
     let positions: Vec<u32> = ranks
         .iter()
-        .map(|&rank| tables.ranking.position_of[rank as usize])
+        .map(|&rank| ranking.position_of[rank as usize])
         .collect();
     let groups = positions.iter().map(|&at| tables.groups.own(at)).collect();
     let (kernel, memory) = (
         resources.kernel,
         resources.memory.reservation("the rows of dense clusters"),
     );
-    let vectors = gather(resources, &tables.own, &positions, &memory).await?;
-    resources
-        .workers
-        .run(move || Ok(Crowd::new(kernel, ranks, vectors, groups, memory)))
-        .await
+    let vectors = gather(resources, &tables.own.indexes, &positions, &memory).await?;
+    let fit = move || {
+        Ok(Some(Arc::new(Crowd::new(
+            kernel, ranks, vectors, groups, memory,
+        ))))
+    };
+    resources.workers.run(fit).await
 }

@@ -2,6 +2,7 @@
 
 mod graph;
 mod keys;
+mod pairs;
 mod verdicts;
 
 use std::sync::Arc;
@@ -14,16 +15,15 @@ use datafusion::common::Result;
 use datafusion::physical_plan::metrics::{MetricBuilder, MetricType};
 use futures::{StreamExt, stream};
 
-use self::keys::{Groups, Ranking};
+use self::keys::Ranking;
+pub(crate) use self::pairs::{Matching, Pair, PairFinder, Pairs, Side, Table, Tables};
 use self::verdicts::Verdicts;
 use super::Corpus;
-use super::corpus::{OpenCorpus, layout_for, stage};
 use super::whole_input::{Batches, Job, Run};
 use crate::dedup::{Graph, Rule};
-use crate::index::Index;
-use crate::index::transient::{self, Layout, Staged};
-use crate::runtime::Resources;
-use crate::search::{SearchMetrics, SearchParams};
+use crate::index::transient::Layout;
+use crate::runtime::{Reservation, Resources};
+use crate::search::{Pass, SearchMetrics, Slice, Window};
 
 /// The columns that deduplication reads, by name.
 #[derive(Clone, Debug)]
@@ -48,25 +48,16 @@ impl DedupColumns {
 }
 
 /// The first child is the table, and the others are those of `against`.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Deduplicate {
     pub columns: DedupColumns,
     pub against: Corpus,
     pub rule: Rule,
-    pub self_match: bool,
-    pub params: SearchParams,
-    /// For a profile, ascending from `params.tau`. Otherwise empty.
+    pub matching: Matching,
+    /// For a profile, ascending from `tau`. Otherwise empty.
     pub thresholds: Vec<f64>,
-}
-
-/// The inputs, read and indexed.
-struct Tables {
-    staged: Arc<Staged>,
-    /// The table's, as a list of one.
-    own: [Arc<Index>; 1],
-    reference: OpenCorpus,
-    ranking: Arc<Ranking>,
-    groups: Arc<Groups>,
+    /// `None` searches here.
+    pub finder: Option<Arc<dyn PairFinder>>,
 }
 
 impl Deduplicate {
@@ -80,42 +71,71 @@ impl Deduplicate {
 
     async fn open(&self, run: &Run) -> Result<Tables> {
         let (resources, keys) = (&run.resources, self.columns.keys());
-        let staged = stage(
+        // Rows that are searched elsewhere need no clustering here.
+        let (layout, window) = match self.finder {
+            Some(_) => (Layout::Flat, Window::Exact),
+            None => (self.matching.layout(), self.matching.params.window),
+        };
+        let own = Table::open(
             resources,
             &run.context,
             &run.children[0],
             &self.columns.vector,
             &keys,
+            layout,
         )
         .await?;
-        let ranking = Ranking::new(resources, &staged, &self.columns.order).await?;
-        let layout = if self.self_match {
-            layout_for(self.params.window)
-        } else {
-            Layout::Flat
-        };
-        let own = [Arc::new(
-            transient::build(resources, &staged, layout).await?,
-        )];
         let reference = self
             .against
-            .open(
-                resources,
-                &run.context,
-                &run.children[1..],
-                &keys,
-                self.params.window,
-            )
+            .open(resources, &run.context, &run.children[1..], &keys, window)
             .await?;
-        Ok(Tables {
-            groups: Arc::new(
-                Groups::new(resources, &staged, &reference, self.columns.within.as_ref()).await?,
-            ),
-            ranking: Arc::new(ranking),
-            staged,
-            own,
-            reference,
-        })
+        Tables::new(resources, own, reference, self.columns.within.as_ref()).await
+    }
+
+    async fn graph(
+        &self,
+        run: &Run,
+        (tables, ranking): (&Tables, &Ranking),
+        metrics: &SearchMetrics,
+        memory: &Reservation,
+    ) -> Result<Graph> {
+        let resources = &run.resources;
+        let search = |side, stage| async move {
+            resources
+                .progress
+                .begin(stage, Some(tables.own.staged.usable));
+            match &self.finder {
+                Some(finder) => finder.find(&run.context, tables, side, &run.metrics).await,
+                None => {
+                    tables
+                        .search(
+                            resources,
+                            self.matching.params,
+                            side,
+                            (Slice::WHOLE, Pass::Whole),
+                            metrics,
+                        )
+                        .await
+                }
+            }
+        };
+        let mut found = Graph {
+            rows: tables.own.staged.rows,
+            references: Vec::new(),
+            edges: Vec::new(),
+            crowd: None,
+        };
+        if !self.against.is_empty() {
+            let pairs = search(Side::Reference, "searching the reference table").await?;
+            found.references = graph::references(pairs, ranking).await?;
+        }
+        if self.matching.self_match {
+            let (edges, crowded) =
+                graph::edges(search(Side::Own, "searching").await?, ranking, memory).await?;
+            found.edges = edges;
+            found.crowd = graph::crowd(resources, tables, ranking, crowded).await?;
+        }
+        Ok(found)
     }
 
     async fn profile(&self, resources: &Resources, graph: &Graph) -> Result<RecordBatch> {
@@ -153,7 +173,8 @@ impl Job for Deduplicate {
     fn explain(&self) -> Vec<(&'static str, String)> {
         let mut items = vec![("rule", format!("{:?}", self.rule).to_lowercase())];
         items.extend(
-            self.params
+            self.matching
+                .params
                 .explain()
                 .into_iter()
                 .filter(|item| item.0 != "k"),
@@ -167,9 +188,10 @@ impl Job for Deduplicate {
         if !self.against.is_empty() {
             items.extend([
                 ("against", self.against.describe()),
-                ("self_match", self.self_match.to_string()),
+                ("self_match", self.matching.self_match.to_string()),
             ]);
         }
+        items.extend(self.finder.iter().flat_map(|finder| finder.explain()));
         items
     }
 
@@ -183,31 +205,33 @@ impl Job for Deduplicate {
         let (resources, metrics) = (&run.resources, SearchMetrics::new(&run.metrics));
         let timer = metrics.index_time.timer();
         let tables = self.open(&run).await?;
+        let staged = &tables.own.staged;
+        let ranking = Arc::new(Ranking::new(resources, staged, &self.columns.order).await?);
         timer.done();
         let unusable = MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
         unusable
             .counter("unusable_rows", 0)
-            .add(tables.staged.rows - tables.staged.usable);
-        let memory = resources.memory.reserve(
-            "deciding which rows to keep",
-            tables.staged.rows * BYTES_PER_ROW,
-        )?;
-        let graph = graph::build(self, resources, &tables, &metrics, &memory).await?;
+            .add(staged.rows - staged.usable);
+        let memory = resources
+            .memory
+            .reserve("deciding which rows to keep", staged.rows * BYTES_PER_ROW)?;
+        let graph = self
+            .graph(&run, (&tables, &ranking), &metrics, &memory)
+            .await?;
         if !self.thresholds.is_empty() {
             return Ok(stream::iter([self.profile(resources, &graph).await]).boxed());
         }
-        let links = graph.resolve(resources, self.rule, self.params.tau).await?;
+        let links = graph
+            .resolve(resources, self.rule, self.matching.params.tau)
+            .await?;
         drop(graph);
-        let verdicts = Verdicts::new(resources, &tables, &self.columns, links, memory).await?;
-        resources
-            .progress
-            .begin("writing rows", Some(tables.staged.rows));
+        let verdicts =
+            Verdicts::new(resources, &tables, ranking, &self.columns, links, memory).await?;
+        resources.progress.begin("writing rows", Some(staged.rows));
         let (schema, progress) = (run.schema, Arc::clone(&resources.progress));
-        Ok(tables
-            .staged
-            .map_batches(resources, move |first_row, batch| {
-                progress.advance(batch.num_rows());
-                verdicts.annotate(&schema, first_row, &batch)
-            }))
+        Ok(staged.map_batches(resources, move |first_row, batch| {
+            progress.advance(batch.num_rows());
+            verdicts.annotate(&schema, first_row, &batch)
+        }))
     }
 }

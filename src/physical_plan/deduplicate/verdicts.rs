@@ -30,11 +30,12 @@ impl Verdicts {
     pub async fn new(
         resources: &Resources,
         tables: &Tables,
+        ranking: Arc<Ranking>,
         columns: &DedupColumns,
         mut links: Vec<Option<Link>>,
         memory: Reservation,
     ) -> Result<Self> {
-        compare_with_keepers(resources, tables, &mut links).await?;
+        compare_with_keepers(resources, tables, &ranking, &mut links).await?;
         let mut claimed: Vec<Keeper> = links.iter().flatten().map(|link| link.keeper).collect();
         claimed.sort_unstable();
         let (mut keepers, mut references, mut own) = (HashMap::new(), Vec::new(), Vec::new());
@@ -42,7 +43,7 @@ impl Verdicts {
             keepers.insert(group[0], (at as u32, group.len() as i64 + 1));
             match group[0] {
                 Keeper::Reference(position) => references.push(position),
-                Keeper::Own(rank) => own.push(tables.ranking.position_of[rank as usize]),
+                Keeper::Own(rank) => own.push(ranking.position_of[rank as usize]),
             }
         }
         let ids: ArrayRef = match &columns.id {
@@ -62,12 +63,12 @@ impl Verdicts {
                 };
                 concat(&[
                     &references,
-                    &tables.staged.kept.take(resources, id, &own).await?,
+                    &tables.own.staged.kept.take(resources, id, &own).await?,
                 ])?
             }
         };
         Ok(Self {
-            ranking: Arc::clone(&tables.ranking),
+            ranking,
             links,
             keepers,
             ids,
@@ -118,10 +119,11 @@ impl Verdicts {
 async fn compare_with_keepers(
     resources: &Resources,
     tables: &Tables,
+    ranking: &Ranking,
     links: &mut [Option<Link>],
 ) -> Result<()> {
-    let rows = tables.staged.rows as u32;
-    let position = |rank: usize| tables.ranking.position_of[rank];
+    let rows = tables.own.staged.rows as u32;
+    let position = |rank: usize| ranking.position_of[rank];
     let mut open: Vec<(usize, &mut Link)> = (links.iter_mut().enumerate())
         .filter_map(|(rank, link)| {
             Some((rank, link.as_mut().filter(|link| link.similarity.is_nan())?))
@@ -129,11 +131,12 @@ async fn compare_with_keepers(
         .collect();
     let indexes: Vec<_> = tables
         .own
+        .indexes
         .iter()
         .chain(&tables.reference.indexes)
         .cloned()
         .collect();
-    let pair_bytes = 2 * size_of::<f64>() * tables.staged.dimension.unwrap_or(1);
+    let pair_bytes = 2 * size_of::<f64>() * tables.own.staged.dimension.unwrap_or(1);
     for chunk in open.chunks_mut((resources.memory.free() / 2 / pair_bytes).clamp(1024, 1 << 20)) {
         let ends = chunk.iter().flat_map(|(rank, link)| match link.keeper {
             Keeper::Own(keeper) => [position(*rank), position(keeper as usize)],

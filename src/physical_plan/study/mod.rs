@@ -95,7 +95,7 @@ impl Job for Study {
             .open(
                 &run.resources,
                 &run.context,
-                &run.children,
+                self.inputs.split(&run.children).1,
                 Vec::new(),
                 Window::Full,
             )

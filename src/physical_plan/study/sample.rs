@@ -10,7 +10,7 @@ use crate::physical_plan::SearchInputs;
 use crate::physical_plan::corpus::OpenCorpus;
 use crate::physical_plan::whole_input::Run;
 use crate::runtime::Resources;
-use crate::search::{Queries, QueryBatch, Search, SearchMetrics, SearchParams};
+use crate::search::{Queries, QueryBatch, Search, SearchMetrics, SearchParams, Slice};
 use crate::vectors::{MemoryRows, RowSet};
 
 pub(super) struct Trial<'a> {
@@ -38,7 +38,14 @@ impl<'a> Trial<'a> {
         let (resources, inputs) = (&run.resources, &study.inputs);
         let metrics = SearchMetrics::default();
         let mut queries = inputs
-            .queries(resources, &run.context, &run.children, &corpus, &metrics)
+            .queries(
+                resources,
+                &run.context,
+                &run.children,
+                &corpus,
+                Slice::WHOLE,
+                &metrics,
+            )
             .await?;
         // A hash, a label that is a position or else just unique, and the vector.
         let mut lowest: Vec<(u64, u32, MemoryRows)> = Vec::new();

@@ -137,10 +137,9 @@ pub(super) async fn restrict(
     let attach = move |batch: Result<QueryBatch>| {
         let (mut batch, _charged) = (batch?, &memory);
         if let Some(source) = &batch.source {
-            let filters = bound
-                .iter()
-                .map(|(comparison, column)| comparison.filter(source, column));
-            batch.filters = filters.collect::<Result<_>>()?;
+            for (comparison, column) in &bound {
+                batch.filters.push(comparison.filter(source, column)?);
+            }
         }
         Ok(batch)
     };

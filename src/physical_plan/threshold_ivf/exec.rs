@@ -3,8 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -21,17 +19,14 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
     PlanProperties,
 };
-use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::comparison::{Comparison, restrict};
-use super::stream::Emitter;
-use super::{JoinMode, Output, PairCondition};
+use super::SearchSpec;
 use crate::config::Settings;
+use crate::physical_plan::Batches;
 use crate::physical_plan::corpus::check_bounded;
-use crate::physical_plan::{QuerySource, SearchInputs, explain};
-use crate::runtime::Resources;
-use crate::search::{Keep, Search, SearchMetrics, SearchParams};
+use crate::runtime::{Resources, explain};
+use crate::search::{SearchMetrics, Slice};
 
 /// Finds, for each query, the rows of a table whose cosine similarity reaches a threshold.
 ///
@@ -47,15 +42,8 @@ use crate::search::{Keep, Search, SearchMetrics, SearchParams};
 /// scheduler. The work runs on `target_partitions` tasks, which end when the stream is dropped.
 #[derive(Clone, Debug)]
 pub(crate) struct ThresholdIvfExec {
-    inputs: SearchInputs,
+    pub spec: SearchSpec,
     children: Vec<Arc<dyn ExecutionPlan>>,
-    params: SearchParams,
-    /// The origin of each column of the schema.
-    outputs: Vec<Output>,
-    mode: JoinMode,
-    /// A join's conditions: those tested inside the search, and the rest.
-    comparisons: Vec<Comparison>,
-    condition: Option<PairCondition>,
     /// As they were at planning, so that what EXPLAIN says is what runs.
     settings: Settings,
     properties: Arc<PlanProperties>,
@@ -63,106 +51,61 @@ pub(crate) struct ThresholdIvfExec {
 }
 
 impl ThresholdIvfExec {
-    pub fn new(
-        inputs: SearchInputs,
+    pub fn plan(
+        spec: SearchSpec,
         children: Vec<Arc<dyn ExecutionPlan>>,
-        params: SearchParams,
-        outputs: Vec<Output>,
-        schema: SchemaRef,
         settings: Settings,
-    ) -> Result<Self> {
-        let (queries, tables) = inputs.split(&children);
-        check_bounded(tables)?;
-        Ok(Self {
-            properties: properties(schema, queries.first()),
-            inputs,
-            children,
-            params,
-            outputs,
-            mode: JoinMode::Inner,
-            comparisons: Vec::new(),
-            condition: None,
-            settings,
-            metrics: ExecutionPlanMetricsSet::new(),
-        })
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        check_bounded(spec.inputs.split(&children).1)?;
+        Ok(Arc::new(Self::new(spec, children, settings)))
     }
 
-    pub fn with_join(mut self, mode: JoinMode, condition: Option<PairCondition>) -> Self {
-        // A LATERAL search is ranked before its ON clause is tested.
-        let is_ranked = |columns: &[Output]| columns.contains(&Output::Rank);
-        let unranked = self.params.keep == Keep::All && !is_ranked(&self.outputs);
-        (self.comparisons, self.condition) = match condition {
-            Some(condition) if unranked && !is_ranked(&condition.columns) => {
-                Comparison::split(condition)
-            }
-            other => (Vec::new(), other),
+    fn new(spec: SearchSpec, children: Vec<Arc<dyn ExecutionPlan>>, settings: Settings) -> Self {
+        let queries = spec.inputs.split(&children).0.first();
+        let emission = match queries.map(ExecutionPlanProperties::pipeline_behavior) {
+            Some(EmissionType::Final) => EmissionType::Final,
+            _ => EmissionType::Incremental,
         };
-        if matches!(mode, JoinMode::Semi | JoinMode::Anti) && self.condition.is_none() {
-            // Any match settles it, so the first ends the query's search.
-            self.params.keep = Keep::AtMost(0);
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(Arc::clone(&spec.schema)),
+            Partitioning::UnknownPartitioning(1),
+            emission,
+            queries.map_or(Boundedness::Bounded, ExecutionPlanProperties::boundedness),
+        );
+        Self {
+            spec,
+            children,
+            settings,
+            properties: Arc::new(properties),
+            metrics: ExecutionPlanMetricsSet::new(),
         }
-        Self { mode, ..self }
     }
 
-    async fn start(
-        self,
-        context: Arc<TaskContext>,
-    ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
-        let (resources, metrics) = (
-            Resources::of(&context).with_settings(&self.settings),
-            SearchMetrics::new(&self.metrics),
-        );
-        let own_queries = !matches!(self.inputs.queries, QuerySource::Child(_));
-        let used = self
-            .outputs
-            .iter()
-            .chain(self.condition.iter().flat_map(|c| &c.columns));
-        let kept = used.filter_map(|output| match output {
-            Output::Match(name) => Some(name.clone()),
-            Output::Query(name) if own_queries => Some(name.clone()),
-            _ => None,
-        });
-        let compared = self
-            .comparisons
-            .iter()
-            .map(|c| c.table_column.name().clone());
-        let kept: Vec<String> = kept.chain(compared).collect();
+    async fn start(self, context: Arc<TaskContext>) -> Result<Batches> {
+        let resources = Resources::of(&context).with_settings(&self.settings);
+        let (inputs, metrics) = (&self.spec.inputs, SearchMetrics::new(&self.metrics));
         let timer = metrics.index_time.timer();
         let corpus = self
-            .inputs
-            .open(
+            .spec
+            .open(&resources, &context, inputs.split(&self.children).1)
+            .await?;
+        timer.done();
+        let queries = inputs
+            .queries(
                 &resources,
                 &context,
                 &self.children,
-                kept,
-                self.params.window,
+                &corpus,
+                Slice::WHOLE,
+                &metrics,
             )
             .await?;
-        timer.done();
-        let search = Search::new(&resources, &corpus.indexes, self.params, metrics.clone()).await?;
-        let mut queries = self
-            .inputs
-            .queries(&resources, &context, &self.children, &corpus, &metrics)
+        let batches = self
+            .spec
+            .run(resources, &context, corpus, queries, metrics)
             .await?;
-        queries.batches = restrict(&resources, &self.comparisons, &corpus, queries.batches).await?;
-        resources
-            .progress
-            .begin("searching", own_queries.then(|| corpus.rows()));
-        let emitter = Emitter {
-            schema: self.schema(),
-            batch_size: context.session_config().batch_size(),
-            outputs: self.outputs.clone(),
-            mode: self.mode,
-            condition: self.condition.clone(),
-            columns: corpus.columns,
-            time: metrics.output_time,
-            resources,
-        };
         // The operator holds the cached tables, which keeps them from being evicted while in use.
-        Ok(emitter
-            .emit(search.run(queries))
-            .inspect(move |_| _ = &self)
-            .boxed())
+        Ok(batches.inspect(move |_| _ = &self).boxed())
     }
 
     fn estimated_rows(&self) -> Result<Option<usize>> {
@@ -170,48 +113,19 @@ impl ThresholdIvfExec {
             plan.partition_statistics(None)
                 .map(|s| s.num_rows.get_value().copied())
         };
-        let (queries, tables) = self.inputs.split(&self.children);
+        let (queries, tables) = self.spec.inputs.split(&self.children);
         let (queries, tables): (Option<_>, Option<usize>) = (
             queries.first().map(rows).transpose()?,
             tables.iter().map(rows).sum::<Result<_>>()?,
         );
         // In deduplication most queries match nothing and a few match many: about one each.
-        Ok(queries.unwrap_or(tables.map(|rows| rows + self.inputs.corpus.lance_rows())))
+        Ok(queries.unwrap_or(tables.map(|rows| rows + self.spec.inputs.corpus.lance_rows())))
     }
-}
-
-fn properties(schema: SchemaRef, queries: Option<&Arc<dyn ExecutionPlan>>) -> Arc<PlanProperties> {
-    let emission = match queries.map(ExecutionPlanProperties::pipeline_behavior) {
-        Some(EmissionType::Final) => EmissionType::Final,
-        _ => EmissionType::Incremental,
-    };
-    Arc::new(PlanProperties::new(
-        EquivalenceProperties::new(schema),
-        Partitioning::UnknownPartitioning(1),
-        emission,
-        queries.map_or(Boundedness::Bounded, ExecutionPlanProperties::boundedness),
-    ))
 }
 
 impl DisplayAs for ThresholdIvfExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        let mut items = self.params.explain();
-        if self.mode != JoinMode::Inner {
-            items.push(("join", format!("{:?}", self.mode)));
-        }
-        items.extend(self.comparisons.iter().map(|c| ("compare", c.to_string())));
-        items.extend(
-            self.condition
-                .iter()
-                .map(|c| ("filter", c.filter.predicate.to_string())),
-        );
-        items.extend(
-            self.inputs
-                .own_filter
-                .iter()
-                .map(|f| ("queries", f.predicate.to_string())),
-        );
-        items.push(("index", self.inputs.corpus.describe()));
+        let mut items = self.spec.explain();
         items.extend(self.settings.explain());
         let schema = self.schema();
         let names: Vec<&str> = schema.fields().iter().map(|f| f.name().as_str()).collect();
@@ -241,12 +155,11 @@ impl ExecutionPlan for ThresholdIvfExec {
         self: Arc<Self>,
         children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self {
-            properties: properties(self.schema(), self.inputs.split(&children).0.first()),
+        Ok(Arc::new(Self::new(
+            self.spec.clone(),
             children,
-            metrics: ExecutionPlanMetricsSet::new(),
-            ..Self::clone(&self)
-        }))
+            self.settings.clone(),
+        )))
     }
 
     fn execute(
@@ -286,12 +199,15 @@ impl ExecutionPlan for ThresholdIvfExec {
 
 impl EmbeddedProjection for ThresholdIvfExec {
     fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
-        let columns = projection.unwrap_or_else(|| (0..self.outputs.len()).collect());
-        let schema = Arc::new(self.schema().project(&columns)?);
-        Ok(Self {
-            outputs: columns.iter().map(|&at| self.outputs[at].clone()).collect(),
-            properties: properties(schema, self.inputs.split(&self.children).0.first()),
-            ..self.clone()
-        })
+        let mut spec = self.spec.clone();
+        if let Some(columns) = projection {
+            spec.schema = Arc::new(spec.schema.project(&columns)?);
+            spec.outputs = columns.iter().map(|&at| spec.outputs[at].clone()).collect();
+        }
+        Ok(Self::new(
+            spec,
+            self.children.clone(),
+            self.settings.clone(),
+        ))
     }
 }

@@ -2,23 +2,29 @@
 
 mod comparison;
 mod exec;
+mod spec;
 mod stream;
 
 pub(crate) use exec::ThresholdIvfExec;
+pub(crate) use spec::SearchSpec;
+
+use serde::{Deserialize, Serialize};
 
 use crate::index::RowFilter;
 
 /// Where an output column comes from.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Output {
     Query(String),
     Match(String),
     Similarity,
     Rank,
+    /// The match's position in the table, plus this. It breaks ties between shards.
+    Position(u64),
 }
 
 /// Which rows come out. The queries are the left side.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum JoinMode {
     /// A row a match.
     #[default]

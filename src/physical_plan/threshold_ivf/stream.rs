@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use datafusion::arrow::array::{
-    ArrayRef, Float64Array, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array,
-    new_null_array,
+    ArrayRef, Float64Array, Int64Array, RecordBatch, UInt32Array, UInt64Array, new_null_array,
 };
-use datafusion::arrow::compute::take;
+use datafusion::arrow::compute::{cast, take};
 use datafusion::arrow::datatypes::{Field, SchemaRef};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::physical_plan::metrics::Time;
@@ -16,7 +15,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{JoinMode, Output, PairCondition};
 use crate::index::{Columns, ShardedColumns};
-use crate::runtime::Resources;
+use crate::runtime::{Resources, batch_of};
 use crate::search::{Answers, Match};
 
 pub(super) struct Emitter {
@@ -152,7 +151,10 @@ impl Emitter {
                     let column = source.column_by_name(name);
                     let column =
                         column.ok_or_else(|| internal_datafusion_err!("no query column {name}"))?;
-                    take(column, &UInt32Array::from(labels.to_vec()), None)?
+                    cast(
+                        &take(column, &UInt32Array::from(labels.to_vec()), None)?,
+                        field.data_type(),
+                    )?
                 }
                 (Output::Query(name), None, _) => {
                     self.columns
@@ -169,17 +171,17 @@ impl Emitter {
                 (Output::Similarity, _, Some(pairs)) => Arc::new(Float64Array::from_iter_values(
                     pairs.iter().map(|pair| pair.found.similarity),
                 )),
+                (Output::Position(first), _, Some(pairs)) => {
+                    Arc::new(UInt64Array::from_iter_values(
+                        pairs.iter().map(|pair| first + u64::from(pair.found.row)),
+                    ))
+                }
                 (Output::Rank, _, Some(pairs)) => Arc::new(Int64Array::from_iter_values(
                     pairs.iter().map(|pair| pair.rank as i64),
                 )),
             });
         }
-        let options = RecordBatchOptions::new().with_row_count(Some(labels.len()));
-        Ok(RecordBatch::try_new_with_options(
-            Arc::clone(schema),
-            arrays,
-            &options,
-        )?)
+        batch_of(schema, arrays, labels.len())
     }
 }
 

@@ -1,0 +1,190 @@
+//! The searches of a deduplication, as jobs. The client reads the table too, and applies the rule.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
+use datafusion::execution::TaskContext;
+use datafusion::physical_expr::expressions::col;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use datafusion::physical_plan::projection::ProjectionExec;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::{Connection, job};
+use crate::cluster::codec::{EncodedPlan, EncodedSchema};
+use crate::cluster::tasks::pairs::{PairsTask, decode, schema};
+use crate::cluster::tasks::{Relation, Shards, Task};
+use crate::config::{Settings, Split};
+use crate::physical_plan::{Deduplicate, Pair, PairFinder, Pairs, Side, Tables};
+use crate::scheduler::calibration::{MIN_QUERIES, WindowHistogram};
+use crate::search::{Pass, Window};
+
+#[derive(Debug)]
+pub(super) struct ClusterPairs {
+    connection: Arc<Connection>,
+    /// With no passes yet.
+    task: PairsTask,
+    tasks: usize,
+    /// Whether the reference table is split by shards. The table itself is always split by queries.
+    by_shards: bool,
+}
+
+/// Pairs with the index of their pass, which is their shard when there are several.
+type PartPairs = Vec<(usize, Pair)>;
+
+impl ClusterPairs {
+    pub fn new(
+        connection: &Arc<Connection>,
+        job: &Deduplicate,
+        children: &[Arc<dyn ExecutionPlan>],
+        options: &ConfigOptions,
+    ) -> Result<Self> {
+        let (columns, settings) = (&job.columns, Settings::of(options));
+        let used = [&columns.vector]
+            .into_iter()
+            .chain(columns.within.as_ref().map(|field| field.name()));
+        let used = used.map(|name| Ok((col(name, &children[0].schema())?, name.clone())));
+        let table = Arc::new(ProjectionExec::try_new(
+            used.collect::<Result<Vec<_>>>()?,
+            Arc::clone(&children[0]),
+        )?);
+        let task = PairsTask {
+            id: rand::random(),
+            table: Relation::of(&ProjectionPushdown::new().optimize(table, options)?)?,
+            column: columns.vector.clone(),
+            within: columns
+                .within
+                .as_ref()
+                .map(EncodedSchema::of_field)
+                .transpose()?,
+            against: Shards::of(&job.against, &children[1..])?,
+            matching: job.matching,
+            side: Side::Own,
+            passes: Vec::new(),
+        };
+        let by_shards = task.against.count() > 1 && settings.split != Split::Queries;
+        Ok(Self {
+            connection: Arc::clone(connection),
+            task,
+            tasks: settings.tasks,
+            by_shards,
+        })
+    }
+
+    async fn run(
+        &self,
+        task: PairsTask,
+        context: &TaskContext,
+        metrics: &ExecutionPlanMetricsSet,
+    ) -> Result<BoxStream<'static, Result<PartPairs>>> {
+        let tasks = Some(task.passes.len())
+            .filter(|&shards| shards > 1)
+            .unwrap_or(self.tasks);
+        let plan = Task::Pairs(Box::new(task)).times(tasks, &schema(), Vec::new())?;
+        let batches =
+            job::run(&self.connection, &EncodedPlan::of(&plan)?, context, metrics).await?;
+        Ok(batches.map_ok(|batch| decode(&batch).collect()).boxed())
+    }
+}
+
+#[async_trait]
+impl PairFinder for ClusterPairs {
+    fn explain(&self) -> Vec<(&'static str, String)> {
+        let mut items = vec![
+            ("cluster", self.connection.address.to_string()),
+            ("split", "queries".to_owned()),
+            ("tasks", self.tasks.to_string()),
+        ];
+        items.extend(
+            self.by_shards
+                .then(|| ("against_split", "shards".to_owned())),
+        );
+        items
+    }
+
+    async fn find(
+        &self,
+        context: &Arc<TaskContext>,
+        tables: &Tables,
+        side: Side,
+        metrics: &ExecutionPlanMetricsSet,
+    ) -> Result<Pairs> {
+        let parts = if side == Side::Reference && self.by_shards {
+            self.task.against.count()
+        } else {
+            1
+        };
+        let mut task = PairsTask {
+            side,
+            passes: vec![Pass::Whole; parts],
+            ..self.task.clone()
+        };
+        let (params, mut sample) = (task.matching.params, Vec::new());
+        if let Window::Auto { loss } = params.window
+            && tables.own.staged.usable >= MIN_QUERIES
+        {
+            let sampling = PairsTask {
+                passes: vec![Pass::Sample; parts],
+                ..task.clone()
+            };
+            sample = self
+                .run(sampling, context, metrics)
+                .await?
+                .try_concat()
+                .await?;
+            if side == Side::Reference {
+                keep_best(&mut sample);
+            }
+            task.passes = (0..parts)
+                .map(|part| Pass::Rest(windows(&sample, part, loss, params.nprobe)))
+                .collect();
+        }
+        let rows = tables
+            .reference
+            .indexes
+            .iter()
+            .map(|index| index.rows as u32);
+        let first_rows: Vec<u32> = rows
+            .scan(0, |end, rows| Some(std::mem::replace(end, *end + rows)))
+            .collect();
+        let across_shards = move |(part, pair): (usize, Pair)| Pair {
+            row: pair.row.map(|row| row + first_rows.get(part).unwrap_or(&0)),
+            ..pair
+        };
+        let all = stream::iter([Ok(sample)]).chain(self.run(task, context, metrics).await?);
+        Ok(all
+            .map_ok(move |pairs| pairs.into_iter().map(&across_shards).collect())
+            .boxed())
+    }
+}
+
+/// Leaves each query the best of its shards' matches.
+fn keep_best(pairs: &mut PartPairs) {
+    pairs.sort_by(|(a_part, a), (b_part, b)| {
+        (a.query.cmp(&b.query))
+            .then(b.similarity.total_cmp(&a.similarity))
+            .then(a_part.cmp(b_part))
+    });
+    pairs.dedup_by_key(|(_, pair)| pair.query);
+}
+
+/// For each route of one part, as a search in one process would choose them.
+fn windows(sample: &PartPairs, part: usize, loss: f64, nprobe: u32) -> Vec<u32> {
+    let mut histograms: HashMap<u32, WindowHistogram> = HashMap::new();
+    for (_, pair) in sample
+        .iter()
+        .filter(|(own, pair)| *own == part && pair.row.is_some())
+    {
+        histograms.entry(pair.route).or_default().add(pair.window);
+    }
+    let routes = histograms.keys().max().map_or(0, |last| last + 1);
+    (0..routes)
+        .map(|route| histograms.entry(route).or_default().choose(loss, nprobe))
+        .collect()
+}

@@ -1,0 +1,163 @@
+//! Rewrites a local plan as a job. Ballista cuts it into stages at each repartition and coalesce.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Field, Schema};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Result, plan_err};
+use datafusion::physical_expr::expressions::col;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
+
+use crate::cluster::tasks::merge::{self, MergeTask};
+use crate::cluster::tasks::search::{SearchTask, Share};
+use crate::cluster::tasks::{Relation, Task, check_source, scan};
+use crate::config::{Settings, Split};
+use crate::formats::ScanExec;
+use crate::physical_plan::{
+    GroupEdges, JoinMode, QuerySource, SearchSpec, ThresholdIvfExec, WholeInputExec,
+};
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// DataFusion's operators whose partitions need nothing of each other, or that Ballista arranges.
+const STOCK: [&str; 17] = [
+    "AggregateExec",
+    "BoundedWindowAggExec",
+    "CoalescePartitionsExec",
+    "CooperativeExec",
+    "DataSourceExec",
+    "EmptyExec",
+    "FilterExec",
+    "GlobalLimitExec",
+    "HashJoinExec",
+    "LocalLimitExec",
+    "PlaceholderRowExec",
+    "ProjectionExec",
+    "RepartitionExec",
+    "SortExec",
+    "SortPreservingMergeExec",
+    "UnionExec",
+    "WindowAggExec",
+];
+
+/// The same rows in the same partitions, or else the reason that executors cannot give them.
+pub(super) fn of(plan: &Plan, settings: &Settings) -> Result<Plan> {
+    if let Some(own) = plan.downcast_ref::<ScanExec>() {
+        return scan(own);
+    }
+    if let Some(search) = plan.downcast_ref::<ThresholdIvfExec>() {
+        let children: Vec<Plan> = plan.children().into_iter().cloned().collect();
+        return split(&search.spec, &children, settings).map(coalesce);
+    }
+    if WholeInputExec::job::<GroupEdges>(&**plan).is_some() {
+        return groups(spread(of(plan.children()[0], settings)?)?, &plan.schema());
+    }
+    // Ballista drops a repartition that is not by hash, and NOT IN must see all its rows at once.
+    let is_lost = plan.is::<RepartitionExec>()
+        && !matches!(plan.output_partitioning(), Partitioning::Hash(..));
+    let is_not_in = plan
+        .downcast_ref::<HashJoinExec>()
+        .is_some_and(|join| join.null_aware);
+    // A sort with a limit adds to its name.
+    let name = plan.name().trim_end_matches("(TopK)");
+    if is_lost || is_not_in || !STOCK.contains(&name) {
+        return plan_err!(
+            "its queries come from a {name}, which runs only here; COPY them to shared storage"
+        );
+    }
+    check_source(&**plan)?;
+    Ok(Arc::clone(plan)
+        .map_children(|child| of(&child, settings).map(Transformed::yes))?
+        .data)
+}
+
+/// The same rows in any partitions: without a last coalesce, if only row-by-row operators follow it.
+pub(super) fn spread(plan: Plan) -> Result<Plan> {
+    match plan.name() {
+        _ if plan.fetch().is_some() => Ok(plan),
+        "CoalescePartitionsExec" => Ok(Arc::clone(plan.children()[0])),
+        "CooperativeExec" | "FilterExec" | "ProjectionExec" => Ok(plan
+            .map_children(|child| spread(child).map(Transformed::yes))?
+            .data),
+        _ => Ok(plan),
+    }
+}
+
+fn coalesce(plan: Plan) -> Plan {
+    Arc::new(CoalescePartitionsExec::new(plan))
+}
+
+fn repartition(plan: Plan, column: &str, tasks: usize) -> Result<Plan> {
+    let by_hash = Partitioning::Hash(vec![col(column, &plan.schema())?], tasks);
+    Ok(Arc::new(RepartitionExec::try_new(plan, by_hash)?))
+}
+
+fn split(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Result<Plan> {
+    match (settings.split, spec.inputs.corpus.shards.len()) {
+        (Split::Shards, _) => by_shards(spec, children, settings),
+        (Split::Auto, 2..) => {
+            by_shards(spec, children, settings).or_else(|_| by_queries(spec, children, settings))
+        }
+        _ => by_queries(spec, children, settings),
+    }
+}
+
+fn explain(split: Split, spec: &SearchSpec) -> Vec<(&'static str, String)> {
+    [vec![("split", split.name().to_owned())], spec.explain()].concat()
+}
+
+fn by_queries(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Result<Plan> {
+    let (queries, tables) = spec.inputs.split(children);
+    let (task, explain) = (
+        Task::Search(SearchTask::new(spec, tables, Share::Queries)?),
+        explain(Split::Queries, spec),
+    );
+    let QuerySource::Child(column) = &spec.inputs.queries else {
+        return task.times(settings.tasks, &spec.schema, explain);
+    };
+    let mut queries = spread(of(&queries[0], settings)?)?;
+    if queries.output_partitioning().partition_count() < settings.tasks {
+        queries = repartition(queries, column, settings.tasks)?;
+    }
+    task.over(queries, &spec.schema, explain)
+}
+
+fn by_shards(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Result<Plan> {
+    if spec.mode != JoinMode::Inner || spec.condition.is_some() {
+        return plan_err!(
+            "it is a join with a condition, or an outer or semi join; SET sieve.split = auto"
+        );
+    }
+    let (queries, tables) = spec.inputs.split(children);
+    let share = Share::Shard(queries.first().map(Relation::of).transpose()?);
+    let task = Task::Search(SearchTask::new(spec, tables, share)?);
+    let shards = task.times(
+        spec.inputs.corpus.shards.len(),
+        &merge::with_keys(&spec.schema),
+        explain(Split::Shards, spec),
+    )?;
+    let by_query = repartition(shards, merge::QUERY_KEY, settings.tasks)?;
+    Task::Merge(MergeTask::new(spec)).over(by_query, &spec.schema, Vec::new())
+}
+
+/// Each partition's edges are first cut down to one for each id: that to the least of its group.
+fn groups(mut edges: Plan, schema: &Schema) -> Result<Plan> {
+    if edges.output_partitioning().partition_count() > 1 {
+        let names = GroupEdges::ENDS.into_iter().chain(["size"]);
+        let fields = schema
+            .fields()
+            .iter()
+            .zip(names)
+            .map(|(field, name)| Field::clone(field).with_name(name));
+        let reduced = Task::Groups.over(
+            edges,
+            &Schema::new(fields.collect::<Vec<_>>()),
+            vec![("mode", "partial".to_owned())],
+        )?;
+        edges = coalesce(reduced);
+    }
+    Task::Groups.over(edges, schema, vec![("mode", "final".to_owned())])
+}

@@ -1,0 +1,53 @@
+//! Runs statements on an [Apache Ballista](https://datafusion.apache.org/ballista/) cluster.
+//!
+//! Start one [`Scheduler`] and any number of [`Executor`]s, and [`connect`] a session to them. Its
+//! statements are planned as before. The searches, and what can follow them there, then run as
+//! Ballista jobs. The repository's `docs/cluster.md` says what runs where.
+
+mod client;
+mod codec;
+mod processes;
+mod tasks;
+
+pub(crate) use client::build_segments;
+pub use client::connect;
+pub use processes::{Executor, Scheduler};
+
+use datafusion::common::{Result, plan_datafusion_err};
+use url::Url;
+
+/// A plan holds an index's centroids when it builds one.
+const MAX_MESSAGE_BYTES: usize = 256 << 20;
+
+/// Where a scheduler listens.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Address {
+    host: String,
+    port: u16,
+}
+
+impl Address {
+    /// `host`, `host:port`, or either after `df://` or `http://`.
+    fn parse(text: &str) -> Result<Self> {
+        let rest = (["df://", "http://"].iter()).find_map(|scheme| text.strip_prefix(scheme));
+        let url = Url::parse(&format!("df://{}", rest.unwrap_or(text))).ok();
+        let url = url.filter(|url| matches!(url.path(), "" | "/") && url.username().is_empty());
+        let address = url.and_then(|url| {
+            Some(Self {
+                host: url.host_str()?.to_owned(),
+                port: url.port().unwrap_or(Scheduler::DEFAULT_PORT),
+            })
+        });
+        address.ok_or_else(|| {
+            plan_datafusion_err!(
+                "'{text}' is no scheduler's address; write one such as df://localhost:50050"
+            )
+        })
+    }
+}
+
+impl std::fmt::Display for Address {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}

@@ -1,0 +1,179 @@
+//! One task's share of a search.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::physical_plan::ExecutionPlan;
+use futures::StreamExt;
+use serde::{Deserialize, Serialize};
+
+use super::tables::shared;
+use super::{Relation, Run, Shards, shard_queries};
+use crate::cluster::codec::{EncodedFilter, EncodedSchema};
+use crate::physical_plan::{
+    Batches, JoinMode, Output, PairCondition, QuerySource, SearchInputs, SearchSpec,
+};
+use crate::search::{Queries, SearchMetrics, SearchParams};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(in crate::cluster) enum Share {
+    /// All the shards, for a partition of the input or else a slice of the table's own rows.
+    Queries,
+    /// One shard, for all the queries: those of this relation, or else the rows of every shard.
+    /// The columns of [`merge`](super::merge) follow the search's own.
+    Shard(Option<Relation>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+enum QueryColumn {
+    Child(String),
+    Own,
+    OwnColumn(EncodedSchema),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(in crate::cluster) struct SearchTask {
+    /// Of this run of the statement, under which its tasks share an index.
+    id: u64,
+    share: Share,
+    shards: Shards,
+    queries: QueryColumn,
+    own_filter: Option<EncodedFilter>,
+    params: SearchParams,
+    outputs: Vec<Output>,
+    mode: JoinMode,
+    condition: Option<(EncodedFilter, Vec<Output>)>,
+    ranked: bool,
+}
+
+impl SearchTask {
+    /// `tables` are the children of the corpus.
+    pub fn new(
+        spec: &SearchSpec,
+        tables: &[Arc<dyn ExecutionPlan>],
+        share: Share,
+    ) -> Result<Box<Self>> {
+        let condition = |condition: &PairCondition| -> Result<_> {
+            Ok((
+                EncodedFilter::of(&condition.filter)?,
+                condition.columns.clone(),
+            ))
+        };
+        Ok(Box::new(Self {
+            id: rand::random(),
+            share,
+            shards: Shards::of(&spec.inputs.corpus, tables)?,
+            queries: match &spec.inputs.queries {
+                QuerySource::Child(column) => QueryColumn::Child(column.clone()),
+                QuerySource::Own => QueryColumn::Own,
+                QuerySource::OwnColumn(field) => {
+                    QueryColumn::OwnColumn(EncodedSchema::of_field(field)?)
+                }
+            },
+            own_filter: spec
+                .inputs
+                .own_filter
+                .as_ref()
+                .map(EncodedFilter::of)
+                .transpose()?,
+            params: spec.params,
+            outputs: spec.outputs.clone(),
+            mode: spec.mode,
+            condition: spec.condition.as_ref().map(condition).transpose()?,
+            ranked: spec.ranked,
+        }))
+    }
+
+    /// The search of the shard `only`, or else of all, and the children of its corpus.
+    async fn spec(
+        &self,
+        run: &Run,
+        only: Option<usize>,
+    ) -> Result<(SearchSpec, Vec<Arc<dyn ExecutionPlan>>)> {
+        let (corpus, tables) = self
+            .shards
+            .corpus(&run.resources, &run.context, only)
+            .await?;
+        let queries = match &self.queries {
+            QueryColumn::Child(column) => QuerySource::Child(column.clone()),
+            QueryColumn::Own => QuerySource::Own,
+            QueryColumn::OwnColumn(field) => {
+                QuerySource::OwnColumn(Arc::new(field.decode_field()?))
+            }
+        };
+        let own_filter = self
+            .own_filter
+            .as_ref()
+            .map(|filter| filter.decode(&run.context))
+            .transpose()?;
+        let condition = |(filter, columns): &(EncodedFilter, Vec<Output>)| -> Result<_> {
+            Ok(PairCondition {
+                filter: filter.decode(&run.context)?,
+                columns: columns.clone(),
+            })
+        };
+        let spec = SearchSpec {
+            inputs: SearchInputs {
+                queries,
+                corpus,
+                own_filter,
+            },
+            params: self.params,
+            schema: Arc::clone(&run.schema),
+            outputs: self.outputs.clone(),
+            mode: self.mode,
+            condition: self.condition.as_ref().map(condition).transpose()?,
+            ranked: self.ranked,
+        };
+        Ok((spec, tables))
+    }
+
+    pub(super) async fn run(&self, run: Run) -> Result<Batches> {
+        let (resources, context, metrics) = (
+            &run.resources,
+            &run.context,
+            SearchMetrics::new(&run.metrics),
+        );
+        let only = matches!(self.share, Share::Shard(_)).then_some(run.slice.index);
+        let (mut spec, tables) = self.spec(&run, only).await?;
+        let open = async {
+            let _timer = metrics.index_time.timer();
+            log::info!("opening {}", spec.inputs.corpus.describe());
+            spec.open(resources, context, &tables).await
+        };
+        let (corpus, held) =
+            shared(resources, format!("search {} {only:?}", self.id), open).await?;
+        let queries = match (&self.share, &spec.inputs.queries) {
+            (Share::Queries, QuerySource::Child(column)) => {
+                let batches = run.read(run.input()?)?;
+                let column = batches.schema().index_of(column)?;
+                Queries::decode(resources, batches, column, corpus.dimension(), &metrics)
+            }
+            (Share::Queries, _) => {
+                spec.inputs
+                    .queries(resources, context, &[], &corpus, run.slice, &metrics)
+                    .await?
+            }
+            (Share::Shard(relation), _) => {
+                spec.outputs.extend(super::merge::outputs(run.slice.index));
+                let rows =
+                    shard_queries::read(context, &spec, &self.shards, relation.as_ref()).await?;
+                let queries = Queries::decode(
+                    resources,
+                    rows,
+                    shard_queries::VECTOR,
+                    corpus.dimension(),
+                    &metrics,
+                );
+                match relation {
+                    Some(_) => queries,
+                    None => shard_queries::without_self_matches(queries, run.slice.index),
+                }
+            }
+        };
+        let batches = spec
+            .run(resources.clone(), context, corpus, queries, metrics)
+            .await?;
+        Ok(batches.inspect(move |_| _ = (&held, &spec)).boxed())
+    }
+}

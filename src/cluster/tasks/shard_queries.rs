@@ -1,0 +1,150 @@
+//! All the queries of a search, as the task of one shard reads them: streamed and not held, each
+//! with a key that is the same in every task.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch, UInt64Array};
+use datafusion::arrow::compute::{cast, filter_record_batch};
+use datafusion::arrow::datatypes::UInt64Type;
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::ExecutionPlan;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::merge::{QUERY_KEY, first_key};
+use super::tables::Source;
+use super::{Relation, Shards};
+use crate::index::RowFilter;
+use crate::physical_plan::{Batches, Output, QuerySource, SearchSpec, partitions_in_order};
+use crate::runtime::batch_of;
+use crate::search::{Queries, QueryBatch};
+
+/// The places of two columns in the batches. Those that the search outputs follow.
+pub(super) const VECTOR: usize = 0;
+const KEY: usize = 1;
+
+/// The rows of `relation`, or else of each of `shards` in turn.
+pub(super) async fn read(
+    context: &Arc<TaskContext>,
+    spec: &SearchSpec,
+    shards: &Shards,
+    relation: Option<&Relation>,
+) -> Result<Batches> {
+    let passed = spec.outputs.iter().filter_map(|output| match output {
+        Output::Query(name) if name != QUERY_KEY => Some(name.clone()),
+        _ => None,
+    });
+    let passed: Vec<String> = passed.collect();
+    let vector_of = |searched: &String| match &spec.inputs.queries {
+        QuerySource::Child(column) => column.clone(),
+        QuerySource::Own => searched.clone(),
+        QuerySource::OwnColumn(field) => field.name().clone(),
+    };
+    let sources = match relation {
+        Some(relation) => vec![(Source::Relation(relation.clone()), String::new())],
+        None => shards.0.clone(),
+    };
+    let mut streams = Vec::new();
+    for (at, (source, searched)) in sources.iter().enumerate() {
+        let (vector, mut filters) = (
+            vector_of(searched),
+            Vec::from_iter(spec.inputs.own_filter.clone()),
+        );
+        let plan = match source {
+            Source::Relation(relation) => relation.plan(context)?,
+            Source::Lance(dataset, filter) => {
+                filters.extend(
+                    filter
+                        .as_ref()
+                        .map(|filter| filter.decode(context))
+                        .transpose()?,
+                );
+                let tested = filters
+                    .iter()
+                    .flat_map(|filter| filter.schema.fields())
+                    .map(|field| field.name());
+                let columns: Vec<String> =
+                    tested.chain(&passed).chain([&vector]).cloned().collect();
+                dataset.scan(context, &columns).await?
+            }
+        };
+        streams.push(keyed(
+            &plan,
+            context,
+            first_key(at),
+            (vector, passed.clone()),
+            filters,
+        ));
+    }
+    Ok(stream::iter(streams).flatten().boxed())
+}
+
+fn keyed(
+    plan: &Arc<dyn ExecutionPlan>,
+    context: &Arc<TaskContext>,
+    mut next_key: u64,
+    (vector, passed): (String, Vec<String>),
+    filters: Vec<RowFilter>,
+) -> Batches {
+    let arrange = move |batch: Result<RecordBatch>| {
+        let batch = batch?;
+        let column = |name: &str| -> Result<ArrayRef> {
+            Ok(Arc::clone(batch.column(batch.schema().index_of(name)?)))
+        };
+        let keys = UInt64Array::from_iter_values((next_key..).take(batch.num_rows()));
+        next_key += batch.num_rows() as u64;
+        let mut columns = vec![
+            ("__sieve_vector", column(&vector)?, true),
+            (QUERY_KEY, Arc::new(keys) as _, false),
+        ];
+        for name in &passed {
+            columns.push((name, column(name)?, true));
+        }
+        let mut passes = vec![true; batch.num_rows()];
+        for filter in &filters {
+            let tested = filter
+                .schema
+                .fields()
+                .iter()
+                .map(|field| Ok(cast(&column(field.name())?, field.data_type())?));
+            let verdicts = filter.test(&batch_of(
+                &filter.schema,
+                tested.collect::<Result<_>>()?,
+                batch.num_rows(),
+            )?)?;
+            passes
+                .iter_mut()
+                .zip(verdicts)
+                .for_each(|(all, one)| *all &= one);
+        }
+        Ok(filter_record_batch(
+            &RecordBatch::try_from_iter_with_nullable(columns)?,
+            &BooleanArray::from(passes),
+        )?)
+    };
+    stream::iter(partitions_in_order(plan, context))
+        .flatten()
+        .map(arrange)
+        .boxed()
+}
+
+/// For the task of shard number `shard`, whose rows are among the queries.
+pub(super) fn without_self_matches(queries: Queries, shard: usize) -> Queries {
+    let attach = move |mut batch: QueryBatch| {
+        if let Some(source) = &batch.source {
+            let keys = source
+                .column(KEY)
+                .as_primitive::<UInt64Type>()
+                .values()
+                .clone();
+            batch.filters.push(Arc::new(move |query, row| {
+                keys[query as usize] != first_key(shard) + u64::from(row)
+            }));
+        }
+        batch
+    };
+    Queries {
+        batches: queries.batches.map_ok(attach).boxed(),
+        ..queries
+    }
+}

@@ -1,0 +1,186 @@
+//! The tables that a task reads for itself, and the indexes that an executor keeps of them.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Result, internal_datafusion_err, plan_err};
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::physical_plan::FileScanConfigBuilder;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::ExecutionPlan;
+use serde::{Deserialize, Serialize};
+use tokio::sync::OnceCell;
+
+use super::Task;
+use crate::cluster::codec::{EncodedFilter, EncodedPlan};
+use crate::formats::ScanExec;
+use crate::formats::origin::{DatasetVersion, ScanOrigin};
+use crate::index::lance::LanceCorpus;
+use crate::physical_plan::{Corpus, Shard, file_scan};
+use crate::runtime::{Resources, used_bytes};
+
+/// Rows in the client's memory have no address, so they go inside the plan, to every task.
+const MAX_INLINE_BYTES: usize = 4 << 20;
+
+/// The operators that give the same rows in the same order in any process.
+const REPEATABLE: [&str; 9] = [
+    "CooperativeExec",
+    "DataSourceExec",
+    "EmptyExec",
+    "FilterExec",
+    "GlobalLimitExec",
+    "LocalLimitExec",
+    "PlaceholderRowExec",
+    "ProjectionExec",
+    "UnionExec",
+];
+
+pub(in crate::cluster) fn scan(scan: &ScanExec) -> Result<Arc<dyn ExecutionPlan>> {
+    let tasks = scan.properties().partitioning.partition_count();
+    Task::Scan(ScanOrigin::of(scan)?).times(tasks, &scan.schema(), scan.explain())
+}
+
+/// Fails for a source that cannot travel as it is.
+pub(in crate::cluster) fn check_source(plan: &dyn ExecutionPlan) -> Result<()> {
+    // DataFusion's encoding drops the compression.
+    if file_scan(plan).is_some_and(|config| config.file_compression_type.is_compressed()) {
+        return plan_err!("it reads compressed text; COPY that to Parquet or Lance");
+    }
+    let source = plan
+        .downcast_ref::<DataSourceExec>()
+        .map(DataSourceExec::data_source);
+    let memory = source.and_then(|source| source.downcast_ref::<MemorySourceConfig>());
+    let batches = memory
+        .iter()
+        .flat_map(|memory| memory.partitions())
+        .flatten();
+    match batches.map(used_bytes).sum::<usize>() > MAX_INLINE_BYTES {
+        true => plan_err!(
+            "it reads over 4 MiB of rows in the client's memory; COPY them to shared storage"
+        ),
+        false => Ok(()),
+    }
+}
+
+/// A relation that a task reads whole. Rows are known by their positions in it, so every task must
+/// see them in the same order.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(in crate::cluster) struct Relation(EncodedPlan);
+
+impl Relation {
+    pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
+        let portable = |plan: Arc<dyn ExecutionPlan>| match plan.downcast_ref::<ScanExec>() {
+            Some(own) => scan(own).map(Transformed::yes),
+            None if REPEATABLE.contains(&plan.name()) => {
+                check_source(&*plan).map(|()| Transformed::no(plan))
+            }
+            None => plan_err!(
+                "its table comes from a {}, and tasks read only scans with filters and expressions; COPY it to shared storage",
+                plan.name()
+            ),
+        };
+        EncodedPlan::of(&Arc::clone(plan).transform_up(portable)?.data).map(Self)
+    }
+
+    pub fn plan(&self, context: &TaskContext) -> Result<Arc<dyn ExecutionPlan>> {
+        // DataFusion's encoding drops the flag that keeps partitions from taking each other's files.
+        let in_order = |plan: Arc<dyn ExecutionPlan>| match file_scan(&*plan) {
+            Some(config) => {
+                let config = FileScanConfigBuilder::from(config.clone())
+                    .with_preserve_order(true)
+                    .build();
+                Ok(Transformed::yes(
+                    DataSourceExec::from_data_source(config) as _
+                ))
+            }
+            None => Ok(Transformed::no(plan)),
+        };
+        Ok(self.0.decode(context)?.transform_up(in_order)?.data)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Source {
+    Lance(DatasetVersion, Option<EncodedFilter>),
+    Relation(Relation),
+}
+
+/// The rows searched: each shard's source, and its vector column.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(in crate::cluster) struct Shards(pub(super) Vec<(Source, String)>);
+
+impl Shards {
+    /// `tables` are the children that `corpus` reads.
+    pub fn of(corpus: &Corpus, tables: &[Arc<dyn ExecutionPlan>]) -> Result<Self> {
+        let mut tables = tables.iter();
+        let describe = |shard: &Shard| match shard {
+            Shard::Lance { corpus, filter } => {
+                let filter = filter.as_ref().map(EncodedFilter::of).transpose()?;
+                Ok((
+                    Source::Lance(DatasetVersion::of(&corpus.columns.dataset)?, filter),
+                    corpus.column.clone(),
+                ))
+            }
+            Shard::Child { column } => {
+                let table = tables
+                    .next()
+                    .ok_or_else(|| internal_datafusion_err!("a shard has no child"))?;
+                Ok((Source::Relation(Relation::of(table)?), column.clone()))
+            }
+        };
+        corpus
+            .shards
+            .iter()
+            .map(describe)
+            .collect::<Result<_>>()
+            .map(Self)
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// The corpus of the shard `only`, or else of all, and the children that it reads.
+    pub(super) async fn corpus(
+        &self,
+        resources: &Resources,
+        context: &TaskContext,
+        only: Option<usize>,
+    ) -> Result<(Corpus, Vec<Arc<dyn ExecutionPlan>>)> {
+        let (mut shards, mut tables) = (Vec::new(), Vec::new());
+        for (source, column) in only.map_or(&self.0[..], |at| &self.0[at..=at]) {
+            shards.push(match source {
+                Source::Lance(dataset, filter) => Shard::Lance {
+                    corpus: LanceCorpus::open(resources, dataset.open(context).await?, column)
+                        .await?,
+                    filter: filter
+                        .as_ref()
+                        .map(|filter| filter.decode(context))
+                        .transpose()?,
+                },
+                Source::Relation(relation) => {
+                    tables.push(relation.plan(context)?);
+                    Shard::Child {
+                        column: column.clone(),
+                    }
+                }
+            });
+        }
+        Ok((Corpus::new(shards), tables))
+    }
+}
+
+/// What `open` gives, made once on this executor for all the tasks that ask for the same `name`.
+/// The cache keeps it while the handle is held, and after that until it needs the room.
+pub(super) async fn shared<T: Clone + Send + Sync + 'static>(
+    resources: &Resources,
+    name: String,
+    open: impl Future<Output = Result<T>>,
+) -> Result<(T, Arc<OnceCell<T>>)> {
+    let cell = resources
+        .cache
+        .get_or_insert(name, String::new(), OnceCell::new);
+    let value = cell.get_or_try_init(|| open).await?.clone();
+    Ok((value, cell))
+}

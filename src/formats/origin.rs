@@ -1,0 +1,213 @@
+//! Says what a scan reads, so that another process can read the same. No credentials go with it.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::{
+    Result, exec_datafusion_err, exec_err, internal_datafusion_err, plan_err,
+};
+use datafusion::execution::TaskContext;
+use datafusion::logical_expr::Expr;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_proto::bytes::Serializeable;
+use lance::Dataset;
+use lance::dataset::builder::DatasetBuilder;
+use object_store::ObjectMeta;
+use object_store::path::Path;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::files::DataFile;
+use super::lance::scan::Ranges;
+use super::npy::{self, NpyTable};
+use super::stores::remote_url;
+use super::streamed::{Parts, ScanExec, scan};
+use super::text::TextFiles;
+use crate::runtime::Resources;
+
+/// One version of a Lance dataset.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct DatasetVersion {
+    uri: String,
+    version: u64,
+    /// Tells it from another dataset that a machine has at the same path.
+    written_at: u128,
+}
+
+impl DatasetVersion {
+    pub fn of(dataset: &Dataset) -> Result<Self> {
+        let uri = match dataset.uri() {
+            uri if uri.starts_with("memory:") => {
+                return plan_err!("'{uri}' is in this process's memory");
+            }
+            uri if remote_url(uri).is_some() || uri.starts_with("file:") => uri.to_owned(),
+            path => std::path::absolute(path)?.to_string_lossy().into_owned(),
+        };
+        Ok(Self {
+            uri,
+            version: dataset.manifest().version,
+            written_at: dataset.manifest().timestamp_nanos,
+        })
+    }
+
+    pub async fn open(&self, context: &TaskContext) -> Result<Arc<Dataset>> {
+        let Self { uri, version, .. } = self;
+        let session = super::lance::session(context.session_config(), &context.runtime_env());
+        let loaded = DatasetBuilder::from_uri(uri)
+            .with_session(session)
+            .with_version(*version)
+            .load()
+            .await;
+        let dataset = loaded.map_err(|error| {
+            exec_datafusion_err!("an executor cannot open version {version} of '{uri}'; each needs that path, and credentials in its own environment: {error}")
+        })?;
+        if dataset.manifest().timestamp_nanos != self.written_at {
+            return exec_err!(
+                "an executor has another dataset at '{uri}'; put it on storage that all machines share"
+            );
+        }
+        Ok(Arc::new(dataset))
+    }
+
+    /// All rows of some columns, as one partition.
+    pub async fn scan(
+        &self,
+        context: &TaskContext,
+        columns: &[String],
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let dataset = self.open(context).await?;
+        let (rows, all) = (
+            dataset.count_rows(None).await?,
+            Schema::from(dataset.schema()),
+        );
+        let wanted: Vec<usize> = (0..all.fields().len())
+            .filter(|&at| columns.contains(all.field(at).name()))
+            .collect();
+        let ranges = Ranges::new(&Resources::of(context), dataset, None, rows, 1);
+        Ok(scan(
+            Arc::new(ranges),
+            Arc::new(all.project(&wanted)?),
+            None,
+        ))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ScanOrigin {
+    source: Source,
+    limit: Option<usize>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Source {
+    Lance {
+        dataset: DatasetVersion,
+        filter: Option<Vec<u8>>,
+        rows: usize,
+        ranges: usize,
+    },
+    Text(Vec<File>),
+    Npy(Vec<File>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct File {
+    name: String,
+    url: String,
+    location: String,
+    size: u64,
+}
+
+impl File {
+    fn of(file: &DataFile) -> Self {
+        Self {
+            name: file.name.clone(),
+            url: file.url.to_string(),
+            location: file.object.location.to_string(),
+            size: file.object.size,
+        }
+    }
+
+    fn restore(&self) -> Result<DataFile> {
+        let object = ObjectMeta {
+            location: Path::parse(&self.location)?,
+            last_modified: Default::default(),
+            size: self.size,
+            e_tag: None,
+            version: None,
+        };
+        let file = Url::parse(&self.url)
+            .ok()
+            .and_then(|url| DataFile::new(self.name.clone(), url, object));
+        file.ok_or_else(|| internal_datafusion_err!("{} is no data file", self.url))
+    }
+}
+
+impl ScanOrigin {
+    pub fn of(scan: &ScanExec) -> Result<Self> {
+        let parts = &*scan.parts as &dyn Any;
+        let source = if let Some(Ranges {
+            dataset,
+            filter,
+            rows,
+            ranges,
+            ..
+        }) = parts.downcast_ref()
+        {
+            let filter = filter
+                .as_ref()
+                .map(|filter| filter.to_bytes().map(Vec::from))
+                .transpose()?;
+            Source::Lance {
+                dataset: DatasetVersion::of(dataset)?,
+                filter,
+                rows: *rows,
+                ranges: *ranges,
+            }
+        } else if let Some(TextFiles(files)) = parts.downcast_ref() {
+            Source::Text(files.iter().map(File::of).collect())
+        } else if let Some(NpyTable { files, .. }) = parts.downcast_ref() {
+            Source::Npy(files.iter().map(File::of).collect())
+        } else {
+            return plan_err!("{:?} can be read only here", scan.parts);
+        };
+        Ok(Self {
+            source,
+            limit: scan.limit,
+        })
+    }
+
+    /// The scan again, with the same partitions.
+    pub async fn open(
+        &self,
+        context: &TaskContext,
+        schema: SchemaRef,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let restore = |files: &[File]| files.iter().map(File::restore).collect::<Result<Vec<_>>>();
+        let parts: Arc<dyn Parts> = match &self.source {
+            Source::Lance {
+                dataset,
+                filter,
+                rows,
+                ranges,
+            } => {
+                let filter = filter.as_deref().map(Expr::from_bytes).transpose()?;
+                Arc::new(Ranges::new(
+                    &Resources::of(context),
+                    dataset.open(context).await?,
+                    filter,
+                    *rows,
+                    *ranges,
+                ))
+            }
+            Source::Text(files) => Arc::new(TextFiles(restore(files)?)),
+            Source::Npy(files) => {
+                npy::open(&context.runtime_env(), restore(files)?)
+                    .await?
+                    .parts
+            }
+        };
+        Ok(scan(parts, schema, self.limit))
+    }
+}

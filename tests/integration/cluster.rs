@@ -1,0 +1,353 @@
+//! A cluster gives the rows that one process does.
+
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use datafusion::prelude::SessionContext;
+
+use crate::common::*;
+use crate::formats::npy;
+
+/// The tables `a`, `b` and `c` in `folder`: indexed Lance, plain Lance and Parquet.
+async fn shards(folder: &Folder, rows: Vec<Row>) -> [String; 3] {
+    let paths = ["a.lance", "b.lance", "c.parquet"].map(|name| format!("'{}'", folder.path(name)));
+    let (ctx, file) = (session(), folder.path("c.parquet"));
+    for (at, rows) in deal::<3>(rows).iter().enumerate() {
+        write_parquet(&file, &batch(rows, 100_000 * at as i64));
+        if at < 2 {
+            lines(
+                &session(),
+                &format!("COPY (SELECT * FROM '{file}') TO {}", paths[at]),
+            )
+            .await;
+        }
+    }
+    lines(
+        &ctx,
+        &format!("CREATE INDEX ON {} (v) WITH (partitions = 12)", paths[0]),
+    )
+    .await;
+    paths
+}
+
+async fn assert_same_as_local(ctx: &SessionContext, sql: &str, in_plan: &[&str]) {
+    let plan = physical_plan(ctx, sql).await;
+    in_plan.iter().for_each(|part| assert_contains(&plan, part));
+    assert_same(
+        &sorted_lines(ctx, sql).await,
+        &sorted_lines(&session(), sql).await,
+        sql,
+    );
+}
+
+fn searches(log: &str) -> usize {
+    log.lines()
+        .filter(|line| line.contains(" queries in ") && !line.contains(": 0 queries"))
+        .count()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_slt_file_passes_and_both_executors_search() {
+    let cluster = Cluster::start(2);
+    crate::slt::run_files(async || cluster.session().await).await;
+    assert!(searches(&cluster.log(1)) > 5 && searches(&cluster.log(2)) > 5);
+    wait_until("results are removed", || cluster.result_files() == 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn both_splits_give_the_local_rows() {
+    let (cluster, folder, all) = (Cluster::start(2), Folder::new(), rows(1, 3000, 16));
+    let (ctx, [a, b, c]) = (cluster.session().await, shards(&folder, all.clone()).await);
+    let filtered =
+        format!("(SELECT * FROM {a} WHERE id % 3 > 0), (SELECT * FROM {c} WHERE id % 2 = 0)");
+    for split in ["queries", "shards"] {
+        lines(&ctx, &format!("SET sieve.split = {split}")).await;
+        for call in [
+            format!("[{a}, {b}, {c}], v, 0.8, 3, 2)"),
+            format!("[{a}, {b}, {c}], v, 0.8, NULL) WHERE query_id % 5 = 0"),
+            format!("[{filtered}], v, 0.7, 2)"),
+            format!("[{a}, {c}], (SELECT * FROM {b} WHERE id > 100100), 0.7, 2, 1)"),
+            format!("{a}, (SELECT * FROM {c}), 0.8)"),
+        ] {
+            let sql = format!("SELECT * FROM vector_search({call}");
+            assert_same_as_local(&ctx, &sql, &["ClusterExec", &format!("split={split}")]).await;
+        }
+        let sql = format!(
+            "SELECT similarity, rank FROM vector_search([{a}, {b}, {c}], v, 0.8, 4, 'exact')"
+        );
+        assert_eq!(
+            lines(&ctx, &sql).await.len(),
+            brute_force(&all, None, 0.8, 4).len()
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn joins_groups_and_other_formats_give_the_local_rows() {
+    let (cluster, folder) = (Cluster::start(2), Folder::new());
+    let (ctx, [a, b, c]) = (
+        cluster.session().await,
+        shards(&folder, rows(2, 3000, 16)).await,
+    );
+    let near = "cosine_similarity(x.v, y.v) >= 0.8";
+    for sql in [
+        format!(
+            "SELECT x.id, y.id FROM {c} x JOIN {c} y ON {near} AND x.id < y.id AND x.id + y.id > 400100"
+        ),
+        format!("SELECT x.id, y.id FROM {c} x LEFT JOIN {a} y ON {near}"),
+        format!("SELECT id FROM {b} x WHERE NOT EXISTS (SELECT 1 FROM {a} y WHERE {near})"),
+        format!(
+            "SELECT x.id, s.rank FROM {c} x LEFT JOIN LATERAL vector_search([{a}, {b}], x.v, 0.8, 2) s ON true"
+        ),
+        format!(
+            "SELECT rank, count(*) FROM vector_search({a}, v, 0.7) GROUP BY rank ORDER BY 2 DESC, 1 LIMIT 3"
+        ),
+        format!(
+            "SELECT count(*) FROM vector_search({a}, v, 0.7) s JOIN {a} t ON t.id = s.match_id + 1"
+        ),
+    ] {
+        assert_same_as_local(
+            &ctx,
+            &sql,
+            &["ClusterExec", "ThresholdIvfExec: tasks=4, split=queries"],
+        )
+        .await;
+    }
+    let groups = format!(
+        "SELECT * FROM duplicate_groups((SELECT query_id, match_id FROM vector_search([{a}, {c}], v, 0.8)))"
+    );
+    assert_same_as_local(
+        &ctx,
+        &groups,
+        &[
+            "tasks=4, mode=partial",
+            "tasks=1, mode=final",
+            "split=shards",
+        ],
+    )
+    .await;
+
+    let values: Vec<u8> = [1.0_f32, 0.0, 9.0, 1.0, 0.0, 1.0]
+        .iter()
+        .flat_map(|v| v.to_le_bytes())
+        .collect();
+    let array = folder.write("x.npy", npy("<f4", false, "3, 2", &values));
+    let text = folder.write("x.csv", "id;v\n1;[1, 0]\n2;[9, 1]\n");
+    let sql = format!("SELECT * FROM vector_search('{array}', (SELECT * FROM '{text}'), 0.9)");
+    assert_same_as_local(&ctx, &sql, &["ClusterExec"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn deduplication_with_a_calibrated_window_gives_the_local_rows() {
+    let (cluster, folder) = (Cluster::start(2), Folder::new());
+    let mut all = rows(3, 45_000, 8);
+    let own: Vec<Row> = all
+        .drain(..12_000)
+        .chain(vec![Some(vec![1.0; 8]); 50])
+        .collect();
+    let (ctx, [a, b, c], table) = (
+        cluster.session().await,
+        shards(&folder, all).await,
+        folder.path("t.parquet"),
+    );
+    write_parquet(&table, &batch(&own, 500_000));
+    // A loss so high that the window is narrow, and another would give other rows.
+    for (arguments, in_plan) in [
+        ("loss => 0.2".to_owned(), "split=queries"),
+        (
+            format!("loss => 0.2, rule => components, against => [{a}, {b}, {c}]"),
+            "against_split=shards",
+        ),
+        (
+            format!("window => 1, self_match => false, against => {a}"),
+            "split=queries",
+        ),
+    ] {
+        let sql = format!("SELECT * EXCEPT (v) FROM deduplicate('{table}', v, 0.97, {arguments})");
+        assert_same_as_local(&ctx, &sql, &[in_plan]).await;
+    }
+    for executor in [1, 2] {
+        let log = cluster.log(executor);
+        assert!(
+            searches(&log) > 3 && log.matches("opening the table").count() <= 3,
+            "{log}"
+        );
+    }
+    let dedup = [
+        "dedup",
+        "t.parquet",
+        "--tau",
+        "0.97",
+        "--within",
+        "id",
+        "--against",
+        "t.parquet",
+        "--json",
+    ];
+    assert_contains(
+        &folder.sieve(&[&dedup[..], &["--cluster", &cluster.url]].concat()),
+        &format!(
+            "\"dropped\":{}",
+            own.iter().filter(|row| cosine(row, row).is_some()).count()
+        ),
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_partition_of_queries_spreads_and_settings_arrive_and_an_index_is_built_once() {
+    let (cluster, folder) = (Cluster::start(2), Folder::new());
+    write_parquet(folder.path("t.parquet"), &batch(&rows(4, 2000, 16), 0));
+    let sql = "SET sieve.kernel = portable; SET sieve.scheduler = serial;
+               EXPLAIN ANALYZE SELECT * FROM vector_search('t.parquet', (SELECT * FROM 't.parquet' WHERE v[1] <> 0), 0.9)";
+    let plan = folder.sieve(&["--cluster", &cluster.url, "-c", sql]);
+    for part in ["Hash([v@1], 16), input_partitions=1", "pairs_screened="] {
+        assert_contains(&plan, part);
+    }
+    for log in [cluster.log(1), cluster.log(2)] {
+        assert!(searches(&log) > 0, "{log}");
+        assert_contains(&log, "scheduler=serial, kernel=portable");
+        assert_eq!(log.matches("opening transient").count(), 1);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn tasks_build_segments_and_one_commit_publishes_them() {
+    let (cluster, folder, all) = (Cluster::start(2), Folder::new(), rows(5, 3000, 16));
+    let (ctx, path) = (cluster.session().await, folder.path("t.lance"));
+    register(&ctx, "source", &all);
+    lines(
+        &ctx,
+        &format!("COPY (SELECT * FROM source WHERE id < 1000) TO '{path}'"),
+    )
+    .await;
+    lines(
+        &ctx,
+        &format!("CREATE EXTERNAL TABLE t STORED AS LANCE LOCATION '{path}'"),
+    )
+    .await;
+    for part in [1, 2] {
+        lines(
+            &ctx,
+            &format!("INSERT INTO t SELECT * FROM source WHERE id / 1000 = {part}"),
+        )
+        .await;
+    }
+    let count = |pattern: &str| glob::glob(&format!("{path}/{pattern}")).unwrap().count();
+    let versions = count("_versions/*.manifest");
+    lines(&ctx, "CREATE INDEX ON t (v) WITH (partitions = 10)").await;
+    assert_eq!(
+        (count("_versions/*.manifest"), count("_indices/*")),
+        (versions + 1, 3)
+    );
+    assert!(
+        [1, 2]
+            .iter()
+            .all(|&executor| cluster.log(executor).contains("BuildSegmentsExec"))
+    );
+    assert_eq!(
+        text(
+            &ctx,
+            "SELECT type, unindexed_rows, partitions, misassigned_share FROM index_stats(t)"
+        )
+        .await,
+        "IVF_RQ7 0 10 0.0"
+    );
+    assert_same(
+        &search(&ctx, "t, v, 0.8, 5, 'full'").await,
+        &brute_force(&all, None, 0.8, 5),
+        "segments",
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_cannot_travel_runs_here_or_is_refused() {
+    let (cluster, folder) = (Cluster::start(1), Folder::new());
+    let (ctx, path) = (cluster.session().await, folder.path("t.parquet"));
+    write_parquet(&path, &batch(&rows(6, 500, 16), 0));
+    register(&ctx, "large", &rows(6, 1100, 1024));
+    for (table, reason) in [
+        (
+            "large".to_owned(),
+            "over 4 MiB of rows in the client's memory",
+        ),
+        (
+            format!("(SELECT * FROM '{path}' WHERE random() < 2)"),
+            "random() changes from call to call",
+        ),
+        (
+            format!("(SELECT DISTINCT id, v FROM '{path}')"),
+            "AggregateExec",
+        ),
+    ] {
+        let sql = format!("SELECT * FROM vector_search({table}, v, 0.9)");
+        lines(&ctx, "SET sieve.split = auto").await;
+        assert!(
+            !physical_plan(&ctx, &sql).await.contains("ClusterExec")
+                && !lines(&ctx, &sql).await.is_empty()
+        );
+        lines(&ctx, "SET sieve.split = queries").await;
+        assert_fails(&ctx, &sql, reason).await;
+    }
+}
+
+#[test]
+fn a_killed_executor_costs_no_row_and_repeats_none() {
+    let folder = Folder::new();
+    write_parquet(folder.path("t.parquet"), &batch(&rows(7, 6000, 32), 0));
+    let sql = "SELECT query_id, match_id, rank FROM vector_search(['t.parquet', 't.parquet', 't.parquet', 't.parquet'], v, 0.9, 5, 'exact') ORDER BY 1, 2, 3";
+    let expected = folder.sieve(&["--format", "csv", "-c", sql]);
+    // In the search, and then in the merge that reads what the dead executor held.
+    for moment in ["opening", "ThresholdIvfExec", "MergeMatchesExec"] {
+        let mut cluster = Cluster::start(2);
+        let mut command =
+            folder.command(&["--cluster", &cluster.url, "--format", "csv", "-c", sql]);
+        let client = command
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        wait_until(moment, || cluster.log(1).contains(moment));
+        cluster.kill(1);
+        let output = client.wait_with_output().unwrap();
+        assert!(
+            output.stdout == expected.as_bytes(),
+            "{moment}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+    }
+}
+
+#[test]
+fn a_missing_scheduler_or_executor_is_a_prompt_error() {
+    let (folder, mut cluster) = (Folder::new(), Cluster::start(0));
+    write_parquet(folder.path("t.parquet"), &batch(&rows(8, 50, 4), 0));
+    let (url, silent) = (
+        cluster.url.clone(),
+        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
+    );
+    let fails = |url: &str, reason| {
+        let started = Instant::now();
+        folder.sieve_fails(
+            &[
+                "--cluster",
+                url,
+                "-c",
+                "SELECT * FROM vector_search('t.parquet', v, 0.9)",
+            ],
+            reason,
+        );
+        assert!(started.elapsed() < Duration::from_secs(30));
+    };
+    fails(&url, "no executor is running");
+    folder.sieve_fails(
+        &["scheduler", "--port", url.rsplit(':').next().unwrap()],
+        "give another --port",
+    );
+    cluster.kill(0);
+    fails(&url, "cannot reach a scheduler");
+    fails(
+        &silent.local_addr().unwrap().to_string(),
+        "cannot reach a scheduler",
+    );
+    fails("ftp://127.0.0.1", "no scheduler's address");
+}
