@@ -165,7 +165,7 @@ impl ExtensionOptions for Settings {
             entry(
                 "kernel",
                 self.kernel.map_or("auto", Kernel::name),
-                "The instruction set: auto, avx512_vnni, avx2 or portable",
+                "The instruction set: auto, avx512_vnni, avx2, neon or portable",
             ),
             entry(
                 "rewrite_joins",

@@ -52,9 +52,10 @@ impl Crowd {
         let (kernel, crowd) = (resources.kernel, Arc::clone(self));
         let sketcher = resources
             .workers
-            .run(move || Ok(crowd.model.choose(kernel, tau, 1.0)))
+            .run(move || Ok(crowd.model.choose(kernel, tau, 1.0, false)))
             .await?;
-        let bytes = 2 * PackedSketches::bytes_for(self.ranks.len(), sketcher.width() + 16);
+        let bytes =
+            2 * (PackedSketches::bytes_for(self.ranks.len(), &sketcher) + 16 * self.ranks.len());
         let memory = Arc::new(
             resources
                 .memory
@@ -74,7 +75,7 @@ impl Crowd {
                 ranks: members.iter().map(|&at| crowd.ranks[at]).collect(),
                 groups: members.iter().map(|&at| crowd.groups[at]).collect(),
                 vectors: crowd.vectors.select(members.iter().copied()),
-                packed: PackedSketches::new(&sketches),
+                packed: PackedSketches::new(sketches.clone()),
                 sketcher: Arc::clone(&sketcher),
                 sketches,
                 _memory: Arc::clone(&memory),

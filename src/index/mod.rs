@@ -8,6 +8,7 @@ mod distribute;
 mod gather;
 pub(crate) mod kmeans;
 pub(crate) mod lance;
+mod rankings;
 mod row_filter;
 mod screens;
 pub(crate) mod transient;
@@ -21,6 +22,7 @@ use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
 
 pub(crate) use columns::{BatchColumns, Columns, ShardedColumns};
 pub(crate) use gather::gather;
+pub(crate) use rankings::{KEPT_RANKS, Rankings};
 pub(crate) use row_filter::RowFilter;
 pub(crate) use screens::{FoldedPartition, Screens};
 
@@ -41,6 +43,8 @@ pub(crate) struct Index {
     pub partitions: Vec<Partition>,
     /// `None` when no row is usable.
     model: Option<Arc<SketchModel>>,
+    /// For the first segment, if it is the only one.
+    pub rankings: Option<Rankings>,
     screens: screens::ScreenCache,
     loader: Option<Box<dyn PartitionLoader>>,
     memory: Vec<Arc<Reservation>>,
@@ -109,6 +113,7 @@ impl Index {
             segments: Vec::new(),
             partitions: Vec::new(),
             model: None,
+            rankings: None,
             screens: screens::ScreenCache::default(),
             loader: None,
             memory: Vec::new(),

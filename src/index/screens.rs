@@ -70,7 +70,7 @@ impl FoldedPartition {
             starts.push(starts[starts.len() - 1] + copies.len() as u32);
         }
         Ok(Self {
-            sketches: PackedSketches::new(&sketches),
+            sketches: PackedSketches::new(sketches),
             positions: order.iter().map(|&row| rows.labels[row]).collect(),
             rows,
             firsts,
@@ -87,10 +87,13 @@ impl FoldedPartition {
     }
 }
 
+/// The threshold and the share screened, both rounded, and whether there is room for fine sketches.
+type Choice = (i64, i64, bool);
+
 /// Remembers the width chosen for each kind of search, and the sketches of the last width used.
 #[derive(Debug, Default)]
 pub(super) struct ScreenCache {
-    choices: Mutex<HashMap<(i64, i64), Arc<Sketcher>>>,
+    choices: Mutex<HashMap<Choice, Arc<Sketcher>>>,
     last: Mutex<Option<Arc<Screens>>>,
 }
 
@@ -106,13 +109,27 @@ impl Index {
         let Some(model) = self.model.clone() else {
             return Ok(None);
         };
-        let key = ((tau * 200.0) as i64, (screened_share.log2() * 2.0) as i64);
+        let is_refined = self
+            .screens
+            .last
+            .lock()
+            .as_ref()
+            .is_some_and(|last| last.sketcher.is_refined());
+        let refine = is_refined
+            || resources
+                .memory
+                .has_ample(2 * self.rows * self.dimension.unwrap_or(0));
+        let key = (
+            (tau * 200.0) as i64,
+            (screened_share.log2() * 2.0) as i64,
+            refine,
+        );
         let known = self.screens.choices.lock().get(&key).cloned();
         let sketcher = match known {
             Some(sketcher) => sketcher,
             None => {
                 let kernel = resources.kernel;
-                let choose = move || Ok(model.choose(kernel, tau, screened_share));
+                let choose = move || Ok(model.choose(kernel, tau, screened_share, refine));
                 resources.workers.run(choose).await?
             }
         };
@@ -123,7 +140,7 @@ impl Index {
         let mut last = self.screens.last.lock();
         last.take_if(|screens| !Arc::ptr_eq(&screens.sketcher, &sketcher));
         if last.is_none() {
-            let bytes = |rows| PackedSketches::bytes_for(rows, sketcher.width()) + 12 * rows;
+            let bytes = |rows| PackedSketches::bytes_for(rows, &sketcher) + 12 * rows;
             let total = self.partitions.iter().map(|p| bytes(p.len)).sum();
             *last = Some(Arc::new(Screens {
                 _memory: resources.memory.reserve("the table's sketches", total)?,

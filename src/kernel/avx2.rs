@@ -38,10 +38,50 @@ impl Isa for Avx2 {
         unsafe { find_survivors::<Q>(queries, limits, rows, bias, first_block, found) }
     }
 
+    #[inline(always)]
+    fn reaching(self, scores: &Lanes, floor: i32) -> u64 {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        unsafe { reaching(scores, floor) }
+    }
+
+    #[inline(always)]
+    fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        unsafe { squared_distance(a, b) }
+    }
+
     fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {
         // SAFETY: `self` proves that the CPU has AVX2.
         unsafe { multiply::<Q>(left, right, out) }
     }
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn reaching(scores: &Lanes, floor: i32) -> u64 {
+    let mut below = 0;
+    for (r, &scores) in registers(scores).iter().enumerate() {
+        let lanes = _mm256_cmpgt_epi32(_mm256_set1_epi32(floor), scores);
+        below |= (_mm256_movemask_ps(_mm256_castsi256_ps(lanes)) as u64) << (8 * r);
+    }
+    !below
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn squared_distance(a: &[i8], b: &[i8]) -> i32 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<32>(), b.as_chunks::<32>());
+    let mut sums = _mm256_setzero_si256();
+    for (&a, &b) in a.iter().zip(b) {
+        let gaps = _mm256_subs_epi8(bytemuck::cast(a), bytemuck::cast(b));
+        let gaps = _mm256_abs_epi8(_mm256_max_epi8(gaps, _mm256_set1_epi8(-127)));
+        sums = _mm256_add_epi32(
+            sums,
+            _mm256_madd_epi16(_mm256_maddubs_epi16(gaps, gaps), _mm256_set1_epi16(1)),
+        );
+    }
+    bytemuck::cast::<_, [i32; 8]>(sums).iter().sum::<i32>()
+        + super::portable::squared_distance(a_rest, b_rest)
 }
 
 const REGISTERS: usize = BLOCK_ROWS / 8;

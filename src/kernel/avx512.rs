@@ -43,10 +43,47 @@ impl Isa for Avx512Vnni {
         unsafe { find_survivors::<Q>(queries, limits, rows, bias, first_block, found) }
     }
 
+    #[inline(always)]
+    fn reaching(self, scores: &Lanes, floor: i32) -> u64 {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { reaching(scores, floor) }
+    }
+
+    #[inline(always)]
+    fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { squared_distance(a, b) }
+    }
+
     fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {
         // SAFETY: `self` proves that the CPU has the features.
         unsafe { multiply::<Q>(left, right, out) }
     }
+}
+
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw")]
+fn reaching(scores: &Lanes, floor: i32) -> u64 {
+    let [a, b, c, d] = load(scores);
+    let reach = |scores| u64::from(_mm512_cmpge_epi32_mask(scores, _mm512_set1_epi32(floor)));
+    reach(a) | reach(b) << 16 | reach(c) << 32 | reach(d) << 48
+}
+
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
+fn squared_distance(a: &[i8], b: &[i8]) -> i32 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<64>(), b.as_chunks::<64>());
+    let mut sums = _mm512_setzero_si512();
+    for (a, b) in a.iter().zip(b) {
+        // SAFETY: both types are 64 bytes of plain integers.
+        let [a, b] = unsafe { std::mem::transmute::<[[i8; 64]; 2], [__m512i; 2]>([*a, *b]) };
+        let gaps = _mm512_abs_epi8(_mm512_max_epi8(
+            _mm512_subs_epi8(a, b),
+            _mm512_set1_epi8(-127),
+        ));
+        sums = _mm512_dpbusd_epi32(sums, gaps, gaps);
+    }
+    _mm512_reduce_add_epi32(sums) + super::portable::squared_distance(a_rest, b_rest)
 }
 
 type Registers = [__m512i; 4];
@@ -63,7 +100,7 @@ fn store(registers: Registers) -> Lanes {
     unsafe { std::mem::transmute(registers) }
 }
 
-#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl")]
+#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vnni")]
 fn vectorize<R>(work: impl FnOnce() -> R) -> R {
     work()
 }

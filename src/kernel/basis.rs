@@ -15,9 +15,11 @@ const WIDTHS: [usize; 9] = [16, 24, 32, 48, 64, 96, 128, 192, 256];
 /// Rounds of subspace iteration. A rough basis is as safe as a perfect one, and nearly as tight.
 const ROUNDS: usize = 3;
 
-/// What an exact score costs, in the screen's multiply-adds: a fixed part for the cache misses and
-/// a part for each dimension. An estimate: about 100 ns at 256 dimensions, for a cached row.
-const VERIFY_COST: (f64, f64) = (8_000.0, 40.0);
+/// What a survivor costs, in the screen's multiply-adds: a fixed part and a part for each dimension.
+/// Measured at 256 dimensions, where an exact score takes about 240 ns, mostly in cache misses.
+const EXACT_COST: (f64, f64) = (15_000.0, 120.0);
+/// Likewise when the full-width sketches are compared first, at about 40 ns.
+const REFINED_COST: (f64, f64) = (4_000.0, 16.0);
 
 /// The principal directions of one table, and its sketchers.
 #[derive(Debug)]
@@ -27,6 +29,8 @@ pub(crate) struct SketchModel {
     directions: Vec<f32>,
     /// Narrowest first. The last has the full width.
     sketchers: Vec<(usize, OnceLock<Arc<Sketcher>>)>,
+    /// Each of those, followed by the last.
+    refined: Vec<OnceLock<Arc<Sketcher>>>,
 }
 
 impl SketchModel {
@@ -56,40 +60,68 @@ impl SketchModel {
         Self {
             sample: half(0),
             directions: directions.unwrap_or_default(),
+            refined: vec![OnceLock::new(); widths.len()],
             sketchers: widths.into_iter().map(|w| (w, OnceLock::new())).collect(),
         }
     }
 
-    /// Every sketcher, narrowest first.
-    pub(super) fn sketchers(&self, kernel: Kernel) -> impl Iterator<Item = &Arc<Sketcher>> {
-        let dimension = self.sample.dimension();
-        self.sketchers.iter().map(move |&(width, ref sketcher)| {
-            let count = if width == dimension { 0 } else { width - 1 };
-            let directions = &self.directions[..count * dimension];
-            sketcher.get_or_init(|| Arc::new(Sketcher::fit(kernel, &self.sample, directions)))
+    fn sketcher(&self, kernel: Kernel, at: usize) -> &Arc<Sketcher> {
+        let (dimension, (width, sketcher)) = (self.sample.dimension(), &self.sketchers[at]);
+        let count = if *width == dimension { 0 } else { width - 1 };
+        sketcher.get_or_init(|| {
+            Arc::new(Sketcher::fit(
+                kernel,
+                &self.sample,
+                &self.directions[..count * dimension],
+            ))
         })
     }
 
+    fn refined(&self, kernel: Kernel, at: usize) -> &Arc<Sketcher> {
+        let full = self.sketcher(kernel, self.sketchers.len() - 1);
+        self.refined[at].get_or_init(|| Arc::new(self.sketcher(kernel, at).refined_by(full)))
+    }
+
+    /// Every sketcher that can be chosen.
+    #[cfg(test)]
+    pub(super) fn sketchers(&self, kernel: Kernel) -> impl Iterator<Item = &Arc<Sketcher>> {
+        (0..self.sketchers.len())
+            .flat_map(move |at| [self.sketcher(kernel, at), self.refined(kernel, at)])
+    }
+
     /// The sketcher that costs least at `tau` when a query screens `screened_share` of the table.
-    /// Survivors lie near their query, so nearly all of them are in that share.
-    pub fn choose(&self, kernel: Kernel, tau: f64, screened_share: f64) -> Arc<Sketcher> {
-        let verify_cost = VERIFY_COST.0 + VERIFY_COST.1 * self.sample.dimension() as f64;
-        let mut best: Option<(f64, &Arc<Sketcher>)> = None;
-        for sketcher in self.sketchers(kernel) {
-            let screen_cost = screened_share * sketcher.width() as f64;
-            let least = best.map_or(f64::INFINITY, |best| best.0);
+    /// Survivors lie near their query, so nearly all of them are in that share. Only with `refine`
+    /// may it add full-width sketches, which take a quarter of the memory of the vectors.
+    pub fn choose(
+        &self,
+        kernel: Kernel,
+        tau: f64,
+        screened_share: f64,
+        refine: bool,
+    ) -> Arc<Sketcher> {
+        let dimension = self.sample.dimension();
+        let (mut least, mut best) = (f64::INFINITY, (0, false));
+        for (at, &(width, _)) in self.sketchers.iter().enumerate() {
+            let screen_cost = screened_share * width as f64;
             // Only this rules out the wider ones: while nearly all pairs survive, cost rises with
             // width, and then it falls.
             if screen_cost >= least {
                 break;
             }
-            let survivors = self.surviving_share(kernel, sketcher, tau);
-            let cost = screen_cost + survivors.min(screened_share) * verify_cost;
+            let refined = refine && width < dimension;
+            let (fixed, each) = if refined { REFINED_COST } else { EXACT_COST };
+            let survivors = self
+                .surviving_share(kernel, self.sketcher(kernel, at), tau)
+                .min(screened_share);
+            let cost = screen_cost + survivors * (fixed + each * dimension as f64);
             if cost < least {
-                best = Some((cost, sketcher));
+                (least, best) = (cost, (at, refined));
             }
         }
-        Arc::clone(best.expect("the full width is always there").1)
+        Arc::clone(match best {
+            (at, true) => self.refined(kernel, at),
+            (at, false) => self.sketcher(kernel, at),
+        })
     }
 
     fn surviving_share(&self, kernel: Kernel, sketcher: &Sketcher, tau: f64) -> f64 {
@@ -98,10 +130,16 @@ impl SketchModel {
         let rows = 0..sketches.len();
         let queries: Vec<_> = rows.map(|row| (&sketches, row)).collect();
         let mut survivors = 0_usize;
-        PackedSketches::new(&sketches).screen(kernel, sketcher, &queries, tau, |query, row| {
-            survivors += usize::from(query != row);
-            Next::Continue
-        });
+        PackedSketches::new(sketches.clone()).screen(
+            kernel,
+            sketcher,
+            &queries,
+            tau,
+            |query, row| {
+                survivors += usize::from(query != row);
+                Next::Continue
+            },
+        );
         survivors as f64 / (queries.len() * sketches.len()).max(1) as f64
     }
 }

@@ -1,8 +1,13 @@
 //! Ranks centroids for a query, and finds a row's nearest.
 
-use super::packed::{Packed, set_bits};
-use super::unit::{UNIT, UnitRows};
-use super::{Elements, Kernel, Vector};
+use super::estimates::ByteCentroids;
+use super::packed::{BLOCK_ROWS, Lanes, Packed};
+use super::select::{self, Key};
+use super::unit::{UNIT, UnitRows, integer_dot};
+use super::{Elements, Isa, Kernel, Vector, with_isa};
+
+/// From this many centroids on, they are scored in bytes.
+const MANY: usize = 256;
 
 /// Centroids in the space of unit vectors. One scores `x·c - |c|²/2`, so the nearest scores most.
 #[derive(Debug)]
@@ -10,8 +15,16 @@ pub(crate) struct Centroids {
     values: Vec<f32>,
     dimension: usize,
     half_squared_lengths: Vec<f64>,
-    packed: Packed,
-    bias: Vec<i32>,
+    rounded: UnitRows,
+    packed: Layout,
+    /// Padding scores below every centroid.
+    bias: Vec<Lanes>,
+}
+
+#[derive(Debug)]
+enum Layout {
+    Few(Packed),
+    Many(ByteCentroids),
 }
 
 impl Centroids {
@@ -26,20 +39,42 @@ impl Centroids {
         if !halves.iter().all(fits) {
             return None;
         }
-        Some(Self {
-            packed: UnitRows::scaled(kernel, dimension, rows().map(|row| (row, 1.0))).pack(),
-            bias: halves.iter().map(|h| (-h * UNIT * UNIT) as i32).collect(),
+        let rounded = UnitRows::scaled(kernel, dimension, rows().map(|row| (row, 1.0)));
+        let packed = match rounded.len() {
+            ..MANY => Layout::Few(rounded.pack()),
+            _ => Layout::Many(ByteCentroids::new(&rounded)),
+        };
+        Some(
+            Self {
+                values,
+                dimension,
+                half_squared_lengths: Vec::new(),
+                rounded,
+                packed,
+                bias: Vec::new(),
+            }
+            .with_half_squared_lengths(halves),
+        )
+    }
+
+    fn with_half_squared_lengths(mut self, halves: Vec<f64>) -> Self {
+        self.bias = vec![Lanes([i32::MIN; BLOCK_ROWS]); halves.len().div_ceil(BLOCK_ROWS)];
+        for (bias, half) in bytemuck::cast_slice_mut::<_, i32>(&mut self.bias)
+            .iter_mut()
+            .zip(&halves)
+        {
+            *bias = (-half * UNIT * UNIT) as i32;
+        }
+        Self {
             half_squared_lengths: halves,
-            values,
-            dimension,
-        })
+            ..self
+        }
     }
 
     /// Ranks by `x·c` alone, as an index with the dot metric assigned its rows.
-    pub fn ranked_by_dot(mut self) -> Self {
-        self.bias.fill(0);
-        self.half_squared_lengths.fill(0.0);
-        self
+    pub fn ranked_by_dot(self) -> Self {
+        let zeros = vec![0.0; self.len()];
+        self.with_half_squared_lengths(zeros)
     }
 
     /// Those whose partition, by `sizes`, is not empty.
@@ -48,18 +83,15 @@ impl Centroids {
             .map(|(at, _)| at)
             .collect();
         let values = kept.iter().flat_map(|&at| self.row(at)).copied().collect();
-        Some(Self {
-            bias: kept.iter().map(|&at| self.bias[at]).collect(),
-            half_squared_lengths: kept
-                .iter()
-                .map(|&at| self.half_squared_lengths[at])
-                .collect(),
-            ..Self::new(kernel, values, self.dimension)?
-        })
+        let halves = kept
+            .iter()
+            .map(|&at| self.half_squared_lengths[at])
+            .collect();
+        Some(Self::new(kernel, values, self.dimension)?.with_half_squared_lengths(halves))
     }
 
     pub fn len(&self) -> usize {
-        self.bias.len()
+        self.half_squared_lengths.len()
     }
 
     pub fn dimension(&self) -> usize {
@@ -79,21 +111,18 @@ impl Centroids {
     /// ranking is always a prefix of a longer one.
     pub fn rank(&self, kernel: Kernel, rows: &UnitRows, count: usize) -> Vec<u32> {
         let mut order = Vec::with_capacity(rows.len() * count);
-        let (mut candidates, mut maxima) = (Vec::new(), Vec::new());
-        self.score(kernel, rows, |_, scores| {
-            kernel.vectorize(
-                #[inline(always)]
-                || {
-                    let floor = floor_of_best(scores, count, &mut maxima);
-                    collect_from(scores, floor, &mut candidates);
-                },
+        self.shortlist(kernel, rows, count, 0, |_, keys, nearest| {
+            let others = keys
+                .iter()
+                .map(|key| key.index())
+                .filter(|&at| at != nearest[0].index());
+            order.extend(
+                [nearest[0].index()]
+                    .into_iter()
+                    .chain(others)
+                    .take(count)
+                    .map(|at| at as u32),
             );
-            if candidates.len() > 2 * count {
-                candidates.select_nth_unstable(count);
-                candidates.truncate(count);
-            }
-            candidates.sort_unstable();
-            order.extend(candidates[..count].iter().map(|&key| key as u32));
         });
         order
     }
@@ -105,25 +134,19 @@ impl Centroids {
         let error = UnitRows::rounding_error(self.dimension) * 2.1;
         let doubt = (2.0 * error * UNIT * UNIT) as i32;
         let mut nearest = Vec::with_capacity(vectors.len());
-        let mut candidates = Vec::new();
-        self.score(kernel, &rows, |row, scores| {
-            kernel.vectorize(
-                #[inline(always)]
-                || {
-                    let best = floor_of_best(scores, 1, &mut Vec::new());
-                    collect_from(scores, best.saturating_sub(doubt), &mut candidates);
-                },
-            );
-            let mut best = (f64::NEG_INFINITY, candidates[0] as u32);
-            if candidates.len() > 1 {
-                for centroid in candidates.iter().map(|&key| key as u32) {
-                    let score = self.exact_score(kernel, vectors[row], centroid as usize);
-                    if score > best.0 {
-                        best = (score, centroid);
-                    }
+        self.shortlist(kernel, &rows, 1, doubt, |row, _, candidates| {
+            let mut best = (f64::NEG_INFINITY, candidates[0].index());
+            for centroid in candidates
+                .iter()
+                .map(|key| key.index())
+                .filter(|_| candidates.len() > 1)
+            {
+                let score = self.exact_score(kernel, vectors[row], centroid);
+                if score > best.0 || score == best.0 && centroid < best.1 {
+                    best = (score, centroid);
                 }
             }
-            nearest.push(best.1);
+            nearest.push(best.1 as u32);
         });
         nearest
     }
@@ -133,49 +156,77 @@ impl Centroids {
         dot / vector.squared_length.sqrt() - self.half_squared_lengths[centroid]
     }
 
-    fn score(&self, kernel: Kernel, rows: &UnitRows, mut each: impl FnMut(usize, &[i32])) {
-        rows.multiply(kernel, &self.packed, |row, scores| {
-            kernel.vectorize(
+    /// Calls `each` with every row's index and two sorted lists: at least its `count` nearest
+    /// centroids, and those within `doubt` of the very nearest in 16 bits.
+    fn shortlist(
+        &self,
+        kernel: Kernel,
+        rows: &UnitRows,
+        count: usize,
+        doubt: i32,
+        mut each: impl FnMut(usize, &[Key], &[Key]),
+    ) {
+        let (mut keys, mut nearest) = (Vec::new(), Vec::new());
+        with_isa!(kernel, isa => match &self.packed {
+            Layout::Few(packed) => rows.multiply_blocks(kernel, packed, |row, scores| {
+                isa.vectorize(
+                    #[inline(always)]
+                    || self.select_few(isa, scores, count, doubt, &mut keys),
+                );
+                each(row, &keys, leading(&keys, doubt));
+            }),
+            Layout::Many(bytes) => isa.vectorize(
                 #[inline(always)]
-                || {
-                    for (score, bias) in scores.iter_mut().zip(&self.bias) {
-                        *score = score.wrapping_add(*bias);
-                    }
-                },
-            );
-            each(row, scores);
-        });
+                || bytes.estimate(isa, rows, &self.bias, #[inline(always)] |row, scores, error| {
+                    let margin = doubt.saturating_add(error).saturating_add(error);
+                    select::best(isa, scores, count, margin, &mut keys);
+                    self.rescore(rows.row(row), leading(&keys, margin), &mut nearest);
+                    each(row, &keys, leading(&nearest, doubt));
+                }),
+            ),
+        })
+    }
+
+    #[inline(always)]
+    fn select_few(
+        &self,
+        isa: impl Isa,
+        products: &mut [Lanes],
+        count: usize,
+        doubt: i32,
+        keys: &mut Vec<Key>,
+    ) {
+        for (products, bias) in products.iter_mut().zip(&self.bias) {
+            products
+                .0
+                .iter_mut()
+                .zip(&bias.0)
+                .for_each(|(product, &bias)| *product = product.wrapping_add(bias));
+        }
+        select::best(isa, products, count, doubt, keys);
+    }
+
+    /// Leaves in `out` the `candidates`, sorted by their 16-bit scores. A lone one needs none.
+    #[inline(always)]
+    fn rescore(&self, row: &[i16], candidates: &[Key], out: &mut Vec<Key>) {
+        out.clear();
+        out.extend_from_slice(candidates);
+        if candidates.len() > 1 {
+            for key in out.iter_mut() {
+                let (at, product) = (key.index(), integer_dot(row, self.rounded.row(key.index())));
+                *key = Key::new(
+                    product.wrapping_add(self.bias[at / BLOCK_ROWS].0[at % BLOCK_ROWS]),
+                    at,
+                );
+            }
+            out.sort_unstable();
+        }
     }
 }
 
-/// A score that at least `count` of `scores` reach, and usually few more.
+/// Those of the sorted `keys` that are within `margin` of the first.
 #[inline(always)]
-fn floor_of_best(scores: &[i32], count: usize, maxima: &mut Vec<i32>) -> i32 {
-    if count == 1 {
-        return scores.iter().fold(i32::MIN, |a, &b| a.max(b));
-    }
-    let groups = (3 * count).next_multiple_of(16).min(scores.len());
-    maxima.clear();
-    maxima.extend_from_slice(&scores[..groups]);
-    for chunk in scores[groups..].chunks(groups) {
-        for (maximum, &score) in maxima.iter_mut().zip(chunk) {
-            *maximum = score.max(*maximum);
-        }
-    }
-    *maxima.select_nth_unstable(groups - count).1
-}
-
-/// Keys for the scores that reach `floor`: they sort best first, and their low half is the index.
-#[inline(always)]
-fn collect_from(scores: &[i32], floor: i32, keys: &mut Vec<i64>) {
-    keys.clear();
-    for (chunk, scores) in scores.chunks(64).enumerate() {
-        let mut mask = 0_u64;
-        for (at, &score) in scores.iter().enumerate() {
-            mask |= u64::from(score >= floor) << at;
-        }
-        keys.extend(
-            set_bits(mask).map(|at| i64::from(!scores[at]) << 32 | (chunk * 64 + at) as i64),
-        );
-    }
+fn leading(keys: &[Key], margin: i32) -> &[Key] {
+    let least = keys[0].score().saturating_sub(margin);
+    &keys[..keys.iter().take_while(|key| key.score() >= least).count()]
 }

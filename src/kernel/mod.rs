@@ -11,10 +11,15 @@ mod avx2;
 mod avx512;
 mod basis;
 mod centroids;
+mod estimates;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod packed;
 mod portable;
 mod screen;
+mod select;
 mod sketch;
+mod survivors;
 #[cfg(test)]
 mod tests;
 mod unit;
@@ -22,8 +27,9 @@ mod vector;
 
 pub(crate) use basis::SketchModel;
 pub(crate) use centroids::Centroids;
-pub(crate) use screen::{Next, PackedSketches, Visitor};
+pub(crate) use screen::PackedSketches;
 pub(crate) use sketch::{Sketcher, Sketches};
+pub(crate) use survivors::{Next, Visitor};
 pub(crate) use unit::UnitRows;
 pub(crate) use vector::{Elements, Vector};
 
@@ -39,6 +45,8 @@ pub(crate) enum Kernel {
     Avx512Vnni(avx512::Avx512Vnni),
     #[cfg(target_arch = "x86_64")]
     Avx2(avx2::Avx2),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Neon),
     Portable(portable::Portable),
 }
 
@@ -47,6 +55,12 @@ trait Isa: Copy {
     const NAME: &'static str;
     /// Whether [`Isa::find_survivors`] wants its queries as bytes offset by 128.
     const UNSIGNED_QUERIES: bool;
+    /// XORed into a query's words, to give them that offset.
+    const QUERY_FLIP: i32 = if Self::UNSIGNED_QUERIES {
+        i32::from_ne_bytes([0x80; 4])
+    } else {
+        0
+    };
 
     /// Runs `work`, which must be inlined, compiled for this instruction set.
     fn vectorize<R>(self, work: impl FnOnce() -> R) -> R;
@@ -63,6 +77,18 @@ trait Isa: Copy {
         found: &mut Survivors,
     ) -> Option<usize>;
 
+    /// A bit for each score that is at least `floor`.
+    #[inline(always)]
+    fn reaching(self, scores: &Lanes, floor: i32) -> u64 {
+        (scores.0.iter().rev()).fold(0, |mask, &score| mask << 1 | u64::from(score >= floor))
+    }
+
+    /// Between two rows of bytes, counting no gap as more than 127, which only shortens it.
+    #[inline(always)]
+    fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
+        portable::squared_distance(a, b)
+    }
+
     /// Multiplies 16-bit values: `out[q * blocks + block]` is tile row `q` times that block.
     fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]);
 }
@@ -75,6 +101,8 @@ macro_rules! with_isa {
             $crate::kernel::Kernel::Avx512Vnni($isa) => $body,
             #[cfg(target_arch = "x86_64")]
             $crate::kernel::Kernel::Avx2($isa) => $body,
+            #[cfg(target_arch = "aarch64")]
+            $crate::kernel::Kernel::Neon($isa) => $body,
             $crate::kernel::Kernel::Portable($isa) => $body,
         }
     };
@@ -83,7 +111,7 @@ use with_isa;
 
 impl Kernel {
     /// Every kernel's name, whether or not this CPU can run it.
-    pub(crate) const NAMES: [&'static str; 3] = ["avx512_vnni", "avx2", "portable"];
+    pub(crate) const NAMES: [&'static str; 4] = ["avx512_vnni", "avx2", "neon", "portable"];
 
     /// The kernels that this CPU can run, fastest first.
     pub(crate) fn available() -> impl Iterator<Item = Self> {
@@ -92,6 +120,8 @@ impl Kernel {
             avx512::Avx512Vnni::detect().map(Self::Avx512Vnni),
             #[cfg(target_arch = "x86_64")]
             avx2::Avx2::detect().map(Self::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            neon::Neon::detect().map(Self::Neon),
             Some(Self::Portable(portable::Portable)),
         ]
         .into_iter()

@@ -27,8 +27,7 @@ impl Isa for Portable {
         (first_block..bias.len()).find(|&block| {
             for (q, &limit) in limits[..Q].iter().enumerate() {
                 let sums = accumulate(bias[block], queries, q, rows.block(block), byte_products);
-                found.masks[q] =
-                    (sums.0.iter().rev()).fold(0, |mask, &sum| mask << 1 | u64::from(sum >= limit));
+                found.masks[q] = self.reaching(&sums, limit);
                 found.scores[q] = sums;
             }
             found.masks[..Q].iter().any(|&mask| mask != 0)
@@ -60,6 +59,15 @@ fn accumulate(
         }
     }
     sums
+}
+
+#[inline(always)]
+pub(super) fn squared_distance(a: &[i8], b: &[i8]) -> i32 {
+    let gaps = a
+        .iter()
+        .zip(b)
+        .map(|(&a, &b)| i32::from(a.saturating_sub(b).max(-127)));
+    gaps.fold(0, |sum, gap| sum.wrapping_add(gap * gap))
 }
 
 #[inline(always)]

@@ -5,6 +5,8 @@
 //! `(Bx, sqrt(|x|² - |Bx|²))` only shortens distances. Shifting keeps them, and clipping to one
 //! range shortens them again. What rounding then adds is measured, row by row.
 
+use std::sync::Arc;
+
 use super::packed::Packed;
 use super::unit::{ROUNDER, UNIT, UnitRows, integer_dot};
 use super::vector::dot;
@@ -17,14 +19,16 @@ const MAX_CODE: f64 = 127.0;
 const UNCLIPPED_SHARE: f64 = 0.99;
 
 /// Turns unit vectors into sketches of one width.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Sketcher {
     /// `None` keeps every coordinate as it is.
-    projection: Option<Projection>,
+    projection: Option<Arc<Projection>>,
     centre: Vec<f64>,
     /// Codes in a distance of 1.
     scale: f64,
     dimension: usize,
+    /// Makes a second, wider sketch of each row, by which the survivors of the first are screened again.
+    pub(super) fine: Option<Arc<Sketcher>>,
 }
 
 #[derive(Debug)]
@@ -35,12 +39,15 @@ struct Projection {
 }
 
 /// The sketches of some rows.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Sketches {
     /// Four codes a word.
     pub(super) words: Vec<i32>,
     pub(super) stride: usize,
     pub(super) measures: Vec<Measure>,
+    /// The largest of the measures' errors.
+    pub(super) max_error: f32,
+    pub(super) fine: Option<Box<Sketches>>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -66,14 +73,15 @@ impl Sketcher {
     /// sketches of full width.
     pub(super) fn fit(kernel: Kernel, sample: &UnitRows, directions: &[f32]) -> Self {
         let dimension = sample.dimension();
-        let projection =
-            (!directions.is_empty()).then(|| Projection::new(kernel, directions, dimension));
+        let projection = (!directions.is_empty())
+            .then(|| Arc::new(Projection::new(kernel, directions, dimension)));
         let width = (projection.as_ref()).map_or(dimension, |p| p.directions.len() + 1);
         let mut sketcher = Self {
             projection,
             centre: vec![0.0; width.next_multiple_of(4)],
             scale: 1.0,
             dimension,
+            fine: None,
         };
         let mut centre = sketcher.centre.clone();
         sketcher.for_each_point(kernel, sample, |point| {
@@ -99,6 +107,22 @@ impl Sketcher {
         self.centre.len()
     }
 
+    pub fn is_refined(&self) -> bool {
+        self.fine.is_some()
+    }
+
+    /// The memory that a row's sketches take.
+    pub fn row_bytes(&self) -> usize {
+        self.width() + size_of::<Measure>() + self.fine.as_ref().map_or(0, |fine| fine.row_bytes())
+    }
+
+    pub(super) fn refined_by(&self, fine: &Arc<Self>) -> Self {
+        Self {
+            fine: Some(Arc::clone(fine)),
+            ..self.clone()
+        }
+    }
+
     /// How far apart the sketches of vectors at least this similar can be, before rounding.
     pub(super) fn radius(&self, similarity: f64) -> f64 {
         // Far more than the f64 errors of a cosine and of the sketch's last coordinate.
@@ -113,6 +137,11 @@ impl Sketcher {
             words: Vec::with_capacity(capacity * self.width() / 4),
             stride: self.width() / 4,
             measures: Vec::with_capacity(capacity),
+            max_error: 0.0,
+            fine: self
+                .fine
+                .as_ref()
+                .map(|fine| Box::new(fine.empty(capacity))),
         }
     }
 
@@ -126,8 +155,12 @@ impl Sketcher {
                 #[inline(always)]
                 || self.encode(point, codes),
             );
+            out.max_error = out.max_error.max(measure.error);
             out.measures.push(measure);
         });
+        if let Some((fine, out)) = self.fine.as_ref().zip(out.fine.as_mut()) {
+            fine.sketch(kernel, rows, out);
+        }
     }
 
     /// Leaves the rounding errors in `point`.

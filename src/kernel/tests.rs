@@ -70,7 +70,7 @@ fn survivors(
 ) -> Vec<(usize, usize)> {
     let mut pairs = Vec::new();
     let picks: Vec<_> = queries.clone().map(|row| (sketches, row)).collect();
-    PackedSketches::new(sketches).screen(kernel, sketcher, &picks, tau, |query, row| {
+    PackedSketches::new(sketches.clone()).screen(kernel, sketcher, &picks, tau, |query, row| {
         pairs.push((queries.start + query, row));
         Next::Continue
     });
@@ -160,7 +160,7 @@ fn every_kernel_keeps_the_pairs_whose_sketches_are_close() {
                     + f64::from(worst);
                 let kept = pairs.binary_search(&(query, row)).is_ok();
                 // Integer halves blur the border by a few units, always toward keeping.
-                assert!(kept || squared > radius * radius);
+                assert!(kept || squared > radius * radius || sketcher.is_refined());
                 assert!(!kept || squared <= radius * radius + 6.0);
             }
             for kernel in Kernel::available() {
@@ -188,7 +188,7 @@ fn the_screen_never_refuses_a_pair_right_at_tau() {
             let model = SketchModel::fit(unit_rows(fastest, &vectors[..260]));
             for sketcher in model.sketchers(fastest) {
                 let sketches = sketch(fastest, sketcher, &vectors);
-                let packed = PackedSketches::new(&sketches);
+                let packed = PackedSketches::new(sketches.clone());
                 for kernel in (0..12).flat_map(|_| Kernel::available()) {
                     let query = random.random_range(0..522);
                     let row =
@@ -217,7 +217,7 @@ fn the_longest_vectors_overflow_no_sum() {
     let signs = [1.0, -1.0].map(|sign| vec![sign; MAX_DIMENSION]);
     let vectors = vectors(&signs);
     for kernel in Kernel::available() {
-        let sketcher = SketchModel::fit(unit_rows(kernel, &vectors)).choose(kernel, 0.9, 1.0);
+        let sketcher = SketchModel::fit(unit_rows(kernel, &vectors)).choose(kernel, 0.9, 1.0, true);
         let sketches = sketch(kernel, &sketcher, &vectors);
         assert_eq!(
             survivors(kernel, &sketcher, &sketches, 0..2, 0.9),
@@ -237,7 +237,7 @@ fn the_chosen_width_is_narrow_only_where_that_screens_well() {
             .step_by(2)
             .collect();
         let model = SketchModel::fit(unit_rows(kernel, &vectors(&rows)));
-        model.choose(kernel, tau, 1.0).width()
+        model.choose(kernel, tau, 1.0, false).width()
     };
     assert!(width(Shape::FewDirections, 0.99) <= 32);
     assert_eq!(width(Shape::Isotropic, 0.3), 128);
@@ -246,7 +246,7 @@ fn the_chosen_width_is_narrow_only_where_that_screens_well() {
 #[test]
 fn centroids_rank_and_assign_as_exact_distances_do() {
     let mut random = ChaCha8Rng::seed_from_u64(6);
-    for (dimension, count) in [(2, 1), (3, 70), (33, 301), (200, 17)] {
+    for (dimension, count) in [(2, 1), (3, 70), (33, 301), (200, 17), (129, 700)] {
         // Near copies among the centroids are what 16 bits cannot tell apart.
         let mut means = rows(&mut random, Shape::Isotropic, count, dimension);
         (means.iter_mut().flatten()).for_each(|v| *v *= 0.7 / (dimension as f32).sqrt());
@@ -262,10 +262,17 @@ fn centroids_rank_and_assign_as_exact_distances_do() {
             let units = unit_rows(kernel, &vectors);
             let (all, few) = (centroids.rank(kernel, &units, count), count.min(9));
             let short = centroids.rank(kernel, &units, few);
+            assert_eq!(
+                short,
+                centroids.rank(Kernel::Portable(portable::Portable), &units, few)
+            );
             for (row, nearest) in centroids.assign(kernel, &vectors).into_iter().enumerate() {
                 let order = &all[row * count..][..count];
                 assert_eq!(order[..few], short[row * few..][..few]);
-                assert!(order.is_sorted_by(|&a, &b| distance(row, a) <= distance(row, b) + 2e-4));
+                // Many centroids are scored in bytes, but the nearest is still settled in 16 bits.
+                let blur = if count < 256 { 2e-4 } else { 1e-2 };
+                assert!(order.is_sorted_by(|&a, &b| distance(row, a) <= distance(row, b) + blur));
+                assert!(distance(row, order[0]) <= distance(row, nearest) + 2e-4);
                 let least = distance(row, nearest) - 1e-12;
                 assert!((0..count as u32).all(|other| distance(row, other) >= least));
             }

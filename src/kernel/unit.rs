@@ -100,6 +100,18 @@ impl UnitRows {
         right: &Packed,
         mut each: impl FnMut(usize, &mut [i32]),
     ) {
+        self.multiply_blocks(kernel, right, |row, blocks| {
+            each(row, &mut bytemuck::cast_slice_mut(blocks)[..right.len()])
+        });
+    }
+
+    /// Likewise, with the last block padded with zeros.
+    pub(super) fn multiply_blocks(
+        &self,
+        kernel: Kernel,
+        right: &Packed,
+        mut each: impl FnMut(usize, &mut [Lanes]),
+    ) {
         let (stride, blocks) = (self.stride(), right.block_count());
         let mut tile = vec![[0; TILE_ROWS]; stride];
         let mut out = vec![Lanes::ZERO; TILE_ROWS * blocks];
@@ -108,8 +120,7 @@ impl UnitRows {
             fill_tile(&mut tile, rows.chunks_exact(stride), 0);
             with_isa!(kernel, isa => for_tile_rows!(count, isa.multiply(&tile, right, &mut out)));
             for row in 0..count {
-                let products = bytemuck::cast_slice_mut(&mut out[row * blocks..][..blocks]);
-                each(at * TILE_ROWS + row, &mut products[..right.len()]);
+                each(at * TILE_ROWS + row, &mut out[row * blocks..][..blocks]);
             }
         }
     }

@@ -125,7 +125,7 @@ impl Corpus {
     }
 }
 
-pub(super) fn layout_for(window: Window) -> Layout {
+fn layout_for(window: Window) -> Layout {
     if window == Window::Exact {
         Layout::Flat
     } else {

@@ -37,6 +37,11 @@ impl Memory {
         self.limit().saturating_sub(self.pool.reserved())
     }
 
+    /// Whether half of the pool would stay free after `bytes` more.
+    pub fn has_ample(&self, bytes: usize) -> bool {
+        self.free().saturating_sub(self.limit() / 2) >= bytes
+    }
+
     /// `purpose` completes "not enough memory for ...".
     pub fn reserve(&self, purpose: &'static str, bytes: usize) -> Result<Reservation> {
         let reservation = self.reservation(purpose);
@@ -89,9 +94,9 @@ impl Reservation {
     /// Grows only if half of the pool stays free. For data that can go to disk instead: the rest
     /// is left for what cannot.
     pub fn grow_if_ample(&self, bytes: usize) -> bool {
-        let half = self.memory.limit() / 2;
-        let ample = || self.memory.free().saturating_sub(half) >= bytes;
-        bytes <= half && self.memory.reclaim_until(ample) && self.inner.try_grow(bytes).is_ok()
+        bytes <= self.memory.limit() / 2
+            && self.memory.reclaim_until(|| self.memory.has_ample(bytes))
+            && self.inner.try_grow(bytes).is_ok()
     }
 
     /// Grows only while this reservation holds less than half as much as is free.

@@ -29,6 +29,8 @@ pub(super) const PREPAID_MATCH_BYTES: usize = 16 * size_of::<Match>();
 pub(super) struct Ticket {
     pub id: usize,
     pub memory: Reservation,
+    /// Whether it is for one query, with no other in flight.
+    pub is_alone: bool,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -40,6 +42,7 @@ pub(super) struct Admission {
     /// What each query is expected to match. Starts at the worst case and follows what is seen.
     expected_matches: AtomicUsize,
     most_matches: usize,
+    next_id: AtomicUsize,
 }
 
 impl Admission {
@@ -56,13 +59,33 @@ impl Admission {
             permits: Arc::new(Semaphore::new(PERMITS)),
             expected_matches: most_matches.into(),
             most_matches,
+            next_id: AtomicUsize::new(0),
         })
     }
 
     /// The blocks of `queries`, prepared in parallel.
     pub fn admit(self: &Arc<Self>, queries: QueryStream) -> BoxStream<'static, Result<Block>> {
-        let start = (Arc::clone(self), queries, None::<(QueryBatch, usize)>, 0);
-        let tickets = stream::try_unfold(start, |(admission, mut queries, rest, id)| async move {
+        self.blocks(queries, MAX_BLOCK_QUERIES)
+    }
+
+    /// Smaller blocks of the queries of one whose matches outgrew memory.
+    pub fn readmit(self: &Arc<Self>, overflowed: &Block) -> BoxStream<'static, Result<Block>> {
+        self.expected_matches
+            .store(self.most_matches, Ordering::Relaxed);
+        self.blocks(
+            stream::iter([Ok(overflowed.batch.clone())]).boxed(),
+            overflowed.len() / 8,
+        )
+    }
+
+    /// Of up to `most` queries each. With 0, each query is alone.
+    fn blocks(
+        self: &Arc<Self>,
+        queries: QueryStream,
+        most: usize,
+    ) -> BoxStream<'static, Result<Block>> {
+        let start = (Arc::clone(self), queries, None::<(QueryBatch, usize)>);
+        let tickets = stream::try_unfold(start, move |(admission, mut queries, rest)| async move {
             let (mut batch, start) = match rest {
                 Some(rest) => rest,
                 None => match queries.try_next().await? {
@@ -70,11 +93,11 @@ impl Admission {
                     None => return Ok(None),
                 },
             };
-            let (count, ticket) = admission.ticket(&batch, batch.len() - start, id).await?;
+            let (count, ticket) = admission.ticket(&batch, batch.len() - start, most).await?;
             let mut part = batch.with_rows(batch.rows.select(start..start + count));
             part.unusable = std::mem::take(&mut batch.unusable);
             let rest = (start + count < batch.len()).then_some((batch, start + count));
-            Ok(Some(((part, ticket), (admission, queries, rest, id + 1))))
+            Ok(Some(((part, ticket), (admission, queries, rest))))
         });
         let admission = Arc::clone(self);
         let prepare =
@@ -101,18 +124,18 @@ impl Admission {
         &self,
         batch: &QueryBatch,
         waiting: usize,
-        id: usize,
+        most: usize,
     ) -> Result<(usize, Ticket)> {
         let bytes = self.bytes_per_query(batch);
         let in_flight = (self.search.route_of.len() * QUERIES_PER_PARTITION).max(MIN_IN_FLIGHT);
         let match_bytes = self.expected_matches.load(Ordering::Relaxed) * size_of::<Match>();
         let weight = (bytes + 2 * match_bytes).max(self.budget / in_flight);
         let count = (self.budget / 4 / weight)
-            .clamp(1, MAX_BLOCK_QUERIES)
+            .clamp(1, most.max(1))
             .min(waiting);
         let share = (count * weight)
             .div_ceil(self.budget / PERMITS)
-            .clamp(16, PERMITS);
+            .clamp(if most == 0 { PERMITS } else { 16 }, PERMITS);
         let permit = self.acquire(share).await?;
         let memory = self
             .search
@@ -125,7 +148,8 @@ impl Admission {
             memory.grow(count * bytes)?;
         }
         let ticket = Ticket {
-            id,
+            id: self.next_id.fetch_add(1, Ordering::Relaxed),
+            is_alone: most == 0,
             memory,
             _permit: permit,
         };
@@ -150,7 +174,7 @@ impl Admission {
                 let probes = 2 * window.min(route.limit) as usize * size_of::<Probe>();
                 probes + size_of::<StopLine>() + (first_ranks(route, window) + 6) * size_of::<u32>()
             });
-        let sketches = (self.search.shards.iter()).map(|shard| shard.screens.sketcher.width() + 8);
+        let sketches = (self.search.shards.iter()).map(|shard| shard.screens.sketcher.row_bytes());
         let vector = batch.bytes_per_row + batch.rows.load_bytes_per_row() + RowSet::BYTES_PER_ROW;
         routes.chain(sketches).sum::<usize>() + vector + size_of::<Found>() + PREPAID_MATCH_BYTES
     }

@@ -1,5 +1,6 @@
 //! Queries admitted together: their sketches, their partition orders and their matches so far.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use datafusion::common::Result;
@@ -8,6 +9,7 @@ use parking_lot::Mutex;
 use super::admission::Ticket;
 use super::matches::Found;
 use super::{QueryBatch, Route, Search};
+use crate::index::KEPT_RANKS;
 use crate::kernel::{Sketches, UnitRows};
 use crate::vectors::MemoryRows;
 
@@ -24,6 +26,8 @@ pub(super) struct Block {
     /// For each query.
     pub found: Vec<Mutex<Found>>,
     pub ticket: Ticket,
+    /// Set when its matches outgrow memory. Its walks then end, and its queries are admitted again.
+    pub overflowed: AtomicBool,
 }
 
 /// Most queries stop early, and sorting is much of a ranking's cost. So only the first ranks are
@@ -44,9 +48,14 @@ pub(super) struct Probe {
 
 /// How many ranks are sorted at admission.
 pub(super) fn first_ranks(route: &Route, window: u32) -> usize {
-    match route.ranked {
-        true => window.saturating_mul(2).saturating_add(4).min(route.limit) as usize,
-        false => 0,
+    let count = match window.saturating_mul(2).saturating_add(4) {
+        count if window.saturating_add(4) <= KEPT_RANKS as u32 => count.min(KEPT_RANKS as u32),
+        count => count,
+    };
+    if route.ranked {
+        count.min(route.limit) as usize
+    } else {
+        0
     }
 }
 
@@ -76,9 +85,23 @@ impl Block {
                 sketcher.sketch(kernel, &units, sketches);
             }
             for (order, route) in orders.iter_mut().zip(&search.routes) {
-                order
-                    .first
-                    .extend(rank(search, route, &units, order.first_count));
+                let home = batch
+                    .home
+                    .as_ref()
+                    .filter(|home| Arc::ptr_eq(home, &search.shards[route.shard].index));
+                match home
+                    .and_then(|home| home.rankings.as_ref())
+                    .filter(|_| order.first_count <= KEPT_RANKS)
+                {
+                    Some(known) => order.first.extend(
+                        batch.rows.labels[start..][..units.len()]
+                            .iter()
+                            .flat_map(|&position| known.of(position, order.first_count)),
+                    ),
+                    None => order
+                        .first
+                        .extend(rank(search, route, &units, order.first_count)),
+                }
             }
         }
         Ok(Self {
@@ -89,6 +112,7 @@ impl Block {
             windows: windows.to_vec(),
             orders,
             ticket,
+            overflowed: AtomicBool::new(false),
         })
     }
 

@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use datafusion::common::Result;
-use futures::stream::FuturesUnordered;
+use futures::stream::{FuturesUnordered, select_all};
 use futures::{StreamExt, TryStreamExt};
 use tokio::sync::mpsc::Sender;
 
@@ -44,7 +45,7 @@ pub(super) async fn run(
     output: &Sender<Answers>,
 ) -> Result<()> {
     let admission = Admission::new(search, windows);
-    let mut blocks = admission.admit(queries);
+    let mut blocks = select_all([admission.admit(queries)]);
     let mut driver = Driver {
         search,
         queue: ReadyQueue::new(search.resources.policy, search.route_of.len()),
@@ -82,6 +83,12 @@ pub(super) async fn run(
             )));
         }
         for block in finished.drain(..) {
+            if block.overflowed.load(Ordering::Relaxed) {
+                blocks.push(admission.readmit(&block));
+                input_open = true;
+                continue;
+            }
+            search.metrics.queries.add(block.len());
             admission.observe(&block);
             search.resources.progress.advance(block.len());
             let answers = Answers::new(Arc::clone(search), block);
@@ -98,7 +105,6 @@ pub(super) async fn run(
 impl Driver<'_> {
     fn start(&mut self, block: Arc<Block>, finished: &mut Vec<Arc<Block>>) {
         let search = self.search;
-        search.metrics.queries.add(block.len());
         let mut lines = Vec::with_capacity(block.len() * search.routes.len());
         for query in 0..block.len() {
             for (at, (route, &window)) in search.routes.iter().zip(&block.windows).enumerate() {

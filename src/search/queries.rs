@@ -51,6 +51,8 @@ pub(crate) struct QueryBatch {
     pub filters: Vec<PairFilter>,
     /// What each row keeps alive.
     pub(super) bytes_per_row: usize,
+    /// The index that these are rows of, if they are labelled by their positions in it.
+    pub(super) home: Option<Arc<Index>>,
 }
 
 impl QueryBatch {
@@ -61,6 +63,7 @@ impl QueryBatch {
             unusable: Vec::new(),
             filters: Vec::new(),
             bytes_per_row: 0,
+            home: None,
         }
     }
 
@@ -92,6 +95,7 @@ impl QueryBatch {
             unusable: Vec::new(),
             filters: self.filters.clone(),
             bytes_per_row: self.bytes_per_row,
+            home: self.home.clone(),
         }
     }
 
@@ -163,7 +167,10 @@ impl Queries {
                     if first_row > 0 {
                         rows.labels = rows.labels.iter().map(|label| label + first_row).collect();
                     }
-                    Ok(QueryBatch::of_rows(rows))
+                    Ok(QueryBatch {
+                        home: (first_row == 0).then_some(index),
+                        ..QueryBatch::of_rows(rows)
+                    })
                 }
             });
         Self {
@@ -200,6 +207,7 @@ impl Queries {
                         bytes_per_row: (used_bytes(&batch) + vectors.extra_bytes()) / vectors.len(),
                         rows: RowSet::of(vectors, dimension.unwrap_or(1), |row| row as u32),
                         source: Some(batch),
+                        home: None,
                         filters: Vec::new(),
                         unusable,
                     })

@@ -1,5 +1,7 @@
 //! Scores the screen's survivors exactly, and records the matches.
 
+use std::sync::atomic::Ordering;
+
 use datafusion::common::{DataFusionError, Result};
 
 use super::admission::PREPAID_MATCH_BYTES;
@@ -30,6 +32,9 @@ impl Verifier<'_> {
     fn verify(&mut self, at: usize, distinct: usize) -> Result<Next> {
         let (search, Probe { block, query, rank }) = (self.search, &self.probes[at]);
         let (query, first_row) = (*query as usize, search.shards[self.route.shard].first_row);
+        if block.overflowed.load(Ordering::Relaxed) {
+            return Ok(Next::Stop);
+        }
         let copies = self
             .partition
             .copies(distinct)
@@ -63,8 +68,13 @@ impl Verifier<'_> {
         // The screen tightens only from here on, so tau alone decides between hit and empty.
         let next = found.offer(search.params.keep, copies, accepted);
         self.hits[at] = !found.crowded;
-        if found.bytes() > paid {
-            block.ticket.memory.grow(found.bytes() - paid)?;
+        if found.bytes() > paid
+            && let Err(error) = block.ticket.memory.grow(found.bytes() - paid)
+        {
+            if block.ticket.is_alone {
+                return Err(error);
+            }
+            block.overflowed.store(true, Ordering::Relaxed);
         }
         Ok(next)
     }

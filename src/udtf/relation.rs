@@ -1,11 +1,16 @@
 //! Plans the arguments that name relations and their vector columns.
 
-use datafusion::arrow::datatypes::{DataType, FieldRef};
-use datafusion::common::{DFSchema, Result, TableReference, plan_err};
+use std::sync::Arc;
+
+use datafusion::arrow::array::ListArray;
+use datafusion::arrow::datatypes::{DataType, FieldRef, Float64Type};
+use datafusion::common::{DFSchema, Result, ScalarValue, TableReference, plan_err};
 use datafusion::logical_expr::binary::comparison_coercion;
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::logical_expr::{ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast};
-use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Ident, ObjectName, TableFactor};
+use datafusion::logical_expr::{ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, lit};
+use datafusion::sql::sqlparser::ast::{
+    Expr as SqlExpr, Ident, ObjectName, TableFactor, UnaryOperator, Value,
+};
 
 use super::arguments::string_literal;
 use super::lookup::TableLookup;
@@ -182,7 +187,10 @@ pub(super) fn single_vector(
     expr: SqlExpr,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<Relation> {
-    let vector = context.sql_to_expr(expr.clone(), &DFSchema::empty())?;
+    let vector = match number_list(&expr) {
+        Some(list) => lit(list),
+        None => context.sql_to_expr(expr.clone(), &DFSchema::empty())?,
+    };
     let data_type = vector.get_type(&DFSchema::empty());
     if data_type.is_ok_and(|data_type| !is_vector(&data_type) && data_type != DataType::Null) {
         return plan_err!(
@@ -193,6 +201,30 @@ pub(super) fn single_vector(
     Ok(Relation::unnamed(
         LogicalPlanBuilder::empty(true).project([vector])?.build()?,
     ))
+}
+
+/// `[0.1, -0.2]` as one value. Planning an expression for each number takes longer than a search.
+fn number_list(expr: &SqlExpr) -> Option<ScalarValue> {
+    fn number(expr: &SqlExpr) -> Option<f64> {
+        match expr {
+            SqlExpr::Value(value) => match &value.value {
+                Value::Number(text, _) => text.parse().ok(),
+                _ => None,
+            },
+            SqlExpr::UnaryOp {
+                op: UnaryOperator::Minus,
+                expr,
+            } => Some(-number(expr)?),
+            _ => None,
+        }
+    }
+    let SqlExpr::Array(list) = expr else {
+        return None;
+    };
+    let numbers: Vec<f64> = list.elem.iter().map(number).collect::<Option<_>>()?;
+    let list =
+        ListArray::from_iter_primitive::<Float64Type, _, _>([Some(numbers.into_iter().map(Some))]);
+    Some(ScalarValue::List(Arc::new(list)))
 }
 
 /// Fails if the types alone show that the two columns' vectors differ in length.

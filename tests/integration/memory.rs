@@ -91,3 +91,24 @@ async fn a_cached_table_is_charged_and_gives_way_to_the_next() {
         assert!((7 << 20..14 << 20).contains(&ctx.runtime_env().memory_pool.reserved()));
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sudden_dense_region_is_searched_in_smaller_blocks() {
+    // Its million pairs take 16 MB, and the queries before it give no sign of them.
+    let mut all = rows(3, 5000, 16);
+    let near = |row: Row| Some(row?.iter().map(|value| 1.0 + value / 100.0).collect());
+    all.extend(rows(4, 1000, 16).into_iter().map(near));
+    let (tight, free) = (limited(6 << 20, DiskManagerMode::OsTmpDirectory), session());
+    let sql = "SELECT count(*), count(b.id), sum(a.id * b.id) FROM t a LEFT JOIN t b ON cosine_similarity(a.v, b.v) >= 0.99";
+    register(&tight, "t", &all);
+    register(&free, "t", &all);
+    assert_eq!(text(&tight, sql).await, text(&free, sql).await);
+    let [tight, free] = [
+        metrics(&tight, sql, ["queries", "pairs_screened"]).await,
+        metrics(&free, sql, ["queries", "pairs_screened"]).await,
+    ];
+    assert!(
+        tight[0] == free[0] && tight[1] > free[1],
+        "{tight:?}, {free:?}"
+    );
+}

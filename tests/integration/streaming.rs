@@ -109,7 +109,7 @@ async fn a_dropped_statement_frees_its_tasks_and_memory() {
         let dropped = Instant::now();
         while pool.reserved() > 0 || runtime.metrics().num_alive_tasks() > 0 {
             assert!(
-                dropped.elapsed() < Duration::from_secs(20),
+                dropped.elapsed() < Duration::from_secs(5),
                 "{sql} is still running"
             );
             tokio::time::sleep(Duration::from_millis(10)).await;

@@ -5,12 +5,13 @@ mod staged;
 use std::sync::Arc;
 
 use datafusion::common::Result;
+use parking_lot::Mutex;
 
 pub(crate) use staged::{Input, Staged};
 
 use super::distribute::{Assigned, Assignment, LazyFile, distribute};
 use super::kmeans::{self, Sample};
-use super::{Index, Partition};
+use super::{Index, KEPT_RANKS, Partition, Rankings};
 use crate::kernel::{Centroids, Kernel, SketchModel, UnitRows};
 use crate::runtime::Resources;
 use crate::vectors::{RowSet, Vectors};
@@ -22,6 +23,8 @@ const UNCLUSTERED_ROWS: usize = 8192;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Layout {
     Clustered,
+    /// Clustered, for a search whose queries are the rows themselves.
+    Ranked,
     Flat,
 }
 
@@ -62,7 +65,7 @@ pub(super) async fn add_segment(
         return Ok(());
     };
     let kernel = resources.kernel;
-    let clusters = match layout == Layout::Clustered && staged.usable > UNCLUSTERED_ROWS {
+    let clusters = match layout != Layout::Flat && staged.usable > UNCLUSTERED_ROWS {
         true => partition_count(staged.usable),
         false => 0,
     };
@@ -81,14 +84,31 @@ pub(super) async fn add_segment(
         .progress
         .begin("assigning rows to partitions", Some(staged.rows));
     let (progress, targets) = (Arc::clone(&resources.progress), centroids.clone());
+    let keeps_ranks =
+        layout == Layout::Ranked && centroids.as_ref().is_some_and(|c| c.len() >= KEPT_RANKS);
+    let rankings = keeps_ranks
+        .then(|| Rankings::reserve(resources, staged.rows))
+        .flatten()
+        .map(Arc::new);
+    let filled = rankings.clone();
     let assigned = staged.map_vectors(resources, move |first_row, vectors| {
-        let rows = assign(kernel, targets.as_deref(), first_row, &vectors, &position);
+        let rows = assign(
+            kernel,
+            targets.as_deref(),
+            filled.as_deref(),
+            first_row,
+            &vectors,
+            &position,
+        );
         progress.advance(vectors.len());
         Ok(Assigned { vectors, rows })
     });
     let file = staged.is_spilled().then(LazyFile::new);
     let sets = distribute(resources, assigned, dimension, count, file.as_ref()).await?;
 
+    // Dropping an empty partition renumbers the others.
+    let rankings = rankings.filter(|_| sets.iter().all(|set| set.len() > 0));
+    index.rankings = rankings.and_then(Arc::into_inner).map(Mutex::into_inner);
     let centroids = centroids.and_then(|all| all.occupied(kernel, sets.iter().map(RowSet::len)));
     index.push_segment(centroids, sets.into_iter().map(Partition::from), None);
     index.memory.extend([Arc::new(memory), staged.memory()]);
@@ -101,16 +121,24 @@ pub(super) async fn add_segment(
 fn assign(
     kernel: Kernel,
     centroids: Option<&Centroids>,
+    rankings: Option<&Mutex<Rankings>>,
     first_row: usize,
     vectors: &Vectors,
     position: impl Fn(usize) -> u32,
 ) -> Vec<Assignment> {
     let (rows, usable): (Vec<usize>, Vec<_>) = vectors.usable().unzip();
-    let partitions = match centroids {
+    let partitions: Vec<u32> = match centroids {
         // Ranked as a query would be, so that a row's own partition is its first.
         Some(centroids) => {
             let units = UnitRows::new(kernel, centroids.dimension(), usable.into_iter());
-            centroids.rank(kernel, &units, 1)
+            let count = rankings.map_or(1, |_| KEPT_RANKS);
+            let ranks = centroids.rank(kernel, &units, count);
+            if let Some(mut rankings) = rankings.map(Mutex::lock) {
+                for (row, ranks) in rows.iter().zip(ranks.chunks(count)) {
+                    rankings.set(position(first_row + row), ranks);
+                }
+            }
+            ranks.into_iter().step_by(count).collect()
         }
         None => (rows
             .iter()

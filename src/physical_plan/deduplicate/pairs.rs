@@ -17,9 +17,11 @@ use super::keys::Groups;
 use crate::dedup::MAX_LISTED;
 use crate::index::Index;
 use crate::index::transient::{self, Layout, Staged};
-use crate::physical_plan::corpus::{OpenCorpus, layout_for, stage};
+use crate::physical_plan::corpus::{OpenCorpus, stage};
 use crate::runtime::Resources;
-use crate::search::{Answers, Keep, Pass, Queries, Search, SearchMetrics, SearchParams, Slice};
+use crate::search::{
+    Answers, Keep, Pass, Queries, Search, SearchMetrics, SearchParams, Slice, Window,
+};
 use crate::vectors::check_lengths;
 
 /// What the table's rows are searched for in.
@@ -70,8 +72,8 @@ pub(crate) struct Matching {
 impl Matching {
     /// Clustering pays only if the table is searched.
     pub fn layout(self) -> Layout {
-        match self.self_match {
-            true => layout_for(self.params.window),
+        match self.self_match && self.params.window != Window::Exact {
+            true => Layout::Ranked,
             false => Layout::Flat,
         }
     }

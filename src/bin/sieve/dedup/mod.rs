@@ -3,6 +3,7 @@
 mod args;
 mod destination;
 mod npy_writer;
+mod parquet_writer;
 mod query;
 mod report;
 mod staged_file;

@@ -2,20 +2,16 @@
 
 use std::fs::File;
 use std::io::BufWriter;
-use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchWriter};
-use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::{csv, ipc, json};
 use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
-use datafusion::parquet::basic::{Compression, Type};
-use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
 use futures::TryStreamExt;
 
 use super::npy_writer::NpyWriter;
+use super::parquet_writer;
 use crate::flatten::flatten;
 
 #[derive(Clone, Copy)]
@@ -28,7 +24,7 @@ pub enum FileFormat {
 }
 
 /// Names the file in an error of the writer's.
-type Blame<'a> = &'a dyn Fn(ArrowError) -> DataFusionError;
+pub type Blame<'a> = &'a dyn Fn(ArrowError) -> DataFusionError;
 
 impl FileFormat {
     pub fn of(path: &str) -> Result<Self> {
@@ -72,14 +68,7 @@ impl FileFormat {
     ) -> Result<()> {
         let (schema, mut out) = (rows.schema(), BufWriter::with_capacity(1 << 20, file));
         match self {
-            Self::Parquet => {
-                let writer = ArrowWriter::try_new(
-                    &mut out,
-                    Arc::clone(&schema),
-                    Some(parquet_properties(&schema)?),
-                )?;
-                drain(rows, writer, Ok, blame).await?;
-            }
+            Self::Parquet => parquet_writer::write(&mut out, rows, blame).await?,
             Self::Arrow => {
                 drain(
                     rows,
@@ -139,23 +128,4 @@ async fn drain(
         tokio::task::yield_now().await;
     }
     writer.close().map_err(blame)
-}
-
-fn parquet_properties(schema: &SchemaRef) -> Result<WriterProperties> {
-    // Row groups are held in memory while they are written.
-    let mut builder = WriterProperties::builder()
-        .set_compression(Compression::SNAPPY)
-        .set_max_row_group_bytes(Some(64 << 20));
-    for column in ArrowSchemaConverter::new().convert(schema)?.columns() {
-        // Embeddings do not compress, and trying takes most of the time.
-        if column.max_rep_level() > 0
-            && matches!(column.physical_type(), Type::FLOAT | Type::DOUBLE)
-        {
-            builder = builder
-                .set_column_dictionary_enabled(column.path().clone(), false)
-                .set_column_compression(column.path().clone(), Compression::UNCOMPRESSED)
-                .set_column_statistics_enabled(column.path().clone(), EnabledStatistics::None);
-        }
-    }
-    Ok(builder.build())
 }
