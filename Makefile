@@ -8,9 +8,9 @@ TOOLS := $(SIEVE_CACHE)/tools
 BENCH := $(SIEVE_CACHE)/venv
 # A pinned OpenBLAS kernel would slow the NumPy baseline.
 RUN_BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE LANCE_LOG=error $(BENCH)/bin/python
-BENCHMARKS := bench-dedup bench-join bench-memory bench-paper
+BENCHMARKS := bench-cluster bench-dedup bench-join bench-memory bench-paper bench-rates
 
-.PHONY: setup build demo test lint release install sample bench $(BENCHMARKS)
+.PHONY: setup build demo test test-neon lint release install sample bench $(BENCHMARKS)
 
 setup:
 	@scripts/setup.sh
@@ -31,6 +31,13 @@ demo: build
 test: build $(TOOLS)/installed
 	PATH="$(TOOLS)/bin:$$PATH" cargo test --locked
 	for example in examples/*.rs; do $(CARGO_TARGET_DIR)/debug/examples/$$(basename $$example .rs) || exit 1; done
+
+# The kernel's tests on an emulated ARM processor.
+test-neon:
+	scripts/setup.sh neon
+	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
+	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER='qemu-aarch64 -cpu neoverse-n1 -L /usr/aarch64-linux-gnu' \
+		cargo test --release --manifest-path scripts/kernel/Cargo.toml --target aarch64-unknown-linux-gnu
 
 lint: setup $(TOOLS)/installed
 	cargo fmt --check

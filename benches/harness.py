@@ -78,10 +78,12 @@ class Statement:
     plan: str = ""
 
     def metric(self, name: str) -> float:
-        """A figure of EXPLAIN ANALYZE, which rounds large ones."""
-        found = re.search(rf"\b{name}=([\d.]+)( [KMB])?", self.plan)
+        """A figure of EXPLAIN ANALYZE, which rounds large ones. A time is in seconds."""
+        found = re.search(rf"\b{name}=([\d.]+)( [KMB]|[mµn]s)?", self.plan)
         assert found, f"no {name} in {self.plan}"
-        return float(found[1]) * {None: 1, " K": 1e3, " M": 1e6, " B": 1e9}[found[2]]
+        return (
+            float(found[1]) * {None: 1, " K": 1e3, " M": 1e6, " B": 1e9, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}[found[2]]
+        )
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import duckdb
 import numpy as np
 
-from harness import Script, markdown, read_pairs, read_vectors, timed
+from harness import Script, markdown, read_pairs, read_vectors, timed, unit
 from truth import candidates, cosines
 from workloads import parquet_file
 
@@ -25,7 +25,8 @@ def main() -> None:
     nested = script.collect(join("1 - cosine_distance(a.embedding, b.embedding)", FEW))
     script.run()
 
-    (left, right), numpy_seconds = timed(lambda: candidates(vectors, vectors, TAU, upper_triangle=True))
+    units = unit(vectors)
+    (left, right), numpy_seconds = timed(lambda: candidates(units, units, TAU, upper_triangle=True))
     true = (left < right) & (cosines(vectors, vectors, (left, right)) >= TAU)
     found = read_pairs(path)
     keys = [np.sort(a * len(vectors) + b) for a, b in (found, (left[true], right[true]))]

@@ -1,12 +1,15 @@
 """Statements over more vectors than the memory limit holds. Needs about 50 GB of disk."""
 
 import shutil
+import signal
+import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from harness import SCRATCH, Process, markdown, sieve, vector_table
+from harness import SCRATCH, SIEVE, Process, markdown, sieve, timed, vector_table
 from synthetic import CHUNK, chunks
 from workloads import parquet_file
 
@@ -24,6 +27,16 @@ def synthetic(rows: int) -> Path:
     return path
 
 
+def seconds_to_stop(path: Path, after: float) -> float:
+    """From Ctrl-C to the end of the process, which first waits for its tasks."""
+    with subprocess.Popen([SIEVE, "dedup", path, "--tau", "0.95", "--window", "exact"]) as process:
+        time.sleep(after)
+        process.send_signal(signal.SIGINT)
+        code, seconds = timed(process.wait)
+    assert code == 130, "it was not running"
+    return seconds
+
+
 def main() -> None:
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir()
@@ -37,6 +50,8 @@ def main() -> None:
     report("dedup of `code`", "none", sieve("dedup", code, "--tau", 0.95, "-o", outputs[0]))
     report("dedup of `code`", "512M", sieve("dedup", code, "--tau", 0.95, "-o", outputs[1], "-m", "512M"))
     assert pq.read_table(outputs[0]).equals(pq.read_table(outputs[1])), "the limit changed the output"
+    slowest = max(seconds_to_stop(code, after) for after in (0.5, 1.5, 3, 5, 8))
+    print(f"The slowest of five interrupts took {slowest:.2f} s\n", flush=True)
     for rows in (1_000_000, 10_000_000):
         path = synthetic(rows)
         report(

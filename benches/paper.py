@@ -14,13 +14,11 @@ from pathlib import Path
 
 import lance
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 import paper_report
-from harness import SCRATCH, Statement, sieve, vector_table
-from splits import Split, lance_partitions, real_split
-from synthetic import CHUNK, chunks
+from harness import SCRATCH, Statement
+from splits import SYNTHETIC, Split, real_split, synthetic_split
 from truth import best_scores, recall
 
 QUERIES = 100_000
@@ -32,8 +30,6 @@ BATCH_SIZES = (1, 10, 100, 1000, 10_000, QUERIES)
 THRESHOLDS = (0.1, 0.3, 0.5, 0.7, 0.85, 0.95)
 KS = (5, 10, 20, 50)
 PROBES = (2, 4, 6, 8, 12, 16, 24)
-# The share of rows in groups, and the exponent of their sizes.
-SYNTHETIC = {"sparse": (0.09, 3.0), "dense": (0.70, 2.0)}
 
 HNSW_BUILD = """
 import lance, sys
@@ -42,18 +38,6 @@ centroids = dataset.centroids(index_name="embedding_idx")
 dataset.create_index("embedding", "IVF_RQ", metric="cosine", num_bits=1, replace=True,
                      num_partitions=len(centroids), ivf_centroids=centroids)
 """
-
-
-def synthetic_split(name: str) -> Split:
-    split = Split(name, 0.93)
-    if not split.queries.exists():
-        parts = chunks(1_000_000 + QUERIES, 768, *SYNTHETIC[name])
-        queries = vector_table(next(parts))
-        batches = (batch for at, part in enumerate(parts) for batch in vector_table(part, at * CHUNK).to_batches())
-        lance.write_dataset(pa.RecordBatchReader.from_batches(queries.schema, batches), split.corpus, mode="overwrite")
-        sieve("-c", f"CREATE INDEX ON '{split.corpus}' (embedding) WITH (partitions = {lance_partitions(10**6)})")
-        pq.write_table(queries, split.queries)
-    return split
 
 
 @dataclass

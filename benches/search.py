@@ -1,104 +1,175 @@
-"""vector_search against Lance and Faiss: held-out queries, k = 10, warm indexes.
+"""vector_search against Faiss and Lance, each tuned to a recall. Writes docs/images/search.png.
 
-python benches/search.py [code] [packages] [fashion]
+    python benches/search.py [code] [packages] [fashion] [sparse]
+
+Each workload's points are kept, so a run of some leaves those of the others in the picture.
 """
 
+import json
 import sys
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from statistics import median
+from pathlib import Path
 
-import faiss
-import lance
 import numpy as np
+import pyarrow.parquet as pq
 
-from harness import SCRATCH, THREADS, markdown, read_pairs, timed, unit
-from splits import REAL, Split, lance_partitions, real_split
+import search_plot
+from harness import SCRATCH, Statement, markdown, read_pairs, timed, unit
+from peers import K, Peer, faiss_ladders, lance_peer
+from splits import Split, load_split
 from truth import TIE, Pairs, best_scores, candidates, cosines, recall
 
-K = 10
-Result = tuple[str, Pairs, float]
+THRESHOLDS = {"code": (0.95, 0.90, 0.85), "packages": (0.90,), "fashion": (0.95,), "sparse": (0.93,)}
+TARGET = 0.995
+WINDOWS = ("1", "2", "3", "4", "6", "8", "12", "16")
+# The first queries: for NumPy's brute force, and for the peers' sweeps.
+CHECKED, SWEPT = 2048, 4000
+ROUNDS = 3
 
 
-def brute_force(split: Split, queries: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """Each query's best scores. Kept between runs, since it takes minutes."""
-    path = SCRATCH / f"{split.name}-truth.npy"
-    if not path.exists():
-        pairs = candidates(queries, base, split.tau)
-        scores = cosines(queries, base, pairs)
-        np.save(path, best_scores(len(queries), pairs[0][scores >= split.tau], scores[scores >= split.tau], K))
-    return np.load(path)
+@dataclass
+class Point:
+    family: str
+    setting: str
+    rate: float
+    recall: float
+    false_pairs: int
+
+    def row(self, ours: "Point") -> tuple[object, ...]:
+        figures = f"{self.rate:,.0f}", f"{ours.rate / self.rate:.1f}x", f"{self.recall:.4f}", self.false_pairs
+        return (f"{self.family}, {self.setting}", *figures)
 
 
-def ours(split: Split) -> Iterator[Result]:
-    script, runs = split.script(), []
-    for window, repeats in (("8", 3), ("'exact'", 1)):
-        select = (
-            f"SELECT query_id, match_id, similarity FROM vector_search(corpus, QUERIES, {split.tau}, {K}, {window})"
-        )
-        script.collect(select.replace("QUERIES", "(SELECT * FROM queries LIMIT 5000)"))
-        statements = [script.collect(select.replace("QUERIES", "queries.embedding")) for _ in range(repeats)]
-        runs.append((f"sieve, window {window}", script.save(), statements))
-    script.run()
-    for name, path, statements in runs:
-        yield name, read_pairs(path), median(statement.seconds for statement in statements)
+class Workload:
+    def __init__(self, name: str) -> None:
+        self.split, queries, self.base = load_split(name)
+        self.queries, self.taus = unit(queries), THRESHOLDS[name]
+        self.stored_queries, self.own = queries, self.split.with_default_index()
+        self.truth: dict[float, np.ndarray] = {}
+
+    def run_ours(self, split: Split, cases: list[tuple[float, str]]) -> list[tuple[Path, float]]:
+        """Each case's result and seconds, in one warm process."""
+        script, runs = split.script(), list[tuple[Statement, Path]]()
+        for tau, window in cases:
+            select = f"SELECT query_id, match_id, similarity FROM vector_search(corpus, QUERIES, {tau}, {K}, {window})"
+            warming = 20 if window == "'exact'" else 10_000
+            script.collect(select.replace("QUERIES", f"(SELECT * FROM queries LIMIT {warming})"))
+            runs.append((script.collect(select.replace("QUERIES", "queries.embedding")), script.save()))
+        script.run()
+        return [(path, statement.seconds) for statement, path in runs]
+
+    def point(self, family: str, setting: str, tau: float, count: int, pairs: Pairs, seconds: float) -> Point:
+        scores = cosines(self.stored_queries, self.base, pairs)
+        found = recall(self.truth[tau][:count], pairs[0], scores)
+        return Point(family, setting, count / seconds, found, int((scores < tau - TIE).sum()))
+
+    def ours(self, split: Split, cases: list[tuple[float, str]]) -> list[Point]:
+        family = "sieve" if split == self.own else "sieve on Lance's index"
+        return [
+            self.point(family, f"window {window}", tau, len(self.queries), read_pairs(path), seconds)
+            for (tau, window), (path, seconds) in zip(cases, self.run_ours(split, cases), strict=True)
+        ]
+
+    def peer(self, peer: Peer, tau: float, count: int) -> Point:
+        count = min(count, len(self.queries))
+        pairs, seconds = timed(partial(peer.search, self.queries[:count], tau))
+        return self.point(peer.family, peer.setting, tau, count, pairs, seconds)
+
+    def find_truth(self) -> dict[float, list[Point]]:
+        """From 'exact', which must give NumPy's scores for the first queries. Returns both as points."""
+        first, points = self.stored_queries[:CHECKED], {}
+        base = unit(self.base)
+        pairs, numpy_seconds = timed(lambda: candidates(unit(first), base, min(self.taus)))
+        scores = cosines(first, self.base, pairs)
+        runs = self.run_ours(self.own, [(tau, "'exact'") for tau in self.taus])
+        for tau, (path, seconds) in zip(self.taus, runs, strict=True):
+            found = pq.read_table(path)
+            self.truth[tau] = best_scores(len(self.queries), found[0].to_numpy(), found[2].to_numpy(), K)
+            expected = best_scores(CHECKED, pairs[0][scores >= tau], scores[scores >= tau], K)
+            assert np.allclose(self.truth[tau][:CHECKED], expected, rtol=0, atol=TIE, equal_nan=True), "not exact"
+            points[tau] = [
+                Point("sieve", "window 'exact'", len(self.queries) / seconds, 1, 0),
+                Point("NumPy", "brute force", CHECKED / numpy_seconds, 1, 0),
+            ]
+        return points
+
+    def sweep_faiss(self) -> dict[float, list[tuple[Peer, Point]]]:
+        """Climbs each ladder until it reaches the target at every threshold, or can no longer win."""
+        swept: dict[float, list[tuple[Peer, Point]]] = {tau: [] for tau in self.taus}
+        for ladder in faiss_ladders(self.split.name, self.base):
+            before = 0.0
+            for peer in ladder:
+                # Faiss finds the same neighbours whatever the threshold.
+                pairs, seconds = timed(partial(peer.search, self.queries[:SWEPT], min(self.taus)))
+                scores = cosines(self.stored_queries, self.base, pairs)
+                for tau in self.taus:
+                    found = recall(self.truth[tau][:SWEPT], pairs[0], scores)
+                    swept[tau].append((peer, Point(peer.family, peer.setting, SWEPT / seconds, found, 0)))
+                worst = min(swept[tau][-1][1].recall for tau in self.taus)
+                if worst >= TARGET + 0.002 or worst - before < 0.0001 and peer.family != "Faiss HNSW":
+                    break
+                before = worst
+        return swept
+
+    def best_peer(self, swept: list[tuple[Peer, Point]], tau: float) -> tuple[Peer, Point]:
+        """The fastest that reaches the target on all the queries, or else the most thorough."""
+        likely = sorted((p for p in swept if p[1].recall >= TARGET - 0.0005), key=lambda p: -p[1].rate)
+        tried = []
+        for peer, _ in likely[:6] or [max(swept, key=lambda p: p[1].recall)]:
+            tried.append((peer, self.peer(peer, tau, len(self.queries))))
+            if tried[-1][1].recall >= TARGET:
+                return tried[-1]
+        return max(tried, key=lambda p: p[1].recall)
 
 
-def lance_batch(split: Split, queries: np.ndarray) -> Iterator[Result]:
-    dataset = lance.dataset(split.corpus)
-
-    def search(nprobe: int, ids: np.ndarray) -> np.ndarray:
-        # A quantised cosine index measures 2 - 2 cos.
-        nearest = dict(
-            column="embedding", q=queries[ids], k=K, nprobes=nprobe, distance_range=(None, 2 - 2 * split.tau)
-        )
-        found = dataset.to_table(columns=[], with_row_id=True, nearest=nearest)
-        return np.stack([ids[found["query_index"].to_numpy()], found["_rowid"].to_numpy().astype(np.int64)])
-
-    def search_all(nprobe: int) -> np.ndarray:
-        # One call scores on one thread.
-        with ThreadPoolExecutor(THREADS) as pool:
-            return np.hstack(list(pool.map(partial(search, nprobe), np.array_split(np.arange(len(queries)), THREADS))))
-
-    assert len(dataset.get_fragments()) == 1, "row ids are taken for positions"
-    search(lance_partitions(dataset.count_rows()), np.arange(200))
-    for nprobe in (90, 8):
-        pairs, seconds = timed(partial(search_all, nprobe))
-        yield f"Lance IVF_RQ7, nprobe {nprobe}", (pairs[0], pairs[1]), seconds
+def fastest(points: list[Point]) -> Point:
+    return max(points, key=lambda point: point.rate)
 
 
-def faiss_fast_scan(tau: float, queries: np.ndarray, base: np.ndarray) -> Iterator[Result]:
-    queries, base = unit(queries), unit(base)
-    same = lance_partitions(len(base))
-    for lists, refine in ((same, 4), (max(same * 4, min(1024, len(base) // 512)), 16)):
-        index = faiss.index_factory(base.shape[1], f"IVF{lists},PQ{base.shape[1] // 2}x4fs,RFlat")
-        index.train(base)
-        index.add(base)
-        index.k_factor = refine
-        faiss.extract_index_ivf(index).nprobe = 8
-        index.search(queries[:1000], K)
-        (distances, rows), seconds = timed(partial(index.search, queries, K))
-        near = (distances <= 2 - 2 * tau) & (rows >= 0)
-        yield f"Faiss fast scan, {lists} lists, nprobe 8, refine {refine}x", (np.nonzero(near)[0], rows[near]), seconds
+def run(name: str) -> dict[float, list[Point]]:
+    w = Workload(name)
+    points, swept = w.find_truth(), w.sweep_faiss()
+    cases = [(tau, window) for tau in w.taus for window in WINDOWS]
+    for (tau, _), point in zip(cases, w.ours(w.own, cases), strict=True):
+        points[tau].append(point)
+    windows = {
+        tau: next((p for p in points[tau][2:] if p.recall >= TARGET), points[tau][0]).setting.split()[1]
+        for tau in w.taus
+    }
+    rivals = {tau: w.best_peer(swept[tau], tau) for tau in w.taus}
 
+    # In turns, so that a slow spell of the machine falls on both sides.
+    turns: dict[float, list[tuple[Point, Point, Point]]] = {tau: [] for tau in w.taus}
+    for turn in range(ROUNDS):
+        ours = w.ours(w.own, [(tau, window) for tau in w.taus for window in (windows[tau], "8")])
+        for tau, tuned, default in zip(w.taus, ours[::2], ours[1::2], strict=True):
+            peer, first = rivals[tau]
+            turns[tau].append((tuned, default, w.peer(peer, tau, len(w.queries)) if turn else first))
 
-def run(name: str) -> None:
-    split, queries, base = real_split(name)
-    truth = brute_force(split, queries, base)
-    results = [*ours(split), *lance_batch(split, queries), *faiss_fast_scan(split.tau, queries, base)]
-    rows = []
-    for method, pairs, seconds in results:
-        scores = cosines(queries, base, pairs)
-        if "exact" in method:
-            found = best_scores(len(queries), pairs[0], scores, K)
-            assert np.allclose(found, truth, rtol=0, atol=TIE, equal_nan=True), "'exact' is not brute force"
-        speed, ratio = f"{len(queries) / seconds:,.0f}", f"{seconds / results[0][2]:.1f}x"
-        rows.append((method, speed, ratio, f"{recall(truth, pairs[0], scores):.4f}", (scores < split.tau - TIE).sum()))
-    print(f"`{name}`: {len(base):,} x {base.shape[1]}, {len(queries):,} queries, tau {split.tau}\n")
-    print(markdown(("Method", "Queries/s", "Time over ours", "Recall", "Pairs below tau"), rows), flush=True)
+    top = w.taus[0]
+    shared = fastest(w.ours(w.split, [(top, "8")] * ROUNDS))
+    # The paper's baseline takes all the queries of its real workload.
+    baseline = w.peer(lance_peer(w.split.corpus, "Lance", 90), top, len(w.queries) if name != "sparse" else SWEPT)
+    lances = [lance_peer(w.own.corpus, "Lance", nprobe, refine) for nprobe, refine in ((4, None), (8, None), (8, 2))]
+    for tau in w.taus:
+        best, default, rival = (fastest(list(side)) for side in zip(*turns[tau], strict=True))
+        lance_points = [w.peer(peer, tau, SWEPT // 2) for peer in lances]
+        rows = [best, *([default] if default.setting != best.setting else []), rival]
+        rows += [lance_points[1], *points[tau][:2]]
+        if tau == top:
+            rows += [shared, replace(baseline, family="Lance on its own index")]
+        print(f"`{name}`: {len(w.base):,} x {w.base.shape[1]}, {len(w.queries):,} queries, tau {tau}\n")
+        header = ("Method", "Queries/s", "Time over ours", "Recall", "Pairs below tau")
+        print(markdown(header, [point.row(best) for point in rows]), flush=True)
+        points[tau] += [*(point for _, point in swept[tau]), *lance_points]
+    return points
 
 
 if __name__ == "__main__":
-    for workload in sys.argv[1:] or REAL:
-        run(workload)
+    paths = {name: SCRATCH / f"search-{name}.json" for name in THRESHOLDS}
+    for workload in sys.argv[1:] or THRESHOLDS:
+        panels = {f"{workload}, tau {tau}": list(map(asdict, points)) for tau, points in run(workload).items()}
+        paths[workload].write_text(json.dumps(panels))
+    kept = [json.loads(path.read_text()) for path in paths.values() if path.exists()]
+    search_plot.draw({title: points for panels in kept for title, points in panels.items()}, TARGET)

@@ -1,31 +1,46 @@
 """A workload split into held-out queries and an indexed Lance corpus."""
 
-from dataclasses import dataclass
+import os
+import shutil
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import lance
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
-from harness import SCRATCH, Script, read_vectors, timed, vector_table
+from harness import SCRATCH, Script, read_vectors, sieve, timed, vector_table
+from synthetic import CHUNK, chunks
 from workloads import parquet_file
 
 # The threshold, and how many queries are held out.
 REAL = {"code": (0.95, 100_000), "packages": (0.90, 10_000), "fashion": (0.95, 10_000)}
+# The share of rows in groups, and the exponent of their sizes.
+SYNTHETIC = {"sparse": (0.09, 3.0), "dense": (0.70, 2.0)}
 
 
 @dataclass
 class Split:
     name: str
     tau: float
+    variant: str = ""
 
     @property
     def corpus(self) -> Path:
-        return SCRATCH / f"{self.name}.lance"
+        return SCRATCH / f"{self.name}{self.variant}.lance"
 
     @property
     def queries(self) -> Path:
         return SCRATCH / f"{self.name}-queries.parquet"
+
+    def with_default_index(self) -> "Split":
+        """The same rows under the index that a plain CREATE INDEX makes."""
+        own = replace(self, variant="-default")
+        shutil.rmtree(own.corpus, ignore_errors=True)
+        shutil.copytree(self.corpus, own.corpus, copy_function=os.link)
+        sieve("-c", f"DROP INDEX embedding_idx ON '{own.corpus}'; CREATE INDEX ON '{own.corpus}' (embedding)")
+        return own
 
     def script(self) -> Script:
         """One that has the tables `corpus` and `queries`."""
@@ -60,3 +75,25 @@ def real_split(name: str) -> tuple[Split, np.ndarray, np.ndarray]:
         stock_index(lance.write_dataset(vector_table(base), split.corpus, mode="overwrite"))
         pq.write_table(vector_table(queries), split.queries)
     return split, queries, base
+
+
+def synthetic_split(name: str) -> Split:
+    split = Split(name, 0.93)
+    if not split.queries.exists():
+        parts = chunks(1_000_000 + CHUNK, 768, *SYNTHETIC[name])
+        queries = vector_table(next(parts))
+        batches = (batch for at, part in enumerate(parts) for batch in vector_table(part, at * CHUNK).to_batches())
+        lance.write_dataset(pa.RecordBatchReader.from_batches(queries.schema, batches), split.corpus, mode="overwrite")
+        sieve("-c", f"CREATE INDEX ON '{split.corpus}' (embedding) WITH (partitions = {lance_partitions(10**6)})")
+        pq.write_table(queries, split.queries)
+    return split
+
+
+def load_split(name: str) -> tuple[Split, np.ndarray, np.ndarray]:
+    """As `real_split`, for any workload."""
+    if name in REAL:
+        return real_split(name)
+    split = synthetic_split(name)
+    batches = lance.dataset(split.corpus).to_batches(columns=["embedding"])
+    base = np.concatenate([batch[0].flatten().to_numpy().reshape(len(batch), -1) for batch in batches])
+    return split, read_vectors(split.queries), base

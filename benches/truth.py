@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from harness import unit
-
 # Two float64 cosines of one pair differ by less.
 TIE = 1e-9
 # And a float32 product from either.
@@ -22,8 +20,7 @@ def cosines(queries: np.ndarray, base: np.ndarray, pairs: Pairs) -> np.ndarray:
 
 
 def candidates(queries: np.ndarray, base: np.ndarray, tau: float, upper_triangle: bool = False) -> Pairs:
-    """A superset of the pairs that reach tau, by a blocked float32 product."""
-    queries, base = unit(queries), unit(base)
+    """A superset of the pairs that reach tau, by a blocked float32 product of unit vectors."""
     lefts, rights = [], []
     for left in range(0, len(queries), 2048):
         for right in range(left if upper_triangle else 0, len(base), 2048):

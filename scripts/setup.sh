@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the system packages that a build lacks. With `benchmarks`, also what those need.
+# Installs the system packages that a build lacks. With `benchmarks` or `neon`, also what those need.
 set -euo pipefail
 
 has() { command -v "$1" >/dev/null; }
@@ -20,6 +20,11 @@ python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
 if [ "${1:-}" = benchmarks ]; then
   # The workloads are made from Debian packages, so the lists must be fresh too.
   missing+=(time)
+fi
+if [ "${1:-}" = neon ]; then
+  rustup target add aarch64-unknown-linux-gnu
+  has qemu-aarch64 || missing+=(qemu-user)
+  has aarch64-linux-gnu-gcc || missing+=(gcc-aarch64-linux-gnu libc6-dev-arm64-cross)
 fi
 [ ${#missing[@]} -gt 0 ] || exit 0
 

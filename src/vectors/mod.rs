@@ -1,11 +1,15 @@
 //! Vectors between Arrow and the kernel: decoded columns, and sets of their rows.
 
 mod column;
+mod file;
+mod row_set;
 mod rows;
 mod types;
 
 pub(crate) use column::Vectors;
-pub(crate) use rows::{MemoryRows, Place, RowReader, RowSet, VectorFile};
+pub(crate) use file::VectorFile;
+pub(crate) use row_set::{RowReader, RowSet};
+pub(crate) use rows::{MemoryRows, Place};
 pub(crate) use types::{check_lengths, element_type, fixed_length, is_vector, vector_columns};
 
 use crate::kernel::Vector;

@@ -1,6 +1,6 @@
 //! A cluster gives the rows that one process does.
 
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use datafusion::prelude::SessionContext;
@@ -72,6 +72,9 @@ async fn both_splits_give_the_local_rows() {
             let sql = format!("SELECT * FROM vector_search({call}");
             assert_same_as_local(&ctx, &sql, &["ClusterExec", &format!("split={split}")]).await;
         }
+        let pairs =
+            format!("SELECT query_id, match_id FROM vector_search([{a}, {c}], v, 0.8, NULL)");
+        assert_same_as_local(&ctx, &pairs, &["ClusterExec"]).await;
         let sql = format!(
             "SELECT similarity, rank FROM vector_search([{a}, {b}, {c}], v, 0.8, 4, 'exact')"
         );
@@ -208,6 +211,53 @@ async fn one_partition_of_queries_spreads_and_settings_arrive_and_an_index_is_bu
         assert_contains(&log, "scheduler=serial, kernel=portable");
         assert_eq!(log.matches("opening transient").count(), 1);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_limit_stops_the_tasks_even_among_identical_rows() {
+    let (cluster, folder) = (Cluster::start(2), Folder::new());
+    let (ctx, path) = (cluster.session().await, folder.path("t.parquet"));
+    write_parquet(&path, &batch(&vec![Some(vec![1.0, 2.0]); 50_000], 0));
+    // There are billions of pairs.
+    for table in [format!("'{path}'"), format!("['{path}', '{path}']")] {
+        for rest in ["LIMIT 100 OFFSET 7", "WHERE match_id % 2 = 0 LIMIT 100"] {
+            let sql = format!(
+                "SELECT query_id, match_id FROM vector_search({table}, v, 0.9, NULL) {rest}"
+            );
+            let found = tokio::time::timeout(Duration::from_secs(100), lines(&ctx, &sql)).await;
+            assert_eq!(found.unwrap().len(), 100);
+        }
+    }
+}
+
+#[test]
+fn an_interrupt_cancels_the_job() {
+    let (cluster, folder) = (Cluster::start(1), Folder::new());
+    write_parquet(folder.path("t.parquet"), &batch(&rows(9, 200_000, 16), 0));
+    // It would keep the only core for many minutes.
+    let slow = "SELECT count(*) FROM vector_search('t.parquet', v, 0, 1000, 'exact')";
+    let mut client = folder
+        .command(&["--cluster", &cluster.url, "-c", slow])
+        .spawn()
+        .unwrap();
+    wait_until("it runs", || cluster.log(1).contains("opening"));
+    succeed(Command::new("sh").args(["-c", &format!("kill -INT {}", client.id())]));
+    assert_eq!(client.wait().unwrap().code(), Some(130));
+    let mut next = folder
+        .command(&[
+            "--cluster",
+            &cluster.url,
+            "-c",
+            "SELECT max(id + 1) FROM 't.parquet'",
+        ])
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
+    wait_until("the core is free", || {
+        next.try_wait()
+            .unwrap()
+            .is_some_and(|status| status.success())
+    });
 }
 
 #[tokio::test(flavor = "multi_thread")]

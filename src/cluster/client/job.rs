@@ -5,7 +5,7 @@
 //! out until all have been fetched, so none is given twice.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ballista_core::client::BallistaClient;
 use ballista_core::extension::SessionConfigHelperExt;
@@ -115,7 +115,7 @@ impl Job {
 
     /// Where the results are.
     async fn wait(&self) -> Result<Vec<PartitionLocation>, Failure> {
-        let mut pause = Duration::from_millis(2);
+        let (mut pause, started) = (Duration::from_millis(2), Instant::now());
         loop {
             tokio::time::sleep(pause).await;
             pause = (pause * 3 / 2).min(Duration::from_millis(50));
@@ -136,7 +136,7 @@ impl Job {
                 Some(job_status::Status::Failed(job)) => return Err(failure_of(&job.error)),
                 Some(_) => {}
                 // A scheduler knows of a job soon after it takes it, and forgets it on restart.
-                None if pause < Duration::from_millis(50) => {}
+                None if started.elapsed().as_secs() < SILENCE_SECONDS => {}
                 None => {
                     return Err(Failure::Lost(
                         "the scheduler has forgotten the job".to_owned(),

@@ -8,6 +8,8 @@ use datafusion::common::{Result, plan_err};
 use datafusion::physical_expr::expressions::col;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
+use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
@@ -17,8 +19,9 @@ use crate::cluster::tasks::{Relation, Task, check_source, scan};
 use crate::config::{Settings, Split};
 use crate::formats::ScanExec;
 use crate::physical_plan::{
-    GroupEdges, JoinMode, QuerySource, SearchSpec, ThresholdIvfExec, WholeInputExec,
+    GroupEdges, JoinMode, Output, QuerySource, SearchSpec, ThresholdIvfExec, WholeInputExec,
 };
+use crate::search::Keep;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -69,9 +72,40 @@ pub(super) fn of(plan: &Plan, settings: &Settings) -> Result<Plan> {
         );
     }
     check_source(&**plan)?;
-    Ok(Arc::clone(plan)
-        .map_children(|child| of(&child, settings).map(Transformed::yes))?
-        .data)
+    limit_each_task(
+        Arc::clone(plan)
+            .map_children(|child| of(&child, settings).map(Transformed::yes))?
+            .data,
+    )
+}
+
+/// A stage runs to its end before the next begins, so a LIMIT must stop the tasks below it too.
+fn limit_each_task(plan: Plan) -> Result<Plan> {
+    let ("FilterExec" | "GlobalLimitExec" | "LocalLimitExec", Some(fetch)) =
+        (plan.name(), plan.fetch())
+    else {
+        return Ok(plan);
+    };
+    let input = spread(Arc::clone(plan.children()[0]))?;
+    if input.output_partitioning().partition_count() == plan.output_partitioning().partition_count()
+    {
+        return Ok(plan);
+    }
+    let (skip, each): (_, Plan) = match plan.downcast_ref::<GlobalLimitExec>() {
+        Some(limit) => (
+            limit.skip(),
+            Arc::new(LocalLimitExec::new(
+                input,
+                limit.skip().saturating_add(fetch),
+            )),
+        ),
+        None => (0, plan.with_new_children(vec![input])?),
+    };
+    Ok(Arc::new(GlobalLimitExec::new(
+        coalesce(each),
+        skip,
+        Some(fetch),
+    )))
 }
 
 /// The same rows in any partitions: without a last coalesce, if only row-by-row operators follow it.
@@ -139,6 +173,18 @@ fn by_shards(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Resul
         &merge::with_keys(&spec.schema),
         explain(Split::Shards, spec),
     )?;
+    if spec.params.keep == Keep::All && !spec.outputs.contains(&Output::Rank) {
+        // There is nothing to merge.
+        let own = spec
+            .schema
+            .fields()
+            .iter()
+            .map(|field| Ok((col(field.name(), &spec.schema)?, field.name().clone())));
+        return Ok(Arc::new(ProjectionExec::try_new(
+            own.collect::<Result<Vec<_>>>()?,
+            shards,
+        )?));
+    }
     let by_query = repartition(shards, merge::QUERY_KEY, settings.tasks)?;
     Task::Merge(MergeTask::new(spec)).over(by_query, &spec.schema, Vec::new())
 }

@@ -31,9 +31,11 @@ pub async fn write(
     let (schema, blame) = (rows.schema(), |error: ParquetError| blame(error.into()));
     let writer = ArrowWriter::try_new(out, Arc::clone(&schema), Some(properties(&schema)?))?;
     let (mut writer, factory) = writer.into_serialized_writer()?;
-    let groups = stream::try_unfold(rows.fuse(), |mut rows| async move {
+    let groups = stream::try_unfold((rows.fuse(), 0), |(mut rows, count)| async move {
+        // They grow, since a file holds at most 32,767.
+        let wanted = GROUP_BYTES * (1 + count / 2048);
         let (mut batches, mut bytes) = (Vec::new(), 0);
-        while bytes < GROUP_BYTES
+        while bytes < wanted
             && let Some(batch) = rows.try_next().await?
         {
             bytes += batch.get_array_memory_size();
@@ -41,7 +43,7 @@ pub async fn write(
             // The next batch is usually ready, and a signal needs a turn.
             tokio::task::yield_now().await;
         }
-        Ok::<_, DataFusionError>((bytes > 0).then_some((batches, rows)))
+        Ok::<_, DataFusionError>((bytes > 0).then_some((batches, (rows, count + 1))))
     });
     let encode = |(at, batches): (usize, Result<Vec<RecordBatch>>)| {
         let columns = factory.create_column_writers(at);
