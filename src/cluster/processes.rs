@@ -8,13 +8,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballista_core::config::TaskSchedulingPolicy;
+use ballista_core::error::BallistaError;
 use ballista_core::extension::SessionConfigExt;
 use ballista_core::registry::BallistaFunctionRegistry;
+use ballista_core::serde::protobuf::UpdateTaskStatusParams;
+use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpc;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 use ballista_scheduler::cluster::memory::{InMemoryClusterState, InMemoryJobState};
 use ballista_scheduler::cluster::{BallistaCluster, ClusterState};
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service};
+use ballista_scheduler::scheduler_server::SchedulerServer;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
@@ -109,22 +113,37 @@ impl Scheduler {
             create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config))
                 .await
                 .map_err(failure)?;
-        let cancel_abandoned_jobs = async {
-            loop {
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                if executors.executor_heartbeats().is_empty() {
-                    for job in server.state.task_manager.get_running_job_cache().keys() {
-                        server.cancel_job(job.clone()).await?;
-                    }
-                }
-            }
-        };
         log::info!("scheduler listening on df://{address}");
         let outcome = tokio::select! {
             outcome = start_grpc_service(address, server.clone()) => outcome,
-            outcome = cancel_abandoned_jobs => outcome,
+            outcome = keep_jobs_moving(&server, &executors) => outcome,
         };
         outcome.map_err(failure)
+    }
+}
+
+/// Ballista 54.1 takes back a dead executor's tasks, but offers them to the others only when one of
+/// those next reports. So an empty report is made for one. With none left, the jobs are cancelled.
+async fn keep_jobs_moving(
+    server: &SchedulerServer<LogicalPlanNode, PhysicalPlanNode>,
+    executors: &InMemoryClusterState,
+) -> Result<(), BallistaError> {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        match executors.executor_heartbeats().into_keys().next() {
+            Some(executor_id) => {
+                let report = UpdateTaskStatusParams {
+                    executor_id,
+                    task_status: Vec::new(),
+                };
+                SchedulerGrpc::update_task_status(server, tonic::Request::new(report)).await?;
+            }
+            None => {
+                for job in server.state.task_manager.get_running_job_cache().keys() {
+                    server.cancel_job(job.clone()).await?;
+                }
+            }
+        }
     }
 }
 

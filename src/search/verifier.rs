@@ -32,7 +32,7 @@ impl Verifier<'_> {
     fn verify(&mut self, at: usize, distinct: usize) -> Result<Next> {
         let (search, Probe { block, query, rank }) = (self.search, &self.probes[at]);
         let (query, first_row) = (*query as usize, search.shards[self.route.shard].first_row);
-        if block.overflowed.load(Ordering::Relaxed) {
+        if block.overflowed.load(Ordering::Relaxed) || search.abandoned.load(Ordering::Relaxed) {
             return Ok(Next::Stop);
         }
         let copies = self

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::ListArray;
+use datafusion::arrow::array::{ListArray, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, FieldRef, Float64Type};
-use datafusion::common::{DFSchema, Result, ScalarValue, TableReference, plan_err};
+use datafusion::common::{DFSchema, Result, TableReference, plan_err};
+use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::logical_expr::binary::comparison_coercion;
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::logical_expr::{ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast, lit};
+use datafusion::logical_expr::{ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast};
 use datafusion::sql::sqlparser::ast::{
     Expr as SqlExpr, Ident, ObjectName, TableFactor, UnaryOperator, Value,
 };
@@ -187,10 +188,14 @@ pub(super) fn single_vector(
     expr: SqlExpr,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<Relation> {
-    let vector = match number_list(&expr) {
-        Some(list) => lit(list),
-        None => context.sql_to_expr(expr.clone(), &DFSchema::empty())?,
-    };
+    if let Some(list) = number_list(&expr) {
+        let row = RecordBatch::try_from_iter([("vector", Arc::new(list) as _)])?;
+        let table = provider_as_source(Arc::new(MemTable::try_new(row.schema(), vec![vec![row]])?));
+        return Ok(Relation::unnamed(
+            LogicalPlanBuilder::scan("query", table, None)?.build()?,
+        ));
+    }
+    let vector = context.sql_to_expr(expr.clone(), &DFSchema::empty())?;
     let data_type = vector.get_type(&DFSchema::empty());
     if data_type.is_ok_and(|data_type| !is_vector(&data_type) && data_type != DataType::Null) {
         return plan_err!(
@@ -203,8 +208,8 @@ pub(super) fn single_vector(
     ))
 }
 
-/// `[0.1, -0.2]` as one value. Planning an expression for each number takes longer than a search.
-fn number_list(expr: &SqlExpr) -> Option<ScalarValue> {
+/// `[0.1, -0.2]` as data. As an expression, it would take longer to plan than to search for.
+fn number_list(expr: &SqlExpr) -> Option<ListArray> {
     fn number(expr: &SqlExpr) -> Option<f64> {
         match expr {
             SqlExpr::Value(value) => match &value.value {
@@ -222,9 +227,9 @@ fn number_list(expr: &SqlExpr) -> Option<ScalarValue> {
         return None;
     };
     let numbers: Vec<f64> = list.elem.iter().map(number).collect::<Option<_>>()?;
-    let list =
-        ListArray::from_iter_primitive::<Float64Type, _, _>([Some(numbers.into_iter().map(Some))]);
-    Some(ScalarValue::List(Arc::new(list)))
+    Some(ListArray::from_iter_primitive::<Float64Type, _, _>([Some(
+        numbers.into_iter().map(Some),
+    )]))
 }
 
 /// Fails if the types alone show that the two columns' vectors differ in length.

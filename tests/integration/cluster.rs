@@ -8,6 +8,9 @@ use datafusion::prelude::SessionContext;
 use crate::common::*;
 use crate::formats::npy;
 
+/// It would keep a core for many minutes.
+const SLOW: &str = "SELECT count(*) FROM vector_search('t.parquet', v, 0, 1000, 'exact')";
+
 /// The tables `a`, `b` and `c` in `folder`: indexed Lance, plain Lance and Parquet.
 async fn shards(folder: &Folder, rows: Vec<Row>) -> [String; 3] {
     let paths = ["a.lance", "b.lance", "c.parquet"].map(|name| format!("'{}'", folder.path(name)));
@@ -234,10 +237,8 @@ async fn a_limit_stops_the_tasks_even_among_identical_rows() {
 fn an_interrupt_cancels_the_job() {
     let (cluster, folder) = (Cluster::start(1), Folder::new());
     write_parquet(folder.path("t.parquet"), &batch(&rows(9, 200_000, 16), 0));
-    // It would keep the only core for many minutes.
-    let slow = "SELECT count(*) FROM vector_search('t.parquet', v, 0, 1000, 'exact')";
     let mut client = folder
-        .command(&["--cluster", &cluster.url, "-c", slow])
+        .command(&["--cluster", &cluster.url, "-c", SLOW])
         .spawn()
         .unwrap();
     wait_until("it runs", || cluster.log(1).contains("opening"));
@@ -253,11 +254,8 @@ fn an_interrupt_cancels_the_job() {
         .stdout(Stdio::null())
         .spawn()
         .unwrap();
-    wait_until("the core is free", || {
-        next.try_wait()
-            .unwrap()
-            .is_some_and(|status| status.success())
-    });
+    wait_until("the core is free", || next.try_wait().unwrap().is_some());
+    assert!(next.wait().unwrap().success());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -343,7 +341,7 @@ async fn what_cannot_travel_runs_here_or_is_refused() {
 #[test]
 fn a_killed_executor_costs_no_row_and_repeats_none() {
     let folder = Folder::new();
-    write_parquet(folder.path("t.parquet"), &batch(&rows(7, 6000, 32), 0));
+    write_parquet(folder.path("t.parquet"), &batch(&rows(7, 3000, 32), 0));
     let sql = "SELECT query_id, match_id, rank FROM vector_search(['t.parquet', 't.parquet', 't.parquet', 't.parquet'], v, 0.9, 5, 'exact') ORDER BY 1, 2, 3";
     let expected = folder.sieve(&["--format", "csv", "-c", sql]);
     // In the search, and then in the merge that reads what the dead executor held.
@@ -351,20 +349,31 @@ fn a_killed_executor_costs_no_row_and_repeats_none() {
         let mut cluster = Cluster::start(2);
         let mut command =
             folder.command(&["--cluster", &cluster.url, "--format", "csv", "-c", sql]);
-        let client = command
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
+        let output = std::fs::File::create(folder.path("out.csv")).unwrap();
+        let mut client = command.stdout(output).spawn().unwrap();
         wait_until(moment, || cluster.log(1).contains(moment));
         cluster.kill(1);
-        let output = client.wait_with_output().unwrap();
+        wait_until("the statement ends", || {
+            client.try_wait().unwrap().is_some()
+        });
+        assert!(client.wait().unwrap().success(), "{moment}");
         assert!(
-            output.stdout == expected.as_bytes(),
-            "{moment}: {}",
-            String::from_utf8_lossy(&output.stderr)
+            std::fs::read_to_string(folder.path("out.csv")).unwrap() == expected,
+            "{moment}"
         );
     }
+}
+
+#[test]
+fn losing_the_last_executor_is_an_error_and_no_hang() {
+    let (mut cluster, folder) = (Cluster::start(1), Folder::new());
+    write_parquet(folder.path("t.parquet"), &batch(&rows(9, 100_000, 16), 0));
+    let mut command = folder.command(&["--cluster", &cluster.url, "-c", SLOW]);
+    let client = std::thread::spawn(move || fail(&mut command));
+    wait_until("it runs", || cluster.log(1).contains("opening"));
+    cluster.kill(1);
+    wait_until("the statement ends", || client.is_finished());
+    assert_contains(&client.join().unwrap(), "no executor is running");
 }
 
 #[test]

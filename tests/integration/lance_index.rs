@@ -422,7 +422,7 @@ async fn partitions_load_when_needed_and_stay_and_scans_use_every_core() {
     let scan = format!("SELECT count(DISTINCT id), sum(id) FROM '{path}'");
     assert_contains(
         &physical_plan(&ctx, &scan).await,
-        "partition_sizes=3, projection=[id]",
+        "ScanExec: parts=3, projection=[id]",
     );
     let total: usize = (0..25_000).filter(|id| id % 1000 != 999).sum();
     assert_eq!(text(&ctx, &scan).await, format!("24975 {total}"));

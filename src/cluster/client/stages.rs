@@ -55,6 +55,9 @@ pub(super) fn of(plan: &Plan, settings: &Settings) -> Result<Plan> {
         let children: Vec<Plan> = plan.children().into_iter().cloned().collect();
         return split(&search.spec, &children, settings).map(coalesce);
     }
+    if let Some(narrowed) = project_before_limit(plan)? {
+        return of(&narrowed, settings);
+    }
     if WholeInputExec::job::<GroupEdges>(&**plan).is_some() {
         return groups(spread(of(plan.children()[0], settings)?)?, &plan.schema());
     }
@@ -77,6 +80,22 @@ pub(super) fn of(plan: &Plan, settings: &Settings) -> Result<Plan> {
             .map_children(|child| of(&child, settings).map(Transformed::yes))?
             .data,
     )
+}
+
+/// DataFusion leaves a projection above a limit, where a search cannot see that its ranks are not
+/// wanted. Ranks need a merge, which no limit can stop.
+fn project_before_limit(plan: &Plan) -> Result<Option<Plan>> {
+    if let Some(projection) = plan.downcast_ref::<ProjectionExec>()
+        && let Some(limit) = projection.input().downcast_ref::<GlobalLimitExec>()
+        && limit.input().is::<ThresholdIvfExec>()
+    {
+        let below = ProjectionExec::try_new(projection.expr().to_vec(), Arc::clone(limit.input()))?;
+        let narrowed = limit.input().try_swapping_with_projection(&below)?;
+        return Ok(narrowed.map(|search| {
+            Arc::new(GlobalLimitExec::new(search, limit.skip(), limit.fetch())) as Plan
+        }));
+    }
+    Ok(None)
 }
 
 /// A stage runs to its end before the next begins, so a LIMIT must stop the tasks below it too.
