@@ -125,22 +125,25 @@ impl SketchModel {
     }
 
     fn surviving_share(&self, kernel: Kernel, sketcher: &Sketcher, tau: f64) -> f64 {
+        /// At a low threshold nearly all pairs survive, and counting on would only take time.
+        const ENOUGH: usize = 20_000;
         let mut sketches = sketcher.empty(self.sample.len());
         sketcher.sketch(kernel, &self.sample, &mut sketches);
         let rows = 0..sketches.len();
         let queries: Vec<_> = rows.map(|row| (&sketches, row)).collect();
-        let mut survivors = 0_usize;
-        PackedSketches::new(sketches.clone()).screen(
-            kernel,
-            sketcher,
-            &queries,
-            tau,
-            |query, row| {
-                survivors += usize::from(query != row);
+        let (packed, mut survivors, mut pairs) =
+            (PackedSketches::new(sketches.clone()), 0_usize, 0);
+        for queries in queries.chunks(96) {
+            packed.screen(kernel, sketcher, queries, tau, |query, row| {
+                survivors += usize::from(queries[query].1 != row);
                 Next::Continue
-            },
-        );
-        survivors as f64 / (queries.len() * sketches.len()).max(1) as f64
+            });
+            pairs += queries.len() * sketches.len();
+            if survivors >= ENOUGH {
+                break;
+            }
+        }
+        survivors as f64 / pairs.max(1) as f64
     }
 }
 

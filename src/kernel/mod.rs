@@ -27,6 +27,7 @@ mod vector;
 
 pub(crate) use basis::SketchModel;
 pub(crate) use centroids::Centroids;
+pub(crate) use packed::TILE_ROWS;
 pub(crate) use screen::PackedSketches;
 pub(crate) use sketch::{Sketcher, Sketches};
 pub(crate) use survivors::{Next, Visitor};
@@ -70,7 +71,7 @@ trait Isa: Copy {
     fn find_survivors<const Q: usize>(
         self,
         queries: &Tile,
-        limits: &[i32; packed::TILE_ROWS],
+        limits: &[i32; TILE_ROWS],
         rows: &Packed,
         bias: &[Lanes],
         first_block: usize,

@@ -8,7 +8,7 @@ use bytemuck::{Pod, Zeroable};
 /// Rows in a block of the packed operand: four AVX-512 registers.
 pub(super) const BLOCK_ROWS: usize = 64;
 /// Rows in a tile of the other operand. Six by four accumulators fill 24 of the 32 registers.
-pub(super) const TILE_ROWS: usize = 6;
+pub(crate) const TILE_ROWS: usize = 6;
 
 /// One word from each row of a block.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]

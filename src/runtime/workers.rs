@@ -32,9 +32,14 @@ impl Workers {
         self.count
     }
 
+    /// Waits for a core, which is free again when this is dropped.
+    pub async fn core(&self) -> impl Send {
+        self.cores.acquire().await
+    }
+
     /// Runs `work` on this task once a core is free.
     pub async fn run_here<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _core = self.cores.acquire().await;
+        let _core = self.core().await;
         work()
     }
 

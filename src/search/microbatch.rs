@@ -1,6 +1,8 @@
 //! Searches one partition for many queries: the screen, then exact scores.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use datafusion::common::Result;
 
@@ -8,9 +10,16 @@ use super::Search;
 use super::block::Probe;
 use super::verifier::Verifier;
 use crate::index::FoldedPartition;
+use crate::kernel::TILE_ROWS;
+use crate::vectors::RowReader;
 
 /// Fewer queries than this leave too few survivors to read a whole spilled partition for.
 const READ_AHEAD_QUERIES: usize = 64;
+
+/// In a dense cluster every pair is scored exactly, and this many take a tenth of a second.
+const STEP_PAIRS: usize = 1 << 19;
+/// Timers, signals and cancellations all wait for a task to give up its thread.
+const TURN: Duration = Duration::from_millis(20);
 
 pub(super) struct Microbatch {
     pub partition: u32,
@@ -44,19 +53,43 @@ impl Microbatch {
             }
             partitions.push(partition);
         }
-        let run = || {
-            let _timer = search.metrics.search_time.timer();
-            (bundle.iter_mut().zip(partitions))
-                .try_for_each(|(microbatch, partition)| microbatch.run(&search, partition, traced))
-        };
-        search.resources.workers.run_here(run).await?;
+        let (_core, mut turn) = (search.resources.workers.core().await, Instant::now());
+        for (microbatch, partition) in bundle.iter_mut().zip(partitions) {
+            let (mut rows, count) = (partition.rows.reader(), microbatch.probes.len());
+            // Whole tiles of the screen.
+            let step = (STEP_PAIRS / partition.rows.len().max(1))
+                .max(1)
+                .next_multiple_of(TILE_ROWS);
+            for start in (0..count).step_by(step) {
+                microbatch.run(
+                    &search,
+                    (partition, &mut rows),
+                    start..count.min(start + step),
+                    traced,
+                )?;
+                if turn.elapsed() > TURN {
+                    tokio::task::yield_now().await;
+                    turn = Instant::now();
+                }
+            }
+            microbatch.rank_ahead(&search);
+        }
         Ok(bundle)
     }
 
-    fn run(&mut self, search: &Search, partition: &FoldedPartition, traced: bool) -> Result<()> {
+    fn run<'a>(
+        &mut self,
+        search: &Search,
+        (partition, rows): (&'a FoldedPartition, &mut RowReader<'a>),
+        probes: Range<usize>,
+        traced: bool,
+    ) -> Result<()> {
+        let _timer = search.metrics.search_time.timer();
+        let (hits, probes) = (&mut self.hits[probes.clone()], &self.probes[probes]);
         let route = search.route(self.partition);
         let shard = &search.shards[route.shard];
-        let queries: Vec<_> = (self.probes.iter())
+        let queries: Vec<_> = probes
+            .iter()
             .map(|probe| (&probe.block.sketches[route.shard], probe.query as usize))
             .collect();
         let mut verifier = Verifier {
@@ -64,9 +97,9 @@ impl Microbatch {
             route,
             number: self.partition,
             partition,
-            rows: partition.rows.reader(),
-            probes: &self.probes,
-            hits: &mut self.hits,
+            rows,
+            probes,
+            hits,
             traced,
             verified: 0,
             failure: None,
@@ -84,9 +117,7 @@ impl Microbatch {
             .pairs_screened
             .add(queries.len() * partition.rows.len());
         search.metrics.pairs_verified.add(verifier.verified);
-        verifier.failure.map_or(Ok(()), Err)?;
-        self.rank_ahead(search);
-        Ok(())
+        verifier.failure.map_or(Ok(()), Err)
     }
 
     /// Ranks here, in parallel, the partitions that the hits commit to. The driver would otherwise.

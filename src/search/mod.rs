@@ -21,7 +21,6 @@ mod queries;
 mod verifier;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::common::Result;
 use futures::stream::BoxStream;
@@ -48,16 +47,6 @@ pub(crate) struct Search {
     routes: Vec<Route>,
     /// The route of each partition, numbered across all shards.
     route_of: Vec<u32>,
-    /// Set when nobody wants the answers. A microbatch in a dense cluster can take seconds.
-    abandoned: AtomicBool,
-}
-
-struct AbandonOnDrop(Arc<Search>);
-
-impl Drop for AbandonOnDrop {
-    fn drop(&mut self) {
-        self.0.abandoned.store(true, Ordering::Relaxed);
-    }
 }
 
 struct Shard {
@@ -92,7 +81,6 @@ impl Search {
             shards: Vec::new(),
             routes: Vec::new(),
             route_of: Vec::new(),
-            abandoned: AtomicBool::new(false),
         };
         let (mut rows, mut dimension) = (0, None);
         for index in indexes {
@@ -140,7 +128,7 @@ impl Search {
         Ok(())
     }
 
-    /// Starts searching, once. Dropping the stream stops the work. Holding on to answers holds back
+    /// Starts searching. Dropping the stream stops the work. Holding on to answers holds back
     /// later queries, so drop each before waiting for the next.
     pub fn run(self: &Arc<Self>, queries: Queries) -> BoxStream<'static, Result<Answers>> {
         self.run_pass(queries, Pass::Whole)
@@ -157,8 +145,7 @@ impl Search {
             Some((Ok(receiver.recv().await?), receiver))
         });
         let failure = stream::once(task).try_filter_map(|()| async { Ok(None) });
-        let guard = AbandonOnDrop(Arc::clone(self));
-        answers.chain(failure).inspect(move |_| _ = &guard).boxed()
+        answers.chain(failure).boxed()
     }
 
     async fn drive(

@@ -12,14 +12,14 @@ use crate::index::FoldedPartition;
 use crate::kernel::{Next, Visitor};
 use crate::vectors::RowReader;
 
-/// For one microbatch.
-pub(super) struct Verifier<'a> {
+/// For some probes of one microbatch.
+pub(super) struct Verifier<'a, 'rows> {
     pub search: &'a Search,
     pub route: &'a Route,
     /// The partition's, across all shards.
     pub number: u32,
     pub partition: &'a FoldedPartition,
-    pub rows: RowReader<'a>,
+    pub rows: &'a mut RowReader<'rows>,
     pub probes: &'a [Probe],
     pub hits: &'a mut [bool],
     /// Whether to record each hit, for calibration.
@@ -28,11 +28,11 @@ pub(super) struct Verifier<'a> {
     pub failure: Option<DataFusionError>,
 }
 
-impl Verifier<'_> {
+impl Verifier<'_, '_> {
     fn verify(&mut self, at: usize, distinct: usize) -> Result<Next> {
         let (search, Probe { block, query, rank }) = (self.search, &self.probes[at]);
         let (query, first_row) = (*query as usize, search.shards[self.route.shard].first_row);
-        if block.overflowed.load(Ordering::Relaxed) || search.abandoned.load(Ordering::Relaxed) {
+        if block.overflowed.load(Ordering::Relaxed) {
             return Ok(Next::Stop);
         }
         let copies = self
@@ -80,7 +80,7 @@ impl Verifier<'_> {
     }
 }
 
-impl Visitor for Verifier<'_> {
+impl Visitor for Verifier<'_, '_> {
     fn visit(&mut self, query: usize, row: usize) -> Next {
         self.verify(query, row).unwrap_or_else(|error| {
             self.failure = Some(error);
