@@ -7,37 +7,24 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ballista_core::client::BallistaClient;
 use ballista_core::extension::SessionConfigHelperExt;
 use ballista_core::serde::protobuf::{
     CancelJobParams, CleanJobDataParams, ExecuteQueryParams, GetJobMetricsParams,
     GetJobStatusParams, PartitionLocation, execute_query_params, execute_query_result, job_status,
 };
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::{
     ExecutionPlanMetricsSet, Metric, MetricType, MetricValue,
 };
-use futures::{StreamExt, TryStreamExt, stream};
 
 use super::Connection;
-use crate::cluster::MAX_MESSAGE_BYTES;
+use super::failure::{Failure, failure_of};
+use super::results::fetch_all;
 use crate::cluster::codec::EncodedPlan;
 use crate::cluster::processes::SILENCE_SECONDS;
 use crate::physical_plan::Batches;
-use crate::runtime::{Resources, SpillFile, used_bytes};
-
-enum Failure {
-    /// An executor has gone, so another attempt may succeed.
-    Lost(String),
-    Final(DataFusionError),
-}
-
-impl From<DataFusionError> for Failure {
-    fn from(error: DataFusionError) -> Self {
-        Self::Final(error)
-    }
-}
+use crate::runtime::Resources;
 
 /// The rows of all the partitions of `plan`. The metrics of its searches are added to `metrics`.
 pub(super) async fn run(
@@ -211,118 +198,5 @@ impl Drop for Job {
                     .await
             });
         }
-    }
-}
-
-fn failure_of(message: &str) -> Failure {
-    const SIGNS_OF_LOSS: [&str; 4] = [
-        "FetchFailed",
-        "Shuffle fetch partition error",
-        "Error connecting to Ballista",
-        "Cancelled",
-    ];
-    let reason = innermost(message);
-    match SIGNS_OF_LOSS.iter().any(|sign| message.contains(sign)) {
-        true => Failure::Lost(reason),
-        false => Failure::Final(DataFusionError::Execution(reason)),
-    }
-}
-
-/// The text of an error that Ballista has wrapped, perhaps several times, in its debug form.
-fn innermost(message: &str) -> String {
-    let quoted = || {
-        let (start, end) = (
-            message.find("Execution(\"")? + "Execution(".len(),
-            message.rfind('"')?,
-        );
-        serde_json::from_str::<String>(message.get(start..=end)?).ok()
-    };
-    quoted().map_or_else(|| message.trim().to_owned(), |inner| innermost(&inner))
-}
-
-/// Holds the rows in memory while that is ample, and from then on in a file.
-async fn fetch_all(
-    resources: &Resources,
-    locations: Vec<PartitionLocation>,
-) -> Result<Batches, Failure> {
-    let memory = resources.memory.reservation("the cluster's results");
-    let (mut held, mut spilled, mut file) = (Vec::new(), Vec::new(), None);
-    for location in locations {
-        if location
-            .partition_stats
-            .as_ref()
-            .is_some_and(|stats| stats.num_rows == 0)
-        {
-            continue;
-        }
-        let lost = |error: DataFusionError| Failure::Lost(error.to_string());
-        let mut batches = fetch(location).await.map_err(lost)?;
-        while let Some(batch) = batches.try_next().await.map_err(lost)? {
-            resources.progress.advance(batch.num_rows());
-            match &mut file {
-                None if memory.grow_if_ample(used_bytes(&batch)) => held.push(batch),
-                None => spilled.push(
-                    file.insert(SpillFile::create(resources)?)
-                        .append_batch(&batch)?,
-                ),
-                Some(file) => spilled.push(file.append_batch(&batch)?),
-            }
-        }
-    }
-    let spilled = spilled
-        .into_iter()
-        .filter_map(move |place| Some(file.as_ref()?.read_batch(place)));
-    Ok(stream::iter(held.into_iter().map(Ok).chain(spilled))
-        .inspect(move |_| _ = &memory)
-        .boxed())
-}
-
-async fn fetch(location: PartitionLocation) -> Result<SendableRecordBatchStream> {
-    let (executor, partition) = location
-        .executor_meta
-        .zip(location.partition_id)
-        .ok_or_else(|| internal_datafusion_err!("a result is nowhere"))?;
-    let fetched = async {
-        let mut client = BallistaClient::try_new(
-            &executor.host,
-            executor.port as u16,
-            MAX_MESSAGE_BYTES,
-            false,
-            None,
-            1,
-            0,
-            0,
-            0,
-        )
-        .await?;
-        // As the file's own bytes, which keeps dictionaries and has no limit on a batch.
-        client
-            .fetch_partition(
-                &executor.id,
-                &partition.into(),
-                location.file_id,
-                location.is_sort_shuffle,
-                false,
-            )
-            .await
-    };
-    fetched
-        .await
-        .map_err(|error| exec_datafusion_err!("{error}"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_tasks_error_is_unwrapped() {
-        let text = "'a \"b\".csv', line 2:\nbad (really)";
-        let once = format!("{:?}", DataFusionError::Execution(text.to_owned()));
-        let twice = format!(
-            "Task failed: DataFusionError({:?})\n",
-            DataFusionError::Execution(once)
-        );
-        assert_eq!(innermost(&twice), text);
     }
 }

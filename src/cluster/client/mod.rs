@@ -2,9 +2,11 @@
 
 mod connection;
 mod exec;
+mod failure;
 mod job;
 mod pairs;
 mod placement;
+mod results;
 mod stages;
 
 use std::sync::Arc;
