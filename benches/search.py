@@ -2,12 +2,12 @@
 
     python benches/search.py [code] [packages] [fashion] [sparse]
 
-Each workload's points are kept, so a run of some leaves those of the others in the picture.
+`code:0.9` runs one threshold. Points are kept, so a run of some leaves those of the others in the picture.
 """
 
 import json
 import sys
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 
@@ -17,12 +17,12 @@ import pyarrow.parquet as pq
 import search_plot
 from harness import SCRATCH, Statement, markdown, read_pairs, timed, unit
 from peers import K, Peer, faiss_ladders, lance_peer
-from splits import Split, load_split
+from splits import SYNTHETIC, Split, load_split
 from truth import TIE, Pairs, best_scores, candidates, cosines, recall
 
 THRESHOLDS = {"code": (0.95, 0.90, 0.85), "packages": (0.90,), "fashion": (0.95,), "sparse": (0.93,)}
 TARGET = 0.995
-WINDOWS = ("1", "2", "3", "4", "6", "8", "12", "16")
+WINDOWS = ("1", "2", "3", "4", "6", "8", "12", "16", "24", "32", "48")
 # The first queries: for NumPy's brute force, and for the peers' sweeps.
 CHECKED, SWEPT = 2048, 4000
 ROUNDS = 3
@@ -42,9 +42,9 @@ class Point:
 
 
 class Workload:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, taus: tuple[float, ...]) -> None:
         self.split, queries, self.base = load_split(name)
-        self.queries, self.taus = unit(queries), THRESHOLDS[name]
+        self.queries, self.taus = unit(queries), taus
         self.stored_queries, self.own = queries, self.split.with_default_index()
         self.truth: dict[float, np.ndarray] = {}
 
@@ -65,7 +65,7 @@ class Workload:
         return Point(family, setting, count / seconds, found, int((scores < tau - TIE).sum()))
 
     def ours(self, split: Split, cases: list[tuple[float, str]]) -> list[Point]:
-        family = "sieve" if split == self.own else "sieve on Lance's index"
+        family = "sieve" if split == self.own else "sieve on the paper's index"
         return [
             self.point(family, f"window {window}", tau, len(self.queries), read_pairs(path), seconds)
             for (tau, window), (path, seconds) in zip(cases, self.run_ours(split, cases), strict=True)
@@ -127,8 +127,15 @@ def fastest(points: list[Point]) -> Point:
     return max(points, key=lambda point: point.rate)
 
 
-def run(name: str) -> dict[float, list[Point]]:
-    w = Workload(name)
+def same_index(w: Workload) -> list[Point]:
+    """The paper's comparison, on partitions of about 4,096 rows."""
+    ours = fastest(w.ours(w.split, [(w.split.tau, "8")] * ROUNDS))
+    count = SWEPT if w.split.name in SYNTHETIC else len(w.queries)
+    return [ours, w.peer(lance_peer(w.split.corpus, "Lance on the paper's index", 90), w.split.tau, count)]
+
+
+def run(name: str, taus: tuple[float, ...]) -> dict[float, list[Point]]:
+    w = Workload(name, taus)
     points, swept = w.find_truth(), w.sweep_faiss()
     cases = [(tau, window) for tau in w.taus for window in WINDOWS]
     for (tau, _), point in zip(cases, w.ours(w.own, cases), strict=True):
@@ -147,18 +154,15 @@ def run(name: str) -> dict[float, list[Point]]:
             peer, first = rivals[tau]
             turns[tau].append((tuned, default, w.peer(peer, tau, len(w.queries)) if turn else first))
 
-    top = w.taus[0]
-    shared = fastest(w.ours(w.split, [(top, "8")] * ROUNDS))
-    # The paper's baseline takes all the queries of its real workload.
-    baseline = w.peer(lance_peer(w.split.corpus, "Lance", 90), top, len(w.queries) if name != "sparse" else SWEPT)
     lances = [lance_peer(w.own.corpus, "Lance", nprobe, refine) for nprobe, refine in ((4, None), (8, None), (8, 2))]
     for tau in w.taus:
-        best, default, rival = (fastest(list(side)) for side in zip(*turns[tau], strict=True))
+        tuned, default, rival = (fastest(list(side)) for side in zip(*turns[tau], strict=True))
+        best = fastest([point for point in (tuned, default) if point.recall >= TARGET])
         lance_points = [w.peer(peer, tau, SWEPT // 2) for peer in lances]
         rows = [best, *([default] if default.setting != best.setting else []), rival]
         rows += [lance_points[1], *points[tau][:2]]
-        if tau == top:
-            rows += [shared, replace(baseline, family="Lance on its own index")]
+        if tau == w.split.tau:
+            rows += same_index(w)
         print(f"`{name}`: {len(w.base):,} x {w.base.shape[1]}, {len(w.queries):,} queries, tau {tau}\n")
         header = ("Method", "Queries/s", "Time over ours", "Recall", "Pairs below tau")
         print(markdown(header, [point.row(best) for point in rows]), flush=True)
@@ -168,8 +172,11 @@ def run(name: str) -> dict[float, list[Point]]:
 
 if __name__ == "__main__":
     paths = {name: SCRATCH / f"search-{name}.json" for name in THRESHOLDS}
-    for workload in sys.argv[1:] or THRESHOLDS:
-        panels = {f"{workload}, tau {tau}": list(map(asdict, points)) for tau, points in run(workload).items()}
+    for argument in sys.argv[1:] or THRESHOLDS:
+        workload, _, only = argument.partition(":")
+        panels = json.loads(paths[workload].read_text()) if paths[workload].exists() else {}
+        for tau, points in run(workload, (float(only),) if only else THRESHOLDS[workload]).items():
+            panels[f"{workload}, tau {tau}"] = list(map(asdict, points))
         paths[workload].write_text(json.dumps(panels))
     kept = [json.loads(path.read_text()) for path in paths.values() if path.exists()]
     search_plot.draw({title: points for panels in kept for title, points in panels.items()}, TARGET)
