@@ -32,5 +32,5 @@ def draw(panels: dict[str, list[dict[str, Any]]], target: float) -> None:
         plot.grid(alpha=0.3)
     figure.supxlabel(f"Recall (dotted: {target})")
     figure.supylabel("Queries a second")
-    axes.flat[0].legend(loc="lower left")
+    axes.flat[-1].legend(loc="lower left")
     figure.savefig(PICTURE, dpi=90)
