@@ -3,6 +3,8 @@
 use std::net::TcpListener;
 use std::time::Duration;
 
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::util::pretty::print_batches;
 use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
 use datafusion_sieve::cluster::{self, Executor, Scheduler};
@@ -16,10 +18,7 @@ async fn main() -> Result<()> {
         Some(url) => url,
         None => start_cluster().await?,
     };
-    let ctx = SessionContext::new();
-    cluster::connect(&ctx, &url).await?;
-    ctx.sql(&format!("EXPLAIN {PAIRS}")).await?.show().await?;
-    ctx.sql(PAIRS).await?.show().await
+    Ok(print_batches(&count_pairs(&url).await?)?)
 }
 
 async fn start_cluster() -> Result<String> {
@@ -28,6 +27,18 @@ async fn start_cluster() -> Result<String> {
     let url = format!("df://{}", scheduler.address);
     tokio::spawn(scheduler.run());
     tokio::spawn(Executor::new(&url).run());
-    tokio::time::sleep(Duration::from_secs(1)).await;
+    // A statement fails at once until the executor has joined.
+    for _ in 0..100 {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        if count_pairs(&url).await.is_ok() {
+            break;
+        }
+    }
     Ok(url)
+}
+
+async fn count_pairs(url: &str) -> Result<Vec<RecordBatch>> {
+    let ctx = SessionContext::new();
+    cluster::connect(&ctx, url).await?;
+    ctx.sql(PAIRS).await?.collect().await
 }

@@ -11,7 +11,7 @@ use crate::session::Limits;
 
 #[derive(Args)]
 struct Network {
-    /// The address to listen on. Anyone who can reach it can read what this process can
+    /// The address to listen on. Anyone who can reach it can read and write what executors can
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     bind: IpAddr,
     /// The name by which other machines reach this one [default: the address]
