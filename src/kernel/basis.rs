@@ -109,7 +109,12 @@ impl SketchModel {
                 break;
             }
             let refined = refine && width < dimension;
-            let (fixed, each) = if refined { REFINED_COST } else { EXACT_COST };
+            let (fixed, each) = match (refine, refined) {
+                (true, true) => REFINED_COST,
+                // What passes at full width is scored exactly after every refined sketch too.
+                (true, false) => (0.0, 0.0),
+                (false, _) => EXACT_COST,
+            };
             let survivors = self
                 .surviving_share(kernel, self.sketcher(kernel, at), tau)
                 .min(screened_share);

@@ -279,3 +279,13 @@ fn centroids_rank_and_assign_as_exact_distances_do() {
         }
     }
 }
+
+#[test]
+fn a_second_screen_is_no_reason_to_choose_a_first_that_refuses_nothing() {
+    let (mut random, kernel) = (ChaCha8Rng::seed_from_u64(7), Kernel::fastest());
+    let rows = rows(&mut random, Shape::Isotropic, 2048, 128);
+    let rows: Vec<_> = rows.into_iter().step_by(2).collect();
+    let model = SketchModel::fit(unit_rows(kernel, &vectors(&rows)));
+    // At this threshold many pairs match, and pay for an exact score whatever the sketch.
+    assert_eq!(model.choose(kernel, 0.2, 0.03, true).width(), 128);
+}
