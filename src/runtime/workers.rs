@@ -1,11 +1,12 @@
 //! Runs a statement's CPU work on the async runtime, on no more cores than it was given.
 
+use std::future::ready;
 use std::sync::Arc;
 
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
 use futures::stream::BoxStream;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
 /// As a session extension, how many cores to use in place of `target_partitions`. An executor's
@@ -55,6 +56,9 @@ impl Workers {
 
     /// Starts `future` on a task of its own, which dropping the result cancels. A panic, as a
     /// decoder's on a damaged file, becomes an error.
+    ///
+    /// Whatever holds a lock or fills a shared cell across an `await` must run here. Its caller may
+    /// be a stream that nobody polls for a while, and all who waited behind it would hang.
     pub fn spawn<T, F>(future: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
     where
         T: Send + 'static,
@@ -73,10 +77,25 @@ impl Workers {
         items: impl Stream<Item = Result<I>> + Send + 'static,
         work: impl Fn(I) -> Result<T> + Send + Sync + 'static,
     ) -> BoxStream<'static, Result<T>> {
+        self.map_rows(items, |_| usize::MAX, work)
+    }
+
+    /// Likewise, but an item of very few `rows` is worked on in place: waking another thread
+    /// would take longer.
+    pub fn map_rows<I: Send + 'static, T: Send + 'static>(
+        &self,
+        items: impl Stream<Item = Result<I>> + Send + 'static,
+        rows: fn(&I) -> usize,
+        work: impl Fn(I) -> Result<T> + Send + Sync + 'static,
+    ) -> BoxStream<'static, Result<T>> {
+        const FEW_ROWS: usize = 4;
         let (workers, work) = (self.clone(), Arc::new(work));
         let start = move |item| {
+            if rows(&item) <= FEW_ROWS {
+                return ready(work(item)).left_future();
+            }
             let work = Arc::clone(&work);
-            workers.run(move || work(item))
+            workers.run(move || work(item)).right_future()
         };
         items.map_ok(start).try_buffered(2 * self.count).boxed()
     }

@@ -1,12 +1,13 @@
 //! The one task that owns the scheduler: it hands microbatches to the cores and takes in the results.
 
 use std::collections::HashMap;
+use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use datafusion::common::Result;
 use futures::stream::{FuturesUnordered, select_all};
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use tokio::sync::mpsc::Sender;
 
 use super::admission::Admission;
@@ -75,12 +76,15 @@ pub(super) async fn run(
         }
         // One more task than cores, so that no core waits for this loop.
         while tasks.len() <= search.resources.workers.count()
-            && let Some(bundle) = driver.next_bundle()
+            && let Some((bundle, pairs)) = driver.next_bundle()
         {
             let (search, demand) = (Arc::clone(search), driver.queue.len() + bundle.len());
-            tasks.push(Workers::spawn(Microbatch::run_all(
-                search, bundle, demand, traced,
-            )));
+            let work = Microbatch::run_all(search, bundle, demand, traced);
+            tasks.push(match tasks.is_empty() && pairs < MIN_TASK_PAIRS {
+                // All that there is to do, and less than is worth waking another thread for.
+                true => ready(work.await).left_future(),
+                false => Workers::spawn(work).right_future(),
+            });
         }
         for block in finished.drain(..) {
             if block.overflowed.load(Ordering::Relaxed) {
@@ -156,7 +160,8 @@ impl Driver<'_> {
             .set(metrics.partitions_visited.value() / metrics.microbatches.value());
     }
 
-    fn next_bundle(&mut self) -> Option<Vec<Microbatch>> {
+    /// With about what it costs, in pairs.
+    fn next_bundle(&mut self) -> Option<(Vec<Microbatch>, usize)> {
         /// Reading a partition's sketches costs as much as screening this many queries.
         const READ_COST: usize = 12;
         let (mut bundle, mut pairs) = (Vec::new(), 0);
@@ -177,7 +182,7 @@ impl Driver<'_> {
             };
             bundle.push(Microbatch::new(partition as u32, probes));
         }
-        (!bundle.is_empty()).then_some(bundle)
+        (!bundle.is_empty()).then_some((bundle, pairs))
     }
 }
 

@@ -192,7 +192,7 @@ impl Queries {
         let batches =
             resources
                 .workers
-                .map_stream(pieces.try_flatten(), move |batch: RecordBatch| {
+                .map_rows(pieces.try_flatten(), RecordBatch::num_rows, move |batch| {
                     let _timer = metrics.rank_time.timer();
                     let vectors = Vectors::new(kernel, batch.column(column))?;
                     let dimension = vectors.dimension(batch.schema_ref().field(column).name())?;

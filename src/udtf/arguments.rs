@@ -15,15 +15,19 @@ pub(super) struct Arguments {
 }
 
 impl Arguments {
-    pub fn bind(function: &'static Function, args: &[FunctionArg], lateral: bool) -> Result<Self> {
+    pub fn bind(
+        function: &'static Function,
+        args: Vec<FunctionArg>,
+        lateral: bool,
+    ) -> Result<Self> {
         let mut bound = Self {
             function,
             values: Vec::new(),
             lateral,
         };
         let mut after_named = false;
-        for (at, arg) in args.iter().enumerate() {
-            let (given, value) = match arg {
+        for (at, mut arg) in args.into_iter().enumerate() {
+            let (given, value) = match &mut arg {
                 FunctionArg::Unnamed(value) => (None, value),
                 FunctionArg::Named { name, arg, .. } => (Some(name.value.clone()), arg),
                 FunctionArg::ExprNamed { name, arg, .. } => (Some(name.to_string()), arg),
@@ -40,7 +44,10 @@ impl Arguments {
             if bound.values.iter().any(|(other, _)| *other == name) {
                 return plan_err!("{} was given `{name}` twice", function.name);
             }
-            bound.values.push((name, value.clone()));
+            // Moved, since a literal vector is hundreds of nodes.
+            bound
+                .values
+                .push((name, std::mem::replace(value, SqlExpr::value(Value::Null))));
         }
         Ok(bound)
     }

@@ -21,7 +21,7 @@ use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
-use datafusion::sql::sqlparser::ast::{FunctionArg, ObjectName, TableFactor};
+use datafusion::sql::sqlparser::ast::TableFactor;
 
 pub(crate) use cosine_similarity::CosineSimilarity;
 pub(crate) use exprs::{column, is_self_contained, replace};
@@ -55,16 +55,17 @@ pub(crate) struct FunctionPlanner;
 impl RelationPlanner for FunctionPlanner {
     fn plan_relation(
         &self,
-        relation: TableFactor,
+        mut relation: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> Result<RelationPlanning> {
-        let call: Option<(&ObjectName, &[FunctionArg], _)> = match &relation {
+        let lateral = matches!(relation, TableFactor::Function { .. });
+        let call = match &mut relation {
             TableFactor::Table {
                 name,
                 args: Some(args),
                 alias,
                 ..
-            } => Some((name, &args.args, alias)),
+            } => Some((name, &mut args.args, alias)),
             TableFactor::Function {
                 name, args, alias, ..
             } => Some((name, args, alias)),
@@ -75,8 +76,8 @@ impl RelationPlanner for FunctionPlanner {
                 .iter()
                 .find(|f| name.to_string().eq_ignore_ascii_case(f.name))
         {
-            let lateral = matches!(relation, TableFactor::Function { .. });
-            let plan = (function.plan)(Arguments::bind(function, args, lateral)?, context)?;
+            let arguments = Arguments::bind(function, std::mem::take(args), lateral)?;
+            let plan = (function.plan)(arguments, context)?;
             // Unqualified columns would be ambiguous beside a table's columns of the same names.
             let plan = match alias {
                 Some(_) => plan,

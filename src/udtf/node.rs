@@ -140,7 +140,22 @@ impl UserDefinedLogicalNodeCore for Call {
 
     fn with_exprs_and_inputs(&self, exprs: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
         let constants = self.constants.iter().map(|(name, _)| *name).zip(exprs);
-        Self::new(Arc::clone(&self.operation), inputs, constants.collect())
+        let (operation, constants) = (Arc::clone(&self.operation), constants.collect());
+        // Every optimizer rule comes this way, and few change a column.
+        if inputs
+            .iter()
+            .map(LogicalPlan::schema)
+            .eq(self.inputs.iter().map(LogicalPlan::schema))
+        {
+            let schema = Arc::clone(&self.schema);
+            return Ok(Self {
+                operation,
+                inputs,
+                constants,
+                schema,
+            });
+        }
+        Self::new(operation, inputs, constants)
     }
 
     fn necessary_children_exprs(&self, outputs: &[usize]) -> Option<Vec<Vec<usize>>> {
