@@ -27,7 +27,7 @@ pub(crate) use row_filter::RowFilter;
 pub(crate) use screens::{FoldedPartition, Screens};
 
 use crate::kernel::{Centroids, SketchModel};
-use crate::runtime::{Reservation, Resources};
+use crate::runtime::{Reservation, Resources, Workers};
 use crate::vectors::RowSet;
 
 /// One table's vectors, partitioned.
@@ -46,7 +46,7 @@ pub(crate) struct Index {
     /// For the first segment, if it is the only one.
     pub rankings: Option<Rankings>,
     screens: screens::ScreenCache,
-    loader: Option<Box<dyn PartitionLoader>>,
+    loader: Option<Arc<dyn PartitionLoader>>,
     memory: Vec<Arc<Reservation>>,
 }
 
@@ -152,16 +152,20 @@ impl Index {
 
     /// A partition's rows. `demand` is about how many partitions will be asked for soon.
     pub async fn partition_rows(
-        &self,
+        self: &Arc<Self>,
         resources: &Resources,
         partition: usize,
         demand: usize,
     ) -> Result<&RowSet> {
         let slot = &self.partitions[partition];
-        if let (None, Some(loader)) = (slot.loaded(), &self.loader) {
-            loader
-                .load(resources, &self.partitions, partition, demand)
-                .await?;
+        if let (None, Some(loader)) = (slot.loaded(), self.loader.clone()) {
+            let (index, resources) = (Arc::clone(self), resources.clone());
+            Workers::spawn(async move {
+                loader
+                    .load(&resources, &index.partitions, partition, demand)
+                    .await
+            })
+            .await?;
         }
         (slot.loaded()).ok_or_else(|| internal_datafusion_err!("partition {partition} not loaded"))
     }

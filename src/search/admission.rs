@@ -102,10 +102,7 @@ impl Admission {
         let admission = Arc::clone(self);
         let prepare =
             move |(batch, ticket)| Block::new(&admission.search, &admission.windows, batch, ticket);
-        self.search
-            .resources
-            .workers
-            .map_stream(tickets.boxed(), prepare)
+        (self.search.resources.workers).map_rows(tickets.boxed(), |(batch, _)| batch.len(), prepare)
     }
 
     pub fn observe(&self, finished: &Block) {
@@ -130,22 +127,30 @@ impl Admission {
         let in_flight = (self.search.route_of.len() * QUERIES_PER_PARTITION).max(MIN_IN_FLIGHT);
         let match_bytes = self.expected_matches.load(Ordering::Relaxed) * size_of::<Match>();
         let weight = (bytes + 2 * match_bytes).max(self.budget / in_flight);
-        let count = (self.budget / 4 / weight)
+        let mut count = (self.budget / 4 / weight)
             .clamp(1, most.max(1))
             .min(waiting);
         let share = (count * weight)
             .div_ceil(self.budget / PERMITS)
             .clamp(if most == 0 { PERMITS } else { 16 }, PERMITS);
-        let permit = self.acquire(share).await?;
+        let mut permit = self.acquire(share).await?;
         let memory = self
             .search
             .resources
             .memory
             .reservation("the queries in flight");
         if memory.grow(count * bytes).is_err() {
-            // Another operator took what was free. Try once more with nothing else in flight.
-            drop(self.acquire(PERMITS - share).await?);
-            memory.grow(count * bytes)?;
+            // Matches or another operator took what was free, so wait until nothing is in flight.
+            // With empty hands: two streams that each kept their share would wait for each other.
+            drop(permit);
+            permit = self.acquire(PERMITS).await?;
+            while let Err(error) = memory.grow(count * bytes) {
+                if count <= 1 {
+                    return Err(error);
+                }
+                count /= 2;
+            }
+            drop(permit.split(PERMITS - share));
         }
         let ticket = Ticket {
             id: self.next_id.fetch_add(1, Ordering::Relaxed),

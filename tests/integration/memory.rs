@@ -1,8 +1,12 @@
 //! Under a memory limit the rows are the same.
 
+use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
+use datafusion::common::{Result, resources_err};
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::memory_pool::{MemoryPool, MemoryReservation};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 
@@ -12,12 +16,63 @@ fn limited(bytes: usize, disk: DiskManagerMode) -> SessionContext {
     let runtime = RuntimeEnvBuilder::new()
         .with_memory_limit(bytes, 1.0)
         .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(disk));
-    let ctx = SessionContext::new_with_config_rt(
-        SessionConfig::new().with_target_partitions(2),
-        Arc::new(runtime.build().unwrap()),
-    );
+    session_on(runtime)
+}
+
+fn session_on(runtime: RuntimeEnvBuilder) -> SessionContext {
+    let config = SessionConfig::new().with_target_partitions(2);
+    let ctx = SessionContext::new_with_config_rt(config, runtime.build_arc().unwrap());
     datafusion_sieve::register(&ctx).unwrap();
     ctx
+}
+
+/// Claims to have no limit, and gives the queries in flight only `room`, as if others took the rest.
+#[derive(Debug)]
+struct ContestedPool {
+    room: usize,
+    used: AtomicUsize,
+}
+
+fn share_in_flight(reservation: &MemoryReservation, bytes: usize) -> usize {
+    bytes * usize::from(reservation.consumer().name() == "the queries in flight")
+}
+
+impl fmt::Display for ContestedPool {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl MemoryPool for ContestedPool {
+    fn name(&self) -> &str {
+        "contested"
+    }
+
+    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.used
+            .fetch_add(share_in_flight(reservation, bytes), Ordering::SeqCst);
+    }
+
+    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.used
+            .fetch_sub(share_in_flight(reservation, bytes), Ordering::SeqCst);
+    }
+
+    fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
+        let grow =
+            |used| Some(used + share_in_flight(reservation, bytes)).filter(|&sum| sum <= self.room);
+        match self
+            .used
+            .fetch_update(Ordering::SeqCst, Ordering::SeqCst, grow)
+        {
+            Ok(_) => Ok(()),
+            Err(_) => resources_err!("taken"),
+        }
+    }
+
+    fn reserved(&self) -> usize {
+        self.used.load(Ordering::SeqCst)
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -111,4 +166,29 @@ async fn a_sudden_dense_region_is_searched_in_smaller_blocks() {
         tight[0] == free[0] && tight[1] > free[1],
         "{tight:?}, {free:?}"
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn queries_that_contend_for_memory_all_get_their_turn() {
+    // Each query has some 60 matches, which take more than admission reserves for them.
+    let table = rows(5, 1200, 3);
+    let expected = brute_force(&table, None, 0.9, 100);
+    let refusal = "not enough memory for the queries in flight";
+    for room in [1 << 20, 200 << 10, 30 << 10, 1000] {
+        let used = AtomicUsize::new(0);
+        let ctx = session_on(
+            RuntimeEnvBuilder::new().with_memory_pool(Arc::new(ContestedPool { room, used })),
+        );
+        register(&ctx, "t", &table);
+        match room {
+            1000 => {
+                assert_fails(&ctx, "SELECT * FROM vector_search(t, v, 0.9, 100)", refusal).await
+            }
+            _ => assert_same(
+                &search(&ctx, "t, v, 0.9, 100").await,
+                &expected,
+                "contested",
+            ),
+        }
+    }
 }

@@ -1,6 +1,8 @@
 //! The operator streams, stops when dropped, and shares a session.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::RecordBatch;
@@ -10,15 +12,12 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::prelude::SessionContext;
-use futures::StreamExt;
 use futures::channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
+use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use crate::common::*;
-
-/// Only ever reached by a test that would otherwise hang.
-const PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Debug)]
 struct Feed(SchemaRef, Mutex<Option<UnboundedReceiver<RecordBatch>>>);
@@ -123,10 +122,7 @@ async fn a_limit_stops_the_search_even_among_identical_rows() {
     register(&ctx, "t", &vec![Some(vec![1.0, 2.0, 3.0]); 200_000]);
     // There are 40 billion pairs.
     let sql = "SELECT query_id, match_id FROM vector_search(t, v, 0.9, NULL) LIMIT 100";
-    assert_eq!(
-        timeout(PATIENCE, lines(&ctx, sql)).await.unwrap().len(),
-        100
-    );
+    assert_eq!(lines(&ctx, sql).await.len(), 100);
     assert!(metrics(&ctx, sql, ["queries"]).await[0] < 150_000);
 }
 
@@ -158,5 +154,40 @@ async fn many_statements_share_one_session() {
     for task in (0..12).map(run).collect::<Vec<_>>() {
         let (tau, found) = task.await.unwrap();
         assert_same(&found, &brute_force(&table, None, tau, 5), "at once");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_statement_that_nobody_reads_holds_up_no_other() {
+    let (writer, folder) = (session(), Folder::new());
+    register(&writer, "t", &rows(4, 300, 8));
+    let path = folder.path("t.lance");
+    lines(&writer, &format!("COPY t TO '{path}'")).await;
+    let create = format!("CREATE INDEX ON '{path}' USING ivf_flat (v) WITH (partitions = 4)");
+    lines(&writer, &create).await;
+    let sql = format!(
+        "SELECT query_id, match_id FROM vector_search((SELECT * FROM '{path}' WHERE id > 9), v, 0.9)"
+    );
+    let expected = lines(&writer, &sql).await.len();
+    // Each round leaves the statement one wait further on, while it loads what both will share.
+    for waits in 1.. {
+        let ctx = session();
+        let frame = ctx.sql(&sql).await.unwrap();
+        let mut paused =
+            Box::pin(async { frame.execute_stream().await?.try_collect::<Vec<_>>().await });
+        let mut left = waits;
+        let finished = poll_fn(|context| {
+            left -= 1;
+            match paused.as_mut().poll(context) {
+                Poll::Pending if left > 0 => Poll::Pending,
+                outcome => Poll::Ready(outcome.is_ready()),
+            }
+        });
+        if finished.await {
+            assert!(waits > 1);
+            break;
+        }
+        assert_eq!(lines(&ctx, &sql).await.len(), expected);
+        assert_eq!(cells(&paused.await.unwrap()).len(), expected);
     }
 }

@@ -9,6 +9,7 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array, new_empty_arr
 use datafusion::arrow::compute::{cast, take};
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{Result, exec_err, plan_datafusion_err};
+use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use lance::Dataset;
@@ -18,11 +19,14 @@ use tokio::sync::OnceCell;
 
 use super::addresses::Addresses;
 use crate::index::{BatchColumns, Columns, check_row_count};
-use crate::runtime::{Resources, Workers, used_bytes};
+use crate::runtime::{Reservation, Resources, Workers, used_bytes};
 use crate::vectors::{MemoryRows, RowSet, Vectors};
 
 /// A scattered take costs about as much as scanning this many rows.
 pub(super) const SCAN_ROWS_PER_TAKE: usize = 16;
+
+/// Some rows' positions, and a batch of one column at them.
+type Piece = (Vec<u32>, RecordBatch);
 
 #[derive(Debug)]
 pub(crate) struct LanceColumns {
@@ -54,30 +58,39 @@ impl LanceColumns {
         Ok(field(&self.dataset, column)?.data_type())
     }
 
-    /// The column at ascending `positions`, in batches, each with its own positions.
+    /// Starts reading `column` at the ascending positions that it is given.
+    fn fetcher(
+        &self,
+        column: &str,
+    ) -> impl Fn(Vec<u32>) -> BoxFuture<'static, Result<Piece>> + use<> {
+        let source = Arc::new((
+            Arc::clone(&self.dataset),
+            Arc::clone(&self.addresses),
+            column.to_owned(),
+        ));
+        move |positions| {
+            let source = Arc::clone(&source);
+            Box::pin(Workers::spawn(async move {
+                let (dataset, addresses, column) = &*source;
+                let batch = take_rows(dataset, addresses, column, &positions).await?;
+                Ok((positions, batch))
+            }))
+        }
+    }
+
+    /// The column at ascending `positions`, in pieces.
     pub(super) fn read(
         &self,
         resources: &Resources,
         column: &str,
         positions: Vec<u32>,
-    ) -> BoxStream<'static, Result<(Vec<u32>, RecordBatch)>> {
-        let (dataset, addresses, column) = (
-            Arc::clone(&self.dataset),
-            Arc::clone(&self.addresses),
-            column.to_owned(),
-        );
+    ) -> BoxStream<'static, Result<Piece>> {
+        let fetch = self.fetcher(column);
         let (readers, count) = (resources.workers.count() + 1, positions.len());
         // A row is taken to be 4 KiB, and a quarter of the free memory to be theirs.
         let batch_rows = (resources.memory.free() / 4 / 4096 / readers).clamp(256, 8192);
-        let read = move |start: usize| {
-            let positions = positions[start..positions.len().min(start + batch_rows)].to_vec();
-            let (dataset, addresses, column) =
-                (Arc::clone(&dataset), Arc::clone(&addresses), column.clone());
-            Workers::spawn(async move {
-                let batch = take_rows(&dataset, &addresses, &column, &positions).await?;
-                Ok((positions, batch))
-            })
-        };
+        let read =
+            move |start: usize| fetch(positions[start..count.min(start + batch_rows)].to_vec());
         let starts = (0..count).step_by(batch_rows);
         stream::iter(starts).map(read).buffered(readers).boxed()
     }
@@ -102,22 +115,37 @@ impl LanceColumns {
             .await
     }
 
-    async fn read_whole(
+    /// All of `column`, if it fits.
+    async fn whole<'a>(
         &self,
         resources: &Resources,
         column: &str,
-    ) -> Result<Option<BatchColumns>> {
-        let memory = resources.memory.reservation("the table's columns");
-        let mut stream = self.read(resources, column, (0..self.rows as u32).collect());
-        let mut batches = Vec::new();
-        while let Some((_, batch)) = stream.try_next().await? {
-            if !memory.grow_by_share(used_bytes(&batch)) {
-                return Ok(None);
-            }
-            batches.push(batch);
+        cached: &'a Arc<CachedColumn>,
+    ) -> Result<Option<&'a BatchColumns>> {
+        if !cached.whole.initialized() {
+            let memory = resources.memory.reservation("the table's columns");
+            let batches = self.read(resources, column, (0..self.rows as u32).collect());
+            let (cached, read) = (Arc::clone(cached), || hold(batches, memory));
+            Workers::spawn(async move { cached.whole.get_or_try_init(read).await.map(drop) })
+                .await?;
         }
-        Ok(Some(BatchColumns::new(batches, memory)))
+        Ok(cached.whole.get().and_then(Option::as_ref))
     }
+}
+
+/// `None` if `memory` cannot take them all.
+async fn hold(
+    mut stream: BoxStream<'static, Result<Piece>>,
+    memory: Reservation,
+) -> Result<Option<BatchColumns>> {
+    let mut batches = Vec::new();
+    while let Some((_, batch)) = stream.try_next().await? {
+        if !memory.grow_by_share(used_bytes(&batch)) {
+            return Ok(None);
+        }
+        batches.push(batch);
+    }
+    Ok(Some(BatchColumns::new(batches, memory)))
 }
 
 #[async_trait]
@@ -136,16 +164,15 @@ impl Columns for LanceColumns {
         let cached = Arc::clone(self.cached.lock().entry(field.name().clone()).or_default());
         let cost = positions.len() + CALL_ROWS;
         let taken = cached.taken.fetch_add(cost, Ordering::Relaxed) + cost;
-        if taken * SCAN_ROWS_PER_TAKE >= self.rows {
-            let read = || self.read_whole(resources, field.name());
-            if let Some(whole) = cached.whole.get_or_try_init(read).await? {
-                return whole.take(resources, field, positions).await;
-            }
+        if taken * SCAN_ROWS_PER_TAKE >= self.rows
+            && let Some(whole) = self.whole(resources, field.name(), &cached).await?
+        {
+            return whole.take(resources, field, positions).await;
         }
         let mut distinct = positions.to_vec();
         distinct.sort_unstable();
         distinct.dedup();
-        let batch = take_rows(&self.dataset, &self.addresses, field.name(), &distinct).await?;
+        let (distinct, batch) = self.fetcher(field.name())(distinct).await?;
         let rows = positions
             .iter()
             .map(|at| distinct.partition_point(|other| other < at) as u32);

@@ -15,7 +15,7 @@ const THIN: usize = 8;
 
 impl LanceCorpus {
     pub async fn filtered_index(
-        &self,
+        self: &Arc<Self>,
         resources: &Resources,
         filter: &RowFilter,
     ) -> Result<Arc<Index>> {

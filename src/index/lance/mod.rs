@@ -34,7 +34,7 @@ use super::kmeans::Sample;
 use super::transient::{self, Input, Layout, Staged};
 use super::{Index, Partition};
 use crate::kernel::SketchModel;
-use crate::runtime::Resources;
+use crate::runtime::{Resources, Workers};
 use crate::vectors::{RowSet, sample_positions};
 
 /// One vector column of one version of a dataset, shared by the statements that search it.
@@ -67,7 +67,10 @@ impl LanceCorpus {
             stored: OnceCell::new(),
             index: OnceCell::new(),
         });
-        corpus.stored(resources).await?;
+        if !corpus.stored.initialized() {
+            let (corpus, resources) = (Arc::clone(&corpus), resources.clone());
+            Workers::spawn(async move { corpus.stored(&resources).await.map(drop) }).await?;
+        }
         Ok(corpus)
     }
 
@@ -82,9 +85,16 @@ impl LanceCorpus {
             .is_some_and(|stored| !stored.segments.is_empty())
     }
 
-    pub async fn index(&self, resources: &Resources) -> Result<Arc<Index>> {
-        let index = self.index.get_or_try_init(|| self.load(resources)).await;
-        index.cloned()
+    pub async fn index(self: &Arc<Self>, resources: &Resources) -> Result<Arc<Index>> {
+        if let Some(index) = self.index.get() {
+            return Ok(Arc::clone(index));
+        }
+        let (corpus, resources) = (Arc::clone(self), resources.clone());
+        Workers::spawn(async move {
+            let load = || corpus.load(&resources);
+            corpus.index.get_or_try_init(load).await.cloned()
+        })
+        .await
     }
 
     async fn stored(&self, resources: &Resources) -> Result<&StoredIndex> {
@@ -174,7 +184,7 @@ impl LanceCorpus {
                 dimension,
                 members,
             )?;
-            index.loader = Some(Box::new(loader));
+            index.loader = Some(Arc::new(loader));
             index.memory.push(Arc::new(memory));
         }
         Ok(())

@@ -110,7 +110,7 @@ pub(super) async fn columns(
 /// Of about `share` of the segment's rows, those that are not in their nearest centroid's partition.
 async fn misassigned(
     resources: &Resources,
-    index: &Index,
+    index: &Arc<Index>,
     segment: &Segment,
     share: f64,
 ) -> Result<Option<f64>> {

@@ -1,10 +1,16 @@
 //! Sessions, and their answers as text.
 
+use std::time::Duration;
+
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::error::Result;
 use datafusion::physical_plan::{ExecutionPlan, collect};
 use datafusion::prelude::{SessionConfig, SessionContext};
+use tokio::time::timeout;
+
+/// Only ever reached by a test that would otherwise hang.
+pub const PATIENCE: Duration = Duration::from_secs(180);
 
 pub fn session() -> SessionContext {
     let config = SessionConfig::new()
@@ -38,9 +44,8 @@ pub fn cells(batches: &[RecordBatch]) -> Vec<Vec<String>> {
 }
 
 pub async fn try_cells(ctx: &SessionContext, sql: &str) -> Result<Vec<Vec<String>>> {
-    Ok(cells(
-        &datafusion_sieve::sql(ctx, sql).await?.collect().await?,
-    ))
+    let run = async { datafusion_sieve::sql(ctx, sql).await?.collect().await };
+    Ok(cells(&timeout(PATIENCE, run).await.expect(sql)?))
 }
 
 /// A line a row, with spaces between the cells.
@@ -101,6 +106,7 @@ pub async fn metrics<const N: usize>(
         .create_physical_plan()
         .await
         .unwrap();
-    collect(plan.clone(), ctx.task_ctx()).await.unwrap();
+    let run = collect(plan.clone(), ctx.task_ctx());
+    timeout(PATIENCE, run).await.expect(sql).unwrap();
     names.map(|name| sum(&*plan, name))
 }
