@@ -71,9 +71,7 @@ fn install(
     config.options_mut().extensions.insert(Settings::default());
     config.set_extension(Arc::new(Cache::default()));
     config.set_extension(Arc::new(StoreOptions::default()));
-    // A live session has no setter for its planner or for the order of its rules.
-    let mut builder = SessionStateBuilder::new_from_existing(state.clone())
-        .with_session_id(state.session_id().to_owned())
+    let mut builder = rebuilder(&state)
         .with_optimizer_rules(with_our_rules(state.optimizers()))
         .with_physical_optimizer_rule(Arc::new(Unseal));
     if let Some(planner) = planner {
@@ -81,6 +79,12 @@ fn install(
     }
     *state = builder.build();
     Ok(())
+}
+
+/// A live session has no setter for its planner or for the order of its rules, so it is built again.
+pub(crate) fn rebuilder(state: &SessionState) -> SessionStateBuilder {
+    SessionStateBuilder::new_from_existing(state.clone())
+        .with_session_id(state.session_id().to_owned())
 }
 
 #[derive(Debug)]

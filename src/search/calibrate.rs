@@ -9,7 +9,7 @@ use tokio::sync::mpsc::Sender;
 
 use super::{Answers, Queries, QueryBatch, Search, driver};
 use crate::runtime::Reservation;
-use crate::scheduler::calibration::{MIN_QUERIES, WindowHistogram};
+use crate::scheduler::calibration::MIN_QUERIES;
 
 /// The most queries of another relation that are held back for one calibration.
 const MAX_ROUND_QUERIES: usize = 512 * 1024;
@@ -37,16 +37,9 @@ pub(super) async fn run(
                 .iter_mut()
                 .map(QueryBatch::draw_sample)
                 .collect::<Result<_>>()?;
-            let mut histograms = vec![WindowHistogram::default(); search.routes.len()];
-            let sample = Queries::of_batches(sample).batches;
-            driver::run(
-                search,
-                sample,
-                search.limits(),
-                Some(&mut histograms),
-                output,
-            )
-            .await?;
+            let histograms = search
+                .run_sample(Queries::of_batches(sample).batches, output)
+                .await?;
             for ((window, route), histogram) in
                 windows.iter_mut().zip(&search.routes).zip(histograms)
             {

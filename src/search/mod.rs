@@ -166,8 +166,7 @@ impl Search {
             (Pass::Whole, _) => driver::run(self, queries.batches, windows, None, output).await,
             (Pass::Sample, _) => {
                 let sample = queries.batches.map(|batch| batch?.draw_sample()).boxed();
-                let mut histograms = vec![WindowHistogram::default(); self.routes.len()];
-                driver::run(self, sample, self.limits(), Some(&mut histograms), output).await
+                self.run_sample(sample, output).await.map(drop)
             }
             (Pass::Rest(chosen), _) => {
                 for ((window, route), chosen) in windows.iter_mut().zip(&self.routes).zip(chosen) {
@@ -181,9 +180,16 @@ impl Search {
         }
     }
 
-    /// The windows that probe in full.
-    fn limits(&self) -> Vec<u32> {
-        self.routes.iter().map(|route| route.limit).collect()
+    /// Probes `sample` in full, and returns what windows its matches take on each route.
+    async fn run_sample(
+        self: &Arc<Self>,
+        sample: QueryStream,
+        output: &Sender<Answers>,
+    ) -> Result<Vec<WindowHistogram>> {
+        let limits = self.routes.iter().map(|route| route.limit).collect();
+        let mut histograms = vec![WindowHistogram::default(); self.routes.len()];
+        driver::run(self, sample, limits, Some(&mut histograms), output).await?;
+        Ok(histograms)
     }
 
     fn segment(&self, route: &Route) -> &Segment {

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::AsArray;
 use datafusion::common::{Result, plan_err};
-use datafusion::execution::{SessionStateBuilder, TaskContext};
+use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
@@ -29,6 +29,7 @@ use super::tasks::segments::{self, SegmentsTask};
 use crate::config::{Settings, Split};
 use crate::formats::origin::DatasetVersion;
 use crate::index::lance::{BuiltSegment, Recipe, live_fragments};
+use crate::session::rebuilder;
 
 /// Has the statements of `ctx` use the cluster whose scheduler is at `url`, such as
 /// `df://localhost:50050`. Fails if the scheduler does not answer.
@@ -55,8 +56,7 @@ pub fn connect<'a>(ctx: &'a SessionContext, url: &'a str) -> BoxFuture<'a, Resul
                 .options_mut()
                 .set(&format!("datafusion.{key}"), "false")?;
         }
-        *state = SessionStateBuilder::new_from_existing(state.clone())
-            .with_session_id(state.session_id().to_owned())
+        *state = rebuilder(&state)
             .with_physical_optimizer_rule(Arc::new(Placement(connection)))
             .build();
         Ok(())

@@ -160,11 +160,15 @@ impl Tables {
             }
         };
         let search = Search::new(resources, indexes, params, metrics.clone()).await?;
-        Ok(search.run_pass(queries, pass).map_ok(pairs_of).boxed())
+        let traced = matches!(pass, Pass::Sample);
+        let answers = search.run_pass(queries, pass);
+        Ok(answers
+            .map_ok(move |answers| pairs_of(&answers, traced))
+            .boxed())
     }
 }
 
-fn pairs_of(answers: Answers) -> Vec<Pair> {
+fn pairs_of(answers: &Answers, traced: bool) -> Vec<Pair> {
     let mut pairs = Vec::new();
     for (at, &query) in answers.queries().rows.labels.iter().enumerate() {
         if answers.is_crowded(at) {
@@ -177,7 +181,11 @@ fn pairs_of(answers: Answers) -> Vec<Pair> {
             });
         }
         for found in answers.take_matches(at) {
-            let (route, window) = answers.trace(at, &found);
+            let (route, window) = if traced {
+                answers.trace(at, &found)
+            } else {
+                (0, 0)
+            };
             pairs.push(Pair {
                 query,
                 row: Some(found.row),
