@@ -1,5 +1,6 @@
 //! Learns from a sample which directions to sketch, and how many of them.
 
+use std::cell::LazyCell;
 use std::sync::{Arc, OnceLock};
 
 use nalgebra::DMatrix;
@@ -20,6 +21,9 @@ const ROUNDS: usize = 3;
 const EXACT_COST: (f64, f64) = (15_000.0, 120.0);
 /// Likewise when the full-width sketches are compared first, at about 40 ns.
 const REFINED_COST: (f64, f64) = (4_000.0, 16.0);
+/// The share of true matches that are charged for that. Most lie in clusters, where a query soon has
+/// its k best and its limit rises. But where all pairs match, only the full width can use that limit.
+const MATCHES_REFINED: f64 = 0.1;
 
 /// The principal directions of one table, and its sketchers.
 #[derive(Debug)]
@@ -100,7 +104,14 @@ impl SketchModel {
         refine: bool,
     ) -> Arc<Sketcher> {
         let dimension = self.sample.dimension();
-        let (mut least, mut best) = (f64::INFINITY, (0, false));
+        let survivors = |at| {
+            self.surviving_share(kernel, self.sketcher(kernel, at), tau)
+                .min(screened_share)
+        };
+        let (fixed, each) = if refine { REFINED_COST } else { EXACT_COST };
+        let full = self.sketchers.len() - 1;
+        let matches = LazyCell::new(|| survivors(full));
+        let (mut least, mut best) = (f64::INFINITY, 0);
         for (at, &(width, _)) in self.sketchers.iter().enumerate() {
             let screen_cost = screened_share * width as f64;
             // Only this rules out the wider ones: while nearly all pairs survive, cost rises with
@@ -108,24 +119,19 @@ impl SketchModel {
             if screen_cost >= least {
                 break;
             }
-            let refined = refine && width < dimension;
-            let (fixed, each) = match (refine, refined) {
-                (true, true) => REFINED_COST,
-                // What passes at full width is scored exactly after every refined sketch too.
-                (true, false) => (0.0, 0.0),
-                (false, _) => EXACT_COST,
+            let charged = match (refine, at == full) {
+                (true, true) => 0.0,
+                (true, false) => survivors(at) - (1.0 - MATCHES_REFINED) * *matches,
+                (false, _) => survivors(at),
             };
-            let survivors = self
-                .surviving_share(kernel, self.sketcher(kernel, at), tau)
-                .min(screened_share);
-            let cost = screen_cost + survivors * (fixed + each * dimension as f64);
+            let cost = screen_cost + charged.max(0.0) * (fixed + each * dimension as f64);
             if cost < least {
-                (least, best) = (cost, (at, refined));
+                (least, best) = (cost, at);
             }
         }
-        Arc::clone(match best {
-            (at, true) => self.refined(kernel, at),
-            (at, false) => self.sketcher(kernel, at),
+        Arc::clone(match refine && best < full {
+            true => self.refined(kernel, best),
+            false => self.sketcher(kernel, best),
         })
     }
 

@@ -109,12 +109,17 @@ impl Search {
                 },
                 ranked,
             };
-            let rows: usize = (index.partitions[segment.partitions.clone()].iter())
-                .map(|p| p.len)
-                .sum();
+            let sizes = || {
+                index.partitions[segment.partitions.clone()]
+                    .iter()
+                    .map(|p| p.len as f64)
+            };
+            let rows: f64 = sizes().sum();
+            // A partition is visited about as often as it is large.
+            let typical = sizes().map(|size| size * size).sum::<f64>() / rows;
             let visited = route.window(self.params.window).min(route.limit);
-            screened_rows += rows as f64 * f64::from(visited) / f64::from(count);
-            all_rows += rows as f64;
+            screened_rows += rows.min(typical * f64::from(visited));
+            all_rows += rows;
             (self.route_of).extend(segment.partitions.clone().map(|_| self.routes.len() as u32));
             self.routes.push(route);
         }
