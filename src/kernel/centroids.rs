@@ -156,8 +156,8 @@ impl Centroids {
         dot / vector.squared_length.sqrt() - self.half_squared_lengths[centroid]
     }
 
-    /// Calls `each` with every row's index and two sorted lists: at least its `count` nearest
-    /// centroids, and those within `doubt` of the very nearest in 16 bits.
+    /// Calls `each` with every row's index and two lists: one that starts with its `count` nearest
+    /// centroids in order, and those within `doubt` of the very nearest in 16 bits, that one first.
     fn shortlist(
         &self,
         kernel: Kernel,
@@ -166,22 +166,25 @@ impl Centroids {
         doubt: i32,
         mut each: impl FnMut(usize, &[Key], &[Key]),
     ) {
-        let (mut keys, mut nearest) = (Vec::new(), Vec::new());
+        let (mut keys, mut close, mut nearest) = (Vec::new(), Vec::new(), Vec::new());
         with_isa!(kernel, isa => match &self.packed {
             Layout::Few(packed) => rows.multiply_blocks(kernel, packed, |row, scores| {
                 isa.vectorize(
                     #[inline(always)]
                     || self.select_few(isa, scores, count, doubt, &mut keys),
                 );
-                each(row, &keys, leading(&keys, doubt));
+                select::leading(&keys, doubt, &mut nearest);
+                each(row, &keys, &nearest);
             }),
             Layout::Many(bytes) => isa.vectorize(
                 #[inline(always)]
                 || bytes.estimate(isa, rows, &self.bias, #[inline(always)] |row, scores, error| {
                     let margin = doubt.saturating_add(error).saturating_add(error);
                     select::best(isa, scores, count, margin, &mut keys);
-                    self.rescore(rows.row(row), leading(&keys, margin), &mut nearest);
-                    each(row, &keys, leading(&nearest, doubt));
+                    select::leading(&keys, margin, &mut close);
+                    self.rescore(rows.row(row), &mut close);
+                    select::leading(&close, doubt, &mut nearest);
+                    each(row, &keys, &nearest);
                 }),
             ),
         })
@@ -206,27 +209,18 @@ impl Centroids {
         select::best(isa, products, count, doubt, keys);
     }
 
-    /// Leaves in `out` the `candidates`, sorted by their 16-bit scores. A lone one needs none.
+    /// Gives `candidates` their 16-bit scores, and puts the best first. A lone one needs none.
     #[inline(always)]
-    fn rescore(&self, row: &[i16], candidates: &[Key], out: &mut Vec<Key>) {
-        out.clear();
-        out.extend_from_slice(candidates);
+    fn rescore(&self, row: &[i16], candidates: &mut [Key]) {
         if candidates.len() > 1 {
-            for key in out.iter_mut() {
+            for key in candidates.iter_mut() {
                 let (at, product) = (key.index(), integer_dot(row, self.rounded.row(key.index())));
                 *key = Key::new(
                     product.wrapping_add(self.bias[at / BLOCK_ROWS].0[at % BLOCK_ROWS]),
                     at,
                 );
             }
-            out.sort_unstable();
+            candidates.select_nth_unstable(0);
         }
     }
-}
-
-/// Those of the sorted `keys` that are within `margin` of the first.
-#[inline(always)]
-fn leading(keys: &[Key], margin: i32) -> &[Key] {
-    let least = keys[0].score().saturating_sub(margin);
-    &keys[..keys.iter().take_while(|key| key.score() >= least).count()]
 }

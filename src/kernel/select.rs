@@ -3,6 +3,9 @@
 use super::Isa;
 use super::packed::{BLOCK_ROWS, Lanes, set_bits};
 
+/// Up to this many keys are sorted by counting.
+const FEW: usize = 32;
+
 /// A score and its index. Keys sort best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Key(i64);
@@ -24,8 +27,8 @@ impl Key {
     }
 }
 
-/// Leaves in `keys`, sorted, the best `count` of `scores`, all those within `margin` of the very
-/// best, and a few more. Padding scores `i32::MIN`.
+/// Leaves in `keys` the best `count` of `scores`, sorted, and after them all the others within
+/// `margin` of the very best, and a few more. Padding scores `i32::MIN`.
 #[inline(always)]
 pub(super) fn best<I: Isa>(
     isa: I,
@@ -57,7 +60,22 @@ pub(super) fn best<I: Isa>(
             keys.push(Key::new(block.0[lane], at * BLOCK_ROWS + lane));
         }
     }
-    sort(keys);
+    // In a dense cluster all the scores are within the margin.
+    match keys.len() > FEW.max(count) {
+        true => {
+            keys.select_nth_unstable(count);
+            sort(&mut keys[..count]);
+        }
+        false => sort(keys),
+    }
+}
+
+/// Leaves in `out` those of `keys` that are within `margin` of the first, which is the best.
+#[inline(always)]
+pub(super) fn leading(keys: &[Key], margin: i32, out: &mut Vec<Key>) {
+    let least = keys[0].score().saturating_sub(margin);
+    out.clear();
+    out.extend(keys.iter().filter(|key| key.score() >= least));
 }
 
 /// By counting, which has no branch to mispredict.
@@ -79,7 +97,6 @@ fn nth_best(scores: &[i32; BLOCK_ROWS], count: usize) -> i32 {
 /// Likewise, when there are few. No two keys are equal.
 #[inline(always)]
 fn sort(keys: &mut [Key]) {
-    const FEW: usize = 32;
     if !(4..=FEW).contains(&keys.len()) {
         return keys.sort_unstable();
     }

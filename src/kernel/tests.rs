@@ -289,3 +289,55 @@ fn a_second_screen_is_no_reason_to_choose_a_first_that_refuses_nothing() {
     // At this threshold many pairs match, and pay for an exact score whatever the sketch.
     assert_eq!(model.choose(kernel, 0.2, 0.03, true).width(), 128);
 }
+
+#[test]
+fn matches_alone_are_no_reason_for_a_wide_sketch_unless_all_pairs_match() {
+    let (mut random, kernel) = (ChaCha8Rng::seed_from_u64(8), Kernel::fastest());
+    let mut rows: Vec<_> = rows(&mut random, Shape::FewDirections, 4096, 128)
+        .into_iter()
+        .step_by(2)
+        .collect();
+    // A fifth of the rows are one cluster, so that a twenty-fifth of all pairs match.
+    let centre = rows[0].clone();
+    for row in rows.iter_mut().step_by(5) {
+        row.iter_mut()
+            .zip(&centre)
+            .for_each(|(value, centre)| *value = centre + *value / 100.0);
+    }
+    let model = SketchModel::fit(unit_rows(kernel, &vectors(&rows)));
+    assert!(model.choose(kernel, 0.99, 1.0, true).width() <= 32);
+    assert_eq!(model.choose(kernel, -1.0, 1.0, true).width(), 128);
+}
+
+#[test]
+fn centroids_that_all_nearly_tie_still_rank_alike_at_any_length() {
+    let mut random = ChaCha8Rng::seed_from_u64(9);
+    let mut cloud = |count| -> Vec<Vec<f32>> {
+        let mut value = || 0.125 + random.random_range(-0.003..0.003);
+        (0..count)
+            .map(|_| (0..64).map(|_| value()).collect())
+            .collect()
+    };
+    let (means, rows) = (cloud(400), cloud(30));
+    let vectors = vectors(&rows);
+    for kernel in Kernel::available() {
+        let centroids = Centroids::new(kernel, means.concat(), 64).unwrap();
+        let units = unit_rows(kernel, &vectors);
+        let all = centroids.rank(kernel, &units, 400);
+        for count in [1, 16, 40, 399] {
+            let prefixes: Vec<_> = all
+                .chunks(400)
+                .flat_map(|order| &order[..count])
+                .copied()
+                .collect();
+            assert_eq!(centroids.rank(kernel, &units, count), prefixes);
+        }
+        for (row, nearest) in centroids.assign(kernel, &vectors).into_iter().enumerate() {
+            let length = vectors[row].squared_length.sqrt();
+            let distance =
+                |mean: &[f32]| scalar_dot(mean, mean) - 2.0 * scalar_dot(&rows[row], mean) / length;
+            let least = distance(&means[nearest as usize]) - 1e-12;
+            assert!(means.iter().all(|mean| distance(mean) >= least));
+        }
+    }
+}
