@@ -1,6 +1,7 @@
 //! The results of a finished block of queries.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::block::Block;
 use super::matches::{Copies, Found};
@@ -23,7 +24,7 @@ impl Answers {
 
     /// Whether the query had more matches than [`Keep::AtMost`](super::Keep::AtMost) allows.
     pub fn is_crowded(&self, query: usize) -> bool {
-        self.block.found[query].lock().crowded
+        self.block.crowded[query].load(Ordering::Relaxed)
     }
 
     /// Moves the query's matches out, best first.

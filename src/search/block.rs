@@ -1,6 +1,6 @@
 //! Queries admitted together: their sketches, their partition orders and their matches so far.
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use datafusion::common::Result;
@@ -25,6 +25,8 @@ pub(super) struct Block {
     orders: Vec<Order>,
     /// For each query.
     pub found: Vec<Mutex<Found>>,
+    /// For each query, whether it has more matches than are wanted. Set under its lock in `found`.
+    pub crowded: Vec<AtomicBool>,
     pub ticket: Ticket,
     /// Set when its matches outgrow memory. Its walks then end, and its queries are admitted again.
     pub overflowed: AtomicBool,
@@ -44,6 +46,14 @@ pub(super) struct Probe {
     pub block: Arc<Block>,
     pub query: u32,
     pub rank: u32,
+}
+
+impl Probe {
+    /// Whether nothing that it could find would be used.
+    pub fn is_moot(&self) -> bool {
+        self.block.crowded[self.query as usize].load(Ordering::Relaxed)
+            || self.block.overflowed.load(Ordering::Relaxed)
+    }
 }
 
 /// How many ranks are sorted at admission.
@@ -106,6 +116,7 @@ impl Block {
         }
         Ok(Self {
             found: (0..vectors.len()).map(|_| Mutex::default()).collect(),
+            crowded: (0..vectors.len()).map(|_| AtomicBool::new(false)).collect(),
             batch,
             vectors,
             sketches,

@@ -53,13 +53,13 @@ pub(super) struct Found {
     pub rows: BinaryHeap<Match>,
     /// Under [`Keep::All`], left folded until output, so that n copies do not take n² memory.
     pub folded: Vec<Copies>,
-    pub crowded: bool,
     /// The visits that had a hit, when calibrating.
     pub hits: Vec<u32>,
 }
 
 impl Found {
     /// Takes in `rows`, the ascending positions of `copies` that the query may match.
+    /// Stops it only if it is crowded.
     pub fn offer(
         &mut self,
         keep: Keep,
@@ -93,12 +93,10 @@ impl Found {
                 Next::Continue
             }
             Keep::AtMost(most) => {
-                if !self.crowded {
-                    let room = most + 1 - self.rows.len();
-                    self.rows.extend(rows.take(room).map(found));
-                }
-                if self.crowded || self.rows.len() > most {
-                    (self.crowded, self.rows) = (true, BinaryHeap::new());
+                let room = most + 1 - self.rows.len();
+                self.rows.extend(rows.take(room).map(found));
+                if self.rows.len() > most {
+                    self.rows = BinaryHeap::new();
                     return Next::Stop;
                 }
                 Next::Continue

@@ -55,7 +55,7 @@ impl Microbatch {
         }
         let (_core, mut turn) = (search.resources.workers.core().await, Instant::now());
         for (microbatch, partition) in bundle.iter_mut().zip(partitions) {
-            let (mut rows, count) = (partition.rows.reader(), microbatch.probes.len());
+            let (mut rows, count) = (partition.rows.reader(), microbatch.set_moot_aside());
             // Whole tiles of the screen.
             let step = (STEP_PAIRS / partition.rows.len().max(1))
                 .max(1)
@@ -75,6 +75,17 @@ impl Microbatch {
             microbatch.rank_ahead(&search);
         }
         Ok(bundle)
+    }
+
+    /// Moves the probes that need no search to the end, and returns how many come before them.
+    fn set_moot_aside(&mut self) -> usize {
+        let moot: Vec<Probe> = self
+            .probes
+            .extract_if(.., |probe| probe.is_moot())
+            .collect();
+        let wanted = self.probes.len();
+        self.probes.extend(moot);
+        wanted
     }
 
     fn run<'a>(

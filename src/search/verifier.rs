@@ -32,7 +32,7 @@ impl Verifier<'_, '_> {
     fn verify(&mut self, at: usize, distinct: usize) -> Result<Next> {
         let (search, Probe { block, query, rank }) = (self.search, &self.probes[at]);
         let (query, first_row) = (*query as usize, search.shards[self.route.shard].first_row);
-        if block.overflowed.load(Ordering::Relaxed) {
+        if self.probes[at].is_moot() {
             return Ok(Next::Stop);
         }
         let copies = self
@@ -61,13 +61,20 @@ impl Verifier<'_, '_> {
             return Ok(Next::Continue);
         }
         let mut found = block.found[query].lock();
+        // Another core may have found it crowded since.
+        if self.probes[at].is_moot() {
+            return Ok(Next::Stop);
+        }
         if self.traced && !self.hits[at] {
             found.hits.push(copies.visit);
         }
         let paid = found.bytes().max(PREPAID_MATCH_BYTES);
         // The screen tightens only from here on, so tau alone decides between hit and empty.
         let next = found.offer(search.params.keep, copies, accepted);
-        self.hits[at] = !found.crowded;
+        self.hits[at] = !matches!(next, Next::Stop);
+        if !self.hits[at] {
+            block.crowded[query].store(true, Ordering::Relaxed);
+        }
         if found.bytes() > paid
             && let Err(error) = block.ticket.memory.grow(found.bytes() - paid)
         {

@@ -217,6 +217,12 @@ async fn the_indexed_side_is_searched_or_else_the_smaller_and_exists_stops_at_on
             "{extra}"
         );
     }
+    // Nor are the other partitions screened for a query that has its match.
+    register(&ctx, "u", &rows(2, 40_000, 4));
+    let exists = "SELECT 1 FROM u a WHERE EXISTS (SELECT 1 FROM u b WHERE cosine_similarity(a.v, b.v) >= 0.5)";
+    lines(&ctx, "SET datafusion.execution.target_partitions = 1").await;
+    let [screened] = metrics(&ctx, exists, ["pairs_screened"]).await;
+    assert!(screened < 40_000 * 40_000 / 2, "{screened}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
