@@ -66,15 +66,21 @@ def isotropic() -> None:
     print(markdown(("tau", "sieve, s", "NumPy's f32 product alone, s", "Time over ours"), rows), flush=True)
 
 
+def seconds_to_parse(texts: list[str]) -> float:
+    """With the start of the process. The last line fails, so that nothing runs."""
+    (SCRATCH / "parse.sql").write_text(";\n".join([*texts, "not sql"]))
+    parse = partial(subprocess.run, [SIEVE, "-f", SCRATCH / "parse.sql"], capture_output=True)
+    return min(timed(parse)[1] for _ in range(ROUNDS))
+
+
 def one_query(split: Split, queries: np.ndarray) -> None:
     script, dataset = split.script(), lance.dataset(split.corpus)
     script.collect(f"SELECT match_id FROM vector_search(corpus, (SELECT * FROM queries LIMIT 10000), {split.tau})")
     texts = [f"SELECT match_id, similarity FROM vector_search(corpus, {q.tolist()}, {split.tau})" for q in queries]
     statements = [script.add(text) for text in texts * ROUNDS]
     script.run()
-    # A script is parsed before its first statement is timed, so parsing is timed apart, by a last line that fails.
-    (SCRATCH / "parse.sql").write_text(";\n".join([*texts, "not sql"]))
-    parsing = timed(lambda: subprocess.run([SIEVE, "-f", SCRATCH / "parse.sql"], capture_output=True))[1]
+    # A script is parsed before its first statement is timed, so parsing is timed apart.
+    parsing = seconds_to_parse(texts) - seconds_to_parse([])
     ours = np.reshape([statement.seconds for statement in statements], (ROUNDS, -1)) + parsing / len(texts)
 
     def search(query: np.ndarray) -> None:
