@@ -15,14 +15,15 @@ impl From<DataFusionError> for Failure {
 }
 
 pub(super) fn failure_of(message: &str) -> Failure {
-    const SIGNS_OF_LOSS: [&str; 4] = [
+    const SIGNS_OF_LOSS: [&str; 3] = [
         "FetchFailed",
         "Shuffle fetch partition error",
         "Error connecting to Ballista",
-        "Cancelled",
     ];
     let reason = innermost(message);
-    match SIGNS_OF_LOSS.iter().any(|sign| message.contains(sign)) {
+    // Only as Ballista's last word, since a task's error may quote a value that has it.
+    let is_cancelled = message.trim_end().ends_with("Cancelled");
+    match is_cancelled || SIGNS_OF_LOSS.iter().any(|sign| message.contains(sign)) {
         true => Failure::Lost(reason),
         false => Failure::Final(DataFusionError::Execution(reason)),
     }
@@ -53,5 +54,14 @@ mod tests {
             DataFusionError::Execution(once)
         );
         assert_eq!(innermost(&twice), text);
+    }
+
+    #[test]
+    fn a_value_in_an_error_is_no_sign_of_loss() {
+        let bad_cast = r#"DataFusionError(Execution("Cannot cast string 'Cancelled' to Int32"))"#;
+        assert!(matches!(failure_of(bad_cast), Failure::Final(_)));
+        for lost in ["Cancelled", "runtime execution error: Cancelled\n"] {
+            assert!(matches!(failure_of(lost), Failure::Lost(_)));
+        }
     }
 }
