@@ -15,16 +15,19 @@ pub(crate) struct Cache(Mutex<Vec<Entry>>);
 #[derive(Debug)]
 struct Entry {
     name: String,
-    version: String,
+    /// `None` for what only one statement can use.
+    version: Option<String>,
     value: Arc<dyn Any + Send + Sync>,
+    used_since_sweep: bool,
 }
 
 impl Cache {
-    /// The value for this version of `name`. Any other version of it is forgotten.
+    /// The value for this version of `name`. Any other version of it is forgotten. With no version,
+    /// it lasts only until [`Cache::sweep`] finds it unused.
     pub fn get_or_insert<T: Any + Send + Sync>(
         &self,
         name: String,
-        version: String,
+        version: Option<String>,
         make: impl FnOnce() -> T,
     ) -> Arc<T> {
         let mut entries = self.0.lock();
@@ -40,6 +43,7 @@ impl Cache {
             name,
             version,
             value: Arc::<T>::clone(&value),
+            used_since_sweep: true,
         });
         value
     }
@@ -47,9 +51,48 @@ impl Cache {
     /// Drops the oldest value that nothing else holds, if there is one.
     pub fn evict_idle(&self) -> bool {
         let mut entries = self.0.lock();
-        let idle = entries
-            .iter()
-            .position(|e| Arc::strong_count(&e.value) == 1);
+        let idle = entries.iter().position(Entry::is_idle);
         idle.map(|at| entries.remove(at)).is_some()
+    }
+
+    /// Drops the values with no version that nothing has held since the sweep before.
+    pub fn sweep(&self) {
+        self.0.lock().retain_mut(|entry| {
+            let is_held = !entry.is_idle();
+            let was_used = std::mem::replace(&mut entry.used_since_sweep, is_held);
+            entry.version.is_some() || is_held || was_used
+        });
+    }
+}
+
+impl Entry {
+    fn is_idle(&self) -> bool {
+        Arc::strong_count(&self.value) == 1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sweep_drops_only_one_statements_values_after_a_whole_idle_interval() {
+        let cache = Cache::default();
+        let insert = |name: &str, version| cache.get_or_insert(name.to_owned(), version, || ());
+        let held = insert("held", None);
+        let values = [
+            Arc::downgrade(&insert("table", Some("1".to_owned()))),
+            Arc::downgrade(&held),
+            Arc::downgrade(&insert("finished", None)),
+        ];
+        let survivors = || {
+            cache.sweep();
+            values.each_ref().map(|value| value.strong_count() > 0)
+        };
+        assert_eq!(survivors(), [true, true, true]);
+        assert_eq!(survivors(), [true, true, false]);
+        drop(held);
+        assert_eq!(survivors(), [true, true, false]);
+        assert_eq!(survivors(), [true, false, false]);
     }
 }

@@ -1,5 +1,6 @@
 //! `sieve executor`.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -93,8 +94,9 @@ impl Executor {
             runtime = runtime.with_memory_pool(Arc::new(GreedyMemoryPool::new(bytes)));
         }
         let (runtime, threads) = (runtime.build_arc()?, self.threads.max(1));
+        let cache = Arc::new(Cache::default());
         let shared = session_config()
-            .with_extension(Arc::new(Cache::default()))
+            .with_extension(Arc::clone(&cache))
             .with_extension(Arc::new(Cores(threads)));
         let config = ExecutorProcessConfig {
             bind_host: host_of(ip),
@@ -123,7 +125,21 @@ impl Executor {
         log::info!(
             "executor with {threads} thread(s) on {ip}, ports {port} and {grpc_port}, for df://{scheduler}"
         );
-        let outcome = start_executor_process(Arc::new(config)).await;
+        let outcome = tokio::select! {
+            outcome = start_executor_process(Arc::new(config)) => outcome,
+            never = forget_finished_statements(&cache) => match never {},
+        };
         outcome.map_err(|error| exec_datafusion_err!("the executor failed: {error}"))
+    }
+}
+
+/// Nothing tells an executor that a statement has ended, so its transient indexes and their spill
+/// files go once no task has asked for them for a while.
+async fn forget_finished_statements(cache: &Cache) -> Infallible {
+    /// Longer than a client's wait before it runs a job again.
+    const INTERVAL: Duration = Duration::from_secs(60);
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        cache.sweep();
     }
 }

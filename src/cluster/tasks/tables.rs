@@ -172,15 +172,13 @@ impl Shards {
 }
 
 /// What `open` gives, made once on this executor for all the tasks that ask for the same `name`.
-/// The cache keeps it while the handle is held, and after that until it needs the room.
+/// The cache keeps it while the handle is held, and for a short while after.
 pub(super) async fn shared<T: Clone + Send + Sync + 'static>(
     resources: &Resources,
     name: String,
     open: impl Future<Output = Result<T>>,
 ) -> Result<(T, Arc<OnceCell<T>>)> {
-    let cell = resources
-        .cache
-        .get_or_insert(name, String::new(), OnceCell::new);
+    let cell = resources.cache.get_or_insert(name, None, OnceCell::new);
     let value = cell.get_or_try_init(|| open).await?.clone();
     Ok((value, cell))
 }

@@ -30,5 +30,5 @@ pub(super) fn session(config: &SessionConfig, runtime: &Arc<RuntimeEnv>) -> Arc<
     let make = || Session::new(bytes, bytes, Default::default());
     resources
         .cache
-        .get_or_insert("Lance's caches".to_owned(), bytes.to_string(), make)
+        .get_or_insert("Lance's caches".to_owned(), Some(bytes.to_string()), make)
 }

@@ -61,7 +61,7 @@ impl LanceCorpus {
         );
         let name = format!("{:?}", (dataset.uri(), column));
         let columns = Arc::new(LanceColumns::new(dataset).await?);
-        let corpus = resources.cache.get_or_insert(name, version, || Self {
+        let corpus = resources.cache.get_or_insert(name, Some(version), || Self {
             columns,
             column: column.to_owned(),
             stored: OnceCell::new(),
