@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-/// Bounds the cache when the memory pool has no limit.
+/// Bounds the cache when the memory pool has no limit. Values in use may exceed it.
 const MAX_ENTRIES: usize = 32;
 
 /// Least recently used first.
@@ -36,9 +36,7 @@ impl Cache {
             .filter(|entry| entry.version == version)
             .and_then(|entry| entry.value.downcast().ok())
             .unwrap_or_else(|| Arc::new(make()));
-        if entries.len() == MAX_ENTRIES {
-            entries.remove(0);
-        }
+        while known.is_none() && entries.len() >= MAX_ENTRIES && evict_idle(&mut entries) {}
         entries.push(Entry {
             name,
             version,
@@ -50,9 +48,7 @@ impl Cache {
 
     /// Drops the oldest value that nothing else holds, if there is one.
     pub fn evict_idle(&self) -> bool {
-        let mut entries = self.0.lock();
-        let idle = entries.iter().position(Entry::is_idle);
-        idle.map(|at| entries.remove(at)).is_some()
+        evict_idle(&mut self.0.lock())
     }
 
     /// Drops the values with no version that nothing has held since the sweep before.
@@ -65,6 +61,11 @@ impl Cache {
     }
 }
 
+fn evict_idle(entries: &mut Vec<Entry>) -> bool {
+    let idle = entries.iter().position(Entry::is_idle);
+    idle.map(|at| entries.remove(at)).is_some()
+}
+
 impl Entry {
     fn is_idle(&self) -> bool {
         Arc::strong_count(&self.value) == 1
@@ -74,6 +75,20 @@ impl Entry {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_statement_of_many_shards_finds_them_all_again_and_the_bound_then_returns() {
+        let cache = Cache::default();
+        let insert = |shard: usize, round: usize| {
+            cache.get_or_insert(shard.to_string(), Some(String::new()), || round)
+        };
+        for round in 0..2 {
+            let held: Vec<_> = (0..2 * MAX_ENTRIES).map(|at| insert(at, round)).collect();
+            assert!(held.iter().all(|made_in| **made_in == 0));
+        }
+        insert(usize::MAX, 2);
+        assert_eq!(cache.0.lock().len(), MAX_ENTRIES);
+    }
 
     #[test]
     fn a_sweep_drops_only_one_statements_values_after_a_whole_idle_interval() {
