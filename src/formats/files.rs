@@ -76,6 +76,13 @@ impl DataFile {
             .filter(|_| self.url.scheme() == "file")
     }
 
+    pub fn is_named_tsv(&self) -> bool {
+        // The last part may be a compression's.
+        let parts = self.name.rsplit('.');
+        (parts.take(1 + usize::from(self.compression.is_compressed())))
+            .any(|part| part.eq_ignore_ascii_case("tsv"))
+    }
+
     pub fn table_url(&self) -> Result<ListingTableUrl> {
         ListingTableUrl::try_new(self.url.clone(), None)
     }

@@ -62,9 +62,13 @@ pub(crate) async fn open(
     }
     let stock: Arc<dyn FileFormat> = match format {
         Format::Csv | Format::Json if is_local => return text::open(files).await.map(Some),
-        Format::Csv => {
-            Arc::new(CsvFormat::default().with_file_compression_type(files[0].compression))
-        }
+        Format::Csv => Arc::new(
+            CsvFormat::default()
+                .with_file_compression_type(files[0].compression)
+                .with_delimiter(if files[0].is_named_tsv() { b'\t' } else { b',' })
+                // Or a large file would be split at any line break, even inside quotes.
+                .with_newlines_in_values(true),
+        ),
         Format::Json => {
             Arc::new(JsonFormat::default().with_file_compression_type(files[0].compression))
         }

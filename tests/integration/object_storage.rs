@@ -174,6 +174,23 @@ fn lance_and_parquet_are_read_and_written_with_one_set_of_credentials() {
 }
 
 #[test]
+fn text_files_keep_their_columns_and_their_quoted_line_breaks() {
+    let folder = Folder::new();
+    let server = Server::start(&folder);
+    for (name, delimiter) in [("t.csv", ','), ("t.tsv", '\t')] {
+        let sql = format!(
+            "COPY (SELECT value AS id, repeat('7{delimiter}a\n', 50) AS text FROM range(11)) TO 's3://data/{name}'
+             STORED AS CSV OPTIONS ('format.delimiter' '{delimiter}');
+             SET datafusion.optimizer.repartition_file_min_size = 1;
+             SELECT count(*), sum(id), min(length(text)) FROM 's3://data/{name}'"
+        );
+        let arguments = ["--threads", "3", "--format", "csv", "-c", &sql];
+        let output = succeed(&mut with_environment(&folder, &server.endpoint, &arguments));
+        assert!(output.ends_with("\n11,55,200\n"), "{output}");
+    }
+}
+
+#[test]
 fn a_store_that_refuses_or_stalls_is_an_error() {
     for stalls in [false, true] {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
