@@ -7,7 +7,7 @@ use datafusion::catalog::DynamicFileCatalog;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, ScalarUDF};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionContext;
@@ -15,7 +15,7 @@ use datafusion::prelude::SessionContext;
 use crate::config::Settings;
 use crate::formats::stores::StoreOptions;
 use crate::formats::{LanceFormatFactory, LanceTableFactory, PathTables};
-use crate::optimizer::with_our_rules;
+use crate::optimizer::{Unslice, with_our_rules};
 use crate::physical_plan::Unseal;
 use crate::runtime::Cache;
 use crate::udtf::node::CallPlanner;
@@ -47,6 +47,15 @@ pub fn enable_path_tables(ctx: &SessionContext) {
     ctx.register_catalog_list(Arc::new(DynamicFileCatalog::new(catalogs, paths)));
 }
 
+/// The functions that a plan may call, here or on an executor.
+pub(crate) fn scalar_functions() -> impl Iterator<Item = ScalarUDF> {
+    [
+        CosineSimilarity::default().into(),
+        Unslice::default().into(),
+    ]
+    .into_iter()
+}
+
 fn install(
     ctx: &SessionContext,
     planner: Option<Arc<dyn QueryPlanner + Send + Sync>>,
@@ -58,7 +67,7 @@ fn install(
     {
         return Ok(());
     }
-    ctx.register_udf(CosineSimilarity::default().into());
+    scalar_functions().for_each(|function| ctx.register_udf(function));
     ctx.register_udtf(TableLookup::NAME, Arc::new(TableLookup));
     ctx.register_relation_planner(Arc::new(FunctionPlanner))?;
     let shared = ctx.state_ref();

@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 use super::processes::runtime_builder;
 use super::tasks::TaskExec;
 use crate::index::RowFilter;
-use crate::udtf::CosineSimilarity;
+use crate::session::scalar_functions;
 
 /// Starts each payload of ours. No protobuf message starts with a zero.
 const TAG: &[u8] = b"\0sieve ";
@@ -80,7 +80,7 @@ pub(super) fn stock_state() -> SessionStateBuilder {
     builder
         .scalar_functions()
         .get_or_insert_default()
-        .push(Arc::new(CosineSimilarity::default().into()));
+        .extend(scalar_functions().map(Arc::new));
     builder
 }
 

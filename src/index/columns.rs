@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array};
-use datafusion::arrow::compute::{cast, interleave};
+use datafusion::arrow::compute::interleave;
 use datafusion::arrow::datatypes::Field;
 use datafusion::common::{Result, internal_datafusion_err};
 
-use crate::runtime::{Reservation, Resources};
+use crate::runtime::{Reservation, Resources, cast};
 
 #[async_trait]
 pub(crate) trait Columns: Debug + Send + Sync {

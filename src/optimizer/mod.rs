@@ -1,6 +1,7 @@
 //! Logical optimizer rules.
 
 mod lateral;
+mod list_casts;
 mod query_filters;
 mod rewrite;
 mod similarity_join;
@@ -10,6 +11,8 @@ mod volatile_filters;
 use std::sync::Arc;
 
 use datafusion::optimizer::OptimizerRule;
+
+pub(crate) use list_casts::Unslice;
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 
@@ -30,5 +33,7 @@ pub(crate) fn with_our_rules(stock: &[Rule]) -> Vec<Rule> {
             Arc::new(query_filters::PushQueryFilters),
         ]);
     }
+    // Last, since simplifying `arrow_cast` makes casts too.
+    rules.push(Arc::new(list_casts::UnsliceListCasts));
     rules
 }

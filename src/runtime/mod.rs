@@ -2,6 +2,7 @@
 
 mod batches;
 mod cache;
+mod cast;
 mod explain;
 mod memory;
 mod progress;
@@ -16,6 +17,7 @@ use datafusion::prelude::SessionConfig;
 
 pub(crate) use batches::{batch_of, pieces};
 pub(crate) use cache::Cache;
+pub(crate) use cast::{cast, has_fixed_size_list, unslice};
 pub(crate) use explain::explain;
 pub(crate) use memory::{Memory, Reservation, used_bytes};
 pub use progress::{Progress, Stage};

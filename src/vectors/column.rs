@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, GenericListArray, OffsetSizeTrait};
 use datafusion::arrow::buffer::ScalarBuffer;
-use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{ArrowPrimitiveType, DataType, Float32Type, Float64Type};
 use datafusion::common::{Result, exec_err};
 
 use super::types::{check_lengths, element_type};
 use crate::kernel::{Elements, Kernel, MAX_DIMENSION, Vector};
+use crate::runtime::cast;
 
 /// The numbers of many vectors, end to end.
 #[derive(Clone, Debug)]

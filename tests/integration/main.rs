@@ -18,5 +18,6 @@ mod lance_index;
 mod memory;
 mod object_storage;
 mod search;
+mod sliced_lists;
 mod slt;
 mod streaming;

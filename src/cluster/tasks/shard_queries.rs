@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch, UInt64Array};
-use datafusion::arrow::compute::{cast, filter_record_batch};
+use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
@@ -16,7 +16,7 @@ use super::tables::Source;
 use super::{Relation, Shards};
 use crate::index::RowFilter;
 use crate::physical_plan::{Batches, Output, QuerySource, SearchSpec, partitions_in_order};
-use crate::runtime::batch_of;
+use crate::runtime::{batch_of, cast};
 use crate::search::{Queries, QueryBatch};
 
 /// The places of two columns in the batches. Those that the search outputs follow.

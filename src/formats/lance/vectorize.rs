@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, AsArray, RecordBatch};
-use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::runtime::{Resources, used_bytes};
+use crate::runtime::{Resources, cast, used_bytes};
 
 /// The schema must be known before the first row is written, so it is judged by about this many.
 const PREVIEW_ROWS: usize = 100_000;
@@ -85,13 +84,8 @@ fn common_length(batches: &[RecordBatch], column: usize) -> Option<i32> {
 }
 
 pub(super) fn conform(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
-    // A safe cast would turn a vector of another length into NULL.
-    let options = CastOptions {
-        safe: false,
-        ..Default::default()
-    };
     let columns = batch.columns().iter().zip(schema.fields()).map(|(column, field)| {
-        cast_with_options(column, field.data_type(), &options).map_err(|error| {
+        cast(column, field.data_type()).map_err(|error| {
             exec_datafusion_err!(
                 "a later row of '{}' does not fit the type of the first ones: {error}; filter on array_length(), or \
                  INSERT into a table that declares the column as FLOAT[]",

@@ -6,7 +6,6 @@ mod header;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray, new_null_array};
-use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::execution::runtime_env::RuntimeEnv;
@@ -19,7 +18,7 @@ use object_store::ObjectStore;
 use self::array::NpyArray;
 use super::files::{DataFile, Format};
 use super::streamed::{Parts, PartsTable};
-use crate::runtime::batch_of;
+use crate::runtime::{batch_of, cast};
 
 const BATCH_ROWS: usize = 8192;
 

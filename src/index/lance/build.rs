@@ -9,7 +9,6 @@ use async_trait::async_trait;
 use datafusion::arrow::array::{
     ArrayRef, AsArray, FixedSizeListArray, Float32Array, RecordBatch, UInt32Array, UInt64Array,
 };
-use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Float32Type, Schema};
 use datafusion::common::{Result, exec_datafusion_err, exec_err, plan_err};
 use datafusion::physical_plan::SendableRecordBatchStream;
@@ -36,7 +35,7 @@ use super::{LanceColumns, LiveRows};
 use crate::index::kmeans::{self, Sample};
 use crate::index::transient::partition_count;
 use crate::kernel::Centroids;
-use crate::runtime::{Progress, Resources};
+use crate::runtime::{Progress, Resources, cast};
 use crate::vectors::{Vectors, sample_positions};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

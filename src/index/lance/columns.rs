@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array, new_empty_array};
-use datafusion::arrow::compute::{cast, take};
+use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{Result, exec_err, plan_datafusion_err};
 use futures::future::BoxFuture;
@@ -19,7 +19,7 @@ use tokio::sync::OnceCell;
 
 use super::addresses::Addresses;
 use crate::index::{BatchColumns, Columns, check_row_count};
-use crate::runtime::{Reservation, Resources, Workers, used_bytes};
+use crate::runtime::{Reservation, Resources, Workers, cast, used_bytes};
 use crate::vectors::{MemoryRows, RowSet, Vectors};
 
 /// A scattered take costs about as much as scanning this many rows.

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::AsArray;
-use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Float32Type, UInt64Type};
 use datafusion::common::{DataFusionError, Result};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -23,7 +22,7 @@ use roaring::RoaringBitmap;
 use super::columns::field;
 use super::{LanceColumns, LiveRows};
 use crate::kernel::Centroids;
-use crate::runtime::{Resources, Workers};
+use crate::runtime::{Resources, Workers, cast};
 use crate::vectors::{MemoryRows, fixed_length, sample_positions};
 
 /// An L2 or dot index orders partitions as cosine would only if the vectors are about this close

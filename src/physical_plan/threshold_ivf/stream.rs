@@ -6,7 +6,7 @@ use std::time::Instant;
 use datafusion::arrow::array::{
     ArrayRef, Float64Array, Int64Array, RecordBatch, UInt32Array, UInt64Array, new_null_array,
 };
-use datafusion::arrow::compute::{cast, take};
+use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{Field, SchemaRef};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::physical_plan::metrics::Time;
@@ -15,7 +15,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{JoinMode, Output, PairCondition};
 use crate::index::{Columns, ShardedColumns};
-use crate::runtime::{Resources, batch_of};
+use crate::runtime::{Resources, batch_of, cast};
 use crate::search::{Answers, Match};
 
 pub(super) struct Emitter {
