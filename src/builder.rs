@@ -96,7 +96,7 @@ impl VectorSearch {
             queries,
             Some(query_column),
         )?;
-        let search = vector_search::VectorSearch::new(sides, &inputs)?;
+        let search = vector_search::SearchFunction::new(sides, &inputs)?;
         Ok(DataFrame::new(
             state,
             Call::plan(search, inputs, self.constants)?,

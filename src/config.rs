@@ -5,9 +5,10 @@ use std::any::Any;
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
 
-use crate::kernel::Kernel;
-use crate::scheduler::Policy;
-use crate::search::Window;
+use sieve_engine::runtime::Resources;
+use sieve_engine::scheduler::Policy;
+use sieve_engine::search::StopRule;
+use sieve_kernel::Kernel;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -77,6 +78,15 @@ impl Settings {
         self.kernel.unwrap_or_else(Kernel::fastest)
     }
 
+    /// `resources`, with the kernel and the scheduler chosen here.
+    pub fn apply(&self, resources: Resources) -> Resources {
+        Resources {
+            kernel: self.kernel(),
+            policy: self.scheduler,
+            ..resources
+        }
+    }
+
     /// Keys and values for EXPLAIN.
     pub fn explain(&self) -> [(&'static str, String); 2] {
         [
@@ -135,11 +145,11 @@ impl ExtensionOptions for Settings {
                 };
                 self.rewrite_joins = value.parse().map_err(invalid)?;
             }
-            "join_window" if Window::parse(&value, 0.0).is_some() => self.join_window = value,
+            "join_window" if StopRule::parse(&value, 0.0).is_some() => self.join_window = value,
             "join_window" => {
                 return config_err!(
                     "sieve.join_window must be {}, not '{value}'",
-                    Window::EXPECTED
+                    StopRule::EXPECTED
                 );
             }
             _ => {

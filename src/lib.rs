@@ -16,10 +16,8 @@
 //!
 //! The functions are described in the repository's `docs/sql.md`.
 
-#![deny(unsafe_code)]
+#![forbid(unsafe_code)]
 #![warn(missing_docs)]
-// Lance's futures nest deeper than the default allows.
-#![recursion_limit = "256"]
 // The hooks that a cluster's tasks use are left in when there are none.
 #![cfg_attr(not(feature = "ballista"), allow(dead_code, unused_imports))]
 
@@ -27,21 +25,17 @@ mod builder;
 #[cfg(feature = "ballista")]
 pub mod cluster;
 mod config;
-mod dedup;
+mod explain;
 mod formats;
-mod index;
-mod kernel;
+mod lance_index;
 mod optimizer;
 mod physical_plan;
-mod runtime;
-mod scheduler;
-mod search;
+mod resources;
 mod session;
 mod statement;
 mod udtf;
-mod vectors;
 
 pub use builder::{VectorSearch, Window};
-pub use runtime::{Progress, Stage};
 pub use session::{enable_path_tables, extension_planner, register, register_without_planner};
+pub use sieve_engine::runtime::{Progress, Stage};
 pub use statement::{execute_statement, sql};

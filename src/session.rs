@@ -17,9 +17,9 @@ use crate::formats::stores::StoreOptions;
 use crate::formats::{LanceFormatFactory, LanceTableFactory, PathTables};
 use crate::optimizer::{Unslice, with_our_rules};
 use crate::physical_plan::Unseal;
-use crate::runtime::Cache;
 use crate::udtf::node::CallPlanner;
 use crate::udtf::{CosineSimilarity, FunctionPlanner, TableLookup};
+use sieve_engine::runtime::Cache;
 
 /// Adds the functions, optimizer rules, settings and Lance support to `ctx`, and replaces its
 /// [`QueryPlanner`]. Tables stay registered, but statements prepared before are forgotten.

@@ -22,8 +22,8 @@ use serde::{Deserialize, Serialize};
 
 use super::processes::runtime_builder;
 use super::tasks::TaskExec;
-use crate::index::RowFilter;
 use crate::session::scalar_functions;
+use sieve_engine::index::RowFilter;
 
 /// Starts each payload of ours. No protobuf message starts with a zero.
 const TAG: &[u8] = b"\0sieve ";

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{
     Result, exec_datafusion_err, exec_err, internal_datafusion_err, plan_err,
 };
@@ -11,11 +11,10 @@ use datafusion::execution::TaskContext;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::bytes::Serializeable;
-use lance::Dataset;
-use lance::dataset::builder::DatasetBuilder;
 use object_store::ObjectMeta;
 use object_store::path::Path;
 use serde::{Deserialize, Serialize};
+use sieve_lance::{Dataset, OpenOptions};
 use url::Url;
 
 use super::files::DataFile;
@@ -24,7 +23,7 @@ use super::npy::{self, NpyTable};
 use super::stores::remote_url;
 use super::streamed::{Parts, ScanExec, scan};
 use super::text::TextFiles;
-use crate::runtime::Resources;
+use crate::resources::task_resources;
 
 /// One version of a Lance dataset.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,28 +45,28 @@ impl DatasetVersion {
         };
         Ok(Self {
             uri,
-            version: dataset.manifest().version,
-            written_at: dataset.manifest().timestamp_nanos,
+            version: dataset.version(),
+            written_at: dataset.written_at(),
         })
     }
 
-    pub async fn open(&self, context: &TaskContext) -> Result<Arc<Dataset>> {
+    pub async fn open(&self, context: &TaskContext) -> Result<Dataset> {
         let Self { uri, version, .. } = self;
-        let session = super::lance::session(context.session_config(), &context.runtime_env());
-        let loaded = DatasetBuilder::from_uri(uri)
-            .with_session(session)
-            .with_version(*version)
-            .load()
-            .await;
+        let options = OpenOptions {
+            caches: super::lance::caches(context.session_config(), &context.runtime_env()),
+            storage: Default::default(),
+            version: Some(version.to_string()),
+        };
+        let loaded = Dataset::open(uri, options).await;
         let dataset = loaded.map_err(|error| {
             exec_datafusion_err!("an executor cannot open version {version} of '{uri}'; each needs that path, and credentials in its own environment: {error}")
         })?;
-        if dataset.manifest().timestamp_nanos != self.written_at {
+        if dataset.written_at() != self.written_at {
             return exec_err!(
                 "an executor has another dataset at '{uri}'; put it on storage that all machines share"
             );
         }
-        Ok(Arc::new(dataset))
+        Ok(dataset)
     }
 
     /// All rows of some columns, as one partition.
@@ -77,14 +76,11 @@ impl DatasetVersion {
         columns: &[String],
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let dataset = self.open(context).await?;
-        let (rows, all) = (
-            dataset.count_rows(None).await?,
-            Schema::from(dataset.schema()),
-        );
+        let (rows, all) = (dataset.count_rows().await?, Arc::clone(dataset.schema()));
         let wanted: Vec<usize> = (0..all.fields().len())
             .filter(|&at| columns.contains(all.field(at).name()))
             .collect();
-        let ranges = Ranges::new(&Resources::of(context), dataset, None, rows, 1);
+        let ranges = Ranges::new(&task_resources(context), dataset, None, rows, 1);
         Ok(scan(
             Arc::new(ranges),
             Arc::new(all.project(&wanted)?),
@@ -194,7 +190,7 @@ impl ScanOrigin {
             } => {
                 let filter = filter.as_deref().map(Expr::from_bytes).transpose()?;
                 Arc::new(Ranges::new(
-                    &Resources::of(context),
+                    &task_resources(context),
                     dataset.open(context).await?,
                     filter,
                     *rows,

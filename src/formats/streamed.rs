@@ -4,6 +4,7 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
+use crate::explain::explain;
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -21,8 +22,6 @@ use datafusion::physical_plan::{
 };
 use futures::stream::BoxStream;
 use futures::{StreamExt, stream};
-
-use crate::runtime::explain;
 
 /// Rows stored in consecutive parts, such as files.
 pub(super) trait Parts: Any + fmt::Debug + Send + Sync {

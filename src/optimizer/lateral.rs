@@ -9,7 +9,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::rewrite::{Renaming, Side};
+use super::rewrite::{JoinInput, Renaming};
 use crate::physical_plan::{JoinMode, Output, QuerySource};
 use crate::udtf::lateral::LateralSearch;
 use crate::udtf::node::Call;
@@ -61,7 +61,7 @@ impl OptimizerRule for LateralSearches {
             Expr::OuterReferenceColumn(_, column) => Some(Expr::Column(column.clone())),
             _ => None,
         })?;
-        let queries = Side::new(&join.left, vector)?;
+        let queries = JoinInput::new(&join.left, vector)?;
         let mut renaming = Renaming::default();
         renaming.add_side(&queries, Output::Query);
         for (own, (name, origin)) in join

@@ -14,12 +14,12 @@ use datafusion::optimizer::OptimizerRule;
 
 pub(crate) use list_casts::Unslice;
 
-type Rule = Arc<dyn OptimizerRule + Send + Sync>;
+type SharedRule = Arc<dyn OptimizerRule + Send + Sync>;
 
 /// `stock` with our rules in their places.
-pub(crate) fn with_our_rules(stock: &[Rule]) -> Vec<Rule> {
+pub(crate) fn with_our_rules(stock: &[SharedRule]) -> Vec<SharedRule> {
     // First, because column pruning does not see what a lateral call takes from its left.
-    let mut rules: Vec<Rule> = vec![Arc::new(lateral::LateralSearches)];
+    let mut rules: Vec<SharedRule> = vec![Arc::new(lateral::LateralSearches)];
     for rule in stock {
         if rule.name() != "push_down_filter" {
             rules.push(Arc::clone(rule));
@@ -27,7 +27,7 @@ pub(crate) fn with_our_rules(stock: &[Rule]) -> Vec<Rule> {
         }
         // It brings a WHERE clause into the join below, or to the search that we then take it past.
         rules.extend([
-            Arc::new(volatile_filters::PinVolatileFilters) as Rule,
+            Arc::new(volatile_filters::PinVolatileFilters) as SharedRule,
             Arc::clone(rule),
             Arc::new(similarity_join::SimilarityJoins),
             Arc::new(query_filters::PushQueryFilters),

@@ -13,7 +13,7 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use crate::physical_plan::Output;
 use crate::udtf::column;
 use crate::udtf::node::Call;
-use crate::udtf::vector_search::VectorSearch;
+use crate::udtf::vector_search::SearchFunction;
 use crate::udtf::{is_self_contained, replace};
 
 #[derive(Debug)]
@@ -44,7 +44,7 @@ impl OptimizerRule for PushQueryFilters {
     }
 }
 
-fn push(predicate: &Expr, call: &Call, search: &VectorSearch) -> Result<Option<LogicalPlan>> {
+fn push(predicate: &Expr, call: &Call, search: &SearchFunction) -> Result<Option<LogicalPlan>> {
     let source = |name: &str| {
         search
             .outputs

@@ -10,10 +10,10 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuil
 use crate::physical_plan::Output;
 use crate::udtf::column;
 use crate::udtf::replace;
-use crate::vectors::element_type;
+use sieve_engine::vectors::element_type;
 
 /// One input of the search.
-pub(super) struct Side {
+pub(super) struct JoinInput {
     /// With no two columns of one name.
     pub plan: LogicalPlan,
     /// The name of its vector column.
@@ -22,7 +22,7 @@ pub(super) struct Side {
     columns: Vec<(Option<Column>, String)>,
 }
 
-impl Side {
+impl JoinInput {
     /// Leaves `plan` as it is if it can, so that a Lance scan is still seen as one.
     pub fn new(plan: &LogicalPlan, vector: Expr) -> Result<Self> {
         let (schema, mut seen) = (plan.schema(), HashSet::new());
@@ -85,7 +85,7 @@ pub(super) struct Renaming {
 }
 
 impl Renaming {
-    pub fn add_side(&mut self, side: &Side, origin: fn(String) -> Output) {
+    pub fn add_side(&mut self, side: &JoinInput, origin: fn(String) -> Output) {
         for (own, name) in &side.columns {
             self.add(own.clone(), name, origin(name.clone()));
         }

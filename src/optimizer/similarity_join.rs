@@ -11,16 +11,16 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::rewrite::{Renaming, Side, without_lossless_casts};
+use super::rewrite::{JoinInput, Renaming, without_lossless_casts};
 use super::threshold::{Threshold, arguments_of, threshold};
 use crate::config::Settings;
 use crate::physical_plan::{JoinMode, Output, QuerySource};
 use crate::udtf::joined::Joined;
 use crate::udtf::node::Call;
 use crate::udtf::search_inputs::Sides;
-use crate::udtf::vector_search::VectorSearch;
+use crate::udtf::vector_search::SearchFunction;
 use crate::udtf::{column, is_self_contained, replace};
-use crate::vectors::is_vector;
+use sieve_engine::vectors::is_vector;
 
 /// The column through which a node above the join reads the score.
 const SCORE: &str = "__sieve_similarity";
@@ -144,8 +144,8 @@ impl<'a> SimilarityJoin<'a> {
     fn search(&self, settings: &Settings, with_score: bool) -> Result<LogicalPlan> {
         let join = self.join;
         let mut sides = [
-            Side::new(&join.left, self.vectors[0].clone())?,
-            Side::new(&join.right, self.vectors[1].clone())?,
+            JoinInput::new(&join.left, self.vectors[0].clone())?,
+            JoinInput::new(&join.right, self.vectors[1].clone())?,
         ];
         let mut keys: [Vec<Expr>; 2] =
             <(Vec<_>, Vec<_>)>::from_iter(join.on.iter().cloned()).into();
@@ -172,7 +172,7 @@ impl<'a> SimilarityJoin<'a> {
             .map(|(a, b)| Ok(binary_expr(a.clone(), equals, b.clone())));
         let conditions = equalities.chain(self.residual.iter().copied().map(rename));
         let [queries, table] = sides;
-        let search = VectorSearch {
+        let search = SearchFunction {
             sides: Sides {
                 queries: QuerySource::Child(queries.vector),
                 columns: vec![table.vector],

@@ -7,11 +7,11 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::table_order::partitions_in_order;
-use crate::index::lance::LanceCorpus;
-use crate::index::transient::{self, Input, Layout, Staged};
-use crate::index::{Columns, Index, RowFilter, ShardedColumns};
-use crate::runtime::Resources;
-use crate::search::Window;
+use crate::lance_index::LanceCorpus;
+use sieve_engine::index::transient::{self, Input, Layout, Staged};
+use sieve_engine::index::{Columns, OpenCorpus, RowFilter, ShardedColumns};
+use sieve_engine::runtime::Resources;
+use sieve_engine::search::StopRule;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Shard {
@@ -26,22 +26,6 @@ pub(crate) enum Shard {
 #[derive(Clone, Debug)]
 pub(crate) struct Corpus {
     pub shards: Vec<Shard>,
-}
-
-#[derive(Clone)]
-pub(crate) struct OpenCorpus {
-    pub indexes: Vec<Arc<Index>>,
-    pub columns: Arc<ShardedColumns>,
-}
-
-impl OpenCorpus {
-    pub fn dimension(&self) -> Option<usize> {
-        self.indexes.iter().find_map(|index| index.dimension)
-    }
-
-    pub fn rows(&self) -> usize {
-        self.indexes.iter().map(|index| index.rows).sum()
-    }
 }
 
 impl Corpus {
@@ -94,7 +78,7 @@ impl Corpus {
         context: &Arc<TaskContext>,
         children: &[Arc<dyn ExecutionPlan>],
         kept: &[String],
-        window: Window,
+        window: StopRule,
     ) -> Result<OpenCorpus> {
         let (mut children, mut indexes, mut columns) = (children.iter(), Vec::new(), Vec::new());
         for shard in &self.shards {
@@ -125,8 +109,8 @@ impl Corpus {
     }
 }
 
-fn layout_for(window: Window) -> Layout {
-    if window == Window::Exact {
+fn layout_for(window: StopRule) -> Layout {
+    if window == StopRule::Exact {
         Layout::Flat
     } else {
         Layout::Clustered
@@ -134,7 +118,7 @@ fn layout_for(window: Window) -> Layout {
 }
 
 /// Reads all of `plan`, which must have been planned in table order.
-pub(super) async fn stage(
+pub(crate) async fn stage(
     resources: &Resources,
     context: &Arc<TaskContext>,
     plan: &Arc<dyn ExecutionPlan>,

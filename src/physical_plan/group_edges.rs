@@ -17,15 +17,15 @@ use datafusion::physical_plan::execute_stream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::whole_input::{Batches, Job, Run};
-use crate::dedup::UnionFind;
-use crate::index::check_row_count;
-use crate::runtime::Resources;
+use crate::resources::task_resources;
+use sieve_engine::dedup::UnionFind;
+use sieve_engine::index::check_row_count;
 
 #[derive(Debug)]
 pub(crate) struct GroupEdges;
 
 /// Numbers the distinct values of any type, from 0.
-pub(super) fn value_numbering(data_type: &DataType) -> Result<Box<dyn GroupValues>> {
+fn value_numbering(data_type: &DataType) -> Result<Box<dyn GroupValues>> {
     let schema = Schema::new(vec![Field::new("value", data_type.clone(), true)]);
     new_group_values(Arc::new(schema), &GroupOrdering::None)
 }
@@ -56,7 +56,7 @@ impl GroupEdges {
         mut edges: SendableRecordBatchStream,
         schema: SchemaRef,
     ) -> Result<Batches> {
-        let memory = Resources::of(context)
+        let memory = task_resources(context)
             .memory
             .reservation("grouping duplicates");
         let mut numbering = value_numbering(schema.field(0).data_type())?;

@@ -9,10 +9,8 @@ mod table_order;
 mod threshold_ivf;
 mod whole_input;
 
-pub(crate) use corpus::{Corpus, OpenCorpus, Shard};
-pub(crate) use deduplicate::{
-    DedupColumns, Deduplicate, Matching, Pair, PairFinder, Pairs, Side, Table, Tables,
-};
+pub(crate) use corpus::{Corpus, Shard, stage};
+pub(crate) use deduplicate::{DedupColumns, Deduplicate, PairFinder};
 pub(crate) use group_edges::GroupEdges;
 pub(crate) use search_inputs::{QuerySource, SearchInputs};
 pub(crate) use study::{Question, Study};

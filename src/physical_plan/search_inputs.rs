@@ -8,11 +8,12 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::corpus::{Corpus, OpenCorpus};
-use crate::index::{Columns, RowFilter, position_ranges};
-use crate::runtime::Resources;
-use crate::search::{Queries, QueryBatch, SearchMetrics, Slice, Window};
-use crate::vectors::{RowSet, Vectors, check_lengths};
+use super::corpus::Corpus;
+use sieve_engine::index::OpenCorpus;
+use sieve_engine::index::{Columns, RowFilter, position_ranges};
+use sieve_engine::runtime::Resources;
+use sieve_engine::search::{Queries, QueryBatch, SearchMetrics, Slice, StopRule};
+use sieve_engine::vectors::{RowSet, Vectors, check_lengths};
 
 #[derive(Clone, Debug)]
 pub(crate) enum QuerySource {
@@ -45,7 +46,7 @@ impl SearchInputs {
         context: &Arc<TaskContext>,
         tables: &[Arc<dyn ExecutionPlan>],
         mut kept: Vec<String>,
-        window: Window,
+        window: StopRule,
     ) -> Result<OpenCorpus> {
         if let QuerySource::OwnColumn(field) = &self.queries {
             kept.push(field.name().clone());

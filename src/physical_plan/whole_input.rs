@@ -22,7 +22,9 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::corpus::check_bounded;
-use crate::runtime::{Resources, explain};
+use crate::explain::explain;
+use crate::resources::task_resources;
+use sieve_engine::runtime::Resources;
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -128,7 +130,7 @@ impl ExecutionPlan for WholeInputExec {
         let run = Run {
             children: self.children.clone(),
             schema: self.schema(),
-            resources: Resources::of(&context),
+            resources: task_resources(&context),
             context,
             metrics: self.metrics.clone(),
         };

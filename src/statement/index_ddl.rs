@@ -8,14 +8,13 @@ use datafusion::execution::TaskContext;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{BinaryOperator, CreateIndex, Expr, IndexOption, ObjectName};
-use lance::Dataset;
+use sieve_lance::Dataset;
 
 use crate::formats::{self, LanceTable};
-use crate::index::lance::{
-    IndexKind, IndexSpec, LanceColumns, build_segment, commit_segments, drop_index, index_names,
-    live_fragments, train, update_indexes,
+use crate::lance_index::{
+    IndexKind, IndexSpec, LanceColumns, build_segment, train, update_indexes,
 };
-use crate::runtime::Resources;
+use crate::resources::task_resources;
 
 const USAGE: &str =
     "CREATE INDEX [name] ON table USING ivf_rq (column) WITH (bits = 7, partitions = n)";
@@ -24,7 +23,7 @@ const MAX_PARTITIONS: usize = 1 << 20;
 pub(super) async fn create(ctx: &SessionContext, create: &CreateIndex) -> Result<()> {
     let dataset = writable(ctx, &create.table_name).await?;
     let spec = spec(ctx, create, &dataset)?;
-    match index_names(&dataset).await?.contains(&spec.name) {
+    match dataset.index_names().await?.contains(&spec.name) {
         true if create.if_not_exists => Ok(()),
         true => plan_err!(
             "the index '{}' already exists; DROP INDEX it first, or add new rows with OPTIMIZE TABLE",
@@ -34,22 +33,26 @@ pub(super) async fn create(ctx: &SessionContext, create: &CreateIndex) -> Result
     }
 }
 
-async fn build(context: &Arc<TaskContext>, dataset: Arc<Dataset>, spec: IndexSpec) -> Result<()> {
+async fn build(context: &Arc<TaskContext>, dataset: Dataset, spec: IndexSpec) -> Result<()> {
     let (resources, columns) = (
-        Resources::of(context),
-        LanceColumns::new(Arc::clone(&dataset)).await?,
+        task_resources(context),
+        LanceColumns::new(dataset.clone()).await?,
     );
     let recipe = train(&resources, &columns, spec).await?;
     #[cfg(feature = "ballista")]
     if let Some(segments) = crate::cluster::build_segments(context, &dataset, &recipe).await? {
-        return commit_segments(&dataset, &recipe.spec, segments).await;
+        return recipe.commit(&dataset, segments).await;
     }
-    let segment = build_segment(&resources, &columns, &recipe, &live_fragments(&dataset)).await?;
-    commit_segments(&dataset, &recipe.spec, vec![segment]).await
+    let segment = build_segment(&resources, &columns, &recipe, &dataset.fragments()).await?;
+    recipe.commit(&dataset, vec![segment]).await
 }
 
 pub(super) async fn optimize(ctx: &SessionContext, table: &ObjectName) -> Result<()> {
-    update_indexes(&Resources::of(&ctx.task_ctx()), writable(ctx, table).await?).await
+    update_indexes(
+        &task_resources(&ctx.task_ctx()),
+        writable(ctx, table).await?,
+    )
+    .await
 }
 
 pub(super) async fn drop(
@@ -66,12 +69,12 @@ pub(super) async fn drop(
         };
         let (mut owners, mut others) = (Vec::new(), Vec::new());
         for dataset in candidates {
-            let own = index_names(&dataset).await?;
+            let own = dataset.index_names().await?;
             owners.extend(own.contains(&name).then_some(dataset));
             others.extend(own);
         }
         match &owners[..] {
-            [dataset] => drop_index(dataset, &name).await?,
+            [dataset] => dataset.drop_index(&name).await?,
             [] if if_exists => {}
             [] => {
                 return plan_err!(
@@ -111,9 +114,9 @@ fn spec(ctx: &SessionContext, create: &CreateIndex, dataset: &Dataset) -> Result
     let column = IdentNormalizer::new(normalizes(ctx)).normalize(column.clone());
     let columns: Vec<&str> = dataset
         .schema()
-        .fields
+        .fields()
         .iter()
-        .map(|field| field.name.as_str())
+        .map(|field| field.name().as_str())
         .collect();
     if !columns.contains(&column.as_str()) {
         return plan_err!(
@@ -190,7 +193,7 @@ fn reference(ctx: &SessionContext, name: &ObjectName) -> Result<TableReference> 
     object_name_to_table_reference(name.clone(), normalizes(ctx))
 }
 
-async fn writable(ctx: &SessionContext, name: &ObjectName) -> Result<Arc<Dataset>> {
+async fn writable(ctx: &SessionContext, name: &ObjectName) -> Result<Dataset> {
     let name = reference(ctx, name)?;
     let provider: Arc<dyn TableProvider> = match ctx.table_provider(name.clone()).await {
         Ok(provider) => provider,
@@ -208,9 +211,9 @@ async fn writable(ctx: &SessionContext, name: &ObjectName) -> Result<Arc<Dataset
 }
 
 /// The distinct writable datasets among the tables of the default schema.
-async fn registered_datasets(ctx: &SessionContext) -> Result<Vec<Arc<Dataset>>> {
+async fn registered_datasets(ctx: &SessionContext) -> Result<Vec<Dataset>> {
     let schema = ctx.state().schema_for_ref(TableReference::bare(""))?;
-    let mut datasets: Vec<Arc<Dataset>> = Vec::new();
+    let mut datasets: Vec<Dataset> = Vec::new();
     for name in schema.table_names() {
         if let Some(provider) = schema.table(&name).await?
             && let Some(table) = provider.downcast_ref::<LanceTable>()

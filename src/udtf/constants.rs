@@ -12,8 +12,8 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::create_physical_expr;
 
-use crate::runtime::{batch_of, cast};
-use crate::search::{Keep, SearchParams, Window};
+use sieve_engine::runtime::{batch_of, cast};
+use sieve_engine::search::{Keep, SearchParams, StopRule};
 
 const DEFAULT_K: usize = 10;
 const DEFAULT_NPROBE: usize = 90;
@@ -151,11 +151,11 @@ impl Constants {
             self.number("loss")
                 .filter(|loss| *loss > 0.0 && *loss < 1.0)
         })?;
-        let default = default_window.map_or(Window::Auto { loss }, Window::Fixed);
-        let window = self.read("window", Window::EXPECTED, default, |value| {
+        let default = default_window.map_or(StopRule::Auto { loss }, StopRule::Fixed);
+        let window = self.read("window", StopRule::EXPECTED, default, |value| {
             match value.try_as_str() {
-                None => Some(Window::Fixed(self.whole("window")? as u32)),
-                Some(text) => Window::parse(text?, loss),
+                None => Some(StopRule::Fixed(self.whole("window")? as u32)),
+                Some(text) => StopRule::parse(text?, loss),
             }
         })?;
         let nprobe = self.count("nprobe", DEFAULT_NPROBE)? as u32;

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
 };
 
 use crate::config::Settings;
-use crate::vectors::{Vectors, check_lengths, is_vector};
+use sieve_engine::vectors::{Vectors, check_lengths, is_vector};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct CosineSimilarity(Signature);

@@ -23,8 +23,9 @@ use super::constants::Constants;
 use super::node::{Call, Operation, Planning};
 use super::relation::{Relation, common_type};
 use super::search_inputs::shard_columns;
-use crate::dedup::Rule;
-use crate::physical_plan::{DedupColumns, Deduplicate, Matching, WholeInputExec};
+use crate::physical_plan::{DedupColumns, Deduplicate, WholeInputExec};
+use sieve_engine::dedup::Matching;
+use sieve_engine::dedup::Rule;
 
 pub(super) const FUNCTION: Function = Function {
     name: "deduplicate",

@@ -13,7 +13,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use super::node::Planning;
 use super::search_inputs::Sides;
 use super::source::plain_scan;
-use super::vector_search::VectorSearch;
+use super::vector_search::SearchFunction;
 use super::{CosineSimilarity, column, replace};
 use crate::config::Settings;
 use crate::physical_plan::{JoinMode, Output, QuerySource};
@@ -33,7 +33,7 @@ pub(crate) struct Joined {
     pub keys: [Vec<Expr>; 2],
 }
 
-impl VectorSearch {
+impl SearchFunction {
     /// Whether a hash join on the keys would be cheaper. Counts the distinct keys of an input that
     /// is cheap to read. If neither is, the hash join stays, as it would without us.
     pub(super) async fn prefers_hash_join(&self, call: &Planning<'_>) -> Result<bool> {

@@ -14,12 +14,12 @@ use super::constants::Constants;
 use super::node::{Call, Operation, Planning};
 use super::relation::Relation;
 use super::search_inputs::Sides;
-use super::vector_search::VectorSearch;
+use super::vector_search::SearchFunction;
 
 /// The inputs are an empty stand-in for the queries, and the shards. The first constant is the
 /// query's vector, which refers to the row on the left.
 #[derive(Debug)]
-pub(crate) struct LateralSearch(pub VectorSearch);
+pub(crate) struct LateralSearch(pub SearchFunction);
 
 /// The query's vector, if the call is lateral and it refers to the left.
 pub(super) fn outer_vector(
@@ -55,7 +55,7 @@ pub(super) fn plan(
     let shards = Relation::plan_shards(arguments.required("table")?, context)?;
     let column = arguments.text("column", context)?;
     let (sides, inputs) = Sides::resolve(shards, column, Some(stand_in), Some(name))?;
-    let search = VectorSearch::new(sides, &inputs)?;
+    let search = SearchFunction::new(sides, &inputs)?;
     let mut constants = arguments.into_constants(&["tau"], context)?;
     if let Some(values) = Constants::evaluate(&constants)? {
         search.check(&values)?;

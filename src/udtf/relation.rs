@@ -16,7 +16,7 @@ use datafusion::sql::sqlparser::ast::{
 use super::arguments::string_literal;
 use super::lookup::TableLookup;
 use crate::formats;
-use crate::vectors::{check_lengths, fixed_length, is_vector, vector_columns};
+use sieve_engine::vectors::{check_lengths, fixed_length, is_vector, vector_columns};
 
 #[derive(Clone)]
 pub(crate) struct Relation {

@@ -12,10 +12,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::node::Planning;
 use super::{column, is_self_contained, replace};
 use crate::formats::LanceTable;
-use crate::index::RowFilter;
-use crate::index::lance::LanceCorpus;
+use crate::lance_index::LanceCorpus;
 use crate::physical_plan::{Corpus, Shard, plan_in_table_order};
-use crate::runtime::Resources;
+use crate::resources::session_resources;
+use sieve_engine::index::RowFilter;
 
 impl Planning<'_> {
     /// The corpus of the inputs from `first` on, each with its vector column, and the children it
@@ -56,7 +56,7 @@ impl Planning<'_> {
         {
             let filter =
                 conjunction(predicates).map(|all| self.row_filter(all, provider.schema().fields()));
-            let resources = Resources::new(self.state.config(), self.state.runtime_env());
+            let resources = session_resources(self.state.config(), self.state.runtime_env());
             return Ok(Some((
                 LanceCorpus::open(&resources, dataset, column).await?,
                 filter.transpose()?,

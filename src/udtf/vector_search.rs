@@ -18,8 +18,8 @@ use super::search_inputs::Sides;
 use super::{Function, lateral};
 use crate::config::Settings;
 use crate::physical_plan::{JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec};
-use crate::scheduler::calibration::DEFAULT_WINDOW;
-use crate::search::SearchParams;
+use sieve_engine::scheduler::calibration::DEFAULT_WINDOW;
+use sieve_engine::search::SearchParams;
 
 pub(super) const FUNCTION: Function = Function {
     name: "vector_search",
@@ -34,11 +34,11 @@ fn plan(mut arguments: Arguments, context: &mut dyn RelationPlannerContext) -> R
     }
     let (sides, inputs) = Sides::plan(&mut arguments, context)?;
     let constants = arguments.into_constants(&["tau"], context)?;
-    Call::plan(VectorSearch::new(sides, &inputs)?, inputs, constants)
+    Call::plan(SearchFunction::new(sides, &inputs)?, inputs, constants)
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct VectorSearch {
+pub(crate) struct SearchFunction {
     pub sides: Sides,
     /// Each output column's name and origin.
     pub outputs: Vec<(String, Output)>,
@@ -47,7 +47,7 @@ pub(crate) struct VectorSearch {
     pub joined: Joined,
 }
 
-impl VectorSearch {
+impl SearchFunction {
     /// With the output of the SQL function.
     pub fn new(sides: Sides, inputs: &[LogicalPlan]) -> Result<Self> {
         let others = |input: usize, vector: &str| -> Vec<String> {
@@ -195,7 +195,7 @@ impl VectorSearch {
 }
 
 #[async_trait]
-impl Operation for VectorSearch {
+impl Operation for SearchFunction {
     fn name(&self) -> &'static str {
         "VectorSearch"
     }

@@ -20,7 +20,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Connection, job};
 use crate::cluster::codec::EncodedPlan;
-use crate::runtime::{batch_of, explain};
+use crate::explain::explain;
+use sieve_engine::runtime::batch_of;
 
 /// Its child runs on the cluster, and is here only to be shown.
 #[derive(Clone, Debug)]

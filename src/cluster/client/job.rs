@@ -24,7 +24,7 @@ use super::results::fetch_all;
 use crate::cluster::codec::EncodedPlan;
 use crate::cluster::processes::SILENCE_SECONDS;
 use crate::physical_plan::Batches;
-use crate::runtime::Resources;
+use crate::resources::task_resources;
 
 /// The rows of all the partitions of `plan`. The metrics of its searches are added to `metrics`.
 pub(super) async fn run(
@@ -35,10 +35,10 @@ pub(super) async fn run(
 ) -> Result<Batches> {
     /// In all, long enough for the scheduler to have noticed.
     const WAITS: [u64; 4] = [1, 3, SILENCE_SECONDS, SILENCE_SECONDS];
-    let (resources, mut waits) = (Resources::of(context), WAITS.into_iter());
+    let (resources, mut waits) = (task_resources(context), WAITS.into_iter());
     loop {
         resources.progress.begin("running on the cluster", None);
-        let mut job = Job::submit(connection, plan, context).await?;
+        let mut job = SubmittedJob::submit(connection, plan, context).await?;
         let attempt = async {
             let locations = job.wait().await?;
             resources.progress.begin("fetching rows", None);
@@ -65,13 +65,13 @@ pub(super) async fn run(
 }
 
 /// Cancelled on drop, unless it was released.
-struct Job {
+struct SubmittedJob {
     connection: Connection,
     id: String,
     released: bool,
 }
 
-impl Job {
+impl SubmittedJob {
     async fn submit(
         connection: &Connection,
         plan: &EncodedPlan,
@@ -180,7 +180,7 @@ impl Job {
     }
 }
 
-impl Drop for Job {
+impl Drop for SubmittedJob {
     fn drop(&mut self) {
         if let (false, Ok(runtime)) = (self.released, tokio::runtime::Handle::try_current()) {
             let (mut scheduler, job_id) = (self.connection.scheduler(), self.id.clone());

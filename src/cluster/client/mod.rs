@@ -18,7 +18,7 @@ use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 use futures::future::BoxFuture;
-use lance::Dataset;
+use sieve_lance::{BuiltSegment, Dataset};
 
 pub(super) use self::connection::Connection;
 use self::placement::Placement;
@@ -28,7 +28,7 @@ use super::tasks::Task;
 use super::tasks::segments::{self, SegmentsTask};
 use crate::config::{Settings, Split};
 use crate::formats::origin::DatasetVersion;
-use crate::index::lance::{BuiltSegment, Recipe, live_fragments};
+use crate::lance_index::Recipe;
 use crate::session::rebuilder;
 
 /// Has the statements of `ctx` use the cluster whose scheduler is at `url`, such as
@@ -79,7 +79,7 @@ pub(crate) async fn build_segments(
     else {
         return Ok(None);
     };
-    let all: Vec<u32> = live_fragments(dataset).into_iter().collect();
+    let all: Vec<u32> = dataset.fragments().into_iter().collect();
     let fragments: Vec<Vec<u32>> = all
         .chunks(all.len().div_ceil(settings.tasks).max(1))
         .map(<[_]>::to_vec)

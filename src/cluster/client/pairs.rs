@@ -19,11 +19,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::{Connection, job};
 use crate::cluster::codec::{EncodedPlan, EncodedSchema};
 use crate::cluster::tasks::pairs::{PairsTask, decode, schema};
-use crate::cluster::tasks::{Relation, Shards, Task};
+use crate::cluster::tasks::{SentRelation, Shards, Task};
 use crate::config::{Settings, Split};
-use crate::physical_plan::{Deduplicate, Pair, PairFinder, Pairs, Side, Tables};
-use crate::scheduler::calibration::{MIN_QUERIES, WindowHistogram};
-use crate::search::{Pass, Window};
+use crate::physical_plan::{Deduplicate, PairFinder};
+use sieve_engine::dedup::{Pair, Pairs, Side, Tables};
+use sieve_engine::scheduler::calibration::{MIN_QUERIES, WindowHistogram};
+use sieve_engine::search::{Pass, StopRule};
 
 #[derive(Debug)]
 pub(super) struct ClusterPairs {
@@ -56,7 +57,7 @@ impl ClusterPairs {
         )?);
         let task = PairsTask {
             id: rand::random(),
-            table: Relation::of(&ProjectionPushdown::new().optimize(table, options)?)?,
+            table: SentRelation::of(&ProjectionPushdown::new().optimize(table, options)?)?,
             column: columns.vector.clone(),
             within: columns
                 .within
@@ -126,7 +127,7 @@ impl PairFinder for ClusterPairs {
             ..self.task.clone()
         };
         let (params, mut sample) = (task.matching.params, Vec::new());
-        if let Window::Auto { loss } = params.window
+        if let StopRule::Auto { loss } = params.window
             && tables.own.staged.usable >= MIN_QUERIES
         {
             let sampling = PairsTask {

@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::failure::Failure;
 use crate::cluster::MAX_MESSAGE_BYTES;
 use crate::physical_plan::Batches;
-use crate::runtime::{Resources, SpillFile, used_bytes};
+use sieve_engine::runtime::{Resources, SpillFile, used_bytes};
 
 /// Holds the rows in memory while that is ample, and from then on in a file.
 pub(super) async fn fetch_all(

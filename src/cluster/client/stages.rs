@@ -15,13 +15,13 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitio
 
 use crate::cluster::tasks::merge::{self, MergeTask};
 use crate::cluster::tasks::search::{SearchTask, Share};
-use crate::cluster::tasks::{Relation, Task, check_source, scan};
+use crate::cluster::tasks::{SentRelation, Task, check_source, scan};
 use crate::config::{Settings, Split};
 use crate::formats::ScanExec;
 use crate::physical_plan::{
     GroupEdges, JoinMode, Output, QuerySource, SearchSpec, ThresholdIvfExec, WholeInputExec,
 };
-use crate::search::Keep;
+use sieve_engine::search::Keep;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -185,7 +185,7 @@ fn by_shards(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Resul
         );
     }
     let (queries, tables) = spec.inputs.split(children);
-    let share = Share::Shard(queries.first().map(Relation::of).transpose()?);
+    let share = Share::Shard(queries.first().map(SentRelation::of).transpose()?);
     let task = Task::Search(SearchTask::new(spec, tables, share)?);
     let shards = task.times(
         spec.inputs.corpus.shards.len(),

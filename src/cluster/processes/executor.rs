@@ -18,7 +18,7 @@ use super::{HEARTBEAT_SECONDS, LOOPBACK, free_port, host_of, runtime_builder, se
 use crate::cluster::client::Connection;
 use crate::cluster::codec::{Codec, stock_state};
 use crate::cluster::{Address, MAX_MESSAGE_BYTES};
-use crate::runtime::{Cache, Cores};
+use sieve_engine::runtime::{Cache, Cores};
 
 /// Runs tasks. All of them share one memory pool and one cache of indexes. Object store
 /// credentials come from this process's environment.

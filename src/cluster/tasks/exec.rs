@@ -19,14 +19,15 @@ use datafusion::physical_plan::{
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use super::{Run, Task};
+use super::{Task, TaskRun};
 use crate::cluster::codec::EncodedSchema;
-use crate::runtime::{Resources, explain};
-use crate::search::Slice;
+use crate::explain::explain;
+use crate::resources::task_resources;
+use sieve_engine::search::Slice;
 
 /// A set of like tasks.
 #[derive(Debug, Serialize, Deserialize)]
-pub(in crate::cluster) struct Stage {
+pub(in crate::cluster) struct TaskSet {
     task: Task,
     /// With an input, there is a task for each of its partitions instead.
     tasks: usize,
@@ -36,7 +37,7 @@ pub(in crate::cluster) struct Stage {
 
 #[derive(Debug)]
 pub(in crate::cluster) struct TaskExec {
-    pub stage: Arc<Stage>,
+    pub stage: Arc<TaskSet>,
     input: Option<Arc<dyn ExecutionPlan>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
@@ -68,12 +69,12 @@ impl Task {
         tasks: usize,
         schema: &Schema,
         explain: Vec<(&str, String)>,
-    ) -> Result<Arc<Stage>> {
+    ) -> Result<Arc<TaskSet>> {
         let explain = explain
             .into_iter()
             .map(|(key, value)| (key.to_owned(), value))
             .collect();
-        Ok(Arc::new(Stage {
+        Ok(Arc::new(TaskSet {
             task: self,
             tasks,
             schema: EncodedSchema::of(schema)?,
@@ -84,7 +85,7 @@ impl Task {
 
 impl TaskExec {
     pub fn plan(
-        stage: Arc<Stage>,
+        stage: Arc<TaskSet>,
         input: Option<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let tasks = input.as_ref().map_or(stage.tasks, |input| {
@@ -159,14 +160,14 @@ impl ExecutionPlan for TaskExec {
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let (stage, started) = (Arc::clone(&self.stage), Instant::now());
-        let run = Run {
+        let run = TaskRun {
             slice: Slice {
                 index: partition,
                 count: self.tasks(),
             },
             input: self.input.clone(),
             schema: self.schema(),
-            resources: Resources::of(&context),
+            resources: task_resources(&context),
             context,
             metrics: self.metrics.clone(),
         };

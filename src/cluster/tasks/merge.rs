@@ -13,10 +13,10 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
-use super::Run;
+use super::TaskRun;
 use crate::physical_plan::{Batches, Output, SearchSpec};
-use crate::runtime::batch_of;
-use crate::search::Keep;
+use sieve_engine::runtime::batch_of;
+use sieve_engine::search::Keep;
 
 pub(in crate::cluster) const QUERY_KEY: &str = "__sieve_query";
 
@@ -76,7 +76,7 @@ impl MergeTask {
         }
     }
 
-    pub(super) fn run(&self, run: Run) -> Result<Batches> {
+    pub(super) fn run(&self, run: TaskRun) -> Result<Batches> {
         let (input, key) = (run.input()?, self.is_rank.len());
         let by = |at: usize, descending| {
             let column = Arc::new(Column::new(input.schema().field(at).name(), at));

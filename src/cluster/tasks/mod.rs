@@ -19,11 +19,11 @@ use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::exec::TaskExec;
-pub(super) use self::tables::{Relation, Shards, check_source, scan};
+pub(super) use self::tables::{SentRelation, Shards, check_source, scan};
 use crate::formats::origin::ScanOrigin;
 use crate::physical_plan::{Batches, GroupEdges};
-use crate::runtime::Resources;
-use crate::search::Slice;
+use sieve_engine::runtime::Resources;
+use sieve_engine::search::Slice;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Task {
@@ -37,7 +37,7 @@ pub(super) enum Task {
 }
 
 /// One execution of a task.
-struct Run {
+struct TaskRun {
     /// Which of the stage's tasks this is.
     slice: Slice,
     input: Option<Arc<dyn ExecutionPlan>>,
@@ -47,7 +47,7 @@ struct Run {
     metrics: ExecutionPlanMetricsSet,
 }
 
-impl Run {
+impl TaskRun {
     fn input(&self) -> Result<&Arc<dyn ExecutionPlan>> {
         self.input
             .as_ref()
@@ -73,7 +73,7 @@ impl Task {
         }
     }
 
-    async fn run(&self, run: Run) -> Result<Batches> {
+    async fn run(&self, run: TaskRun) -> Result<Batches> {
         match self {
             Self::Scan(origin) => Ok(run
                 .read(&origin.open(&run.context, Arc::clone(&run.schema)).await?)?

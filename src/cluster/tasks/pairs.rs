@@ -9,16 +9,17 @@ use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::tables::shared;
-use super::{Relation, Run, Shards};
+use super::{SentRelation, Shards, TaskRun};
 use crate::cluster::codec::EncodedSchema;
-use crate::physical_plan::{Batches, Matching, Pair, Side, Table, Tables};
-use crate::search::{Pass, SearchMetrics, Slice};
+use crate::physical_plan::{Batches, stage};
+use sieve_engine::dedup::{Matching, Pair, Share, Side, Table, Tables};
+use sieve_engine::search::{Pass, SearchMetrics, Slice};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::cluster) struct PairsTask {
     /// Of this run of the statement, under which its tasks share their indexes.
     pub id: u64,
-    pub table: Relation,
+    pub table: SentRelation,
     pub column: String,
     pub within: Option<EncodedSchema>,
     pub against: Shards,
@@ -76,7 +77,7 @@ fn encode(part: usize, pairs: &[Pair]) -> Vec<ArrayRef> {
 }
 
 impl PairsTask {
-    pub(super) async fn run(&self, run: Run) -> Result<Batches> {
+    pub(super) async fn run(&self, run: TaskRun) -> Result<Batches> {
         let (resources, context, metrics) = (
             &run.resources,
             &run.context,
@@ -91,15 +92,9 @@ impl PairsTask {
         let kept = Vec::from_iter(within.as_ref().map(|field| field.name().clone()));
         let open_own = async {
             log::info!("opening the table to deduplicate");
-            Table::open(
-                resources,
-                context,
-                &self.table.plan(context)?,
-                &self.column,
-                &kept,
-                self.matching.layout(),
-            )
-            .await
+            let plan = self.table.plan(context)?;
+            let staged = stage(resources, context, &plan, &self.column, &kept).await?;
+            Table::new(resources, staged, self.matching.layout()).await
         };
         let (own, own_held) = shared(resources, format!("table {}", self.id), open_own).await?;
         let open_all = async {
@@ -136,7 +131,10 @@ impl PairsTask {
                 resources,
                 self.matching.params,
                 self.side,
-                (slice, self.passes[part].clone()),
+                Share {
+                    slice,
+                    pass: self.passes[part].clone(),
+                },
                 &metrics,
             )
             .await?;

@@ -8,12 +8,12 @@ use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::tables::shared;
-use super::{Relation, Run, Shards, shard_queries};
+use super::{SentRelation, Shards, TaskRun, shard_queries};
 use crate::cluster::codec::{EncodedFilter, EncodedSchema};
 use crate::physical_plan::{
     Batches, JoinMode, Output, PairCondition, QuerySource, SearchInputs, SearchSpec,
 };
-use crate::search::{Queries, SearchMetrics, SearchParams};
+use sieve_engine::search::{Queries, SearchMetrics, SearchParams};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(in crate::cluster) enum Share {
@@ -21,7 +21,7 @@ pub(in crate::cluster) enum Share {
     Queries,
     /// One shard, for all the queries: those of this relation, or else the rows of every shard.
     /// The columns of [`merge`](super::merge) follow the search's own.
-    Shard(Option<Relation>),
+    Shard(Option<SentRelation>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -87,7 +87,7 @@ impl SearchTask {
     /// The search of the shard `only`, or else of all, and the children of its corpus.
     async fn spec(
         &self,
-        run: &Run,
+        run: &TaskRun,
         only: Option<usize>,
     ) -> Result<(SearchSpec, Vec<Arc<dyn ExecutionPlan>>)> {
         let (corpus, tables) = self
@@ -128,7 +128,7 @@ impl SearchTask {
         Ok((spec, tables))
     }
 
-    pub(super) async fn run(&self, run: Run) -> Result<Batches> {
+    pub(super) async fn run(&self, run: TaskRun) -> Result<Batches> {
         let (resources, context, metrics) = (
             &run.resources,
             &run.context,

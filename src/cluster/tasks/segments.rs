@@ -8,9 +8,9 @@ use datafusion::common::Result;
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use super::Run;
+use super::TaskRun;
 use crate::formats::origin::DatasetVersion;
-use crate::index::lance::{LanceColumns, Recipe, build_segment};
+use crate::lance_index::{LanceColumns, Recipe, build_segment};
 use crate::physical_plan::Batches;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -27,7 +27,7 @@ pub(in crate::cluster) fn schema() -> Schema {
 }
 
 impl SegmentsTask {
-    pub(super) async fn run(&self, run: Run) -> Result<Batches> {
+    pub(super) async fn run(&self, run: TaskRun) -> Result<Batches> {
         let columns = LanceColumns::new(self.dataset.open(&run.context).await?).await?;
         let fragments = self.fragments[run.slice.index].iter().collect();
         let segment = build_segment(&run.resources, &columns, &self.recipe, &fragments).await?;

@@ -12,12 +12,12 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::merge::{QUERY_KEY, first_key};
-use super::tables::Source;
-use super::{Relation, Shards};
-use crate::index::RowFilter;
+use super::tables::ShardSource;
+use super::{SentRelation, Shards};
 use crate::physical_plan::{Batches, Output, QuerySource, SearchSpec, partitions_in_order};
-use crate::runtime::{batch_of, cast};
-use crate::search::{Queries, QueryBatch};
+use sieve_engine::index::RowFilter;
+use sieve_engine::runtime::{batch_of, cast};
+use sieve_engine::search::{Queries, QueryBatch};
 
 /// The places of two columns in the batches. Those that the search outputs follow.
 pub(super) const VECTOR: usize = 0;
@@ -28,7 +28,7 @@ pub(super) async fn read(
     context: &Arc<TaskContext>,
     spec: &SearchSpec,
     shards: &Shards,
-    relation: Option<&Relation>,
+    relation: Option<&SentRelation>,
 ) -> Result<Batches> {
     let passed = spec.outputs.iter().filter_map(|output| match output {
         Output::Query(name) if name != QUERY_KEY => Some(name.clone()),
@@ -41,7 +41,7 @@ pub(super) async fn read(
         QuerySource::OwnColumn(field) => field.name().clone(),
     };
     let sources = match relation {
-        Some(relation) => vec![(Source::Relation(relation.clone()), String::new())],
+        Some(relation) => vec![(ShardSource::SentRelation(relation.clone()), String::new())],
         None => shards.0.clone(),
     };
     let mut streams = Vec::new();
@@ -51,8 +51,8 @@ pub(super) async fn read(
             Vec::from_iter(spec.inputs.own_filter.clone()),
         );
         let plan = match source {
-            Source::Relation(relation) => relation.plan(context)?,
-            Source::Lance(dataset, filter) => {
+            ShardSource::SentRelation(relation) => relation.plan(context)?,
+            ShardSource::Lance(dataset, filter) => {
                 filters.extend(
                     filter
                         .as_ref()

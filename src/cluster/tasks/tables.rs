@@ -16,9 +16,9 @@ use super::Task;
 use crate::cluster::codec::{EncodedFilter, EncodedPlan};
 use crate::formats::ScanExec;
 use crate::formats::origin::{DatasetVersion, ScanOrigin};
-use crate::index::lance::LanceCorpus;
+use crate::lance_index::LanceCorpus;
 use crate::physical_plan::{Corpus, Shard, file_scan};
-use crate::runtime::{Resources, used_bytes};
+use sieve_engine::runtime::{Resources, used_bytes};
 
 /// Rows in the client's memory have no address, so they go inside the plan, to every task.
 const MAX_INLINE_BYTES: usize = 4 << 20;
@@ -66,9 +66,9 @@ pub(in crate::cluster) fn check_source(plan: &dyn ExecutionPlan) -> Result<()> {
 /// A relation that a task reads whole. Rows are known by their positions in it, so every task must
 /// see them in the same order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(in crate::cluster) struct Relation(EncodedPlan);
+pub(in crate::cluster) struct SentRelation(EncodedPlan);
 
-impl Relation {
+impl SentRelation {
     pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
         let portable = |plan: Arc<dyn ExecutionPlan>| match plan.downcast_ref::<ScanExec>() {
             Some(own) => scan(own).map(Transformed::yes),
@@ -101,14 +101,14 @@ impl Relation {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Source {
+pub(super) enum ShardSource {
     Lance(DatasetVersion, Option<EncodedFilter>),
-    Relation(Relation),
+    SentRelation(SentRelation),
 }
 
 /// The rows searched: each shard's source, and its vector column.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(in crate::cluster) struct Shards(pub(super) Vec<(Source, String)>);
+pub(in crate::cluster) struct Shards(pub(super) Vec<(ShardSource, String)>);
 
 impl Shards {
     /// `tables` are the children that `corpus` reads.
@@ -118,7 +118,7 @@ impl Shards {
             Shard::Lance { corpus, filter } => {
                 let filter = filter.as_ref().map(EncodedFilter::of).transpose()?;
                 Ok((
-                    Source::Lance(DatasetVersion::of(&corpus.columns.dataset)?, filter),
+                    ShardSource::Lance(DatasetVersion::of(&corpus.columns.dataset)?, filter),
                     corpus.column.clone(),
                 ))
             }
@@ -126,7 +126,10 @@ impl Shards {
                 let table = tables
                     .next()
                     .ok_or_else(|| internal_datafusion_err!("a shard has no child"))?;
-                Ok((Source::Relation(Relation::of(table)?), column.clone()))
+                Ok((
+                    ShardSource::SentRelation(SentRelation::of(table)?),
+                    column.clone(),
+                ))
             }
         };
         corpus
@@ -151,7 +154,7 @@ impl Shards {
         let (mut shards, mut tables) = (Vec::new(), Vec::new());
         for (source, column) in only.map_or(&self.0[..], |at| &self.0[at..=at]) {
             shards.push(match source {
-                Source::Lance(dataset, filter) => Shard::Lance {
+                ShardSource::Lance(dataset, filter) => Shard::Lance {
                     corpus: LanceCorpus::open(resources, dataset.open(context).await?, column)
                         .await?,
                     filter: filter
@@ -159,7 +162,7 @@ impl Shards {
                         .map(|filter| filter.decode(context))
                         .transpose()?,
                 },
-                Source::Relation(relation) => {
+                ShardSource::SentRelation(relation) => {
                     tables.push(relation.plan(context)?);
                     Shard::Child {
                         column: column.clone(),

@@ -16,8 +16,8 @@ use datafusion::datasource::sink::DataSinkExec;
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::physical_expr::LexRequirement;
 use datafusion::physical_plan::ExecutionPlan;
-use lance::dataset::WriteMode;
 use object_store::{ObjectMeta, ObjectStore};
+use sieve_lance::WriteMode;
 
 use super::sink::LanceSink;
 
@@ -115,6 +115,7 @@ impl FileFormat for LanceFormat {
                 "a Lance dataset cannot be PARTITIONED BY; copy each part on its own"
             );
         }
+        super::check_storable(&input.schema())?;
         // Overwriting adds a version, and the earlier ones stay readable.
         let sink = LanceSink::at(&config.original_url, input.schema(), WriteMode::Overwrite);
         Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), order)))

@@ -9,14 +9,14 @@ mod vectorize;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::resources::session_resources;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::SessionConfig;
-use lance::session::Session;
+use sieve_lance::Caches;
 
 pub(crate) use format::LanceFormatFactory;
 pub(crate) use table::{LanceTable, LanceTableFactory};
-
-use crate::runtime::Resources;
+pub(crate) use vectorize::check_storable;
 
 pub(super) fn is_dataset(path: &str) -> bool {
     path.trim_end_matches('/').ends_with(".lance") || Path::new(path).join("_versions").is_dir()
@@ -24,11 +24,13 @@ pub(super) fn is_dataset(path: &str) -> bool {
 
 /// Lance's caches, which lie outside the memory pool and so are sized from its limit. We keep
 /// partitions ourselves, so they hold little more than metadata.
-pub(super) fn session(config: &SessionConfig, runtime: &Arc<RuntimeEnv>) -> Arc<Session> {
-    let resources = Resources::new(config, runtime);
+pub(super) fn caches(config: &SessionConfig, runtime: &Arc<RuntimeEnv>) -> Caches {
+    let resources = session_resources(config, runtime);
     let bytes = (resources.memory.limit() / 16).min(1 << 30);
-    let make = || Session::new(bytes, bytes, Default::default());
-    resources
-        .cache
-        .get_or_insert("Lance's caches".to_owned(), Some(bytes.to_string()), make)
+    let (name, make) = ("Lance's caches".to_owned(), || Caches::new(bytes));
+    Caches::clone(
+        &resources
+            .cache
+            .get_or_insert(name, Some(bytes.to_string()), make),
+    )
 }

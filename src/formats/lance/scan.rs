@@ -3,19 +3,20 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::Session;
+use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{DataFusionError, Result};
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt, stream};
-use lance::Dataset;
+use futures::{StreamExt, stream};
+use sieve_lance::{Dataset, Selection};
 
 use crate::formats::streamed::{self, Parts};
-use crate::runtime::{Resources, batch_of};
+use crate::resources::session_resources;
+use sieve_engine::runtime::{Resources, batch_of, cast};
 
 const MIN_RANGE_ROWS: usize = 8192;
 
@@ -33,7 +34,7 @@ pub(super) fn can_push(filter: &Expr, schema: &Schema) -> bool {
                 is_plain(&column.name)
                     && schema
                         .field_with_name(&column.name)
-                        .is_ok_and(|f| comparable(f.data_type()))
+                        .is_ok_and(|f| comparable(f.data_type()) && is_stored_as_read(f))
             }
             Expr::BinaryExpr(binary) => {
                 binary.op.is_logic_operator() || binary.op.negate().is_some()
@@ -45,19 +46,24 @@ pub(super) fn can_push(filter: &Expr, schema: &Schema) -> bool {
     !filter.exists(unsupported).unwrap_or(true)
 }
 
+/// JSON is read as text and a blob as bytes, but Lance would compare what it stores for them.
+fn is_stored_as_read(field: &Field) -> bool {
+    field.extension_type_name().is_none() && !field.metadata().contains_key("lance-encoding:blob")
+}
+
 pub(super) async fn plan(
-    dataset: Arc<Dataset>,
+    dataset: Dataset,
     schema: SchemaRef,
     filters: &[Expr],
     limit: Option<usize>,
     state: &dyn Session,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let rows = dataset.count_rows(None).await?;
+    let rows = dataset.count_rows().await?;
     let filter = conjunction(filters.iter().cloned());
     let rows = limit
         .filter(|_| filter.is_none())
         .map_or(rows, |limit| limit.min(rows));
-    let resources = Resources::new(state.config(), state.runtime_env());
+    let resources = session_resources(state.config(), state.runtime_env());
     // An offset counts the rows that pass the filter, so a filtered scan is left to Lance's threads.
     let ranges = match filter {
         Some(_) => 1,
@@ -72,7 +78,7 @@ pub(super) async fn plan(
 
 /// The first `rows` rows, in `ranges` parts.
 pub(in crate::formats) struct Ranges {
-    pub dataset: Arc<Dataset>,
+    pub dataset: Dataset,
     pub filter: Option<Expr>,
     pub rows: usize,
     pub ranges: usize,
@@ -88,7 +94,7 @@ impl std::fmt::Debug for Ranges {
 impl Ranges {
     pub fn new(
         resources: &Resources,
-        dataset: Arc<Dataset>,
+        dataset: Dataset,
         filter: Option<Expr>,
         rows: usize,
         ranges: usize,
@@ -103,33 +109,6 @@ impl Ranges {
             buffer_bytes,
         }
     }
-
-    async fn open(
-        &self,
-        part: usize,
-        schema: &Schema,
-    ) -> lance::Result<BoxStream<'static, lance::Result<RecordBatch>>> {
-        let fields = self.dataset.schema().fields.iter();
-        let ids: Vec<i32> = fields
-            .filter(|f| schema.fields().find(&f.name).is_some())
-            .map(|f| f.id)
-            .collect();
-        let mut scanner = self.dataset.scan();
-        scanner.io_buffer_size(self.buffer_bytes).batch_readahead(2);
-        match ids.is_empty() {
-            true => scanner.empty_project()?.with_row_id(),
-            false => {
-                scanner.project_with_schema(&self.dataset.schema().project_by_ids(&ids, true))?
-            }
-        };
-        let [start, end] = [part, part + 1].map(|at| (self.rows * at / self.ranges) as i64);
-        match &self.filter {
-            _ if start == end => return Ok(stream::empty().boxed()),
-            Some(filter) => scanner.filter_expr(filter.clone()),
-            None => scanner.limit(Some(end - start), Some(start))?,
-        };
-        Ok(scanner.try_into_stream().await?.boxed())
-    }
 }
 
 impl Parts for Ranges {
@@ -142,16 +121,26 @@ impl Parts for Ranges {
         part: usize,
         schema: SchemaRef,
     ) -> BoxStream<'static, Result<RecordBatch>> {
-        let (uri, wanted) = (self.dataset.uri().to_owned(), Arc::clone(&schema));
-        let batches = stream::once(async move { self.open(part, &wanted).await }).try_flatten();
-        let arrange = move |batch: lance::Result<RecordBatch>| {
-            let batch = batch
-                .map_err(|error| DataFusionError::from(error).context(format!("reading {uri}")))?;
-            let columns = schema
-                .fields()
-                .iter()
-                .map(|field| Arc::clone(&batch[field.name().as_str()]));
-            batch_of(&schema, columns.collect(), batch.num_rows())
+        let [start, end] = [part, part + 1].map(|at| self.rows * at / self.ranges);
+        let rows = match &self.filter {
+            Some(filter) if start < end => Selection::Matching(filter.clone()),
+            _ => Selection::Positions(start..end),
+        };
+        let names: Vec<&str> = schema.fields().iter().map(|f| f.name().as_str()).collect();
+        let batches = match self.dataset.scan(&names, rows, self.buffer_bytes) {
+            Ok(batches) => batches,
+            Err(error) => return stream::iter([Err(error)]).boxed(),
+        };
+        let arrange = move |batch: Result<RecordBatch>| {
+            let batch = batch?;
+            // Only the metadata of nested fields can differ, as it does for blobs.
+            let columns = (schema.fields().iter())
+                .map(|field| cast(&batch[field.name().as_str()], field.data_type()));
+            batch_of(
+                &schema,
+                columns.collect::<Result<_, _>>()?,
+                batch.num_rows(),
+            )
         };
         batches.map(arrange).boxed()
     }

@@ -6,23 +6,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::Result;
 use datafusion::datasource::sink::DataSink;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
 use futures::TryStreamExt;
-use lance::Dataset;
-use lance::dataset::{InsertBuilder, WriteDestination, WriteMode, WriteParams};
-use lance_io::object_store::{ObjectStoreParams, StorageOptionsAccessor};
+use sieve_lance::{Dataset, WriteMode, WriteTarget};
 
 use super::vectorize::{conform, storable};
 use crate::formats::stores;
 
 pub(super) struct LanceSink {
-    uri: String,
-    /// With a table, rows keep its schema. Otherwise they get one that Lance can index.
-    table: Option<Arc<Dataset>>,
+    /// Rows keep a table's schema. At a URI they get one that Lance can index.
+    target: WriteTarget,
     schema: SchemaRef,
     mode: WriteMode,
 }
@@ -30,17 +27,15 @@ pub(super) struct LanceSink {
 impl LanceSink {
     pub fn at(uri: &str, schema: SchemaRef, mode: WriteMode) -> Self {
         Self {
-            uri: uri.to_owned(),
-            table: None,
+            target: WriteTarget::Uri(uri.to_owned()),
             schema,
             mode,
         }
     }
 
-    pub fn into_table(dataset: Arc<Dataset>, schema: SchemaRef, mode: WriteMode) -> Self {
+    pub fn into_table(dataset: Dataset, schema: SchemaRef, mode: WriteMode) -> Self {
         Self {
-            uri: dataset.uri().to_owned(),
-            table: Some(dataset),
+            target: WriteTarget::Table(dataset),
             schema,
             mode,
         }
@@ -51,16 +46,9 @@ impl LanceSink {
         data: SendableRecordBatchStream,
         context: &TaskContext,
     ) -> Result<u64> {
-        let (destination, schema, batches) = match &self.table {
-            Some(dataset) => (
-                WriteDestination::from(Arc::clone(dataset)),
-                Arc::clone(&self.schema),
-                data,
-            ),
-            None => {
-                let (schema, batches) = storable(data, context).await?;
-                (WriteDestination::from(self.uri.as_str()), schema, batches)
-            }
+        let (schema, batches) = match &self.target {
+            WriteTarget::Table(_) => (Arc::clone(&self.schema), data),
+            WriteTarget::Uri(_) => storable(data, context).await?,
         };
         let rows = Arc::new(AtomicU64::new(0));
         let (target, counter) = (Arc::clone(&schema), Arc::clone(&rows));
@@ -68,33 +56,18 @@ impl LanceSink {
             counter.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
             std::future::ready(conform(&batch, &target))
         });
-        let options = stores::options_for(context.session_config(), &self.uri);
-        let params = WriteParams {
-            mode: self.mode,
-            store_params: (!options.is_empty()).then(|| ObjectStoreParams {
-                storage_options_accessor: Some(Arc::new(
-                    StorageOptionsAccessor::with_static_options(options),
-                )),
-                ..Default::default()
-            }),
-            ..Default::default()
-        };
-        let stream: SendableRecordBatchStream =
-            Box::pin(RecordBatchStreamAdapter::new(schema, batches));
-        let written = InsertBuilder::new(destination)
-            .with_params(&params)
-            .execute_stream(stream)
-            .await;
-        written.map_err(|error| {
-            DataFusionError::from(error).context(format!("writing {}", self.uri))
-        })?;
+        let uri = self.target.uri();
+        let storage = stores::options_for(context.session_config(), uri);
+        let stream = Box::pin(RecordBatchStreamAdapter::new(schema, batches));
+        let written = sieve_lance::write(&self.target, self.mode, storage, stream).await;
+        written.map_err(|error| error.context(format!("writing {uri}")))?;
         Ok(rows.load(Ordering::Relaxed))
     }
 }
 
 impl fmt::Debug for LanceSink {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "LanceSink({}, {:?})", self.uri, self.mode)
+        write!(f, "LanceSink({}, {:?})", self.target.uri(), self.mode)
     }
 }
 

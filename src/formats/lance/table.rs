@@ -1,6 +1,5 @@
 //! A Lance dataset as a table.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -11,28 +10,19 @@ use datafusion::datasource::sink::DataSinkExec;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::{EmptyRecordBatchStream, ExecutionPlan};
-use lance::Dataset;
-use lance::datafusion::LanceTableProvider;
-use lance::dataset::WriteMode;
-use lance::dataset::builder::DatasetBuilder;
 use parking_lot::Mutex;
+use sieve_lance::{Dataset, OpenError, OpenOptions, WriteMode};
 
 use super::scan;
 use super::sink::LanceSink;
 use crate::formats::stores;
 
 /// Each statement sees the newest version, unless one was asked for.
+#[derive(Debug)]
 pub(crate) struct LanceTable {
-    dataset: Mutex<Arc<Dataset>>,
+    dataset: Mutex<Dataset>,
     pinned: bool,
     schema: SchemaRef,
-}
-
-// A dataset's own output includes its store's options.
-impl std::fmt::Debug for LanceTable {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "LanceTable({})", self.dataset.lock().uri())
-    }
 }
 
 impl LanceTable {
@@ -44,7 +34,7 @@ impl LanceTable {
     ) -> Result<Self> {
         let loaded = Self::load(state, uri, version).await;
         loaded.map_err(|error| match (error, version) {
-            (lance::Error::DatasetNotFound { .. }, None) => {
+            (error, None) if error.is_not_found() => {
                 plan_datafusion_err!("'{uri}' not found: there is no Lance dataset there")
             }
             (error, Some(version)) => {
@@ -54,40 +44,33 @@ impl LanceTable {
         })
     }
 
-    async fn load(state: &dyn Session, uri: &str, version: Option<&str>) -> lance::Result<Self> {
-        let mut builder = DatasetBuilder::from_uri(uri)
-            .with_session(super::session(state.config(), state.runtime_env()));
-        let options: HashMap<String, String> = stores::options_for(state.config(), uri);
-        if !options.is_empty() {
-            builder = builder.with_storage_options(options);
-        }
-        builder = match version.map(|text| (text.parse(), text)) {
-            Some((Ok(number), _)) => builder.with_version(number),
-            Some((Err(_), tag)) => builder.with_tag(tag),
-            None => builder,
+    async fn load(
+        state: &dyn Session,
+        uri: &str,
+        version: Option<&str>,
+    ) -> Result<Self, OpenError> {
+        let options = OpenOptions {
+            caches: super::caches(state.config(), state.runtime_env()),
+            storage: stores::options_for(state.config(), uri),
+            version: version.map(str::to_owned),
         };
-        let dataset = builder.load().await?;
+        let dataset = Dataset::open(uri, options).await?;
         Ok(Self {
-            schema: Arc::new(Schema::from(dataset.schema())),
-            dataset: Mutex::new(Arc::new(dataset)),
+            schema: Arc::clone(dataset.schema()),
+            dataset: Mutex::new(dataset),
             pinned: version.is_some(),
         })
     }
 
     /// The version to read, if `provider` is a Lance table: ours, or Lance's own.
-    pub async fn dataset_of(provider: &dyn TableProvider) -> Result<Option<Arc<Dataset>>> {
+    pub async fn dataset_of(provider: &dyn TableProvider) -> Result<Option<Dataset>> {
         if let Some(table) = provider.downcast_ref::<Self>() {
             return table.current().await.map(Some);
         }
-        let stock = provider
-            .downcast_ref::<LanceTableProvider>()
-            .map(LanceTableProvider::dataset);
-        // Columns such as `_rowid` can only be had from its own scan.
-        Ok(stock
-            .filter(|dataset| dataset.schema().fields.len() == provider.schema().fields().len()))
+        Ok(Dataset::of_stock_provider(provider))
     }
 
-    pub async fn writable(&self) -> Result<Arc<Dataset>> {
+    pub async fn writable(&self) -> Result<Dataset> {
         match self.pinned {
             true => plan_err!(
                 "the table is an older version, which is read-only; create it without 'version'"
@@ -96,21 +79,19 @@ impl LanceTable {
         }
     }
 
-    async fn current(&self) -> Result<Arc<Dataset>> {
-        let known = Arc::clone(&self.dataset.lock());
+    async fn current(&self) -> Result<Dataset> {
+        let known = self.dataset.lock().clone();
         if self.pinned {
             return Ok(known);
         }
-        let mut latest = Dataset::clone(&known);
-        latest.checkout_latest().await?;
-        if Schema::from(latest.schema()).fields() != self.schema.fields() {
+        let latest = known.latest().await?;
+        if latest.schema().fields() != self.schema.fields() {
             return plan_err!(
                 "the columns of '{}' have changed; DROP TABLE and create it again",
                 latest.uri()
             );
         }
-        let latest = Arc::new(latest);
-        *self.dataset.lock() = Arc::clone(&latest);
+        *self.dataset.lock() = latest.clone();
         Ok(latest)
     }
 }
@@ -189,8 +170,7 @@ impl TableProviderFactory for LanceTableFactory {
         let (uri, declared) = (&command.location, command.schema.inner());
         let version = command.options.get(VERSION).map(String::as_str);
         if !declared.fields().is_empty()
-            && let Err(lance::Error::DatasetNotFound { .. }) =
-                LanceTable::load(state, uri, None).await
+            && (LanceTable::load(state, uri, None).await).is_err_and(|error| error.is_not_found())
         {
             let empty = Box::pin(EmptyRecordBatchStream::new(Arc::clone(declared)));
             LanceSink::at(uri, Arc::clone(declared), WriteMode::Create)

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, AsArray, RecordBatch};
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::runtime::{Resources, cast, used_bytes};
+use crate::resources::task_resources;
+use sieve_engine::runtime::{cast, used_bytes};
 
 /// The schema must be known before the first row is written, so it is judged by about this many.
 const PREVIEW_ROWS: usize = 100_000;
@@ -20,7 +21,9 @@ pub(super) async fn storable(
     context: &TaskContext,
 ) -> Result<(SchemaRef, SendableRecordBatchStream)> {
     let schema = data.schema();
-    let memory = Resources::of(context).memory.reservation("previewing rows");
+    let memory = task_resources(context)
+        .memory
+        .reservation("previewing rows");
     let mut wanted = schema
         .fields()
         .iter()
@@ -31,19 +34,12 @@ pub(super) async fn storable(
         wanted = rows < PREVIEW_ROWS && memory.grow_by_share(used_bytes(&batch));
         preview.push(batch);
     }
-    let stored = |(at, field): (usize, &Arc<Field>)| {
-        let data_type = match (
-            field.data_type(),
-            float_element(field).zip(common_length(&preview, at)),
-        ) {
-            (_, Some((element, length))) => {
-                DataType::new_fixed_size_list(element.clone(), length, true)
-            }
-            (DataType::Utf8View, _) => DataType::Utf8,
-            (DataType::BinaryView, _) => DataType::Binary,
-            (other, _) => other.clone(),
-        };
-        Field::clone(field).with_data_type(data_type)
+    let stored = |(at, field): (usize, &Arc<Field>)| match float_element(field)
+        .zip(common_length(&preview, at))
+    {
+        Some((element, length)) => Field::clone(field)
+            .with_data_type(DataType::new_fixed_size_list(element.clone(), length, true)),
+        None => without_views(field),
     };
     let fields: Vec<Field> = schema.fields().iter().enumerate().map(stored).collect();
     let target = Schema::new_with_metadata(fields, schema.metadata().clone());
@@ -54,6 +50,29 @@ pub(super) async fn storable(
         Arc::new(target),
         Box::pin(RecordBatchStreamAdapter::new(schema, batches)),
     ))
+}
+
+/// Fails, with the column's name, if Lance cannot store one of `schema`.
+pub(crate) fn check_storable(schema: &Schema) -> Result<()> {
+    let check = |field: &FieldRef| sieve_lance::check_storable(&without_views(field));
+    schema.fields().iter().try_for_each(check)
+}
+
+/// Lance has no view types, and stores their values as plain strings, bytes and lists.
+fn without_views(field: &Field) -> Field {
+    let within = |child: &FieldRef| Arc::new(without_views(child));
+    field.clone().with_data_type(match field.data_type() {
+        DataType::Utf8View => DataType::Utf8,
+        DataType::BinaryView => DataType::Binary,
+        DataType::List(item) | DataType::ListView(item) => DataType::List(within(item)),
+        DataType::LargeList(item) | DataType::LargeListView(item) => {
+            DataType::LargeList(within(item))
+        }
+        DataType::FixedSizeList(item, length) => DataType::FixedSizeList(within(item), *length),
+        DataType::Map(entries, sorted) => DataType::Map(within(entries), *sorted),
+        DataType::Struct(children) => DataType::Struct(children.iter().map(within).collect()),
+        other => other.clone(),
+    })
 }
 
 fn float_element(field: &Field) -> Option<&DataType> {

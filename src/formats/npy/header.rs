@@ -2,7 +2,7 @@
 
 use datafusion::arrow::datatypes::DataType;
 
-use crate::kernel::MAX_DIMENSION;
+use sieve_kernel::MAX_DIMENSION;
 
 /// NumPy writes under 200 bytes for a plain array.
 pub(super) const MAX_HEADER_BYTES: usize = 64 * 1024;

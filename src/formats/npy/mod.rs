@@ -18,7 +18,7 @@ use object_store::ObjectStore;
 use self::array::NpyArray;
 use super::files::{DataFile, Format};
 use super::streamed::{Parts, PartsTable};
-use crate::runtime::{batch_of, cast};
+use sieve_engine::runtime::{batch_of, cast};
 
 const BATCH_ROWS: usize = 8192;
 

@@ -9,7 +9,7 @@ use super::csv_file::{CsvFile, line_of};
 use super::source::fault;
 use super::{BATCH_ROWS, Emit};
 use crate::formats::files::DataFile;
-use crate::runtime::batch_of;
+use sieve_engine::runtime::batch_of;
 
 /// Files may order their columns differently, but must have the same ones.
 pub(super) fn infer(files: &[DataFile]) -> Result<Schema> {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, StringArray};
 use datafusion::common::Result;
 
-use crate::index::{Index, Segment};
-use crate::runtime::Resources;
-use crate::vectors::position_hash;
+use sieve_engine::index::{Index, Segment};
+use sieve_engine::runtime::Resources;
+use sieve_engine::vectors::position_hash;
 
 struct Row {
     segment: usize,

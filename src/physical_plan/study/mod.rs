@@ -15,7 +15,7 @@ use futures::{StreamExt, stream};
 use self::sample::Trial;
 use super::SearchInputs;
 use super::whole_input::{Batches, Job, Run};
-use crate::search::{SearchParams, Window};
+use sieve_engine::search::{SearchParams, StopRule};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Question {
@@ -97,7 +97,7 @@ impl Job for Study {
                 &run.context,
                 self.inputs.split(&run.children).1,
                 Vec::new(),
-                Window::Full,
+                StopRule::Full,
             )
             .await?;
         let columns = match self.question {

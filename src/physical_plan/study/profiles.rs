@@ -6,8 +6,8 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array};
 use datafusion::common::Result;
 
-use super::sample::{Outcome, Trial};
-use crate::search::{Keep, SearchParams, Window};
+use super::sample::{SampleOutcome, Trial};
+use sieve_engine::search::{Keep, SearchParams, StopRule};
 
 /// `None` when there is nothing to take a share of.
 fn share(part: usize, whole: usize) -> Option<f64> {
@@ -15,7 +15,7 @@ fn share(part: usize, whole: usize) -> Option<f64> {
 }
 
 /// The share of the matches of `truth` that `outcome` has too.
-fn recall(outcome: &Outcome, truth: &Outcome) -> Option<f64> {
+fn recall(outcome: &SampleOutcome, truth: &SampleOutcome) -> Option<f64> {
     let common = truth.matches.iter().map(|(query, wanted)| {
         let found: HashSet<u32> = outcome.matches[query].iter().map(|n| n.row).collect();
         wanted
@@ -28,14 +28,14 @@ fn recall(outcome: &Outcome, truth: &Outcome) -> Option<f64> {
 
 pub(super) async fn windows(trial: &Trial<'_>, params: SearchParams) -> Result<Vec<ArrayRef>> {
     let with = |window| trial.search(SearchParams { window, ..params });
-    let (full, exact) = (with(Window::Full).await?, with(Window::Exact).await?);
+    let (full, exact) = (with(StopRule::Full).await?, with(StopRule::Exact).await?);
     let steps = (1..=16)
         .chain([20, 24, 32, 48, 64])
         .filter(|&window| window < params.nprobe);
     let windows: Vec<u32> = steps.chain([params.nprobe]).collect();
     let (mut visited, mut losses, mut recalls) = (Vec::new(), Vec::new(), Vec::new());
     for &window in &windows {
-        let outcome = with(Window::Fixed(window)).await?;
+        let outcome = with(StopRule::Fixed(window)).await?;
         visited.push(share(outcome.partitions_visited, outcome.matches.len()));
         losses.push(recall(&outcome, &full).map(|recall| 1.0 - recall));
         recalls.push(recall(&outcome, &exact));
@@ -54,7 +54,7 @@ pub(super) async fn thresholds(trial: &Trial<'_>, thresholds: &[f64]) -> Result<
     let params = SearchParams {
         tau: thresholds[0],
         keep: Keep::Best(50),
-        window: Window::Full,
+        window: StopRule::Full,
         nprobe: u32::MAX,
     };
     let outcome = trial.search(params).await?;

@@ -7,11 +7,11 @@ use futures::TryStreamExt;
 
 use super::Study;
 use crate::physical_plan::SearchInputs;
-use crate::physical_plan::corpus::OpenCorpus;
 use crate::physical_plan::whole_input::Run;
-use crate::runtime::Resources;
-use crate::search::{Queries, QueryBatch, Search, SearchMetrics, SearchParams, Slice};
-use crate::vectors::{MemoryRows, RowSet};
+use sieve_engine::index::OpenCorpus;
+use sieve_engine::runtime::Resources;
+use sieve_engine::search::{Queries, QueryBatch, Search, SearchMetrics, SearchParams, Slice};
+use sieve_engine::vectors::{MemoryRows, RowSet};
 
 pub(super) struct Trial<'a> {
     resources: &'a Resources,
@@ -26,7 +26,7 @@ pub(super) struct Neighbour {
     pub partition_rank: u32,
 }
 
-pub(super) struct Outcome {
+pub(super) struct SampleOutcome {
     /// Each query's matches, best first, by its label.
     pub matches: HashMap<u32, Vec<Neighbour>>,
     pub partitions_visited: usize,
@@ -92,7 +92,7 @@ impl<'a> Trial<'a> {
         })
     }
 
-    pub async fn search(&self, params: SearchParams) -> Result<Outcome> {
+    pub async fn search(&self, params: SearchParams) -> Result<SampleOutcome> {
         let metrics = SearchMetrics::default();
         let search = Search::new(
             self.resources,
@@ -117,7 +117,7 @@ impl<'a> Trial<'a> {
                 matches.insert(label, neighbours.collect());
             }
         }
-        Ok(Outcome {
+        Ok(SampleOutcome {
             matches,
             partitions_visited: metrics.partitions_visited.value(),
         })

@@ -15,10 +15,10 @@ use datafusion::physical_expr::{PhysicalExpr, conjunction_opt, split_conjunction
 use futures::StreamExt;
 
 use super::{Output, PairCondition};
-use crate::index::Columns;
-use crate::physical_plan::corpus::OpenCorpus;
-use crate::runtime::Resources;
-use crate::search::{PairFilter, QueryBatch, QueryStream};
+use sieve_engine::index::Columns;
+use sieve_engine::index::OpenCorpus;
+use sieve_engine::runtime::Resources;
+use sieve_engine::search::{PairFilter, QueryBatch, QueryStream};
 
 /// `query_column op table_column`.
 #[derive(Clone, Debug)]

@@ -23,10 +23,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::SearchSpec;
 use crate::config::Settings;
+use crate::explain::explain;
 use crate::physical_plan::Batches;
 use crate::physical_plan::corpus::check_bounded;
-use crate::runtime::{Resources, explain};
-use crate::search::{SearchMetrics, Slice};
+use crate::resources::task_resources;
+use sieve_engine::search::{SearchMetrics, Slice};
 
 /// Finds, for each query, the rows of a table whose cosine similarity reaches a threshold.
 ///
@@ -82,7 +83,7 @@ impl ThresholdIvfExec {
     }
 
     async fn start(self, context: Arc<TaskContext>) -> Result<Batches> {
-        let resources = Resources::of(&context).with_settings(&self.settings);
+        let resources = self.settings.apply(task_resources(&context));
         let (inputs, metrics) = (&self.spec.inputs, SearchMetrics::new(&self.metrics));
         let timer = metrics.index_time.timer();
         let corpus = self

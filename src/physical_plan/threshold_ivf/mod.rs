@@ -10,7 +10,7 @@ pub(crate) use spec::SearchSpec;
 
 use serde::{Deserialize, Serialize};
 
-use crate::index::RowFilter;
+use sieve_engine::index::RowFilter;
 
 /// Where an output column comes from.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -10,9 +10,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::comparison::{Comparison, restrict};
 use super::stream::Emitter;
 use super::{JoinMode, Output, PairCondition};
-use crate::physical_plan::{Batches, OpenCorpus, QuerySource, SearchInputs};
-use crate::runtime::Resources;
-use crate::search::{Keep, Queries, Search, SearchMetrics, SearchParams};
+use crate::physical_plan::{Batches, QuerySource, SearchInputs};
+use sieve_engine::index::OpenCorpus;
+use sieve_engine::runtime::Resources;
+use sieve_engine::search::{Keep, Queries, Search, SearchMetrics, SearchParams};
 
 #[derive(Clone, Debug)]
 pub(crate) struct SearchSpec {

@@ -14,9 +14,9 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{JoinMode, Output, PairCondition};
-use crate::index::{Columns, ShardedColumns};
-use crate::runtime::{Resources, batch_of, cast};
-use crate::search::{Answers, Match};
+use sieve_engine::index::{Columns, ShardedColumns};
+use sieve_engine::runtime::{Resources, batch_of, cast};
+use sieve_engine::search::{Answers, Match};
 
 pub(super) struct Emitter {
     pub resources: Resources,
@@ -50,7 +50,7 @@ enum State {
 }
 
 #[derive(Clone, Copy)]
-struct Pair {
+struct OutputPair {
     query: usize,
     rank: usize,
     found: Match,
@@ -116,8 +116,8 @@ impl Emitter {
         &self,
         condition: &PairCondition,
         answers: &Answers,
-        pairs: Vec<Pair>,
-    ) -> Result<Vec<Pair>> {
+        pairs: Vec<OutputPair>,
+    ) -> Result<Vec<OutputPair>> {
         let labels = labels_of(answers, &pairs);
         let batch = self
             .batch(
@@ -141,7 +141,7 @@ impl Emitter {
         outputs: &[Output],
         answers: &Answers,
         labels: &[u32],
-        pairs: Option<&[Pair]>,
+        pairs: Option<&[OutputPair]>,
     ) -> Result<RecordBatch> {
         let mut arrays: Vec<ArrayRef> = Vec::with_capacity(outputs.len());
         for (output, field) in outputs.iter().zip(schema.fields()) {
@@ -185,7 +185,7 @@ impl Emitter {
     }
 }
 
-fn labels_of(answers: &Answers, pairs: &[Pair]) -> Vec<u32> {
+fn labels_of(answers: &Answers, pairs: &[OutputPair]) -> Vec<u32> {
     pairs
         .iter()
         .map(|pair| answers.queries().rows.labels[pair.query])
@@ -208,7 +208,7 @@ impl Cursor {
     }
 
     /// With `one_is_enough`, skips what is left of a query that has matched.
-    fn next_pairs(&mut self, most: usize, one_is_enough: bool) -> Vec<Pair> {
+    fn next_pairs(&mut self, most: usize, one_is_enough: bool) -> Vec<OutputPair> {
         let mut pairs = Vec::new();
         while pairs.len() < most
             && let State::Pairs {
@@ -218,7 +218,7 @@ impl Cursor {
             } = &mut self.state
         {
             if *rank < matches.len() && !(one_is_enough && self.matched[*next_query - 1]) {
-                pairs.push(Pair {
+                pairs.push(OutputPair {
                     query: *next_query - 1,
                     rank: *rank + 1,
                     found: matches[*rank],

@@ -1,0 +1,1 @@
+//! Text models for datafusion-sieve.

@@ -1,0 +1,85 @@
+//! Gathers the pairs that the searches find into the graph that the keep rules read.
+
+use std::sync::Arc;
+
+use datafusion_common::Result;
+use futures::TryStreamExt;
+
+use super::keys::Ranking;
+use super::{Pairs, Tables};
+use crate::dedup::{Crowd, Edge, Keeper, Link, keep_better};
+use crate::index::gather;
+use crate::runtime::{Reservation, Resources};
+
+/// Each row's best match in the reference table, by rank.
+pub(super) async fn references(mut found: Pairs, ranking: &Ranking) -> Result<Vec<Option<Link>>> {
+    let mut links = vec![None; ranking.rank_of.len()];
+    while let Some(pairs) = found.try_next().await? {
+        for (pair, row) in pairs.iter().filter_map(|pair| Some((pair, pair.row?))) {
+            let link = Link {
+                keeper: Keeper::Reference(row),
+                similarity: pair.similarity,
+            };
+            keep_better(
+                &mut links[ranking.rank_of[pair.query as usize] as usize],
+                link,
+            );
+        }
+    }
+    Ok(links)
+}
+
+/// The edges, and the ranks of the rows that have too many.
+pub(super) async fn edges(
+    mut found: Pairs,
+    ranking: &Ranking,
+    memory: &Reservation,
+) -> Result<(Vec<Edge>, Vec<u32>)> {
+    let (mut edges, mut crowded) = (Vec::new(), Vec::new());
+    while let Some(pairs) = found.try_next().await? {
+        memory.grow(pairs.len() * size_of::<Edge>())?;
+        for pair in pairs {
+            let own = ranking.rank_of[pair.query as usize];
+            match pair.row.map(|row| ranking.rank_of[row as usize]) {
+                // Either end's search may have found the pair, so both are heard.
+                Some(other) => edges.push(Edge {
+                    ahead: own.min(other),
+                    behind: own.max(other),
+                    similarity: pair.similarity,
+                }),
+                None => crowded.push(own),
+            }
+        }
+    }
+    edges.sort_unstable_by_key(|edge| (edge.ahead, edge.behind));
+    edges.dedup_by_key(|edge| (edge.ahead, edge.behind));
+    crowded.sort_unstable();
+    Ok((edges, crowded))
+}
+
+pub(super) async fn crowd(
+    resources: &Resources,
+    tables: &Tables,
+    ranking: &Ranking,
+    ranks: Vec<u32>,
+) -> Result<Option<Arc<Crowd>>> {
+    if ranks.is_empty() {
+        return Ok(None);
+    }
+    let positions: Vec<u32> = ranks
+        .iter()
+        .map(|&rank| ranking.position_of[rank as usize])
+        .collect();
+    let groups = positions.iter().map(|&at| tables.groups.own(at)).collect();
+    let (kernel, memory) = (
+        resources.kernel,
+        resources.memory.reservation("the rows of dense clusters"),
+    );
+    let vectors = gather(resources, &tables.own.indexes, &positions, &memory).await?;
+    let fit = move || {
+        Ok(Some(Arc::new(Crowd::new(
+            kernel, ranks, vectors, groups, memory,
+        ))))
+    };
+    resources.workers.run(fit).await
+}

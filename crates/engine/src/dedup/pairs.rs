@@ -1,0 +1,185 @@
+//! The two searches of a deduplication, as streams of pairs.
+
+use std::sync::Arc;
+
+use arrow::datatypes::Field;
+use datafusion_common::Result;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use serde::{Deserialize, Serialize};
+
+use super::keys::Groups;
+use crate::dedup::MAX_LISTED;
+use crate::index::transient::{self, Layout, Staged};
+use crate::index::{Index, OpenCorpus};
+use crate::runtime::Resources;
+use crate::search::{
+    Answers, Keep, Pass, Queries, Search, SearchMetrics, SearchParams, Slice, StopRule,
+};
+use crate::vectors::check_lengths;
+
+/// What the table's rows are searched for in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Side {
+    /// The table itself, for each row's matches if it has few.
+    Own,
+    /// The reference table, for each row's best match.
+    Reference,
+}
+
+/// Two rows that match, by position.
+#[derive(Clone, Copy, Debug)]
+pub struct Pair {
+    pub query: u32,
+    /// `None` if the query has too many matches to list.
+    pub row: Option<u32>,
+    pub similarity: f64,
+    /// In a sample: the route that it was found on, and the least window that finds it.
+    pub route: u32,
+    pub window: u32,
+}
+
+pub type Pairs = BoxStream<'static, Result<Vec<Pair>>>;
+
+/// The part of a search that one task does.
+#[derive(Clone, Debug)]
+pub struct Share {
+    pub slice: Slice,
+    pub pass: Pass,
+}
+
+impl Share {
+    pub const WHOLE: Self = Self {
+        slice: Slice::WHOLE,
+        pass: Pass::Whole,
+    };
+}
+
+/// Which pairs are looked for.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Matching {
+    pub params: SearchParams,
+    pub self_match: bool,
+}
+
+impl Matching {
+    /// How to index the table. Clusters help only an approximate search of the table itself.
+    pub fn layout(self) -> Layout {
+        match self.self_match && self.params.window != StopRule::Exact {
+            true => Layout::Ranked,
+            false => Layout::Flat,
+        }
+    }
+}
+
+/// The rows to deduplicate, read and indexed.
+#[derive(Clone)]
+pub struct Table {
+    pub staged: Arc<Staged>,
+    /// The table's one index, as the list that a search takes.
+    pub indexes: [Arc<Index>; 1],
+}
+
+impl Table {
+    pub async fn new(resources: &Resources, staged: Arc<Staged>, layout: Layout) -> Result<Self> {
+        let indexes = [Arc::new(
+            transient::build(resources, &staged, layout).await?,
+        )];
+        Ok(Self { staged, indexes })
+    }
+}
+
+#[derive(Clone)]
+pub struct Tables {
+    pub own: Table,
+    pub reference: OpenCorpus,
+    pub(super) groups: Arc<Groups>,
+}
+
+impl Tables {
+    pub async fn new(
+        resources: &Resources,
+        own: Table,
+        reference: OpenCorpus,
+        within: Option<&Field>,
+    ) -> Result<Self> {
+        check_lengths(
+            ("the table", own.staged.dimension),
+            ("`against`", reference.dimension()),
+        )?;
+        let groups = Arc::new(Groups::new(resources, &own.staged, &reference, within).await?);
+        Ok(Self {
+            own,
+            reference,
+            groups,
+        })
+    }
+
+    pub async fn search(
+        &self,
+        resources: &Resources,
+        mut params: SearchParams,
+        side: Side,
+        share: Share,
+        metrics: &SearchMetrics,
+    ) -> Result<Pairs> {
+        let Share { slice, pass } = share;
+        let (queries, groups) = (
+            Queries::own_rows(resources, &self.own.indexes, slice, metrics),
+            Arc::clone(&self.groups),
+        );
+        let (indexes, queries): (&[_], _) = match side {
+            Side::Own => {
+                params.keep = Keep::AtMost(MAX_LISTED);
+                (
+                    &self.own.indexes,
+                    queries
+                        .filtered(move |own, row| own != row && groups.own(own) == groups.own(row)),
+                )
+            }
+            Side::Reference => {
+                params.keep = Keep::Best(1);
+                (
+                    &self.reference.indexes,
+                    queries.filtered(move |own, row| groups.own(own) == groups.reference(row)),
+                )
+            }
+        };
+        let search = Search::new(resources, indexes, params, metrics.clone()).await?;
+        let traced = matches!(pass, Pass::Sample);
+        let answers = search.run_pass(queries, pass);
+        Ok(answers
+            .map_ok(move |answers| pairs_of(&answers, traced))
+            .boxed())
+    }
+}
+
+fn pairs_of(answers: &Answers, traced: bool) -> Vec<Pair> {
+    let mut pairs = Vec::new();
+    for (at, &query) in answers.queries().rows.labels.iter().enumerate() {
+        if answers.is_crowded(at) {
+            pairs.push(Pair {
+                query,
+                row: None,
+                similarity: f64::NAN,
+                route: 0,
+                window: 0,
+            });
+        }
+        for found in answers.take_matches(at) {
+            let (route, window) = if traced {
+                answers.trace(at, &found)
+            } else {
+                (0, 0)
+            };
+            pairs.push(Pair {
+                query,
+                row: Some(found.row),
+                similarity: found.similarity,
+                route: route as u32,
+                window,
+            });
+        }
+    }
+    pairs
+}

@@ -1,0 +1,33 @@
+//! Disjoint sets whose root is always their least member.
+
+#[derive(Clone, Debug, Default)]
+pub struct UnionFind {
+    parents: Vec<u32>,
+}
+
+impl UnionFind {
+    pub fn new(members: u32) -> Self {
+        let mut sets = Self::default();
+        sets.grow_to(members);
+        sets
+    }
+
+    /// Adds sets of one until there are `members` members.
+    pub fn grow_to(&mut self, members: u32) {
+        self.parents.extend(self.parents.len() as u32..members);
+    }
+
+    pub fn find(&mut self, mut member: u32) -> u32 {
+        while self.parents[member as usize] != member {
+            let grandparent = self.parents[self.parents[member as usize] as usize];
+            self.parents[member as usize] = grandparent;
+            member = grandparent;
+        }
+        member
+    }
+
+    pub fn join(&mut self, a: u32, b: u32) {
+        let (a, b) = (self.find(a), self.find(b));
+        self.parents[a.max(b) as usize] = a.min(b);
+    }
+}

@@ -1,0 +1,198 @@
+//! A table as a search sees it: centroids, and each partition's rows.
+//!
+//! Rows are known by their *position* in the table's own order. Partitions come from a stored index,
+//! through a [`PartitionLoader`], or from k-means at the start of the statement ([`transient`]).
+
+mod columns;
+mod corpus;
+pub mod distribute;
+mod gather;
+pub mod kmeans;
+mod rankings;
+mod row_filter;
+mod screens;
+pub mod transient;
+
+use std::fmt::Debug;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use async_trait::async_trait;
+use datafusion_common::{Result, exec_datafusion_err, internal_datafusion_err};
+
+pub use columns::{BatchColumns, Columns, ShardedColumns};
+pub use corpus::OpenCorpus;
+pub use gather::gather;
+pub use rankings::{KEPT_RANKS, Rankings};
+pub use row_filter::RowFilter;
+pub use screens::{FoldedPartition, Screens};
+
+use crate::runtime::{Reservation, Resources, Workers};
+use crate::vectors::RowSet;
+use sieve_kernel::{Centroids, SketchModel};
+
+/// One table's vectors, partitioned.
+#[derive(Debug)]
+pub struct Index {
+    /// Rows in the table, usable or not.
+    pub rows: usize,
+    /// Of those, the ones that a filter leaves out.
+    pub filtered_out: usize,
+    /// `None` when no row says.
+    pub dimension: Option<usize>,
+    pub segments: Vec<Segment>,
+    pub partitions: Vec<Partition>,
+    /// `None` when no row is usable.
+    pub model: Option<Arc<SketchModel>>,
+    /// For the first segment, if it is the only one.
+    pub rankings: Option<Rankings>,
+    screens: screens::ScreenCache,
+    pub loader: Option<Arc<dyn PartitionLoader>>,
+    pub memory: Vec<Arc<Reservation>>,
+}
+
+/// Partitions that share one set of centroids, and so one stop line for each query.
+#[derive(Debug)]
+pub struct Segment {
+    /// `None` when the rows are not clustered, so that a query must visit every partition.
+    pub centroids: Option<Centroids>,
+    pub partitions: Range<usize>,
+    /// Such as `IVF_RQ7`, or `None` if it was built for the search.
+    pub stored_kind: Option<String>,
+}
+
+#[derive(Debug)]
+pub struct Partition {
+    /// Never zero: an empty partition must not count toward a window.
+    pub len: usize,
+    /// Labelled by position, ascending.
+    rows: OnceLock<RowSet>,
+}
+
+impl Partition {
+    pub fn unloaded(len: usize) -> Self {
+        Self {
+            len,
+            rows: OnceLock::new(),
+        }
+    }
+
+    /// Keeps the rows that it has, if any.
+    pub fn fill(&self, rows: RowSet) {
+        self.rows.get_or_init(|| rows);
+    }
+
+    pub fn loaded(&self) -> Option<&RowSet> {
+        self.rows.get()
+    }
+}
+
+impl From<RowSet> for Partition {
+    fn from(rows: RowSet) -> Self {
+        Self {
+            len: rows.len(),
+            rows: rows.into(),
+        }
+    }
+}
+
+/// Reads partitions when a search first needs them.
+#[async_trait]
+pub trait PartitionLoader: Debug + Send + Sync {
+    /// Fills `partitions[wanted]`, and all the others if that is cheaper, given that about
+    /// `demand` of them are wanted soon.
+    async fn load(
+        &self,
+        resources: &Resources,
+        partitions: &[Partition],
+        wanted: usize,
+        demand: usize,
+    ) -> Result<()>;
+}
+
+impl Index {
+    pub fn empty(rows: usize, dimension: Option<usize>) -> Self {
+        Self {
+            rows,
+            filtered_out: 0,
+            dimension,
+            segments: Vec::new(),
+            partitions: Vec::new(),
+            model: None,
+            rankings: None,
+            screens: screens::ScreenCache::default(),
+            loader: None,
+            memory: Vec::new(),
+        }
+    }
+
+    /// Adds the partitions that are not empty. `centroids` must have dropped the others.
+    pub fn push_segment(
+        &mut self,
+        centroids: Option<Centroids>,
+        partitions: impl Iterator<Item = Partition>,
+        stored_kind: Option<String>,
+    ) {
+        let start = self.partitions.len();
+        self.partitions
+            .extend(partitions.filter(|partition| partition.len > 0));
+        if self.partitions.len() > start {
+            self.segments.push(Segment {
+                centroids,
+                partitions: start..self.partitions.len(),
+                stored_kind,
+            });
+        }
+    }
+
+    /// Rows that are in no partition, because they cannot match.
+    pub fn unusable_rows(&self) -> usize {
+        self.rows
+            - self.filtered_out
+            - self
+                .partitions
+                .iter()
+                .map(|partition| partition.len)
+                .sum::<usize>()
+    }
+
+    /// A partition's rows. `demand` is about how many partitions will be asked for soon.
+    pub async fn partition_rows(
+        self: &Arc<Self>,
+        resources: &Resources,
+        partition: usize,
+        demand: usize,
+    ) -> Result<&RowSet> {
+        let slot = &self.partitions[partition];
+        if let (None, Some(loader)) = (slot.loaded(), self.loader.clone()) {
+            let (index, resources) = (Arc::clone(self), resources.clone());
+            Workers::spawn(async move {
+                loader
+                    .load(&resources, &index.partitions, partition, demand)
+                    .await
+            })
+            .await?;
+        }
+        (slot.loaded()).ok_or_else(|| internal_datafusion_err!("partition {partition} not loaded"))
+    }
+}
+
+/// The positions below `rows`, a batch at a time.
+pub fn position_ranges(rows: usize) -> impl Iterator<Item = Vec<u32>> {
+    const STEP: usize = 8192;
+    (0..rows)
+        .step_by(STEP)
+        .map(move |start| (start as u32..rows.min(start + STEP) as u32).collect())
+}
+
+/// Positions are 32 bits wide.
+pub fn check_row_count(rows: usize) -> Result<u32> {
+    u32::try_from(rows)
+        .ok()
+        .filter(|&rows| rows < u32::MAX)
+        .ok_or_else(|| {
+            exec_datafusion_err!(
+                "{rows} rows are too many for one search; the limit is 4,294,967,294"
+            )
+        })
+}

@@ -1,0 +1,153 @@
+//! An index's partitions made ready for the screen, at the sketch width that suits a search.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion_common::Result;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use super::Index;
+use crate::runtime::{Reservation, Resources};
+use crate::vectors::{RowSet, content_hash};
+use sieve_kernel::{Kernel, PackedSketches, Sketcher};
+
+/// Rows sketched at a time: few enough that they are still cached when read again.
+const SKETCH_ROWS: usize = 192;
+/// Rows read from disk at a time.
+const LOAD_ROWS: usize = 16 * 1024;
+
+#[derive(Debug)]
+pub struct Screens {
+    pub sketcher: Arc<Sketcher>,
+    pub partitions: Vec<OnceCell<FoldedPartition>>,
+    _memory: Reservation,
+}
+
+/// A partition in which identical vectors share one sketch, and so one exact score.
+#[derive(Debug)]
+pub struct FoldedPartition {
+    pub rows: RowSet,
+    /// One for each distinct vector.
+    pub sketches: PackedSketches,
+    /// Each distinct vector's first row in `rows`.
+    firsts: Vec<u32>,
+    /// The positions of each distinct vector's copies, ascending, cut at `starts`.
+    positions: Vec<u32>,
+    starts: Vec<u32>,
+}
+
+impl FoldedPartition {
+    pub fn new(kernel: Kernel, sketcher: &Sketcher, rows: RowSet) -> Result<Self> {
+        let mut sketches = sketcher.empty(rows.len());
+        let (mut firsts, mut distinct_of) = (Vec::new(), Vec::with_capacity(rows.len()));
+        for start in (0..rows.len()).step_by(LOAD_ROWS) {
+            let memory = rows
+                .select(start..rows.len().min(start + LOAD_ROWS))
+                .load()?;
+            let mut seen: HashMap<u64, u32> = HashMap::with_capacity(memory.len());
+            let mut unsketched = Vec::with_capacity(SKETCH_ROWS);
+            for (row, vector) in memory.iter().enumerate() {
+                let next = firsts.len() as u32;
+                let mut distinct = *seen.entry(content_hash(vector)).or_insert(next);
+                let first = |distinct: u32| memory.get(firsts[distinct as usize] as usize - start);
+                if distinct == next || first(distinct).elements.bytes() != vector.elements.bytes() {
+                    distinct = next;
+                    firsts.push((start + row) as u32);
+                    unsketched.push(row);
+                }
+                distinct_of.push(distinct);
+                if unsketched.len() == SKETCH_ROWS || row + 1 == memory.len() {
+                    let units = memory.unit_rows(kernel, unsketched.drain(..));
+                    sketcher.sketch(kernel, &units, &mut sketches);
+                }
+            }
+        }
+        let mut order: Vec<usize> = (0..rows.len()).collect();
+        order.sort_by_key(|&row| distinct_of[row]);
+        let mut starts = vec![0];
+        for copies in order.chunk_by(|&a, &b| distinct_of[a] == distinct_of[b]) {
+            starts.push(starts[starts.len() - 1] + copies.len() as u32);
+        }
+        Ok(Self {
+            sketches: PackedSketches::new(sketches),
+            positions: order.iter().map(|&row| rows.labels[row]).collect(),
+            rows,
+            firsts,
+            starts,
+        })
+    }
+
+    pub fn first_row(&self, distinct: usize) -> usize {
+        self.firsts[distinct] as usize
+    }
+
+    pub fn copies(&self, distinct: usize) -> &[u32] {
+        &self.positions[self.starts[distinct] as usize..self.starts[distinct + 1] as usize]
+    }
+}
+
+/// The threshold and the share screened, both rounded, and whether there is room for fine sketches.
+type Choice = (i64, i64, bool);
+
+/// Remembers the width chosen for each kind of search, and the sketches of the last width used.
+#[derive(Debug, Default)]
+pub(super) struct ScreenCache {
+    choices: Mutex<HashMap<Choice, Arc<Sketcher>>>,
+    last: Mutex<Option<Arc<Screens>>>,
+}
+
+impl Index {
+    /// The screens for searches at `tau` that visit about `screened_share` of the rows, or `None`
+    /// if no row is usable.
+    pub async fn screens(
+        &self,
+        resources: &Resources,
+        tau: f64,
+        screened_share: f64,
+    ) -> Result<Option<Arc<Screens>>> {
+        let Some(model) = self.model.clone() else {
+            return Ok(None);
+        };
+        let is_refined = self
+            .screens
+            .last
+            .lock()
+            .as_ref()
+            .is_some_and(|last| last.sketcher.is_refined());
+        let refine = is_refined
+            || resources
+                .memory
+                .has_ample(2 * self.rows * self.dimension.unwrap_or(0));
+        let key = (
+            (tau * 200.0) as i64,
+            (screened_share.log2() * 2.0) as i64,
+            refine,
+        );
+        let known = self.screens.choices.lock().get(&key).cloned();
+        let sketcher = match known {
+            Some(sketcher) => sketcher,
+            None => {
+                let kernel = resources.kernel;
+                let choose = move || Ok(model.choose(kernel, tau, screened_share, refine));
+                resources.workers.run(choose).await?
+            }
+        };
+        self.screens
+            .choices
+            .lock()
+            .insert(key, Arc::clone(&sketcher));
+        let mut last = self.screens.last.lock();
+        last.take_if(|screens| !Arc::ptr_eq(&screens.sketcher, &sketcher));
+        if last.is_none() {
+            let bytes = |rows| PackedSketches::bytes_for(rows, &sketcher) + 12 * rows;
+            let total = self.partitions.iter().map(|p| bytes(p.len)).sum();
+            *last = Some(Arc::new(Screens {
+                _memory: resources.memory.reserve("the table's sketches", total)?,
+                partitions: self.partitions.iter().map(|_| OnceCell::new()).collect(),
+                sketcher,
+            }));
+        }
+        Ok(last.clone())
+    }
+}

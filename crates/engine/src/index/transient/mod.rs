@@ -1,0 +1,150 @@
+//! An IVF index built for one statement, over rows that have none.
+
+mod staged;
+
+use std::sync::Arc;
+
+use datafusion_common::Result;
+use parking_lot::Mutex;
+
+pub use staged::{Input, Staged};
+
+use super::distribute::{Assigned, Assignment, LazyFile, distribute};
+use super::kmeans::{self, Sample};
+use super::{Index, KEPT_RANKS, Partition, Rankings};
+use crate::runtime::Resources;
+use crate::vectors::{RowSet, Vectors};
+use sieve_kernel::{Centroids, Kernel, SketchModel, UnitRows};
+
+/// Up to this many rows, screening them all costs no more than ranking centroids would save.
+const UNCLUSTERED_ROWS: usize = 8192;
+
+/// Whether rows are grouped by nearness. An exact search visits them all, so it gains nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    Clustered,
+    /// Clustered, for a search whose queries are the rows themselves.
+    Ranked,
+    Flat,
+}
+
+/// How many partitions suit `rows` rows. Ranking centroids costs a query their number, and the
+/// screen costs it their size, so the square root balances the two.
+pub fn partition_count(rows: usize) -> usize {
+    rows.isqrt().min(rows / 512).max(1)
+}
+
+pub async fn build(resources: &Resources, staged: &Arc<Staged>, layout: Layout) -> Result<Index> {
+    let mut index = Index::empty(staged.rows, staged.dimension);
+    add_segment(resources, &mut index, staged, layout, |row| row as u32).await?;
+    Ok(index)
+}
+
+pub async fn fit_model(resources: &Resources, sample: &Sample) -> Result<Arc<SketchModel>> {
+    let rows: UnitRows = sample.prefix(SketchModel::sample_size(sample.dimension()));
+    (resources
+        .workers
+        .run(|| Ok(Arc::new(SketchModel::fit(rows)))))
+    .await
+}
+
+/// Adds the usable rows of `staged`, if any. `position` takes a staged row's number to its table position.
+pub async fn add_segment(
+    resources: &Resources,
+    index: &mut Index,
+    staged: &Arc<Staged>,
+    layout: Layout,
+    position: impl Fn(usize) -> u32 + Send + Sync + 'static,
+) -> Result<()> {
+    index.dimension = index.dimension.or(staged.dimension);
+    let Some(dimension) = staged.dimension.filter(|_| staged.usable > 0) else {
+        return Ok(());
+    };
+    let kernel = resources.kernel;
+    let clusters = match layout != Layout::Flat && staged.usable > UNCLUSTERED_ROWS {
+        true => partition_count(staged.usable),
+        false => 0,
+    };
+    let wanted = SketchModel::sample_size(dimension).max(clusters * kmeans::ROWS_PER_CENTROID);
+    let sample = Arc::new(staged.sample(resources, dimension, wanted).await?);
+    let centroids = match clusters {
+        0 => None,
+        _ => Some(Arc::new(
+            kmeans::train(resources, Arc::clone(&sample), clusters).await?,
+        )),
+    };
+    let count = (centroids.as_ref()).map_or(staged.rows.div_ceil(UNCLUSTERED_ROWS), |c| c.len());
+
+    let memory = (resources.memory).reserve("the index", staged.usable * RowSet::BYTES_PER_ROW)?;
+    resources
+        .progress
+        .begin("assigning rows to partitions", Some(staged.rows));
+    let (progress, targets) = (Arc::clone(&resources.progress), centroids.clone());
+    let keeps_ranks =
+        layout == Layout::Ranked && centroids.as_ref().is_some_and(|c| c.len() >= KEPT_RANKS);
+    let rankings = keeps_ranks
+        .then(|| Rankings::reserve(resources, staged.rows))
+        .flatten()
+        .map(Arc::new);
+    let filled = rankings.clone();
+    let assigned = staged.map_vectors(resources, move |first_row, vectors| {
+        let rows = assign(
+            kernel,
+            targets.as_deref(),
+            filled.as_deref(),
+            first_row,
+            &vectors,
+            &position,
+        );
+        progress.advance(vectors.len());
+        Ok(Assigned { vectors, rows })
+    });
+    let file = staged.is_spilled().then(LazyFile::new);
+    let sets = distribute(resources, assigned, dimension, count, file.as_ref()).await?;
+
+    // Dropping an empty partition renumbers the others.
+    let rankings = rankings.filter(|_| sets.iter().all(|set| set.len() > 0));
+    index.rankings = rankings.and_then(Arc::into_inner).map(Mutex::into_inner);
+    let centroids = centroids.and_then(|all| all.occupied(kernel, sets.iter().map(RowSet::len)));
+    index.push_segment(centroids, sets.into_iter().map(Partition::from), None);
+    index.memory.extend([Arc::new(memory), staged.memory()]);
+    if index.model.is_none() {
+        index.model = Some(fit_model(resources, &sample).await?);
+    }
+    Ok(())
+}
+
+fn assign(
+    kernel: Kernel,
+    centroids: Option<&Centroids>,
+    rankings: Option<&Mutex<Rankings>>,
+    first_row: usize,
+    vectors: &Vectors,
+    position: impl Fn(usize) -> u32,
+) -> Vec<Assignment> {
+    let (rows, usable): (Vec<usize>, Vec<_>) = vectors.usable().unzip();
+    let partitions: Vec<u32> = match centroids {
+        // Ranked as a query would be, so that a row's own partition is its first.
+        Some(centroids) => {
+            let units = UnitRows::new(kernel, centroids.dimension(), usable.into_iter());
+            let count = rankings.map_or(1, |_| KEPT_RANKS);
+            let ranks = centroids.rank(kernel, &units, count);
+            if let Some(mut rankings) = rankings.map(Mutex::lock) {
+                for (row, ranks) in rows.iter().zip(ranks.chunks(count)) {
+                    rankings.set(position(first_row + row), ranks);
+                }
+            }
+            ranks.into_iter().step_by(count).collect()
+        }
+        None => (rows
+            .iter()
+            .map(|row| ((first_row + row) / UNCLUSTERED_ROWS) as u32))
+        .collect(),
+    };
+    let assignment = |(row, partition)| Assignment {
+        row: row as u32,
+        position: position(first_row + row),
+        partition,
+    };
+    rows.into_iter().zip(partitions).map(assignment).collect()
+}

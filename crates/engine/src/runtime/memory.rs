@@ -1,0 +1,154 @@
+//! Charges large allocations to DataFusion's memory pool.
+
+use std::sync::{Arc, Weak};
+
+use arrow::array::{Array, AsArray, RecordBatch};
+use arrow::datatypes::DataType;
+use datafusion_common::{Result, human_readable_size, resources_datafusion_err};
+use datafusion_execution::memory_pool::{
+    MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
+};
+
+use super::Cache;
+
+#[derive(Clone, Debug)]
+pub struct Memory {
+    pool: Arc<dyn MemoryPool>,
+    /// Weak, because what the cache holds holds reservations.
+    cache: Weak<Cache>,
+}
+
+impl Memory {
+    pub(super) fn new(pool: &Arc<dyn MemoryPool>, cache: &Arc<Cache>) -> Self {
+        Self {
+            pool: Arc::clone(pool),
+            cache: Arc::downgrade(cache),
+        }
+    }
+
+    pub fn limit(&self) -> usize {
+        match self.pool.memory_limit() {
+            MemoryLimit::Finite(bytes) => bytes,
+            MemoryLimit::Infinite | MemoryLimit::Unknown => usize::MAX,
+        }
+    }
+
+    pub fn free(&self) -> usize {
+        self.limit().saturating_sub(self.pool.reserved())
+    }
+
+    /// Whether half of the pool would stay free after `bytes` more.
+    pub fn has_ample(&self, bytes: usize) -> bool {
+        self.free().saturating_sub(self.limit() / 2) >= bytes
+    }
+
+    /// `purpose` completes "not enough memory for ...".
+    pub fn reserve(&self, purpose: &'static str, bytes: usize) -> Result<Reservation> {
+        let reservation = self.reservation(purpose);
+        reservation.grow(bytes)?;
+        Ok(reservation)
+    }
+
+    pub fn reservation(&self, purpose: &'static str) -> Reservation {
+        Reservation {
+            inner: MemoryConsumer::new(purpose).register(&self.pool),
+            memory: self.clone(),
+        }
+    }
+
+    /// Drops cached tables that no statement is using, oldest first, until `enough` holds.
+    fn reclaim_until(&self, mut enough: impl FnMut() -> bool) -> bool {
+        while !enough() {
+            if !self.cache.upgrade().is_some_and(|cache| cache.evict_idle()) {
+                return false;
+            }
+        }
+        true
+    }
+}
+
+/// Bytes of the pool, returned on drop.
+#[derive(Debug)]
+pub struct Reservation {
+    inner: MemoryReservation,
+    memory: Memory,
+}
+
+impl Reservation {
+    pub fn grow(&self, bytes: usize) -> Result<()> {
+        match self
+            .memory
+            .reclaim_until(|| self.inner.try_grow(bytes).is_ok())
+        {
+            true => Ok(()),
+            false => Err(resources_datafusion_err!(
+                "not enough memory for {}: {} more is needed and {} is free; raise \
+                 --memory-limit, or SET datafusion.runtime.memory_limit",
+                self.inner.consumer().name(),
+                human_readable_size(bytes),
+                human_readable_size(self.memory.free())
+            )),
+        }
+    }
+
+    /// Grows only if half of the pool stays free. For data that can go to disk instead: the rest
+    /// is left for what cannot.
+    pub fn grow_if_ample(&self, bytes: usize) -> bool {
+        bytes <= self.memory.limit() / 2
+            && self.memory.reclaim_until(|| self.memory.has_ample(bytes))
+            && self.inner.try_grow(bytes).is_ok()
+    }
+
+    /// Grows only while this reservation holds less than half as much as is free.
+    pub fn grow_by_share(&self, bytes: usize) -> bool {
+        self.inner.size() + bytes <= self.memory.free() / 2 && self.inner.try_grow(bytes).is_ok()
+    }
+
+    pub fn grow_to(&self, bytes: usize) -> Result<()> {
+        self.grow(bytes.saturating_sub(self.inner.size()))
+    }
+
+    pub fn free(&self) {
+        self.inner.free();
+    }
+}
+
+/// The bytes that a batch's rows use. Arrow's own count is of whole buffers, which would charge a
+/// large buffer once for every slice of it.
+pub fn used_bytes(batch: &RecordBatch) -> usize {
+    batch
+        .columns()
+        .iter()
+        .map(|column| array_bytes(column))
+        .sum()
+}
+
+fn array_bytes(array: &dyn Array) -> usize {
+    let list_bytes = |values: &dyn Array, start: usize, end: usize| {
+        8 * array.len() + array_bytes(&values.slice(start, end - start))
+    };
+    match array.data_type() {
+        DataType::List(_) => {
+            let list = array.as_list::<i32>();
+            let offsets = list.value_offsets();
+            list_bytes(
+                list.values(),
+                offsets[0] as usize,
+                offsets[list.len()] as usize,
+            )
+        }
+        DataType::LargeList(_) => {
+            let list = array.as_list::<i64>();
+            let offsets = list.value_offsets();
+            list_bytes(
+                list.values(),
+                offsets[0] as usize,
+                offsets[list.len()] as usize,
+            )
+        }
+        DataType::Utf8View => 16 * array.len() + array.as_string_view().total_buffer_bytes_used(),
+        DataType::BinaryView => 16 * array.len() + array.as_binary_view().total_buffer_bytes_used(),
+        _ => (array.to_data().get_slice_memory_size())
+            .unwrap_or_else(|_| array.get_array_memory_size()),
+    }
+}

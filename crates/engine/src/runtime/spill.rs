@@ -1,0 +1,120 @@
+//! Scratch files for what does not fit in memory.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use arrow::array::RecordBatch;
+use arrow::buffer::{Buffer, MutableBuffer};
+use arrow::ipc::reader::StreamDecoder;
+use arrow::ipc::writer::StreamWriter;
+use datafusion_common::{
+    DataFusionError, Result, exec_datafusion_err, internal_datafusion_err, resources_err,
+};
+use tempfile::TempDir;
+
+use super::{Resources, used_bytes};
+
+/// An append-only file with no name, so that it is gone however the process ends.
+#[derive(Debug)]
+pub struct SpillFile {
+    file: File,
+    length: AtomicU64,
+    folder: PathBuf,
+}
+
+/// Where a batch is in a [`SpillFile`].
+#[derive(Clone, Copy, Debug)]
+pub struct SpilledBatch {
+    offset: u64,
+    bytes: usize,
+}
+
+impl Resources {
+    fn scratch_root(&self) -> Result<PathBuf> {
+        if !self.runtime.disk_manager.tmp_files_enabled() {
+            return resources_err!(
+                "the statement needs scratch space and the disk manager is disabled; enable it, \
+                 or raise datafusion.runtime.memory_limit"
+            );
+        }
+        let configured = self
+            .runtime
+            .disk_manager
+            .temp_dir_paths()
+            .into_iter()
+            .next();
+        Ok(configured.unwrap_or_else(std::env::temp_dir))
+    }
+
+    /// A folder that is removed on drop.
+    pub fn scratch_folder(&self) -> Result<TempDir> {
+        let root = self.scratch_root()?;
+        tempfile::tempdir_in(&root).map_err(|error| failure(&root, &error))
+    }
+}
+
+impl SpillFile {
+    pub fn create(resources: &Resources) -> Result<Self> {
+        let folder = resources.scratch_root()?;
+        Ok(Self {
+            file: tempfile::tempfile_in(&folder).map_err(|error| failure(&folder, &error))?,
+            length: AtomicU64::new(0),
+            folder,
+        })
+    }
+
+    /// Returns where `bytes` start.
+    pub fn append(&self, bytes: &[u8]) -> Result<u64> {
+        let offset = self.length.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        let written = self.file.write_all_at(bytes, offset);
+        written.map_err(|error| failure(&self.folder, &error))?;
+        Ok(offset)
+    }
+
+    pub fn append_batch(&self, batch: &RecordBatch) -> Result<SpilledBatch> {
+        let encoded = Vec::with_capacity(used_bytes(batch) + 4096);
+        let mut writer = StreamWriter::try_new(encoded, batch.schema_ref())?;
+        writer.write(batch)?;
+        let encoded = writer.into_inner()?;
+        Ok(SpilledBatch {
+            offset: self.append(&encoded)?,
+            bytes: encoded.len(),
+        })
+    }
+
+    pub fn read_batch(&self, batch: SpilledBatch) -> Result<RecordBatch> {
+        let mut encoded = MutableBuffer::from_len_zeroed(batch.bytes);
+        self.read(batch.offset, &mut encoded)?;
+        let decoded = StreamDecoder::new().decode(&mut Buffer::from(encoded))?;
+        decoded.ok_or_else(|| internal_datafusion_err!("a spilled batch is missing"))
+    }
+
+    /// Has the system start reading these bytes into its cache. Only a hint, so it cannot fail.
+    #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
+    pub fn read_ahead(&self, offset: u64, bytes: usize) {
+        #[cfg(target_os = "linux")]
+        rustix::fs::fadvise(
+            &self.file,
+            offset,
+            std::num::NonZero::new(bytes as u64),
+            rustix::fs::Advice::WillNeed,
+        )
+        .ok();
+    }
+
+    pub fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        let read = self.file.read_exact_at(out, offset);
+        read.map_err(|error| failure(&self.folder, &error))
+    }
+}
+
+fn failure(folder: &Path, error: &io::Error) -> DataFusionError {
+    exec_datafusion_err!(
+        "cannot spill to {}: {error}; free some space, point TMPDIR or \
+         datafusion.runtime.temp_directory elsewhere, or raise --memory-limit",
+        folder.display()
+    )
+}

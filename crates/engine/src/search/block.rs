@@ -1,0 +1,162 @@
+//! Queries admitted together: their sketches, their partition orders and their matches so far.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use datafusion_common::Result;
+use parking_lot::Mutex;
+
+use super::admission::Ticket;
+use super::matches::Found;
+use super::{QueryBatch, Route, Search};
+use crate::index::KEPT_RANKS;
+use crate::vectors::MemoryRows;
+use sieve_kernel::{Sketches, UnitRows};
+
+/// Aligned so that the driver's reference counting does not share a cache line with these fields.
+#[repr(align(128))]
+pub(super) struct QueryBlock {
+    pub batch: QueryBatch,
+    pub vectors: MemoryRows,
+    /// For each shard.
+    pub sketches: Vec<Sketches>,
+    /// For each route.
+    pub windows: Vec<u32>,
+    orders: Vec<Order>,
+    /// For each query.
+    pub found: Vec<Mutex<Found>>,
+    /// For each query, whether it has more matches than are wanted. Set under its lock in `found`.
+    pub crowded: Vec<AtomicBool>,
+    pub ticket: Ticket,
+    /// Set when its matches outgrow memory. Its walks then end, and its queries are admitted again.
+    pub overflowed: AtomicBool,
+}
+
+/// Most queries stop early, and sorting is much of a ranking's cost. So only the first ranks are
+/// sorted at admission, and a query that passes them is ranked again.
+#[derive(Default)]
+struct Order {
+    first: Vec<u32>,
+    first_count: usize,
+    whole: Vec<OnceLock<Box<[u32]>>>,
+}
+
+/// One query's visit to the partition at `rank` of a route.
+pub(super) struct Probe {
+    pub block: Arc<QueryBlock>,
+    pub query: u32,
+    pub rank: u32,
+}
+
+impl Probe {
+    /// Whether nothing that it could find would be used.
+    pub fn is_moot(&self) -> bool {
+        self.block.crowded[self.query as usize].load(Ordering::Relaxed)
+            || self.block.overflowed.load(Ordering::Relaxed)
+    }
+}
+
+/// How many ranks are sorted at admission.
+pub(super) fn first_ranks(route: &Route, window: u32) -> usize {
+    let count = match window.saturating_mul(2).saturating_add(4) {
+        count if window.saturating_add(4) <= KEPT_RANKS as u32 => count.min(KEPT_RANKS as u32),
+        count => count,
+    };
+    if route.ranked {
+        count.min(route.limit) as usize
+    } else {
+        0
+    }
+}
+
+impl QueryBlock {
+    pub fn new(
+        search: &Search,
+        windows: &[u32],
+        batch: QueryBatch,
+        ticket: Ticket,
+    ) -> Result<Self> {
+        /// Few enough to stay in cache between sketching and ranking.
+        const STEP: usize = 192;
+        let _timer = search.metrics.rank_time.timer();
+        let (kernel, vectors) = (search.resources.kernel, batch.rows.load()?);
+        let sketchers = || search.shards.iter().map(|shard| &shard.screens.sketcher);
+        let mut sketches: Vec<_> = sketchers().map(|s| s.empty(vectors.len())).collect();
+        let mut orders: Vec<Order> = search.routes.iter().map(|_| Order::default()).collect();
+        for ((order, route), &window) in orders.iter_mut().zip(&search.routes).zip(windows) {
+            order.first_count = first_ranks(route, window);
+            if route.ranked && order.first_count < route.limit as usize {
+                order.whole.resize_with(vectors.len(), OnceLock::new);
+            }
+        }
+        for start in (0..vectors.len()).step_by(STEP) {
+            let units = vectors.unit_rows(kernel, start..vectors.len().min(start + STEP));
+            for (sketcher, sketches) in sketchers().zip(&mut sketches) {
+                sketcher.sketch(kernel, &units, sketches);
+            }
+            for (order, route) in orders.iter_mut().zip(&search.routes) {
+                let home = batch
+                    .home
+                    .as_ref()
+                    .filter(|home| Arc::ptr_eq(home, &search.shards[route.shard].index));
+                match home
+                    .and_then(|home| home.rankings.as_ref())
+                    .filter(|_| order.first_count <= KEPT_RANKS)
+                {
+                    Some(known) => order.first.extend(
+                        batch.rows.labels[start..][..units.len()]
+                            .iter()
+                            .flat_map(|&position| known.of(position, order.first_count)),
+                    ),
+                    None => order
+                        .first
+                        .extend(rank(search, route, &units, order.first_count)),
+                }
+            }
+        }
+        Ok(Self {
+            found: (0..vectors.len()).map(|_| Mutex::default()).collect(),
+            crowded: (0..vectors.len()).map(|_| AtomicBool::new(false)).collect(),
+            batch,
+            vectors,
+            sketches,
+            windows: windows.to_vec(),
+            orders,
+            ticket,
+            overflowed: AtomicBool::new(false),
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.found.len()
+    }
+
+    /// The partition, numbered across all shards, that `query` visits at `position` of `route`.
+    pub fn partition(&self, search: &Search, route: usize, query: usize, position: u32) -> u32 {
+        let (order, route) = (&self.orders[route], &search.routes[route]);
+        let own = if !route.ranked {
+            position
+        } else if (position as usize) < order.first_count {
+            order.first[query * order.first_count + position as usize]
+        } else {
+            order.whole[query].get_or_init(|| {
+                let units = self
+                    .vectors
+                    .unit_rows(search.resources.kernel, query..query + 1);
+                rank(search, route, &units, route.limit as usize).into()
+            })[position as usize]
+        };
+        route.first_partition + own
+    }
+}
+
+fn rank(search: &Search, route: &Route, units: &UnitRows, count: usize) -> Vec<u32> {
+    let centroids = search
+        .segment(route)
+        .centroids
+        .as_ref()
+        .filter(|_| route.ranked);
+    centroids.map_or(Vec::new(), |c| {
+        c.rank(search.resources.kernel, units, count)
+    })
+}

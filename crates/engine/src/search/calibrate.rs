@@ -1,0 +1,90 @@
+//! `window => 'auto'`: probes a sample of each round of queries in full, then searches the rest
+//! with the windows that the sample calls for.
+
+use std::sync::Arc;
+
+use datafusion_common::Result;
+use futures::{FutureExt, TryStreamExt};
+use tokio::sync::mpsc::Sender;
+
+use super::{Answers, Queries, QueryBatch, Search, driver};
+use crate::runtime::Reservation;
+use crate::scheduler::calibration::MIN_QUERIES;
+
+/// The most queries of another relation that are held back for one calibration.
+const MAX_ROUND_QUERIES: usize = 512 * 1024;
+
+/// A round too small to calibrate on keeps the windows of the one before, which start as `windows`.
+pub(super) async fn run(
+    search: &Arc<Search>,
+    mut queries: Queries,
+    mut windows: Vec<u32>,
+    loss: f64,
+    output: &Sender<Answers>,
+) -> Result<()> {
+    let gauges = search.metrics.window_gauges(search.routes.len());
+    let mut input_open = true;
+    while input_open {
+        let held = search
+            .resources
+            .memory
+            .reservation("calibrating the window");
+        let mut round = Vec::new();
+        input_open = gather(&mut queries, &held, &mut round).await?;
+        let count: usize = round.iter().map(QueryBatch::len).sum();
+        if count >= MIN_QUERIES && search.routes.iter().any(|route| route.ranked) {
+            let sample = round
+                .iter_mut()
+                .map(QueryBatch::draw_sample)
+                .collect::<Result<_>>()?;
+            let histograms = search
+                .run_sample(Queries::of_batches(sample).batches, output)
+                .await?;
+            for ((window, route), histogram) in
+                windows.iter_mut().zip(&search.routes).zip(histograms)
+            {
+                if route.ranked {
+                    *window = histogram.choose(loss, route.limit);
+                }
+            }
+        }
+        for (gauge, &window) in gauges.iter().zip(&windows) {
+            gauge.set(window as usize);
+        }
+        // Admission charges for them from here on.
+        held.free();
+        driver::run(
+            search,
+            Queries::of_batches(round).batches,
+            windows.clone(),
+            None,
+            output,
+        )
+        .await?;
+    }
+    Ok(())
+}
+
+/// Fills `round`, and returns whether there may be more.
+async fn gather(
+    queries: &mut Queries,
+    held: &Reservation,
+    round: &mut Vec<QueryBatch>,
+) -> Result<bool> {
+    let mut count = 0;
+    loop {
+        let next = match queries.unbounded && !round.is_empty() {
+            true => queries.batches.try_next().now_or_never(),
+            false => Some(queries.batches.try_next().await),
+        };
+        let Some(next) = next else { return Ok(true) };
+        let Some(batch) = next? else { return Ok(false) };
+        // A table's own rows cost nothing to hold, so they always make one round.
+        let (own, bytes) = (batch.source.is_none(), batch.len() * batch.bytes_per_row);
+        count += batch.len();
+        round.push(batch);
+        if !own && (count >= MAX_ROUND_QUERIES || !held.grow_by_share(bytes)) {
+            return Ok(true);
+        }
+    }
+}

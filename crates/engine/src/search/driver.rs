@@ -1,0 +1,206 @@
+//! The one task that owns the scheduler: it hands microbatches to the cores and takes in the results.
+
+use std::collections::HashMap;
+use std::future::ready;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use datafusion_common::Result;
+use futures::stream::{FuturesUnordered, select_all};
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use tokio::sync::mpsc::Sender;
+
+use super::admission::Admission;
+use super::block::{Probe, QueryBlock};
+use super::microbatch::Microbatch;
+use super::{Answers, QueryStream, Search};
+use crate::runtime::Workers;
+use crate::scheduler::calibration::WindowHistogram;
+use crate::scheduler::{ReadyQueue, StopLine};
+
+/// Microbatches are bundled until a task has this many pairs, so that its overhead is small.
+const MIN_TASK_PAIRS: usize = 1 << 20;
+/// And cut at this many, so that a large one spreads over the cores and is soon cancelled.
+const MAX_TASK_PAIRS: usize = 1 << 24;
+
+struct Driver<'a> {
+    search: &'a Arc<Search>,
+    queue: ReadyQueue<Probe>,
+    /// What is left of a microbatch that was cut.
+    rest: Option<(usize, Vec<Probe>)>,
+    walks: HashMap<usize, Walks>,
+}
+
+/// One block's stop lines: for each query, one a route.
+struct Walks {
+    lines: Vec<StopLine>,
+    unfinished: usize,
+}
+
+/// Searches `queries` with a window for each route, and adds to `histograms` if there are any.
+pub(super) async fn run(
+    search: &Arc<Search>,
+    queries: QueryStream,
+    windows: Vec<u32>,
+    mut histograms: Option<&mut [WindowHistogram]>,
+    output: &Sender<Answers>,
+) -> Result<()> {
+    let admission = Admission::new(search, windows);
+    let mut blocks = select_all([admission.admit(queries)]);
+    let mut driver = Driver {
+        search,
+        queue: ReadyQueue::new(search.resources.policy, search.route_of.len()),
+        rest: None,
+        walks: HashMap::new(),
+    };
+    let widths = search
+        .shards
+        .iter()
+        .map(|shard| shard.screens.sketcher.width());
+    search.metrics.sketch_width.set(widths.max().unwrap_or(0));
+    let (mut tasks, mut finished, mut input_open) = (FuturesUnordered::new(), Vec::new(), true);
+    let traced = histograms.is_some();
+    while input_open || !tasks.is_empty() {
+        tokio::select! {
+            biased;
+            block = blocks.try_next(), if input_open => match block? {
+                Some(block) => driver.start(Arc::new(block), &mut finished),
+                None => input_open = false,
+            },
+            Some(microbatches) = tasks.next() => {
+                let microbatches: Result<Vec<Microbatch>> = microbatches;
+                for microbatch in microbatches? {
+                    driver.complete(microbatch, &mut finished);
+                }
+            }
+        }
+        // One more task than cores, so that no core waits for this loop.
+        while tasks.len() <= search.resources.workers.count()
+            && let Some((bundle, pairs)) = driver.next_bundle()
+        {
+            let (search, demand) = (Arc::clone(search), driver.queue.len() + bundle.len());
+            let work = Microbatch::run_all(search, bundle, demand, traced);
+            tasks.push(match tasks.is_empty() && pairs < MIN_TASK_PAIRS {
+                // All that there is to do, and less than is worth waking another thread for.
+                true => ready(work.await).left_future(),
+                false => Workers::spawn(work).right_future(),
+            });
+        }
+        for block in finished.drain(..) {
+            if block.overflowed.load(Ordering::Relaxed) {
+                blocks.push(admission.readmit(&block));
+                input_open = true;
+                continue;
+            }
+            search.metrics.queries.add(block.len());
+            admission.observe(&block);
+            search.resources.progress.advance(block.len());
+            let answers = Answers::new(Arc::clone(search), block);
+            if let Some(histograms) = histograms.as_deref_mut() {
+                answers.add_to(histograms);
+            }
+            // The receiver is only ever dropped along with this task.
+            output.send(answers).await.ok();
+        }
+    }
+    Ok(())
+}
+
+impl Driver<'_> {
+    fn start(&mut self, block: Arc<QueryBlock>, finished: &mut Vec<Arc<QueryBlock>>) {
+        let search = self.search;
+        let mut lines = Vec::with_capacity(block.len() * search.routes.len());
+        for query in 0..block.len() {
+            for (at, (route, &window)) in search.routes.iter().zip(&block.windows).enumerate() {
+                let mut line = StopLine::new(window, route.limit);
+                release(search, &mut self.queue, &mut line, &block, at, query);
+                lines.push(line);
+            }
+        }
+        let unfinished = lines.len();
+        if unfinished == 0 {
+            finished.push(block);
+        } else {
+            self.walks
+                .insert(block.ticket.id, Walks { lines, unfinished });
+        }
+    }
+
+    fn complete(&mut self, microbatch: Microbatch, finished: &mut Vec<Arc<QueryBlock>>) {
+        let search = self.search;
+        let route = search.route_of[microbatch.partition as usize] as usize;
+        let (mut hits, mut pruned) = (microbatch.hits.iter(), 0);
+        for probes in microbatch
+            .probes
+            .chunk_by(|a, b| Arc::ptr_eq(&a.block, &b.block))
+        {
+            let block = &probes[0].block;
+            let walks =
+                (self.walks.get_mut(&block.ticket.id)).expect("a probe's block is unfinished");
+            for (probe, &hit) in probes.iter().zip(hits.by_ref()) {
+                let query = probe.query as usize;
+                let line = &mut walks.lines[query * search.routes.len() + route];
+                line.complete(probe.rank, hit);
+                release(search, &mut self.queue, line, block, route, query);
+                if line.is_finished() {
+                    walks.unfinished -= 1;
+                    pruned += line.pruned() as usize;
+                }
+            }
+            if walks.unfinished == 0 {
+                self.walks.remove(&block.ticket.id);
+                finished.push(Arc::clone(block));
+            }
+        }
+        let metrics = &search.metrics;
+        metrics.partitions_pruned.add(pruned);
+        metrics.partitions_visited.add(microbatch.probes.len());
+        metrics.microbatches.add(1);
+        (metrics.mean_microbatch)
+            .set(metrics.partitions_visited.value() / metrics.microbatches.value());
+    }
+
+    /// With about what it costs, in pairs.
+    fn next_bundle(&mut self) -> Option<(Vec<Microbatch>, usize)> {
+        /// Reading a partition's sketches costs as much as screening this many queries.
+        const READ_COST: usize = 12;
+        let (mut bundle, mut pairs) = (Vec::new(), 0);
+        while pairs < MIN_TASK_PAIRS
+            && let Some((partition, mut probes)) = self.rest.take().or_else(|| self.queue.pop())
+        {
+            let (shard, own) = self.search.locate(partition as u32);
+            let rows = shard.index.partitions[own].len;
+            let most = (MAX_TASK_PAIRS / rows).max(READ_COST);
+            if probes.len() > most {
+                let piece = probes.split_off(probes.len() - most);
+                self.rest = Some((partition, std::mem::replace(&mut probes, piece)));
+            }
+            // A partition that is not ready takes far longer, so it ends the bundle.
+            pairs += match shard.screens.partitions[own].initialized() {
+                true => rows * (probes.len() + READ_COST),
+                false => MIN_TASK_PAIRS,
+            };
+            bundle.push(Microbatch::new(partition as u32, probes));
+        }
+        (!bundle.is_empty()).then_some((bundle, pairs))
+    }
+}
+
+/// Queues the ranks that `line` is ready for.
+fn release(
+    search: &Search,
+    queue: &mut ReadyQueue<Probe>,
+    line: &mut StopLine,
+    block: &Arc<QueryBlock>,
+    route: usize,
+    query: usize,
+) {
+    for rank in line.release(search.resources.policy) {
+        let probe = Probe {
+            block: Arc::clone(block),
+            query: query as u32,
+            rank,
+        };
+        queue.push(block.partition(search, route, query, rank) as usize, probe);
+    }
+}

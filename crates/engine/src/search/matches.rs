@@ -1,0 +1,114 @@
+//! The matches of one query, as they are found.
+
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
+
+use super::Keep;
+use sieve_kernel::Next;
+
+/// Sorts best first: by similarity, then by row.
+#[derive(Clone, Copy, Debug)]
+pub struct Match {
+    pub similarity: f64,
+    pub row: u32,
+    /// Where it was found: its route's first partition plus the rank in that route.
+    pub(super) visit: u32,
+}
+
+impl Ord for Match {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let by_score = other.similarity.partial_cmp(&self.similarity);
+        by_score
+            .unwrap_or(Ordering::Equal)
+            .then(self.row.cmp(&other.row))
+    }
+}
+
+impl PartialOrd for Match {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Match {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Match {}
+
+/// A distinct vector that matched, standing for all its copies.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Copies {
+    pub similarity: f64,
+    pub visit: u32,
+    pub partition: u32,
+    pub distinct: u32,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Found {
+    /// The worst is on top.
+    pub rows: BinaryHeap<Match>,
+    /// Under [`Keep::All`], left folded until output, so that n copies do not take n² memory.
+    pub folded: Vec<Copies>,
+    /// The visits that had a hit, when calibrating.
+    pub hits: Vec<u32>,
+}
+
+impl Found {
+    /// Takes in `rows`, the ascending positions of `copies` that the query may match.
+    /// Stops it only if it is crowded.
+    pub fn offer(
+        &mut self,
+        keep: Keep,
+        copies: Copies,
+        mut rows: impl Iterator<Item = u32>,
+    ) -> Next {
+        let found = |row| Match {
+            similarity: copies.similarity,
+            row,
+            visit: copies.visit,
+        };
+        match keep {
+            Keep::Best(k) => {
+                for new in rows.map(found) {
+                    if self.rows.len() < k {
+                        self.rows.push(new);
+                    } else if let Some(mut worst) = self.rows.peek_mut().filter(|w| new < **w) {
+                        *worst = new;
+                    } else {
+                        break;
+                    }
+                }
+                let worst = self.rows.peek().filter(|_| self.rows.len() == k);
+                worst.map_or(Next::Continue, |worst| Next::Above(worst.similarity))
+            }
+            Keep::All => {
+                match (rows.next(), rows.next()) {
+                    (Some(only), None) => self.rows.push(found(only)),
+                    _ => self.folded.push(copies),
+                }
+                Next::Continue
+            }
+            Keep::AtMost(most) => {
+                let room = most + 1 - self.rows.len();
+                self.rows.extend(rows.take(room).map(found));
+                if self.rows.len() > most {
+                    self.rows = BinaryHeap::new();
+                    return Next::Stop;
+                }
+                Next::Continue
+            }
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len() + self.folded.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.rows.capacity() * size_of::<Match>() + self.folded.capacity() * size_of::<Copies>()
+    }
+}

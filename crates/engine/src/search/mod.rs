@@ -1,0 +1,228 @@
+//! The threshold search: a stream of query batches in, a stream of their answers out.
+//!
+//! ```text
+//!  batches ─▶ admission ─▶ block ─▶ driver ─▶ microbatch ─▶ screen, verify
+//!             (waits for   (ranks,    ▲ │                       │
+//!              memory)      sketches) └─┼───── hit or empty ────┘
+//!                                       ▼ block finished
+//!                                    Answers
+//! ```
+
+mod admission;
+mod answers;
+mod block;
+mod calibrate;
+mod driver;
+mod matches;
+mod metrics;
+mod microbatch;
+mod params;
+mod queries;
+mod verifier;
+
+use std::sync::Arc;
+
+use datafusion_common::Result;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::sync::mpsc::Sender;
+
+pub use answers::Answers;
+pub use matches::Match;
+pub use metrics::SearchMetrics;
+pub use params::{Keep, Pass, SearchParams, StopRule};
+pub use queries::{PairFilter, Queries, QueryBatch, QueryStream, Slice};
+
+use crate::index::{Index, Screens, Segment, check_row_count};
+use crate::runtime::{Resources, Workers};
+use crate::scheduler::calibration::{DEFAULT_WINDOW, WindowHistogram};
+use crate::vectors::check_lengths;
+
+/// Everything that the tasks of one search share.
+pub struct Search {
+    resources: Resources,
+    params: SearchParams,
+    metrics: SearchMetrics,
+    shards: Vec<IndexShard>,
+    routes: Vec<Route>,
+    /// The route of each partition, numbered across all shards.
+    route_of: Vec<u32>,
+}
+
+struct IndexShard {
+    index: Arc<Index>,
+    screens: Arc<Screens>,
+    /// Rows are numbered across all shards.
+    first_row: u32,
+}
+
+/// One segment of one shard: what a query walks with one stop line.
+struct Route {
+    shard: usize,
+    segment: usize,
+    first_partition: u32,
+    /// The most partitions that a query visits.
+    limit: u32,
+    /// Whether it visits them nearest first, and may stop early.
+    ranked: bool,
+}
+
+impl Search {
+    pub async fn new(
+        resources: &Resources,
+        indexes: &[Arc<Index>],
+        params: SearchParams,
+        metrics: SearchMetrics,
+    ) -> Result<Arc<Self>> {
+        let mut search = Self {
+            resources: resources.clone(),
+            params,
+            metrics,
+            shards: Vec::new(),
+            routes: Vec::new(),
+            route_of: Vec::new(),
+        };
+        let (mut rows, mut dimension) = (0, None);
+        for index in indexes {
+            check_lengths(("one shard", dimension), ("another", index.dimension))?;
+            dimension = dimension.or(index.dimension);
+            search.metrics.skipped_rows.add(index.unusable_rows());
+            search.add_shard(index, rows).await?;
+            rows = check_row_count(rows as usize + index.rows)?;
+        }
+        Ok(Arc::new(search))
+    }
+
+    async fn add_shard(&mut self, index: &Arc<Index>, first_row: u32) -> Result<()> {
+        let (mut screened_rows, mut all_rows) = (0.0, 0.0);
+        for (at, segment) in index.segments.iter().enumerate() {
+            let count = segment.partitions.len() as u32;
+            let ranked = segment.centroids.is_some() && self.params.window != StopRule::Exact;
+            let route = Route {
+                shard: self.shards.len(),
+                segment: at,
+                first_partition: self.route_of.len() as u32,
+                limit: if ranked {
+                    count.min(self.params.nprobe)
+                } else {
+                    count
+                },
+                ranked,
+            };
+            let sizes = || {
+                index.partitions[segment.partitions.clone()]
+                    .iter()
+                    .map(|p| p.len as f64)
+            };
+            let rows: f64 = sizes().sum();
+            // A partition is visited about as often as it is large.
+            let typical = sizes().map(|size| size * size).sum::<f64>() / rows;
+            let visited = route.window(self.params.window).min(route.limit);
+            screened_rows += rows.min(typical * f64::from(visited));
+            all_rows += rows;
+            (self.route_of).extend(segment.partitions.clone().map(|_| self.routes.len() as u32));
+            self.routes.push(route);
+        }
+        let _timer = self.metrics.index_time.timer();
+        let screens = index.screens(&self.resources, self.params.tau, screened_rows / all_rows);
+        self.shards.extend(screens.await?.map(|screens| IndexShard {
+            index: Arc::clone(index),
+            screens,
+            first_row,
+        }));
+        Ok(())
+    }
+
+    /// Starts searching. Dropping the stream stops the work. Holding on to answers holds back
+    /// later queries, so drop each before waiting for the next.
+    pub fn run(self: &Arc<Self>, queries: Queries) -> BoxStream<'static, Result<Answers>> {
+        self.run_pass(queries, Pass::Whole)
+    }
+
+    pub fn run_pass(
+        self: &Arc<Self>,
+        queries: Queries,
+        pass: Pass,
+    ) -> BoxStream<'static, Result<Answers>> {
+        let (search, (sender, receiver)) = (Arc::clone(self), tokio::sync::mpsc::channel(2));
+        let task = Workers::spawn(async move { search.drive(queries, pass, &sender).await });
+        let answers = stream::unfold(receiver, |mut receiver| async move {
+            Some((Ok(receiver.recv().await?), receiver))
+        });
+        let failure = stream::once(task).try_filter_map(|()| async { Ok(None) });
+        answers.chain(failure).boxed()
+    }
+
+    async fn drive(
+        self: &Arc<Self>,
+        queries: Queries,
+        pass: Pass,
+        output: &Sender<Answers>,
+    ) -> Result<()> {
+        let mut windows: Vec<u32> = self
+            .routes
+            .iter()
+            .map(|route| route.window(self.params.window))
+            .collect();
+        match (pass, self.params.window) {
+            (Pass::Whole, StopRule::Auto { loss }) => {
+                calibrate::run(self, queries, windows, loss, output).await
+            }
+            (Pass::Whole, _) => driver::run(self, queries.batches, windows, None, output).await,
+            (Pass::Sample, _) => {
+                let sample = queries.batches.map(|batch| batch?.draw_sample()).boxed();
+                self.run_sample(sample, output).await.map(drop)
+            }
+            (Pass::Rest(chosen), _) => {
+                for ((window, route), chosen) in windows.iter_mut().zip(&self.routes).zip(chosen) {
+                    *window = route.window(StopRule::Fixed(chosen));
+                }
+                let rest = queries
+                    .batches
+                    .map(|batch| batch.and_then(|mut batch| batch.draw_sample().map(|_| batch)));
+                driver::run(self, rest.boxed(), windows, None, output).await
+            }
+        }
+    }
+
+    /// Probes `sample` in full, and returns what windows its matches take on each route.
+    async fn run_sample(
+        self: &Arc<Self>,
+        sample: QueryStream,
+        output: &Sender<Answers>,
+    ) -> Result<Vec<WindowHistogram>> {
+        let limits = self.routes.iter().map(|route| route.limit).collect();
+        let mut histograms = vec![WindowHistogram::default(); self.routes.len()];
+        driver::run(self, sample, limits, Some(&mut histograms), output).await?;
+        Ok(histograms)
+    }
+
+    fn segment(&self, route: &Route) -> &Segment {
+        &self.shards[route.shard].index.segments[route.segment]
+    }
+
+    /// A partition's shard, and its number there.
+    fn locate(&self, partition: u32) -> (&IndexShard, usize) {
+        let route = self.route(partition);
+        let own = (partition - route.first_partition) as usize;
+        (
+            &self.shards[route.shard],
+            self.segment(route).partitions.start + own,
+        )
+    }
+
+    fn route(&self, partition: u32) -> &Route {
+        &self.routes[self.route_of[partition as usize] as usize]
+    }
+}
+
+impl Route {
+    /// The window to start with.
+    fn window(&self, window: StopRule) -> u32 {
+        match window {
+            StopRule::Fixed(window) if self.ranked => window,
+            StopRule::Auto { .. } if self.ranked => DEFAULT_WINDOW,
+            _ => self.limit,
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! Where queries come from: another relation's batches, or a table's own partitions.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use datafusion_common::Result;
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+
+use super::SearchMetrics;
+use crate::index::Index;
+use crate::runtime::{Resources, pieces, used_bytes};
+use crate::scheduler::calibration::SAMPLE_SHARE;
+use crate::vectors::{RowSet, Vectors, check_lengths, content_hash, position_hash};
+
+/// Whether a query, by its label, may match a row. A refused row is no hit and takes no place.
+pub type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
+
+pub type QueryStream = BoxStream<'static, Result<QueryBatch>>;
+
+/// Which of a table's own rows are queries, when several tasks share them out.
+#[derive(Clone, Copy, Debug)]
+pub struct Slice {
+    pub index: usize,
+    pub count: usize,
+}
+
+impl Slice {
+    pub const WHOLE: Self = Self { index: 0, count: 1 };
+
+    /// Dealt in turn, so that a dense stretch is shared.
+    pub fn of<I: Iterator>(self, items: I) -> impl Iterator<Item = I::Item> + use<I> {
+        items.skip(self.index).step_by(self.count)
+    }
+}
+
+pub struct Queries {
+    pub batches: QueryStream,
+    /// Whether more may never come, so that a search must not wait for them.
+    pub unbounded: bool,
+}
+
+#[derive(Clone)]
+pub struct QueryBatch {
+    /// Labelled by row in `source`, or by position when there is none.
+    pub rows: RowSet,
+    pub source: Option<RecordBatch>,
+    /// The rows of `source` that cannot match.
+    pub unusable: Vec<u32>,
+    /// A match must pass all of these.
+    pub filters: Vec<PairFilter>,
+    /// What each row keeps alive.
+    pub(super) bytes_per_row: usize,
+    /// The index that these are rows of, if they are labelled by their positions in it.
+    pub(super) home: Option<Arc<Index>>,
+}
+
+impl QueryBatch {
+    pub fn of_rows(rows: RowSet) -> Self {
+        Self {
+            rows,
+            source: None,
+            unusable: Vec::new(),
+            filters: Vec::new(),
+            bytes_per_row: 0,
+            home: None,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub(super) fn accepts(&self, query: usize, row: u32) -> bool {
+        self.filters
+            .iter()
+            .all(|filter| filter(self.rows.labels[query], row))
+    }
+
+    /// Moves the rows that calibrate a window to a batch of their own.
+    pub fn draw_sample(&mut self) -> Result<Self> {
+        let hashes = self.sampling_hashes()?;
+        let wanted = |row: usize| (hashes[row] as f64) < SAMPLE_SHARE * u64::MAX as f64;
+        let picked = self.rows.select((0..self.len()).filter(|&row| wanted(row)));
+        self.rows = self
+            .rows
+            .select((0..self.len()).filter(|&row| !wanted(row)));
+        Ok(self.with_rows(picked))
+    }
+
+    pub(super) fn with_rows(&self, rows: RowSet) -> Self {
+        Self {
+            rows,
+            source: self.source.clone(),
+            unusable: Vec::new(),
+            filters: self.filters.clone(),
+            bytes_per_row: self.bytes_per_row,
+            home: self.home.clone(),
+        }
+    }
+
+    /// A number for each row that does not depend on when the row arrived.
+    pub fn sampling_hashes(&self) -> Result<Vec<u64>> {
+        Ok(match self.source {
+            Some(_) => self.rows.load()?.iter().map(content_hash).collect(),
+            None => self
+                .rows
+                .labels
+                .iter()
+                .copied()
+                .map(position_hash)
+                .collect(),
+        })
+    }
+}
+
+impl Queries {
+    pub fn of_batches(batches: Vec<QueryBatch>) -> Self {
+        Self {
+            batches: stream::iter(batches).map(Ok).boxed(),
+            unbounded: false,
+        }
+    }
+
+    pub fn filtered(self, filter: impl Fn(u32, u32) -> bool + Send + Sync + 'static) -> Self {
+        let filter: PairFilter = Arc::new(filter);
+        let attach = move |mut batch: QueryBatch| {
+            batch.filters.push(Arc::clone(&filter));
+            batch
+        };
+        Self {
+            batches: self.batches.map_ok(attach).boxed(),
+            ..self
+        }
+    }
+
+    /// Each usable row of `indexes`, labelled by position across them. They come in partition
+    /// order, so queries in flight together want the same few partitions.
+    pub fn own_rows(
+        resources: &Resources,
+        indexes: &[Arc<Index>],
+        slice: Slice,
+        metrics: &SearchMetrics,
+    ) -> Self {
+        let (mut partitions, mut first_row) = (Vec::new(), 0);
+        for index in indexes {
+            partitions
+                .extend((0..index.partitions.len()).map(|at| (Arc::clone(index), at, first_row)));
+            first_row += index.rows as u32;
+            if slice.index == 0 {
+                metrics.skipped_queries.add(index.unusable_rows());
+            }
+        }
+        let (resources, metrics) = (resources.clone(), metrics.clone());
+        let batches =
+            stream::iter(slice.of(partitions.into_iter())).then(move |(index, at, first_row)| {
+                let (resources, metrics) = (resources.clone(), metrics.clone());
+                async move {
+                    let _timer = metrics.load_time.timer();
+                    let mut rows = index
+                        .partition_rows(&resources, at, usize::MAX)
+                        .await?
+                        .clone();
+                    metrics
+                        .skipped_queries
+                        .add(index.partitions[at].len - rows.len());
+                    if first_row > 0 {
+                        rows.labels = rows.labels.iter().map(|label| label + first_row).collect();
+                    }
+                    Ok(QueryBatch {
+                        home: (first_row == 0).then_some(index),
+                        ..QueryBatch::of_rows(rows)
+                    })
+                }
+            });
+        Self {
+            batches: batches.boxed(),
+            unbounded: false,
+        }
+    }
+
+    /// Each row of `batches` as a query, with its vector in column `column`.
+    pub fn decode(
+        resources: &Resources,
+        batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+        column: usize,
+        table_dimension: Option<usize>,
+        metrics: &SearchMetrics,
+    ) -> Self {
+        let (kernel, metrics) = (resources.kernel, metrics.clone());
+        let pieces = batches.map_ok(|batch| stream::iter(pieces(batch)).map(Ok));
+        let batches =
+            resources
+                .workers
+                .map_rows(pieces.try_flatten(), RecordBatch::num_rows, move |batch| {
+                    let _timer = metrics.rank_time.timer();
+                    let vectors = Vectors::new(kernel, batch.column(column))?;
+                    let dimension = vectors.dimension(batch.schema_ref().field(column).name())?;
+                    check_lengths(
+                        ("a query", dimension),
+                        ("the table's vector column", table_dimension),
+                    )?;
+                    let unusable = (0..vectors.len()).filter(|&row| vectors.get(row).is_none());
+                    let unusable: Vec<u32> = unusable.map(|row| row as u32).collect();
+                    metrics.skipped_queries.add(unusable.len());
+                    Ok(QueryBatch {
+                        bytes_per_row: (used_bytes(&batch) + vectors.extra_bytes()) / vectors.len(),
+                        rows: RowSet::of(vectors, dimension.unwrap_or(1), |row| row as u32),
+                        source: Some(batch),
+                        home: None,
+                        filters: Vec::new(),
+                        unusable,
+                    })
+                });
+        Self {
+            batches,
+            unbounded: false,
+        }
+    }
+}

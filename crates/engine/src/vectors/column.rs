@@ -1,0 +1,176 @@
+//! Decodes an Arrow list column into vectors for the kernel.
+
+use std::ops::Range;
+
+use arrow::array::{Array, ArrayRef, AsArray, GenericListArray, OffsetSizeTrait};
+use arrow::buffer::ScalarBuffer;
+use arrow::datatypes::{ArrowPrimitiveType, DataType, Float32Type, Float64Type};
+use datafusion_common::{Result, exec_err};
+
+use super::types::{check_lengths, element_type};
+use crate::runtime::cast;
+use sieve_kernel::{Elements, Kernel, MAX_DIMENSION, Vector};
+
+/// The numbers of many vectors, end to end.
+#[derive(Clone, Debug)]
+pub enum Values {
+    F32(ScalarBuffer<f32>),
+    F64(ScalarBuffer<f64>),
+}
+
+impl Values {
+    #[inline]
+    pub fn slice(&self, range: Range<usize>) -> Elements<'_> {
+        match self {
+            Self::F32(values) => Elements::F32(&values[range]),
+            Self::F64(values) => Elements::F64(&values[range]),
+        }
+    }
+}
+
+/// One batch of a vector column. Lists of `f32` are not copied.
+#[derive(Debug)]
+pub struct Vectors {
+    pub(super) values: Values,
+    /// Empty for a null row.
+    pub(super) spans: Vec<Range<usize>>,
+    /// Zero for a row that cannot match: null, zero, or with a null or non-finite element.
+    pub(super) squared_lengths: Vec<f64>,
+    nulls: Vec<bool>,
+    copied_bytes: usize,
+}
+
+impl Vectors {
+    /// Decodes vectors of any lengths.
+    pub fn new(kernel: Kernel, array: &dyn Array) -> Result<Self> {
+        let Some(element) = element_type(array.data_type()) else {
+            return exec_err!(
+                "a vector must be a list of numbers, not {}",
+                array.data_type()
+            );
+        };
+        let (elements, mut spans) = match array.data_type() {
+            DataType::List(_) => list_parts(array.as_list::<i32>()),
+            DataType::LargeList(_) => list_parts(array.as_list::<i64>()),
+            _ => {
+                let list = array.as_fixed_size_list();
+                let length = list.value_length() as usize;
+                let spans = (0..list.len()).map(|row| row * length..(row + 1) * length);
+                (ArrayRef::clone(list.values()), spans.collect())
+            }
+        };
+        let nulls: Vec<bool> = (0..array.len()).map(|row| array.is_null(row)).collect();
+        for (span, _) in spans.iter_mut().zip(&nulls).filter(|(_, null)| **null) {
+            *span = 0..0;
+        }
+        let fits_f32 = *element == DataType::Float32 || element.primitive_width() <= Some(2);
+        let values = match fits_f32 {
+            true => Values::F32(floats::<Float32Type>(&elements)?),
+            false => Values::F64(tame(floats::<Float64Type>(&elements)?, &spans)),
+        };
+        let element_nulls = elements.nulls().filter(|nulls| nulls.null_count() > 0);
+        let squared_length = |span: &Range<usize>| {
+            let has_null = element_nulls
+                .is_some_and(|nulls| nulls.slice(span.start, span.len()).null_count() > 0);
+            let row = values.slice(span.clone());
+            let squared = kernel.dot(row, row);
+            if squared.is_finite() && !has_null {
+                squared
+            } else {
+                0.0
+            }
+        };
+        let copied = !matches!(element, DataType::Float32 | DataType::Float64);
+        Ok(Self {
+            squared_lengths: spans.iter().map(squared_length).collect(),
+            copied_bytes: usize::from(copied) * values.slice(0..elements.len()).bytes().len(),
+            values,
+            spans,
+            nulls,
+        })
+    }
+
+    /// The length that all rows but the null ones share, if there are any.
+    pub fn dimension(&self, column: &str) -> Result<Option<usize>> {
+        let mut lengths = (0..self.len()).filter_map(|row| self.length(row));
+        let first = lengths.next();
+        let other = lengths.find(|&length| Some(length) != first);
+        if other.is_some() {
+            check_lengths((&format!("a row of '{column}'"), first), ("another", other))?;
+        }
+        match first {
+            Some(length) if length > MAX_DIMENSION => exec_err!(
+                "the vectors of '{column}' have length {length}; the limit is {MAX_DIMENSION}"
+            ),
+            Some(0) => exec_err!(
+                "'{column}' holds vectors of length 0; use NULL for a row with no embedding"
+            ),
+            _ => Ok(first),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.spans.len()
+    }
+
+    /// `None` for a null row.
+    pub fn length(&self, row: usize) -> Option<usize> {
+        (!self.nulls[row]).then(|| self.spans[row].len())
+    }
+
+    /// `None` for a row that cannot match.
+    pub fn get(&self, row: usize) -> Option<Vector<'_>> {
+        let squared_length = self.squared_lengths[row];
+        (squared_length > 0.0).then(|| Vector {
+            elements: self.values.slice(self.spans[row].clone()),
+            squared_length,
+        })
+    }
+
+    /// The rows that can match.
+    pub fn usable(&self) -> impl Iterator<Item = (usize, Vector<'_>)> {
+        (0..self.len()).filter_map(|row| Some((row, self.get(row)?)))
+    }
+
+    /// Whether the elements are held as `f64`.
+    pub fn is_wide(&self) -> bool {
+        matches!(self.values, Values::F64(_))
+    }
+
+    /// Memory held beyond the Arrow array's own.
+    pub fn extra_bytes(&self) -> usize {
+        self.copied_bytes + self.len() * (size_of::<Range<usize>>() + size_of::<f64>() + 1)
+    }
+}
+
+fn list_parts<O: OffsetSizeTrait>(list: &GenericListArray<O>) -> (ArrayRef, Vec<Range<usize>>) {
+    let offsets = list.value_offsets();
+    let (first, last) = (offsets[0].as_usize(), offsets[list.len()].as_usize());
+    let spans = (offsets.windows(2)).map(|at| at[0].as_usize() - first..at[1].as_usize() - first);
+    (list.values().slice(first, last - first), spans.collect())
+}
+
+fn floats<T: ArrowPrimitiveType>(elements: &ArrayRef) -> Result<ScalarBuffer<T::Native>> {
+    Ok(cast(elements, &T::DATA_TYPE)?
+        .as_primitive::<T>()
+        .values()
+        .clone())
+}
+
+/// Scales by a power of two, which changes no cosine, the rows whose squared lengths would
+/// overflow or vanish when multiplied.
+fn tame(values: ScalarBuffer<f64>, spans: &[Range<usize>]) -> ScalarBuffer<f64> {
+    let mut scaled: Option<Vec<f64>> = None;
+    for span in spans {
+        let magnitudes = values[span.clone()].iter().map(|v| v.abs().to_bits());
+        let largest = f64::from_bits(magnitudes.max().unwrap_or(0));
+        if largest.is_finite() && largest > 0.0 && !(1e-60..1e60).contains(&largest) {
+            // In two steps, since the whole factor may itself be out of range.
+            let half = 2.0_f64.powi(-(largest.log2() / 2.0) as i32);
+            let row = &mut scaled.get_or_insert_with(|| values.to_vec())[span.clone()];
+            row.iter_mut()
+                .for_each(|value| *value = *value * half * half);
+        }
+    }
+    scaled.map_or(values, ScalarBuffer::from)
+}

@@ -1,0 +1,39 @@
+//! Vectors between Arrow and the kernel: decoded columns, and sets of their rows.
+
+mod column;
+mod file;
+mod row_set;
+mod rows;
+mod types;
+
+pub use column::Vectors;
+pub use file::VectorFile;
+pub use row_set::{RowReader, RowSet};
+pub use rows::{MemoryRows, Place};
+pub use types::{check_lengths, element_type, fixed_length, is_vector, vector_columns};
+
+use sieve_kernel::Vector;
+
+/// The same for equal vectors in any run, so a sample drawn by it does not depend on arrival order.
+pub fn content_hash(vector: Vector) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(vector.elements.bytes())
+}
+
+/// For samples drawn by position.
+pub fn position_hash(position: u32) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(&position.to_le_bytes())
+}
+
+/// The `count` positions below `rows` that hash lowest, in order.
+pub fn sample_positions(rows: usize, count: usize) -> Vec<u32> {
+    let mut positions: Vec<u32> = (0..rows as u32).collect();
+    if count < rows {
+        // Far more than `count` pass this cut, and far fewer than all.
+        let share = (2.0 * count as f64 + 100.0) / rows as f64;
+        positions.retain(|&at| position_hash(at) as f64 <= share * u64::MAX as f64);
+        positions.sort_by_cached_key(|&at| position_hash(at));
+        positions.truncate(count);
+        positions.sort_unstable();
+    }
+    positions
+}

@@ -1,0 +1,166 @@
+//! AVX-512 with VNNI: 64 byte products, or 32 of 16 bits, in one instruction.
+
+use std::arch::x86_64::*;
+
+use super::Isa;
+use super::packed::{Lanes, Packed, Survivors, TILE_ROWS, Tile};
+
+/// Proof that the CPU has every feature named in this file: only `detect` builds one.
+#[derive(Clone, Copy, Debug)]
+pub struct Avx512Vnni(());
+
+impl Avx512Vnni {
+    pub(super) fn detect() -> Option<Self> {
+        (is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("avx512dq")
+            && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("avx512vnni"))
+        .then_some(Self(()))
+    }
+}
+
+impl Isa for Avx512Vnni {
+    const NAME: &'static str = "avx512_vnni";
+    const UNSIGNED_QUERIES: bool = true;
+
+    #[inline(always)]
+    fn vectorize<R>(self, work: impl FnOnce() -> R) -> R {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { vectorize(work) }
+    }
+
+    fn find_survivors<const Q: usize>(
+        self,
+        queries: &Tile,
+        limits: &[i32; TILE_ROWS],
+        rows: &Packed,
+        bias: &[Lanes],
+        first_block: usize,
+        found: &mut Survivors,
+    ) -> Option<usize> {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { find_survivors::<Q>(queries, limits, rows, bias, first_block, found) }
+    }
+
+    #[inline(always)]
+    fn reaching(self, scores: &Lanes, floor: i32) -> u64 {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { reaching(scores, floor) }
+    }
+
+    #[inline(always)]
+    fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { squared_distance(a, b) }
+    }
+
+    fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { multiply::<Q>(left, right, out) }
+    }
+}
+
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw")]
+fn reaching(scores: &Lanes, floor: i32) -> u64 {
+    let [a, b, c, d] = load(scores);
+    let reach = |scores| u64::from(_mm512_cmpge_epi32_mask(scores, _mm512_set1_epi32(floor)));
+    reach(a) | reach(b) << 16 | reach(c) << 32 | reach(d) << 48
+}
+
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
+fn squared_distance(a: &[i8], b: &[i8]) -> i32 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<64>(), b.as_chunks::<64>());
+    let mut sums = _mm512_setzero_si512();
+    for (a, b) in a.iter().zip(b) {
+        // SAFETY: both types are 64 bytes of plain integers.
+        let [a, b] = unsafe { std::mem::transmute::<[[i8; 64]; 2], [__m512i; 2]>([*a, *b]) };
+        let gaps = _mm512_abs_epi8(_mm512_max_epi8(
+            _mm512_subs_epi8(a, b),
+            _mm512_set1_epi8(-127),
+        ));
+        sums = _mm512_dpbusd_epi32(sums, gaps, gaps);
+    }
+    _mm512_reduce_add_epi32(sums) + super::portable::squared_distance(a_rest, b_rest)
+}
+
+type Registers = [__m512i; 4];
+
+#[inline(always)]
+fn load(lanes: &Lanes) -> Registers {
+    // SAFETY: both types are 256 bytes of plain integers.
+    unsafe { std::mem::transmute(*lanes) }
+}
+
+#[inline(always)]
+fn store(registers: Registers) -> Lanes {
+    // SAFETY: both types are 256 bytes of plain integers.
+    unsafe { std::mem::transmute(registers) }
+}
+
+#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vnni")]
+fn vectorize<R>(work: impl FnOnce() -> R) -> R {
+    work()
+}
+
+#[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
+fn find_survivors<const Q: usize>(
+    queries: &Tile,
+    limits: &[i32; TILE_ROWS],
+    rows: &Packed,
+    bias: &[Lanes],
+    first_block: usize,
+    found: &mut Survivors,
+) -> Option<usize> {
+    for (block, bias) in bias.iter().enumerate().skip(first_block) {
+        let mut sums = [load(bias); Q];
+        for (words, lanes) in queries.iter().zip(rows.block(block)) {
+            let rows = load(lanes);
+            for q in 0..Q {
+                let query = _mm512_set1_epi32(words[q]);
+                for r in 0..4 {
+                    sums[q][r] = _mm512_dpbusd_epi32(sums[q][r], query, rows[r]);
+                }
+            }
+        }
+        let mut any = false;
+        for q in 0..Q {
+            let [a, b, c, d] = sums[q];
+            let limit = _mm512_set1_epi32(limits[q]);
+            let best = _mm512_max_epi32(_mm512_max_epi32(a, b), _mm512_max_epi32(c, d));
+            found.masks[q] = 0;
+            if _mm512_cmpge_epi32_mask(best, limit) != 0 {
+                let reach = |sums| u64::from(_mm512_cmpge_epi32_mask(sums, limit));
+                found.masks[q] = reach(a) | reach(b) << 16 | reach(c) << 32 | reach(d) << 48;
+                found.scores[q] = store(sums[q]);
+                any = true;
+            }
+        }
+        if any {
+            return Some(block);
+        }
+    }
+    None
+}
+
+#[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
+fn multiply<const Q: usize>(left: &Tile, right: &Packed, out: &mut [Lanes]) {
+    let blocks = right.block_count();
+    for block in 0..blocks {
+        let mut sums = [[_mm512_setzero_si512(); 4]; Q];
+        for (words, lanes) in left.iter().zip(right.block(block)) {
+            let rows = load(lanes);
+            for q in 0..Q {
+                let word = _mm512_set1_epi32(words[q]);
+                for r in 0..4 {
+                    sums[q][r] = _mm512_dpwssd_epi32(sums[q][r], word, rows[r]);
+                }
+            }
+        }
+        for q in 0..Q {
+            out[q * blocks + block] = store(sums[q]);
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The arithmetic of a search: a lossless int8 screen, exact cosines and centroid scores.
+//!
+//! Everything that decides a result is integer arithmetic, or floating point in a fixed order, so
+//! every instruction set gives the same answer bit for bit. This is the only crate with `unsafe`.
+//!
+//! Its interfaces serve the `datafusion-sieve` crate, and may change in any release.
+
+// These types count rows, and are never asked whether they have none.
+#![allow(clippy::len_without_is_empty)]
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+mod basis;
+mod centroids;
+mod estimates;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+mod packed;
+mod portable;
+mod screen;
+mod select;
+mod sketch;
+mod survivors;
+#[cfg(test)]
+mod tests;
+mod unit;
+mod vector;
+
+pub use basis::SketchModel;
+pub use centroids::Centroids;
+pub use packed::TILE_ROWS;
+pub use screen::PackedSketches;
+pub use sketch::{Sketcher, Sketches};
+pub use survivors::{Next, Visitor};
+pub use unit::UnitRows;
+pub use vector::{Elements, Vector};
+
+use packed::{Lanes, Packed, Survivors, Tile};
+
+/// The longest vector. The screen's 32-bit sums are safe up to twice this.
+pub const MAX_DIMENSION: usize = 32_768;
+
+/// An instruction set that this CPU has.
+#[derive(Clone, Copy, Debug)]
+pub enum Kernel {
+    #[cfg(target_arch = "x86_64")]
+    Avx512Vnni(avx512::Avx512Vnni),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(avx2::Avx2),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Neon),
+    Portable(portable::Portable),
+}
+
+/// What each instruction set implements. `Q` is the number of the tile's rows in use.
+trait Isa: Copy {
+    const NAME: &'static str;
+    /// Whether [`Isa::find_survivors`] wants its queries as bytes offset by 128.
+    const UNSIGNED_QUERIES: bool;
+    /// XORed into a query's words, to give them that offset.
+    const QUERY_FLIP: i32 = if Self::UNSIGNED_QUERIES {
+        i32::from_ne_bytes([0x80; 4])
+    } else {
+        0
+    };
+
+    /// Runs `work`, which must be inlined, compiled for this instruction set.
+    fn vectorize<R>(self, work: impl FnOnce() -> R) -> R;
+
+    /// Multiplies bytes, block after block from `first_block`, and returns the first block in
+    /// which some score reaches its query's limit, with `found` filled in.
+    fn find_survivors<const Q: usize>(
+        self,
+        queries: &Tile,
+        limits: &[i32; TILE_ROWS],
+        rows: &Packed,
+        bias: &[Lanes],
+        first_block: usize,
+        found: &mut Survivors,
+    ) -> Option<usize>;
+
+    /// A bit for each score that is at least `floor`.
+    #[inline(always)]
+    fn reaching(self, scores: &Lanes, floor: i32) -> u64 {
+        (scores.0.iter().rev()).fold(0, |mask, &score| mask << 1 | u64::from(score >= floor))
+    }
+
+    /// Between two rows of bytes, counting no gap as more than 127, which only shortens it.
+    #[inline(always)]
+    fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
+        portable::squared_distance(a, b)
+    }
+
+    /// Multiplies 16-bit values: `out[q * blocks + block]` is tile row `q` times that block.
+    fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]);
+}
+
+/// Evaluates `$body` with `$isa` bound to the kernel's own type.
+macro_rules! with_isa {
+    ($kernel:expr, $isa:ident => $body:expr) => {
+        match $kernel {
+            #[cfg(target_arch = "x86_64")]
+            $crate::Kernel::Avx512Vnni($isa) => $body,
+            #[cfg(target_arch = "x86_64")]
+            $crate::Kernel::Avx2($isa) => $body,
+            #[cfg(target_arch = "aarch64")]
+            $crate::Kernel::Neon($isa) => $body,
+            $crate::Kernel::Portable($isa) => $body,
+        }
+    };
+}
+use with_isa;
+
+impl Kernel {
+    /// Every kernel's name, whether or not this CPU can run it.
+    pub const NAMES: [&'static str; 4] = ["avx512_vnni", "avx2", "neon", "portable"];
+
+    /// The kernels that this CPU can run, fastest first.
+    pub fn available() -> impl Iterator<Item = Self> {
+        [
+            #[cfg(target_arch = "x86_64")]
+            avx512::Avx512Vnni::detect().map(Self::Avx512Vnni),
+            #[cfg(target_arch = "x86_64")]
+            avx2::Avx2::detect().map(Self::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            neon::Neon::detect().map(Self::Neon),
+            Some(Self::Portable(portable::Portable)),
+        ]
+        .into_iter()
+        .flatten()
+    }
+
+    pub fn fastest() -> Self {
+        Self::available()
+            .next()
+            .unwrap_or(Self::Portable(portable::Portable))
+    }
+
+    pub fn name(self) -> &'static str {
+        fn name_of<I: Isa>(_: I) -> &'static str {
+            I::NAME
+        }
+        with_isa!(self, isa => name_of(isa))
+    }
+
+    #[inline(always)]
+    fn vectorize<R>(self, work: impl FnOnce() -> R) -> R {
+        with_isa!(self, isa => isa.vectorize(work))
+    }
+}

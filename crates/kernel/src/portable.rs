@@ -1,0 +1,82 @@
+//! Plain loops, shaped so that the compiler vectorises them for any target.
+
+use super::Isa;
+use super::packed::{Lanes, Packed, Survivors, TILE_ROWS, Tile};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Portable;
+
+impl Isa for Portable {
+    const NAME: &'static str = "portable";
+    const UNSIGNED_QUERIES: bool = false;
+
+    #[inline(always)]
+    fn vectorize<R>(self, work: impl FnOnce() -> R) -> R {
+        work()
+    }
+
+    fn find_survivors<const Q: usize>(
+        self,
+        queries: &Tile,
+        limits: &[i32; TILE_ROWS],
+        rows: &Packed,
+        bias: &[Lanes],
+        first_block: usize,
+        found: &mut Survivors,
+    ) -> Option<usize> {
+        (first_block..bias.len()).find(|&block| {
+            for (q, &limit) in limits[..Q].iter().enumerate() {
+                let sums = accumulate(bias[block], queries, q, rows.block(block), byte_products);
+                found.masks[q] = self.reaching(&sums, limit);
+                found.scores[q] = sums;
+            }
+            found.masks[..Q].iter().any(|&mask| mask != 0)
+        })
+    }
+
+    fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {
+        let blocks = right.block_count();
+        for block in 0..blocks {
+            for q in 0..Q {
+                out[q * blocks + block] =
+                    accumulate(Lanes::ZERO, left, q, right.block(block), half_products);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn accumulate(
+    mut sums: Lanes,
+    tile: &Tile,
+    row: usize,
+    block: &[Lanes],
+    products: impl Fn(i32, i32) -> i32,
+) -> Lanes {
+    for (words, lanes) in tile.iter().zip(block) {
+        for (sum, &word) in sums.0.iter_mut().zip(&lanes.0) {
+            *sum = sum.wrapping_add(products(words[row], word));
+        }
+    }
+    sums
+}
+
+#[inline(always)]
+pub(super) fn squared_distance(a: &[i8], b: &[i8]) -> i32 {
+    let gaps = a
+        .iter()
+        .zip(b)
+        .map(|(&a, &b)| i32::from(a.saturating_sub(b).max(-127)));
+    gaps.fold(0, |sum, gap| sum.wrapping_add(gap * gap))
+}
+
+#[inline(always)]
+fn byte_products(a: i32, b: i32) -> i32 {
+    let product = |shift: u32| i32::from((a >> shift) as i8) * i32::from((b >> shift) as i8);
+    product(0) + product(8) + product(16) + product(24)
+}
+
+#[inline(always)]
+fn half_products(a: i32, b: i32) -> i32 {
+    i32::from(a as i16) * i32::from(b as i16) + (a >> 16) * (b >> 16)
+}

@@ -1,0 +1,152 @@
+//! Writes a standard cosine IVF index from centroids and assignments that are given.
+
+use std::fmt::Debug;
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::{Array, FixedSizeListArray};
+use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::execution::SendableRecordBatchStream;
+use lance::dataset::InsertBuilder;
+use lance::index::vector::VectorIndexParams;
+use lance::index::{DatasetIndexExt, IndexBuildProgress};
+use lance_core::datatypes::format_field_path;
+use lance_index::IndexType;
+use lance_index::vector::PART_ID_COLUMN;
+use lance_index::vector::bq::RQBuildParams;
+use lance_index::vector::ivf::IvfBuildParams;
+use lance_linalg::distance::DistanceType;
+use lance_table::format::{IndexMetadata, pb};
+use roaring::RoaringBitmap;
+
+use crate::{Dataset, Pending, Quantizer};
+
+/// What one segment is built from.
+pub struct SegmentPlan<'a> {
+    pub name: &'a str,
+    pub column: &'a str,
+    pub fragments: &'a RoaringBitmap,
+    /// In the column's own element type.
+    pub centroids: FixedSizeListArray,
+    /// `None` makes IVF_FLAT.
+    pub quantizer: Option<Quantizer>,
+    /// A row for each vector to index, with the columns of [`assignment_fields`].
+    pub assignments: SendableRecordBatchStream,
+    /// An empty folder to work in.
+    pub scratch: &'a Path,
+    pub progress: Arc<dyn BuildProgress>,
+}
+
+/// Hears how far a build has come.
+pub trait BuildProgress: Debug + Send + Sync {
+    fn begin(&self, stage: &'static str, total: Option<u64>);
+
+    /// The units finished since the stage began.
+    fn reach(&self, done: u64);
+}
+
+/// A row's id and its partition, and with a quantizer its codes.
+pub fn assignment_fields(quantizer: Option<&Quantizer>, dimension: usize) -> Result<Vec<Field>> {
+    let mut fields = vec![Field::new("row_id", DataType::UInt64, false)];
+    // Lance reads the two kinds of file by different names.
+    match quantizer {
+        Some(quantizer) => {
+            fields.push(Field::new(PART_ID_COLUMN, DataType::UInt32, true));
+            fields.extend(quantizer.fields(dimension)?);
+        }
+        None => fields.push(Field::new("partition", DataType::UInt32, false)),
+    }
+    Ok(fields)
+}
+
+/// An index segment whose files are written, and that no version of the dataset refers to yet.
+pub struct BuiltSegment(IndexMetadata);
+
+impl BuiltSegment {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        prost::Message::encode_to_vec(&pb::IndexMetadata::from(&self.0))
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let message: pb::IndexMetadata = prost::Message::decode(bytes)
+            .map_err(|error| exec_datafusion_err!("a built index segment is damaged: {error}"))?;
+        Ok(Self(message.try_into()?))
+    }
+}
+
+impl Dataset {
+    pub fn build_segment<'a>(&'a self, plan: SegmentPlan<'a>) -> Pending<'a, BuiltSegment> {
+        Box::pin(async move {
+            let count = plan.centroids.len();
+            let mut ivf = IvfBuildParams::try_with_centroids(count, Arc::new(plan.centroids))?;
+            let uri = plan.scratch.join("assignments");
+            let uri = uri.to_string_lossy().into_owned();
+            let insert = InsertBuilder::new(uri.as_str());
+            insert.execute_stream(plan.assignments).await?;
+            let params = match plan.quantizer {
+                None => {
+                    ivf.precomputed_partitions_file = Some(uri);
+                    VectorIndexParams::with_ivf_flat_params(DistanceType::Cosine, ivf)
+                }
+                Some(Quantizer(quantizer)) => {
+                    let folder = lance_io::object_store::ObjectStore::from_uri(&uri).await?.1;
+                    ivf.precomputed_shuffle_buffers = Some((folder, Vec::new()));
+                    let mut rq = RQBuildParams::new(quantizer.metadata_ref().num_bits);
+                    rq.rotation_type = quantizer.metadata_ref().rotation_type;
+                    rq.rotation = Some(quantizer.metadata_ref().clone());
+                    VectorIndexParams::with_ivf_rq_params(DistanceType::Cosine, ivf, rq)
+                }
+            };
+            let mut dataset = lance::Dataset::clone(&self.inner);
+            let path = format_field_path(&[plan.column]);
+            let paths = [path.as_str()];
+            let mut builder = (dataset.create_index_builder(&paths, IndexType::Vector, &params))
+                .name(plan.name.to_owned())
+                .replace(true)
+                .fragments(plan.fragments.iter().collect())
+                .progress(Arc::new(Relay(plan.progress)));
+            Ok(BuiltSegment(builder.execute_uncommitted().await?))
+        })
+    }
+
+    /// Publishes all of `segments` in one step, so that a failure leaves the dataset as it was.
+    pub fn commit_segments<'a>(
+        &'a self,
+        name: &'a str,
+        column: &'a str,
+        segments: Vec<BuiltSegment>,
+    ) -> Pending<'a, ()> {
+        let segments: Vec<_> = segments.into_iter().map(|segment| segment.0).collect();
+        Box::pin(async move {
+            let mut dataset = lance::Dataset::clone(&self.inner);
+            let path = format_field_path(&[column]);
+            Ok((dataset.commit_existing_index_segments(name, &path, segments)).await?)
+        })
+    }
+}
+
+#[derive(Debug)]
+struct Relay(Arc<dyn BuildProgress>);
+
+#[async_trait]
+impl IndexBuildProgress for Relay {
+    async fn stage_start(&self, stage: &str, total: Option<u64>, _: &str) -> lance::Result<()> {
+        let name = match stage {
+            "shuffle" => "sorting rows by partition",
+            _ => "writing the index",
+        };
+        self.0.begin(name, total);
+        Ok(())
+    }
+
+    async fn stage_progress(&self, _: &str, completed: u64) -> lance::Result<()> {
+        self.0.reach(completed);
+        Ok(())
+    }
+
+    async fn stage_complete(&self, _: &str) -> lance::Result<()> {
+        Ok(())
+    }
+}

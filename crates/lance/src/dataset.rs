@@ -1,0 +1,147 @@
+//! Opens a dataset, and says what it is.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::TableProvider;
+use datafusion::common::{Result, plan_datafusion_err};
+use futures::future::BoxFuture;
+use lance::datafusion::LanceTableProvider;
+use lance::dataset::builder::DatasetBuilder;
+use lance::session::Session;
+use roaring::RoaringBitmap;
+
+use crate::Pending;
+use crate::schema::as_read;
+
+/// Lance's caches of metadata and indexes, which datasets may share.
+#[derive(Clone)]
+pub struct Caches(Arc<Session>);
+
+impl Caches {
+    /// Each of the two may hold `bytes`.
+    pub fn new(bytes: usize) -> Self {
+        Self(Arc::new(Session::new(bytes, bytes, Default::default())))
+    }
+}
+
+pub struct OpenOptions {
+    pub caches: Caches,
+    /// For the object store, such as its credentials.
+    pub storage: HashMap<String, String>,
+    /// A number or a tag. `None` opens the newest.
+    pub version: Option<String>,
+}
+
+/// Why a dataset did not open.
+#[derive(Debug)]
+pub struct OpenError(lance::Error);
+
+impl OpenError {
+    pub fn is_not_found(&self) -> bool {
+        matches!(self.0, lance::Error::DatasetNotFound { .. })
+    }
+}
+
+impl fmt::Display for OpenError {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// One version of a dataset. Clones share it.
+#[derive(Clone)]
+pub struct Dataset {
+    pub(crate) inner: Arc<lance::Dataset>,
+    schema: SchemaRef,
+}
+
+// Lance's own output includes the store's credentials.
+impl fmt::Debug for Dataset {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "Dataset({}, version {})", self.uri(), self.version())
+    }
+}
+
+impl Dataset {
+    fn new(inner: Arc<lance::Dataset>) -> Self {
+        let schema = Arc::new(as_read(inner.schema()));
+        Self { inner, schema }
+    }
+
+    pub fn open(uri: &str, options: OpenOptions) -> BoxFuture<'static, Result<Self, OpenError>> {
+        let mut builder = DatasetBuilder::from_uri(uri).with_session(options.caches.0);
+        if !options.storage.is_empty() {
+            builder = builder.with_storage_options(options.storage);
+        }
+        builder = match options.version.as_deref().map(|text| (text.parse(), text)) {
+            Some((Ok(number), _)) => builder.with_version(number),
+            Some((Err(_), tag)) => builder.with_tag(tag),
+            None => builder,
+        };
+        Box::pin(async move {
+            let dataset = builder.load().await.map_err(OpenError)?;
+            Ok(Self::new(Arc::new(dataset)))
+        })
+    }
+
+    /// The dataset behind Lance's own table provider, unless that adds columns such as `_rowid`,
+    /// which only its own scan can give.
+    pub fn of_stock_provider(provider: &dyn TableProvider) -> Option<Self> {
+        let dataset = provider.downcast_ref::<LanceTableProvider>()?.dataset();
+        (dataset.schema().fields.len() == provider.schema().fields().len())
+            .then(|| Self::new(dataset))
+    }
+
+    /// The newest version of the same dataset.
+    pub fn latest(&self) -> Pending<'_, Self> {
+        Box::pin(async move {
+            let mut latest = lance::Dataset::clone(&self.inner);
+            latest.checkout_latest().await?;
+            Ok(Self::new(Arc::new(latest)))
+        })
+    }
+
+    pub fn uri(&self) -> &str {
+        self.inner.uri()
+    }
+
+    pub fn version(&self) -> u64 {
+        self.inner.manifest().version
+    }
+
+    /// When this version was committed, in nanoseconds since 1970.
+    pub fn written_at(&self) -> u128 {
+        self.inner.manifest().timestamp_nanos
+    }
+
+    /// Differs between any two versions at one path. The number alone does not: a dataset that was
+    /// deleted and written again counts from 1 again.
+    pub fn fingerprint(&self) -> String {
+        let transaction = &self.inner.manifest().transaction_file;
+        format!("{} {} {transaction:?}", self.version(), self.written_at())
+    }
+
+    /// The columns as they are read: JSON as text, and blobs as bytes.
+    pub fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    pub fn count_rows(&self) -> Pending<'_, usize> {
+        Box::pin(async move { Ok(self.inner.count_rows(None).await?) })
+    }
+
+    /// The ids of this version's fragments.
+    pub fn fragments(&self) -> RoaringBitmap {
+        self.inner.fragments().iter().map(|f| f.id as u32).collect()
+    }
+
+    /// Looked up by exact name: Lance's own look-up reads dots as paths.
+    pub(crate) fn field(&self, column: &str) -> Result<&lance::datatypes::Field> {
+        let fields = &self.inner.schema().fields;
+        (fields.iter().find(|field| field.name == column))
+            .ok_or_else(|| plan_datafusion_err!("{} has no column '{column}'", self.uri()))
+    }
+}

@@ -1,0 +1,167 @@
+//! Lists, opens and drops a dataset's indexes. Of an IVF index it reads centroids and row ids.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, FixedSizeListArray};
+use datafusion::arrow::datatypes::UInt64Type;
+use datafusion::common::DataFusionError;
+use futures::TryStreamExt;
+use lance::index::{DatasetIndexExt, DatasetIndexInternalExt};
+use lance_core::ROW_ID;
+use lance_core::datatypes::format_field_path;
+use lance_index::IndexType;
+use lance_index::metrics::NoOpMetricsCollector;
+use lance_index::vector::VectorIndex;
+use lance_index::vector::quantizer;
+use lance_linalg::distance::DistanceType;
+use lance_table::format::IndexMetadata;
+use roaring::RoaringBitmap;
+
+use crate::{Dataset, Pending, Quantizer};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct VectorIndexName {
+    pub name: String,
+    /// `None` if the vectors are inside another column.
+    pub column: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IndexMetric {
+    Cosine,
+    L2,
+    Dot,
+    Hamming,
+}
+
+impl fmt::Display for IndexMetric {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// One segment of an IVF index.
+#[derive(Clone, Debug)]
+pub struct IndexSegment {
+    index: Arc<dyn VectorIndex>,
+    /// The live fragments that it covers.
+    pub fragments: RoaringBitmap,
+    /// Its folder, for errors.
+    pub path: String,
+}
+
+impl Dataset {
+    /// Of the indexes of every kind.
+    pub fn index_names(&self) -> Pending<'_, BTreeSet<String>> {
+        Box::pin(async move {
+            let indexes = self.inner.load_indices().await?;
+            Ok(indexes.iter().map(|index| index.name.clone()).collect())
+        })
+    }
+
+    pub fn vector_indexes(&self) -> Pending<'_, BTreeSet<VectorIndexName>> {
+        let describe = |index: &IndexMetadata| {
+            let details = index.index_details.as_ref()?;
+            let mut fields = self.inner.schema().fields.iter();
+            let field = fields.find(|field| Some(field.id) == index.keyed_field());
+            IndexType::Vector
+                .matches_details(details)
+                .then(|| VectorIndexName {
+                    name: index.name.clone(),
+                    column: field.map(|field| field.name.clone()),
+                })
+        };
+        Box::pin(async move {
+            let indexes = self.inner.load_indices().await?;
+            Ok(indexes.iter().filter_map(describe).collect())
+        })
+    }
+
+    /// The segments of the index `name` that cover some live fragment.
+    pub fn index_segments<'a>(
+        &'a self,
+        column: &'a str,
+        name: &'a str,
+    ) -> Pending<'a, Vec<IndexSegment>> {
+        Box::pin(async move {
+            let (live, column) = (self.fragments(), format_field_path(&[column]));
+            let mut segments = Vec::new();
+            for metadata in self.inner.load_indices_by_name(name).await? {
+                // A segment that covers nothing may have no files.
+                let covered = metadata.effective_fragment_bitmap(&live);
+                let Some(fragments) = covered.filter(|fragments| !fragments.is_empty()) else {
+                    continue;
+                };
+                let path = format!("{}/_indices/{}", self.uri(), metadata.uuid);
+                let index = (self.inner)
+                    .open_vector_index(&column, &metadata.uuid, &NoOpMetricsCollector)
+                    .await
+                    .map_err(|e| DataFusionError::from(e).context(format!("opening {path}")))?;
+                segments.push(IndexSegment {
+                    index,
+                    fragments,
+                    path,
+                });
+            }
+            Ok(segments)
+        })
+    }
+
+    pub fn drop_index<'a>(&'a self, name: &'a str) -> Pending<'a, ()> {
+        Box::pin(async move { Ok(lance::Dataset::clone(&self.inner).drop_index(name).await?) })
+    }
+}
+
+impl IndexSegment {
+    pub fn metric(&self) -> IndexMetric {
+        match self.index.metric_type() {
+            DistanceType::Cosine => IndexMetric::Cosine,
+            DistanceType::L2 => IndexMetric::L2,
+            DistanceType::Dot => IndexMetric::Dot,
+            DistanceType::Hamming => IndexMetric::Hamming,
+        }
+    }
+
+    /// Such as `IVF_FLAT` or `IVF_RQ7`.
+    pub fn kind(&self) -> String {
+        let bits = self.quantizer().map(|rq| rq.bits().to_string());
+        format!("{}{}", self.index.index_type(), bits.unwrap_or_default())
+    }
+
+    pub fn is_flat(&self) -> bool {
+        self.index.index_type() == IndexType::IvfFlat
+    }
+
+    /// `None` unless it is IVF_RQ.
+    pub fn quantizer(&self) -> Option<Quantizer> {
+        match (self.index.index_type() == IndexType::IvfRq).then(|| self.index.quantizer())? {
+            quantizer::Quantizer::Rabit(quantizer) => Some(Quantizer(quantizer)),
+            _ => None,
+        }
+    }
+
+    pub fn centroids(&self) -> Option<&FixedSizeListArray> {
+        self.index.ivf_model().centroids_array()
+    }
+
+    pub fn partition_count(&self) -> usize {
+        self.index.total_partitions()
+    }
+
+    /// The ids of a partition's rows, some of which may have been deleted since.
+    pub fn row_ids(&self, partition: usize) -> Pending<'_, Vec<u64>> {
+        Box::pin(async move {
+            let mut batches = (self.index)
+                .partition_reader(partition, false, &NoOpMetricsCollector)
+                .await?;
+            let mut ids = Vec::new();
+            while let Some(batch) = batches.try_next().await? {
+                // Deferred compaction leaves a null where a row was deleted.
+                ids.extend(batch[ROW_ID].as_primitive::<UInt64Type>().iter().flatten());
+            }
+            Ok(ids)
+        })
+    }
+}

@@ -1,0 +1,28 @@
+//! Every call that datafusion-sieve makes into Lance.
+//!
+//! Rust compiles an `async fn` in the crate that awaits it, and Lance's take minutes. So each call here returns a
+//! boxed future or stream of Arrow types, and this crate depends on no other of ours: a change to those never
+//! compiles Lance again. Its interfaces serve the `datafusion-sieve` crate, and may change in any release.
+
+#![forbid(unsafe_code)]
+// Lance's futures nest deeper than the default allows.
+#![recursion_limit = "256"]
+
+mod build;
+mod dataset;
+mod index;
+mod quantizer;
+mod read;
+mod schema;
+mod write;
+
+pub use build::{BuildProgress, BuiltSegment, SegmentPlan, assignment_fields};
+pub use dataset::{Caches, Dataset, OpenError, OpenOptions};
+pub use index::{IndexMetric, IndexSegment, VectorIndexName};
+pub use quantizer::{Quantizer, QuantizerState, RowCodes};
+pub use read::{FragmentRows, RowIds, Selection};
+pub use schema::check_storable;
+pub use write::{WriteMode, WriteTarget, write};
+
+/// Work that starts when it is first polled.
+pub type Pending<'a, T> = futures::future::BoxFuture<'a, datafusion::common::Result<T>>;

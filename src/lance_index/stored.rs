@@ -1,0 +1,198 @@
+//! Finds a column's vector index and decides whether its partitions suit a cosine search.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::datatypes::{DataType, Float32Type};
+use datafusion::common::{DataFusionError, Result};
+use futures::{StreamExt, TryStreamExt, stream};
+use roaring::RoaringBitmap;
+use sieve_lance::{Dataset, IndexMetric, IndexSegment};
+
+use super::{LanceColumns, LiveRows};
+use sieve_engine::runtime::{Resources, Workers, cast};
+use sieve_engine::vectors::{MemoryRows, fixed_length, sample_positions};
+use sieve_kernel::Centroids;
+
+/// An L2 or dot index orders partitions as cosine would only if the vectors are about this close
+/// to one length.
+const LENGTH_TOLERANCE: f64 = 0.02;
+
+#[derive(Debug)]
+pub(super) struct StoredIndex {
+    /// Empty when there is no index to use.
+    pub segments: Vec<StoredSegment>,
+    pub dimension: Option<usize>,
+    pub description: String,
+}
+
+/// The Lance segments that have the same centroids. Appending to an index makes such segments, and
+/// as one they cost a query one walk.
+#[derive(Debug)]
+pub(super) struct StoredSegment {
+    /// Scaled to the space of unit vectors.
+    pub centroids: Centroids,
+    pub kind: String,
+    parts: Vec<IndexSegment>,
+}
+
+impl StoredIndex {
+    pub async fn open(resources: &Resources, columns: &LanceColumns, column: &str) -> Result<Self> {
+        let dimension = fixed_length(&columns.data_type(column)?).filter(|&length| length > 0);
+        let (name, parts) = best_index(&columns.dataset, column).await?;
+        let mut stored = Self {
+            segments: Vec::new(),
+            dimension,
+            description: "transient (no Lance index covers the column)".to_owned(),
+        };
+        let (Some(first), Some(dimension)) = (parts.first(), dimension) else {
+            return Ok(stored);
+        };
+        let (metric, kind) = (first.metric(), first.kind());
+        let length = match metric {
+            IndexMetric::Cosine => Some(1.0),
+            IndexMetric::L2 | IndexMetric::Dot => {
+                common_length(resources, columns, column, dimension).await?
+            }
+            _ => None,
+        };
+        let passed_over = |reason| format!("transient ({kind} '{name}' passed over: {reason})");
+        let Some(length) = length else {
+            stored.description = passed_over(format!(
+                "its metric is {metric} and the vectors differ in length; build a cosine index"
+            ));
+            return Ok(stored);
+        };
+        for part in &parts {
+            let Some(centroids) = unit_centroids(resources, part, dimension, length)? else {
+                stored.segments.clear();
+                stored.description = passed_over("its centroids do not fit the column".to_owned());
+                return Ok(stored);
+            };
+            match stored
+                .segments
+                .iter_mut()
+                .find(|other| other.centroids.values() == centroids.values())
+            {
+                Some(segment) => segment.parts.push(part.clone()),
+                None => stored.segments.push(StoredSegment {
+                    centroids,
+                    kind: part.kind(),
+                    parts: vec![part.clone()],
+                }),
+            }
+        }
+        let partitions: usize = stored.segments.iter().map(|s| s.centroids.len()).sum();
+        stored.description = format!(
+            "Lance {kind} '{name}' ({metric}; {partitions} partitions in {} segment(s); {} unindexed \
+             fragment(s); scores from the table)",
+            stored.segments.len(),
+            columns.dataset.fragments().len() - covered(&parts).len(),
+        );
+        Ok(stored)
+    }
+}
+
+impl StoredSegment {
+    /// Each partition's live rows, ascending.
+    pub async fn positions(
+        &self,
+        resources: &Resources,
+        live: &Arc<LiveRows>,
+    ) -> Result<Vec<Vec<u32>>> {
+        let count = self.parts[0].partition_count();
+        resources.progress.begin("reading the index", Some(count));
+        let (parts, live): (Arc<[IndexSegment]>, _) = (self.parts.clone().into(), Arc::clone(live));
+        let read = move |partition| {
+            let (parts, live) = (Arc::clone(&parts), Arc::clone(&live));
+            Workers::spawn(async move {
+                let mut positions = Vec::new();
+                for part in parts.iter() {
+                    let explain =
+                        |error: DataFusionError| error.context(format!("reading {}", part.path));
+                    let ids = part.row_ids(partition).await.map_err(explain)?.into_iter();
+                    positions.extend(ids.filter_map(|id| live.position(id, &part.fragments)));
+                }
+                positions.sort_unstable();
+                Ok(positions)
+            })
+        };
+        let partitions = stream::iter(0..count)
+            .map(read)
+            .buffered(2 * resources.workers.count());
+        partitions
+            .inspect(|_| resources.progress.advance(1))
+            .try_collect()
+            .await
+    }
+}
+
+/// The name and segments of the column's index: by preference a cosine one, then the fullest.
+async fn best_index(dataset: &Dataset, column: &str) -> Result<(String, Vec<IndexSegment>)> {
+    let mut candidates = Vec::new();
+    for index in dataset.vector_indexes().await? {
+        if index.column.as_deref() == Some(column) {
+            let parts = dataset.index_segments(column, &index.name).await?;
+            candidates.push((index.name, parts));
+        }
+    }
+    let merit = |(_, parts): &(String, Vec<IndexSegment>)| {
+        let cosine = parts
+            .iter()
+            .any(|part| part.metric() == IndexMetric::Cosine);
+        (cosine, covered(parts).len())
+    };
+    Ok(candidates.into_iter().max_by_key(merit).unwrap_or_default())
+}
+
+pub(super) fn covered(parts: &[IndexSegment]) -> RoaringBitmap {
+    parts.iter().flat_map(|part| &part.fragments).collect()
+}
+
+/// The centroids for vectors scaled by `1 / length`, or `None` if they are not such centroids.
+pub(super) fn unit_centroids(
+    resources: &Resources,
+    index: &IndexSegment,
+    dimension: usize,
+    length: f64,
+) -> Result<Option<Centroids>> {
+    let centroids = index.centroids();
+    let Some(centroids) = centroids.filter(|c| c.value_length() as usize == dimension) else {
+        return Ok(None);
+    };
+    let values = cast(centroids.values(), &DataType::Float32)?;
+    let mut values = values.as_primitive::<Float32Type>().values().to_vec();
+    // Dot products rank alike at any scale, and Lance may have normalised these.
+    let length = match index.metric() {
+        IndexMetric::Dot => (values.chunks(dimension))
+            .map(|row| row.iter().map(|v| v * v).sum::<f32>().sqrt())
+            .fold(f32::MIN_POSITIVE, f32::max),
+        _ => length as f32,
+    };
+    values.iter_mut().for_each(|value| *value /= length);
+    let centroids = Centroids::new(resources.kernel, values, dimension);
+    Ok(match index.metric() {
+        IndexMetric::Dot => centroids.map(Centroids::ranked_by_dot),
+        _ => centroids,
+    })
+}
+
+/// The length that a sample of the vectors shares, if it shares one.
+async fn common_length(
+    resources: &Resources,
+    columns: &LanceColumns,
+    column: &str,
+    dimension: usize,
+) -> Result<Option<f64>> {
+    let positions = sample_positions(columns.rows, 512);
+    let sets = columns
+        .read_vectors(resources, column, dimension, positions)
+        .await?;
+    let vectors = sets.iter().flat_map(MemoryRows::iter);
+    let lengths: Vec<f64> = vectors.map(|vector| vector.squared_length.sqrt()).collect();
+    let mean = lengths.iter().sum::<f64>() / lengths.len() as f64;
+    let alike = lengths
+        .iter()
+        .all(|length| (length / mean - 1.0).abs() <= LENGTH_TOLERANCE);
+    Ok((alike && !lengths.is_empty()).then_some(mean))
+}
