@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use datafusion::catalog::DynamicFileCatalog;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::context::QueryPlanner;
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, ScalarUDF};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
@@ -15,7 +15,9 @@ use datafusion::prelude::SessionContext;
 use crate::config::Settings;
 use crate::formats::stores::StoreOptions;
 use crate::formats::{LanceFormatFactory, LanceTableFactory, PathTables};
-use crate::optimizer::{Unslice, with_our_rules};
+use crate::optimizer::{
+    SpaceshipOnVectors, Unslice, disable_unsound_options, refuse_explained_change, with_our_rules,
+};
 use crate::physical_plan::Unseal;
 use crate::udtf::node::CallPlanner;
 use crate::udtf::{CosineSimilarity, FunctionPlanner, TableLookup};
@@ -76,7 +78,9 @@ fn install(
     state
         .table_factories_mut()
         .insert("LANCE".to_owned(), Arc::new(LanceTableFactory));
+    state.register_expr_planner(Arc::new(SpaceshipOnVectors))?;
     let config = state.config_mut();
+    disable_unsound_options(config.options_mut());
     config.options_mut().extensions.insert(Settings::default());
     config.set_extension(Arc::new(Cache::default()));
     config.set_extension(Arc::new(StoreOptions::default()));
@@ -111,6 +115,7 @@ impl QueryPlanner for Planner {
                 "run CREATE INDEX with datafusion_sieve::sql, since ctx.sql drops its options"
             );
         }
+        refuse_explained_change(plan)?;
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![extension_planner()]);
         planner.create_physical_plan(plan, state).await
     }

@@ -1,15 +1,18 @@
-//! Plans, and the parts of ours, as bytes.
+//! Plans and filters as bytes.
 //!
-//! Clients send physical plans, in which every operator of ours is a [`TaskExec`].
+//! Clients send physical plans, in which every operator of ours is a [`TaskExec`] or an
+//! [`OpaqueExec`].
 
+use std::any::{Any, TypeId};
+use std::marker::PhantomData;
 use std::sync::{Arc, LazyLock};
 
 use ballista_core::serde::BallistaPhysicalExtensionCodec;
-use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err, plan_err};
-use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
-use datafusion::logical_expr::{ScalarUDF, Volatility};
+use datafusion::common::{Result, plan_err};
+use datafusion::execution::{FunctionRegistry, SessionState, TaskContext};
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF, Volatility, WindowUDF};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::empty::EmptyExec;
 use datafusion_proto::bytes::{
     physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
 };
@@ -19,21 +22,33 @@ use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
 use datafusion_proto::protobuf;
 use prost::Message;
 use serde::{Deserialize, Serialize};
-
-use super::processes::runtime_builder;
-use super::tasks::TaskExec;
-use crate::session::scalar_functions;
 use sieve_engine::index::RowFilter;
+
+use super::environment::{runtime_builder, stock_state};
+use super::opaque::OpaqueExec;
+use super::round_trip;
+use super::schema::{EncodedSchema, damaged};
+use super::task_exec::{NoTask, TaskExec, Work};
 
 /// Starts each payload of ours. No protobuf message starts with a zero.
 const TAG: &[u8] = b"\0sieve ";
 /// Follows the tag, since the layout of a task may change with any release.
 const VERSION: &[u8] = concat!(env!("CARGO_PKG_VERSION"), "\0").as_bytes();
+/// One of these follows the version.
+const TASK: u8 = b't';
+const OPAQUE: u8 = b'o';
 
-#[derive(Debug, Default)]
-pub(super) struct Codec(BallistaPhysicalExtensionCodec);
+/// For plans whose tasks are of type `W`.
+#[derive(Debug)]
+pub(super) struct Codec<W>(BallistaPhysicalExtensionCodec, PhantomData<W>);
 
-impl PhysicalExtensionCodec for Codec {
+impl<W> Default for Codec<W> {
+    fn default() -> Self {
+        Self(BallistaPhysicalExtensionCodec::default(), PhantomData)
+    }
+}
+
+impl<W: Work> PhysicalExtensionCodec for Codec<W> {
     fn try_decode(
         &self,
         bytes: &[u8],
@@ -43,98 +58,100 @@ impl PhysicalExtensionCodec for Codec {
         let Some(ours) = bytes.strip_prefix(TAG) else {
             return self.0.try_decode(bytes, inputs, context);
         };
-        let Some(payload) = ours.strip_prefix(VERSION) else {
-            return plan_err!(
+        match ours.strip_prefix(VERSION) {
+            Some([TASK, payload @ ..]) => {
+                let tasks = postcard::from_bytes(payload).map_err(damaged)?;
+                TaskExec::<W>::plan(Arc::new(tasks), inputs.first().cloned())
+            }
+            Some([OPAQUE, payload @ ..]) => {
+                let alone = physical_plan_from_bytes_with_extension_codec(payload, context, self)?;
+                let operator = alone.with_new_children(inputs.to_vec())?;
+                Ok(Arc::new(OpaqueExec(operator)))
+            }
+            _ => plan_err!(
                 "the client, the scheduler and the executors must all be version {}",
                 env!("CARGO_PKG_VERSION")
-            );
-        };
-        let stage = postcard::from_bytes(payload).map_err(damaged)?;
-        TaskExec::plan(Arc::new(stage), inputs.first().cloned())
+            ),
+        }
     }
 
     fn try_encode(&self, node: Arc<dyn ExecutionPlan>, bytes: &mut Vec<u8>) -> Result<()> {
-        let Some(task) = node.downcast_ref::<TaskExec>() else {
-            return self.0.try_encode(node, bytes);
-        };
-        bytes.extend(postcard::to_extend(&*task.stage, [TAG, VERSION].concat()).map_err(damaged)?);
+        if let Some(task) = node.downcast_ref::<TaskExec<W>>() {
+            let header = [TAG, VERSION, &[TASK]].concat();
+            bytes.extend(postcard::to_extend(&*task.set, header).map_err(damaged)?);
+        } else if let Some(OpaqueExec(operator)) = node.downcast_ref() {
+            // The caller encodes the children, so the operator goes with stand-ins for them.
+            let stand_ins = (operator.children().into_iter())
+                .map(|child| Arc::new(EmptyExec::new(child.schema())) as _);
+            let alone = Arc::clone(operator).with_new_children(stand_ins.collect())?;
+            bytes.extend([TAG, VERSION, &[OPAQUE]].concat());
+            bytes.extend(physical_plan_to_bytes_with_extension_codec(alone, self)?);
+        } else {
+            self.0.try_encode(node, bytes)?;
+        }
         Ok(())
     }
 
     /// Tasks are run again after a failure, and several compute the same table. They must agree.
     fn try_encode_udf(&self, function: &ScalarUDF, _: &mut Vec<u8>) -> Result<()> {
-        match function.signature().volatility {
-            Volatility::Volatile => plan_err!("{}() changes from call to call", function.name()),
-            Volatility::Immutable | Volatility::Stable => Ok(()),
+        if function.signature().volatility == Volatility::Volatile {
+            return plan_err!("{}() changes from call to call", function.name());
         }
+        let theirs = executor_state()?.udf(function.name()).ok();
+        let theirs = theirs.map(|theirs| type_of(&**theirs.inner()));
+        check_function(function.name(), type_of(&**function.inner()), theirs)
+    }
+
+    fn try_encode_udaf(&self, function: &AggregateUDF, _: &mut Vec<u8>) -> Result<()> {
+        let theirs = executor_state()?.udaf(function.name()).ok();
+        let theirs = theirs.map(|theirs| type_of(&**theirs.inner()));
+        check_function(function.name(), type_of(&**function.inner()), theirs)
+    }
+
+    fn try_encode_udwf(&self, function: &WindowUDF, _: &mut Vec<u8>) -> Result<()> {
+        let theirs = executor_state()?.udwf(function.name()).ok();
+        let theirs = theirs.map(|theirs| type_of(&**theirs.inner()));
+        check_function(function.name(), type_of(&**function.inner()), theirs)
     }
 }
 
-fn damaged(error: impl std::fmt::Display) -> DataFusionError {
-    exec_datafusion_err!("a plan is damaged, or from another version of sieve: {error}")
+fn type_of(implementation: &dyn Any) -> TypeId {
+    implementation.type_id()
 }
 
-/// A session with the functions that every executor has.
-pub(super) fn stock_state() -> SessionStateBuilder {
-    let mut builder = SessionStateBuilder::new().with_default_features();
-    builder
-        .scalar_functions()
-        .get_or_insert_default()
-        .extend(scalar_functions().map(Arc::new));
-    builder
+/// A function travels as its name, which an application may have given to one of its own.
+fn check_function(name: &str, ours: TypeId, theirs: Option<TypeId>) -> Result<()> {
+    match theirs == Some(ours) {
+        true => Ok(()),
+        false => plan_err!("executors do not have this session's {name}()"),
+    }
 }
 
-/// For decoding on the client, which shows at once what an executor could not.
-fn trial_context() -> Result<Arc<TaskContext>> {
+/// A session like an executor's. Decoding in it shows at once what an executor could not decode.
+fn executor_state() -> Result<&'static SessionState> {
     static STATE: LazyLock<Result<SessionState>> = LazyLock::new(|| {
         Ok(stock_state()
             .with_runtime_env(runtime_builder().build_arc()?)
             .build())
     });
-    STATE.as_ref().map(SessionState::task_ctx).map_err(damaged)
+    STATE.as_ref().map_err(damaged)
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct EncodedPlan(pub Vec<u8>);
 
 impl EncodedPlan {
-    pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
-        let encoded = Self(
-            physical_plan_to_bytes_with_extension_codec(Arc::clone(plan), &Codec::default())?
-                .into(),
-        );
-        encoded.decode(&*trial_context()?).map(|_| encoded)
+    /// Fails unless the bytes decode to a plan that means the same.
+    pub fn of<W: Work>(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
+        let codec = Codec::<W>::default();
+        let bytes = physical_plan_to_bytes_with_extension_codec(Arc::clone(plan), &codec)?;
+        let encoded = Self(bytes.into());
+        let decoded = encoded.decode::<W>(&executor_state()?.task_ctx())?;
+        round_trip::check(&**plan, &*decoded).map(|()| encoded)
     }
 
-    pub fn decode(&self, context: &TaskContext) -> Result<Arc<dyn ExecutionPlan>> {
-        physical_plan_from_bytes_with_extension_codec(&self.0, context, &Codec::default())
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct EncodedSchema(Vec<u8>);
-
-impl EncodedSchema {
-    pub fn of(schema: &Schema) -> Result<Self> {
-        Ok(Self(protobuf::Schema::try_from(schema)?.encode_to_vec()))
-    }
-
-    pub fn of_field(field: &Field) -> Result<Self> {
-        Self::of(&Schema::new(vec![field.clone()]))
-    }
-
-    pub fn decode(&self) -> Result<SchemaRef> {
-        let message = protobuf::Schema::decode(&self.0[..]).map_err(damaged)?;
-        Ok(Arc::new(Schema::try_from(&message)?))
-    }
-
-    pub fn decode_field(&self) -> Result<Field> {
-        let first = self
-            .decode()?
-            .fields()
-            .first()
-            .map(|field| Field::clone(field));
-        first.ok_or_else(|| damaged("a column is missing"))
+    pub fn decode<W: Work>(&self, context: &TaskContext) -> Result<Arc<dyn ExecutionPlan>> {
+        physical_plan_from_bytes_with_extension_codec(&self.0, context, &Codec::<W>::default())
     }
 }
 
@@ -145,23 +162,30 @@ pub(super) struct EncodedFilter {
 }
 
 impl EncodedFilter {
+    /// Fails unless the bytes decode to the same predicate.
     pub fn of(filter: &RowFilter) -> Result<Self> {
-        let predicate =
-            serialize_physical_expr(&filter.predicate, &Codec::default())?.encode_to_vec();
+        let predicate = serialize_physical_expr(&filter.predicate, &Codec::<NoTask>::default())?;
         let encoded = Self {
-            predicate,
+            predicate: predicate.encode_to_vec(),
             schema: EncodedSchema::of(&filter.schema)?,
         };
-        encoded.decode(&*trial_context()?).map(|_| encoded)
+        let decoded = encoded.decode(&executor_state()?.task_ctx())?;
+        match decoded.predicate.to_string() == filter.predicate.to_string() {
+            true => Ok(encoded),
+            false => plan_err!("`{}` cannot be sent to executors", filter.predicate),
+        }
     }
 
     pub fn decode(&self, context: &TaskContext) -> Result<RowFilter> {
-        let (message, schema) = (
-            protobuf::PhysicalExprNode::decode(&self.predicate[..]).map_err(damaged)?,
-            self.schema.decode()?,
-        );
+        let message = protobuf::PhysicalExprNode::decode(&self.predicate[..]).map_err(damaged)?;
+        let schema = self.schema.decode()?;
         Ok(RowFilter {
-            predicate: parse_physical_expr(&message, context, &schema, &Codec::default())?,
+            predicate: parse_physical_expr(
+                &message,
+                context,
+                &schema,
+                &Codec::<NoTask>::default(),
+            )?,
             schema,
         })
     }

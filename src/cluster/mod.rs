@@ -6,10 +6,14 @@
 
 mod client;
 mod codec;
+mod environment;
+mod opaque;
 mod processes;
+mod round_trip;
+mod schema;
+mod task_exec;
 mod tasks;
 
-pub(crate) use client::build_segments;
 pub use client::connect;
 pub use processes::{Executor, Scheduler};
 

@@ -11,8 +11,8 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::rewrite::{JoinInput, Renaming};
 use crate::physical_plan::{JoinMode, Output, QuerySource};
-use crate::udtf::lateral::LateralSearch;
 use crate::udtf::node::Call;
+use crate::udtf::vector_search::LateralSearch;
 use crate::udtf::{is_self_contained, replace};
 
 #[derive(Debug)]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, JoinType, NullEquality, Result, ScalarValue};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
@@ -12,13 +12,13 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::rewrite::{JoinInput, Renaming, without_lossless_casts};
+use super::stock::is_correlated;
 use super::threshold::{Threshold, arguments_of, threshold};
 use crate::config::Settings;
 use crate::physical_plan::{JoinMode, Output, QuerySource};
-use crate::udtf::joined::Joined;
 use crate::udtf::node::Call;
 use crate::udtf::search_inputs::Sides;
-use crate::udtf::vector_search::SearchFunction;
+use crate::udtf::vector_search::{Joined, SearchFunction};
 use crate::udtf::{column, is_self_contained, replace};
 use sieve_engine::vectors::is_vector;
 
@@ -45,7 +45,12 @@ impl OptimizerRule for SimilarityJoins {
         let settings = Settings::of(&config.options());
         let join = match &plan {
             LogicalPlan::Projection(projection) => &projection.input,
-            LogicalPlan::Aggregate(aggregate) => &aggregate.input,
+            // The expressions of ROLLUP and its kin cannot be given their old names back.
+            LogicalPlan::Aggregate(aggregate)
+                if !matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)]) =>
+            {
+                &aggregate.input
+            }
             other => other,
         };
         let found = match join {
@@ -57,6 +62,10 @@ impl OptimizerRule for SimilarityJoins {
         };
         if matches!(plan, LogicalPlan::Join(_)) {
             return found.search(&settings, false).map(Transformed::yes);
+        }
+        if !found.gives_the_score() {
+            let search = found.search(&settings, false)?;
+            return plan.map_children(|_| Ok(Transformed::yes(search.clone())));
         }
         // Scoring again above the join would need both vectors of every match.
         let (search, names) = (found.search(&settings, true)?, NamePreserver::new(&plan));
@@ -77,12 +86,12 @@ impl OptimizerRule for SimilarityJoins {
 
 struct SimilarityJoin<'a> {
     join: &'a Join,
-    /// Of both inputs, whatever the join emits.
+    /// The columns of both inputs, even if the join emits only one side.
     schema: DFSchema,
     mode: JoinMode,
     /// Whether the right input has the queries.
     flipped: bool,
-    /// The left input's, and the right's.
+    /// The left input's vector, and the right's.
     vectors: [Expr; 2],
     tau: f64,
     residual: Vec<&'a Expr>,
@@ -100,9 +109,13 @@ impl<'a> SimilarityJoin<'a> {
             JoinType::RightAnti => (JoinMode::Anti, true),
             JoinType::Full | JoinType::LeftMark | JoinType::RightMark => return None,
         };
-        // A prepared statement is optimized again once its placeholders are bound.
+        // A join with a placeholder waits: its statement is optimized again once that is bound.
         let keys = join.on.iter().flat_map(|(left, right)| [left, right]);
         if join.null_aware || !keys.chain(&join.filter).all(is_self_contained) {
+            return None;
+        }
+        // A subquery that reads the outer row must first become a join itself.
+        if is_correlated(&join.left) || is_correlated(&join.right) {
             return None;
         }
         let schema = join.left.schema().join(join.right.schema()).ok()?;
@@ -128,6 +141,17 @@ impl<'a> SimilarityJoin<'a> {
         })
     }
 
+    /// Whether the search's score is that of the two vectors in every row. In a row that a LEFT JOIN
+    /// pads it is NULL, which a vector such as `coalesce(b.v, ...)` would not give.
+    fn gives_the_score(&self) -> bool {
+        let padded_side = &self.vectors[usize::from(!self.flipped)];
+        match self.mode {
+            JoinMode::Inner => true,
+            JoinMode::Left => matches!(padded_side, Expr::Column(_)),
+            JoinMode::Semi | JoinMode::Anti => false,
+        }
+    }
+
     /// `expr` with `score` for each call of `cosine_similarity` on the searched vectors.
     fn with_score(&self, expr: Expr, score: &Expr) -> Result<Expr> {
         replace(expr, |expr| {
@@ -140,7 +164,7 @@ impl<'a> SimilarityJoin<'a> {
         })
     }
 
-    /// A plan with the join's columns, and with [`SCORE`] if asked and there is one.
+    /// A plan with the join's columns, and with [`SCORE`] if asked.
     fn search(&self, settings: &Settings, with_score: bool) -> Result<LogicalPlan> {
         let join = self.join;
         let mut sides = [
@@ -182,8 +206,9 @@ impl<'a> SimilarityJoin<'a> {
             joined: Joined {
                 mode: self.mode,
                 condition: conjunction(conditions.collect::<Result<Vec<_>>>()?),
-                symmetric: self.mode == JoinMode::Inner,
+                is_rewrite: true,
                 keys,
+                nulls_are_equal: join.null_equality == NullEquality::NullEqualsNull,
             },
         };
         let constants = vec![
@@ -192,8 +217,7 @@ impl<'a> SimilarityJoin<'a> {
             ("window", lit(&settings.join_window)),
         ];
         let search = Call::plan(search, vec![queries.plan, table.plan], constants)?;
-        let exposed = with_score && matches!(self.mode, JoinMode::Inner | JoinMode::Left);
-        renaming.restore(search, &join.schema, exposed.then(|| score.alias(SCORE)))
+        renaming.restore(search, &join.schema, with_score.then(|| score.alias(SCORE)))
     }
 }
 

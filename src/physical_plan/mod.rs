@@ -14,6 +14,8 @@ pub(crate) use deduplicate::{DedupColumns, Deduplicate, PairFinder};
 pub(crate) use group_edges::GroupEdges;
 pub(crate) use search_inputs::{QuerySource, SearchInputs};
 pub(crate) use study::{Question, Study};
-pub(crate) use table_order::{Unseal, file_scan, partitions_in_order, plan_in_table_order};
+pub(crate) use table_order::{
+    Unseal, can_be_read_twice, file_scan, partitions_in_order, plan_in_table_order, plan_sealed,
+};
 pub(crate) use threshold_ivf::{JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec};
 pub(crate) use whole_input::{Batches, WholeInputExec};

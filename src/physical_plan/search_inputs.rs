@@ -8,10 +8,10 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::corpus::Corpus;
+use super::corpus::{Corpus, Shard};
 use sieve_engine::index::OpenCorpus;
 use sieve_engine::index::{Columns, RowFilter, position_ranges};
-use sieve_engine::runtime::Resources;
+use sieve_engine::runtime::{Resources, batch_of};
 use sieve_engine::search::{Queries, QueryBatch, SearchMetrics, Slice, StopRule};
 use sieve_engine::vectors::{RowSet, Vectors, check_lengths};
 
@@ -84,9 +84,7 @@ impl SearchInputs {
             QuerySource::OwnColumn(field) => own_column(resources, corpus, field, slice, metrics),
         };
         if let Some(filter) = &self.own_filter {
-            let passes = filter
-                .evaluate(resources, &*corpus.columns, corpus.rows())
-                .await?;
+            let passes = self.passing_rows(resources, corpus, filter).await?;
             let pick = move |QueryBatch { rows, .. }| {
                 QueryBatch::of_rows(
                     rows.select((0..rows.len()).filter(|&row| passes[rows.labels[row] as usize])),
@@ -95,6 +93,44 @@ impl SearchInputs {
             queries.batches = queries.batches.map_ok(pick).boxed();
         }
         Ok(self.without_self_matches(queries))
+    }
+
+    /// Whether each row of the corpus passes `filter`. It is not shown the rows that a Lance shard's
+    /// own filter removes, on which it might fail.
+    async fn passing_rows(
+        &self,
+        resources: &Resources,
+        corpus: &OpenCorpus,
+        filter: &RowFilter,
+    ) -> Result<Vec<bool>> {
+        let mut passes = Vec::with_capacity(corpus.rows());
+        for (shard, index) in self.corpus.shards.iter().zip(&corpus.indexes) {
+            passes.extend(match shard {
+                Shard::Lance {
+                    corpus,
+                    filter: Some(own),
+                } => {
+                    own.evaluate(resources, &*corpus.columns, index.rows)
+                        .await?
+                }
+                _ => vec![true; index.rows],
+            });
+        }
+        for mut positions in position_ranges(corpus.rows()) {
+            positions.retain(|&at| passes[at as usize]);
+            if positions.is_empty() {
+                continue;
+            }
+            let mut arrays = Vec::new();
+            for field in filter.schema.fields() {
+                arrays.push(corpus.columns.take(resources, field, &positions).await?);
+            }
+            let verdicts = filter.test(&batch_of(&filter.schema, arrays, positions.len())?)?;
+            for (at, verdict) in positions.into_iter().zip(verdicts) {
+                passes[at as usize] = verdict;
+            }
+        }
+        Ok(passes)
     }
 
     pub(super) fn without_self_matches(&self, queries: Queries) -> Queries {

@@ -5,6 +5,7 @@
 //! consecutive ranges, and the result is hidden from the optimizer until it has finished. Reading
 //! the partitions one after another then gives the table's order.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
@@ -20,7 +21,9 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::streaming::StreamingTableExec;
 use datafusion::physical_plan::union::UnionExec;
+use datafusion::physical_plan::work_table::WorkTableExec;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
     Statistics,
@@ -46,6 +49,26 @@ pub(crate) async fn plan_in_table_order(
         plan,
         Some(state.config_options()),
     )?)))
+}
+
+/// `relation`, optimized by itself and hidden from the optimizer of the plan around it.
+pub(crate) async fn plan_sealed(
+    planner: &dyn PhysicalPlanner,
+    state: &SessionState,
+    relation: &LogicalPlan,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let mut local = state.clone();
+    Settings::keep_local(local.config_mut().options_mut());
+    let plan = planner.create_physical_plan(relation, &local).await?;
+    Ok(Arc::new(SealedExec(plan)))
+}
+
+/// False for a stream, whose rows may come only once, and for a round of a recursive CTE.
+pub(crate) fn can_be_read_twice(plan: &Arc<dyn ExecutionPlan>) -> bool {
+    !(plan.is::<StreamingTableExec>()
+        || plan.is::<WorkTableExec>()
+        || plan.boundedness().is_unbounded())
+        && plan.children().into_iter().all(can_be_read_twice)
 }
 
 /// Streams all of `plan`, which must have been planned in table order: a stream for each partition.
@@ -173,6 +196,16 @@ impl ExecutionPlan for SealedExec {
         _: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(self)
+    }
+
+    /// Lets a recursive CTE reach the scan of its last round.
+    fn with_new_state(&self, state: Arc<dyn Any + Send + Sync>) -> Option<Arc<dyn ExecutionPlan>> {
+        let offer = |plan: Arc<dyn ExecutionPlan>| match plan.with_new_state(Arc::clone(&state)) {
+            Some(taken) => Ok(Transformed::yes(taken)),
+            None => Ok(Transformed::no(plan)),
+        };
+        let inner = Arc::clone(&self.0).transform_down(offer).ok()?;
+        inner.transformed.then(|| Arc::new(Self(inner.data)) as _)
     }
 
     fn execute(

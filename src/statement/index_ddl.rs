@@ -2,23 +2,39 @@
 
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion::execution::TaskContext;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{BinaryOperator, CreateIndex, Expr, IndexOption, ObjectName};
-use sieve_lance::Dataset;
+use sieve_lance::{BuiltSegment, Dataset};
 
+use crate::config::{Settings, Split};
 use crate::formats::{self, LanceTable};
 use crate::lance_index::{
-    IndexKind, IndexSpec, LanceColumns, build_segment, train, update_indexes,
+    IndexKind, IndexSpec, LanceColumns, Recipe, build_segment, train, update_indexes,
 };
 use crate::resources::task_resources;
 
 const USAGE: &str =
     "CREATE INDEX [name] ON table USING ivf_rq (column) WITH (bits = 7, partitions = n)";
 const MAX_PARTITIONS: usize = 1 << 20;
+
+/// Builds the segments of a new index in other processes, each of whole fragments.
+#[async_trait]
+pub(crate) trait SegmentBuilder: Send + Sync {
+    async fn build(
+        &self,
+        context: &Arc<TaskContext>,
+        dataset: &Dataset,
+        recipe: &Recipe,
+    ) -> Result<Vec<BuiltSegment>>;
+}
+
+/// The extension by which a session with a cluster has its indexes built there.
+pub(crate) struct RemoteBuilder(pub Arc<dyn SegmentBuilder>);
 
 pub(super) async fn create(ctx: &SessionContext, create: &CreateIndex) -> Result<()> {
     let dataset = writable(ctx, &create.table_name).await?;
@@ -39,8 +55,11 @@ async fn build(context: &Arc<TaskContext>, dataset: Dataset, spec: IndexSpec) ->
         LanceColumns::new(dataset.clone()).await?,
     );
     let recipe = train(&resources, &columns, spec).await?;
-    #[cfg(feature = "ballista")]
-    if let Some(segments) = crate::cluster::build_segments(context, &dataset, &recipe).await? {
+    let config = context.session_config();
+    if let Some(remote) = config.get_extension::<RemoteBuilder>()
+        && Settings::of(config.options()).split != Split::None
+    {
+        let segments = remote.0.build(context, &dataset, &recipe).await?;
         return recipe.commit(&dataset, segments).await;
     }
     let segment = build_segment(&resources, &columns, &recipe, &dataset.fragments()).await?;

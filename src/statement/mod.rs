@@ -1,5 +1,6 @@
 //! Runs the statements that DataFusion parses but cannot plan, and prepares the others.
 
+mod ignored_clauses;
 mod index_ddl;
 
 use std::collections::HashMap;
@@ -11,6 +12,7 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{ObjectType, Statement as SqlStatement, Value};
 use futures::future::BoxFuture;
 
+pub(crate) use self::index_ddl::{RemoteBuilder, SegmentBuilder};
 use crate::formats::stores;
 
 /// Runs one statement as [`SessionContext::sql`] does, and also `CREATE INDEX`, `DROP INDEX`,
@@ -37,6 +39,7 @@ async fn execute(ctx: &SessionContext, mut statement: Statement) -> Result<DataF
     {
         return outcome.and_then(|()| ctx.read_batches([]));
     }
+    ignored_clauses::check(&statement)?;
     take_store_options(ctx, &mut statement)?;
     let plan = ctx.state().statement_to_plan(statement).await?;
     ctx.execute_logical_plan(plan).await

@@ -20,9 +20,11 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use super::Function;
 use super::arguments::{Arguments, is_null};
 use super::constants::Constants;
+use super::fence::Fence;
 use super::node::{Call, Operation, Planning};
 use super::relation::{Relation, common_type};
 use super::search_inputs::shard_columns;
+use super::sorted::is_sorted;
 use crate::physical_plan::{DedupColumns, Deduplicate, WholeInputExec};
 use sieve_engine::dedup::Matching;
 use sieve_engine::dedup::Rule;
@@ -87,6 +89,12 @@ fn plan(
     let within = within.map(|name| table.column(&name)).transpose()?;
     let (input, mut order) =
         with_order_keys(&table, arguments.text("order_by", context)?, context)?;
+    if let Some(id) = id.filter(|_| order.is_empty() && is_sorted(&table.plan)) {
+        log::warn!(
+            "rows are ranked by '{}' before their ORDER BY counts; to keep the first in that order, give it as `order_by`",
+            id.name()
+        );
+    }
     order.extend(id.map(|id| (id.name().clone(), SortOptions::default().nulls_last())));
     let columns = DedupColumns {
         vector: vector.name().clone(),
@@ -135,7 +143,14 @@ fn concatenate(mut parts: Vec<Relation>) -> Result<Relation> {
     if parts.len() == 1 {
         return Ok(parts.remove(0));
     }
-    let inputs = parts.into_iter().map(|part| Arc::new(part.plan)).collect();
+    let keeping_order = |part: Relation| match is_sorted(&part.plan) {
+        true => Fence::InTableOrder.around(part.plan).map(Arc::new),
+        false => Ok(Arc::new(part.plan)),
+    };
+    let inputs = parts
+        .into_iter()
+        .map(keeping_order)
+        .collect::<Result<_>>()?;
     let union = LogicalPlan::Union(Union::try_new_by_name(inputs)?);
     // Types are needed now, and the analyzer would unify them only later.
     let unified = TypeCoercion::new().analyze(union, &Default::default())?;

@@ -15,6 +15,7 @@ use datafusion::sql::sqlparser::ast::{
 
 use super::arguments::string_literal;
 use super::lookup::TableLookup;
+use super::sorted::with_stable_sort;
 use crate::formats;
 use sieve_engine::vectors::{check_lengths, fixed_length, is_vector, vector_columns};
 
@@ -39,7 +40,7 @@ impl Relation {
                     alias: None,
                     sample: None,
                 };
-                Ok(Self::unnamed(context.plan(derived)?))
+                Ok(Self::unnamed(with_stable_sort(context.plan(derived)?)?))
             }
             other => match string_literal(&other) {
                 Some(text) => Self::named(name_parts(text), context),
@@ -93,7 +94,7 @@ impl Relation {
         let plan =
             (context.plan(table)).or_else(|_| TableLookup::scan(context, name.clone(), &path))?;
         Ok(Self {
-            plan,
+            plan: with_stable_sort(plan)?,
             name: Some(name),
         })
     }

@@ -54,6 +54,7 @@ impl Planning<'_> {
             && let Ok(provider) = source_as_provider(&scan.source)
             && let Some(dataset) = LanceTable::dataset_of(&*provider).await?
         {
+            // The innermost first, as it may remove the rows on which the others would fail.
             let filter =
                 conjunction(predicates).map(|all| self.row_filter(all, provider.schema().fields()));
             let resources = session_resources(self.state.config(), self.state.runtime_env());
@@ -92,13 +93,7 @@ pub(super) fn plain_scan<'a>(
 ) -> Option<&'a TableScan> {
     match plan {
         LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
-            let new: Vec<Expr> = scan
-                .filters
-                .iter()
-                .filter(|f| !predicates.contains(f))
-                .cloned()
-                .collect();
-            predicates.extend(new);
+            predicates.extend(scan.filters.iter().cloned());
             Some(scan)
         }
         LogicalPlan::SubqueryAlias(alias) => plain_scan(&alias.input, predicates),
@@ -108,8 +103,11 @@ pub(super) fn plain_scan<'a>(
             plain_scan(&projection.input, predicates)
         }
         LogicalPlan::Filter(filter) if is_self_contained(&filter.predicate) => {
-            predicates.extend(split_conjunction(&filter.predicate).into_iter().cloned());
-            plain_scan(&filter.input, predicates)
+            let scan = plain_scan(&filter.input, predicates)?;
+            let own = split_conjunction(&filter.predicate);
+            predicates.retain(|pushed| !own.contains(&pushed));
+            predicates.extend(own.into_iter().cloned());
+            Some(scan)
         }
         _ => None,
     }

@@ -12,6 +12,7 @@ mod dedup_command;
 mod docs;
 mod faults;
 mod formats;
+mod generated_statements;
 mod joins;
 mod lance_history;
 mod lance_index;

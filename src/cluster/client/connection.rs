@@ -10,7 +10,7 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use tonic::Status;
 use tonic::transport::Channel;
 
-use crate::cluster::processes::NO_EXECUTOR;
+use crate::cluster::environment::NO_EXECUTOR;
 use crate::cluster::{Address, MAX_MESSAGE_BYTES};
 
 #[derive(Clone, Debug)]

@@ -18,8 +18,11 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{Connection, job};
+use super::connection::Connection;
+use super::exchanges::{hidden_from_scheduler, with_independent_tasks};
+use super::job;
 use crate::cluster::codec::EncodedPlan;
+use crate::cluster::tasks::Task;
 use crate::explain::explain;
 use sieve_engine::runtime::batch_of;
 
@@ -40,6 +43,8 @@ impl ClusterExec {
         job: Arc<dyn ExecutionPlan>,
         local: &Arc<dyn ExecutionPlan>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let job = with_independent_tasks(job)?;
+        let encoded = EncodedPlan::of::<Task>(&hidden_from_scheduler(Arc::clone(&job))?)?;
         // An order within each of several partitions is lost.
         let known = match local.output_partitioning().partition_count() {
             1 => local.equivalence_properties().clone(),
@@ -53,7 +58,7 @@ impl ClusterExec {
         );
         Ok(Arc::new(Self {
             connection: Arc::clone(connection),
-            encoded: Arc::new(EncodedPlan::of(&job)?),
+            encoded: Arc::new(encoded),
             job,
             properties: Arc::new(properties),
             metrics: ExecutionPlanMetricsSet::new(),

@@ -18,11 +18,11 @@ use datafusion::physical_plan::metrics::{
     ExecutionPlanMetricsSet, Metric, MetricType, MetricValue,
 };
 
-use super::Connection;
+use super::connection::Connection;
 use super::failure::{Failure, failure_of};
 use super::results::fetch_all;
 use crate::cluster::codec::EncodedPlan;
-use crate::cluster::processes::SILENCE_SECONDS;
+use crate::cluster::environment::SILENCE_SECONDS;
 use crate::physical_plan::Batches;
 use crate::resources::task_resources;
 

@@ -16,8 +16,11 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{Connection, job};
-use crate::cluster::codec::{EncodedPlan, EncodedSchema};
+use super::connection::Connection;
+use super::job;
+use crate::cluster::codec::EncodedPlan;
+use crate::cluster::schema::EncodedSchema;
+use crate::cluster::task_exec::Work;
 use crate::cluster::tasks::pairs::{PairsTask, decode, schema};
 use crate::cluster::tasks::{SentRelation, Shards, Task};
 use crate::config::{Settings, Split};
@@ -29,7 +32,7 @@ use sieve_engine::search::{Pass, StopRule};
 #[derive(Debug)]
 pub(super) struct ClusterPairs {
     connection: Arc<Connection>,
-    /// With no passes yet.
+    /// Each search fills in its side and passes.
     task: PairsTask,
     tasks: usize,
     /// Whether the reference table is split by shards. The table itself is always split by queries.
@@ -88,8 +91,13 @@ impl ClusterPairs {
             .filter(|&shards| shards > 1)
             .unwrap_or(self.tasks);
         let plan = Task::Pairs(Box::new(task)).times(tasks, &schema(), Vec::new())?;
-        let batches =
-            job::run(&self.connection, &EncodedPlan::of(&plan)?, context, metrics).await?;
+        let batches = job::run(
+            &self.connection,
+            &EncodedPlan::of::<Task>(&plan)?,
+            context,
+            metrics,
+        )
+        .await?;
         Ok(batches.map_ok(|batch| decode(&batch).collect()).boxed())
     }
 }

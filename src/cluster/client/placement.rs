@@ -9,9 +9,10 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
+use super::connection::Connection;
 use super::exec::ClusterExec;
 use super::pairs::ClusterPairs;
-use super::{Connection, stages};
+use super::stages;
 use crate::config::{Settings, Split};
 use crate::formats::ScanExec;
 use crate::physical_plan::{Deduplicate, GroupEdges, ThresholdIvfExec, WholeInputExec, file_scan};
@@ -73,7 +74,7 @@ impl Placement {
                 Err(_) => {}
             }
         }
-        // What is left of ours reads its children in table order.
+        // A study reads its children in table order, which a job's results do not keep.
         if plan.is::<WholeInputExec>() && !is_heavy(&*plan) {
             return Ok(plan);
         }

@@ -6,16 +6,23 @@ use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, plan_err};
 use datafusion::physical_expr::expressions::col;
+use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
+use crate::cluster::task_exec::Work;
 use crate::cluster::tasks::merge::{self, MergeTask};
 use crate::cluster::tasks::search::{SearchTask, Share};
-use crate::cluster::tasks::{SentRelation, Task, check_source, scan};
+use crate::cluster::tasks::{SentRelation, Task, check_source, is_repeatable, scan};
 use crate::config::{Settings, Split};
 use crate::formats::ScanExec;
 use crate::physical_plan::{
@@ -25,31 +32,27 @@ use sieve_engine::search::Keep;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// DataFusion's operators whose partitions need nothing of each other, or that Ballista arranges.
-const STOCK: [&str; 17] = [
-    "AggregateExec",
-    "BoundedWindowAggExec",
-    "CoalescePartitionsExec",
-    "CooperativeExec",
-    "DataSourceExec",
-    "EmptyExec",
-    "FilterExec",
-    "GlobalLimitExec",
-    "HashJoinExec",
-    "LocalLimitExec",
-    "PlaceholderRowExec",
-    "ProjectionExec",
-    "RepartitionExec",
-    "SortExec",
-    "SortPreservingMergeExec",
-    "UnionExec",
-    "WindowAggExec",
-];
+/// Whether each partition of `plan` can be computed from its children's partitions in a process of
+/// its own. `exchanges` arranges that for a join, and the encoding is checked afterwards.
+fn runs_in_tasks(plan: &dyn ExecutionPlan) -> bool {
+    if let Some(repartition) = plan.downcast_ref::<RepartitionExec>() {
+        // Ballista drops any other.
+        return matches!(repartition.partitioning(), Partitioning::Hash(..));
+    }
+    is_repeatable(plan)
+        || plan.is::<AggregateExec>()
+        || plan.is::<BoundedWindowAggExec>()
+        || plan.is::<CoalescePartitionsExec>()
+        || plan.is::<HashJoinExec>()
+        || plan.is::<SortExec>()
+        || plan.is::<SortPreservingMergeExec>()
+        || plan.is::<WindowAggExec>()
+}
 
 /// The same rows in the same partitions, or else the reason that executors cannot give them.
 pub(super) fn of(plan: &Plan, settings: &Settings) -> Result<Plan> {
     if let Some(own) = plan.downcast_ref::<ScanExec>() {
-        return scan(own);
+        return scan::tasks(own, Task::Scan);
     }
     if let Some(search) = plan.downcast_ref::<ThresholdIvfExec>() {
         let children: Vec<Plan> = plan.children().into_iter().cloned().collect();
@@ -61,17 +64,10 @@ pub(super) fn of(plan: &Plan, settings: &Settings) -> Result<Plan> {
     if WholeInputExec::job::<GroupEdges>(&**plan).is_some() {
         return groups(spread(of(plan.children()[0], settings)?)?, &plan.schema());
     }
-    // Ballista drops a repartition that is not by hash, and NOT IN must see all its rows at once.
-    let is_lost = plan.is::<RepartitionExec>()
-        && !matches!(plan.output_partitioning(), Partitioning::Hash(..));
-    let is_not_in = plan
-        .downcast_ref::<HashJoinExec>()
-        .is_some_and(|join| join.null_aware);
-    // A sort with a limit adds to its name.
-    let name = plan.name().trim_end_matches("(TopK)");
-    if is_lost || is_not_in || !STOCK.contains(&name) {
+    if !runs_in_tasks(&**plan) {
         return plan_err!(
-            "its queries come from a {name}, which runs only here; COPY them to shared storage"
+            "its queries come from a {}, which runs only here; COPY them to shared storage",
+            plan.name()
         );
     }
     check_source(&**plan)?;
@@ -100,9 +96,9 @@ fn project_before_limit(plan: &Plan) -> Result<Option<Plan>> {
 
 /// A stage runs to its end before the next begins, so a LIMIT must stop the tasks below it too.
 fn limit_each_task(plan: Plan) -> Result<Plan> {
-    let ("FilterExec" | "GlobalLimitExec" | "LocalLimitExec", Some(fetch)) =
-        (plan.name(), plan.fetch())
-    else {
+    let works_row_by_row =
+        plan.is::<FilterExec>() || plan.is::<GlobalLimitExec>() || plan.is::<LocalLimitExec>();
+    let Some(fetch) = plan.fetch().filter(|_| works_row_by_row) else {
         return Ok(plan);
     };
     let input = spread(Arc::clone(plan.children()[0]))?;
@@ -129,10 +125,11 @@ fn limit_each_task(plan: Plan) -> Result<Plan> {
 
 /// The same rows in any partitions: without a last coalesce, if only row-by-row operators follow it.
 pub(super) fn spread(plan: Plan) -> Result<Plan> {
-    match plan.name() {
-        _ if plan.fetch().is_some() => Ok(plan),
-        "CoalescePartitionsExec" => Ok(Arc::clone(plan.children()[0])),
-        "CooperativeExec" | "FilterExec" | "ProjectionExec" => Ok(plan
+    let works_row_by_row =
+        plan.is::<CooperativeExec>() || plan.is::<FilterExec>() || plan.is::<ProjectionExec>();
+    match plan.fetch() {
+        None if plan.is::<CoalescePartitionsExec>() => Ok(Arc::clone(plan.children()[0])),
+        None if works_row_by_row => Ok(plan
             .map_children(|child| spread(child).map(Transformed::yes))?
             .data),
         _ => Ok(plan),

@@ -14,9 +14,11 @@ use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::execution::memory_pool::GreedyMemoryPool;
 use futures::future::BoxFuture;
 
-use super::{HEARTBEAT_SECONDS, LOOPBACK, free_port, host_of, runtime_builder, session_config};
+use super::{HEARTBEAT_SECONDS, LOOPBACK, free_port, host_of, session_config};
 use crate::cluster::client::Connection;
-use crate::cluster::codec::{Codec, stock_state};
+use crate::cluster::codec::Codec;
+use crate::cluster::environment::{runtime_builder, stock_state};
+use crate::cluster::tasks::Task;
 use crate::cluster::{Address, MAX_MESSAGE_BYTES};
 use sieve_engine::runtime::{Cache, Cores};
 
@@ -119,7 +121,7 @@ impl Executor {
             ))),
             override_runtime_producer: Some(Arc::new(move |_| Ok(Arc::clone(&runtime)))),
             override_config_producer: Some(Arc::new(move || shared.clone())),
-            override_physical_codec: Some(Arc::new(Codec::default())),
+            override_physical_codec: Some(Arc::new(Codec::<Task>::default())),
             ..ExecutorProcessConfig::default()
         };
         log::info!(

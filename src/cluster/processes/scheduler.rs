@@ -14,14 +14,15 @@ use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service};
 use ballista_scheduler::scheduler_server::SchedulerServer;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion::prelude::SessionConfig;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use futures::future::BoxFuture;
 
-use super::{
-    LOOPBACK, NO_EXECUTOR, SILENCE_SECONDS, free_port, host_of, runtime_builder, session_config,
-};
+use super::{LOOPBACK, free_port, host_of, session_config};
 use crate::cluster::MAX_MESSAGE_BYTES;
-use crate::cluster::codec::{Codec, stock_state};
+use crate::cluster::codec::Codec;
+use crate::cluster::environment::{NO_EXECUTOR, SILENCE_SECONDS, runtime_builder, stock_state};
+use crate::cluster::tasks::Task;
 
 /// Hands out tasks. It holds no data, and forgets its jobs when it stops.
 #[derive(Clone, Debug)]
@@ -70,16 +71,17 @@ impl Scheduler {
             finished_job_data_clean_up_interval_seconds: 3600,
             grpc_server_max_decoding_message_size: MAX_MESSAGE_BYTES as u32,
             grpc_server_max_encoding_message_size: MAX_MESSAGE_BYTES as u32,
-            override_physical_codec: Some(Arc::new(Codec::default())),
+            override_physical_codec: Some(Arc::new(Codec::<Task>::default())),
             ..SchedulerConfig::default()
         };
         let executors = Arc::new(InMemoryClusterState::default());
         let (known, runtime) = (Arc::clone(&executors), runtime_builder().build_arc()?);
         // Ballista would let a job wait for ever for an executor.
-        let session = move |config| match known.executor_heartbeats().is_empty() {
+        let session = move |config: SessionConfig| match known.executor_heartbeats().is_empty() {
             true => exec_err!("{NO_EXECUTOR}"),
             false => Ok(stock_state()
-                .with_config(config)
+                // With this on, the scheduler would take coalesces out of the client's plan.
+                .with_config(config.with_repartition_sorts(false))
                 .with_runtime_env(Arc::clone(&runtime))
                 .build()),
         };

@@ -13,7 +13,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
-use super::TaskRun;
+use crate::cluster::task_exec::TaskRun;
 use crate::physical_plan::{Batches, Output, SearchSpec};
 use sieve_engine::runtime::batch_of;
 use sieve_engine::search::Keep;

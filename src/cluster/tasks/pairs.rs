@@ -8,16 +8,16 @@ use datafusion::common::Result;
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
-use super::tables::shared;
-use super::{SentRelation, Shards, TaskRun};
-use crate::cluster::codec::EncodedSchema;
+use super::tables::{SentRelation, Shards, shared};
+use crate::cluster::schema::EncodedSchema;
+use crate::cluster::task_exec::TaskRun;
 use crate::physical_plan::{Batches, stage};
 use sieve_engine::dedup::{Matching, Pair, Share, Side, Table, Tables};
 use sieve_engine::search::{Pass, SearchMetrics, Slice};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::cluster) struct PairsTask {
-    /// Of this run of the statement, under which its tasks share their indexes.
+    /// Tells this deduplication from others, so that its tasks on one executor share their indexes.
     pub id: u64,
     pub table: SentRelation,
     pub column: String,
@@ -30,7 +30,7 @@ pub(in crate::cluster) struct PairsTask {
     pub passes: Vec<Pass>,
 }
 
-/// Of the tasks' output: a [`Pair`], and the index of its pass.
+/// The columns of the tasks' output: a [`Pair`], and the index of its pass.
 pub(in crate::cluster) fn schema() -> Schema {
     let numbers = ["part", "query", "row", "route", "window"]
         .map(|name| Field::new(name, DataType::UInt32, true));

@@ -7,9 +7,11 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
-use super::tables::shared;
-use super::{SentRelation, Shards, TaskRun, shard_queries};
-use crate::cluster::codec::{EncodedFilter, EncodedSchema};
+use super::shard_queries;
+use super::tables::{SentRelation, Shards, shared};
+use crate::cluster::codec::EncodedFilter;
+use crate::cluster::schema::EncodedSchema;
+use crate::cluster::task_exec::TaskRun;
 use crate::physical_plan::{
     Batches, JoinMode, Output, PairCondition, QuerySource, SearchInputs, SearchSpec,
 };
@@ -33,7 +35,7 @@ enum QueryColumn {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(in crate::cluster) struct SearchTask {
-    /// Of this run of the statement, under which its tasks share an index.
+    /// Tells this search from others, so that its tasks on one executor share an index.
     id: u64,
     share: Share,
     shards: Shards,

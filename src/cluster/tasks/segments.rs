@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use super::TaskRun;
+use crate::cluster::task_exec::TaskRun;
 use crate::formats::origin::DatasetVersion;
 use crate::lance_index::{LanceColumns, Recipe, build_segment};
 use crate::physical_plan::Batches;

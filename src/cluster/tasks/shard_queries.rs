@@ -4,16 +4,14 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch, UInt64Array};
-use datafusion::arrow::compute::filter_record_batch;
+use datafusion::arrow::compute::{filter, filter_record_batch};
 use datafusion::arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
-use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::merge::{QUERY_KEY, first_key};
-use super::tables::ShardSource;
-use super::{SentRelation, Shards};
+use super::tables::{SentRelation, ShardSource, Shards};
 use crate::physical_plan::{Batches, Output, QuerySource, SearchSpec, partitions_in_order};
 use sieve_engine::index::RowFilter;
 use sieve_engine::runtime::{batch_of, cast};
@@ -46,10 +44,7 @@ pub(super) async fn read(
     };
     let mut streams = Vec::new();
     for (at, (source, searched)) in sources.iter().enumerate() {
-        let (vector, mut filters) = (
-            vector_of(searched),
-            Vec::from_iter(spec.inputs.own_filter.clone()),
-        );
+        let (vector, mut filters) = (vector_of(searched), Vec::new());
         let plan = match source {
             ShardSource::SentRelation(relation) => relation.plan(context)?,
             ShardSource::Lance(dataset, filter) => {
@@ -61,6 +56,7 @@ pub(super) async fn read(
                 );
                 let tested = filters
                     .iter()
+                    .chain(&spec.inputs.own_filter)
                     .flat_map(|filter| filter.schema.fields())
                     .map(|field| field.name());
                 let columns: Vec<String> =
@@ -68,64 +64,57 @@ pub(super) async fn read(
                 dataset.scan(context, &columns).await?
             }
         };
-        streams.push(keyed(
-            &plan,
-            context,
-            first_key(at),
-            (vector, passed.clone()),
+        filters.extend(spec.inputs.own_filter.clone());
+        let mut source = QueryRows {
+            next_key: first_key(at),
+            vector,
+            passed: passed.clone(),
             filters,
-        ));
+        };
+        let batches = stream::iter(partitions_in_order(&plan, context)).flatten();
+        streams.push(batches.map(move |batch| source.arrange(&batch?)));
     }
     Ok(stream::iter(streams).flatten().boxed())
 }
 
-fn keyed(
-    plan: &Arc<dyn ExecutionPlan>,
-    context: &Arc<TaskContext>,
-    mut next_key: u64,
-    (vector, passed): (String, Vec<String>),
+/// Makes the rows of one source into queries.
+struct QueryRows {
+    next_key: u64,
+    vector: String,
+    /// The columns that the search outputs.
+    passed: Vec<String>,
+    /// Each sees only the rows that passed those before it.
     filters: Vec<RowFilter>,
-) -> Batches {
-    let arrange = move |batch: Result<RecordBatch>| {
-        let batch = batch?;
-        let column = |name: &str| -> Result<ArrayRef> {
-            Ok(Arc::clone(batch.column(batch.schema().index_of(name)?)))
-        };
-        let keys = UInt64Array::from_iter_values((next_key..).take(batch.num_rows()));
-        next_key += batch.num_rows() as u64;
+}
+
+impl QueryRows {
+    fn arrange(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let keys = UInt64Array::from_iter_values((self.next_key..).take(batch.num_rows()));
+        self.next_key += batch.num_rows() as u64;
+        let (mut batch, mut keys): (_, ArrayRef) = (batch.clone(), Arc::new(keys));
+        for test in &self.filters {
+            let tested = (test.schema.fields().iter())
+                .map(|field| Ok(cast(&column(&batch, field.name())?, field.data_type())?));
+            let tested = batch_of(&test.schema, tested.collect::<Result<_>>()?, keys.len())?;
+            let passes = BooleanArray::from(test.test(&tested)?);
+            (batch, keys) = (
+                filter_record_batch(&batch, &passes)?,
+                filter(&keys, &passes)?,
+            );
+        }
         let mut columns = vec![
-            ("__sieve_vector", column(&vector)?, true),
-            (QUERY_KEY, Arc::new(keys) as _, false),
+            ("__sieve_vector", column(&batch, &self.vector)?, true),
+            (QUERY_KEY, keys, false),
         ];
-        for name in &passed {
-            columns.push((name, column(name)?, true));
+        for name in &self.passed {
+            columns.push((name, column(&batch, name)?, true));
         }
-        let mut passes = vec![true; batch.num_rows()];
-        for filter in &filters {
-            let tested = filter
-                .schema
-                .fields()
-                .iter()
-                .map(|field| Ok(cast(&column(field.name())?, field.data_type())?));
-            let verdicts = filter.test(&batch_of(
-                &filter.schema,
-                tested.collect::<Result<_>>()?,
-                batch.num_rows(),
-            )?)?;
-            passes
-                .iter_mut()
-                .zip(verdicts)
-                .for_each(|(all, one)| *all &= one);
-        }
-        Ok(filter_record_batch(
-            &RecordBatch::try_from_iter_with_nullable(columns)?,
-            &BooleanArray::from(passes),
-        )?)
-    };
-    stream::iter(partitions_in_order(plan, context))
-        .flatten()
-        .map(arrange)
-        .boxed()
+        Ok(RecordBatch::try_from_iter_with_nullable(columns)?)
+    }
+}
+
+fn column(batch: &RecordBatch, name: &str) -> Result<ArrayRef> {
+    Ok(Arc::clone(batch.column(batch.schema().index_of(name)?)))
 }
 
 /// For the task of shard number `shard`, whose rows are among the queries.

@@ -9,10 +9,17 @@ use datafusion::datasource::physical_plan::FileScanConfigBuilder;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
+use datafusion::physical_plan::placeholder_row::PlaceholderRowExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::union::UnionExec;
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
-use super::Task;
+use super::scan;
 use crate::cluster::codec::{EncodedFilter, EncodedPlan};
 use crate::formats::ScanExec;
 use crate::formats::origin::{DatasetVersion, ScanOrigin};
@@ -23,30 +30,21 @@ use sieve_engine::runtime::{Resources, used_bytes};
 /// Rows in the client's memory have no address, so they go inside the plan, to every task.
 const MAX_INLINE_BYTES: usize = 4 << 20;
 
-/// The operators that give the same rows in the same order in any process.
-const REPEATABLE: [&str; 9] = [
-    "CooperativeExec",
-    "DataSourceExec",
-    "EmptyExec",
-    "FilterExec",
-    "GlobalLimitExec",
-    "LocalLimitExec",
-    "PlaceholderRowExec",
-    "ProjectionExec",
-    "UnionExec",
-];
-
-pub(in crate::cluster) fn scan(scan: &ScanExec) -> Result<Arc<dyn ExecutionPlan>> {
-    let tasks = scan.properties().partitioning.partition_count();
-    Task::Scan(ScanOrigin::of(scan)?).times(tasks, &scan.schema(), scan.explain())
+/// Whether `plan` gives the same rows in the same order in any process, if its children do.
+pub(in crate::cluster) fn is_repeatable(plan: &dyn ExecutionPlan) -> bool {
+    plan.is::<CooperativeExec>()
+        || plan.is::<DataSourceExec>()
+        || plan.is::<EmptyExec>()
+        || plan.is::<FilterExec>()
+        || plan.is::<GlobalLimitExec>()
+        || plan.is::<LocalLimitExec>()
+        || plan.is::<PlaceholderRowExec>()
+        || plan.is::<ProjectionExec>()
+        || plan.is::<UnionExec>()
 }
 
-/// Fails for a source that cannot travel as it is.
+/// Fails for a source that is too large to travel.
 pub(in crate::cluster) fn check_source(plan: &dyn ExecutionPlan) -> Result<()> {
-    // DataFusion's encoding drops the compression.
-    if file_scan(plan).is_some_and(|config| config.file_compression_type.is_compressed()) {
-        return plan_err!("it reads compressed text; COPY that to Parquet or Lance");
-    }
     let source = plan
         .downcast_ref::<DataSourceExec>()
         .map(DataSourceExec::data_source);
@@ -71,16 +69,14 @@ pub(in crate::cluster) struct SentRelation(EncodedPlan);
 impl SentRelation {
     pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
         let portable = |plan: Arc<dyn ExecutionPlan>| match plan.downcast_ref::<ScanExec>() {
-            Some(own) => scan(own).map(Transformed::yes),
-            None if REPEATABLE.contains(&plan.name()) => {
-                check_source(&*plan).map(|()| Transformed::no(plan))
-            }
+            Some(own) => scan::tasks(own, |origin| origin).map(Transformed::yes),
+            None if is_repeatable(&*plan) => check_source(&*plan).map(|()| Transformed::no(plan)),
             None => plan_err!(
                 "its table comes from a {}, and tasks read only scans with filters and expressions; COPY it to shared storage",
                 plan.name()
             ),
         };
-        EncodedPlan::of(&Arc::clone(plan).transform_up(portable)?.data).map(Self)
+        EncodedPlan::of::<ScanOrigin>(&Arc::clone(plan).transform_up(portable)?.data).map(Self)
     }
 
     pub fn plan(&self, context: &TaskContext) -> Result<Arc<dyn ExecutionPlan>> {
@@ -96,7 +92,11 @@ impl SentRelation {
             }
             None => Ok(Transformed::no(plan)),
         };
-        Ok(self.0.decode(context)?.transform_up(in_order)?.data)
+        Ok(self
+            .0
+            .decode::<ScanOrigin>(context)?
+            .transform_up(in_order)?
+            .data)
     }
 }
 

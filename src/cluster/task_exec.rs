@@ -5,8 +5,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
 
-use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{DataFusionError, Result};
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
@@ -17,65 +18,114 @@ use datafusion::physical_plan::{
     Partitioning, PlanProperties,
 };
 use futures::{StreamExt, TryStreamExt, stream};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-
-use super::{Task, TaskRun};
-use crate::cluster::codec::EncodedSchema;
-use crate::explain::explain;
-use crate::resources::task_resources;
+use sieve_engine::runtime::Resources;
 use sieve_engine::search::Slice;
+
+use super::schema::EncodedSchema;
+use crate::explain::explain;
+use crate::physical_plan::Batches;
+use crate::resources::task_resources;
+
+/// What a task does, as data that can travel.
+#[async_trait]
+pub(super) trait Work:
+    fmt::Debug + Serialize + DeserializeOwned + Send + Sync + 'static
+{
+    /// The operator's name.
+    fn name(&self) -> &'static str;
+
+    /// Whether an executor logs the time that it took.
+    fn is_logged(&self) -> bool {
+        true
+    }
+
+    async fn run(&self, run: TaskRun) -> Result<Batches>;
+
+    /// `tasks` of these, which find their own input.
+    fn times(
+        self,
+        tasks: usize,
+        schema: &Schema,
+        explain: Vec<(&str, String)>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        TaskExec::plan(TaskSet::new(self, tasks, schema, explain)?, None)
+    }
+
+    /// One of these for each partition of `input`.
+    fn over(
+        self,
+        input: Arc<dyn ExecutionPlan>,
+        schema: &Schema,
+        explain: Vec<(&str, String)>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        TaskExec::plan(TaskSet::new(self, 0, schema, explain)?, Some(input))
+    }
+}
+
+/// The work of what holds no task, such as an expression.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum NoTask {}
+
+#[async_trait]
+impl Work for NoTask {
+    fn name(&self) -> &'static str {
+        match *self {}
+    }
+
+    async fn run(&self, _: TaskRun) -> Result<Batches> {
+        match *self {}
+    }
+}
+
+/// One execution of a task.
+pub(super) struct TaskRun {
+    /// Which of the stage's tasks this is.
+    pub slice: Slice,
+    pub input: Option<Arc<dyn ExecutionPlan>>,
+    pub schema: SchemaRef,
+    pub context: Arc<TaskContext>,
+    pub resources: Resources,
+    pub metrics: ExecutionPlanMetricsSet,
+}
+
+impl TaskRun {
+    pub fn input(&self) -> Result<&Arc<dyn ExecutionPlan>> {
+        self.input
+            .as_ref()
+            .ok_or_else(|| internal_datafusion_err!("a task has no input"))
+    }
+
+    /// The task's own partition of `plan`.
+    pub fn read(&self, plan: &Arc<dyn ExecutionPlan>) -> Result<SendableRecordBatchStream> {
+        plan.execute(self.slice.index, Arc::clone(&self.context))
+    }
+}
 
 /// A set of like tasks.
 #[derive(Debug, Serialize, Deserialize)]
-pub(in crate::cluster) struct TaskSet {
-    task: Task,
+pub(super) struct TaskSet<W> {
+    task: W,
     /// With an input, there is a task for each of its partitions instead.
     tasks: usize,
     schema: EncodedSchema,
     explain: Vec<(String, String)>,
 }
 
-#[derive(Debug)]
-pub(in crate::cluster) struct TaskExec {
-    pub stage: Arc<TaskSet>,
-    input: Option<Arc<dyn ExecutionPlan>>,
-    properties: Arc<PlanProperties>,
-    metrics: ExecutionPlanMetricsSet,
-}
-
-impl Task {
-    /// `tasks` of these, which find their own input.
-    pub fn times(
-        self,
+impl<W> TaskSet<W> {
+    fn new(
+        task: W,
         tasks: usize,
         schema: &Schema,
         explain: Vec<(&str, String)>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        TaskExec::plan(self.stage(tasks, schema, explain)?, None)
-    }
-
-    /// One of these for each partition of `input`.
-    pub fn over(
-        self,
-        input: Arc<dyn ExecutionPlan>,
-        schema: &Schema,
-        explain: Vec<(&str, String)>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        TaskExec::plan(self.stage(0, schema, explain)?, Some(input))
-    }
-
-    fn stage(
-        self,
-        tasks: usize,
-        schema: &Schema,
-        explain: Vec<(&str, String)>,
-    ) -> Result<Arc<TaskSet>> {
+    ) -> Result<Arc<Self>> {
         let explain = explain
             .into_iter()
             .map(|(key, value)| (key.to_owned(), value))
             .collect();
-        Ok(Arc::new(TaskSet {
-            task: self,
+        Ok(Arc::new(Self {
+            task,
             tasks,
             schema: EncodedSchema::of(schema)?,
             explain,
@@ -83,22 +133,30 @@ impl Task {
     }
 }
 
-impl TaskExec {
+#[derive(Debug)]
+pub(super) struct TaskExec<W> {
+    pub set: Arc<TaskSet<W>>,
+    input: Option<Arc<dyn ExecutionPlan>>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl<W: Work> TaskExec<W> {
     pub fn plan(
-        stage: Arc<TaskSet>,
+        set: Arc<TaskSet<W>>,
         input: Option<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let tasks = input.as_ref().map_or(stage.tasks, |input| {
+        let tasks = input.as_ref().map_or(set.tasks, |input| {
             input.output_partitioning().partition_count()
         });
         let properties = PlanProperties::new(
-            EquivalenceProperties::new(stage.schema.decode()?),
+            EquivalenceProperties::new(set.schema.decode()?),
             Partitioning::UnknownPartitioning(tasks),
             EmissionType::Final,
             Boundedness::Bounded,
         );
         Ok(Arc::new(Self {
-            stage,
+            set,
             input,
             properties: Arc::new(properties),
             metrics: ExecutionPlanMetricsSet::new(),
@@ -110,10 +168,10 @@ impl TaskExec {
     }
 }
 
-impl DisplayAs for TaskExec {
+impl<W: Work> DisplayAs for TaskExec<W> {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         let own = self
-            .stage
+            .set
             .explain
             .iter()
             .map(|(key, value)| (key.as_str(), value.clone()));
@@ -125,9 +183,9 @@ impl DisplayAs for TaskExec {
     }
 }
 
-impl ExecutionPlan for TaskExec {
+impl<W: Work> ExecutionPlan for TaskExec<W> {
     fn name(&self) -> &str {
-        self.stage.task.name()
+        self.set.task.name()
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -151,7 +209,7 @@ impl ExecutionPlan for TaskExec {
         self: Arc<Self>,
         mut children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Self::plan(Arc::clone(&self.stage), children.pop())
+        Self::plan(Arc::clone(&self.set), children.pop())
     }
 
     fn execute(
@@ -159,7 +217,7 @@ impl ExecutionPlan for TaskExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let (stage, started) = (Arc::clone(&self.stage), Instant::now());
+        let (set, started) = (Arc::clone(&self.set), Instant::now());
         let run = TaskRun {
             slice: Slice {
                 index: partition,
@@ -177,17 +235,17 @@ impl ExecutionPlan for TaskExec {
             run.resources.kernel.name(),
             run.resources.policy.name(),
         );
-        let is_scan = matches!(stage.task, Task::Scan(_));
+        let is_logged = set.task.is_logged();
         let log = stream::iter([()]).filter_map(move |()| {
             let seconds = started.elapsed().as_secs_f64();
             match metrics.clone_inner().sum_by_name("queries") {
                 Some(queries) => log::info!("{title}: {queries} queries in {seconds:.2} s, scheduler={policy}, kernel={kernel}"),
-                None if is_scan => {}
-                None => log::info!("{title}: {seconds:.2} s"),
+                None if is_logged => log::info!("{title}: {seconds:.2} s"),
+                None => {}
             }
             std::future::ready(None)
         });
-        let batches = stream::once(async move { stage.task.run(run).await }).try_flatten();
+        let batches = stream::once(async move { set.task.run(run).await }).try_flatten();
         // Ballista passes an error on in its debug form, which only plain text survives.
         let batches = batches.map_err(|error| DataFusionError::Execution(error.strip_backtrace()));
         Ok(Box::pin(RecordBatchStreamAdapter::new(

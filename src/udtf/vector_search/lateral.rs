@@ -9,12 +9,12 @@ use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{EmptyRelation, Expr, ExprSchemable, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::arguments::Arguments;
-use super::constants::Constants;
-use super::node::{Call, Operation, Planning};
-use super::relation::Relation;
-use super::search_inputs::Sides;
-use super::vector_search::SearchFunction;
+use super::function::SearchFunction;
+use crate::udtf::arguments::Arguments;
+use crate::udtf::constants::Constants;
+use crate::udtf::node::{Call, Operation, Planning};
+use crate::udtf::relation::Relation;
+use crate::udtf::search_inputs::Sides;
 
 /// The inputs are an empty stand-in for the queries, and the shards. The first constant is the
 /// query's vector, which refers to the row on the left.

@@ -1,40 +1,31 @@
-//! `vector_search(table, query_col, tau, k, window)`.
+//! A search as a plan holds it: its inputs, its output columns, and the operator that runs it.
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, Fields, Schema};
-use datafusion::common::{DFSchema, Result, plan_err};
-use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
-
-use super::arguments::Arguments;
-use super::constants::Constants;
-use super::joined::Joined;
-use super::node::{Call, Operation, Planning};
-use super::relation::common_type;
-use super::search_inputs::Sides;
-use super::{Function, lateral};
-use crate::config::Settings;
-use crate::physical_plan::{JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec};
-use sieve_engine::scheduler::calibration::DEFAULT_WINDOW;
 use sieve_engine::search::SearchParams;
 
-pub(super) const FUNCTION: Function = Function {
-    name: "vector_search",
-    positional: &["table", "query_col", "tau", "k", "window"],
-    named: &["nprobe", "column", "loss"],
-    plan,
-};
+use crate::config::Settings;
+use crate::physical_plan::{JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec};
+use crate::udtf::node::Planning;
+use crate::udtf::relation::common_type;
+use crate::udtf::search_inputs::Sides;
 
-fn plan(mut arguments: Arguments, context: &mut dyn RelationPlannerContext) -> Result<LogicalPlan> {
-    if let Some(vector) = lateral::outer_vector(&arguments, context) {
-        return lateral::plan(vector, arguments, context);
-    }
-    let (sides, inputs) = Sides::plan(&mut arguments, context)?;
-    let constants = arguments.into_constants(&["tau"], context)?;
-    Call::plan(SearchFunction::new(sides, &inputs)?, inputs, constants)
+/// What a search that stands for a join adds to `vector_search`.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Joined {
+    /// Whether it replaces a join, and not a call of the function.
+    pub is_rewrite: bool,
+    pub mode: JoinMode,
+    /// What a match must also pass, over the search's output columns.
+    pub condition: Option<Expr>,
+    /// For each input, its side of the equalities in `condition`, over the output columns.
+    pub keys: [Vec<Expr>; 2],
+    /// Whether a NULL key equals another.
+    pub nulls_are_equal: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -48,7 +39,7 @@ pub(crate) struct SearchFunction {
 }
 
 impl SearchFunction {
-    /// With the output of the SQL function.
+    /// A search with the output columns of `vector_search`.
     pub fn new(sides: Sides, inputs: &[LogicalPlan]) -> Result<Self> {
         let others = |input: usize, vector: &str| -> Vec<String> {
             let names = inputs[input]
@@ -90,6 +81,10 @@ impl SearchFunction {
         })
     }
 
+    pub(super) fn has_keys(&self) -> bool {
+        !self.joined.keys[0].is_empty()
+    }
+
     /// Whether `output` is read from input number `input`, and from which column.
     pub(super) fn origin<'a>(&self, output: &'a Output, input: usize) -> Option<&'a String> {
         let first_shard = self.sides.first_shard();
@@ -103,7 +98,8 @@ impl SearchFunction {
     /// `None` once the column has been pruned from an input.
     fn field(&self, name: &str, output: &Output, inputs: &[LogicalPlan]) -> Result<Option<Field>> {
         let mut merged = match output {
-            Output::Similarity => Some(Field::new(name, DataType::Float64, false)),
+            // A join with keys may run as a hash join, whose score is `cosine_similarity`'s.
+            Output::Similarity => Some(Field::new(name, DataType::Float64, self.has_keys())),
             Output::Rank => Some(Field::new(name, DataType::Int64, false)),
             Output::Query(_) | Output::Match(_) | Output::Position(_) => None,
         };
@@ -136,7 +132,7 @@ impl SearchFunction {
     }
 
     /// Those of `outputs` that `inputs` still provide.
-    fn fields<'a>(
+    pub(super) fn fields<'a>(
         &self,
         outputs: impl Iterator<Item = &'a (String, Output)>,
         inputs: &[LogicalPlan],
@@ -154,7 +150,7 @@ impl SearchFunction {
         present.map(|(_, output)| output.clone()).collect()
     }
 
-    async fn operator(
+    pub(super) async fn operator(
         &self,
         call: &Planning<'_>,
         params: SearchParams,
@@ -191,64 +187,5 @@ impl SearchFunction {
             condition,
         };
         ThresholdIvfExec::plan(spec, children, Settings::of(call.state.config_options()))
-    }
-}
-
-#[async_trait]
-impl Operation for SearchFunction {
-    fn name(&self) -> &'static str {
-        "VectorSearch"
-    }
-
-    fn schema(&self, inputs: &[LogicalPlan]) -> Result<DFSchema> {
-        let has_matches = matches!(self.joined.mode, JoinMode::Inner | JoinMode::Left);
-        let emitted = self
-            .outputs
-            .iter()
-            .filter(|(_, output)| has_matches || matches!(output, Output::Query(_)));
-        DFSchema::from_unqualified_fields(self.fields(emitted, inputs)?, Default::default())
-    }
-
-    fn needed_columns(&self, input: usize, outputs: &[&str]) -> Vec<String> {
-        let names_in = |expr: &Option<Expr>| -> Vec<String> {
-            expr.iter()
-                .flat_map(Expr::column_refs)
-                .map(|column| column.name.clone())
-                .collect()
-        };
-        let tested = names_in(&self.joined.condition);
-        let used = self
-            .outputs
-            .iter()
-            .filter(|(name, _)| outputs.contains(&name.as_str()) || tested.contains(name));
-        let columns = used
-            .filter_map(|(_, output)| self.origin(output, input))
-            .cloned();
-        columns
-            .chain(self.sides.vector_columns(input))
-            .chain(names_in(&self.own_filter))
-            .collect()
-    }
-
-    fn check(&self, constants: &Constants) -> Result<()> {
-        constants.search_params(Some(DEFAULT_WINDOW)).map(drop)
-    }
-
-    async fn plan(&self, call: Planning<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let params = call.constants.search_params(Some(DEFAULT_WINDOW))?;
-        if self.prefers_hash_join(&call).await? {
-            return self.hash_join(&call, params.tau).await;
-        }
-        if !self.prefers_swap(&call).await? {
-            return self.operator(&call, params).await;
-        }
-        let inputs: Vec<_> = call.inputs.iter().rev().cloned().collect();
-        let physical_inputs: Vec<_> = call.physical_inputs.iter().rev().cloned().collect();
-        let call = Planning {
-            inputs: &inputs,
-            physical_inputs: &physical_inputs,
-            ..call
-        };
-        self.swapped().operator(&call, params).await
     }
 }

@@ -1,0 +1,41 @@
+//! Schemas as bytes.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion_proto::protobuf;
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+/// The error for bytes that cannot be decoded.
+pub(super) fn damaged(error: impl std::fmt::Display) -> DataFusionError {
+    exec_datafusion_err!("a plan is damaged, or from another version of sieve: {error}")
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct EncodedSchema(Vec<u8>);
+
+impl EncodedSchema {
+    pub fn of(schema: &Schema) -> Result<Self> {
+        Ok(Self(protobuf::Schema::try_from(schema)?.encode_to_vec()))
+    }
+
+    pub fn of_field(field: &Field) -> Result<Self> {
+        Self::of(&Schema::new(vec![field.clone()]))
+    }
+
+    pub fn decode(&self) -> Result<SchemaRef> {
+        let message = protobuf::Schema::decode(&self.0[..]).map_err(damaged)?;
+        Ok(Arc::new(Schema::try_from(&message)?))
+    }
+
+    pub fn decode_field(&self) -> Result<Field> {
+        let first = self
+            .decode()?
+            .fields()
+            .first()
+            .map(|field| Field::clone(field));
+        first.ok_or_else(|| damaged("a column is missing"))
+    }
+}

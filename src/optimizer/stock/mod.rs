@@ -1,0 +1,110 @@
+//! Works round the wrong answers that DataFusion 54 gives in silence, or refuses the statement.
+//!
+//! Each repair wraps the stock rule that needs it and keeps that rule's name and place.
+
+mod changes;
+mod correlation;
+mod filters;
+mod in_subqueries;
+mod spaceship;
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::Transformed;
+use datafusion::logical_expr::{LogicalPlan, RecursiveQuery, SubqueryAlias};
+use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+
+pub(crate) use self::changes::refuse_explained_change;
+pub(super) use self::correlation::is_correlated;
+pub(crate) use self::spaceship::SpaceshipOnVectors;
+use super::SharedRule;
+
+/// Rewrites a plan in place of the given stock rule, which it may call.
+type Repair =
+    fn(LogicalPlan, &dyn OptimizerRule, &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>>;
+
+/// `stock`, repaired if it needs it.
+pub(super) fn repaired(stock: &SharedRule) -> SharedRule {
+    let repair: Repair = match stock.name() {
+        "rewrite_set_comparison" => before_all_rules,
+        "decorrelate_predicate_subquery" => in_subqueries::decorrelate,
+        "push_down_filter" => filters::push_down,
+        "common_sub_expression_eliminate" => changes::unless_a_change,
+        "optimize_projections" => changes::keep_false_conditions,
+        _ => return Arc::clone(stock),
+    };
+    Arc::new(Repaired {
+        stock: Arc::clone(stock),
+        repair,
+    })
+}
+
+/// Turns off the optimizations that cannot be repaired from outside.
+pub(crate) fn disable_unsound_options(options: &mut ConfigOptions) {
+    // It reorders a projection's columns under an alias, which then names the wrong ones.
+    options.optimizer.enable_leaf_expression_pushdown = false;
+    // It reaches into a table function's arguments, where ORDER BY gives rows their positions.
+    options.sql_parser.enable_subquery_sort_elimination = false;
+}
+
+#[derive(Debug)]
+struct Repaired {
+    stock: SharedRule,
+    repair: Repair,
+}
+
+impl OptimizerRule for Repaired {
+    fn name(&self) -> &str {
+        self.stock.name()
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        self.stock.apply_order()
+    }
+
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        (self.repair)(plan, &*self.stock, config)
+    }
+}
+
+/// Runs ahead of the first stock rule, while the plan is still as it was written.
+fn before_all_rules(
+    plan: LogicalPlan,
+    stock: &dyn OptimizerRule,
+    config: &dyn OptimizerConfig,
+) -> Result<Transformed<LogicalPlan>> {
+    let prepare = |plan: LogicalPlan| {
+        changes::check(&plan)?;
+        correlation::check(&plan)?;
+        match plan {
+            LogicalPlan::RecursiveQuery(recursion) => keep_all_columns(recursion),
+            other => in_subqueries::prepare_set_comparisons(other),
+        }
+    };
+    plan.transform_up_with_subqueries(prepare)?
+        .transform_data(|plan| stock.rewrite(plan, config))
+}
+
+/// Column pruning drops the columns that only the next round of a recursion reads, unless it meets
+/// an alias inside. So one is put there.
+fn keep_all_columns(mut recursion: RecursiveQuery) -> Result<Transformed<LogicalPlan>> {
+    const ALIAS: &str = "__sieve_first_round";
+    let has_alias = matches!(
+        &*recursion.static_term,
+        LogicalPlan::SubqueryAlias(alias) if alias.alias.table() == ALIAS
+    );
+    if !has_alias {
+        let aliased = SubqueryAlias::try_new(recursion.static_term, ALIAS)?;
+        recursion.static_term = Arc::new(LogicalPlan::SubqueryAlias(aliased));
+    }
+    Ok(Transformed::new_transformed(
+        LogicalPlan::RecursiveQuery(recursion),
+        !has_alias,
+    ))
+}

@@ -1,0 +1,33 @@
+//! `vector_search(table, query_col, tau, k, window)`, and the joins that run as one.
+
+mod function;
+mod join;
+mod lateral;
+mod operation;
+
+use datafusion::common::Result;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::planner::RelationPlannerContext;
+
+pub(crate) use self::function::{Joined, SearchFunction};
+pub(crate) use self::lateral::LateralSearch;
+use super::Function;
+use super::arguments::Arguments;
+use super::node::Call;
+use super::search_inputs::Sides;
+
+pub(super) const FUNCTION: Function = Function {
+    name: "vector_search",
+    positional: &["table", "query_col", "tau", "k", "window"],
+    named: &["nprobe", "column", "loss"],
+    plan,
+};
+
+fn plan(mut arguments: Arguments, context: &mut dyn RelationPlannerContext) -> Result<LogicalPlan> {
+    if let Some(vector) = lateral::outer_vector(&arguments, context) {
+        return lateral::plan(vector, arguments, context);
+    }
+    let (sides, inputs) = Sides::plan(&mut arguments, context)?;
+    let constants = arguments.into_constants(&["tau"], context)?;
+    Call::plan(SearchFunction::new(sides, &inputs)?, inputs, constants)
+}

@@ -1,0 +1,76 @@
+//! A search as a node of a logical plan.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::physical_plan::ExecutionPlan;
+use sieve_engine::scheduler::calibration::DEFAULT_WINDOW;
+
+use super::function::SearchFunction;
+use crate::physical_plan::{JoinMode, Output};
+use crate::udtf::constants::Constants;
+use crate::udtf::node::{Operation, Planning};
+
+#[async_trait]
+impl Operation for SearchFunction {
+    fn name(&self) -> &'static str {
+        "VectorSearch"
+    }
+
+    fn schema(&self, inputs: &[LogicalPlan]) -> Result<DFSchema> {
+        let has_matches = matches!(self.joined.mode, JoinMode::Inner | JoinMode::Left);
+        let emitted = self
+            .outputs
+            .iter()
+            .filter(|(_, output)| has_matches || matches!(output, Output::Query(_)));
+        // As a join's schema does, which the plan above a rewritten join expects.
+        let joined = inputs.iter().rev().filter(|_| self.joined.is_rewrite);
+        let metadata = joined.flat_map(|input| input.schema().metadata().clone());
+        DFSchema::from_unqualified_fields(self.fields(emitted, inputs)?, metadata.collect())
+    }
+
+    fn needed_columns(&self, input: usize, outputs: &[&str]) -> Vec<String> {
+        let names_in = |expr: &Option<Expr>| -> Vec<String> {
+            expr.iter()
+                .flat_map(Expr::column_refs)
+                .map(|column| column.name.clone())
+                .collect()
+        };
+        let tested = names_in(&self.joined.condition);
+        let used = self
+            .outputs
+            .iter()
+            .filter(|(name, _)| outputs.contains(&name.as_str()) || tested.contains(name));
+        let columns = used
+            .filter_map(|(_, output)| self.origin(output, input))
+            .cloned();
+        columns
+            .chain(self.sides.vector_columns(input))
+            .chain(names_in(&self.own_filter))
+            .collect()
+    }
+
+    fn check(&self, constants: &Constants) -> Result<()> {
+        constants.search_params(Some(DEFAULT_WINDOW)).map(drop)
+    }
+
+    async fn plan(&self, call: Planning<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        let params = call.constants.search_params(Some(DEFAULT_WINDOW))?;
+        if self.prefers_hash_join(&call).await? {
+            return self.hash_join(&call, params.tau);
+        }
+        if !self.prefers_swap(&call).await? {
+            return self.operator(&call, params).await;
+        }
+        let inputs: Vec<_> = call.inputs.iter().rev().cloned().collect();
+        let physical_inputs: Vec<_> = call.physical_inputs.iter().rev().cloned().collect();
+        let call = Planning {
+            inputs: &inputs,
+            physical_inputs: &physical_inputs,
+            ..call
+        };
+        self.swapped().operator(&call, params).await
+    }
+}
