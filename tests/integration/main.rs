@@ -18,6 +18,7 @@ mod lance_history;
 mod lance_index;
 mod memory;
 mod object_storage;
+mod released;
 mod search;
 mod sliced_lists;
 mod slt;
