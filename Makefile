@@ -2,6 +2,8 @@
 export SIEVE_CACHE ?= $(HOME)/.cache/datafusion-sieve
 export CARGO_TARGET_DIR ?= $(SIEVE_CACHE)/target
 export PATH := $(PATH):$(HOME)/.cargo/bin
+# As maturin sets it: the module takes Python's symbols from the interpreter that loads it.
+export PYO3_BUILD_EXTENSION_MODULE := 1
 PREFIX ?= $(HOME)/.cargo
 
 TOOLS := $(SIEVE_CACHE)/tools
@@ -10,14 +12,13 @@ BENCH := $(SIEVE_CACHE)/venv
 RUN_BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE LANCE_LOG=error $(BENCH)/bin/python
 BENCHMARKS := bench-cluster bench-dedup bench-join bench-memory bench-paper bench-rates
 
-.PHONY: setup build demo test test-neon lint release install sample bench $(BENCHMARKS)
+.PHONY: setup build demo test test-neon lint release install sample bench bench-kernel bench-engine $(BENCHMARKS)
 
 setup:
 	@scripts/setup.sh
 
-# With the examples, which bring in the tests' features, so that `demo` and `test` share one build.
 build: setup
-	cargo build --locked --bins --examples
+	cargo build --locked
 
 demo: build
 	$(CARGO_TARGET_DIR)/debug/sieve dedup data/sample.parquet --tau 0.8 --force \
@@ -30,6 +31,7 @@ demo: build
 
 test: build $(TOOLS)/installed
 	PATH="$(TOOLS)/bin:$$PATH" cargo test --locked
+	SIEVE=$(CARGO_TARGET_DIR)/debug/sieve $(TOOLS)/bin/pytest -q
 	for example in examples/*.rs; do $(CARGO_TARGET_DIR)/debug/examples/$$(basename $$example .rs) || exit 1; done
 
 # The kernel's tests on an emulated ARM processor.
@@ -37,7 +39,7 @@ test-neon:
 	scripts/setup.sh neon
 	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
 	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER='qemu-aarch64 -cpu neoverse-n1 -L /usr/aarch64-linux-gnu' \
-		cargo test --release --manifest-path scripts/kernel/Cargo.toml --target aarch64-unknown-linux-gnu
+		cargo test --release --locked --package datafusion-sieve-kernel --target aarch64-unknown-linux-gnu
 
 lint: setup $(TOOLS)/installed
 	cargo fmt --check
@@ -51,16 +53,24 @@ release: setup
 
 install: release
 	install -d $(PREFIX)/bin
-	install $(CARGO_TARGET_DIR)/release/sieve $(PREFIX)/bin/sieve
+	install -s $(CARGO_TARGET_DIR)/release/sieve $(PREFIX)/bin/sieve
 
 sample: $(BENCH)/installed
 	PYTHONPATH=benches $(BENCH)/bin/python scripts/make_sample.py
 
 bench: release $(BENCH)/installed
-	$(RUN_BENCH) benches/search.py
+	$(RUN_BENCH) benches/search.py $(ARGS)
+
+# Neither of these two builds Lance or the SQL layer.
+bench-kernel:
+	cargo bench --locked --bench kernel -- $(ARGS)
+
+bench-engine: ARGS ?= code 0.95
+bench-engine: $(BENCH)/installed
+	cargo bench --locked --bench engine -- "$$($(RUN_BENCH) benches/workloads.py $(word 1,$(ARGS)))" $(word 2,$(ARGS))
 
 $(BENCHMARKS): bench-%: release $(BENCH)/installed
-	$(RUN_BENCH) benches/$*.py
+	$(RUN_BENCH) benches/$*.py $(ARGS)
 
 $(TOOLS)/installed: scripts/requirements.txt | setup
 	python3 -m venv $(TOOLS) && $(TOOLS)/bin/pip install --quiet -r $< && touch $@

@@ -1,11 +1,13 @@
 """Build real deduplication workloads as Parquet files of (id, text, embedding).
 
-Every source is a Debian package, so row counts move a little with package versions.
+Every source is a Debian package, so row counts move a little with package versions. Run with a workload's name,
+it prints the path of an Arrow file of the vectors alone, for the engine's benchmark.
 """
 
 import gzip
 import importlib.util
 import subprocess
+import sys
 import tarfile
 import tempfile
 from collections.abc import Iterator
@@ -111,7 +113,7 @@ def fashion(scratch: Path) -> tuple[list[str], np.ndarray]:
 def write(path: Path, texts: list[str], vectors: np.ndarray) -> None:
     table = pa.table({"id": np.arange(len(texts)), "text": texts, "embedding": vector_array(vectors)})
     pq.write_table(table, path, row_group_size=65_536, use_dictionary=False)
-    print(f"{path}: {len(texts):,} x {vectors.shape[1]}")
+    print(f"{path}: {len(texts):,} x {vectors.shape[1]}", file=sys.stderr)
 
 
 def parquet_file(name: str) -> Path:
@@ -124,3 +126,18 @@ def parquet_file(name: str) -> Path:
             write(path.with_suffix(".partial"), *make(Path(scratch)))
         path.with_suffix(".partial").rename(path)
     return path
+
+
+def vector_file(name: str) -> Path:
+    """The workload's vectors in batches of 4,096, shuffled so that any batch is a fair sample. Made on first use."""
+    path = parquet_file(name).with_suffix(".arrow")
+    if not path.exists():
+        table = pq.read_table(parquet_file(name), columns=["embedding"])
+        with pa.ipc.new_file(path.with_suffix(".partial"), table.schema) as writer:
+            writer.write_table(table.take(np.random.default_rng(0).permutation(len(table))), max_chunksize=4096)
+        path.with_suffix(".partial").rename(path)
+    return path
+
+
+if __name__ == "__main__":
+    print(vector_file(sys.argv[1]))

@@ -1,1 +1,132 @@
-fn main() {}
+//! A whole deduplication and a whole search of a workload's vectors, with no SQL and no files in the time.
+//!
+//! `make bench-engine ARGS="code 0.95"` gives it an Arrow file whose one column is the vectors, and a threshold.
+
+use std::fs::File;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrow::array::RecordBatch;
+use arrow::ipc::reader::FileReader;
+use datafusion_common::{Result, exec_datafusion_err};
+use datafusion_execution::config::SessionConfig;
+use datafusion_sieve_engine::dedup::{Deduplication, Matching, Rule, Share, Table, Tables};
+use datafusion_sieve_engine::index::transient::{Input, Layout, Staged};
+use datafusion_sieve_engine::index::{OpenCorpus, ShardedColumns};
+use datafusion_sieve_engine::runtime::Resources;
+use datafusion_sieve_engine::search::{
+    Keep, Queries, Search, SearchMetrics, SearchParams, StopRule,
+};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// One batch in this many is held out as the search's queries.
+const HELD_OUT: usize = 10;
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    // Cargo adds `--bench`.
+    let mut arguments = std::env::args().skip(1).filter(|a| !a.starts_with("--"));
+    let Some(path) = arguments.next() else {
+        println!("the engine's benchmark needs a workload: run `make bench-engine`");
+        return Ok(());
+    };
+    let tau = arguments.next().map_or(Ok(0.95), |text| text.parse());
+    let tau = tau.map_err(|error| exec_datafusion_err!("the threshold is no number: {error}"))?;
+    let batches = FileReader::try_new(File::open(path)?, None)?.collect::<Result<Vec<_>, _>>()?;
+    let resources = Resources::new(&SessionConfig::new(), &Arc::default());
+    let params = SearchParams {
+        tau,
+        keep: Keep::Best(10),
+        window: StopRule::Fixed(8),
+        nprobe: 90,
+    };
+    println!(
+        "{} on {} cores, tau {tau}",
+        resources.kernel.name(),
+        resources.workers.count()
+    );
+    deduplicate(&resources, &batches, params).await?;
+    search(&resources, &batches, params).await
+}
+
+async fn index(resources: &Resources, batches: Vec<RecordBatch>, layout: Layout) -> Result<Table> {
+    let input = Input {
+        streams: vec![stream::iter(batches).map(Ok).boxed()],
+        column: 0,
+        kept: Vec::new(),
+    };
+    Table::new(resources, Staged::read(resources, input).await?, layout).await
+}
+
+async fn deduplicate(
+    resources: &Resources,
+    batches: &[RecordBatch],
+    mut params: SearchParams,
+) -> Result<()> {
+    params.window = StopRule::Auto { loss: 0.005 };
+    let matching = Matching {
+        params,
+        self_match: true,
+    };
+    let (start, metrics) = (Instant::now(), &SearchMetrics::default());
+    let own = index(resources, batches.to_vec(), matching.layout()).await?;
+    let indexed = start.elapsed();
+    let no_reference = OpenCorpus {
+        indexes: Vec::new(),
+        columns: Arc::new(ShardedColumns::new(Vec::new())),
+    };
+    let tables = &Tables::new(resources, own, no_reference, None).await?;
+    let find = |side| (tables.search(resources, params, side, Share::WHOLE, metrics)).boxed();
+    let found = Deduplication::search(resources, tables, &[], matching, find).await?;
+    let dropped = found.dropped(resources, Rule::Greedy, params.tau).await?;
+    println!(
+        "deduplication: {:.2?}, of which indexing {indexed:.2?}; {dropped} of {} rows dropped",
+        start.elapsed(),
+        tables.own.staged.rows
+    );
+    print_work(metrics);
+    Ok(())
+}
+
+async fn search(
+    resources: &Resources,
+    batches: &[RecordBatch],
+    params: SearchParams,
+) -> Result<()> {
+    let pick = |held_out: bool| {
+        let numbered = batches.iter().enumerate();
+        let own = numbered.filter(|(at, _)| (at % HELD_OUT == 0) == held_out);
+        own.map(|(_, batch)| batch.clone()).collect::<Vec<_>>()
+    };
+    let corpus = index(resources, pick(false), Layout::Clustered).await?;
+    // The first round sketches the partitions.
+    for round in ["cold", "warm", "warm"] {
+        let (start, metrics) = (Instant::now(), SearchMetrics::default());
+        let batches = stream::iter(pick(true)).map(Ok);
+        let queries = Queries::decode(resources, batches, 0, corpus.staged.dimension, &metrics);
+        let search = Search::new(resources, &corpus.indexes, params, metrics.clone()).await?;
+        let (mut answers, mut matches) = (search.run(queries), 0);
+        while let Some(block) = answers.try_next().await? {
+            let counts = (0..block.queries().len()).map(|query| block.take_matches(query).len());
+            matches += counts.sum::<usize>();
+        }
+        let rate = metrics.queries.value() as f64 / start.elapsed().as_secs_f64();
+        println!("search, {round}: {rate:.0} queries/s; {matches} matches");
+        print_work(&metrics);
+    }
+    Ok(())
+}
+
+fn print_work(metrics: &SearchMetrics) {
+    println!(
+        "  {} pairs screened, {} scored; over all cores, ranking {}, loading {}, searching {}",
+        metrics.pairs_screened,
+        metrics.pairs_verified,
+        metrics.rank_time,
+        metrics.load_time,
+        metrics.search_time
+    );
+}
