@@ -22,11 +22,14 @@
 #![cfg_attr(not(feature = "ballista"), allow(dead_code, unused_imports))]
 
 mod builder;
+#[cfg(feature = "cli")]
+pub mod cli;
 #[cfg(feature = "ballista")]
 pub mod cluster;
 mod config;
 mod explain;
 mod formats;
+pub mod job;
 mod lance_index;
 mod optimizer;
 mod physical_plan;
@@ -34,6 +37,7 @@ mod resources;
 mod session;
 mod statement;
 mod udtf;
+mod writers;
 
 pub use builder::{VectorSearch, Window};
 pub use session::{enable_path_tables, extension_planner, register, register_without_planner};

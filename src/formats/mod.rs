@@ -26,9 +26,8 @@ use datafusion::execution::SessionState;
 
 pub(crate) use self::files::natural_key;
 use self::files::{DataFile, Format};
-#[allow(unused_imports)]
-pub(crate) use self::lance::check_storable as check_lance_storable;
 pub(crate) use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory};
+pub(crate) use self::lance::{LanceSink, check_storable as check_lance_storable};
 pub(crate) use self::path_tables::PathTables;
 pub(crate) use self::streamed::ScanExec;
 

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
 use datafusion::arrow::compute::SortOptions;
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricType};
 use futures::{FutureExt, StreamExt, stream};
 use sieve_engine::dedup::{
@@ -19,7 +20,8 @@ use sieve_engine::runtime::Resources;
 use sieve_engine::search::{SearchMetrics, StopRule};
 
 use super::corpus::{Corpus, stage};
-use super::whole_input::{Batches, Job, Run};
+use super::whole_input::{Batches, Job, Run, WholeInputExec};
+use crate::resources::task_resources;
 
 /// Runs a deduplication's searches on other machines.
 #[async_trait]
@@ -105,16 +107,25 @@ impl Deduplicate {
     }
 
     /// Reads the tables and finds their matches.
-    pub async fn search(&self, run: &Run) -> Result<Deduplication> {
-        let (resources, metrics) = (&run.resources, &SearchMetrics::new(&run.metrics));
+    async fn search(&self, run: &Run) -> Result<Deduplication> {
+        let metrics = SearchMetrics::new(&run.metrics);
         let timer = metrics.index_time.timer();
-        let tables = &self.open(run).await?;
+        let tables = self.open(run).await?;
         timer.done();
         let unusable = MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
         unusable
             .counter("unusable_rows", 0)
             .add(tables.own.staged.rows - tables.own.staged.usable);
-        let params = self.matching.params;
+        self.find_matches(run, &tables, &metrics).await
+    }
+
+    async fn find_matches(
+        &self,
+        run: &Run,
+        tables: &Tables,
+        metrics: &SearchMetrics,
+    ) -> Result<Deduplication> {
+        let (resources, params) = (&run.resources, self.matching.params);
         let find = |side| match &self.finder {
             Some(finder) => finder.find(&run.context, tables, side, &run.metrics),
             None => (tables.search(resources, params, side, Share::WHOLE, metrics)).boxed(),
@@ -192,5 +203,52 @@ impl Job for Deduplicate {
             progress.advance(batch.num_rows());
             verdicts.annotate(&schema, first_row, &batch)
         }))
+    }
+}
+
+/// A deduplication taken out of its plan, for a caller that wants the matches and not only rows.
+pub(crate) struct PlannedDedup {
+    pub operator: Deduplicate,
+    run: Run,
+}
+
+impl PlannedDedup {
+    /// The topmost one in `plan`.
+    pub fn find(plan: &Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Option<Self> {
+        let Some(operator) = WholeInputExec::job::<Deduplicate>(&**plan) else {
+            return (plan.children().into_iter()).find_map(|child| Self::find(child, context));
+        };
+        let run = Run {
+            children: plan.children().into_iter().cloned().collect(),
+            schema: plan.schema(),
+            context: Arc::clone(context),
+            resources: task_resources(context),
+            metrics: ExecutionPlanMetricsSet::new(),
+        };
+        Some(Self {
+            operator: operator.clone(),
+            run,
+        })
+    }
+
+    /// The table's columns, and then those that `deduplicate` adds.
+    pub fn schema(&self) -> &SchemaRef {
+        &self.run.schema
+    }
+
+    pub fn resources(&self) -> &Resources {
+        &self.run.resources
+    }
+
+    /// Reads and indexes the tables, which can then be searched at any threshold.
+    pub async fn open(&self) -> Result<Tables> {
+        self.operator.open(&self.run).await
+    }
+
+    pub async fn search(&self, tables: &Tables) -> Result<Deduplication> {
+        let metrics = SearchMetrics::new(&self.run.metrics);
+        self.operator
+            .find_matches(&self.run, tables, &metrics)
+            .await
     }
 }

@@ -10,7 +10,7 @@ mod threshold_ivf;
 mod whole_input;
 
 pub(crate) use corpus::{Corpus, Shard, stage};
-pub(crate) use deduplicate::{DedupColumns, Deduplicate, PairFinder};
+pub(crate) use deduplicate::{DedupColumns, Deduplicate, PairFinder, PlannedDedup};
 pub(crate) use group_edges::GroupEdges;
 pub(crate) use search_inputs::{QuerySource, SearchInputs};
 pub(crate) use study::{Question, Study};

@@ -81,3 +81,17 @@ fn files_are_tables_and_flags_set_the_limits() {
         "raise --memory-limit",
     );
 }
+
+#[test]
+fn a_dialect_applies_to_the_rest_of_its_script() {
+    let folder = Folder::new();
+    let mysql = "SET datafusion.sql_parser.dialect = /* é; */ 'MySQL';";
+    assert_eq!(
+        folder.select(&format!("{mysql} SELECT 'it\\'s' AS a")),
+        "it's"
+    );
+    folder.sieve_fails(
+        &["-c", &format!("\n{mysql}\n  SELEC 1")],
+        "Line: 3, Column: 3",
+    );
+}

@@ -13,6 +13,7 @@ mod docs;
 mod faults;
 mod formats;
 mod generated_statements;
+mod job;
 mod joins;
 mod lance_history;
 mod lance_index;

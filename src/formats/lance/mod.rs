@@ -15,6 +15,7 @@ use datafusion::prelude::SessionConfig;
 use sieve_lance::Caches;
 
 pub(crate) use format::LanceFormatFactory;
+pub(crate) use sink::LanceSink;
 pub(crate) use table::{LanceTable, LanceTableFactory};
 pub(crate) use vectorize::check_storable;
 

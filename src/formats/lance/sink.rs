@@ -17,7 +17,7 @@ use sieve_lance::{Dataset, WriteMode, WriteTarget};
 use super::vectorize::{conform, storable};
 use crate::formats::stores;
 
-pub(super) struct LanceSink {
+pub(crate) struct LanceSink {
     /// Rows keep a table's schema. At a URI they get one that Lance can index.
     target: WriteTarget,
     schema: SchemaRef,

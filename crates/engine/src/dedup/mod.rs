@@ -21,7 +21,7 @@ pub use deduplication::Deduplication;
 pub use pairs::{Matching, Pair, Pairs, Share, Side, Table, Tables};
 use rules::keep_better;
 pub use union_find::UnionFind;
-pub use verdicts::{IdColumn, Verdicts};
+pub use verdicts::{Duplicate, IdColumn, KeptRow, Verdicts};
 
 /// A row with more matches than this is in the crowd.
 pub const MAX_LISTED: usize = 32;

@@ -24,6 +24,35 @@ pub struct IdColumn {
     pub in_reference: bool,
 }
 
+/// A row that others are dropped in favour of, by position.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum KeptRow {
+    Own(u32),
+    /// Positions run on from one reference table to the next.
+    Reference(u32),
+}
+
+impl KeptRow {
+    pub fn own(self) -> Option<u32> {
+        match self {
+            Self::Own(position) => Some(position),
+            Self::Reference(_) => None,
+        }
+    }
+}
+
+/// A dropped row.
+#[derive(Clone, Copy, Debug)]
+pub struct Duplicate {
+    pub position: u32,
+    pub kept: KeptRow,
+    pub similarity: f64,
+    /// The kept row, and all that are dropped in its favour.
+    pub group_size: u32,
+    /// The kept row's place in `Verdicts::ids`.
+    id_index: u32,
+}
+
 /// For each row: whether it is kept, and if not, in favour of which.
 pub struct Verdicts {
     ranking: Arc<Ranking>,
@@ -86,6 +115,49 @@ impl Verdicts {
             ids,
             _memory: memory,
         })
+    }
+
+    /// Whether each row is kept, by position.
+    pub fn keep_mask(&self) -> BooleanArray {
+        let ranks = self.ranking.rank_of.iter();
+        BooleanArray::new(
+            ranks
+                .map(|&rank| self.links[rank as usize].is_none())
+                .collect(),
+            None,
+        )
+    }
+
+    pub fn largest_group(&self) -> usize {
+        let sizes = self.keepers.values().map(|group| group.1 as usize);
+        sizes.max().unwrap_or(self.links.len().min(1))
+    }
+
+    /// `None` if the row at `position` is kept.
+    pub fn duplicate(&self, position: usize) -> Option<Duplicate> {
+        let link = self.links[self.ranking.rank_of[position] as usize]?;
+        let (id_index, group_size) = self.keepers[&link.keeper];
+        Some(Duplicate {
+            position: position as u32,
+            kept: match link.keeper {
+                Keeper::Own(rank) => KeptRow::Own(self.ranking.position_of[rank as usize]),
+                Keeper::Reference(position) => KeptRow::Reference(position),
+            },
+            similarity: link.similarity,
+            group_size: group_size as u32,
+            id_index,
+        })
+    }
+
+    /// By ascending position.
+    pub fn duplicates(&self) -> impl Iterator<Item = Duplicate> {
+        (0..self.links.len()).filter_map(|position| self.duplicate(position))
+    }
+
+    /// What `duplicate_of` says of each of `rows`: its kept row's id, or position.
+    pub fn keeper_names(&self, rows: &[Duplicate]) -> Result<ArrayRef> {
+        let places = UInt32Array::from_iter_values(rows.iter().map(|row| row.id_index));
+        Ok(take(&self.ids, &places, None)?)
     }
 
     /// `batch`, which starts at position `first_row`, with the columns of `schema`.

@@ -51,8 +51,8 @@ impl StagedFile {
         }
     }
 
+    /// Gives the file its name. Its data must be on disk already.
     pub fn publish(self, target: &Path, replace: bool) -> io::Result<()> {
-        self.file().sync_data()?;
         match self {
             #[cfg(target_os = "linux")]
             Self::Unnamed(file) => {

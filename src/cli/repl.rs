@@ -8,29 +8,24 @@ use datafusion_cli::helper::CliHelper;
 use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
-use crate::shell::{Shell, report};
+use super::messages::print_error;
+use super::statements::StatementRunner;
 
-pub async fn run(mut shell: Shell<'_>) -> Result<()> {
+pub async fn run(mut runner: StatementRunner<'_>) -> Result<()> {
     let external = |error: ReadlineError| DataFusionError::External(error.into());
     let mut editor: Editor<CliHelper, _> = Editor::new().map_err(external)?;
     let history = dirs::home_dir().unwrap_or_default().join(".sieve_history");
     // There is none on the first run.
     editor.load_history(&history).ok();
-    if !shell.options.quiet {
+    if !runner.options.quiet {
         eprintln!(
             "sieve {}. End a statement with ; and type \\? for help.",
             env!("CARGO_PKG_VERSION")
         );
     }
     loop {
-        let dialect = shell
-            .session
-            .ctx
-            .copied_config()
-            .options()
-            .sql_parser
-            .dialect;
-        editor.set_helper(Some(CliHelper::new(&dialect, shell.options.color)));
+        let dialect = runner.dialect();
+        editor.set_helper(Some(CliHelper::new(&dialect, runner.options.color)));
         let line = match editor.readline("sieve> ") {
             Ok(line) if line.trim() == "\\q" => break,
             Ok(line) => line,
@@ -44,7 +39,7 @@ pub async fn run(mut shell: Shell<'_>) -> Result<()> {
                 .map_err(external)?;
         }
         tokio::select! {
-            outcome = run_line(&mut shell, line.trim()) => outcome.unwrap_or_else(|error| report(&error)),
+            outcome = run_line(&mut runner, line.trim()) => outcome.unwrap_or_else(|error| print_error(&error.into())),
             _ = tokio::signal::ctrl_c() => eprintln!("cancelled"),
         }
     }
@@ -59,9 +54,9 @@ fn may_hold_a_secret(line: &str) -> bool {
         .any(|prefix| line.to_lowercase().contains(prefix))
 }
 
-async fn run_line(shell: &mut Shell<'_>, line: &str) -> Result<()> {
+async fn run_line(runner: &mut StatementRunner<'_>, line: &str) -> Result<()> {
     let Some(command) = line.strip_prefix('\\') else {
-        return shell.run_sql(line).await;
+        return runner.run_sql(line).await;
     };
     let unknown = |()| plan_datafusion_err!("unknown command {line}; type \\? for the list");
     match command
@@ -71,11 +66,15 @@ async fn run_line(shell: &mut Shell<'_>, line: &str) -> Result<()> {
         .parse()
         .map_err(unknown)?
     {
-        Command::Include(Some(path)) => shell.run_file(Path::new(&path)).await,
+        Command::Include(Some(path)) => runner.run_file(Path::new(&path)).await,
         Command::OutputFormat(setting) => {
             let setting: OutputFormat = setting.unwrap_or_default().parse().map_err(unknown)?;
-            setting.execute(&mut shell.options).await
+            setting.execute(&mut runner.options).await
         }
-        other => other.execute(&shell.session.ctx, &mut shell.options).await,
+        other => {
+            other
+                .execute(&runner.session.ctx, &mut runner.options)
+                .await
+        }
     }
 }

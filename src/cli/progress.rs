@@ -5,18 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::common::runtime::SpawnedTask;
-use datafusion_sieve::{Progress, Stage};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::{Progress, Stage};
 
 const TICK: Duration = Duration::from_millis(200);
 
 /// Draws to standard error until it is dropped.
-pub struct Display {
+pub struct ProgressDisplay {
     bar: ProgressBar,
     _task: SpawnedTask<()>,
 }
 
-impl Display {
+impl ProgressDisplay {
     pub fn start(progress: &Arc<Progress>, quiet: bool) -> Option<Self> {
         if quiet || !std::io::stderr().is_terminal() {
             return None;
@@ -41,7 +42,7 @@ impl Display {
     }
 }
 
-impl Drop for Display {
+impl Drop for ProgressDisplay {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
     }

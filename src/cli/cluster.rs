@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 use datafusion::common::Result;
-use datafusion_sieve::cluster::{Executor, Scheduler};
 
-use crate::session::Limits;
+use crate::cluster::{Executor, Scheduler};
+use crate::job::SessionOptions;
 
 #[derive(Args)]
 struct Network {
@@ -44,18 +44,19 @@ pub struct ExecutorArgs {
 }
 
 pub async fn scheduler(args: SchedulerArgs) -> Result<()> {
-    let mut scheduler = Scheduler::default();
-    scheduler.address = SocketAddr::new(args.network.bind, args.port);
-    scheduler.advertise = args.network.advertise;
+    let scheduler = Scheduler {
+        address: SocketAddr::new(args.network.bind, args.port),
+        advertise: args.network.advertise,
+    };
     scheduler.run().await
 }
 
-pub async fn executor(args: ExecutorArgs, limits: &Limits) -> Result<()> {
+pub async fn executor(args: ExecutorArgs, limits: &SessionOptions) -> Result<()> {
     let mut executor = Executor::new(args.scheduler);
     executor.address = SocketAddr::new(args.network.bind, args.port.unwrap_or(0));
     executor.advertise = args.network.advertise;
     executor.threads = limits.threads();
-    executor.memory_limit = Some(limits.memory());
+    executor.memory_limit = Some(limits.memory_limit());
     executor.work_dir = args.work_dir.unwrap_or(executor.work_dir);
     executor.run().await
 }

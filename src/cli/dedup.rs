@@ -1,0 +1,126 @@
+//! `sieve dedup`: turns flags into a job, and prints its summary.
+
+use std::io::Write;
+
+use clap::Args;
+use indicatif::HumanCount;
+
+use super::progress::ProgressDisplay;
+use crate::job::{self, Options, Outputs, Result, Session, Source, Spelling, Summary};
+
+#[derive(Args)]
+pub struct DedupArgs {
+    /// Files, folders, globs or URLs: Parquet, Lance, Arrow, JSON, CSV, NumPy and more
+    #[arg(required = true, value_name = "INPUT")]
+    inputs: Vec<String>,
+    /// Rows at least this similar, by cosine, are duplicates
+    #[arg(long, value_name = "T", allow_negative_numbers = true, required_unless_present = "target_rows", value_parser = parse_tau)]
+    tau: Option<f64>,
+    /// Find the threshold that keeps about this many rows
+    #[arg(long, value_name = "N", conflicts_with = "tau", value_parser = clap::value_parser!(u64).range(1..))]
+    target_rows: Option<u64>,
+    /// Write the kept rows here; the extension gives the format
+    #[arg(short, long, value_name = "OUT")]
+    output: Option<String>,
+    /// The vector column [default: the only one]
+    #[arg(long)]
+    column: Option<String>,
+    /// The column that names a row [default: id, or else its position]
+    #[arg(long, value_name = "COLUMN")]
+    id: Option<String>,
+    /// Which rows a match drops
+    #[arg(long, default_value = "greedy", value_parser = ["greedy", "earlier", "components"])]
+    rule: String,
+    /// Which row of a group is kept, such as 'quality DESC, id' [default: the least id]
+    #[arg(long, value_name = "EXPRS")]
+    order_by: Option<String>,
+    /// Match only rows that are equal in this column
+    #[arg(long, value_name = "COLUMN")]
+    within: Option<String>,
+    /// Also drop rows that match this reference table; may be repeated
+    #[arg(long, value_name = "TABLE")]
+    against: Vec<String>,
+    /// Compare with the reference table only
+    #[arg(long, requires = "against")]
+    no_self_match: bool,
+    /// How far to search: a number, auto, full or exact
+    #[arg(long, default_value = "auto")]
+    window: String,
+    /// Write the dropped rows here, without their vectors, each with the row it duplicates
+    #[arg(long, value_name = "FILE")]
+    duplicates: Option<String>,
+    /// Write a report here, as one HTML page
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<String>,
+    /// The column that the report shows [default: the one with the most text]
+    #[arg(long, value_name = "COLUMN", requires = "report")]
+    text: Vec<String>,
+    /// In CSV and TSV outputs, put an apostrophe before text that a spreadsheet would run
+    #[arg(long)]
+    escape_formulas: bool,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
+    /// Replace output files that exist
+    #[arg(long)]
+    force: bool,
+    /// Show no progress
+    #[arg(short, long)]
+    quiet: bool,
+}
+
+fn parse_tau(text: &str) -> Result<f64, &'static str> {
+    let tau = text.parse().ok().filter(|tau: &f64| tau.abs() <= 1.0);
+    tau.ok_or("give a cosine similarity from -1 to 1, such as 0.95")
+}
+
+pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
+    let options = Options {
+        tau: args.tau,
+        target_rows: args.target_rows,
+        column: args.column,
+        id: args.id,
+        rule: Some(args.rule),
+        order_by: args.order_by,
+        within: args.within,
+        against: args.against.into_iter().map(Source::path).collect(),
+        self_match: !args.no_self_match,
+        window: Some(args.window),
+        text: args.text,
+        spelling: Spelling::Flags,
+        ..Options::default()
+    };
+    let outputs = Outputs {
+        kept: args.output,
+        duplicates: args.duplicates,
+        report: args.report,
+        force: args.force,
+        escape_formulas: args.escape_formulas,
+    };
+    let display = ProgressDisplay::start(&session.progress, args.quiet);
+    let summary = job::run(&session.ctx, Source::Paths(args.inputs), options, outputs).await?;
+    drop(display);
+    let text = match args.json {
+        true => serde_json::to_string(&summary).map_err(std::io::Error::from)?,
+        false => describe(&summary),
+    };
+    Ok(writeln!(std::io::stdout(), "{text}")?)
+}
+
+fn describe(summary: &Summary) -> String {
+    let count = |rows: usize| HumanCount(rows as u64);
+    let share = 100.0 * summary.dropped as f64 / summary.rows.max(1) as f64;
+    let lines = [
+        format!("threshold      {}", summary.tau),
+        format!("rows read      {}", count(summary.rows)),
+        format!("kept           {}", count(summary.kept)),
+        format!("dropped        {} ({share:.1}%)", count(summary.dropped)),
+        format!(
+            "unusable       {} (null, zero or not finite; kept)",
+            count(summary.unusable)
+        ),
+        format!("largest group  {}", count(summary.largest_group)),
+        format!("time           {:.1} s", summary.seconds),
+    ];
+    lines.join("\n")
+}

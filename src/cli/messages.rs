@@ -1,0 +1,32 @@
+//! Errors and warnings, on standard error.
+
+use std::io::{IsTerminal, Write};
+
+use crate::job::Error;
+
+pub fn print_error(error: &Error) {
+    eprintln!("error: {error}");
+}
+
+/// `SIEVE_LOG` takes the filters of `env_logger`. A server's lines have the time.
+pub fn start_logging(is_server: bool) {
+    // A filter matches the start of a crate's name.
+    let default = match is_server {
+        true => "ballista=warn,datafusion_sieve=info,sieve_=info",
+        false => "datafusion_sieve=warn,sieve_=warn",
+    };
+    let mut logger =
+        env_logger::Builder::from_env(env_logger::Env::new().filter_or("SIEVE_LOG", default));
+    logger.format_target(false);
+    if !is_server && std::env::var_os("SIEVE_LOG").is_none() {
+        // A progress bar may be on the line.
+        let erase_line = if std::io::stderr().is_terminal() {
+            "\r\x1b[2K"
+        } else {
+            ""
+        };
+        logger.format(move |out, record| writeln!(out, "{erase_line}warning: {}", record.args()));
+    }
+    // A program that calls us may have a logger already.
+    logger.try_init().ok();
+}

@@ -1,0 +1,220 @@
+//! Where output goes: checked before the work, written aside, and published at the end.
+
+use std::path::{Path, PathBuf};
+
+use datafusion::common::DataFusionError;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::prelude::SessionContext;
+use futures::TryStreamExt;
+use object_store::ObjectStoreExt;
+use tempfile::TempDir;
+use url::Position;
+
+use super::error::{Error, Result};
+use super::location::Location;
+use super::options::Outputs;
+use super::staged_file::{StagedFile, folder_of, hidden_name};
+use super::upload::Upload;
+use crate::formats::stores;
+use crate::writers::OutputFormat;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Contents {
+    File(OutputFormat),
+    Lance,
+    Report,
+}
+
+/// Where an output is until it is published. Each is made at once, so that a folder that cannot be
+/// written to is found before the work.
+pub(super) enum Draft {
+    File(StagedFile),
+    Object(Upload),
+    /// A hidden folder beside a new local dataset.
+    NewDataset(TempDir),
+    /// A dataset that exists or is in an object store. Writing to it publishes it, in one commit.
+    Dataset(String),
+}
+
+pub(super) struct Destination {
+    /// As the user wrote it.
+    pub name: String,
+    pub contents: Contents,
+    pub draft: Draft,
+    location: Location,
+    exists: bool,
+    may_replace: bool,
+}
+
+pub(super) struct Destinations {
+    pub kept: Option<Destination>,
+    pub duplicates: Option<Destination>,
+    pub report: Option<Destination>,
+    pub escape_formulas: bool,
+}
+
+impl Destinations {
+    /// `inputs` are paths that no output may replace.
+    pub async fn open(ctx: &SessionContext, outputs: &Outputs, inputs: &[String]) -> Result<Self> {
+        let open = async |path: &Option<String>, is_report| match path {
+            Some(path) => Destination::open(ctx, path, is_report, outputs.force)
+                .await
+                .map(Some),
+            None => Ok(None),
+        };
+        let opened = Self {
+            kept: open(&outputs.kept, false).await?,
+            duplicates: open(&outputs.duplicates, false).await?,
+            report: open(&outputs.report, true).await?,
+            escape_formulas: outputs.escape_formulas,
+        };
+        let all: Vec<&Destination> = opened.iter().collect();
+        for (at, one) in all.iter().enumerate() {
+            if all[..at]
+                .iter()
+                .any(|other| other.location.overlaps(&one.location))
+            {
+                let name = &one.name;
+                return Err(Error::invalid(format!(
+                    "'{name}' is given for two outputs, or is inside another; give each its own"
+                )));
+            }
+        }
+        opened.check_inputs(inputs)?;
+        all.into_iter()
+            .try_for_each(Destination::check_replaceable)?;
+        Ok(opened)
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &Destination> {
+        [&self.kept, &self.duplicates, &self.report]
+            .into_iter()
+            .flatten()
+    }
+
+    /// Fails if an output would replace one of `inputs`, or a part of one.
+    pub fn check_inputs(&self, inputs: &[String]) -> Result<()> {
+        for output in self.iter().filter(|output| output.exists) {
+            let overlaps = |input: &&String| {
+                (Location::all_named_by(input).iter()).any(|input| input.overlaps(&output.location))
+            };
+            if let Some(input) = inputs.iter().find(overlaps) {
+                let name = &output.name;
+                return Err(Error::invalid(format!(
+                    "'{name}' would overwrite the input '{input}'; write somewhere else"
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Destination {
+    async fn open(ctx: &SessionContext, name: &str, is_report: bool, force: bool) -> Result<Self> {
+        let name = name.trim_end_matches('/');
+        let contents = match (is_report, name.ends_with(".lance")) {
+            (true, _) => Contents::Report,
+            (false, true) => Contents::Lance,
+            (false, false) => Contents::File(OutputFormat::of(name)?),
+        };
+        let location = Location::parse(name)?;
+        let opened = match &location {
+            Location::Local(path) => local_draft(path, contents),
+            Location::Remote { .. } if is_report => {
+                return Err(Error::invalid("the report must be a local file"));
+            }
+            Location::Remote { url, key } => remote_draft(ctx, url, key, contents).await,
+        };
+        let (draft, exists) = opened.map_err(|error| error.while_writing(name))?;
+        Ok(Self {
+            name: name.to_owned(),
+            contents,
+            draft,
+            location,
+            exists,
+            may_replace: force,
+        })
+    }
+
+    fn check_replaceable(&self) -> Result<()> {
+        let fault = match &self.location {
+            _ if !self.exists => return Ok(()),
+            _ if !self.may_replace => "already exists; pass `force` to replace it",
+            Location::Remote { .. } => return Ok(()),
+            Location::Local(path) => match self.contents == Contents::Lance {
+                true if path.join("_versions").is_dir() => return Ok(()),
+                true => "is no Lance dataset; write somewhere else",
+                false if path.is_dir() => "is a folder; write somewhere else",
+                false if path.exists() && !path.is_file() => {
+                    "is no ordinary file; write somewhere else"
+                }
+                false => return Ok(()),
+            },
+        };
+        Err(Error::invalid(format!("'{}' {fault}", self.name)))
+    }
+
+    /// Whether publishing is only a matter of giving a name to what is on disk, which hardly fails.
+    pub fn is_staged_locally(&self) -> bool {
+        matches!(self.draft, Draft::File(_) | Draft::NewDataset(_))
+    }
+
+    pub async fn publish(self) -> Result<()> {
+        let published = match (self.draft, &self.location) {
+            (Draft::File(file), Location::Local(path)) => {
+                file.publish(path, self.may_replace).map_err(Error::from)
+            }
+            (Draft::NewDataset(folder), Location::Local(path)) => {
+                std::fs::rename(staged_dataset(&folder), path).map_err(Error::from)
+            }
+            (Draft::Object(upload), _) => upload.publish().await.map_err(Error::from),
+            _ => Ok(()),
+        };
+        published.map_err(|error| error.while_writing(&self.name))
+    }
+}
+
+pub(super) fn staged_dataset(folder: &TempDir) -> PathBuf {
+    folder.path().join("staged.lance")
+}
+
+/// The draft, and whether `path` exists.
+fn local_draft(path: &Path, contents: Contents) -> Result<(Draft, bool)> {
+    let exists = path.symlink_metadata().is_ok();
+    // Absolute, so that Lance takes no part of it for a scheme or a home folder.
+    let path = std::path::absolute(path)?;
+    let draft = match contents {
+        Contents::Lance if exists => Draft::Dataset(path.to_string_lossy().into_owned()),
+        Contents::Lance => Draft::NewDataset(hidden_name().tempdir_in(folder_of(&path))?),
+        Contents::File(_) | Contents::Report => Draft::File(StagedFile::create(&path)?),
+    };
+    Ok((draft, exists))
+}
+
+/// The draft, and whether `key` exists.
+async fn remote_draft(
+    ctx: &SessionContext,
+    url: &url::Url,
+    key: &object_store::path::Path,
+    contents: Contents,
+) -> Result<(Draft, bool)> {
+    stores::ensure(&ctx.state(), url.as_str())?;
+    let bucket = ObjectStoreUrl::parse(&url[..Position::BeforePath])?;
+    let store = ctx.runtime_env().object_store(bucket)?;
+    let found = match contents {
+        Contents::Lance => store.list(Some(key)).try_next().await,
+        Contents::File(_) | Contents::Report => store.head(key).await.map(Some),
+    };
+    let exists = match found {
+        Ok(object) => object.is_some(),
+        Err(object_store::Error::NotFound { .. }) => false,
+        // Credentials may allow writing alone, and then nothing that is there can be an input.
+        Err(object_store::Error::PermissionDenied { .. }) => false,
+        Err(error) => return Err(DataFusionError::from(error).into()),
+    };
+    let draft = match contents {
+        Contents::Lance => Draft::Dataset(url.to_string()),
+        Contents::File(_) | Contents::Report => Draft::Object(Upload::new(store, key.clone())),
+    };
+    Ok((draft, exists))
+}

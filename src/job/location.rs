@@ -1,0 +1,118 @@
+//! What a path really is, however it is spelled or linked.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use object_store::path::Path as StorePath;
+use url::Url;
+
+use super::error::{Error, Result};
+use super::staged_file::folder_of;
+use crate::formats::stores::remote_url;
+
+#[derive(Clone, Debug)]
+pub(super) enum Location {
+    Local(PathBuf),
+    Remote { url: Url, key: StorePath },
+}
+
+impl Location {
+    pub fn parse(text: &str) -> Result<Self> {
+        let Some((scheme, rest)) = text
+            .split_once(":/")
+            .filter(|(scheme, _)| is_scheme(scheme))
+        else {
+            return Ok(Self::Local(text.into()));
+        };
+        // Lance has schemes of its own for local files, such as `file+uring`.
+        let located = if scheme.to_lowercase().starts_with("file") {
+            let url = Url::parse(&format!("file:/{rest}")).ok();
+            url.and_then(|url| url.to_file_path().ok()).map(Self::Local)
+        } else {
+            remote_url(text).and_then(|url| {
+                let key = StorePath::from_url_path(url.path()).ok()?;
+                Some(Self::Remote { url, key })
+            })
+        };
+        located.ok_or_else(|| {
+            Error::invalid(format!(
+                "'{text}' is no path; write a URL as s3://bucket/key or file:///absolute/path"
+            ))
+        })
+    }
+
+    /// Everything that the input `text` may stand for: itself, and what it matches as a glob.
+    pub fn all_named_by(text: &str) -> Vec<Self> {
+        let mut all = Vec::from_iter(Self::parse(text));
+        if let Some(Self::Local(path)) = all.first().cloned() {
+            if text.contains(['*', '?', '[']) {
+                let matches = glob::glob(&path.to_string_lossy()).into_iter().flatten();
+                all.extend(matches.flatten().map(Self::Local));
+            }
+            // Lance expands a tilde that the shell has left.
+            let in_home = path.strip_prefix("~").ok().zip(std::env::home_dir());
+            all.extend(in_home.map(|(rest, home)| Self::Local(home.join(rest))));
+        }
+        all
+    }
+
+    /// Whether the two are the same, or one is inside the other.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.is_within(other) || other.is_within(self)
+    }
+
+    fn is_within(&self, outer: &Self) -> bool {
+        match (self, outer) {
+            (Self::Local(inner), Self::Local(outer)) => {
+                let inner = resolved(inner);
+                match identity(outer) {
+                    // A hard link, a bind mount or a change of case gives another path to one file.
+                    Some(outer) => inner.ancestors().any(|path| identity(path) == Some(outer)),
+                    None => inner.starts_with(resolved(outer)),
+                }
+            }
+            (
+                Self::Remote { url, key },
+                Self::Remote {
+                    url: other,
+                    key: prefix,
+                },
+            ) => bucket(url) == bucket(other) && key.prefix_matches(prefix),
+            _ => false,
+        }
+    }
+}
+
+fn is_scheme(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_alphabetic())
+        && (text.chars()).all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
+}
+
+/// The kind of store, under any of its schemes, and the bucket.
+fn bucket(url: &Url) -> (&str, String) {
+    let kind = match url.scheme() {
+        "s3" | "s3a" | "s3+ddb" => "s3",
+        "az" | "azure" | "adl" | "abfs" | "abfss" => "azure",
+        other => other,
+    };
+    // Azure also has `container@account`.
+    let name = Some(url.username())
+        .filter(|name| !name.is_empty())
+        .or(url.host_str());
+    (kind, name.unwrap_or_default().to_lowercase())
+}
+
+/// The device and inode.
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    let metadata = path.metadata().ok()?;
+    Some((metadata.dev(), metadata.ino()))
+}
+
+/// With links and `..` followed, as far as the path exists.
+fn resolved(path: &Path) -> PathBuf {
+    match (path.canonicalize(), path.file_name()) {
+        (Ok(real), _) => real,
+        (Err(_), Some(name)) => resolved(folder_of(path)).join(name),
+        (Err(_), None) => path.to_owned(),
+    }
+}

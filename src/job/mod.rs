@@ -1,0 +1,110 @@
+//! Deduplication as a whole job: from files or a [`DataFrame`](datafusion::prelude::DataFrame) to
+//! the kept rows, the dropped ones and a report. `sieve dedup` and the Python package are built on it.
+//!
+//! [`run`] goes from inputs to output files. [`search`] stops at an [`Outcome`], which can be
+//! inspected, written, and taken to a higher threshold, all from one search.
+//!
+//! ```
+//! # #[tokio::main]
+//! # async fn main() -> datafusion_sieve::job::Result<()> {
+//! use datafusion_sieve::job::{self, Options, SessionOptions, Source};
+//!
+//! let ctx = SessionOptions::default().open().await?.ctx;
+//! let docs = ctx.sql("VALUES ([1.0, 0.0]), ([9.0, 1.0]), ([0.0, 1.0])").await?;
+//! let mut options = Options::default();
+//! options.tau = Some(0.95);
+//! let outcome = job::search(&ctx, Source::frame("docs", docs), options).await?;
+//! assert_eq!(outcome.summary().kept, 2);
+//! assert_eq!(outcome.at(0.999).await?.summary().kept, 3);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Dropping a future cancels its work. The futures and streams need a Tokio runtime.
+
+mod decision;
+mod destination;
+mod duplicates;
+mod error;
+mod examples;
+mod location;
+mod open_all;
+mod options;
+mod outcome;
+mod plan;
+mod prepare;
+mod relations;
+mod report;
+mod searched;
+mod session;
+mod sources;
+mod staged_file;
+mod target_rows;
+mod upload;
+mod write;
+
+use std::time::Instant;
+
+use datafusion::prelude::SessionContext;
+use futures::future::BoxFuture;
+
+use self::decision::Decision;
+pub use self::decision::Summary;
+use self::destination::Destinations;
+pub use self::error::{Error, ErrorKind, Result, Spelling};
+pub use self::examples::{Example, ShownRow};
+pub use self::options::{Options, Outputs, Source};
+pub use self::outcome::Outcome;
+use self::plan::JobPlan;
+use self::searched::Searched;
+pub use self::session::{Session, SessionOptions, parse_size};
+
+/// Finds the duplicates in `input`. Nothing is registered in `ctx`, so jobs may share it.
+pub fn search(
+    ctx: &SessionContext,
+    input: Source,
+    options: Options,
+) -> BoxFuture<'static, Result<Outcome>> {
+    let ctx = ctx.clone();
+    options.spelling.boxed(async move {
+        let started = Instant::now();
+        let plan = JobPlan::new(&ctx, input, options).await?;
+        Ok(Outcome::new(decide(plan, started).await?))
+    })
+}
+
+/// Finds the duplicates in `input`, and writes `outputs`. They are checked before the search starts,
+/// and appear only when all are complete.
+pub fn run(
+    ctx: &SessionContext,
+    input: Source,
+    options: Options,
+    outputs: Outputs,
+) -> BoxFuture<'static, Result<Summary>> {
+    let ctx = ctx.clone();
+    options.spelling.boxed(async move {
+        let started = Instant::now();
+        let sources = std::iter::once(&input).chain(&options.against);
+        let named: Vec<String> = sources.flat_map(Source::named_paths).cloned().collect();
+        let destinations = Destinations::open(&ctx, &outputs, &named).await?;
+        let plan = JobPlan::new(&ctx, input, options).await?;
+        write::check(&plan, &destinations)?;
+        let decision = decide(plan, started).await?;
+        write::write(&decision, destinations).await?;
+        Ok(Summary {
+            seconds: started.elapsed().as_secs_f64(),
+            ..decision.summary.clone()
+        })
+    })
+}
+
+async fn decide(plan: JobPlan, started: Instant) -> Result<Decision> {
+    let (searched, tau) = match plan.options.target_rows {
+        Some(target) => target_rows::search_for(plan, target).await?,
+        None => {
+            let tau = plan.searched_tau();
+            (Searched::new(plan).await?, tau)
+        }
+    };
+    Decision::new(searched.into(), tau, started).await
+}

@@ -1,0 +1,147 @@
+//! What a job is told.
+
+use datafusion::prelude::DataFrame;
+
+use super::error::{Error, Result, Spelling};
+
+/// Rows to deduplicate, or to compare with.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Source {
+    /// Files, folders, globs or URLs, read as one table.
+    Paths(Vec<String>),
+    /// Rows that the caller has. A reference table's must be the same each time they are read.
+    Frame {
+        /// What errors and the report call it.
+        name: String,
+        /// The rows, in the order that gives them their positions.
+        frame: Box<DataFrame>,
+    },
+}
+
+impl Source {
+    /// One file, folder, glob or URL.
+    pub fn path(path: impl Into<String>) -> Self {
+        Self::Paths(vec![path.into()])
+    }
+
+    /// Several, read as one table.
+    pub fn paths(paths: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self::Paths(paths.into_iter().map(Into::into).collect())
+    }
+
+    /// The rows of `frame`, which errors and the report call `name`.
+    pub fn frame(name: impl Into<String>, frame: DataFrame) -> Self {
+        Self::Frame {
+            name: name.into(),
+            frame: Box::new(frame),
+        }
+    }
+
+    pub(super) fn named_paths(&self) -> &[String] {
+        match self {
+            Self::Paths(paths) => paths,
+            Self::Frame { .. } => &[],
+        }
+    }
+}
+
+/// Which rows are duplicates, and which of them is kept. Those options that the SQL function
+/// `deduplicate` has mean the same here, and `None` is its default.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Rows at least this similar, by cosine, are duplicates.
+    pub tau: Option<f64>,
+    /// In place of `tau`: find the threshold that keeps about this many rows.
+    pub target_rows: Option<u64>,
+    /// The vector column.
+    pub column: Option<String>,
+    /// The column that names a row.
+    pub id: Option<String>,
+    /// `greedy`, `earlier` or `components`.
+    pub rule: Option<String>,
+    /// Which row of a group is kept, such as `quality DESC, id`.
+    pub order_by: Option<String>,
+    /// Match only rows that are equal in this column.
+    pub within: Option<String>,
+    /// Reference tables. Rows that match them are dropped too.
+    pub against: Vec<Source>,
+    /// `false` compares with the reference tables only.
+    pub self_match: bool,
+    /// How far to search: a number, `auto`, `full` or `exact`.
+    pub window: Option<String>,
+    /// The most partitions that a row visits.
+    pub nprobe: Option<u32>,
+    /// The share of matches that the `auto` window may lose.
+    pub loss: Option<f64>,
+    /// The columns that the report and the examples show. By default, the one with the most text.
+    pub text: Vec<String>,
+    /// How errors name these options.
+    pub spelling: Spelling,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            tau: None,
+            target_rows: None,
+            column: None,
+            id: None,
+            rule: None,
+            order_by: None,
+            within: None,
+            against: Vec::new(),
+            self_match: true,
+            window: None,
+            nprobe: None,
+            loss: None,
+            text: Vec::new(),
+            spelling: Spelling::default(),
+        }
+    }
+}
+
+impl Options {
+    /// Checks what needs no input. `deduplicate` checks the rest as it is planned.
+    pub(super) fn check(&self) -> Result<()> {
+        self.tau.map(check_tau).transpose()?;
+        let fault = match (self.tau, self.target_rows) {
+            (Some(_), Some(_)) => "give `tau` or `target_rows`, not both",
+            (_, Some(0)) => "`target_rows` must be 1 or more",
+            _ if self.loss.is_some_and(|loss| !loss.is_finite()) => {
+                "`loss` must be a share above 0 and below 1"
+            }
+            _ if !self.self_match && self.against.is_empty() => {
+                "without `self_match` there is nothing to compare with; give `against` too"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::invalid(fault))
+    }
+}
+
+pub(super) fn check_tau(tau: f64) -> Result<()> {
+    match tau.abs() <= 1.0 {
+        true => Ok(()),
+        false => Err(Error::invalid(format!(
+            "`tau` must be a cosine similarity from -1 to 1, such as 0.95, not {tau}"
+        ))),
+    }
+}
+
+/// The files that a job writes. A table's format is given by its extension, and it may be a URL.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Outputs {
+    /// For the kept rows, in input order and with the input's columns.
+    pub kept: Option<String>,
+    /// For the dropped rows without their vectors, each with the row that it duplicates.
+    pub duplicates: Option<String>,
+    /// For the report, a local HTML file.
+    pub report: Option<String>,
+    /// Replace outputs that exist. An input is never replaced.
+    pub force: bool,
+    /// In CSV and TSV, put an apostrophe before text that a spreadsheet would run as a formula.
+    pub escape_formulas: bool,
+}

@@ -1,0 +1,177 @@
+//! Plans a job as a call of the SQL function `deduplicate`, so that the two cannot differ.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
+use datafusion::catalog::{
+    CatalogProvider, MemoryCatalogProvider, MemoryCatalogProviderList, MemorySchemaProvider,
+};
+use datafusion::common::config::Dialect;
+use datafusion::common::{TableReference, internal_datafusion_err};
+use datafusion::prelude::SessionContext;
+
+use super::error::{Error, Result};
+use super::options::{Options, Source};
+use super::prepare::{HIDDEN_PREFIX, prepare};
+use super::relations::Relations;
+use crate::physical_plan::PlannedDedup;
+
+/// Where the search for `target_rows` starts.
+pub(super) const FIRST_GUESS: f64 = 0.95;
+
+/// A job whose options have been checked against its tables. No row has been searched yet.
+pub(super) struct JobPlan {
+    /// The caller's session, but with the job's tables in place of its own.
+    pub ctx: SessionContext,
+    pub options: Options,
+    pub tables: Relations,
+    pub search: PlannedDedup,
+    /// Of the kept rows.
+    pub schema: SchemaRef,
+    /// The columns that the `text` option names, as the input spells them.
+    pub text_columns: Vec<String>,
+}
+
+impl JobPlan {
+    pub async fn new(ctx: &SessionContext, input: Source, mut options: Options) -> Result<Self> {
+        options.check()?;
+        let ctx = with_empty_catalog(ctx)?;
+        let mut tables = Relations::open(&ctx, input, &options).await?;
+        let given = tables.input.frame.schema().fields().clone();
+        let text_columns = (options.text.iter())
+            .map(|name| text_column(&given, name))
+            .collect::<Result<_>>()?;
+        prepare(&ctx, &mut tables, &mut options).await?;
+        let Some(tau) = options.tau.or(options.target_rows.map(|_| FIRST_GUESS)) else {
+            return Err(Error::invalid(
+                "give a threshold with `tau`, such as 0.95, or give `target_rows`",
+            ));
+        };
+        for table in std::iter::once(&tables.input).chain(&tables.references) {
+            let name = TableReference::bare(table.name.as_str());
+            ctx.register_table(name, table.frame.clone().into_view())?;
+        }
+        let search = plan_search(&ctx, &tables, &options, tau).await?;
+        let is_visible = |field: &&FieldRef| {
+            !field.name().starts_with(HIDDEN_PREFIX) || given.find(field.name()).is_some()
+        };
+        let all = search.schema();
+        let visible: Fields = all.fields().iter().filter(is_visible).cloned().collect();
+        Ok(Self {
+            schema: Arc::new(Schema::new_with_metadata(visible, all.metadata().clone())),
+            ctx,
+            options,
+            tables,
+            search,
+            text_columns,
+        })
+    }
+
+    /// The threshold of `search`. No lower one can be resolved from its matches.
+    pub fn searched_tau(&self) -> f64 {
+        self.search.operator.matching.params.tau
+    }
+
+    pub async fn set_searched_tau(&mut self, tau: f64) -> Result<()> {
+        match self.search.operator.finder {
+            None => self.search.operator.matching.params.tau = tau,
+            // A cluster's tasks were described while planning, with the threshold in them.
+            Some(_) => {
+                self.search = plan_search(&self.ctx, &self.tables, &self.options, tau).await?
+            }
+        }
+        Ok(())
+    }
+
+    /// The name of the column that names a row, which may be a hidden one.
+    pub fn id_column(&self) -> Option<&str> {
+        Some(self.search.operator.columns.id.as_ref()?.name())
+    }
+
+    /// Whether rows are best named by their `file` and `row`, as those of `.npy` files are.
+    pub fn names_rows_by_origin(&self) -> bool {
+        let mut names = self
+            .schema
+            .fields()
+            .iter()
+            .map(|field| field.name().as_str());
+        self.id_column().is_none() && [names.next(), names.next()] == [Some("file"), Some("row")]
+    }
+}
+
+/// The column called `name`. Case counts only when it tells two columns apart, as in `deduplicate`.
+pub(super) fn find_column<'a>(fields: &'a Fields, name: &str) -> Option<&'a FieldRef> {
+    let exact = fields.iter().find(|field| field.name() == name);
+    exact.or_else(|| (fields.iter()).find(|field| field.name().eq_ignore_ascii_case(name)))
+}
+
+fn text_column(fields: &Fields, name: &str) -> Result<String> {
+    let found = find_column(fields, name).map(|field| field.name().clone());
+    found.ok_or_else(|| {
+        let names: Vec<&str> = fields.iter().map(|field| field.name().as_str()).collect();
+        let names = names.join(", ");
+        Error::invalid(format!(
+            "`text` names no column: '{name}'; the columns are {names}"
+        ))
+    })
+}
+
+fn with_empty_catalog(ctx: &SessionContext) -> Result<SessionContext> {
+    let state = ctx.state();
+    let names = state.config_options().catalog.clone();
+    let own = SessionContext::new_with_state(state);
+    let catalog = MemoryCatalogProvider::new();
+    catalog.register_schema(&names.default_schema, Arc::new(MemorySchemaProvider::new()))?;
+    own.register_catalog_list(Arc::new(MemoryCatalogProviderList::new()));
+    own.register_catalog(names.default_catalog, Arc::new(catalog));
+    crate::register(&own)?;
+    Ok(own)
+}
+
+async fn plan_search(
+    ctx: &SessionContext,
+    tables: &Relations,
+    options: &Options,
+    tau: f64,
+) -> Result<PlannedDedup> {
+    let state = ctx.state();
+    let statement = state.sql_to_statement(&sql(tables, options, tau), &Dialect::Generic)?;
+    let logical = state.statement_to_plan(statement).await?;
+    let physical = state.create_physical_plan(&logical).await?;
+    let found = PlannedDedup::find(&physical, &state.task_ctx());
+    Ok(found.ok_or_else(|| internal_datafusion_err!("the job's plan has no deduplication"))?)
+}
+
+fn sql(tables: &Relations, options: &Options, tau: f64) -> String {
+    let identifier = |name: &str| format!("\"{}\"", name.replace('"', "\"\""));
+    let literal = |text: &str| format!("'{}'", text.replace('\'', "''"));
+    let references: Vec<String> = tables
+        .references
+        .iter()
+        .map(|table| identifier(&table.name))
+        .collect();
+    let named = [
+        ("column", options.column.as_deref().map(literal)),
+        ("tau", Some(format!("{tau:?}"))),
+        ("id", options.id.as_deref().map(literal)),
+        ("rule", options.rule.as_deref().map(literal)),
+        ("order_by", options.order_by.as_deref().map(literal)),
+        ("within", options.within.as_deref().map(literal)),
+        (
+            "against",
+            (!references.is_empty()).then(|| format!("[{}]", references.join(", "))),
+        ),
+        ("self_match", Some(options.self_match.to_string())),
+        ("window", options.window.as_deref().map(literal)),
+        ("nprobe", options.nprobe.map(|nprobe| nprobe.to_string())),
+        ("loss", options.loss.map(|loss| format!("{loss:?}"))),
+        ("prefix", Some(literal(HIDDEN_PREFIX))),
+    ];
+    let named: String = (named.into_iter())
+        .filter_map(|(name, value)| Some(format!(", {name} => {}", value?)))
+        .collect();
+    format!(
+        "SELECT * FROM deduplicate({}{named})",
+        identifier(&tables.input.name)
+    )
+}

@@ -1,0 +1,114 @@
+//! Opens a job's input and its reference tables.
+
+use std::path::Path;
+
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::prelude::{DataFrame, SessionContext};
+
+use super::error::{Error, ErrorKind, Result};
+use super::open_all::{Opened, ReadOptions, open_all};
+use super::options::{Options, Source};
+use crate::formats::LanceTable;
+
+pub(super) struct NamedFrame {
+    /// Unlike that of any other table of the job.
+    pub name: String,
+    pub frame: DataFrame,
+}
+
+pub(super) struct Relations {
+    pub input: NamedFrame,
+    pub references: Vec<NamedFrame>,
+    /// The input's files, if it was given as paths.
+    pub input_files: Option<Opened>,
+    /// The paths that were given, and the files and datasets behind them, which no output may replace.
+    pub paths_read: Vec<String>,
+}
+
+impl Relations {
+    pub async fn open(ctx: &SessionContext, input: Source, options: &Options) -> Result<Self> {
+        let mut paths_read = Vec::new();
+        let reading = ReadOptions::default();
+        let (input, input_files) = open(ctx, input, &reading, &mut paths_read).await?;
+        let mut references: Vec<NamedFrame> = Vec::new();
+        let has_rows = !options.against.iter().all(is_empty_file);
+        for source in (options.against.iter()).filter(|source| !(has_rows && is_empty_file(source)))
+        {
+            let reading = ReadOptions::default();
+            let (mut table, _) = open(ctx, source.clone(), &reading, &mut paths_read).await?;
+            let (given, mut copies) = (table.name.clone(), 1);
+            while (references.iter().chain([&input])).any(|other| other.name == table.name) {
+                copies += 1;
+                table.name = format!("{given} ({copies})");
+            }
+            references.push(table);
+        }
+        Ok(Self {
+            input,
+            references,
+            input_files,
+            paths_read,
+        })
+    }
+}
+
+fn is_empty_file(source: &Source) -> bool {
+    matches!(source.named_paths(), [path] if Path::new(path).metadata().is_ok_and(|file| file.is_file() && file.len() == 0))
+}
+
+async fn open(
+    ctx: &SessionContext,
+    source: Source,
+    reading: &ReadOptions,
+    paths_read: &mut Vec<String>,
+) -> Result<(NamedFrame, Option<Opened>)> {
+    let paths = match source {
+        Source::Paths(paths) => paths,
+        Source::Frame { name, frame } => {
+            paths_read.extend(datasets_in(frame.logical_plan()).await?);
+            return Ok((
+                NamedFrame {
+                    name,
+                    frame: *frame,
+                },
+                None,
+            ));
+        }
+    };
+    let name = match &paths[..] {
+        [] => return Err(Error::invalid("the list of paths is empty")),
+        [only] => only.clone(),
+        [first, rest @ ..] => format!("{first} and {} more", rest.len()),
+    };
+    let opened = open_all(&ctx.state(), &paths, reading)
+        .await
+        .map_err(|error| {
+            // Files are opened while planning, but a damaged one is no fault of an argument.
+            match Error::from(error) {
+                error if error.kind() == ErrorKind::MissingFile => error,
+                error => error.with_kind(ErrorKind::Other),
+            }
+        })?;
+    paths_read.extend(paths);
+    paths_read.extend(opened.urls.iter().map(ToString::to_string));
+    let frame = ctx.read_table(opened.table.clone())?;
+    Ok((NamedFrame { name, frame }, Some(opened)))
+}
+
+/// The Lance datasets that `plan` reads.
+async fn datasets_in(plan: &LogicalPlan) -> Result<Vec<String>> {
+    let (mut providers, mut uris) = (Vec::new(), Vec::new());
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node {
+            providers.extend(source_as_provider(&scan.source));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    for provider in providers {
+        let dataset = LanceTable::dataset_of(&*provider).await?;
+        uris.extend(dataset.map(|dataset| dataset.uri().to_owned()));
+    }
+    Ok(uris)
+}

@@ -1,0 +1,156 @@
+//! Writes a job's outputs, so that a failure leaves what was there before.
+
+use std::io::{BufWriter, Write};
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::internal_datafusion_err;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use sieve_lance::WriteMode;
+
+use super::decision::Decision;
+use super::destination::{Contents, Destination, Destinations, Draft, staged_dataset};
+use super::duplicates::{DuplicateColumns, DuplicateRows};
+use super::error::{Error, Result};
+use super::plan::JobPlan;
+use super::report;
+use crate::formats::{LanceSink, check_lance_storable};
+use crate::writers::{Rereadable, WriteOptions};
+
+#[derive(Clone, Copy)]
+enum Role {
+    Report,
+    Duplicates,
+    Kept,
+}
+
+/// Fails if an output would replace a file that the job reads, or cannot hold one of its columns.
+pub(super) fn check(plan: &JobPlan, destinations: &Destinations) -> Result<()> {
+    destinations.check_inputs(&plan.tables.paths_read)?;
+    if let Some(kept) = &destinations.kept {
+        check_columns(kept, &plan.schema)?;
+    }
+    if let Some(duplicates) = &destinations.duplicates {
+        check_columns(duplicates, &DuplicateColumns::in_full(plan).schema)?;
+    }
+    Ok(())
+}
+
+fn check_columns(destination: &Destination, schema: &Schema) -> Result<()> {
+    let checked = match destination.contents {
+        Contents::File(format) => format.check(schema),
+        Contents::Lance => check_lance_storable(schema),
+        Contents::Report => Ok(()),
+    };
+    checked.map_err(|error| Error::from(error).while_writing(&destination.name))
+}
+
+pub(super) async fn write(decision: &Decision, destinations: Destinations) -> Result<()> {
+    let writer = OutputWriter {
+        decision,
+        escape_formulas: destinations.escape_formulas,
+    };
+    let outputs = [
+        destinations.report.map(|to| (to, Role::Report)),
+        destinations.duplicates.map(|to| (to, Role::Duplicates)),
+        destinations.kept.map(|to| (to, Role::Kept)),
+    ];
+    let mut outputs: Vec<(Destination, Role)> = outputs.into_iter().flatten().collect();
+    // What cannot be written aside comes last, and the kept rows last of all.
+    outputs.sort_by_key(|(to, _)| matches!(to.draft, Draft::Dataset(_)));
+    for (to, role) in &outputs {
+        (writer.write(to, *role).await).map_err(|error| error.while_writing(&to.name))?;
+    }
+    outputs.sort_by_key(|(to, _)| to.is_staged_locally());
+    for (to, _) in outputs {
+        to.publish().await?;
+    }
+    Ok(())
+}
+
+struct OutputWriter<'a> {
+    decision: &'a Decision,
+    escape_formulas: bool,
+}
+
+impl OutputWriter<'_> {
+    async fn write(&self, to: &Destination, role: Role) -> Result<()> {
+        let (decision, summary) = (self.decision, &self.decision.summary);
+        match role {
+            Role::Report => {
+                let (page, mut out) = (report::render(decision).await?, open(to)?);
+                out.write_all(page.as_bytes())?;
+                close(to, out).await
+            }
+            Role::Duplicates => {
+                let columns = DuplicateColumns::in_full(&decision.searched.plan);
+                let rows = DuplicateRows::new(decision, columns).await?;
+                self.write_rows(to, &|| rows.stream(decision), summary.dropped)
+                    .await
+            }
+            Role::Kept => self.write_rows(to, &|| decision.kept(), summary.kept).await,
+        }
+    }
+
+    async fn write_rows(
+        &self,
+        to: &Destination,
+        rows: Rereadable<'_>,
+        row_count: usize,
+    ) -> Result<()> {
+        let Contents::File(format) = to.contents else {
+            return self.write_dataset(to, rows()).await;
+        };
+        let paced = || match (&to.draft, rows()) {
+            (Draft::Object(upload), rows) => Box::pin(RecordBatchStreamAdapter::new(
+                rows.schema(),
+                upload.paced(rows),
+            )),
+            (_, rows) => rows,
+        };
+        let options = WriteOptions {
+            name: &to.name,
+            row_count,
+            escape_formulas: self.escape_formulas,
+        };
+        let mut out = open(to)?;
+        format.write(&mut out, &paced, options).await?;
+        close(to, out).await
+    }
+
+    async fn write_dataset(&self, to: &Destination, rows: SendableRecordBatchStream) -> Result<()> {
+        let uri = match &to.draft {
+            Draft::NewDataset(folder) => staged_dataset(folder).to_string_lossy().into_owned(),
+            Draft::Dataset(uri) => uri.clone(),
+            Draft::File(_) | Draft::Object(_) => {
+                return Err(internal_datafusion_err!("a file is no dataset").into());
+            }
+        };
+        let sink = LanceSink::at(&uri, rows.schema(), WriteMode::Overwrite);
+        sink.write(rows, &self.decision.searched.plan.ctx.task_ctx())
+            .await?;
+        Ok(())
+    }
+}
+
+type FileOut<'a> = Box<dyn Write + Send + 'a>;
+
+fn open(to: &Destination) -> Result<FileOut<'_>> {
+    match &to.draft {
+        Draft::File(staged) => Ok(Box::new(BufWriter::with_capacity(1 << 20, staged.file()))),
+        Draft::Object(upload) => Ok(Box::new(upload.clone())),
+        Draft::NewDataset(_) | Draft::Dataset(_) => {
+            Err(internal_datafusion_err!("a dataset is no file").into())
+        }
+    }
+}
+
+/// Puts all the data where publishing has only to name it. A full disk may show only now.
+async fn close(to: &Destination, mut out: FileOut<'_>) -> Result<()> {
+    out.flush()?;
+    match &to.draft {
+        Draft::File(staged) => Ok(staged.file().sync_data()?),
+        Draft::Object(upload) => Ok(upload.send().await?),
+        Draft::NewDataset(_) | Draft::Dataset(_) => Ok(()),
+    }
+}
