@@ -92,12 +92,16 @@ def code(scratch: Path) -> tuple[list[str], np.ndarray]:
     return texts, embed_static(texts)
 
 
-def packages(_: Path) -> tuple[list[str], np.ndarray]:
-    """One-line descriptions of Debian's packages, with many exact copies. MiniLM, 384-d."""
+def package_descriptions() -> list[str]:
     # `apt-cache search` takes minutes on compressed lists, so read the lists themselves.
     lists = output("apt-get", "indextargets", "--format", "$(FILENAME)", "Identifier: Packages").split()
     lines = output("/usr/lib/apt/apt-helper", "cat-file", *sorted(lists)).splitlines()
-    texts = [line.removeprefix("Description: ") for line in lines if line.startswith("Description: ")]
+    return [line.removeprefix("Description: ") for line in lines if line.startswith("Description: ")]
+
+
+def packages(_: Path) -> tuple[list[str], np.ndarray]:
+    """One-line descriptions of Debian's packages, with many exact copies. MiniLM, 384-d."""
+    texts = package_descriptions()
     distinct, position = np.unique(texts, return_inverse=True)
     return texts, embed_minilm(distinct.tolist())[position]
 

@@ -36,6 +36,8 @@ mod physical_plan;
 mod resources;
 mod session;
 mod statement;
+#[cfg(feature = "embed")]
+pub mod text;
 mod udtf;
 mod writers;
 

@@ -54,6 +54,8 @@ pub(crate) fn scalar_functions() -> impl Iterator<Item = ScalarUDF> {
     [
         CosineSimilarity::default().into(),
         Unslice::default().into(),
+        #[cfg(feature = "embed")]
+        crate::text::Embed::default().into(),
     ]
     .into_iter()
 }
@@ -70,6 +72,8 @@ fn install(
         return Ok(());
     }
     scalar_functions().for_each(|function| ctx.register_udf(function));
+    #[cfg(feature = "embed")]
+    crate::text::show_downloads(ctx);
     ctx.register_udtf(TableLookup::NAME, Arc::new(TableLookup));
     ctx.register_relation_planner(Arc::new(FunctionPlanner))?;
     let shared = ctx.state_ref();

@@ -1,1 +1,20 @@
-//! Text models for datafusion-sieve.
+//! Turns texts into vectors, with a static (model2vec) model or a transformer in ONNX, from a
+//! folder or the Hugging Face hub.
+//!
+//! Every call blocks, and uses one core. To use more, give each of [`Model::pieces`] to a thread.
+
+#![deny(unsafe_code)]
+#![warn(missing_docs)]
+
+mod error;
+mod files;
+mod hub;
+mod model;
+mod static_model;
+mod text;
+mod transformer;
+
+pub use error::{Error, Result};
+pub use hub::{Download, Hub, Watcher};
+pub use model::{DEFAULT_MODEL, Model};
+pub use text::{Embedded, Reading};

@@ -1,0 +1,118 @@
+//! An ONNX graph, run by rten on one core a call.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rten::{ModelOptions, NodeId, RunOptions, ThreadPool, Value};
+
+use super::Outcome;
+use crate::Result;
+use crate::files::Files;
+
+const FILES: [&str; 2] = ["onnx/model.onnx", "model.onnx"];
+
+pub(super) struct Network {
+    graph: rten::Model,
+    inputs: Vec<(NodeId, Input)>,
+    output: NodeId,
+    /// Whether the output is a vector for each text, and not for each token.
+    pub pools: bool,
+    /// Of one thread each. rten's own pool would take every core, whatever the caller was given.
+    idle_threads: Mutex<Vec<Arc<ThreadPool>>>,
+}
+
+#[derive(Clone, Copy)]
+enum Input {
+    Tokens,
+    Mask,
+    Segments,
+    Positions,
+}
+
+impl Network {
+    pub fn load(files: &Files) -> Result<Self> {
+        let graph = read_graph(files)?;
+        let input = |&id: &NodeId| {
+            let name = graph.node_info(id).and_then(|node| node.name());
+            match name.unwrap_or_default() {
+                "input_ids" => Ok((id, Input::Tokens)),
+                "attention_mask" => Ok((id, Input::Mask)),
+                "token_type_ids" => Ok((id, Input::Segments)),
+                "position_ids" => Ok((id, Input::Positions)),
+                other => Err(files.unsupported(format!("it takes the input '{other}'"))),
+            }
+        };
+        let inputs = graph.input_ids().iter().map(input).collect::<Result<_>>()?;
+        let named = |name| {
+            graph
+                .find_node(name)
+                .filter(|id| graph.output_ids().contains(id))
+        };
+        let pooled = named("sentence_embedding");
+        let output = pooled
+            .or(named("last_hidden_state"))
+            .or(named("token_embeddings"));
+        let output = output.ok_or_else(|| {
+            files.unsupported(
+                "it has no output last_hidden_state, token_embeddings or sentence_embedding",
+            )
+        })?;
+        Ok(Self {
+            graph,
+            inputs,
+            output,
+            pools: pooled.is_some(),
+            idle_threads: Mutex::default(),
+        })
+    }
+
+    /// The output for `texts`, which have equally many tokens, one text's after another's.
+    pub fn run(&self, texts: &[&[u32]]) -> Outcome<Vec<f32>> {
+        let shape = [texts.len(), texts[0].len()];
+        let mut inputs = Vec::new();
+        for &(id, input) in &self.inputs {
+            let tokens = texts.iter().flat_map(|text| text.iter().enumerate());
+            let values = tokens.map(|(position, &token)| match input {
+                Input::Tokens => token as i32,
+                Input::Mask => 1,
+                Input::Segments => 0,
+                Input::Positions => position as i32,
+            });
+            inputs.push((
+                id,
+                Value::from_shape(shape, values.collect::<Vec<i32>>())?.into(),
+            ));
+        }
+        let idle = self.idle_threads.lock().pop();
+        let thread = idle.unwrap_or_else(|| Arc::new(ThreadPool::with_num_threads(1)));
+        let options = RunOptions::default().with_thread_pool(Some(Arc::clone(&thread)));
+        let outputs = self.graph.run_n(inputs, [self.output], Some(options));
+        self.idle_threads.lock().push(thread);
+        let [output] = outputs?;
+        Ok(match self.pools {
+            true => output.into_shape_vec::<f32, 2>()?.1,
+            false => output.into_shape_vec::<f32, 3>()?.1,
+        })
+    }
+}
+
+fn read_graph(files: &Files) -> Result<rten::Model> {
+    let mut options = ModelOptions::with_all_ops();
+    options.prepack_weights(true);
+    for file in FILES {
+        let Some(path) = files.find(file)? else {
+            continue;
+        };
+        let weights = format!("{file}_data");
+        let loaded = match files.find(&weights)? {
+            None => options.load_file(path),
+            // Given as bytes, since rten would look for the weights beside the target of the hub
+            // cache's link, and not beside the link.
+            Some(_) => options
+                .external_data("model.onnx_data", files.read(&weights)?)
+                .load(files.read(file)?),
+        };
+        return loaded.map_err(|error| files.unsupported(format!("{file} does not load: {error}")));
+    }
+    Err(files.lacks(FILES[0]))
+}

@@ -1,0 +1,170 @@
+//! A model that is ready to run, and the ways to run it on a session's cores.
+
+use std::sync::{Arc, OnceLock};
+
+use datafusion::arrow::array::{ArrayRef, FixedSizeListArray, StringViewArray};
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result, exec_err};
+use datafusion::prelude::SessionContext;
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use sieve_embed::{Embedded, Model, Reading};
+use sieve_engine::runtime::{Resources, Workers};
+
+use super::column::{TextPiece, VectorColumn, as_texts};
+use super::loading::{failure, load};
+use super::model::{Encoder, TextModel};
+use super::threads::map_blocking;
+use crate::resources::task_resources;
+
+/// The most texts in one call of an [`Encoder`].
+const ENCODER_TEXTS: usize = 1024;
+
+/// A vector of `f32` for each of `texts`, which may be of any string type, and null for a null.
+///
+/// It runs on the session's threads and reports to its [`Progress`](crate::Progress). Dropping the
+/// future stops the work within a fraction of a second. Texts that were cut are counted in a warning.
+pub fn embed(
+    ctx: &SessionContext,
+    texts: ArrayRef,
+    model: &TextModel,
+) -> BoxFuture<'static, Result<FixedSizeListArray>> {
+    let (resources, model) = (task_resources(&ctx.task_ctx()), model.clone());
+    Box::pin(async move {
+        let texts = as_texts(&texts)?;
+        let embedder = Embedder::open(&model, &resources).await?;
+        let (mut vectors, distinct) = VectorColumn::new(&texts, embedder.dimension());
+        resources
+            .progress
+            .begin("embedding texts", Some(distinct.rows.len()));
+        let pieces = stream::iter(embedder.pieces(&distinct)).map(Ok);
+        let mut done = embedder.embed_stream(&resources.workers, pieces);
+        while let Some((piece, embedded)) = done.try_next().await? {
+            vectors.fill(&piece, &embedded);
+            resources.progress.advance(piece.rows.len());
+        }
+        vectors.fill_copies();
+        if let Embedder::Loaded(model) = &embedder {
+            warn_of_cuts(model, vectors.cut_texts());
+        }
+        vectors.into_array()
+    })
+}
+
+pub(super) fn warn_of_cuts(model: &Model, texts: usize) {
+    if let Some(tokens) = model.max_tokens().filter(|_| texts > 0) {
+        log::warn!(
+            "{texts} text(s) were cut at the model's {tokens} tokens, so those that begin alike \
+             will match; split them, or use a static model, which reads all of a text"
+        );
+    }
+}
+
+/// For a scalar function.
+pub(super) fn embed_blocking(
+    model: &Model,
+    workers: &Workers,
+    texts: &StringViewArray,
+) -> Result<VectorColumn> {
+    let (mut vectors, distinct) = VectorColumn::new(texts, model.dimension());
+    let pieces = distinct.split(model.pieces(&distinct.texts()));
+    let embed = |piece: &TextPiece| model.embed(&piece.texts()).map_err(failure);
+    for (piece, embedded) in pieces.iter().zip(map_blocking(workers, &pieces, embed)?) {
+        vectors.fill(piece, &embedded);
+    }
+    vectors.fill_copies();
+    Ok(vectors)
+}
+
+#[derive(Clone)]
+pub(super) enum Embedder {
+    Loaded(Arc<Model>),
+    /// With the length of the first vector that it gave.
+    Custom(Arc<dyn Encoder>, Arc<OnceLock<usize>>),
+}
+
+impl Embedder {
+    pub async fn open(model: &TextModel, resources: &Resources) -> Result<Self> {
+        Ok(match model {
+            TextModel::Named(name) => Self::Loaded(load(name, &resources.progress).await?),
+            TextModel::Custom(encoder) => Self::Custom(Arc::clone(encoder), Arc::default()),
+        })
+    }
+
+    /// 1 for an encoder that has had no text yet.
+    pub fn dimension(&self) -> usize {
+        match self {
+            Self::Loaded(model) => model.dimension(),
+            Self::Custom(_, dimension) => dimension.get().copied().unwrap_or(1),
+        }
+    }
+
+    /// None of them is empty.
+    pub fn pieces(&self, all: &TextPiece) -> Vec<TextPiece> {
+        all.split(match self {
+            Self::Loaded(model) => model.pieces(&all.texts()),
+            Self::Custom(..) => {
+                let indexes: Vec<usize> = (0..all.rows.len()).collect();
+                indexes.chunks(ENCODER_TEXTS).map(Vec::from).collect()
+            }
+        })
+    }
+
+    /// Each piece with its vectors, in order.
+    pub fn embed_stream(
+        &self,
+        workers: &Workers,
+        pieces: impl Stream<Item = Result<TextPiece>> + Send + 'static,
+    ) -> BoxStream<'static, Result<(TextPiece, Embedded)>> {
+        match self.clone() {
+            Self::Loaded(model) => workers.map_stream(pieces, move |piece| {
+                let embedded = model.embed(&piece.texts()).map_err(failure)?;
+                Ok((piece, embedded))
+            }),
+            Self::Custom(encoder, dimension) => {
+                let call = move |piece: TextPiece| {
+                    let (encoder, dimension) = (Arc::clone(&encoder), Arc::clone(&dimension));
+                    let task = SpawnedTask::spawn_blocking(move || {
+                        encode(&*encoder, &dimension, &piece.texts()).map(|done| (piece, done))
+                    });
+                    async move {
+                        let joined = task.join().await;
+                        joined.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+                    }
+                };
+                pieces.and_then(call).boxed()
+            }
+        }
+    }
+}
+
+fn encode(encoder: &dyn Encoder, dimension: &OnceLock<usize>, texts: &[&str]) -> Result<Embedded> {
+    let vectors = encoder.encode(texts).map_err(DataFusionError::External)?;
+    if vectors.len() != texts.len() {
+        return exec_err!(
+            "the model's encode gave {} vectors for {} texts",
+            vectors.len(),
+            texts.len()
+        );
+    }
+    let mut embedded = Embedded::default();
+    for vector in vectors {
+        let (length, expected) = (vector.len(), *dimension.get_or_init(|| vector.len()));
+        if length == 0 {
+            return exec_err!("the model's encode gave an empty vector");
+        } else if length != expected {
+            return exec_err!(
+                "the model's encode gave vectors of {expected} and of {length} numbers"
+            );
+        }
+        let is_usable = vector.iter().all(|x| x.is_finite()) && vector.iter().any(|&x| x != 0.0);
+        embedded.readings.push(if is_usable {
+            Reading::Whole
+        } else {
+            Reading::Unknown
+        });
+        embedded.values.extend(vector);
+    }
+    Ok(embedded)
+}

@@ -1,0 +1,174 @@
+//! `embed(text [, model])`.
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{Result, ScalarValue, internal_err, plan_datafusion_err};
+use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    TypeSignature, Volatility,
+};
+use datafusion::prelude::SessionContext;
+use sieve_embed::{DEFAULT_MODEL, Model};
+use sieve_engine::runtime::{Progress, Workers};
+
+use super::column::{as_texts, check_text, vector_type};
+use super::embedder::{embed_blocking, warn_of_cuts};
+use super::loading::load_blocking;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Embed {
+    signature: Signature,
+    /// Kept here, since a searched table is planned as if there were one thread.
+    workers: Workers,
+    progress: Arc<Progress>,
+    /// Set by the optimizer.
+    usage: Option<Arc<Usage>>,
+}
+
+/// One call in one statement. Its cut texts are reported together, when the plan is dropped.
+#[derive(Debug)]
+struct Usage {
+    model: Arc<Model>,
+    cut_texts: AtomicUsize,
+}
+
+impl Drop for Usage {
+    fn drop(&mut self) {
+        warn_of_cuts(&self.model, *self.cut_texts.get_mut());
+    }
+}
+
+/// Has `embed` report its downloads to the session's [`Progress`].
+pub(crate) fn show_downloads(ctx: &SessionContext) {
+    let progress = ctx.copied_config().get_extension().unwrap_or_default();
+    ctx.register_udf(
+        Embed {
+            progress,
+            ..Embed::default()
+        }
+        .into(),
+    );
+}
+
+impl Default for Embed {
+    fn default() -> Self {
+        let arities = vec![TypeSignature::Any(1), TypeSignature::Any(2)];
+        Self {
+            signature: Signature::one_of(arities, Volatility::Immutable),
+            workers: Workers::new(1),
+            progress: Arc::default(),
+            usage: None,
+        }
+    }
+}
+
+impl Embed {
+    /// `arguments` are those of the call, each with its value if it is a constant.
+    fn model(&self, arguments: &[Option<&ScalarValue>]) -> Result<Arc<Model>> {
+        if let Some(usage) = &self.usage {
+            return Ok(Arc::clone(&usage.model));
+        }
+        let name = match arguments.get(1) {
+            None => DEFAULT_MODEL,
+            Some(constant) => constant
+                .and_then(|name| name.try_as_str()?)
+                .ok_or_else(|| {
+                    plan_datafusion_err!(
+                        "the model of embed must be a quoted folder or Hugging Face name, as in \
+                     embed(text, '{DEFAULT_MODEL}')"
+                    )
+                })?,
+        };
+        load_blocking(name, &self.progress)
+    }
+}
+
+impl PartialEq for Embed {
+    fn eq(&self, other: &Self) -> bool {
+        self.usage.is_some() == other.usage.is_some()
+    }
+}
+
+impl Eq for Embed {}
+
+impl Hash for Embed {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.usage.is_some().hash(state);
+    }
+}
+
+impl ScalarUDFImpl for Embed {
+    fn name(&self) -> &str {
+        "embed"
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        internal_err!("the type of embed depends on its model")
+    }
+
+    fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
+        for text in args.arg_fields.iter().take(1) {
+            check_text(text.data_type())?;
+        }
+        let dimension = self.model(args.scalar_arguments)?.dimension();
+        Ok(Field::new(self.name(), vector_type(dimension), true).into())
+    }
+
+    fn with_updated_config(&self, config: &ConfigOptions) -> Option<ScalarUDF> {
+        let workers = Workers::new(config.execution.target_partitions);
+        Some(
+            Self {
+                workers,
+                ..self.clone()
+            }
+            .into(),
+        )
+    }
+
+    fn simplify(&self, args: Vec<Expr>, _: &SimplifyContext) -> Result<ExprSimplifyResult> {
+        if self.usage.is_some() {
+            return Ok(ExprSimplifyResult::Original(args));
+        }
+        let usage = Some(Arc::new(Usage {
+            model: self.model(&args.iter().map(Expr::as_literal).collect::<Vec<_>>())?,
+            cut_texts: AtomicUsize::new(0),
+        }));
+        let function = ScalarUDF::from(Self {
+            usage,
+            ..self.clone()
+        });
+        Ok(ExprSimplifyResult::Simplified(function.call(args)))
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let constants: Vec<_> = call.args.iter().map(constant).collect();
+        let model = self.model(&constants)?;
+        let texts = as_texts(&call.args[0].to_array(call.number_rows)?)?;
+        let vectors = embed_blocking(&model, &self.workers, &texts)?;
+        match &self.usage {
+            Some(usage) => {
+                _ = usage
+                    .cut_texts
+                    .fetch_add(vectors.cut_texts(), Ordering::Relaxed)
+            }
+            None => warn_of_cuts(&model, vectors.cut_texts()),
+        }
+        Ok(ColumnarValue::Array(Arc::new(vectors.into_array()?)))
+    }
+}
+
+pub(super) fn constant(value: &ColumnarValue) -> Option<&ScalarValue> {
+    match value {
+        ColumnarValue::Scalar(scalar) => Some(scalar),
+        ColumnarValue::Array(_) => None,
+    }
+}

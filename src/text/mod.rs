@@ -1,0 +1,24 @@
+//! Texts as vectors. The repository's `docs/text.md` describes the models.
+//!
+//! ```no_run
+//! # use std::sync::Arc;
+//! # use datafusion::arrow::array::StringArray;
+//! use datafusion_sieve::text::{TextModel, embed};
+//!
+//! # async fn run(ctx: &datafusion::prelude::SessionContext) -> datafusion::error::Result<()> {
+//! let texts = Arc::new(StringArray::from(vec!["a cat", "a dog"]));
+//! let vectors = embed(ctx, texts, &TextModel::default()).await?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod column;
+mod embedder;
+mod function;
+mod loading;
+mod model;
+mod threads;
+
+pub use embedder::embed;
+pub(crate) use function::{Embed, show_downloads};
+pub use model::{Encoder, EncoderError, TextModel};
