@@ -85,7 +85,7 @@ def against_semhash(texts: list[str], model: str) -> None:
     ]
     header = (f"{len(texts):,} texts", "Seconds", "Embedding", "The rest", "Peak MiB", "Rows dropped")
     print(markdown(header, rows))
-    share = len(np.intersect1d(*dropped)) / max(len(dropped[1]), 1)
+    share = len(np.intersect1d(dropped[0], dropped[1])) / max(len(dropped[1]), 1)
     print(
         f"{theirs['seconds'] / results[0][1]:.1f} times SemHash's speed; {share:.2%} of what exact drops\n", flush=True
     )

@@ -52,7 +52,7 @@ def distil(folder: Path) -> None:
     table -= table.mean(0)
     table = table @ np.linalg.eigh(table.T @ table)[1][:, ::-1][:, :256]
     # A token's place in the vocabulary stands for its frequency, once the placeholders are left out.
-    ranks = np.cumsum([not teacher.tokenizer.id_to_token(at).startswith("[unused") for at in range(len(table))])
+    ranks = np.cumsum(["[unused" not in str(teacher.tokenizer.id_to_token(at)) for at in range(len(table))])
     shares = 1 / (ranks + 1) / (1 / (ranks + 1)).sum()
     table *= (1e-4 / (1e-4 + shares))[:, None]
     folder.mkdir(parents=True, exist_ok=True)

@@ -13,8 +13,8 @@ pub struct DedupArgs {
     /// Files, folders, globs or URLs: Parquet, Lance, Arrow, JSON, CSV, NumPy and more
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<String>,
-    /// Rows at least this similar, by cosine, are duplicates
-    #[arg(long, value_name = "T", allow_negative_numbers = true, required_unless_present = "target_rows", value_parser = parse_tau)]
+    /// Rows at least this similar, by cosine, are duplicates [default for text: 0.9]
+    #[arg(long, value_name = "T", allow_negative_numbers = true, required_unless_present_any = ["target_rows", "text"], value_parser = parse_tau)]
     tau: Option<f64>,
     /// Find the threshold that keeps about this many rows
     #[arg(long, value_name = "N", conflicts_with = "tau", value_parser = clap::value_parser!(u64).range(1..))]
@@ -52,9 +52,17 @@ pub struct DedupArgs {
     /// Write a report here, as one HTML page
     #[arg(long, value_name = "FILE.html")]
     report: Option<String>,
-    /// The column that the report shows [default: the one with the most text]
-    #[arg(long, value_name = "COLUMN", requires = "report")]
+    /// Embed this column, if there are no vectors or --model is given; may be repeated. The report shows it
+    #[arg(long, value_name = "COLUMN")]
     text: Vec<String>,
+    /// What embeds --text: a folder or a Hugging Face name [default: minishlab/potion-base-8M]
+    #[cfg(feature = "embed")]
+    #[arg(long, value_name = "NAME")]
+    model: Option<String>,
+    /// Add the vectors of --text to the kept rows, as this column
+    #[cfg(feature = "embed")]
+    #[arg(long, value_name = "NAME")]
+    keep_vectors: Option<String>,
     /// In CSV and TSV outputs, put an apostrophe before text that a spreadsheet would run
     #[arg(long)]
     escape_formulas: bool,
@@ -75,6 +83,7 @@ fn parse_tau(text: &str) -> Result<f64, &'static str> {
 }
 
 pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
+    let must_embed = !args.text.is_empty() && args.report.is_none();
     let options = Options {
         tau: args.tau,
         target_rows: args.target_rows,
@@ -87,6 +96,10 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         self_match: !args.no_self_match,
         window: Some(args.window),
         text: args.text,
+        #[cfg(feature = "embed")]
+        model: args.model.map(Into::into),
+        #[cfg(feature = "embed")]
+        keep_vectors: args.keep_vectors,
         spelling: Spelling::Flags,
         ..Options::default()
     };
@@ -100,6 +113,9 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
     let display = ProgressDisplay::start(&session.progress, args.quiet);
     let summary = job::run(&session.ctx, Source::Paths(args.inputs), options, outputs).await?;
     drop(display);
+    if must_embed && summary.texts.is_none() {
+        log::warn!("the input's own vectors were compared; to embed --text instead, give --model");
+    }
     let text = match args.json {
         true => serde_json::to_string(&summary).map_err(std::io::Error::from)?,
         false => describe(&summary),
@@ -110,17 +126,38 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
 fn describe(summary: &Summary) -> String {
     let count = |rows: usize| HumanCount(rows as u64);
     let share = 100.0 * summary.dropped as f64 / summary.rows.max(1) as f64;
-    let lines = [
+    let unusable = match summary.texts {
+        Some(_) => "null or empty text",
+        None => "null, zero or not finite",
+    };
+    let mut lines = vec![
         format!("threshold      {}", summary.tau),
         format!("rows read      {}", count(summary.rows)),
         format!("kept           {}", count(summary.kept)),
         format!("dropped        {} ({share:.1}%)", count(summary.dropped)),
         format!(
-            "unusable       {} (null, zero or not finite; kept)",
+            "unusable       {} ({unusable}; kept)",
             count(summary.unusable)
         ),
         format!("largest group  {}", count(summary.largest_group)),
-        format!("time           {:.1} s", summary.seconds),
     ];
+    if let Some(texts) = &summary.texts {
+        lines.extend([
+            format!(
+                "embedded       {} distinct texts, by {}",
+                count(texts.embedded),
+                texts.model
+            ),
+            format!(
+                "cut            {} (longer than the model reads)",
+                count(texts.cut)
+            ),
+            format!(
+                "unknown        {} (outside its vocabulary; only exact copies dropped)",
+                count(texts.unknown)
+            ),
+        ]);
+    }
+    lines.push(format!("time           {:.1} s", summary.seconds));
     lines.join("\n")
 }

@@ -25,6 +25,9 @@ pub(super) fn stock_state() -> SessionStateBuilder {
         .scalar_functions()
         .get_or_insert_default()
         .extend(scalar_functions().map(Arc::new));
+    #[cfg(feature = "embed")]
+    (builder.scalar_functions().get_or_insert_default())
+        .extend(crate::text::TextLookup::for_executors().map(Arc::new));
     builder
 }
 

@@ -15,6 +15,7 @@ use sieve_engine::runtime::batch_of;
 
 use super::error::Result;
 use super::searched::Searched;
+use super::text_summary::TextSummary;
 
 /// A run that keeps no more than one in this many of its usable rows gets a warning.
 const SUSPECT_RATIO: usize = 20;
@@ -31,12 +32,15 @@ pub struct Summary {
     pub kept: usize,
     /// The rows dropped.
     pub dropped: usize,
-    /// The rows whose vector is null, zero or not finite. They are kept.
+    /// The rows whose vector is null, zero or not finite, or whose text is null or blank. They are kept.
     pub unusable: usize,
     /// The most rows that one kept or reference row stands for, with itself.
     pub largest_group: usize,
     /// How long it took.
     pub seconds: f64,
+    /// Present if texts were embedded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub texts: Option<TextSummary>,
 }
 
 pub(super) struct Decision {
@@ -64,6 +68,7 @@ impl Decision {
             unusable: rows.rows - rows.usable,
             largest_group: verdicts.largest_group(),
             seconds: started.elapsed().as_secs_f64(),
+            texts: searched.plan.text_summary.clone(),
         };
         // Keeping few rows may be what was asked for, and so may finding all in a reference table.
         if searched.plan.options.target_rows.is_none() && operator.matching.self_match {

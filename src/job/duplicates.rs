@@ -17,8 +17,9 @@ use sieve_engine::vectors::is_vector;
 
 use super::decision::{Decision, column};
 use super::error::Result;
-use super::plan::{JobPlan, find_column};
+use super::plan::JobPlan;
 use super::prepare::HIDDEN_PREFIX;
+use super::relations::find_column;
 use super::sources::RowSources;
 
 /// A column of a table of dropped rows.

@@ -42,7 +42,7 @@ pub enum Spelling {
 }
 
 /// The options that messages name.
-const KEYWORDS: [&str; 21] = [
+const KEYWORDS: [&str; 22] = [
     "against",
     "cluster",
     "column",
@@ -52,6 +52,7 @@ const KEYWORDS: [&str; 21] = [
     "force",
     "id",
     "input_format",
+    "keep_vectors",
     "memory_limit",
     "model",
     "order_by",

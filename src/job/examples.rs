@@ -15,7 +15,7 @@ use sieve_engine::index::Columns;
 
 use super::decision::Decision;
 use super::error::Result;
-use super::plan::find_column;
+use super::relations::find_column;
 use super::searched::{Searched, pick_rows};
 use super::sources::RowSources;
 use crate::physical_plan::{Shard, partitions_in_order, plan_in_table_order};

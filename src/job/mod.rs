@@ -40,6 +40,9 @@ mod session;
 mod sources;
 mod staged_file;
 mod target_rows;
+#[cfg(feature = "embed")]
+mod text;
+mod text_summary;
 mod upload;
 mod write;
 
@@ -58,6 +61,7 @@ pub use self::outcome::Outcome;
 use self::plan::JobPlan;
 use self::searched::Searched;
 pub use self::session::{Session, SessionOptions, parse_size};
+pub use self::text_summary::TextSummary;
 
 /// Finds the duplicates in `input`. Nothing is registered in `ctx`, so jobs may share it.
 pub fn search(
@@ -98,7 +102,8 @@ pub fn run(
     })
 }
 
-async fn decide(plan: JobPlan, started: Instant) -> Result<Decision> {
+async fn decide(mut plan: JobPlan, started: Instant) -> Result<Decision> {
+    plan.embed_texts().await?;
     let (searched, tau) = match plan.options.target_rows {
         Some(target) => target_rows::search_for(plan, target).await?,
         None => {

@@ -75,8 +75,16 @@ pub struct Options {
     pub nprobe: Option<u32>,
     /// The share of matches that the `auto` window may lose.
     pub loss: Option<f64>,
-    /// The columns that the report and the examples show. By default, the one with the most text.
+    /// The columns to embed, if the input has no vectors or `model` is given. `tau` is then 0.9 by
+    /// default, and the tables are read twice. The report and the examples show these columns, or
+    /// else the one with the most text.
     pub text: Vec<String>,
+    /// What embeds `text`.
+    #[cfg(feature = "embed")]
+    pub model: Option<crate::text::TextModel>,
+    /// Adds the vectors of `text` to the kept rows, as a column of this name.
+    #[cfg(feature = "embed")]
+    pub keep_vectors: Option<String>,
     /// How errors name these options.
     pub spelling: Spelling,
 }
@@ -97,6 +105,10 @@ impl Default for Options {
             nprobe: None,
             loss: None,
             text: Vec::new(),
+            #[cfg(feature = "embed")]
+            model: None,
+            #[cfg(feature = "embed")]
+            keep_vectors: None,
             spelling: Spelling::default(),
         }
     }

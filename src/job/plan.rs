@@ -12,8 +12,9 @@ use datafusion::prelude::SessionContext;
 
 use super::error::{Error, Result};
 use super::options::{Options, Source};
-use super::prepare::{HIDDEN_PREFIX, prepare};
-use super::relations::Relations;
+use super::prepare::{HIDDEN_PREFIX, Texts};
+use super::relations::{Relations, find_column};
+use super::text_summary::TextSummary;
 use crate::physical_plan::PlannedDedup;
 
 /// Where the search for `target_rows` starts.
@@ -30,6 +31,9 @@ pub(super) struct JobPlan {
     pub schema: SchemaRef,
     /// The columns that the `text` option names, as the input spells them.
     pub text_columns: Vec<String>,
+    /// Texts that are still to be embedded, and then what became of them.
+    texts: Option<Texts>,
+    pub text_summary: Option<TextSummary>,
 }
 
 impl JobPlan {
@@ -41,16 +45,13 @@ impl JobPlan {
         let text_columns = (options.text.iter())
             .map(|name| text_column(&given, name))
             .collect::<Result<_>>()?;
-        prepare(&ctx, &mut tables, &mut options).await?;
+        let texts = Texts::prepare(&ctx, &mut tables, &mut options).await?;
         let Some(tau) = options.tau.or(options.target_rows.map(|_| FIRST_GUESS)) else {
             return Err(Error::invalid(
                 "give a threshold with `tau`, such as 0.95, or give `target_rows`",
             ));
         };
-        for table in std::iter::once(&tables.input).chain(&tables.references) {
-            let name = TableReference::bare(table.name.as_str());
-            ctx.register_table(name, table.frame.clone().into_view())?;
-        }
+        register_tables(&ctx, &tables)?;
         let search = plan_search(&ctx, &tables, &options, tau).await?;
         let is_visible = |field: &&FieldRef| {
             !field.name().starts_with(HIDDEN_PREFIX) || given.find(field.name()).is_some()
@@ -64,7 +65,33 @@ impl JobPlan {
             tables,
             search,
             text_columns,
+            texts,
+            text_summary: None,
         })
+    }
+
+    /// Embeds the texts, if the job is on texts. This is slow, so it comes after every check.
+    pub async fn embed_texts(&mut self) -> Result<()> {
+        let Some(texts) = self.texts.take() else {
+            return Ok(());
+        };
+        let (ctx, tau) = (&self.ctx, self.searched_tau());
+        self.text_summary = Some(
+            texts
+                .embed(ctx, &mut self.tables, &mut self.options)
+                .await?,
+        );
+        register_tables(ctx, &self.tables)?;
+        self.search = plan_search(ctx, &self.tables, &self.options, tau).await?;
+        // The length of a caller's vectors is known only now, and `keep_vectors` shows it.
+        let all = self.search.schema();
+        let visible = self
+            .schema
+            .fields()
+            .iter()
+            .map(|field| all.index_of(field.name()));
+        self.schema = Arc::new(all.project(&visible.collect::<Result<Vec<_>, _>>()?)?);
+        Ok(())
     }
 
     /// The threshold of `search`. No lower one can be resolved from its matches.
@@ -99,12 +126,6 @@ impl JobPlan {
     }
 }
 
-/// The column called `name`. Case counts only when it tells two columns apart, as in `deduplicate`.
-pub(super) fn find_column<'a>(fields: &'a Fields, name: &str) -> Option<&'a FieldRef> {
-    let exact = fields.iter().find(|field| field.name() == name);
-    exact.or_else(|| (fields.iter()).find(|field| field.name().eq_ignore_ascii_case(name)))
-}
-
 fn text_column(fields: &Fields, name: &str) -> Result<String> {
     let found = find_column(fields, name).map(|field| field.name().clone());
     found.ok_or_else(|| {
@@ -114,6 +135,15 @@ fn text_column(fields: &Fields, name: &str) -> Result<String> {
             "`text` names no column: '{name}'; the columns are {names}"
         ))
     })
+}
+
+fn register_tables(ctx: &SessionContext, tables: &Relations) -> Result<()> {
+    for table in std::iter::once(&tables.input).chain(&tables.references) {
+        let name = TableReference::bare(table.name.as_str());
+        ctx.deregister_table(name.clone())?;
+        ctx.register_table(name, table.frame.clone().into_view())?;
+    }
+    Ok(())
 }
 
 fn with_empty_catalog(ctx: &SessionContext) -> Result<SessionContext> {

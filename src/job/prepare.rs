@@ -1,20 +1,31 @@
 //! The step between opening a job's tables and planning its search.
 
-use datafusion::prelude::SessionContext;
-
-use super::error::Result;
-use super::options::Options;
-use super::relations::Relations;
+#[cfg(feature = "embed")]
+pub(super) use super::text::Texts;
 
 /// Starts the name of a column that the job adds for its own use. No output has such a column.
 pub(super) const HIDDEN_PREFIX: &str = "__sieve_";
 
-/// May add hidden columns to the tables, and fill in options. It runs once in a job, and each
-/// table's vectors are then read once.
-pub(super) async fn prepare(
-    _ctx: &SessionContext,
-    _tables: &mut Relations,
-    _options: &mut Options,
-) -> Result<()> {
-    Ok(())
+/// Without the feature `embed`, no job is on texts.
+#[cfg(not(feature = "embed"))]
+pub(super) enum Texts {}
+
+#[cfg(not(feature = "embed"))]
+impl Texts {
+    pub async fn prepare(
+        _: &datafusion::prelude::SessionContext,
+        _: &mut super::relations::Relations,
+        _: &mut super::Options,
+    ) -> super::Result<Option<Self>> {
+        Ok(None)
+    }
+
+    pub async fn embed(
+        self,
+        _: &datafusion::prelude::SessionContext,
+        _: &mut super::relations::Relations,
+        _: &mut super::Options,
+    ) -> super::Result<super::TextSummary> {
+        match self {}
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use datafusion::arrow::datatypes::{FieldRef, Fields};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
@@ -52,6 +53,12 @@ impl Relations {
             paths_read,
         })
     }
+}
+
+/// The column called `name`. Case counts only when it tells two columns apart, as in `deduplicate`.
+pub(super) fn find_column<'a>(fields: &'a Fields, name: &str) -> Option<&'a FieldRef> {
+    let exact = fields.iter().find(|field| field.name() == name);
+    exact.or_else(|| (fields.iter()).find(|field| field.name().eq_ignore_ascii_case(name)))
 }
 
 fn is_empty_file(source: &Source) -> bool {

@@ -16,9 +16,14 @@ mod column;
 mod embedder;
 mod function;
 mod loading;
+mod lookup;
 mod model;
+mod store;
 mod threads;
 
+pub(crate) use column::is_text;
 pub use embedder::embed;
 pub(crate) use function::{Embed, show_downloads};
+pub(crate) use lookup::{TextColumn, TextLookup};
 pub use model::{Encoder, EncoderError, TextModel};
+pub(crate) use store::TextStore;

@@ -24,3 +24,5 @@ mod search;
 mod sliced_lists;
 mod slt;
 mod streaming;
+#[cfg(feature = "embed")]
+mod text;

@@ -1,0 +1,227 @@
+//! A job on texts: gives its tables a hidden column of vectors.
+//!
+//! The tables are read twice. The first pass embeds each distinct text into a store, and the search
+//! then looks each row's vector up. Before either, the job is planned on an empty store, so that a
+//! mistake in an option is found before the slow part.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use datafusion::common::Column;
+use datafusion::functions::core::expr_fn::r#struct;
+use datafusion::prelude::{DataFrame, Expr, SessionContext};
+use sieve_engine::vectors::vector_columns;
+
+use super::error::{Error, Result};
+use super::options::Options;
+use super::relations::{NamedFrame, Relations, find_column};
+use super::text_summary::TextSummary;
+use crate::config::{Settings, Split};
+use crate::resources::task_resources;
+use crate::text::{TextColumn, TextModel, TextStore, is_text};
+
+/// SemHash's too.
+const DEFAULT_TAU: f64 = 0.9;
+const VECTOR_COLUMN: &str = "__sieve_text_vector";
+const GROUP_COLUMN: &str = "__sieve_text_group";
+
+/// The texts of a job, before they are embedded.
+pub(super) struct Texts {
+    model: TextModel,
+    /// The input, and then the reference tables.
+    tables: Vec<TextTable>,
+    /// The session's setting, which is off until the search.
+    split: Split,
+}
+
+struct TextTable {
+    /// As it was given.
+    frame: DataFrame,
+    columns: Vec<Expr>,
+}
+
+impl Texts {
+    /// `None` if the job is on vectors that the input holds. `ctx` is the job's own.
+    pub async fn prepare(
+        ctx: &SessionContext,
+        tables: &mut Relations,
+        options: &mut Options,
+    ) -> Result<Option<Self>> {
+        if !is_wanted(&tables.input.frame, options)? {
+            return Ok(None);
+        }
+        let all = std::iter::once(&tables.input).chain(&tables.references);
+        let texts = Self {
+            model: options.model.clone().unwrap_or_default(),
+            tables: all
+                .map(|table| TextTable::new(table, &options.text))
+                .collect::<Result<_>>()?,
+            split: set_split(ctx, Split::None),
+        };
+        let empty = TextStore::open(&task_resources(&ctx.task_ctx()), &texts.model).await?;
+        texts.add_columns(&Arc::new(empty), tables, options)?;
+        options.column = Some(VECTOR_COLUMN.to_owned());
+        if options.target_rows.is_none() {
+            options.tau.get_or_insert(DEFAULT_TAU);
+        }
+        Ok(Some(texts))
+    }
+
+    /// Embeds the texts. The search must then be planned again.
+    pub async fn embed(
+        self,
+        ctx: &SessionContext,
+        tables: &mut Relations,
+        options: &mut Options,
+    ) -> Result<TextSummary> {
+        let (started, mut frames) = (Instant::now(), Vec::new());
+        for table in &self.tables {
+            let plan = table
+                .frame
+                .clone()
+                .select(table.columns.clone())?
+                .into_unoptimized_plan();
+            frames.push(DataFrame::new(ctx.state(), plan));
+        }
+        let resources = task_resources(&ctx.task_ctx());
+        let store = Arc::new(TextStore::of(&resources, &self.model, frames).await?);
+        self.add_columns(&store, tables, options)?;
+        if store.unknown_cells() > 0 {
+            self.add_groups(&store, tables, options)?;
+        }
+        // Vectors cannot be sent to a cluster, so each executor would have to embed every text.
+        if store.is_static() {
+            set_split(ctx, self.split);
+        } else if self.split != Split::None && has_cluster(ctx) {
+            log::warn!(
+                "the search runs here and not on the cluster, so that each text is embedded once; to \
+                 use the cluster, first COPY embed(text, model) to shared storage"
+            );
+        }
+        let summary = TextSummary {
+            model: self.model.to_string(),
+            embedded: store.distinct_texts(),
+            cut: store.cut_cells(),
+            unknown: store.unknown_cells(),
+            seconds: started.elapsed().as_secs_f64(),
+        };
+        summary.warn_if_much_is_unknown();
+        Ok(summary)
+    }
+
+    fn add_columns(
+        &self,
+        store: &Arc<TextStore>,
+        tables: &mut Relations,
+        options: &Options,
+    ) -> Result<()> {
+        for (target, table) in every(tables).zip(&self.tables) {
+            let vector = TextColumn::SearchVector.of(store, &table.columns);
+            target.frame = table.frame.clone().with_column(VECTOR_COLUMN, vector)?;
+        }
+        if let Some(name) = &options.keep_vectors {
+            let vector = TextColumn::Vector.of(store, &self.tables[0].columns);
+            tables.input.frame = tables.input.frame.clone().with_column(name, vector)?;
+        }
+        Ok(())
+    }
+
+    /// Confines each text that the model cannot read to its exact copies.
+    fn add_groups(
+        &self,
+        store: &Arc<TextStore>,
+        tables: &mut Relations,
+        options: &mut Options,
+    ) -> Result<()> {
+        let within = options.within.replace(GROUP_COLUMN.to_owned());
+        for (target, table) in every(tables).zip(&self.tables) {
+            let mut group = TextColumn::Group.of(store, &table.columns);
+            if let Some(within) = &within {
+                group = r#struct(vec![within_column(&table.frame, within), group]);
+            }
+            target.frame = target.frame.clone().with_column(GROUP_COLUMN, group)?;
+        }
+        Ok(())
+    }
+}
+
+impl TextTable {
+    fn new(table: &NamedFrame, names: &[String]) -> Result<Self> {
+        let mut columns = Vec::new();
+        for name in names {
+            let Some(field) = find_column(table.frame.schema().fields(), name) else {
+                return Err(Error::invalid(format!(
+                    "'{}' has no column '{name}'; with `text`, each table of `against` needs the same text columns",
+                    table.name
+                )));
+            };
+            if !is_text(field.data_type()) {
+                return Err(Error::invalid(format!(
+                    "`text` must name text, and column '{name}' of '{}' is {}",
+                    table.name,
+                    field.data_type()
+                )));
+            }
+            let column = Expr::Column(Column::from_name(field.name()));
+            if columns.contains(&column) {
+                return Err(Error::invalid(format!("`text` names '{name}' twice")));
+            }
+            columns.push(column);
+        }
+        let frame = table.frame.clone();
+        Ok(Self { frame, columns })
+    }
+}
+
+fn is_wanted(input: &DataFrame, options: &Options) -> Result<bool> {
+    let fields = input.schema().fields();
+    let has_vectors = options.column.is_some() || !vector_columns(fields).is_empty();
+    let is_wanted = options.model.is_some() || !(options.text.is_empty() || has_vectors);
+    let fault = match options.keep_vectors.as_deref() {
+        _ if is_wanted && options.text.is_empty() => "`model` needs `text`, the column to embed",
+        _ if is_wanted && options.column.is_some() => {
+            "give `column` to use the input's vectors, or `model` to embed its text, not both"
+        }
+        Some(_) if !is_wanted => {
+            "`keep_vectors` is for texts that are embedded; give `text` and `model`"
+        }
+        Some(name)
+            if name.is_empty()
+                || name.starts_with("__sieve_")
+                || find_column(fields, name).is_some() =>
+        {
+            "`keep_vectors` must name a new column"
+        }
+        _ => return Ok(is_wanted),
+    };
+    Err(Error::invalid(fault))
+}
+
+/// Planning has checked that every table has it.
+fn within_column(table: &DataFrame, name: &str) -> Expr {
+    let found = find_column(table.schema().fields(), name);
+    Expr::Column(Column::from_name(found.map_or(name, |field| field.name())))
+}
+
+fn every(tables: &mut Relations) -> impl Iterator<Item = &mut NamedFrame> {
+    std::iter::once(&mut tables.input).chain(&mut tables.references)
+}
+
+/// Gives the setting that it replaced.
+fn set_split(ctx: &SessionContext, split: Split) -> Split {
+    let shared = ctx.state_ref();
+    let mut state = shared.write();
+    let settings = state
+        .config_mut()
+        .options_mut()
+        .extensions
+        .get_mut::<Settings>();
+    settings.map_or(split, |settings| {
+        std::mem::replace(&mut settings.split, split)
+    })
+}
+
+fn has_cluster(ctx: &SessionContext) -> bool {
+    let state = ctx.state();
+    (state.physical_optimizers().iter()).any(|rule| rule.name() == "sieve_cluster")
+}

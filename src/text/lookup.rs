@@ -1,0 +1,271 @@
+//! The columns that a job adds to a table of texts, as functions of its text columns.
+//!
+//! A model gives one vector, often zero, to all texts that it cannot read. So that such a text
+//! matches its exact copies and nothing else, it is searched for by a vector drawn from its hash,
+//! and only within a group that is named by that hash.
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, UInt64Array};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{Result, ScalarValue, internal_datafusion_err, internal_err};
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    Volatility, lit,
+};
+use sieve_embed::{Model, Reading};
+use sieve_engine::runtime::{Progress, Workers};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::column::{as_texts, vector_array, vector_type};
+use super::embedder::embed_blocking;
+use super::function::constant;
+use super::loading::load_blocking;
+use super::store::{TextStore, text_hash};
+
+/// What is computed from a row's texts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum TextColumn {
+    /// The model's vectors of the texts, one after another. Null if all are empty.
+    Vector,
+    /// The same, with a stand-in for each text that the model cannot read.
+    SearchVector,
+    /// A hash of the texts that the model cannot read, or 0.
+    Group,
+}
+
+impl TextColumn {
+    pub fn of(self, store: &Arc<TextStore>, texts: &[Expr]) -> Expr {
+        // An executor has another working directory.
+        let name = store.model.to_string();
+        let folder = std::fs::canonicalize(&name)
+            .ok()
+            .filter(|path| path.is_dir());
+        let name = folder.map_or(name, |path| path.to_string_lossy().into_owned());
+        let lookup = TextLookup {
+            store: Some(Arc::clone(store)),
+            ..TextLookup::new(self)
+        };
+        ScalarUDF::from(lookup).call([&[lit(name)], texts].concat())
+    }
+}
+
+/// Takes the model's name and then the texts.
+#[derive(Clone, Debug)]
+pub(crate) struct TextLookup {
+    signature: Signature,
+    column: TextColumn,
+    /// An executor has none, and embeds the texts itself.
+    store: Option<Arc<TextStore>>,
+    workers: Workers,
+}
+
+/// One text column of a batch.
+struct Cells {
+    /// `None` where there is no text.
+    hashes: Vec<Option<u128>>,
+    is_unknown: Vec<bool>,
+    /// May be left empty for [`TextColumn::Group`].
+    values: Vec<f32>,
+}
+
+impl TextLookup {
+    fn new(column: TextColumn) -> Self {
+        Self {
+            signature: Signature::variadic_any(Volatility::Immutable),
+            column,
+            store: None,
+            workers: Workers::new(1),
+        }
+    }
+
+    /// The functions that a job's search may call on an executor.
+    pub fn for_executors() -> [ScalarUDF; 2] {
+        [TextColumn::SearchVector, TextColumn::Group].map(|column| Self::new(column).into())
+    }
+
+    fn dimension(&self, name: Option<&ScalarValue>) -> Result<usize> {
+        match &self.store {
+            Some(store) => Ok(store.dimension()),
+            None => Ok(model(name)?.dimension()),
+        }
+    }
+
+    fn cells(&self, name: Option<&ScalarValue>, texts: &ArrayRef) -> Result<Cells> {
+        let texts = as_texts(texts)?;
+        let hashes: Vec<Option<u128>> = texts.iter().map(text_hash).collect();
+        let (readings, values): (Vec<Reading>, _) = match &self.store {
+            Some(store) => {
+                let numbers = store.numbers(&hashes)?;
+                let reading =
+                    |number: &Option<usize>| number.map_or(Reading::Whole, |at| store.reading(at));
+                let values = match self.column {
+                    TextColumn::Group => Vec::new(),
+                    _ => store.vectors(&numbers)?,
+                };
+                (numbers.iter().map(reading).collect(), values)
+            }
+            None => {
+                let vectors = embed_blocking(&*model(name)?, &self.workers, &texts)?;
+                (vectors.readings, vectors.values)
+            }
+        };
+        let is_unknown = readings
+            .iter()
+            .map(|&reading| reading == Reading::Unknown)
+            .collect();
+        Ok(Cells {
+            hashes,
+            is_unknown,
+            values,
+        })
+    }
+
+    fn vectors(&self, mut columns: Vec<Cells>, dimension: usize) -> Result<ArrayRef> {
+        let (rows, is_alone) = (columns[0].hashes.len(), columns.len() == 1);
+        for cells in &mut columns {
+            for (row, vector) in cells.values.chunks_exact_mut(dimension).enumerate() {
+                match cells.hashes[row] {
+                    None => vector.fill(0.0),
+                    Some(hash)
+                        if cells.is_unknown[row] && self.column == TextColumn::SearchVector =>
+                    {
+                        draw(hash, vector);
+                    }
+                    // Columns count equally, whatever the lengths that the model gives.
+                    Some(_) if !is_alone => normalize(vector),
+                    Some(_) => {}
+                }
+            }
+        }
+        let has_text = |row: usize| columns.iter().any(|cells| cells.hashes[row].is_some());
+        let nulls =
+            Some((0..rows).map(has_text).collect::<NullBuffer>()).filter(|n| n.null_count() > 0);
+        let width = dimension * columns.len();
+        let mut values = Vec::new();
+        if let [only] = &mut columns[..] {
+            values = std::mem::take(&mut only.values);
+        } else {
+            values.reserve_exact(rows * width);
+            for row in 0..rows {
+                columns
+                    .iter()
+                    .for_each(|cells| values.extend(&cells.values[row * dimension..][..dimension]));
+            }
+        }
+        Ok(Arc::new(vector_array(width, values, nulls)?))
+    }
+}
+
+fn model(name: Option<&ScalarValue>) -> Result<Arc<Model>> {
+    let name = name.and_then(|name| name.try_as_str()?);
+    let name = name.ok_or_else(|| internal_datafusion_err!("a text lookup names no model"))?;
+    load_blocking(name, &Progress::default())
+}
+
+fn groups(columns: &[Cells]) -> UInt64Array {
+    let group = |row: usize| {
+        let mut group = 0;
+        for (at, cells) in columns.iter().enumerate() {
+            if let Some(hash) = cells.hashes[row].filter(|_| cells.is_unknown[row]) {
+                group ^= xxh3_64_with_seed(&hash.to_le_bytes(), at as u64);
+            }
+        }
+        group
+    };
+    UInt64Array::from_iter_values((0..columns[0].hashes.len()).map(group))
+}
+
+/// A direction that depends only on `hash`. One shared vector would do as well, but the search
+/// would then compare every two such texts.
+fn draw(hash: u128, vector: &mut [f32]) {
+    let size = (vector.len() as f32).sqrt().recip();
+    for (at, part) in vector.chunks_mut(64).enumerate() {
+        let signs = xxh3_64_with_seed(&hash.to_le_bytes(), at as u64);
+        for (bit, x) in part.iter_mut().enumerate() {
+            *x = if (signs >> bit) & 1 == 1 { size } else { -size };
+        }
+    }
+}
+
+fn normalize(vector: &mut [f32]) {
+    let length = vector
+        .iter()
+        .map(|&x| f64::from(x).powi(2))
+        .sum::<f64>()
+        .sqrt();
+    if length > 0.0 {
+        vector
+            .iter_mut()
+            .for_each(|x| *x = (f64::from(*x) / length) as f32);
+    }
+}
+
+impl PartialEq for TextLookup {
+    fn eq(&self, other: &Self) -> bool {
+        self.column == other.column
+            && self.store.as_ref().map(Arc::as_ptr) == other.store.as_ref().map(Arc::as_ptr)
+    }
+}
+
+impl Eq for TextLookup {}
+
+impl Hash for TextLookup {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.column.hash(state);
+    }
+}
+
+impl ScalarUDFImpl for TextLookup {
+    fn name(&self) -> &str {
+        match self.column {
+            TextColumn::Vector => "sieve_text_vector",
+            TextColumn::SearchVector => "sieve_text_search_vector",
+            TextColumn::Group => "sieve_text_group",
+        }
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        internal_err!("the type of {} depends on its model", self.name())
+    }
+
+    fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
+        let data_type = match (self.column, args.scalar_arguments) {
+            (_, [] | [_]) => return internal_err!("{} takes a model and texts", self.name()),
+            (TextColumn::Group, _) => DataType::UInt64,
+            (_, [name, texts @ ..]) => vector_type(self.dimension(*name)? * texts.len()),
+        };
+        Ok(Field::new(self.name(), data_type, true).into())
+    }
+
+    fn with_updated_config(&self, config: &ConfigOptions) -> Option<ScalarUDF> {
+        let workers = Workers::new(config.execution.target_partitions);
+        Some(
+            Self {
+                workers,
+                ..self.clone()
+            }
+            .into(),
+        )
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let name = constant(&call.args[0]);
+        let cells = |texts: &ColumnarValue| self.cells(name, &texts.to_array(call.number_rows)?);
+        let columns = call.args[1..]
+            .iter()
+            .map(cells)
+            .collect::<Result<Vec<_>>>()?;
+        Ok(ColumnarValue::Array(match self.column {
+            TextColumn::Group => Arc::new(groups(&columns)),
+            _ => self.vectors(columns, self.dimension(name)?)?,
+        }))
+    }
+}

@@ -1,0 +1,239 @@
+//! The vectors of all the distinct texts of a job, each embedded once and found again by its hash.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, StringViewArray};
+use datafusion::common::{Result, exec_datafusion_err, resources_datafusion_err};
+use datafusion::prelude::DataFrame;
+use futures::{TryStreamExt, stream};
+use parking_lot::Mutex;
+use sieve_embed::{Embedded, Reading};
+use sieve_engine::runtime::{Reservation, Resources, SpillFile};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::column::{TextPiece, as_texts};
+use super::embedder::{Embedder, warn_of_cuts};
+use super::model::TextModel;
+
+/// The search keeps the vectors too, so all but this many bytes of them go to a scratch file.
+const MEMORY_BYTES: usize = 16 << 20;
+/// A text's entries in [`TextIndex`], with room for the hash table to double.
+const BYTES_PER_TEXT: usize = 96;
+
+/// The hash that stands for `text`. `None` for null, empty or blank text, which matches nothing.
+pub(super) fn text_hash(text: Option<&str>) -> Option<u128> {
+    text.filter(|text| !text.trim_start().is_empty())
+        .map(|text| xxh3_128(text.as_bytes()))
+}
+
+pub(crate) struct TextStore {
+    pub(super) model: TextModel,
+    embedder: Embedder,
+    index: TextIndex,
+    /// By number, like the vectors.
+    readings: Vec<Reading>,
+    /// The first vectors. The rest are in `file`.
+    values: Vec<f32>,
+    file: Option<SpillFile>,
+    memory: Reservation,
+}
+
+/// Numbers the distinct texts in the order that they are embedded.
+#[derive(Default)]
+struct TextIndex {
+    numbers: HashMap<u128, u32>,
+    /// How many cells hold each text.
+    uses: Vec<u64>,
+}
+
+impl TextStore {
+    /// Loads the model. The store is empty.
+    pub async fn open(resources: &Resources, model: &TextModel) -> Result<Self> {
+        Ok(Self {
+            model: model.clone(),
+            embedder: Embedder::open(model, resources).await?,
+            index: TextIndex::default(),
+            readings: Vec::new(),
+            values: Vec::new(),
+            file: None,
+            memory: resources.memory.reservation("finding equal texts"),
+        })
+    }
+
+    /// A store of the texts in every column of `tables`.
+    pub async fn of(
+        resources: &Resources,
+        model: &TextModel,
+        tables: Vec<DataFrame>,
+    ) -> Result<Self> {
+        let mut store = Self::open(resources, model).await?;
+        let embedder = store.embedder.clone();
+        resources.progress.begin("embedding texts", None);
+        let index = Arc::new(Mutex::new(TextIndex::default()));
+        for table in tables {
+            let (index, splitter) = (Arc::clone(&index), embedder.clone());
+            let new_texts = table.execute_stream().await?.and_then(move |batch| {
+                let pieces = index.lock().add(&batch, &splitter);
+                std::future::ready(pieces.map(|pieces| stream::iter(pieces.into_iter().map(Ok))))
+            });
+            let mut done = embedder.embed_stream(&resources.workers, new_texts.try_flatten());
+            while let Some((piece, embedded)) = done.try_next().await? {
+                store.append(resources, embedded)?;
+                resources.progress.advance(piece.rows.len());
+            }
+        }
+        store.index = std::mem::take(&mut index.lock());
+        if let Embedder::Loaded(model) = &embedder {
+            warn_of_cuts(model, store.cut_cells());
+        }
+        Ok(store)
+    }
+
+    fn append(&mut self, resources: &Resources, embedded: Embedded) -> Result<()> {
+        self.memory.grow(embedded.readings.len() * BYTES_PER_TEXT)?;
+        self.readings.extend(embedded.readings);
+        let bytes: &[u8] = bytemuck::cast_slice(&embedded.values);
+        if self.file.is_none() {
+            let is_full = size_of_val(&self.values[..]) + bytes.len()
+                > MEMORY_BYTES.min(resources.memory.limit() / 16)
+                && resources.runtime.disk_manager.tmp_files_enabled();
+            if !is_full && self.memory.grow_if_ample(bytes.len()) {
+                self.values.extend(&embedded.values);
+                return Ok(());
+            }
+            self.file = Some(SpillFile::create(resources)?);
+        }
+        self.file
+            .iter()
+            .try_for_each(|file| file.append(bytes).map(drop))
+    }
+
+    pub fn distinct_texts(&self) -> usize {
+        self.readings.len()
+    }
+
+    pub fn cut_cells(&self) -> usize {
+        self.cells(Reading::Cut)
+    }
+
+    pub fn unknown_cells(&self) -> usize {
+        self.cells(Reading::Unknown)
+    }
+
+    fn cells(&self, wanted: Reading) -> usize {
+        let texts = self.readings.iter().zip(&self.index.uses);
+        texts
+            .filter(|(reading, _)| **reading == wanted)
+            .map(|(_, &uses)| uses as usize)
+            .sum()
+    }
+
+    /// Whether to embed a text again costs about as little as to read its vector.
+    pub fn is_static(&self) -> bool {
+        matches!(&self.embedder, Embedder::Loaded(model) if model.max_tokens().is_none())
+    }
+
+    pub(super) fn dimension(&self) -> usize {
+        self.embedder.dimension()
+    }
+
+    /// The number of each of the texts that have these hashes.
+    pub(super) fn numbers(&self, hashes: &[Option<u128>]) -> Result<Vec<Option<usize>>> {
+        let number = |hash: u128| match self.index.numbers.get(&hash) {
+            Some(&number) => Ok(number as usize),
+            None => Err(exec_datafusion_err!(
+                "an input's texts changed while it was being read; run again when it is at rest"
+            )),
+        };
+        hashes
+            .iter()
+            .map(|hash| hash.map(number).transpose())
+            .collect()
+    }
+
+    pub(super) fn reading(&self, number: usize) -> Reading {
+        self.readings[number]
+    }
+
+    /// One vector after another, with zeros for `None`.
+    pub(super) fn vectors(&self, numbers: &[Option<usize>]) -> Result<Vec<f32>> {
+        let dimension = self.dimension();
+        let in_memory = self.values.len() / dimension;
+        let mut values = vec![0.0_f32; numbers.len() * dimension];
+        let mut rest = &mut values[..];
+        // Texts that are not copies mostly follow one another, and are read together.
+        let follows = |a: &Option<usize>, b: &Option<usize>| {
+            a.zip(*b).is_some_and(|(a, b)| a + 1 == b && b != in_memory)
+        };
+        for run in numbers.chunk_by(follows) {
+            let (out, after) = rest.split_at_mut(run.len() * dimension);
+            match (run[0], &self.file) {
+                (None, _) => {}
+                (Some(first), Some(file)) if first >= in_memory => {
+                    let offset = (first - in_memory) * dimension * size_of::<f32>();
+                    file.read(offset as u64, bytemuck::cast_slice_mut(out))?;
+                }
+                (Some(first), _) => {
+                    out.copy_from_slice(&self.values[first * dimension..][..out.len()])
+                }
+            }
+            rest = after;
+        }
+        Ok(values)
+    }
+}
+
+impl fmt::Debug for TextStore {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_tuple("TextStore").field(&self.model).finish()
+    }
+}
+
+impl TextIndex {
+    /// The texts of `batch` that are new, which must be embedded in the order given.
+    fn add(&mut self, batch: &RecordBatch, embedder: &Embedder) -> Result<Vec<TextPiece>> {
+        let mut pieces = Vec::new();
+        for column in batch.columns() {
+            pieces.extend(self.add_column(as_texts(column)?, embedder)?);
+        }
+        Ok(pieces)
+    }
+
+    fn add_column(
+        &mut self,
+        column: StringViewArray,
+        embedder: &Embedder,
+    ) -> Result<Vec<TextPiece>> {
+        let hashes: Vec<Option<u128>> = column.iter().map(text_hash).collect();
+        let mut rows = Vec::new();
+        for (row, hash) in hashes.iter().enumerate() {
+            // The number is set below, when the order is known.
+            if let Some(Entry::Vacant(new)) = hash.map(|hash| self.numbers.entry(hash)) {
+                new.insert(0);
+                rows.push(row);
+            }
+        }
+        let pieces = embedder.pieces(&TextPiece { column, rows });
+        for hash in pieces
+            .iter()
+            .flat_map(|piece| &piece.rows)
+            .filter_map(|&row| hashes[row])
+        {
+            let number = u32::try_from(self.uses.len()).map_err(|_| {
+                resources_datafusion_err!(
+                    "there are over {} distinct texts; split the input",
+                    u32::MAX
+                )
+            })?;
+            self.numbers.insert(hash, number);
+            self.uses.push(0);
+        }
+        for hash in hashes.iter().flatten() {
+            self.uses[self.numbers[hash] as usize] += 1;
+        }
+        Ok(pieces)
+    }
+}

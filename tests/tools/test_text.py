@@ -1,0 +1,146 @@
+"""`sieve dedup --text`, against a search of every pair in NumPy."""
+
+import json
+import random
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from huggingface_hub import hf_hub_download
+from models import MINILM, static_model, static_vectors
+
+WORDS = "red green blue fox dog bird runs sleeps sings river house tree stone cloud quickly never old new".split()
+
+
+@pytest.fixture(scope="module")
+def static(tmp_path_factory):
+    return static_model(tmp_path_factory.mktemp("static"))
+
+
+def sentences(count, seed=0):
+    choose = random.Random(seed).choices
+    return [" ".join(choose(WORDS, k=6)) for _ in range(count)]
+
+
+def write(path, **columns):
+    rows = zip(*columns.values(), strict=True)
+    lines = [json.dumps({"id": at, **dict(zip(columns, row, strict=True))}) for at, row in enumerate(rows)]
+    Path(path).write_text("\n".join(lines) + "\n")
+    return path
+
+
+def read(path):
+    return [json.loads(line) for line in Path(path).read_text().splitlines()]
+
+
+def clean(sieve, model, *arguments):
+    """The summary, and the ids kept."""
+    summary = sieve.dedup(*arguments, "--model", model, "--window", "exact", "-o", "clean.jsonl", "--force")
+    return summary, [row["id"] for row in read("clean.jsonl")]
+
+
+def greedy(vectors, tau, order=None):
+    kept = []
+    for row in order or range(len(vectors)):
+        if not (vectors[kept] @ vectors[row] >= tau).any():
+            kept.append(row)
+    return sorted(kept)
+
+
+def test_texts_go_to_a_clean_file_and_a_report(sieve, static):
+    texts = sentences(500) + sentences(100)
+    summary, kept = clean(sieve, static, write("docs.jsonl", body=texts), "--text", "body", "--report", "report.html")
+    assert kept == greedy(static_vectors(static, texts), 0.9) and 100 < len(kept) < 500
+    assert read("clean.jsonl") == [row for row in read("docs.jsonl") if row["id"] in kept]
+    assert summary["tau"] == 0.9 and summary["texts"]["embedded"] == len(set(texts))
+    report = Path("report.html").read_text()
+    assert "Texts embedded by" in report and any(text in report for text in texts)
+
+
+def test_the_order_the_reference_and_the_target_apply_to_texts(sieve, static):
+    texts, seen = sentences(300), sentences(100, seed=1)
+    vectors, options = static_vectors(static, texts), (write("docs.jsonl", body=texts), "--text", "body")
+    assert clean(sieve, static, *options, "--order-by", "id DESC")[1] == greedy(vectors, 0.9, range(299, -1, -1))
+    unseen = np.flatnonzero((vectors @ static_vectors(static, seen).T).max(1) < 0.8).tolist()
+    against = ("--against", write("seen.jsonl", body=seen), "--tau", 0.8)
+    assert clean(sieve, static, *options, *against)[1] == greedy(vectors, 0.8, unseen) and len(unseen) < 280
+    summary, kept = clean(sieve, static, *options, "--target-rows", 150)
+    assert abs(len(kept) - 150) <= 5 and summary["tau"] < 0.9
+
+
+def test_texts_that_the_model_cannot_read_match_only_their_copies(sieve, static):
+    texts = ["🎉", "🔥", "🎉", "ᚠᚢᚦ.", "ᚱᚲᚷ.", "ᚠᚢᚦ.", None, None, "", "", " ", " ", "a fox", "A fox", "🎉", "a fox"]
+    options = (write("docs.jsonl", body=texts, shelf=[1] * 14 + [None] * 2), "--text", "body")
+    distinct = [0, 1, 3, 4, *range(6, 13)]
+    for tau in (1, 0.9, -1):
+        summary, kept = clean(sieve, static, *options, "--tau", tau)
+        assert kept == distinct and (summary["unusable"], summary["texts"]["unknown"]) == (6, 7)
+    assert clean(sieve, static, *options, "--within", "shelf")[1] == [*distinct, 14, 15]
+    seen = pa.table({"body": ["🔥", "🎉"], "shelf": pa.array([1, 2], pa.int32())})
+    pq.write_table(seen, "seen.parquet")
+    kept = clean(sieve, static, *options, "--within", "shelf", "--against", "seen.parquet")[1]
+    assert kept == [0, *distinct[2:], 14, 15]
+
+
+def test_several_columns_are_embedded_apart_and_count_equally(sieve, static):
+    titles = ["red fox", "fox red", "red fox", "old tree", None, "", "🎉", "🔥", "🎉"]
+    bodies = ["old tree", "tree old", "blue river", "red fox", "new house", "house new", "dog", "dog", "Dog"]
+    options = (write("docs.jsonl", title=titles, body=bodies), "--text", "title", "--text", "body")
+    summary, kept = clean(sieve, static, *options)
+    assert kept == [0, 2, 3, 4, 6, 7] and summary["texts"]["embedded"] == len(set(titles + bodies) - {None, ""})
+
+
+def test_vectors_are_written_only_on_request_and_survive_a_spill(sieve, static):
+    texts = [f"{text} {at % 2500}" for at, text in enumerate(sentences(2500) * 2)] + ["🎉", None]
+    options = (write("docs.jsonl", body=texts), "--text", "body", "--model", static, "--tau", 0.99)
+    sieve.dedup(*options, "-o", "plain.parquet")
+    sieve.dedup(*options, "-o", "with.parquet", "--keep-vectors", "v", "--memory-limit", "8M", "--threads", 3)
+    plain, with_vectors = pq.read_table("plain.parquet"), pq.read_table("with.parquet")
+    assert plain.column_names == ["id", "body"] and plain == with_vectors.drop_columns("v")
+    *vectors, last = with_vectors["v"].to_pylist()
+    assert last is None and np.allclose(vectors, static_vectors(static, plain["body"].to_pylist()[:-1]), atol=1e-5)
+    sieve.dedup(*options, "-o", "with.jsonl", "--keep-vectors", "v")
+    assert np.allclose(read("with.jsonl")[0]["v"], vectors[0])
+
+
+def test_an_inputs_own_vectors_are_used_unless_a_model_is_named(sieve, static):
+    options = (write("docs.jsonl", body=["a", "a", "b"], v=[[1.5, 0], [0, 1.5], [1.5, 0]]), "--text", "body")
+    done = sieve.run("dedup", *options, "--tau", 0.9, "-o", "own.jsonl", "--json")
+    assert [row["id"] for row in read("own.jsonl")] == [0, 1] and "texts" not in json.loads(done.stdout)
+    assert "--model" in done.stderr
+    assert clean(sieve, static, *options)[1] == [0, 2]
+
+
+def test_long_documents_with_one_opening_are_told_apart_or_counted(sieve, static):
+    texts = ["red fox " * 400 + ending * 800 for ending in ("old tree ", "blue river ")]
+    options = (write("docs.jsonl", body=texts), "--text", "body")
+    assert clean(sieve, static, *options)[1] == [0, 1]
+    for name in ("config.json", "tokenizer.json", "onnx/model.onnx"):
+        Path("model", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("model", name).symlink_to(hf_hub_download(MINILM, name))
+    Path("model/tokenizer_config.json").write_text(json.dumps({"model_max_length": 8}))
+    write("docs.jsonl", body=[*texts, "🎉", "🔥"])
+    done = sieve.run("dedup", *options, "--model", "model", "--json")
+    summary = json.loads(done.stdout)
+    assert (summary["dropped"], summary["texts"]["cut"]) == (1, 2) and "2 text(s) were cut" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        ((), "--model needs --text"),
+        (("--text", "id"), "--text must name text"),
+        (("--text", "body", "--text", "BODY"), "twice"),
+        (("--text", "body", "--column", "body"), "not both"),
+        (("--text", "body", "--keep-vectors", "id"), "--keep-vectors must name a new column"),
+        (("--text", "body", "--against", "other.jsonl"), "'other.jsonl' has no column 'body'"),
+        (("--text", "body", "--order-by", "missing"), "missing"),
+    ],
+)
+def test_wrong_options_are_refused(sieve, static, arguments, reason):
+    write("other.jsonl", title=["a"])
+    assert reason in sieve.refusal(
+        "dedup", write("docs.jsonl", body=["a"]), "--tau", 0.9, "--model", static, *arguments
+    )
