@@ -21,6 +21,7 @@ use crate::optimizer::{
 use crate::physical_plan::Unseal;
 use crate::udtf::node::CallPlanner;
 use crate::udtf::{CosineSimilarity, FunctionPlanner, TableLookup};
+use crate::writers::FaithfulSinks;
 use sieve_engine::runtime::Cache;
 
 /// Adds the functions, optimizer rules, settings and Lance support to `ctx`, and replaces its
@@ -90,6 +91,7 @@ fn install(
     config.set_extension(Arc::new(StoreOptions::default()));
     let mut builder = rebuilder(&state)
         .with_optimizer_rules(with_our_rules(state.optimizers()))
+        .with_physical_optimizer_rule(Arc::new(FaithfulSinks))
         .with_physical_optimizer_rule(Arc::new(Unseal));
     if let Some(planner) = planner {
         builder = builder.with_query_planner(planner);

@@ -97,20 +97,6 @@ impl SessionOptions {
     }
 }
 
-impl Session {
-    /// A session with the same tables, memory pool and cache, whose work is reported apart. It is
-    /// for one of several jobs that run at once. Settings are copied, and not shared.
-    #[must_use]
-    pub fn with_own_progress(&self) -> Self {
-        let (mut state, progress) = (self.ctx.state(), Arc::new(Progress::default()));
-        state.config_mut().set_extension(Arc::clone(&progress));
-        Self {
-            ctx: SessionContext::new_with_state(state),
-            progress,
-        }
-    }
-}
-
 /// The bytes in a size such as `512M` or `1.5 GiB`. Each unit is 1,024 of the one before.
 pub fn parse_size(text: &str) -> Result<usize> {
     let lower = text.trim().to_lowercase();

@@ -53,15 +53,11 @@ impl Dictionaries {
     }
 
     /// `rows`, which must be those that were gathered, with the merged dictionaries.
-    pub fn apply(
-        mut self,
-        rows: SendableRecordBatchStream,
-        file: &str,
-    ) -> SendableRecordBatchStream {
+    pub fn apply(mut self, rows: SendableRecordBatchStream) -> SendableRecordBatchStream {
         if self.0.is_empty() {
             return rows;
         }
-        let schema = self.widened(&rows.schema(), file);
+        let schema = self.widened(&rows.schema());
         map_rows(rows, &Arc::clone(&schema), move |batch| {
             let mut merged = self.0.iter_mut();
             let columns = (batch.columns().iter().zip(schema.fields())).map(|(column, field)| {
@@ -71,8 +67,16 @@ impl Dictionaries {
         })
     }
 
+    /// The columns whose keys `apply` must widen.
+    pub fn outgrown_columns(&self, schema: &Schema) -> Vec<String> {
+        let widened = self.widened(schema);
+        let pairs = schema.fields().iter().zip(widened.fields());
+        let outgrown = pairs.filter(|(old, new)| old.data_type() != new.data_type());
+        outgrown.map(|(field, _)| field.name().clone()).collect()
+    }
+
     /// `schema`, with wider keys wherever the merged values outnumber the keys.
-    fn widened(&self, schema: &Schema, file: &str) -> SchemaRef {
+    fn widened(&self, schema: &Schema) -> SchemaRef {
         fn widen(field: &FieldRef, sizes: &mut dyn Iterator<Item = usize>) -> FieldRef {
             let data_type = match field.data_type() {
                 DataType::Dictionary(keys, values) => {
@@ -88,19 +92,17 @@ impl Dictionaries {
             Arc::new(Field::clone(field).with_data_type(data_type))
         }
         let mut sizes = (self.0.iter()).map(|slot| slot.as_ref().map_or(0, |one| one.values.len()));
-        let mut fields = Vec::new();
-        for field in schema.fields() {
-            let widened = widen(field, &mut sizes);
-            if widened.data_type() != field.data_type() {
-                log::warn!(
-                    "the inputs together have more categories in '{}' than its keys can count, so '{file}' has 32-bit keys",
-                    field.name()
-                );
-            }
-            fields.push(widened);
-        }
+        let fields = schema.fields().iter().map(|field| widen(field, &mut sizes));
+        let fields: Vec<FieldRef> = fields.collect();
         Arc::new(Schema::new_with_metadata(fields, schema.metadata().clone()))
     }
+}
+
+pub(super) fn has_dictionary(data_type: &DataType) -> bool {
+    find_type(data_type, &|inner| {
+        matches!(inner, DataType::Dictionary(..))
+    })
+    .is_some()
 }
 
 fn declare(field: &FieldRef, all: &mut Vec<Option<MergedDictionary>>) -> Result<()> {
@@ -141,7 +143,7 @@ fn rekey(
         let builder = keys.into_builder().data_type(target.clone());
         return Ok(builder.child_data(vec![merged.values.to_data()]).build()?);
     }
-    if find_type(target, &|inner| matches!(inner, DataType::Dictionary(..))).is_none() {
+    if !has_dictionary(target) {
         return Ok(data);
     }
     let children = (data.child_data().iter().zip(child_fields(target)))

@@ -1,134 +1,17 @@
-//! Writes rows as one file, so that they read back as they were. What a format cannot hold is
+//! Writes rows to files, so that they read back as they were. What a format cannot hold is
 //! refused by its column's name, from the schema alone.
 
 mod batches;
+mod copy;
 mod dictionaries;
+mod format;
 mod formulas;
+mod json_sink;
 mod npy;
 mod parquet;
 mod parquet_categories;
 mod stored_types;
 mod text;
 
-use std::io::Write;
-use std::sync::Arc;
-
-use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::arrow::ipc::writer::{FileWriter, StreamWriter};
-use datafusion::common::{Result, plan_err};
-use datafusion::execution::SendableRecordBatchStream;
-
-use self::batches::{drain, map_rows};
-use self::dictionaries::Dictionaries;
-use self::formulas::Formulas;
-use self::stored_types::{convert, stored_schema};
-
-/// Starts a pass over some rows, which are the same in every pass.
-pub(crate) type Rereadable<'a> = &'a (dyn Fn() -> SendableRecordBatchStream + Send + Sync);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum OutputFormat {
-    Parquet,
-    ArrowFile,
-    ArrowStream,
-    JsonLines,
-    Delimited(u8),
-    Npy,
-}
-
-/// What a writer needs beside the rows.
-pub(crate) struct WriteOptions<'a> {
-    /// The file, as warnings name it.
-    pub name: &'a str,
-    pub row_count: usize,
-    pub escape_formulas: bool,
-}
-
-impl OutputFormat {
-    /// By the extension of `path`.
-    pub fn of(path: &str) -> Result<Self> {
-        let extension = path.rsplit('.').next().unwrap_or_default();
-        Ok(match extension.to_lowercase().as_str() {
-            "parquet" | "pq" => Self::Parquet,
-            "arrow" | "feather" | "ipc" => Self::ArrowFile,
-            "arrows" => Self::ArrowStream,
-            "jsonl" | "ndjson" | "json" => Self::JsonLines,
-            "csv" => Self::Delimited(b','),
-            "tsv" => Self::Delimited(b'\t'),
-            "npy" => Self::Npy,
-            _ => {
-                return plan_err!(
-                    "end '{path}' in .parquet, .lance, .arrow, .jsonl, .csv, .tsv or .npy, to give its format"
-                );
-            }
-        })
-    }
-
-    /// Fails if the format cannot hold some column of `schema`.
-    pub fn check(self, schema: &Schema) -> Result<()> {
-        let (name, refusal): (_, fn(&Field) -> Option<String>) = match self {
-            Self::ArrowFile | Self::ArrowStream => return Ok(()),
-            Self::Npy => return npy::ArrayShape::of(schema).map(drop),
-            Self::Parquet => ("Parquet", parquet::refusal),
-            Self::JsonLines => ("JSON", text::refusal),
-            Self::Delimited(_) => ("CSV", text::refusal),
-        };
-        for field in self.stored_schema(schema).fields() {
-            if let Some(reason) = refusal(field) {
-                return plan_err!(
-                    "{name} cannot hold the column '{}': {reason}; write .arrow, which holds every type",
-                    field.name()
-                );
-            }
-        }
-        Ok(())
-    }
-
-    fn stored_schema(self, schema: &Schema) -> SchemaRef {
-        stored_schema(
-            schema,
-            match self {
-                Self::Parquet => stored_types::in_parquet,
-                Self::JsonLines | Self::Delimited(_) => stored_types::in_text,
-                Self::ArrowFile => stored_types::in_arrow_file,
-                Self::ArrowStream | Self::Npy => |_| None,
-            },
-        )
-    }
-
-    pub async fn write(
-        self,
-        out: impl Write + Send,
-        rows: Rereadable<'_>,
-        options: WriteOptions<'_>,
-    ) -> Result<()> {
-        let given = rows().schema();
-        let schema = self.stored_schema(&given);
-        let stored = || {
-            let target = Arc::clone(&schema);
-            map_rows(rows(), &schema, move |batch| convert(&batch, &target))
-        };
-        match self {
-            Self::Parquet => {
-                stored_types::warn_of_seconds(&given, options.name);
-                let limit = parquet_categories::MAX_DICTIONARY_BYTES;
-                let dictionaries = Dictionaries::gather(stored(), limit).await?;
-                parquet::write(out, dictionaries.apply(stored(), options.name)).await
-            }
-            Self::ArrowFile => {
-                let dictionaries = Dictionaries::gather(stored(), usize::MAX).await?;
-                let rows = dictionaries.apply(stored(), options.name);
-                drain(FileWriter::try_new(out, &rows.schema())?, rows).await
-            }
-            Self::ArrowStream => drain(StreamWriter::try_new(out, &schema)?, stored()).await,
-            Self::JsonLines => text::write_json(out, stored(), options.name).await,
-            Self::Delimited(delimiter) => {
-                let mut formulas = Formulas::new(options.escape_formulas);
-                text::write_delimited(out, stored(), delimiter, &mut formulas).await?;
-                formulas.warn(options.name);
-                Ok(())
-            }
-            Self::Npy => npy::write(out, stored(), options.row_count).await,
-        }
-    }
-}
+pub(crate) use copy::FaithfulSinks;
+pub(crate) use format::{OutputFormat, Rereadable, WriteOptions};

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, Float64Array, RecordBatch, new_empty_array,
+    Array, ArrayRef, AsArray, Float64Array, RecordBatch, StringArray, new_empty_array,
 };
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::arrow::error::ArrowError;
@@ -41,16 +41,12 @@ pub(super) async fn write_json(
     rows: SendableRecordBatchStream,
     file: &str,
 ) -> Result<()> {
-    let encoders = Arc::new(FaithfulEncoders::default());
+    let encoders = FaithfulEncoders::default();
     let builder = WriterBuilder::new()
         .with_explicit_nulls(true)
-        .with_encoder_factory(Arc::clone(&encoders) as _);
+        .with_encoder_factory(Arc::new(encoders.clone()));
     drain(builder.build::<_, LineDelimited>(out), rows).await?;
-    if encoders.wrote_non_finite.load(Ordering::Relaxed) {
-        log::warn!(
-            "'{file}' has NaN or Infinity, written as Python writes them; a strict JSON reader refuses those"
-        );
-    }
+    encoders.warn(file);
     Ok(())
 }
 
@@ -81,42 +77,73 @@ enum CellText<'a> {
     Json(NullableEncoder<'a>),
 }
 
+impl<'a> CellText<'a> {
+    fn of(field: &'a FieldRef, column: &'a dyn Array) -> Result<Self> {
+        static DISPLAY: LazyLock<FormatOptions> =
+            LazyLock::new(|| FormatOptions::new().with_null("null"));
+        static JSON: LazyLock<EncoderOptions> = LazyLock::new(|| {
+            let options = EncoderOptions::default().with_explicit_nulls(true);
+            options.with_encoder_factory(Arc::new(FaithfulEncoders::default()))
+        });
+        Ok(
+            match column.data_type().is_nested() && !is_vector(column.data_type()) {
+                true => Self::Json(make_encoder(field, column, &JSON)?),
+                false => Self::Displayed(ArrayFormatter::try_new(column, &DISPLAY)?),
+            },
+        )
+    }
+
+    /// Appends the value of `row`, which is not null.
+    fn write(&mut self, row: usize, cell: &mut String) -> Result<()> {
+        match self {
+            Self::Displayed(formatter) => formatter.value(row).write(cell)?,
+            Self::Json(encoder) => {
+                let mut bytes = Vec::new();
+                encoder.encode(row, &mut bytes);
+                cell.push_str(&String::from_utf8_lossy(&bytes));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The cells of a column of lists, structs or maps.
+pub(super) fn nested_as_text(field: &FieldRef, column: &dyn Array) -> Result<ArrayRef> {
+    let mut text = CellText::of(field, column)?;
+    let cell = |row| {
+        let mut cell = column.is_valid(row).then(String::new);
+        cell.iter_mut().try_for_each(|cell| text.write(row, cell))?;
+        Ok(cell)
+    };
+    let cells: Result<StringArray> = (0..column.len()).map(cell).collect();
+    Ok(Arc::new(cells?))
+}
+
 fn write_cells(
     writer: &mut csv::Writer<impl Write>,
     batch: &RecordBatch,
     formulas: &mut Formulas,
 ) -> Result<()> {
-    let display = FormatOptions::new().with_null("null");
-    let json = EncoderOptions::default()
-        .with_explicit_nulls(true)
-        .with_encoder_factory(Arc::new(FaithfulEncoders::default()));
     let mut columns = Vec::new();
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
-        let text = match column.data_type().is_nested() && !is_vector(column.data_type()) {
-            true => CellText::Json(make_encoder(field, column, &json)?),
-            false => CellText::Displayed(ArrayFormatter::try_new(column, &display)?),
-        };
-        columns.push((text, column.logical_nulls(), column.data_type().is_string()));
+        let is_string = column.data_type().is_string();
+        columns.push((
+            CellText::of(field, column)?,
+            column.logical_nulls(),
+            is_string,
+        ));
     }
-    let (mut displayed, mut encoded) = (String::new(), Vec::new());
+    let mut cell = String::new();
     for row in 0..batch.num_rows() {
         for (text, nulls, is_string) in &mut columns {
-            displayed.clear();
-            encoded.clear();
-            match text {
-                _ if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => {}
-                CellText::Displayed(formatter) => formatter.value(row).write(&mut displayed)?,
-                CellText::Json(encoder) => encoder.encode(row, &mut encoded),
+            cell.clear();
+            if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) {
+                text.write(row, &mut cell)?;
             }
-            if *is_string && formulas.must_escape(displayed.as_bytes()) {
-                displayed.insert(0, '\'');
+            if *is_string && formulas.must_escape(cell.as_bytes()) {
+                cell.insert(0, '\'');
             }
-            let cell = if encoded.is_empty() {
-                displayed.as_bytes()
-            } else {
-                &encoded
-            };
-            writer.write_field(cell).map_err(std::io::Error::from)?;
+            writer.write_field(&cell).map_err(std::io::Error::from)?;
         }
         (writer.write_record(None::<&[u8]>)).map_err(std::io::Error::from)?;
     }
@@ -124,9 +151,19 @@ fn write_cells(
 }
 
 /// Arrow's own encoders write NaN and the infinities as null, and a column of JSON as strings.
-#[derive(Debug, Default)]
-struct FaithfulEncoders {
+#[derive(Clone, Debug, Default)]
+pub(super) struct FaithfulEncoders {
     wrote_non_finite: Arc<AtomicBool>,
+}
+
+impl FaithfulEncoders {
+    pub fn warn(&self, file: &str) {
+        if self.wrote_non_finite.load(Ordering::Relaxed) {
+            log::warn!(
+                "'{file}' has NaN or Infinity, written as Python writes them; a strict JSON reader refuses those"
+            );
+        }
+    }
 }
 
 impl EncoderFactory for FaithfulEncoders {

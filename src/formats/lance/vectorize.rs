@@ -39,7 +39,7 @@ pub(super) async fn storable(
     {
         Some((element, length)) => Field::clone(field)
             .with_data_type(DataType::new_fixed_size_list(element.clone(), length, true)),
-        None => without_views(field),
+        None => as_lance_stores(field),
     };
     let fields: Vec<Field> = schema.fields().iter().enumerate().map(stored).collect();
     let target = Schema::new_with_metadata(fields, schema.metadata().clone());
@@ -54,13 +54,13 @@ pub(super) async fn storable(
 
 /// Fails, with the column's name, if Lance cannot store one of `schema`.
 pub(crate) fn check_storable(schema: &Schema) -> Result<()> {
-    let check = |field: &FieldRef| sieve_lance::check_storable(&without_views(field));
+    let check = |field: &FieldRef| sieve_lance::check_storable(&as_lance_stores(field));
     schema.fields().iter().try_for_each(check)
 }
 
-/// Lance has no view types, and stores their values as plain strings, bytes and lists.
-fn without_views(field: &Field) -> Field {
-    let within = |child: &FieldRef| Arc::new(without_views(child));
+/// `field`, with each layout that Lance lacks replaced by a plain one that holds the same values.
+fn as_lance_stores(field: &Field) -> Field {
+    let within = |child: &FieldRef| Arc::new(as_lance_stores(child));
     field.clone().with_data_type(match field.data_type() {
         DataType::Utf8View => DataType::Utf8,
         DataType::BinaryView => DataType::Binary,
@@ -68,11 +68,37 @@ fn without_views(field: &Field) -> Field {
         DataType::LargeList(item) | DataType::LargeListView(item) => {
             DataType::LargeList(within(item))
         }
+        // Lance's writer panics on a fixed-size list of text, and for one of structs it makes a file
+        // that cannot be read.
+        DataType::FixedSizeList(item, _) if !has_fixed_width(item.data_type()) => {
+            DataType::List(within(item))
+        }
         DataType::FixedSizeList(item, length) => DataType::FixedSizeList(within(item), *length),
+        DataType::Decimal32(digits, scale) | DataType::Decimal64(digits, scale) => {
+            DataType::Decimal128(*digits, *scale)
+        }
+        DataType::RunEndEncoded(_, values) => within(values).data_type().clone(),
+        DataType::Dictionary(keys, values) => {
+            let plain = as_lance_stores(&Field::new("", DataType::clone(values), true));
+            let plain = plain.data_type().clone();
+            let is_bytes = matches!(plain, DataType::Binary | DataType::LargeBinary);
+            match is_bytes || plain.is_string() || plain.is_integer() || plain.is_floating() {
+                true => DataType::Dictionary(keys.clone(), Box::new(plain)),
+                false => plain,
+            }
+        }
         DataType::Map(entries, sorted) => DataType::Map(within(entries), *sorted),
         DataType::Struct(children) => DataType::Struct(children.iter().map(within).collect()),
         other => other.clone(),
     })
+}
+
+fn has_fixed_width(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::FixedSizeList(item, _) => has_fixed_width(item.data_type()),
+        DataType::Null | DataType::Boolean | DataType::FixedSizeBinary(_) => true,
+        other => other.is_primitive(),
+    }
 }
 
 fn float_element(field: &Field) -> Option<&DataType> {
