@@ -14,7 +14,9 @@ use datafusion::prelude::SessionContext;
 
 use crate::config::Settings;
 use crate::formats::stores::StoreOptions;
-use crate::formats::{LanceFormatFactory, LanceTableFactory, PathTables};
+use crate::formats::{
+    LanceFormatFactory, LanceTableFactory, PathTables, register_file_tables, with_parquet_rules,
+};
 use crate::optimizer::{
     SpaceshipOnVectors, Unslice, disable_unsound_options, refuse_explained_change, with_our_rules,
 };
@@ -84,6 +86,7 @@ fn install(
         .table_factories_mut()
         .insert("LANCE".to_owned(), Arc::new(LanceTableFactory));
     state.register_expr_planner(Arc::new(SpaceshipOnVectors))?;
+    register_file_tables(&mut state);
     let config = state.config_mut();
     disable_unsound_options(config.options_mut());
     config.options_mut().extensions.insert(Settings::default());
@@ -91,6 +94,7 @@ fn install(
     config.set_extension(Arc::new(StoreOptions::default()));
     let mut builder = rebuilder(&state)
         .with_optimizer_rules(with_our_rules(state.optimizers()))
+        .with_physical_optimizer_rules(with_parquet_rules(state.physical_optimizers()))
         .with_physical_optimizer_rule(Arc::new(FaithfulSinks))
         .with_physical_optimizer_rule(Arc::new(Unseal));
     if let Some(planner) = planner {

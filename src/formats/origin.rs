@@ -4,25 +4,18 @@ use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::{
-    Result, exec_datafusion_err, exec_err, internal_datafusion_err, plan_err,
-};
+use datafusion::common::{Result, exec_datafusion_err, exec_err, plan_err};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::bytes::Serializeable;
-use object_store::ObjectMeta;
-use object_store::path::Path;
 use serde::{Deserialize, Serialize};
 use sieve_lance::{Dataset, OpenOptions};
-use url::Url;
 
-use super::files::DataFile;
 use super::lance::scan::Ranges;
-use super::npy::{self, NpyTable};
+use super::parts::{FileParts, Part};
 use super::stores::remote_url;
 use super::streamed::{Parts, ScanExec, scan};
-use super::text::TextFiles;
 use crate::resources::task_resources;
 
 /// One version of a Lance dataset.
@@ -103,41 +96,7 @@ enum Source {
         rows: usize,
         ranges: usize,
     },
-    Text(Vec<File>),
-    Npy(Vec<File>),
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct File {
-    name: String,
-    url: String,
-    location: String,
-    size: u64,
-}
-
-impl File {
-    fn of(file: &DataFile) -> Self {
-        Self {
-            name: file.name.clone(),
-            url: file.url.to_string(),
-            location: file.object.location.to_string(),
-            size: file.object.size,
-        }
-    }
-
-    fn restore(&self) -> Result<DataFile> {
-        let object = ObjectMeta {
-            location: Path::parse(&self.location)?,
-            last_modified: Default::default(),
-            size: self.size,
-            e_tag: None,
-            version: None,
-        };
-        let file = Url::parse(&self.url)
-            .ok()
-            .and_then(|url| DataFile::new(self.name.clone(), url, object));
-        file.ok_or_else(|| internal_datafusion_err!("{} is no data file", self.url))
-    }
+    Files(Vec<Part>),
 }
 
 impl ScanOrigin {
@@ -161,10 +120,8 @@ impl ScanOrigin {
                 rows: *rows,
                 ranges: *ranges,
             }
-        } else if let Some(TextFiles(files)) = parts.downcast_ref() {
-            Source::Text(files.iter().map(File::of).collect())
-        } else if let Some(NpyTable { files, .. }) = parts.downcast_ref() {
-            Source::Npy(files.iter().map(File::of).collect())
+        } else if let Some(FileParts { parts, .. }) = parts.downcast_ref() {
+            Source::Files(parts.iter().map(|part| Part::clone(part)).collect())
         } else {
             return plan_err!("{:?} can be read only here", scan.parts);
         };
@@ -180,7 +137,6 @@ impl ScanOrigin {
         context: &TaskContext,
         schema: SchemaRef,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let restore = |files: &[File]| files.iter().map(File::restore).collect::<Result<Vec<_>>>();
         let parts: Arc<dyn Parts> = match &self.source {
             Source::Lance {
                 dataset,
@@ -197,12 +153,10 @@ impl ScanOrigin {
                     *ranges,
                 ))
             }
-            Source::Text(files) => Arc::new(TextFiles(restore(files)?)),
-            Source::Npy(files) => {
-                npy::open(&context.runtime_env(), restore(files)?)
-                    .await?
-                    .parts
-            }
+            Source::Files(parts) => Arc::new(FileParts {
+                parts: parts.iter().cloned().map(Arc::new).collect(),
+                runtime: context.runtime_env(),
+            }),
         };
         Ok(scan(parts, schema, self.limit))
     }

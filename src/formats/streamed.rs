@@ -1,17 +1,14 @@
-//! A table, or a scan, made of streams that our own readers produce.
+//! A scan made of streams that our own readers produce.
 
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
 use crate::explain::explain;
-use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{Result, project_schema};
+use datafusion::common::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::limit::LimitStream;
@@ -131,36 +128,5 @@ impl ExecutionPlan for ScanExec {
 
     fn metrics(&self) -> Option<MetricsSet> {
         Some(self.metrics.clone_inner())
-    }
-}
-
-#[derive(Debug)]
-pub(super) struct PartsTable {
-    pub schema: SchemaRef,
-    pub parts: Arc<dyn Parts>,
-}
-
-#[async_trait]
-impl TableProvider for PartsTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        _: &[Expr],
-        limit: Option<usize>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(scan(
-            Arc::clone(&self.parts),
-            project_schema(&self.schema, projection)?,
-            limit,
-        ))
     }
 }

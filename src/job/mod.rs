@@ -28,7 +28,6 @@ mod duplicates;
 mod error;
 mod examples;
 mod location;
-mod open_all;
 mod options;
 mod outcome;
 mod plan;

@@ -9,9 +9,9 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SessionContext};
 
 use super::error::{Error, ErrorKind, Result};
-use super::open_all::{Opened, ReadOptions, open_all};
 use super::options::{Options, Source};
 use crate::formats::LanceTable;
+use crate::formats::{Opened, ReadOptions, open_all};
 
 pub(super) struct NamedFrame {
     /// Unlike that of any other table of the job.

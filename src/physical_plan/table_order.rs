@@ -33,7 +33,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::Batches;
 use crate::config::Settings;
-use crate::formats::natural_key;
+use crate::formats::file_order;
 
 pub(crate) async fn plan_in_table_order(
     planner: &dyn PhysicalPlanner,
@@ -120,7 +120,7 @@ fn order_files(
         .flat_map(FileGroup::iter)
         .cloned()
         .collect();
-    files.sort_by_cached_key(|file| (natural_key(file.path().as_ref()), file.range().0));
+    files.sort_by_cached_key(|file| (file_order(file), file.range().0));
     // The same number of partitions, since the operators above may count on it.
     let mut groups = vec![FileGroup::default(); config.file_groups.len().max(1)];
     let group_size = files.len().div_ceil(groups.len());

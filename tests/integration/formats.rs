@@ -1,5 +1,10 @@
 //! Inputs as people have them.
 
+use std::sync::Arc;
+
+use object_store::ObjectStoreExt;
+use object_store::memory::InMemory;
+
 use crate::common::*;
 
 const CLEAN: &str = "id,text,v\n007,\"café, noir\",\"[1.0, 0.5]\"\n8,tea,\"[2.0, 1.0]\"\n9,,\n";
@@ -130,7 +135,7 @@ async fn a_file_that_cannot_be_read_safely_is_an_error_that_says_why() {
             [b"id,v\n1,\"[1]\"\n2,\"".as_slice(), &vec![b'x'; 65 << 20]].concat(),
             "longer than 64 MiB",
         ),
-        ("array.json", "[{\"v\": [1]}]".into(), "one JSON object"),
+        ("array.json", "[{\"v\": [1]}".into(), "cut short"),
         ("empty.csv", Vec::new(), "is empty"),
         (
             "short.npy",
@@ -260,11 +265,62 @@ async fn folders_and_globs_read_in_natural_order_past_empty_shards() {
         "has 3 rows but its metadata",
     )
     .await;
-    folder.write("parts/notes.csv", CLEAN);
+    folder.write("parts/copy.csv", "caption,v\nx,\"[1.0, 0.0]\"\n");
     assert_fails(
         &ctx,
         &format!("SELECT * FROM '{}'", folder.path("parts")),
         "several formats",
     )
     .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_object_store_gives_the_table_that_a_disk_does() {
+    let (ctx, folder, store) = (session(), Folder::new(), Arc::new(InMemory::new()));
+    ctx.register_object_store(&"memory://bucket".parse().unwrap(), store.clone());
+    // Long enough to take several requests, with a type that only its last row shows.
+    let long = format!("n;v\n{}1.5;[0.5]\n", "1;[1]\n".repeat(100_000));
+    let files: [(&str, Vec<u8>); 7] = [
+        ("text/day=1/a.csv", long.into()),
+        ("text/day=2/a.csv", utf16("v,n\n[2],7\n", u16::to_le_bytes)),
+        ("text/_temporary/day=2/a.csv", "v,n\n[3],8\n".into()),
+        ("arrays/v.npy", npy_of(&[[1.0, 2.0], [3.0, 4.0]])),
+        ("arrays/meta.json", r#"[{"n": 1}, {"n": 2}]"#.into()),
+        ("delta/0.parquet", "PAR1".into()),
+        ("delta/_delta_log/0.json", "{}".into()),
+    ];
+    for (name, bytes) in files {
+        folder.write(name, bytes.clone());
+        store.put(&name.into(), bytes.into()).await.unwrap();
+    }
+    for root in [folder.path(""), "memory://bucket/".to_owned()] {
+        for path in ["text", "text/", "text/*", "text/day=?/*.csv"] {
+            let sql = format!("SELECT day, sum(n), sum(v[1]) FROM '{root}{path}' GROUP BY 1");
+            let rows = sorted_lines(&ctx, &sql).await;
+            assert_eq!(rows, ["1 100001.5 100000.5", "2 7.0 2.0"], "{sql}");
+        }
+        let sql = format!("SELECT n, embedding FROM '{root}arrays/'");
+        assert_eq!(text(&ctx, &sql).await, "1 [1.0, 2.0]\n2 [3.0, 4.0]");
+        assert_fails(
+            &ctx,
+            &format!("SELECT * FROM '{root}delta/*.parquet'"),
+            "Delta",
+        )
+        .await;
+        assert_fails(
+            &ctx,
+            &format!("SELECT * FROM '{root}absent.csv'"),
+            "not found",
+        )
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn a_name_that_leads_to_no_file_is_that_of_a_table() {
+    let ctx = session();
+    for name in ["km/h", "a*b"] {
+        lines(&ctx, &format!(r#"CREATE TABLE "{name}" AS SELECT 1"#)).await;
+        assert_eq!(text(&ctx, &format!(r#"SELECT * FROM "{name}""#)).await, "1");
+    }
 }

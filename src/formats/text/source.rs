@@ -1,79 +1,89 @@
 //! The one place where a text file's bytes become UTF-8.
 
 use std::fmt::Display;
-use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::formats::files::DataFile;
+use crate::formats::file::{DataFile, Storage};
+use crate::formats::format::InputFormat;
 
 /// A row with the longest vector, at 25 characters a number, is under 1 MiB.
-const MAX_ROW_BYTES: usize = 64 << 20;
+pub(super) const MAX_ROW_BYTES: usize = 64 << 20;
 
+pub(super) const TOO_LONG: &str =
+    "a row is longer than 64 MiB; look for a quote that is not closed";
 pub(super) const NOT_UTF8: &str = "the text is not UTF-8 or UTF-16; save the file as UTF-8";
 
-/// Decompressed and decoded text, which fails when one row grows past the limit.
-pub(super) struct Source {
-    text: Box<dyn Read>,
-    row_bytes: usize,
-}
+pub(super) type Text = Box<dyn Read + Send>;
 
-impl Source {
-    pub fn open(file: &DataFile) -> Result<Self> {
-        let failure = |error: io::Error| exec_datafusion_err!("cannot read {file}: {error}");
-        let opened = File::open(file.local_path().unwrap_or_default()).map_err(failure)?;
-        let mut bytes = file.compression.convert_read(opened)?;
-        let mut start = Vec::new();
-        bytes
-            .by_ref()
-            .take(4)
-            .read_to_end(&mut start)
-            .map_err(failure)?;
-        // With no byte-order mark, UTF-16 shows by the zeros between ASCII letters.
-        let encoding = match start[..] {
-            [0xFF, 0xFE, 0, 0] | [0, 0, ..] | [_, 0, 0, 0] => return Err(fault(file, 1, NOT_UTF8)),
-            [b'P', b'K', 3, 4] => {
-                return Err(fault(
-                    file,
-                    1,
-                    "this is a zip archive or a workbook; export it as text",
-                ));
-            }
-            [_, 0, _, 0] => Some(UTF_16LE),
-            [0, _, 0, _] => Some(UTF_16BE),
-            _ => None,
-        };
-        let mut decoder = DecodeReaderBytesBuilder::new();
-        decoder
-            .encoding(encoding)
-            .bom_override(true)
-            .utf8_passthru(true)
-            .strip_bom(true);
-        Ok(Self {
-            text: Box::new(decoder.build(io::Cursor::new(start).chain(bytes))),
-            row_bytes: 0,
-        })
-    }
-
-    pub fn start_row(&mut self) {
-        self.row_bytes = 0;
-    }
-}
-
-impl Read for Source {
-    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        if self.row_bytes > MAX_ROW_BYTES {
-            return Err(io::Error::other(
-                "a row is longer than 64 MiB; look for a quote that is not closed",
-            ));
+/// Decompressed and decoded.
+pub(super) fn open_text(storage: &Storage, file: &DataFile) -> Result<Text> {
+    let (start, bytes) = peek(file, storage.read_from(file, 0)?)?;
+    let compression = match start[..] {
+        [0x1F, 0x8B, ..] => FileCompressionType::GZIP,
+        [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => FileCompressionType::BZIP2,
+        [0xFD, b'7', b'z', b'X', ..] => FileCompressionType::XZ,
+        [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
+            FileCompressionType::ZSTD
         }
-        let count = self.text.read(out)?;
-        self.row_bytes += count;
-        Ok(count)
+        _ => FileCompressionType::UNCOMPRESSED,
+    };
+    let (start, bytes) = peek(file, compression.convert_read(bytes)?)?;
+    // With no byte-order mark, UTF-16 shows by the zeros between ASCII letters.
+    let encoding = match start[..] {
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
+            return Err(fault(file, 1, NOT_UTF8));
+        }
+        [b'P', b'K', 3, 4, ..] => {
+            let problem = "this is a zip archive or a workbook; name it .zip, or export it as text";
+            return Err(fault(file, 1, problem));
+        }
+        [_, 0, _, 0, ..] => Some(UTF_16LE),
+        [0, _, 0, _, ..] => Some(UTF_16BE),
+        _ => None,
+    };
+    let mut decoder = DecodeReaderBytesBuilder::new();
+    decoder
+        .encoding(encoding)
+        .bom_override(true)
+        .utf8_passthru(true)
+        .strip_bom(true);
+    Ok(Box::new(decoder.build(bytes)))
+}
+
+/// The first bytes, and a reader that still has them.
+fn peek(file: &DataFile, mut bytes: Text) -> Result<(Vec<u8>, Text)> {
+    let mut start = Vec::new();
+    let read = bytes.by_ref().take(5).read_to_end(&mut start);
+    read.map_err(|error| file.unreadable(error))?;
+    Ok((start.clone(), Box::new(io::Cursor::new(start).chain(bytes))))
+}
+
+/// For a file whose name says nothing. `None` if it is not text.
+pub(in crate::formats) fn guess_format(storage: &Storage, file: &DataFile) -> Option<InputFormat> {
+    let mut start = Vec::new();
+    let text = open_text(storage, file).ok()?;
+    text.take(1024).read_to_end(&mut start).ok()?;
+    // The last character may have been cut in two.
+    let is_utf8 = (str::from_utf8(&start).err()).is_none_or(|error| error.error_len().is_none());
+    let is_control = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
+    match start.trim_ascii_start().first() {
+        _ if !is_utf8 || start.iter().any(is_control) => None,
+        Some(b'{' | b'[') => Some(InputFormat::Json),
+        _ => Some(InputFormat::Text),
     }
+}
+
+/// Without its line ending, and cut short if it is very long.
+pub(in crate::formats) fn first_line(storage: &Storage, file: &DataFile) -> Result<String> {
+    let (mut line, text) = (Vec::new(), open_text(storage, file)?.take(1 << 20));
+    let read = BufReader::new(text).read_until(b'\n', &mut line);
+    read.map_err(|error| file.unreadable(error))?;
+    Ok(String::from_utf8_lossy(line.trim_ascii()).into_owned())
 }
 
 pub(super) fn fault(file: &DataFile, line: u64, problem: impl Display) -> DataFusionError {

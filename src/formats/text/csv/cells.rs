@@ -6,8 +6,32 @@ use datafusion::arrow::array::{
     ArrayRef, BooleanArray, Float64Array, Int64Array, ListArray, StringArray,
 };
 use datafusion::arrow::datatypes::{ArrowPrimitiveType, DataType, Float64Type, Int64Type};
+use serde::{Deserialize, Serialize};
 
-use super::vector;
+use crate::formats::text::vector;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum CellType {
+    Text,
+    Integer,
+    Decimal,
+    Boolean,
+    Integers,
+    Decimals,
+}
+
+impl CellType {
+    pub fn data_type(self) -> DataType {
+        match self {
+            Self::Text => DataType::Utf8,
+            Self::Integer => DataType::Int64,
+            Self::Decimal => DataType::Float64,
+            Self::Boolean => DataType::Boolean,
+            Self::Integers => DataType::new_list(DataType::Int64, true),
+            Self::Decimals => DataType::new_list(DataType::Float64, true),
+        }
+    }
+}
 
 /// What a column's cells have been so far. A column is a number only if that loses nothing, so ids
 /// such as `007` and `12345678901234567890` stay text.
@@ -45,22 +69,33 @@ impl Evidence {
         self.booleans += usize::from(boolean(cell).is_some());
     }
 
-    pub fn data_type(&self) -> DataType {
+    /// Adds what another file has shown of the same column.
+    pub fn absorb(&mut self, other: &Self) {
+        self.filled += other.filled;
+        self.integers += other.integers;
+        self.decimals += other.decimals;
+        self.booleans += other.booleans;
+        self.vectors += other.vectors;
+        self.missing += other.missing;
+        self.has_fractions |= other.has_fractions;
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.filled == 0
+    }
+
+    pub fn cell_type(&self) -> CellType {
         match self.filled - self.missing {
-            0 => DataType::Utf8,
+            0 => CellType::Text,
             // Most, not all, so that a damaged vector is reported with its line.
-            filled if self.vectors * 2 >= filled => DataType::new_list(
-                if self.has_fractions {
-                    DataType::Float64
-                } else {
-                    DataType::Int64
-                },
-                true,
-            ),
-            filled if self.integers == filled => DataType::Int64,
-            filled if self.decimals == filled => DataType::Float64,
-            filled if self.booleans == filled => DataType::Boolean,
-            _ => DataType::Utf8,
+            filled if self.vectors * 2 >= filled => match self.has_fractions {
+                true => CellType::Decimals,
+                false => CellType::Integers,
+            },
+            filled if self.integers == filled => CellType::Integer,
+            filled if self.decimals == filled => CellType::Decimal,
+            filled if self.booleans == filled => CellType::Boolean,
+            _ => CellType::Text,
         }
     }
 }
@@ -92,27 +127,27 @@ fn boolean(cell: &str) -> Option<bool> {
 /// A blank cell is null, and outside text so is a word such as `NaN`. An error has the index of the cell at fault.
 pub(super) fn to_array<'a>(
     cells: impl Iterator<Item = &'a str>,
-    data_type: &DataType,
+    cell_type: CellType,
 ) -> Result<ArrayRef, (usize, String)> {
-    Ok(match data_type {
-        DataType::Int64 => Arc::new(
+    Ok(match cell_type {
+        CellType::Integer => Arc::new(
             cells
                 .map(|cell| cell.trim().parse::<i64>().ok())
                 .collect::<Int64Array>(),
         ),
-        DataType::Float64 => Arc::new(
+        CellType::Decimal => Arc::new(
             cells
                 .map(|cell| cell.trim().parse().ok().filter(|v: &f64| !v.is_nan()))
                 .collect::<Float64Array>(),
         ),
-        DataType::Boolean => Arc::new(
+        CellType::Boolean => Arc::new(
             cells
                 .map(|cell| boolean(cell.trim()))
                 .collect::<BooleanArray>(),
         ),
-        DataType::List(item) if item.data_type().is_integer() => vectors::<Int64Type>(cells)?,
-        DataType::List(_) => vectors::<Float64Type>(cells)?,
-        _ => Arc::new(
+        CellType::Integers => vectors::<Int64Type>(cells)?,
+        CellType::Decimals => vectors::<Float64Type>(cells)?,
+        CellType::Text => Arc::new(
             cells
                 .map(|cell| Some(cell).filter(|cell| !cell.is_empty()))
                 .collect::<StringArray>(),

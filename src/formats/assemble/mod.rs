@@ -1,0 +1,119 @@
+//! From files to the shards of one table, and its schema.
+
+mod columns;
+mod pairing;
+mod shards;
+mod sides;
+mod survey;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::Result;
+
+pub(super) use self::shards::TableShard;
+pub(super) use self::sides::Unreadable;
+pub(super) use self::survey::Surveyed;
+use super::file::Storage;
+use super::find::{Found, LeftOut};
+use super::schema::unify;
+
+/// Spark reads a Parquet file by this copy of its schema, and would not see an added column.
+const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
+
+/// In the order of the files. There are none if no file has a column.
+pub(super) fn shards(
+    storage: &Storage,
+    mut files: Vec<Surveyed>,
+    unreadable: Vec<Unreadable>,
+    left_out: &mut LeftOut,
+) -> Result<Vec<TableShard>> {
+    // An empty shard's writer had no values to take its types from.
+    if files
+        .iter()
+        .any(|file| file.known_rows != Some(0) && !file.kind().is_document)
+    {
+        files.retain(|file| file.known_rows != Some(0));
+    }
+    files.retain(|file| !file.schema.fields().is_empty() || file.known_rows != Some(0));
+
+    let origin = |found: &Found| (!found.is_named).then_some(found.argument);
+    let mut by_origin: BTreeMap<_, (Vec<_>, Vec<_>)> = BTreeMap::new();
+    for file in files {
+        by_origin
+            .entry(origin(&file.found))
+            .or_default()
+            .0
+            .push(file);
+    }
+    for file in unreadable {
+        by_origin
+            .entry(origin(&file.candidate.found))
+            .or_default()
+            .1
+            .push(file);
+    }
+    let mut files = Vec::new();
+    for (readable, unreadable) in by_origin.into_values() {
+        files.extend(sides::without_side_files(readable, unreadable, left_out)?);
+    }
+    files.sort_by_key(|file| file.position);
+
+    let (mut tables, mut shards) = (Vec::new(), Vec::new());
+    for group in joinable_groups(files) {
+        match group.iter().any(Surveyed::is_arrays) {
+            true => shards.extend(pairing::join(storage, group, left_out)?),
+            false => tables.extend(group),
+        }
+    }
+    tables.sort_by_key(|file| file.position);
+    shards.extend(shards::table_shards(storage, tables)?);
+    shards.sort_by_key(|shard| shard.position);
+    Ok(shards)
+}
+
+/// Each argument by itself if each has vectors. Otherwise some hold only the ids or metadata of others.
+fn joinable_groups(files: Vec<Surveyed>) -> Vec<Vec<Surveyed>> {
+    let mut by_argument: BTreeMap<usize, Vec<Surveyed>> = BTreeMap::new();
+    for file in files {
+        by_argument
+            .entry(file.found.argument)
+            .or_default()
+            .push(file);
+    }
+    let groups: Vec<Vec<Surveyed>> = by_argument.into_values().collect();
+    match groups
+        .iter()
+        .all(|group| group.iter().any(Surveyed::has_vectors))
+    {
+        true => groups,
+        false => vec![groups.into_iter().flatten().collect()],
+    }
+}
+
+/// The files' columns, and then those that only partition folders stand for.
+pub(super) fn table_schema(shards: &[TableShard]) -> Result<Schema> {
+    let schemas: Vec<_> = shards.iter().map(|shard| &shard.schema).collect();
+    let Schema {
+        fields,
+        mut metadata,
+    } = unify(&schemas)?;
+    let mut fields = fields.to_vec();
+    for (key, _) in shards
+        .iter()
+        .flat_map(|shard| shard.found.partition_values())
+    {
+        if !fields.iter().any(|field| *field.name() == key) {
+            let text = DataType::Dictionary(Box::new(DataType::UInt16), Box::new(DataType::Utf8));
+            fields.push(Arc::new(Field::new(key, text, true)));
+        }
+    }
+    let is_as_spark_wrote = |shard: &TableShard| {
+        shard.parquet.is_some() && shard.schema.schema.fields()[..] == fields[..]
+    };
+    if !shards.iter().all(is_as_spark_wrote) {
+        metadata.remove(SPARK_SCHEMA);
+    }
+    Ok(Schema::new_with_metadata(fields, metadata))
+}

@@ -1,0 +1,118 @@
+//! Files that hold tables, as shards of one.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+
+use super::survey::{Contents, Surveyed};
+use crate::formats::file::Storage;
+use crate::formats::find::Found;
+use crate::formats::parquet::ScanFile;
+use crate::formats::parts::{Decoder, Part, Stretch};
+use crate::formats::schema::{Counter, FileSchema, RangeIndex};
+use crate::formats::text::csv::CsvTypes;
+use crate::formats::text::json::JsonTypes;
+
+/// The rows of one file, or of files that are joined by position.
+#[derive(Clone, Debug)]
+pub(in crate::formats) struct TableShard {
+    /// Its first file.
+    pub found: Found,
+    pub position: usize,
+    /// Without the columns that partition folders stand for.
+    pub schema: FileSchema,
+    pub parts: Vec<Arc<Part>>,
+    /// Set if DataFusion's Parquet scan has all that it needs to read it.
+    pub parquet: Option<ScanFile>,
+}
+
+/// A shard for each file. Each column of text gets the type that suits it in them all.
+pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Vec<TableShard>> {
+    let (mut csv_types, mut json_types) = (CsvTypes::default(), JsonTypes::default());
+    for file in &files {
+        match &file.contents {
+            Contents::Csv(survey) => csv_types.absorb(survey),
+            Contents::Json(survey) => json_types.absorb(survey),
+            _ => {}
+        }
+    }
+    warn_of_choices(&files);
+    let keeps_index = (files.first()).is_some_and(|first| RangeIndex::is_meaningful(&first.schema));
+    let mut shards = Vec::new();
+    for mut file in files {
+        let (mut schema, mut counter) = (Arc::clone(&file.schema), None);
+        if let Some(index) = RangeIndex::of(&schema).filter(|index| keeps_index || index.is_named())
+            && index.has_length(file.count_rows(storage)?)
+        {
+            let (with_index, column) = index.as_column(&schema);
+            (schema, counter) = (Arc::new(with_index), Some(column));
+        }
+        let constants = file.found.partition_values();
+        let stretch = |decoder, counter: Option<Counter>| {
+            Arc::new(Part::of(Stretch {
+                file: file.found.file.clone(),
+                decoder,
+                constants: constants.clone(),
+                counter,
+            }))
+        };
+        let (mut blank_columns, mut parquet) = (Vec::new(), None);
+        let parts = match &file.contents {
+            Contents::Parquet(footer) => {
+                blank_columns = footer.blank_columns();
+                parquet = counter.is_none().then(|| ScanFile {
+                    footer: Arc::clone(footer),
+                    store: file.found.file.store.clone(),
+                    partition_values: constants.clone(),
+                });
+                let runs = footer.runs.iter().map(|(run, rows_before)| {
+                    let counter = counter.as_ref().map(|counter| counter.after(*rows_before));
+                    stretch(Decoder::Parquet(run.clone()), counter)
+                });
+                runs.collect()
+            }
+            // Where a later run starts is not known without reading those before it.
+            Contents::Arrow(survey) if counter.is_some() => {
+                vec![stretch(Decoder::Arrow(survey.whole()), counter)]
+            }
+            Contents::Arrow(survey) => (survey.runs.iter())
+                .map(|run| stretch(Decoder::Arrow(run.clone()), None))
+                .collect(),
+            Contents::Csv(survey) => {
+                let decoder = survey.decoder(&csv_types);
+                (schema, blank_columns) = (Arc::new(decoder.schema()), survey.blank_columns());
+                vec![stretch(Decoder::Csv(decoder), None)]
+            }
+            Contents::Json(survey) => {
+                let decoder = survey.decoder(&json_types);
+                schema = Arc::new(decoder.schema());
+                vec![stretch(Decoder::Json(decoder), None)]
+            }
+            Contents::Arrays(_) => continue,
+        };
+        shards.push(TableShard {
+            schema: FileSchema {
+                file_name: file.found.file.name.clone(),
+                schema,
+                blank_columns,
+            },
+            found: file.found,
+            position: file.position,
+            parts,
+            parquet,
+        });
+    }
+    Ok(shards)
+}
+
+fn warn_of_choices(files: &[Surveyed]) {
+    const SHOWN: usize = 5;
+    let mut notes =
+        (files.iter()).flat_map(|file| file.notes().iter().map(move |note| (file, note)));
+    for (file, note) in notes.by_ref().take(SHOWN) {
+        log::warn!("{}: {note}", file.file());
+    }
+    if let more @ 1.. = notes.count() {
+        log::warn!("and {more} more such warnings about the input");
+    }
+}

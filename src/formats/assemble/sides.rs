@@ -1,0 +1,82 @@
+//! Tells a table's files from those that are only beside them, such as a `config.json`.
+
+use datafusion::common::{DataFusionError, Result, plan_err};
+
+use super::survey::{FileKind, Surveyed};
+use crate::formats::find::{Candidate, LeftOut};
+
+/// A file that could not be surveyed.
+pub(in crate::formats) struct Unreadable {
+    pub candidate: Candidate,
+    pub error: DataFusionError,
+}
+
+/// The files of one folder or glob, or all those that were named, without the side files.
+/// Files beside arrays are all kept, since their rows may belong to the arrays'.
+pub(super) fn without_side_files(
+    files: Vec<Surveyed>,
+    unreadable: Vec<Unreadable>,
+    left_out: &mut LeftOut,
+) -> Result<Vec<Surveyed>> {
+    let main = files.iter().max_by_key(|file| {
+        let is_one_object = file.kind().is_document && file.known_rows == Some(1);
+        let is_usual = !file.kind().is_often_side();
+        (
+            !is_one_object,
+            file.has_vectors(),
+            is_usual,
+            file.file().size(),
+        )
+    });
+    for Unreadable { candidate, error } in unreadable {
+        let kind = FileKind::of(&candidate.found.file, candidate.format);
+        let is_unlike = |main: &Surveyed| FileKind::of(main.file(), main.format) != kind;
+        if candidate.found.is_named || !kind.is_often_side() || !main.is_some_and(is_unlike) {
+            return Err(error);
+        }
+        left_out.add(&candidate.found.file, error.message());
+    }
+    let Some(main) = main.filter(|_| !files.iter().any(Surveyed::is_arrays)) else {
+        return Ok(files);
+    };
+    let mut is_data = Vec::new();
+    for file in &files {
+        let (kind, is_named) = (file.kind(), file.found.is_named);
+        let is_shard = kind == main.kind() && !kind.is_document;
+        let is_kept = is_shard || is_alike(file, main) || (is_named && !kind.is_often_side());
+        if !is_kept {
+            left_out.add(
+                file.file(),
+                format!("its columns are not those of {}", main.file()),
+            );
+        } else if file.format != main.format && !is_named {
+            // They may well be two copies of the same rows.
+            return plan_err!(
+                "the input holds files of several formats, such as {} and {}; pick one with a glob such as '*.parquet', or with --input-format",
+                main.file(),
+                file.file()
+            );
+        }
+        is_data.push(is_kept);
+    }
+    let pairs = files.into_iter().zip(is_data);
+    Ok(pairs
+        .filter_map(|(file, is_data)| is_data.then_some(file))
+        .collect())
+}
+
+/// Whether `file` looks like more rows of the table in `main`.
+fn is_alike(file: &Surveyed, main: &Surveyed) -> bool {
+    let own = file.schema.fields();
+    let shared = own
+        .iter()
+        .filter(|field| main.schema.fields().find(field.name()).is_some());
+    let shared = shared.count();
+    match file.kind() == main.kind() || file.found.is_named {
+        true => {
+            shared * 2 > own.len().min(main.schema.fields().len())
+                || (shared > 0 && file.has_vectors())
+        }
+        false => shared * 2 > own.len() && (file.has_vectors() || !main.has_vectors()),
+    }
+}

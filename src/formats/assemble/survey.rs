@@ -1,0 +1,169 @@
+//! What each file holds, found before the table's schema is settled.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::Result;
+
+use crate::formats::arrays::{self, ArrayEntry};
+use crate::formats::file::{DataFile, Storage};
+use crate::formats::find::{Candidate, Found};
+use crate::formats::format::{InputFormat, extension};
+use crate::formats::ipc::{self, IpcSurvey};
+use crate::formats::parquet::{self, Footer};
+use crate::formats::schema::has_vectors;
+use crate::formats::text::csv::{self, CsvSurvey, CsvTypes};
+use crate::formats::text::json::{self, JsonSurvey, JsonTypes};
+
+/// An Arrow file does not say how many rows it has. One this small is read, to see if it has any.
+const SMALL_ARROW_BYTES: u64 = 256 << 10;
+
+#[derive(Debug)]
+pub(in crate::formats) enum Contents {
+    Parquet(Arc<Footer>),
+    Arrow(IpcSurvey),
+    Csv(CsvSurvey),
+    Json(JsonSurvey),
+    Arrays(Vec<ArrayEntry>),
+}
+
+#[derive(Debug)]
+pub(in crate::formats) struct Surveyed {
+    pub(super) found: Found,
+    pub(super) format: InputFormat,
+    /// Its place among all the files.
+    pub(super) position: usize,
+    pub(super) contents: Contents,
+    /// As if it were read alone. Empty for arrays.
+    pub(super) schema: SchemaRef,
+    pub(super) known_rows: Option<usize>,
+}
+
+/// Files of one kind are shards of one table. Files of another kind may only be beside it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct FileKind {
+    pub format: InputFormat,
+    pub is_named_json: bool,
+    /// A single JSON object.
+    pub is_document: bool,
+}
+
+impl FileKind {
+    /// As far as the name shows.
+    pub fn of(file: &DataFile, format: InputFormat) -> Self {
+        Self {
+            format,
+            is_named_json: extension(&file.name) == "json",
+            is_document: false,
+        }
+    }
+
+    /// Whether settings and notes are commonly kept in such a file.
+    pub fn is_often_side(self) -> bool {
+        self.is_named_json || self.format == InputFormat::Text
+    }
+}
+
+impl Surveyed {
+    pub fn new(storage: &Storage, candidate: Candidate, position: usize) -> Result<Self> {
+        let Candidate { found, format } = candidate;
+        let file = &found.file;
+        let contents = file.guard(|| {
+            Ok(match format {
+                InputFormat::Parquet => {
+                    Contents::Parquet(Arc::new(parquet::survey(storage, file, &found.object)?))
+                }
+                InputFormat::Arrow => Contents::Arrow(ipc::survey(storage, file)?),
+                InputFormat::Csv => Contents::Csv(csv::survey(storage, file, false)?),
+                InputFormat::Text => Contents::Csv(csv::survey(storage, file, true)?),
+                InputFormat::Json => Contents::Json(json::survey(storage, file)?),
+                _ => Contents::Arrays(arrays::survey(storage, file, format)?),
+            })
+        })?;
+        let (schema, known_rows) = match &contents {
+            Contents::Parquet(footer) => (Arc::clone(&footer.schema), Some(footer.rows)),
+            Contents::Arrow(survey) => (Arc::clone(&survey.schema), None),
+            Contents::Csv(survey) => {
+                let mut types = CsvTypes::default();
+                types.absorb(survey);
+                (Arc::new(survey.decoder(&types).schema()), Some(survey.rows))
+            }
+            Contents::Json(survey) => {
+                let schema = survey.decoder(&JsonTypes::default()).schema();
+                (Arc::new(schema), Some(survey.rows))
+            }
+            Contents::Arrays(entries) => {
+                let is_empty = |entry: &ArrayEntry| entry.array.as_ref().is_ok_and(|a| a.rows == 0);
+                (
+                    Arc::new(Schema::empty()),
+                    entries.iter().all(is_empty).then_some(0),
+                )
+            }
+        };
+        let mut surveyed = Self {
+            found,
+            format,
+            position,
+            contents,
+            schema,
+            known_rows,
+        };
+        if format == InputFormat::Arrow && surveyed.file().size() <= SMALL_ARROW_BYTES {
+            surveyed.count_rows(storage)?;
+        }
+        Ok(surveyed)
+    }
+
+    pub(super) fn file(&self) -> &DataFile {
+        &self.found.file
+    }
+
+    pub(super) fn kind(&self) -> FileKind {
+        FileKind {
+            is_document: matches!(&self.contents, Contents::Json(survey) if survey.is_document()),
+            ..FileKind::of(self.file(), self.format)
+        }
+    }
+
+    pub(super) fn is_arrays(&self) -> bool {
+        matches!(self.contents, Contents::Arrays(_))
+    }
+
+    pub(super) fn has_vectors(&self) -> bool {
+        match &self.contents {
+            Contents::Arrays(entries) => (entries.iter()).any(|entry| {
+                entry
+                    .array
+                    .as_ref()
+                    .is_ok_and(|array| array.length.is_some())
+            }),
+            _ => has_vectors(self.schema.fields()),
+        }
+    }
+
+    /// Of a file that is not of arrays.
+    pub(super) fn count_rows(&mut self, storage: &Storage) -> Result<usize> {
+        if let (None, Contents::Arrow(survey)) = (self.known_rows, &self.contents) {
+            let (file, mut rows) = (&self.found.file, 0);
+            for run in &survey.runs {
+                rows += file.guard(|| {
+                    let batches = run.read(storage, file, &Schema::empty())?;
+                    batches
+                        .map(|batch| Ok(batch?.num_rows()))
+                        .sum::<Result<usize>>()
+                })?;
+            }
+            self.known_rows = Some(rows);
+        }
+        Ok(self.known_rows.unwrap_or(0))
+    }
+
+    /// The choices made in reading it that the user should know of.
+    pub(super) fn notes(&self) -> &[String] {
+        match &self.contents {
+            Contents::Csv(survey) => survey.note.as_slice(),
+            Contents::Json(survey) => &survey.notes,
+            _ => &[],
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! Splits such as `train` and `test`, known by the names that `datasets` knows them by.
+
+use datafusion::common::{Result, plan_err};
+
+use super::found::Found;
+
+/// In the order in which they are read, each with the words that stand for it.
+const USUAL: [(&str, &[&str]); 3] = [
+    ("train", &["train", "training"]),
+    ("validation", &["validation", "valid", "dev", "val"]),
+    ("test", &["test", "testing", "eval", "evaluation"]),
+];
+
+/// The split in a name that the hub gives, such as `train-00000-of-00002.parquet`.
+fn of_hub_shard(name: &str) -> Option<&str> {
+    let (split, number) = name.split_once("-of-")?.0.rsplit_once('-')?;
+    let is_numbered = number.len() == 5 && number.bytes().all(|byte| byte.is_ascii_digit());
+    // `save_to_disk` calls the files of every split `data`.
+    (is_numbered && split != "data").then_some(split)
+}
+
+fn of_words(name: &str) -> Option<&'static str> {
+    let mut words = name.split(|c: char| "-._ =".contains(c) || c.is_ascii_digit());
+    words.find_map(|word| Some(USUAL.iter().find(|usual| usual.1.contains(&word))?.0))
+}
+
+pub(super) fn split_of(found: &Found) -> Option<String> {
+    let by_name = || {
+        let by_words = || found.inner_path().into_iter().find_map(of_words);
+        of_hub_shard(found.file.base_name()).or_else(|| by_words())
+    };
+    (found.split.clone()).or_else(|| by_name().map(str::to_owned))
+}
+
+/// Whether a Hugging Face tool laid the file out, which then also fixes the order of the splits.
+pub(super) fn is_from_hub(found: &Found) -> bool {
+    found.split.is_some() || of_hub_shard(found.file.base_name()).is_some()
+}
+
+/// Sorts `train`, `validation` and `test` before any other.
+pub(super) fn rank(split: Option<&str>) -> usize {
+    let usual = USUAL.iter().position(|usual| Some(usual.0) == split);
+    usual.unwrap_or(USUAL.len())
+}
+
+/// Each split once, in the order of the files.
+pub(super) fn distinct<'a>(files: impl Iterator<Item = &'a Found>) -> Vec<String> {
+    let mut splits = Vec::new();
+    for split in files.filter_map(split_of) {
+        if !splits.contains(&split) {
+            splits.push(split);
+        }
+    }
+    splits
+}
+
+/// The one of `splits` that the user means by `wanted`.
+pub(super) fn resolve<'a>(wanted: &str, splits: &'a [String]) -> Result<&'a String> {
+    let usual = USUAL.iter().find(|usual| usual.1.contains(&wanted));
+    let named = |name: &str| splits.iter().find(|split| *split == name);
+    match named(wanted).or_else(|| named(usual?.0)) {
+        Some(split) => Ok(split),
+        None if splits.is_empty() => {
+            plan_err!("the input has no splits, so it has no '{wanted}'; leave out --split")
+        }
+        None => plan_err!(
+            "the input has no split '{wanted}'; --split takes one of {}",
+            splits.join(", ")
+        ),
+    }
+}

@@ -1,0 +1,9 @@
+//! One schema for files whose own schemas differ, and their batches in it.
+
+mod conform;
+mod pandas;
+mod unify;
+
+pub(super) use self::conform::{conform, is_plain_cast};
+pub(super) use self::pandas::{Counter, RangeIndex};
+pub(super) use self::unify::{FileSchema, common_type, has_vectors, unify};

@@ -1,0 +1,348 @@
+//! Parses JSON as Python writes it.
+//!
+//! `serde_json` refuses NaN, Infinity and half a surrogate pair, all of which `json.dumps` writes,
+//! and it rounds wide integers. Here each value keeps its own text.
+
+use std::borrow::Cow;
+
+use memchr::memchr2;
+
+const MAX_DEPTH: usize = 64;
+
+#[derive(Debug)]
+pub(super) struct Json<'a> {
+    pub text: &'a str,
+    pub kind: Kind<'a>,
+}
+
+pub(super) type Entry<'a> = (Cow<'a, str>, Json<'a>);
+
+#[derive(Debug)]
+pub(super) enum Kind<'a> {
+    Null,
+    Boolean,
+    Number,
+    String,
+    Array(Vec<Json<'a>>),
+    Object(Vec<Entry<'a>>),
+}
+
+#[derive(Debug)]
+pub(super) struct SyntaxError {
+    /// In bytes from the start of the text.
+    pub at: usize,
+    pub problem: &'static str,
+    /// The innermost key whose value was being read.
+    pub key: Option<String>,
+}
+
+impl<'a> Json<'a> {
+    pub fn parse(text: &'a str) -> Result<Self, SyntaxError> {
+        Self::parse_levels(text, MAX_DEPTH)
+    }
+
+    /// Arrays and objects more than `levels` deep are checked, and left without their contents.
+    pub fn parse_levels(text: &'a str, levels: usize) -> Result<Self, SyntaxError> {
+        let mut parser = Parser {
+            text,
+            at: 0,
+            levels,
+        };
+        let value = parser.value(0)?;
+        match parser.peek() {
+            None => Ok(value),
+            Some(_) => parser.fail("there is more after the value"),
+        }
+    }
+
+    /// A string's characters, or any other value as it was written.
+    pub fn as_text(&self) -> Cow<'a, str> {
+        match self.kind {
+            Kind::String => unescape(self.text),
+            _ => Cow::Borrowed(self.text),
+        }
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self.kind, Kind::Null)
+    }
+
+    pub fn items(&self) -> Option<&[Self]> {
+        match &self.kind {
+            Kind::Array(items) => Some(items),
+            _ => None,
+        }
+    }
+
+    pub fn entries(&self) -> Option<&[Entry<'a>]> {
+        match &self.kind {
+            Kind::Object(entries) => Some(entries),
+            _ => None,
+        }
+    }
+
+    /// Of two values for a key, the last counts, as in Python.
+    pub fn get(&self, key: &str) -> Option<&Self> {
+        let found = self.entries()?.iter().rfind(|(own, _)| own == key);
+        found.map(|(_, value)| value)
+    }
+}
+
+/// `quoted` must have passed the parser. Half a surrogate pair becomes U+FFFD, as UTF-8 has no such thing.
+fn unescape(quoted: &str) -> Cow<'_, str> {
+    let mut rest = &quoted[1..quoted.len() - 1];
+    if !rest.contains('\\') {
+        return Cow::Borrowed(rest);
+    }
+    let mut text = String::with_capacity(rest.len());
+    while let Some(at) = rest.find('\\') {
+        text.push_str(&rest[..at]);
+        rest = &rest[at..];
+        let mut units = Vec::new();
+        while let Some(digits) = rest.strip_prefix("\\u") {
+            units.extend(u16::from_str_radix(&digits[..4], 16));
+            rest = &digits[4..];
+        }
+        if units.is_empty() {
+            text.push(match rest.as_bytes()[1] {
+                b'b' => '\u{8}',
+                b'f' => '\u{c}',
+                b'n' => '\n',
+                b'r' => '\r',
+                b't' => '\t',
+                other => other.into(),
+            });
+            rest = &rest[2..];
+        }
+        text.extend(char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)));
+    }
+    Cow::Owned(text + rest)
+}
+
+/// Whether the text of a value has an escape that [`unescape`] cannot keep.
+pub(super) fn has_half_pair(text: &str) -> bool {
+    let (mut rest, mut awaits_low) = (text, false);
+    while let Some(at) = rest.find('\\') {
+        let digits = rest[at..].strip_prefix("\\u").map(|digits| &digits[..4]);
+        let unit = digits.and_then(|digits| u16::from_str_radix(digits, 16).ok());
+        if awaits_low != matches!(unit, Some(0xDC00..0xE000)) || (awaits_low && at > 0) {
+            return true;
+        }
+        awaits_low = matches!(unit, Some(0xD800..0xDC00));
+        rest = &rest[at + if unit.is_some() { 6 } else { 2 }..];
+    }
+    awaits_low
+}
+
+struct Parser<'a> {
+    text: &'a str,
+    at: usize,
+    levels: usize,
+}
+
+impl<'a> Parser<'a> {
+    fn fail<T>(&self, problem: &'static str) -> Result<T, SyntaxError> {
+        let (at, key) = (self.at, None);
+        Err(SyntaxError { at, problem, key })
+    }
+
+    fn rest(&self) -> &'a [u8] {
+        &self.text.as_bytes()[self.at..]
+    }
+
+    /// The next byte that is not a space.
+    fn peek(&mut self) -> Option<u8> {
+        self.at = self.text.len() - self.rest().trim_ascii_start().len();
+        self.rest().first().copied()
+    }
+
+    fn eat(&mut self, byte: u8) -> bool {
+        let found = self.peek() == Some(byte);
+        self.at += usize::from(found);
+        found
+    }
+
+    fn value(&mut self, depth: usize) -> Result<Json<'a>, SyntaxError> {
+        let (first, start) = (self.peek(), self.at);
+        let kind = match first {
+            Some(b'[' | b'{') if depth >= MAX_DEPTH => {
+                return self.fail("values are nested more than 64 deep");
+            }
+            Some(b'[') => {
+                Kind::Array(self.sequence(b']', depth, |parser| parser.value(depth + 1))?)
+            }
+            Some(b'{') => {
+                Kind::Object(self.sequence(b'}', depth, |parser| parser.entry(depth + 1))?)
+            }
+            Some(b'"') => self.string().map(|_| Kind::String)?,
+            _ => self.word()?,
+        };
+        let text = &self.text[start..self.at];
+        Ok(Json { text, kind })
+    }
+
+    fn sequence<T>(
+        &mut self,
+        close: u8,
+        depth: usize,
+        mut element: impl FnMut(&mut Self) -> Result<T, SyntaxError>,
+    ) -> Result<Vec<T>, SyntaxError> {
+        self.at += 1;
+        let mut elements = Vec::new();
+        let mut is_closed = self.eat(close);
+        while !is_closed {
+            let next = element(self)?;
+            if depth < self.levels {
+                elements.push(next);
+            }
+            is_closed = self.eat(close);
+            if !is_closed && !self.eat(b',') {
+                return self.fail("a comma or a closing bracket is missing");
+            }
+        }
+        Ok(elements)
+    }
+
+    fn entry(&mut self, depth: usize) -> Result<Entry<'a>, SyntaxError> {
+        if self.peek() != Some(b'"') {
+            return self.fail("a key in double quotes is missing");
+        }
+        let key = unescape(self.string()?);
+        let value = match self.eat(b':') {
+            true => self.value(depth),
+            false => self.fail("a colon is missing"),
+        };
+        match value {
+            Ok(value) => Ok((key, value)),
+            Err(mut error) => {
+                error.key.get_or_insert_with(|| key.into_owned());
+                Err(error)
+            }
+        }
+    }
+
+    fn string(&mut self) -> Result<&'a str, SyntaxError> {
+        let start = self.at;
+        self.at += 1;
+        loop {
+            let Some(plain) = memchr2(b'"', b'\\', self.rest()) else {
+                self.at = start;
+                return self.fail("a string is not closed");
+            };
+            self.at += plain;
+            self.at += match self.rest() {
+                [b'"', ..] => break,
+                [
+                    _,
+                    b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't',
+                    ..,
+                ] => 2,
+                [_, b'u', a, b, c, d, ..] if [a, b, c, d].iter().all(|x| x.is_ascii_hexdigit()) => {
+                    6
+                }
+                _ => return self.fail("a backslash starts no escape"),
+            };
+        }
+        self.at += 1;
+        Ok(&self.text[start..self.at])
+    }
+
+    fn word(&mut self) -> Result<Kind<'a>, SyntaxError> {
+        let is_part =
+            |byte: &&u8| byte.is_ascii_alphanumeric() || matches!(**byte, b'+' | b'-' | b'.');
+        let word = &self.rest()[..self.rest().iter().take_while(is_part).count()];
+        let kind = match word {
+            b"null" => Kind::Null,
+            b"true" | b"false" => Kind::Boolean,
+            b"NaN" | b"Infinity" | b"-Infinity" => Kind::Number,
+            _ if is_number(word) => Kind::Number,
+            _ => return self.fail("a value is missing or misspelled"),
+        };
+        self.at += word.len();
+        Ok(kind)
+    }
+}
+
+fn is_number(word: &[u8]) -> bool {
+    /// What follows one or more digits.
+    fn after_digits(text: &[u8]) -> Option<&[u8]> {
+        let count = text.iter().take_while(|byte| byte.is_ascii_digit()).count();
+        (count > 0).then(|| &text[count..])
+    }
+    let rest = match after_digits(word.strip_prefix(b"-").unwrap_or(word)) {
+        Some([b'.', fraction @ ..]) => after_digits(fraction),
+        rest => rest,
+    };
+    let rest = match rest {
+        Some([b'e' | b'E', b'+' | b'-', exponent @ ..] | [b'e' | b'E', exponent @ ..]) => {
+            after_digits(exponent)
+        }
+        rest => rest,
+    };
+    rest.is_some_and(<[u8]>::is_empty)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+    use serde_json::Value;
+
+    use super::*;
+
+    fn to_serde(value: &Json) -> Value {
+        match &value.kind {
+            Kind::String => value.as_text().into(),
+            Kind::Array(items) => items.iter().map(to_serde).collect(),
+            Kind::Object(entries) => (entries.iter())
+                .map(|(key, value)| (key.to_string(), to_serde(value)))
+                .collect(),
+            _ => serde_json::from_str(value.text).unwrap(),
+        }
+    }
+
+    #[test]
+    fn agrees_with_serde_json_on_random_text() {
+        let pieces = [
+            "[",
+            "]",
+            "{",
+            "}",
+            "\"k\":",
+            ",",
+            " ",
+            "\"",
+            "\\n",
+            "\\",
+            "é",
+            "\\u00e9",
+            "\\ud83d\\ude00",
+            "-",
+            "7",
+            ".5",
+            "e+1 ",
+            "null",
+            "true",
+            "\"\"",
+        ];
+        let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+        let mut accepted = 0;
+        for _ in 0..200_000 {
+            let text: String = (0..random.random_range(1..8))
+                .map(|_| pieces[random.random_range(0..pieces.len())])
+                .collect();
+            let ours = Json::parse(&text).ok().map(|value| to_serde(&value));
+            assert_eq!(ours, serde_json::from_str(&text).ok(), "{text}");
+            accepted += usize::from(ours.is_some());
+        }
+        assert!(accepted > 5000, "{accepted}");
+    }
+
+    #[test]
+    fn reads_what_only_python_writes() {
+        let value = Json::parse(r#"[NaN, -Infinity, "a\ud83db"]"#).unwrap();
+        let texts: Vec<_> = value.items().unwrap().iter().map(Json::as_text).collect();
+        assert_eq!(texts, ["NaN", "-Infinity", "a\u{fffd}b"]);
+        assert!(has_half_pair(value.text));
+        assert!(!has_half_pair(r#""\ud83d\ude00 \\ud83d""#));
+    }
+}
