@@ -54,7 +54,7 @@ def test_a_folder_a_glob_and_arguments_give_one_table(sieve, kind):
 
 
 def test_arguments_keep_their_order(sieve):
-    for name, vector in zip("ab", APART):
+    for name, vector in zip("ab", APART, strict=True):
         pq.write_table(pa.table({"name": [name], "v": [vector]}), f"{name}.parquet")
     assert through(sieve, "b.parquet", "a.parquet")["name"].to_pylist() == ["b", "a"]
 
@@ -63,7 +63,10 @@ def test_struct_fields_are_matched_by_name(sieve):
     os.mkdir("in")
     pq.write_table(pa.table({"s": [[{"a": "a0", "b": "b0"}]], "v": APART[:1]}), "in/0.parquet")
     pq.write_table(pa.table({"s": [[{"b": "b1", "c": 1, "a": "a1"}]], "v": APART[1:]}), "in/1.parquet")
-    assert through(sieve, "in")["s"].to_pylist() == [[{"a": "a0", "b": "b0", "c": None}], [{"a": "a1", "b": "b1", "c": 1}]]
+    assert through(sieve, "in")["s"].to_pylist() == [
+        [{"a": "a0", "b": "b0", "c": None}],
+        [{"a": "a1", "b": "b1", "c": 1}],
+    ]
 
 
 @pytest.mark.parametrize("columns", ["", "(x DOUBLE)"])
@@ -168,7 +171,7 @@ def test_an_external_table_reads_by_name_and_lists_again(sieve, kind):
     WRITERS[kind](pa.table({"b": ["b1"], "a": ["a1"]}), f"in/1.{kind}")
     script = f"""CREATE EXTERNAL TABLE t STORED AS {kind} LOCATION 'in/'; SELECT count(*) FROM t;
         COPY (SELECT 'a2' a, 'b2' b) TO 'in/2.{kind}'; INSERT INTO t VALUES ('a3', 'b3');
-        INSERT INTO 'in/' SELECT 'a4', 'a4'; SELECT string_agg(a, '' ORDER BY a) FROM t"""
+        INSERT INTO 'in/' SELECT 'a4', 'b4'; SELECT string_agg(a, '' ORDER BY a) FROM t"""
     assert sieve.select(script)[-1] == ("a0a1a2a3a4",)
     if kind != "parquet":
         declared = f"CREATE EXTERNAL TABLE t (a TEXT, b TEXT) STORED AS {kind} LOCATION 'in/'; SELECT * FROM t"

@@ -41,7 +41,9 @@ def frame(**columns):
 
 
 def records(**columns):
-    return frame().assign(**{name: pd.Series(values, dtype=object) for name, values in columns.items()}).to_dict("records")
+    return (
+        frame().assign(**{name: pd.Series(values, dtype=object) for name, values in columns.items()}).to_dict("records")
+    )
 
 
 def dataset():
@@ -78,7 +80,9 @@ def csv_of(rows):
 
 def spark_csv(path):
     quoted = ['"' + text.replace('"', '\\"') + '"' for text in TEXTS]
-    path.write_text("id,text,embedding\n" + "".join(f'{i},{t},"{v}"\n' for i, t, v in zip(IDS, quoted, LISTS)))
+    path.write_text(
+        "id,text,embedding\n" + "".join(f'{i},{t},"{v}"\n' for i, t, v in zip(IDS, quoted, LISTS, strict=True))
+    )
 
 
 def saved_with_a_cache(path):
@@ -161,7 +165,8 @@ TABLES = {
     "packed.npz": lambda p: np.savez_compressed(p, id=IDS, text=TEXTS, v=np.asfortranarray(VECTORS)),
     "spark.csv": spark_csv,
     "unquoted.tsv": lambda p: p.write_text(
-        'id\ttext\tembedding\tq\n' + "".join(f'{i}\t{t}\t{v}\t"a" b\n' for i, t, v in zip(IDS, TEXTS, LISTS))
+        "id\ttext\tembedding\tq\n"
+        + "".join(f'{i}\t{t}\t{v}\t"a" b\n' for i, t, v in zip(IDS, TEXTS, LISTS, strict=True))
     ),
     **{
         f"{orient}.json": lambda p, orient=orient: frame().to_json(p, orient=orient)
@@ -185,15 +190,17 @@ TABLES = {
 MATRICES = {
     "savetxt.txt": lambda p: np.savetxt(p, VECTORS, header="a comment"),
     "savetxt.csv": lambda p: np.savetxt(p, VECTORS, delimiter=","),
-    "words.vec": lambda p: p.write_text("6 16\n" + "".join(f"w{i} {' '.join(map(str, v))}\n" for i, v in zip(IDS, LISTS))),
+    "words.vec": lambda p: p.write_text(
+        "6 16\n" + "".join(f"w{i} {' '.join(map(str, v))}\n" for i, v in zip(IDS, LISTS, strict=True))
+    ),
     "bare.jsonl": lambda p: p.write_text(lines(LISTS)),
     "bare.json": lambda p: p.write_text(json.dumps(LISTS)),
-    "by_id.json": lambda p: p.write_text(json.dumps(dict(zip(IDS, LISTS)))),
+    "by_id.json": lambda p: p.write_text(json.dumps(dict(zip(IDS, LISTS, strict=True)))),
     "values.json": lambda p: frame().to_json(p, orient="values"),
     "bfloat16.npy": lambda p: np.save(p, (VECTORS.view(np.uint32) >> 16).astype("<u2").view("V2")),
     "batch_axis.npy": lambda p: np.save(p, VECTORS[:, None]),
     "appended.npy": appended,
-    "file_per_row": folder(lambda: {f"{i}.npy": vector for i, vector in zip(IDS, VECTORS)}),
+    "file_per_row": folder(lambda: {f"{i}.npy": vector for i, vector in zip(IDS, VECTORS, strict=True)}),
     "v.safetensors": lambda p: save_file({"embeddings": VECTORS, "ids": np.array(IDS)}, str(p)),
     "v.fvecs": lambda p: p.write_bytes(b"".join(struct.pack("<i16f", 16, *v) for v in LISTS)),
     "v.ivecs": lambda p: np.insert(SMALL.astype("<i4"), 0, 16, axis=1).tofile(p),

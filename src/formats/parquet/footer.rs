@@ -145,6 +145,10 @@ fn statistics(metadata: &ParquetMetaData, schema: &SchemaRef) -> HashMap<String,
         let Some(&leaf) = top_level.get(field.name().as_str()) else {
             continue;
         };
+        // A constant in its place would have none of the categories that no row uses.
+        if matches!(field.data_type(), DataType::Dictionary(..)) {
+            continue;
+        }
         let (mut has_counts, mut has_bounds) = (true, !super::float_statistics::is_float(field));
         for group in metadata.row_groups() {
             let stored = group.column(leaf).statistics();
