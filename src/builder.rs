@@ -6,7 +6,8 @@ use datafusion::logical_expr::{Expr, lit};
 
 use crate::udtf::node::Call;
 use crate::udtf::relation::Relation;
-use crate::udtf::search_inputs::Sides;
+use crate::udtf::search_inputs::{QueryArgument, Sides};
+use crate::udtf::vector_columns::{SessionSource, VectorColumns};
 use crate::udtf::vector_search;
 
 /// How far each query searches.
@@ -83,19 +84,23 @@ impl VectorSearch {
     /// Checks the arguments and plans the search. Nothing runs until the result is executed.
     pub fn build(self) -> Result<DataFrame> {
         let (state, table) = self.table.into_parts();
-        let (queries, query_column) = match self.queries {
-            Some((queries, column)) => (
-                Some(Relation::unnamed(queries.into_unoptimized_plan())),
-                column,
-            ),
-            None => (None, self.column.clone()),
+        let queries = match self.queries {
+            Some((queries, column)) => QueryArgument {
+                relation: Some(Relation::unnamed(queries.into_unoptimized_plan())),
+                column: Some(column),
+            },
+            None => QueryArgument {
+                relation: None,
+                column: Some(self.column.clone()),
+            },
         };
-        let (sides, inputs) = Sides::resolve(
-            vec![Relation::unnamed(table)],
-            Some(self.column),
-            queries,
-            Some(query_column),
-        )?;
+        let vectors = VectorColumns {
+            session: SessionSource::State(&state),
+            encoding: None,
+            keeps_stored: false,
+        };
+        let shards = vec![Relation::unnamed(table)];
+        let (sides, inputs) = Sides::resolve(shards, Some(self.column), queries, &vectors)?;
         let search = vector_search::SearchFunction::new(sides, &inputs)?;
         Ok(DataFrame::new(
             state,

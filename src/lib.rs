@@ -39,6 +39,7 @@ mod statement;
 #[cfg(feature = "embed")]
 pub mod text;
 mod udtf;
+mod vector_forms;
 mod writers;
 
 pub use builder::{VectorSearch, Window};

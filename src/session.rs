@@ -18,11 +18,13 @@ use crate::formats::{
     LanceFormatFactory, LanceTableFactory, PathTables, register_file_tables, with_parquet_rules,
 };
 use crate::optimizer::{
-    SpaceshipOnVectors, Unslice, disable_unsound_options, refuse_explained_change, with_our_rules,
+    SpaceshipOnVectors, Unslice, disable_unsound_options, refuse_explained_change,
+    repaired_aggregates, with_our_rules,
 };
 use crate::physical_plan::Unseal;
 use crate::udtf::node::CallPlanner;
 use crate::udtf::{CosineSimilarity, FunctionPlanner, TableLookup};
+use crate::vector_forms::{PathStep, ToVector};
 use crate::writers::FaithfulSinks;
 use sieve_engine::runtime::Cache;
 
@@ -59,6 +61,8 @@ pub(crate) fn scalar_functions() -> impl Iterator<Item = ScalarUDF> {
         Unslice::default().into(),
         #[cfg(feature = "embed")]
         crate::text::Embed::default().into(),
+        ToVector::default().into(),
+        PathStep::default().into(),
     ]
     .into_iter()
 }
@@ -77,6 +81,7 @@ fn install(
     scalar_functions().for_each(|function| ctx.register_udf(function));
     #[cfg(feature = "embed")]
     crate::text::show_downloads(ctx);
+    (repaired_aggregates().into_iter()).for_each(|function| ctx.register_udaf(function));
     ctx.register_udtf(TableLookup::NAME, Arc::new(TableLookup));
     ctx.register_relation_planner(Arc::new(FunctionPlanner))?;
     let shared = ctx.state_ref();

@@ -11,6 +11,7 @@ use object_store::ObjectStore;
 use url::Url;
 
 use crate::formats::stores;
+use crate::optimizer::repaired_aggregates;
 use crate::session::scalar_functions;
 
 /// An executor that is silent for this long is taken for dead, and its tasks go to the others.
@@ -28,6 +29,10 @@ pub(super) fn stock_state() -> SessionStateBuilder {
     #[cfg(feature = "embed")]
     (builder.scalar_functions().get_or_insert_default())
         .extend(crate::text::TextLookup::for_executors().map(Arc::new));
+    builder
+        .aggregate_functions()
+        .get_or_insert_default()
+        .extend(repaired_aggregates().map(Arc::new));
     builder
 }
 

@@ -203,6 +203,23 @@ impl Parts for FileParts {
         self.parts.len()
     }
 
+    fn by_file(self: Arc<Self>) -> Vec<(Option<String>, Arc<dyn Parts>)> {
+        let mut files: Vec<(Option<String>, Arc<dyn Parts>)> = Vec::new();
+        let mut add = |name: Option<String>, part: Part| {
+            let (parts, runtime) = (vec![Arc::new(part)], Arc::clone(&self.runtime));
+            files.push((name, Arc::new(Self { parts, runtime })));
+        };
+        for part in &self.parts {
+            match &part.strands[..] {
+                [only] => only.iter().for_each(|stretch| {
+                    add(Some(stretch.file.name.clone()), Part::of(stretch.clone()));
+                }),
+                _ => add(None, Part::clone(part)),
+            }
+        }
+        files
+    }
+
     fn read(
         self: Arc<Self>,
         part: usize,

@@ -24,6 +24,11 @@ use futures::{StreamExt, stream};
 pub(super) trait Parts: Any + fmt::Debug + Send + Sync {
     fn count(&self) -> usize;
 
+    /// The same rows in turn, each stretch with the name of its file. Empty if there are no files.
+    fn by_file(self: Arc<Self>) -> Vec<(Option<String>, Arc<dyn Parts>)> {
+        Vec::new()
+    }
+
     /// The columns of `schema`, which are some of the table's. Nothing is read until it is polled.
     fn read(
         self: Arc<Self>,
@@ -67,6 +72,16 @@ pub(super) fn scan(
 }
 
 impl ScanExec {
+    /// Scans that give its rows in turn, each with its file if it has one. Empty if they are not
+    /// whole files.
+    pub fn by_file(&self) -> Vec<(Option<String>, Arc<dyn ExecutionPlan>)> {
+        let files = Arc::clone(&self.parts).by_file().into_iter();
+        let whole = files.filter(|_| self.limit.is_none());
+        whole
+            .map(|(name, parts)| (name, scan(parts, self.schema(), None)))
+            .collect()
+    }
+
     /// Keys and values for EXPLAIN.
     pub fn explain(&self) -> Vec<(&'static str, String)> {
         let names: Vec<String> = self

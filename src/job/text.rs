@@ -19,6 +19,7 @@ use super::text_summary::TextSummary;
 use crate::config::{Settings, Split};
 use crate::resources::task_resources;
 use crate::text::{TextColumn, TextModel, TextStore, is_text};
+use crate::vector_forms::find_vectors;
 
 /// SemHash's too.
 const DEFAULT_TAU: f64 = 0.9;
@@ -47,7 +48,7 @@ impl Texts {
         tables: &mut Relations,
         options: &mut Options,
     ) -> Result<Option<Self>> {
-        if !is_wanted(&tables.input.frame, options)? {
+        if !is_wanted(ctx, &tables.input.frame, options).await? {
             return Ok(None);
         }
         let all = std::iter::once(&tables.input).chain(&tables.references);
@@ -173,10 +174,15 @@ impl TextTable {
     }
 }
 
-fn is_wanted(input: &DataFrame, options: &Options) -> Result<bool> {
+async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -> Result<bool> {
     let fields = input.schema().fields();
-    let has_vectors = options.column.is_some() || !vector_columns(fields).is_empty();
-    let is_wanted = options.model.is_some() || !(options.text.is_empty() || has_vectors);
+    let is_open = options.column.is_none() && options.model.is_none() && !options.text.is_empty();
+    let has_vectors = !is_open
+        || !vector_columns(fields).is_empty()
+        || find_vectors(&ctx.state(), input.logical_plan())
+            .await?
+            .is_some();
+    let is_wanted = options.model.is_some() || !has_vectors;
     let fault = match options.keep_vectors.as_deref() {
         _ if is_wanted && options.text.is_empty() => "`model` needs `text`, the column to embed",
         _ if is_wanted && options.column.is_some() => {

@@ -13,7 +13,9 @@ use std::sync::Arc;
 use datafusion::optimizer::OptimizerRule;
 
 pub(crate) use list_casts::Unslice;
-pub(crate) use stock::{SpaceshipOnVectors, disable_unsound_options, refuse_explained_change};
+pub(crate) use stock::{
+    SpaceshipOnVectors, disable_unsound_options, refuse_explained_change, repaired_aggregates,
+};
 
 type SharedRule = Arc<dyn OptimizerRule + Send + Sync>;
 

@@ -7,6 +7,7 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::table_order::partitions_in_order;
+use super::wrong_length::with_row;
 use crate::lance_index::LanceCorpus;
 use sieve_engine::index::transient::{self, Input, Layout, Staged};
 use sieve_engine::index::{Columns, OpenCorpus, RowFilter, ShardedColumns};
@@ -133,7 +134,11 @@ pub(crate) async fn stage(
             .filter(|&at| kept.contains(schema.field(at).name()))
             .collect(),
     };
-    Staged::read(resources, input).await
+    let column = input.column;
+    match Staged::read(resources, input).await {
+        Err(error) => Err(with_row(error, plan, column, context).await),
+        staged => staged,
+    }
 }
 
 /// Fails if some relation that must be read to its end has none.

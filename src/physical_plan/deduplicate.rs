@@ -20,6 +20,7 @@ use sieve_engine::runtime::Resources;
 use sieve_engine::search::{SearchMetrics, StopRule};
 
 use super::corpus::{Corpus, stage};
+use super::sources::{SourceNames, Sources};
 use super::whole_input::{Batches, Job, Run, WholeInputExec};
 use crate::resources::task_resources;
 
@@ -47,6 +48,8 @@ pub(crate) struct DedupColumns {
     pub reference_has_id: bool,
     pub within: Option<Field>,
     pub order: Vec<(String, SortOptions)>,
+    /// With these, the output ends in `duplicate_source`.
+    pub sources: Option<SourceNames>,
 }
 
 impl DedupColumns {
@@ -63,6 +66,11 @@ impl DedupColumns {
         fields
             .chain(self.order.iter().map(|key| &key.0))
             .cloned()
+            .chain(
+                self.sources
+                    .iter()
+                    .map(|_| SourceNames::INPUT_NUMBER.to_owned()),
+            )
             .collect()
     }
 }
@@ -199,9 +207,19 @@ impl Job for Deduplicate {
         let staged = &found.tables.own.staged;
         resources.progress.begin("writing rows", Some(staged.rows));
         let (schema, progress) = (run.schema, Arc::clone(&resources.progress));
+        let sources =
+            (self.columns.sources.as_ref()).map(|names| Sources::new(names, &found.tables));
+        let annotated = schema.fields().len() - usize::from(sources.is_some());
+        let annotated = Arc::new(schema.project(&Vec::from_iter(0..annotated))?);
         Ok(staged.map_batches(resources, move |first_row, batch| {
             progress.advance(batch.num_rows());
-            verdicts.annotate(&schema, first_row, &batch)
+            let batch = verdicts.annotate(&annotated, first_row, &batch)?;
+            let Some(sources) = &sources else {
+                return Ok(batch);
+            };
+            let source = sources.of(&verdicts, first_row..first_row + batch.num_rows());
+            let columns = [batch.columns(), &[source]].concat();
+            Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
         }))
     }
 }

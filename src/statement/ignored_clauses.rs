@@ -6,8 +6,8 @@ use std::ops::ControlFlow;
 use datafusion::common::{Result, plan_err};
 use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::sqlparser::ast::{
-    Expr, Join, JoinConstraint, JoinOperator, Query, Select, SelectItem, SetExpr, SetOperator,
-    SetQuantifier, TableFactor, Visit, Visitor, visit_expressions,
+    Expr, Join, JoinConstraint, JoinOperator, Select, SelectItem, TableFactor, Visit, Visitor,
+    visit_expressions,
 };
 
 pub(super) fn check(statement: &Statement) -> Result<()> {
@@ -30,10 +30,6 @@ struct IgnoredClauses;
 
 impl Visitor for IgnoredClauses {
     type Break = String;
-
-    fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<String> {
-        check_set_operations(&query.body)
-    }
 
     fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<String> {
         let mut joins = select.from.iter().flat_map(|table| &table.joins);
@@ -60,27 +56,6 @@ impl Visitor for IgnoredClauses {
             _ => ControlFlow::Continue(()),
         }
     }
-}
-
-fn check_set_operations(body: &SetExpr) -> ControlFlow<String> {
-    let mut open = vec![body];
-    while let Some(next) = open.pop() {
-        if let SetExpr::SetOperation {
-            op,
-            set_quantifier,
-            left,
-            right,
-        } = next
-        {
-            if *op != SetOperator::Union && *set_quantifier == SetQuantifier::All {
-                return ControlFlow::Break(format!(
-                    "{op} ALL would not count repeated rows; write {op} without ALL, or use EXISTS"
-                ));
-            }
-            open.extend([&**left, &**right]);
-        }
-    }
-    ControlFlow::Continue(())
 }
 
 /// Whether `select` reads a key that `join` should take from either side. It is taken from the left.

@@ -2,6 +2,7 @@
 
 mod ignored_clauses;
 mod index_ddl;
+mod set_operations;
 
 use std::collections::HashMap;
 
@@ -42,6 +43,7 @@ async fn execute(ctx: &SessionContext, mut statement: Statement) -> Result<DataF
     ignored_clauses::check(&statement)?;
     take_store_options(ctx, &mut statement)?;
     let plan = ctx.state().statement_to_plan(statement).await?;
+    let plan = set_operations::count_repeated_rows(plan)?;
     ctx.execute_logical_plan(plan).await
 }
 

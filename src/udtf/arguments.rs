@@ -6,6 +6,7 @@ use datafusion::logical_expr::{Expr, lit};
 use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, FunctionArgExpr, Value};
 
 use super::Function;
+use super::vector_columns::{SessionSource, VectorColumns};
 
 pub(super) struct Arguments {
     function: &'static Function,
@@ -94,10 +95,38 @@ impl Arguments {
             None => Ok(None),
             Some(value) if is_null(&value) => Ok(None),
             Some(SqlExpr::Identifier(ident)) => Ok(Some(context.normalize_ident(ident))),
+            Some(SqlExpr::CompoundIdentifier(parts)) => {
+                let parts = parts.into_iter().map(|part| context.normalize_ident(part));
+                Ok(Some(parts.collect::<Vec<_>>().join(".")))
+            }
             Some(value) => match string_literal(&value) {
                 Some(text) => Ok(Some(text.to_owned())),
                 None => plan_err!("`{name}` must be a name or a quoted string, not {value}"),
             },
+        }
+    }
+
+    /// Takes `encoding`, which says how to read the vectors of all the call's relations.
+    pub fn vector_columns<'a>(
+        &mut self,
+        context: &'a dyn RelationPlannerContext,
+    ) -> Result<VectorColumns<'a>> {
+        let encoding = self.text("encoding", context)?;
+        Ok(VectorColumns {
+            session: SessionSource::Sql(context),
+            encoding: encoding.map(|name| name.parse()).transpose()?,
+            keeps_stored: false,
+        })
+    }
+
+    /// An argument that decides the output's columns, and so cannot wait for a placeholder.
+    pub fn switch(&mut self, name: &str) -> Result<bool> {
+        match self.optional(name) {
+            None => Ok(false),
+            Some(SqlExpr::Value(value)) if matches!(value.value, Value::Boolean(_)) => {
+                Ok(value.value == Value::Boolean(true))
+            }
+            Some(other) => plan_err!("`{name}` must be true or false, not {other}"),
         }
     }
 

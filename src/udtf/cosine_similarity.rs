@@ -34,7 +34,9 @@ impl ScalarUDFImpl for CosineSimilarity {
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
         match types.iter().find(|t| !is_vector(t) && !holds_only_nulls(t)) {
-            Some(other) => plan_err!("cosine_similarity takes two lists of numbers, not {other}"),
+            Some(other) => plan_err!(
+                "cosine_similarity takes two lists of numbers, not {other}; to_vector reads other forms"
+            ),
             None => Ok(DataType::Float64),
         }
     }

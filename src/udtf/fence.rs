@@ -1,5 +1,6 @@
 //! A node that passes its input on, and keeps the optimizer of the plan around it out.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -20,6 +21,10 @@ pub(crate) enum Fence {
 }
 
 impl Fence {
+    pub fn is_at(plan: &LogicalPlan) -> bool {
+        Call::of(plan).is_some_and(|call| (&*call.operation as &dyn Any).is::<Self>())
+    }
+
     pub fn around(self, input: LogicalPlan) -> Result<LogicalPlan> {
         Call::plan(self, vec![input], Vec::new())
     }

@@ -6,11 +6,15 @@
 use std::sync::{Arc, LazyLock, mpsc};
 use std::time::Duration;
 
-use datafusion::catalog::{TableFunctionArgs, TableFunctionImpl, TableProvider};
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::catalog::{Session, TableFunctionArgs, TableFunctionImpl, TableProvider};
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
+use datafusion::datasource::source_as_provider;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType, lit};
+use datafusion::physical_plan::ExecutionPlan;
 use futures::FutureExt;
 use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
 
@@ -34,6 +38,17 @@ impl TableLookup {
             .get_table_function_source(Self::NAME, arguments)?;
         LogicalPlanBuilder::scan(name, source, None)?.build()
     }
+
+    /// The session in which the statement is being planned.
+    pub(super) fn session(context: &dyn RelationPlannerContext) -> Result<SessionState> {
+        let source = context
+            .context_provider()
+            .get_table_function_source(Self::NAME, Vec::new())?;
+        match source_as_provider(&source)?.downcast_ref::<SessionCarrier>() {
+            Some(carrier) => Ok(carrier.0.clone()),
+            None => plan_err!("{} has been replaced by another function", Self::NAME),
+        }
+    }
 }
 
 impl TableFunctionImpl for TableLookup {
@@ -48,6 +63,9 @@ impl TableFunctionImpl for TableLookup {
             )
         };
         let state = args.session().as_any().downcast_ref::<SessionState>();
+        if let ([], Some(state)) = (args.exprs(), state) {
+            return Ok(Arc::new(SessionCarrier(state.clone())));
+        }
         let (Some(name), Some(path), Some(state)) = (text(0), text(1), state) else {
             return plan_err!("{} is internal; select from the table itself", Self::NAME);
         };
@@ -85,9 +103,37 @@ impl TableFunctionImpl for TableLookup {
     }
 }
 
+/// A table only in name, since a table function can return nothing else.
+#[derive(Debug)]
+struct SessionCarrier(SessionState);
+
+#[async_trait]
+impl TableProvider for SessionCarrier {
+    fn schema(&self) -> SchemaRef {
+        Arc::new(Schema::empty())
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        _: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        plan_err!(
+            "{} is internal; select from the table itself",
+            TableLookup::NAME
+        )
+    }
+}
+
 /// Runs `future` on another thread. If the caller's runtime has none, a spare runtime does, which
 /// lives on because connections that the future opens are tied to it.
-fn wait_for<T: Send + 'static>(
+pub(super) fn wait_for<T: Send + 'static>(
     future: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
     /// A catalog that needs the caller's only thread would otherwise wait for ever.

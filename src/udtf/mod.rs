@@ -11,9 +11,10 @@ mod lookup;
 pub(crate) mod node;
 pub(crate) mod relation;
 pub(crate) mod search_inputs;
-mod sorted;
+pub(crate) mod sorted;
 mod source;
 mod studies;
+pub(crate) mod vector_columns;
 pub(crate) mod vector_search;
 
 use datafusion::common::Result;

@@ -8,7 +8,7 @@ use datafusion::common::{DFSchema, Result, TableReference, plan_err};
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::logical_expr::binary::comparison_coercion;
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::logical_expr::{ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, cast};
 use datafusion::sql::sqlparser::ast::{
     Expr as SqlExpr, Ident, ObjectName, TableFactor, UnaryOperator, Value,
 };
@@ -17,7 +17,8 @@ use super::arguments::string_literal;
 use super::lookup::TableLookup;
 use super::sorted::with_stable_sort;
 use crate::formats;
-use sieve_engine::vectors::{check_lengths, fixed_length, is_vector, vector_columns};
+use crate::vector_forms::ColumnPath;
+use sieve_engine::vectors::{check_lengths, fixed_length, is_vector};
 
 #[derive(Clone)]
 pub(crate) struct Relation {
@@ -104,7 +105,12 @@ impl Relation {
         matches!((&self.name, other), (Some(name), Ok(other)) if name.resolved_eq(&other))
     }
 
-    fn describe(&self) -> String {
+    /// Its name or path as it was written. `None` for a subquery.
+    pub fn label(&self) -> Option<String> {
+        self.name.as_ref().map(|name| name.to_vec().join("."))
+    }
+
+    pub fn describe(&self) -> String {
         self.name
             .as_ref()
             .map_or("the subquery".to_owned(), |name| {
@@ -139,32 +145,29 @@ impl Relation {
         }
     }
 
-    /// The vector column: `name`, or else the only one, or else the one called `hint`.
-    pub fn vector_column(&self, name: Option<&str>, hint: Option<&str>) -> Result<&FieldRef> {
-        let (table, candidates) = (self.describe(), vector_columns(self.plan.schema().fields()));
-        let advice = match candidates.is_empty() {
-            true => "it needs a column of lists of numbers".to_owned(),
-            false => format!("its vector columns are {}", candidates.join(", ")),
-        };
-        let hint = hint.filter(|hint| self.column(hint).is_ok_and(|f| is_vector(f.data_type())));
-        let field = match (name, &candidates[..], hint) {
-            (Some(name), ..) | (None, &[name], _) | (None, _, Some(name)) => self.column(name)?,
-            (None, [], None) => return plan_err!("{table} holds no vectors; {advice}"),
-            (None, ..) => {
-                return plan_err!(
-                    "{table} has several vector columns, {}; name one with `column`",
-                    candidates.join(", ")
-                );
-            }
-        };
-        match is_vector(field.data_type()) {
-            true => Ok(field),
-            false => plan_err!(
-                "column '{}' of {table} is {} and holds no vectors; {advice}",
-                field.name(),
-                field.data_type()
-            ),
+    /// Adds `expr` as the column `name`, and drops the columns `replaced`.
+    pub fn add_column(&mut self, name: &str, expr: Expr, replaced: &[String]) -> Result<()> {
+        let mut columns = self.plan.schema().columns();
+        columns.retain(|own| !replaced.contains(&own.name));
+        let exprs = (columns.into_iter().map(Expr::Column)).chain([expr.alias(name)]);
+        self.plan = LogicalPlanBuilder::from(self.plan.clone())
+            .project(exprs)?
+            .build()?;
+        Ok(())
+    }
+
+    /// The column at `path`. A part of a column is added as one, under its path.
+    pub fn column_at(&mut self, path: &str) -> Result<FieldRef> {
+        let found = ColumnPath::resolve(self.plan.schema(), path)
+            .or_else(|error| plan_err!("{} has {}", self.describe(), error.message()))?;
+        if !matches!(found.expr, Expr::Column(_)) {
+            self.add_column(&found.name, found.expr, &[])?;
         }
+        self.column(&found.name).cloned()
+    }
+
+    pub fn has_path(&self, path: &str) -> bool {
+        ColumnPath::resolve(self.plan.schema(), path).is_ok()
     }
 
     /// Fails if two columns share a name, since outputs are named after them.

@@ -12,7 +12,16 @@ use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Ident};
 use super::arguments::{Arguments, string_literal};
 use super::node::Planning;
 use super::relation::{Relation, check_same_length, name_parts, single_vector};
+use super::vector_columns::{VectorColumns, stored_name};
 use crate::physical_plan::{QuerySource, SearchInputs};
+
+/// What `query_col` says.
+pub(crate) struct QueryArgument {
+    /// `None` for a self-search.
+    pub relation: Option<Relation>,
+    /// The queries' column, if it is named.
+    pub column: Option<String>,
+}
 
 /// The inputs are the query relation, if there is one, and then the shards.
 #[derive(Clone, Debug)]
@@ -29,33 +38,54 @@ impl Sides {
     ) -> Result<(Self, Vec<LogicalPlan>)> {
         let shards = Relation::plan_shards(arguments.required("table")?, context)?;
         let column = arguments.text("column", context)?;
-        let (other, name) = query_side(arguments.required("query_col")?, &shards, context)?;
-        Self::resolve(shards, column, other, name)
+        let queries = query_side(arguments.required("query_col")?, &shards, context)?;
+        Self::resolve(shards, column, queries, &arguments.vector_columns(context)?)
     }
 
-    /// `other` has the queries, in its column `name`, unless they are the shards' own rows.
+    /// `column` is the vector column of the shards, if it was named.
     pub fn resolve(
-        shards: Vec<Relation>,
+        mut shards: Vec<Relation>,
         column: Option<String>,
-        other: Option<Relation>,
-        name: Option<String>,
+        queries: QueryArgument,
+        vectors: &VectorColumns,
     ) -> Result<(Self, Vec<LogicalPlan>)> {
-        let relation = other.as_ref().unwrap_or(&shards[0]);
-        relation.check_names()?;
-        let query_field = relation.vector_column(name.as_deref(), column.as_deref())?;
-        let query_column = query_field.name().clone();
-        // A self-search is of the column it names, whatever others there are.
-        let column = column.or_else(|| other.is_none().then(|| query_column.clone()));
-        let columns = shard_columns(&shards, column.as_deref(), Some(query_field))?;
-        let queries = match other {
-            Some(_) => QuerySource::Child(query_column),
-            None if query_column == columns[0] => QuerySource::Own,
-            None => QuerySource::OwnColumn(Arc::clone(query_field)),
+        let (name, column) = (queries.column.as_deref(), column.as_deref());
+        let Some(mut other) = queries.relation else {
+            return Self::resolve_own(shards, column, name, vectors);
         };
-        let inputs = other
-            .into_iter()
-            .chain(shards)
-            .map(|relation| relation.plan);
+        other.check_names()?;
+        let query_field = vectors.of(&mut other, name, column)?;
+        let sides = Self {
+            columns: shard_columns(&mut shards, column, Some(&query_field), vectors)?,
+            queries: QuerySource::Child(query_field.name().clone()),
+        };
+        let inputs = [other].into_iter().chain(shards);
+        Ok((sides, inputs.map(|relation| relation.plan).collect()))
+    }
+
+    /// A self-search, whose queries are in the shards' column `name`.
+    fn resolve_own(
+        mut shards: Vec<Relation>,
+        column: Option<&str>,
+        name: Option<&str>,
+        vectors: &VectorColumns,
+    ) -> Result<(Self, Vec<LogicalPlan>)> {
+        shards[0].check_names()?;
+        let queried = vectors.find(&shards[0], name, column)?.name;
+        let is_searched = match column {
+            Some(column) => vectors.find(&shards[0], Some(column), None)?.name == queried,
+            None => true,
+        };
+        let mut columns = shard_columns(&mut shards, name.or(Some(&queried)), None, vectors)?;
+        let field = Arc::clone(shards[0].column(&columns[0])?);
+        let queries = match is_searched {
+            true => QuerySource::Own,
+            false => {
+                columns = shard_columns(&mut shards, column, Some(&field), vectors)?;
+                QuerySource::OwnColumn(field)
+            }
+        };
+        let inputs = shards.into_iter().map(|relation| relation.plan);
         Ok((Self { queries, columns }, inputs.collect()))
     }
 
@@ -107,49 +137,54 @@ impl Sides {
     }
 }
 
-/// Each shard's vector column, checked against the queries' if there are any.
+/// Each shard's vector column, checked against the queries' or else the first shard's.
 pub(super) fn shard_columns(
-    shards: &[Relation],
+    shards: &mut [Relation],
     column: Option<&str>,
     queries: Option<&FieldRef>,
+    vectors: &VectorColumns,
 ) -> Result<Vec<String>> {
-    let resolve = |shard: &Relation| {
+    let (mut like, mut columns) = (queries.cloned(), Vec::new());
+    for shard in shards {
         shard.check_names()?;
-        let field = shard.vector_column(column, queries.map(|field| field.name().as_str()))?;
-        if let Some(queries) = queries {
-            check_same_length(queries, field, ["the query column", "the searched column"])?;
-        }
-        Ok(field.name().clone())
-    };
-    shards.iter().map(resolve).collect()
+        let hint = like.as_ref().map(|field| stored_name(field.name()));
+        let field = vectors.of(shard, column, hint)?;
+        let like = like.get_or_insert_with(|| Arc::clone(&field));
+        check_same_length(like, &field, ["the query column", "the searched column"])?;
+        columns.push(field.name().clone());
+    }
+    Ok(columns)
 }
 
-/// The relation of the queries, or `None` for a self-search, and their column if it is named.
 fn query_side(
     expr: SqlExpr,
     shards: &[Relation],
     context: &mut dyn RelationPlannerContext,
-) -> Result<(Option<Relation>, Option<String>)> {
+) -> Result<QueryArgument> {
+    let whole = |relation| QueryArgument {
+        relation: Some(relation),
+        column: None,
+    };
     let (table, column): (Vec<Ident>, String) = match expr {
         SqlExpr::Identifier(column) => (Vec::new(), context.normalize_ident(column)),
         SqlExpr::CompoundIdentifier(mut parts) => {
             let column = parts.pop().map(|last| context.normalize_ident(last));
             (parts, column.unwrap_or_default())
         }
-        SqlExpr::Subquery(_) => return Ok((Some(Relation::plan(expr, context)?), None)),
+        SqlExpr::Subquery(_) => return Relation::plan(expr, context).map(whole),
         other => match string_literal(&other) {
-            None => return Ok((Some(single_vector(other, context)?), None)),
-            Some(text) => match text
-                .rsplit_once('.')
-                .filter(|_| shards[0].column(text).is_err())
-            {
+            None => return single_vector(other, context).map(whole),
+            Some(text) => match text.rsplit_once('.').filter(|_| !shards[0].has_path(text)) {
                 Some((table, column)) => (name_parts(table), column.to_owned()),
                 None => (Vec::new(), text.to_owned()),
             },
         },
     };
-    if table.is_empty() || matches!(shards, [only] if only.is_named(&table, context)) {
-        return Ok((None, Some(column)));
-    }
-    Ok((Some(Relation::named(table, context)?), Some(column)))
+    let is_own = table.is_empty() || matches!(shards, [only] if only.is_named(&table, context));
+    Ok(QueryArgument {
+        relation: (!is_own)
+            .then(|| Relation::named(table, context))
+            .transpose()?,
+        column: Some(column),
+    })
 }

@@ -23,7 +23,7 @@ fn keeps_order(plan: &LogicalPlan) -> bool {
 }
 
 /// Whether an ORDER BY decides the order of the rows of `plan`.
-pub(super) fn is_sorted(plan: &LogicalPlan) -> bool {
+pub(crate) fn is_sorted(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Sort(_)) || keeps_order(plan) && is_sorted(plan.inputs()[0])
 }
 

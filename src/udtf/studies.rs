@@ -21,10 +21,14 @@ const DEFAULT_SAMPLE: usize = 2000;
 pub(super) const INDEX_STATS: Function = Function {
     name: "index_stats",
     positional: &["table", "column"],
-    named: &["sample"],
+    named: &["sample", "encoding"],
     plan: |mut arguments, context| {
-        let shards = Relation::plan_shards(arguments.required("table")?, context)?;
-        let columns = shard_columns(&shards, arguments.text("column", context)?.as_deref(), None)?;
+        let mut shards = Relation::plan_shards(arguments.required("table")?, context)?;
+        let (column, vectors) = (
+            arguments.text("column", context)?,
+            arguments.vector_columns(context)?,
+        );
+        let columns = shard_columns(&mut shards, column.as_deref(), None, &vectors)?;
         let sides = Sides {
             queries: QuerySource::Own,
             columns,
@@ -41,14 +45,14 @@ pub(super) const INDEX_STATS: Function = Function {
 pub(super) const WINDOW_PROFILE: Function = Function {
     name: "window_profile",
     positional: &["table", "query_col", "tau", "k"],
-    named: &["nprobe", "column", "sample"],
+    named: &["nprobe", "column", "sample", "encoding"],
     plan: |arguments, context| plan_profile(Question::Windows, "tau", arguments, context),
 };
 
 pub(super) const THRESHOLD_PROFILE: Function = Function {
     name: "threshold_profile",
     positional: &["table", "query_col", "thresholds"],
-    named: &["column", "sample"],
+    named: &["column", "sample", "encoding"],
     plan: |arguments, context| plan_profile(Question::Thresholds, "thresholds", arguments, context),
 };
 

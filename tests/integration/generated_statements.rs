@@ -54,7 +54,7 @@ const STATEMENTS: &[&str] = &[
     "SELECT 1 FROM @rel t @limit",
     "SELECT count(*) FROM (SELECT * FROM @rel t @limit) u",
     "SELECT g, @total, round(avg(s), 6) FROM @rel t GROUP BY g",
-    "SELECT g, array_agg(id ORDER BY id), array_agg(s ORDER BY id, s) FROM @rel t GROUP BY g",
+    "SELECT g, array_agg(id ORDER BY id), array_agg(s ORDER BY id DESC, s DESC) FROM @rel t GROUP BY g",
     "SELECT g, id % 2, @total FROM @rel t GROUP BY @sets(g, id % 2)",
     "SELECT id, @window FROM @rel t ORDER BY 1, 2",
     "SELECT round(avg(@score), 6), count(*) FROM @rel x @join @rel y ON @near AND @also",

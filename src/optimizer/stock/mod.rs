@@ -6,20 +6,26 @@ mod changes;
 mod correlation;
 mod filters;
 mod in_subqueries;
+mod ordered_lists;
 mod spaceship;
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::{LogicalPlan, RecursiveQuery, SubqueryAlias};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::logical_expr::{
+    Expr, LogicalPlan, LogicalPlanBuilder, RecursiveQuery, SubqueryAlias,
+};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 pub(crate) use self::changes::refuse_explained_change;
 pub(super) use self::correlation::is_correlated;
+pub(crate) use self::ordered_lists::repaired_aggregates;
 pub(crate) use self::spaceship::SpaceshipOnVectors;
 use super::SharedRule;
+use crate::udtf::fence::Fence;
+use crate::udtf::sorted::is_sorted;
 
 /// Rewrites a plan in place of the given stock rule, which it may call.
 type Repair =
@@ -84,11 +90,32 @@ fn before_all_rules(
         correlation::check(&plan)?;
         match plan {
             LogicalPlan::RecursiveQuery(recursion) => keep_all_columns(recursion),
-            other => in_subqueries::prepare_set_comparisons(other),
+            other => keep_sorts_under_offsets(other)?
+                .transform_data(in_subqueries::prepare_set_comparisons),
         }
     };
     plan.transform_up_with_subqueries(prepare)?
         .transform_data(|plan| stock.rewrite(plan, config))
+}
+
+/// Inside a statement, the sort of `ORDER BY x OFFSET 5` is removed as needless unless there is a
+/// LIMIT. Planned by itself, it is kept.
+fn keep_sorts_under_offsets(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let is_exposed = |input: &LogicalPlan| {
+        matches!(input, LogicalPlan::Limit(limit)
+            if limit.skip.is_some() && limit.fetch.is_none() && is_sorted(&limit.input))
+    };
+    if Fence::is_at(&plan) || !plan.inputs().into_iter().any(is_exposed) {
+        return Ok(Transformed::no(plan));
+    }
+    plan.map_children(|input| {
+        if !is_exposed(&input) {
+            return Ok(Transformed::no(input));
+        }
+        let columns = input.schema().columns().into_iter().map(Expr::Column);
+        let fenced = LogicalPlanBuilder::from(Fence::Opaque.around(input)?);
+        fenced.project(columns)?.build().map(Transformed::yes)
+    })
 }
 
 /// Column pruning drops the columns that only the next round of a recursion reads, unless it meets

@@ -8,13 +8,16 @@ use datafusion::common::{DFSchema, Result, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{EmptyRelation, Expr, ExprSchemable, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
+use sieve_engine::vectors::is_vector;
 
 use super::function::SearchFunction;
+use crate::physical_plan::QuerySource;
 use crate::udtf::arguments::Arguments;
 use crate::udtf::constants::Constants;
 use crate::udtf::node::{Call, Operation, Planning};
 use crate::udtf::relation::Relation;
-use crate::udtf::search_inputs::Sides;
+use crate::udtf::search_inputs::{Sides, shard_columns};
+use crate::vector_forms::to_vector;
 
 /// The inputs are an empty stand-in for the queries, and the shards. The first constant is the
 /// query's vector, which refers to the row on the left.
@@ -38,23 +41,32 @@ pub(super) fn plan(
     mut arguments: Arguments,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<LogicalPlan> {
+    arguments.required("query_col")?;
+    let mut shards = Relation::plan_shards(arguments.required("table")?, context)?;
+    let column = arguments.text("column", context)?;
+    let vectors = arguments.vector_columns(context)?;
     let name = match &vector {
         Expr::OuterReferenceColumn(_, column) => column.name.clone(),
         _ => "vector".to_owned(),
     };
+    let is_plain = is_vector(&vector.get_type(&DFSchema::empty())?) && vectors.encoding.is_none();
+    let vector = match is_plain {
+        true => vector,
+        false => to_vector(vector, vectors.encoding),
+    };
     let field = Field::new(&name, vector.get_type(&DFSchema::empty())?, true);
-    let schema = Arc::new(DFSchema::from_unqualified_fields(
-        vec![field].into(),
-        Default::default(),
-    )?);
-    let stand_in = Relation::unnamed(LogicalPlan::EmptyRelation(EmptyRelation {
+    let field = Arc::new(field);
+    let sides = Sides {
+        columns: shard_columns(&mut shards, column.as_deref(), Some(&field), &vectors)?,
+        queries: QuerySource::Child(name),
+    };
+    let schema = DFSchema::from_unqualified_fields([field].into(), Default::default())?;
+    let stand_in = LogicalPlan::EmptyRelation(EmptyRelation {
         produce_one_row: false,
-        schema,
-    }));
-    arguments.required("query_col")?;
-    let shards = Relation::plan_shards(arguments.required("table")?, context)?;
-    let column = arguments.text("column", context)?;
-    let (sides, inputs) = Sides::resolve(shards, column, Some(stand_in), Some(name))?;
+        schema: Arc::new(schema),
+    });
+    let tables = shards.into_iter().map(|shard| shard.plan);
+    let inputs: Vec<LogicalPlan> = [stand_in].into_iter().chain(tables).collect();
     let search = SearchFunction::new(sides, &inputs)?;
     let mut constants = arguments.into_constants(&["tau"], context)?;
     if let Some(values) = Constants::evaluate(&constants)? {

@@ -19,7 +19,7 @@ use super::search_inputs::Sides;
 pub(super) const FUNCTION: Function = Function {
     name: "vector_search",
     positional: &["table", "query_col", "tau", "k", "window"],
-    named: &["nprobe", "column", "loss"],
+    named: &["nprobe", "column", "loss", "encoding"],
     plan,
 };
 

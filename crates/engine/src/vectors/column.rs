@@ -34,9 +34,8 @@ pub struct Vectors {
     pub(super) values: Values,
     /// Empty for a null row.
     pub(super) spans: Vec<Range<usize>>,
-    /// Zero for a row that cannot match: null, zero, or with a null or non-finite element.
+    /// Zero for a row that cannot match: null, empty, zero, or with a null or non-finite element.
     pub(super) squared_lengths: Vec<f64>,
-    nulls: Vec<bool>,
     copied_bytes: usize,
 }
 
@@ -59,8 +58,7 @@ impl Vectors {
                 (ArrayRef::clone(list.values()), spans.collect())
             }
         };
-        let nulls: Vec<bool> = (0..array.len()).map(|row| array.is_null(row)).collect();
-        for (span, _) in spans.iter_mut().zip(&nulls).filter(|(_, null)| **null) {
+        for (_, span) in (spans.iter_mut().enumerate()).filter(|(row, _)| array.is_null(*row)) {
             *span = 0..0;
         }
         let fits_f32 = *element == DataType::Float32 || element.primitive_width() <= Some(2);
@@ -86,11 +84,10 @@ impl Vectors {
             copied_bytes: usize::from(copied) * values.slice(0..elements.len()).bytes().len(),
             values,
             spans,
-            nulls,
         })
     }
 
-    /// The length that all rows but the null ones share, if there are any.
+    /// The length that all rows but the null and empty ones share, if there are any.
     pub fn dimension(&self, column: &str) -> Result<Option<usize>> {
         let mut lengths = (0..self.len()).filter_map(|row| self.length(row));
         let first = lengths.next();
@@ -102,9 +99,6 @@ impl Vectors {
             Some(length) if length > MAX_DIMENSION => exec_err!(
                 "the vectors of '{column}' have length {length}; the limit is {MAX_DIMENSION}"
             ),
-            Some(0) => exec_err!(
-                "'{column}' holds vectors of length 0; use NULL for a row with no embedding"
-            ),
             _ => Ok(first),
         }
     }
@@ -113,9 +107,9 @@ impl Vectors {
         self.spans.len()
     }
 
-    /// `None` for a null row.
+    /// `None` for a row that is null or empty.
     pub fn length(&self, row: usize) -> Option<usize> {
-        (!self.nulls[row]).then(|| self.spans[row].len())
+        Some(self.spans[row].len()).filter(|&length| length > 0)
     }
 
     /// `None` for a row that cannot match.
@@ -139,7 +133,7 @@ impl Vectors {
 
     /// Memory held beyond the Arrow array's own.
     pub fn extra_bytes(&self) -> usize {
-        self.copied_bytes + self.len() * (size_of::<Range<usize>>() + size_of::<f64>() + 1)
+        self.copied_bytes + self.len() * (size_of::<Range<usize>>() + size_of::<f64>())
     }
 }
 

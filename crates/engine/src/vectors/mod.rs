@@ -10,7 +10,9 @@ pub use column::Vectors;
 pub use file::VectorFile;
 pub use row_set::{RowReader, RowSet};
 pub use rows::{MemoryRows, Place};
-pub use types::{check_lengths, element_type, fixed_length, is_vector, vector_columns};
+pub use types::{
+    LENGTHS_DIFFER, check_lengths, element_type, fixed_length, is_vector, vector_columns,
+};
 
 use sieve_kernel::Vector;
 

@@ -39,11 +39,14 @@ pub fn vector_columns(fields: &Fields) -> Vec<&str> {
     }
 }
 
+/// How the error of [`check_lengths`] starts.
+pub const LENGTHS_DIFFER: &str = "vector lengths differ";
+
 /// Fails if both lengths are known and they differ. Each comes with the name of what has it.
 pub fn check_lengths(a: (&str, Option<usize>), b: (&str, Option<usize>)) -> Result<()> {
     match (a.1, b.1) {
         (Some(first), Some(second)) if first != second => exec_err!(
-            "vector lengths differ: {} has length {first} but {} has length {second}; \
+            "{LENGTHS_DIFFER}: {} has length {first} but {} has length {second}; \
              embed everything with one model, or filter on array_length()",
             a.0,
             b.0

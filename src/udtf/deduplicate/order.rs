@@ -1,0 +1,58 @@
+//! The `order_by` argument.
+
+use std::ops::ControlFlow;
+
+use datafusion::arrow::compute::SortOptions;
+use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Ident, OrderByExpr, visit_expressions_mut};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use crate::udtf::relation::Relation;
+
+/// Gives `table` a hidden column for each expression of `order_by`, and says how each sorts.
+pub(super) fn add_order_keys(
+    table: &mut Relation,
+    order_by: &str,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<Vec<(String, SortOptions)>> {
+    let items = parse_order_by(order_by).map_err(|error| {
+        plan_datafusion_err!(
+            "order_by must read like 'quality DESC, id', not '{order_by}': {error}"
+        )
+    })?;
+    let mut order = Vec::new();
+    for (at, mut item) in items.into_iter().enumerate() {
+        let name = format!("__sieve_order_{at}");
+        spell_as_in(table, &mut item.expr);
+        let key = context.sql_to_expr(item.expr, table.plan.schema())?;
+        table.add_column(&name, key, &[])?;
+        // Unlike in ORDER BY, a missing value is behind the others in either direction.
+        let nulls_first = item.options.nulls_first.unwrap_or(false);
+        let descending = item.options.asc == Some(false);
+        order.push((name, SortOptions::new(descending, nulls_first)));
+    }
+    Ok(order)
+}
+
+/// Lets a bare name find a column with capitals, as the other arguments do.
+fn spell_as_in(table: &Relation, key: &mut SqlExpr) {
+    let _ = visit_expressions_mut(key, |part| {
+        if let SqlExpr::Identifier(name) = part
+            && name.quote_style.is_none()
+            && let Ok(field) =
+                (table.column(&name.value.to_lowercase())).or_else(|_| table.column(&name.value))
+        {
+            *name = Ident::with_quote('"', field.name());
+        }
+        ControlFlow::<()>::Continue(())
+    });
+}
+
+fn parse_order_by(text: &str) -> Result<Vec<OrderByExpr>, ParserError> {
+    let mut parser = Parser::new(&GenericDialect).try_with_sql(text)?;
+    let items = parser.parse_comma_separated(Parser::parse_order_by_expr)?;
+    parser.expect_token(&Token::EOF).map(|_| items)
+}

@@ -1,0 +1,92 @@
+//! Gives each relation of a call a column of vectors, from whatever form it holds them in.
+
+use datafusion::arrow::datatypes::FieldRef;
+use datafusion::common::{Result, plan_err};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::planner::RelationPlannerContext;
+
+use super::lookup::{TableLookup, wait_for};
+use super::relation::Relation;
+use crate::vector_forms::{Encoding, FoundVectors, WantedVectors};
+
+/// Ends the name of a column of vectors that stands beside the column that they were decoded from.
+const DECODED: &str = " (decoded)";
+
+/// The name by which the user knows the vectors in `column`.
+pub(super) fn stored_name(column: &str) -> &str {
+    column.strip_suffix(DECODED).unwrap_or(column)
+}
+
+/// Where to get the session, which is needed only to read a relation's first rows.
+#[derive(Clone, Copy)]
+pub(crate) enum SessionSource<'a> {
+    Sql(&'a dyn RelationPlannerContext),
+    State(&'a SessionState),
+}
+
+pub(crate) struct VectorColumns<'a> {
+    pub session: SessionSource<'a>,
+    pub encoding: Option<Encoding>,
+    /// Whether the decoded vectors go beside the columns that they come from, or in their place.
+    pub keeps_stored: bool,
+}
+
+impl VectorColumns<'_> {
+    /// The vector column of `relation`: `name`, or else the only one, or else the one called `hint`.
+    /// If the vectors have to be decoded, `relation` gains the column.
+    pub fn of(
+        &self,
+        relation: &mut Relation,
+        name: Option<&str>,
+        hint: Option<&str>,
+    ) -> Result<FieldRef> {
+        let FoundVectors {
+            mut name,
+            expr,
+            mut columns,
+            note,
+            ..
+        } = self.find(relation, name, hint)?;
+        if let Some(note) = note {
+            log::warn!("{note}");
+        }
+        if !matches!(expr, Expr::Column(_)) {
+            if self.keeps_stored && std::mem::take(&mut columns).contains(&name) {
+                name += DECODED;
+            }
+            relation.add_column(&name, expr, &columns)?;
+        }
+        relation.column(&name).cloned()
+    }
+
+    pub fn find(
+        &self,
+        relation: &Relation,
+        name: Option<&str>,
+        hint: Option<&str>,
+    ) -> Result<FoundVectors> {
+        let wanted = WantedVectors {
+            table: relation.describe(),
+            column: name.map(str::to_owned),
+            hint: hint.map(str::to_owned),
+            encoding: self.encoding,
+        };
+        if let Some(found) = wanted.find_plain(relation.plan.schema())? {
+            return Ok(found);
+        }
+        let state = match self.session {
+            SessionSource::Sql(context) => TableLookup::session(context)?,
+            SessionSource::State(state) => state.clone(),
+        };
+        let plan = relation.plan.clone();
+        match wait_for(async move { wanted.find(&state, &plan).await })? {
+            Some(found) => Ok(found),
+            None => plan_err!(
+                "{} holds no vectors; {}",
+                relation.describe(),
+                WantedVectors::ADVICE
+            ),
+        }
+    }
+}
