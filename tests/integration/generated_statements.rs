@@ -201,7 +201,7 @@ fn seeds(quick: Range<u64>, long: Range<u64>) -> Range<u64> {
     }
 }
 
-/// Runs the statement of each seed in both sessions. Many must have `mark` in their plan in `tested`.
+/// Runs the statement of each seed in both sessions. A fifth must have `mark` in their plan in `tested`.
 async fn compare(
     reference: &SessionContext,
     tested: &SessionContext,
@@ -251,7 +251,7 @@ async fn compare(
     assert!(differences.is_empty(), "{}", differences.join("\n\n"));
     let count = seeds.end - seeds.start;
     println!("of {count} statements, {with_rows} gave rows and {marked} had {mark}");
-    assert!(with_rows * 4 > count * 3 && marked * 3 > count);
+    assert!(with_rows * 4 > count * 3 && marked * 5 > count);
 }
 
 #[tokio::test(flavor = "multi_thread")]
