@@ -10,7 +10,7 @@ use crate::cluster::{Executor, Scheduler};
 use crate::job::SessionOptions;
 
 #[derive(Args)]
-struct Network {
+struct NetworkArgs {
     /// The address to listen on. Anyone who can reach it can read and write what executors can
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     bind: IpAddr,
@@ -22,7 +22,7 @@ struct Network {
 #[derive(Args)]
 pub struct SchedulerArgs {
     #[command(flatten)]
-    network: Network,
+    network: NetworkArgs,
     /// The port to listen on
     #[arg(long, default_value_t = Scheduler::DEFAULT_PORT)]
     port: u16,
@@ -34,7 +34,7 @@ pub struct ExecutorArgs {
     #[arg(long, value_name = "URL", default_value = "df://127.0.0.1:50050")]
     scheduler: String,
     #[command(flatten)]
-    network: Network,
+    network: NetworkArgs,
     /// Listen on this port and the next [default: any two that are free]
     #[arg(long)]
     port: Option<u16>,

@@ -22,9 +22,18 @@ pub struct DedupArgs {
     /// Write the kept rows here; the extension gives the format
     #[arg(short, long, value_name = "OUT")]
     output: Option<String>,
-    /// The vector column [default: the only one]
+    /// The vector column, or a path such as 'response.data[0].embedding' [default: the only one]
     #[arg(long)]
     column: Option<String>,
+    /// How the vectors are stored: float32, float16, bfloat16, base64, uint8 (offset by 128) or bits
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+    /// The format of the inputs, such as jsonl or csv [default: by their names or first bytes]
+    #[arg(long, value_name = "NAME")]
+    input_format: Option<String>,
+    /// The split to read of a Hugging Face folder [default: all]
+    #[arg(long, value_name = "NAME")]
+    split: Option<String>,
     /// The column that names a row [default: id, or else its position]
     #[arg(long, value_name = "COLUMN")]
     id: Option<String>,
@@ -88,6 +97,9 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         tau: args.tau,
         target_rows: args.target_rows,
         column: args.column,
+        encoding: args.encoding,
+        input_format: args.input_format,
+        split: args.split,
         id: args.id,
         rule: Some(args.rule),
         order_by: args.order_by,

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::array::{ArrayData, ArrayRef, RecordBatch, RecordBatchOptions, make_array};
+use datafusion::arrow::buffer::Buffer;
+use datafusion::arrow::datatypes::{DataType, IntervalUnit, Schema, SchemaRef};
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::ipc::reader::{FileReader, StreamReader};
 use datafusion::arrow::ipc::{Endianness, root_as_message};
@@ -127,6 +128,39 @@ impl IpcDecoder {
                 Box::new(reader.take(run.len()))
             }
         };
-        Ok(Box::new(batches.map(move |batch| batch.map_err(failure))))
+        Ok(Box::new(batches.map(move |batch| {
+            batch.and_then(with_aligned_intervals).map_err(failure)
+        })))
     }
+}
+
+/// Arrow's reader aligns month-day-nanosecond intervals to 8 bytes, but its `MutableArrayData`, which
+/// filters lists, takes them for `i128` and panics unless they are aligned to 16.
+fn with_aligned_intervals(batch: RecordBatch) -> Result<RecordBatch, ArrowError> {
+    fn is_misaligned(data: &ArrayData) -> bool {
+        match data.data_type() {
+            DataType::Interval(IntervalUnit::MonthDayNano) => {
+                !data.buffers()[0].as_ptr().cast::<i128>().is_aligned()
+            }
+            _ => data.child_data().iter().any(is_misaligned),
+        }
+    }
+    fn aligned(data: ArrayData) -> Result<ArrayData, ArrowError> {
+        if !is_misaligned(&data) {
+            return Ok(data);
+        }
+        let children: Result<Vec<_>, _> = data.child_data().iter().cloned().map(aligned).collect();
+        let mut buffers = data.buffers().to_vec();
+        if data.child_data().is_empty() {
+            buffers[0] = Buffer::from_slice_ref(buffers[0].as_slice());
+        }
+        data.into_builder()
+            .buffers(buffers)
+            .child_data(children?)
+            .build()
+    }
+    let columns = (batch.columns().iter()).map(|column| aligned(column.to_data()).map(make_array));
+    let columns: Vec<ArrayRef> = columns.collect::<Result<_, _>>()?;
+    let rows = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    RecordBatch::try_new_with_options(batch.schema(), columns, &rows)
 }

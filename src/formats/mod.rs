@@ -23,15 +23,11 @@ mod text;
 mod union;
 
 pub(crate) use self::external::register_file_tables;
+pub(crate) use self::find::ReadOptions;
 pub(crate) use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory};
 pub(crate) use self::lance::{LanceSink, check_storable as check_lance_storable};
+pub(crate) use self::open::{Opened, open_all};
 pub(crate) use self::parquet::{file_order, with_parquet_rules};
 pub(crate) use self::path_tables::{PathTables, is_path, open};
+pub(crate) use self::records::{RecordFormat, Records};
 pub(crate) use self::streamed::ScanExec;
-#[allow(unused_imports)]
-pub(crate) use self::{
-    find::ReadOptions,
-    format::InputFormat,
-    open::{Opened, OpenedInput, open_all},
-    records::{RecordFormat, Records},
-};

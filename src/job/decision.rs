@@ -131,7 +131,7 @@ fn warn_if_nearly_all_dropped(summary: &Summary) {
     if summary.dropped >= 5 && (left <= 1 || left * SUSPECT_RATIO <= usable) {
         log::warn!(
             "nearly every row is dropped: {} of {} at a threshold of {}. If they are not duplicates, \
-             raise the threshold, or check that the vectors are embeddings and are read with the right encoding",
+             raise the threshold, or check that the vectors are embeddings and are read with the right --encoding",
             summary.dropped,
             summary.rows,
             summary.tau

@@ -19,7 +19,7 @@ use crate::formats::stores;
 use crate::writers::OutputFormat;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Contents {
+pub(super) enum OutputKind {
     File(OutputFormat),
     Lance,
     Report,
@@ -39,7 +39,7 @@ pub(super) enum Draft {
 pub(super) struct Destination {
     /// As the user wrote it.
     pub name: String,
-    pub contents: Contents,
+    pub contents: OutputKind,
     pub draft: Draft,
     location: Location,
     exists: bool,
@@ -113,9 +113,9 @@ impl Destination {
     async fn open(ctx: &SessionContext, name: &str, is_report: bool, force: bool) -> Result<Self> {
         let name = name.trim_end_matches('/');
         let contents = match (is_report, name.ends_with(".lance")) {
-            (true, _) => Contents::Report,
-            (false, true) => Contents::Lance,
-            (false, false) => Contents::File(OutputFormat::of(name)?),
+            (true, _) => OutputKind::Report,
+            (false, true) => OutputKind::Lance,
+            (false, false) => OutputKind::File(OutputFormat::of(name)?),
         };
         let location = Location::parse(name)?;
         let opened = match &location {
@@ -141,7 +141,7 @@ impl Destination {
             _ if !self.exists => return Ok(()),
             _ if !self.may_replace => "already exists; pass `force` to replace it",
             Location::Remote { .. } => return Ok(()),
-            Location::Local(path) => match self.contents == Contents::Lance {
+            Location::Local(path) => match self.contents == OutputKind::Lance {
                 true if path.join("_versions").is_dir() => return Ok(()),
                 true => "is no Lance dataset; write somewhere else",
                 false if path.is_dir() => "is a folder; write somewhere else",
@@ -179,14 +179,14 @@ pub(super) fn staged_dataset(folder: &TempDir) -> PathBuf {
 }
 
 /// The draft, and whether `path` exists.
-fn local_draft(path: &Path, contents: Contents) -> Result<(Draft, bool)> {
+fn local_draft(path: &Path, contents: OutputKind) -> Result<(Draft, bool)> {
     let exists = path.symlink_metadata().is_ok();
     // Absolute, so that Lance takes no part of it for a scheme or a home folder.
     let path = std::path::absolute(path)?;
     let draft = match contents {
-        Contents::Lance if exists => Draft::Dataset(path.to_string_lossy().into_owned()),
-        Contents::Lance => Draft::NewDataset(hidden_name().tempdir_in(folder_of(&path))?),
-        Contents::File(_) | Contents::Report => Draft::File(StagedFile::create(&path)?),
+        OutputKind::Lance if exists => Draft::Dataset(path.to_string_lossy().into_owned()),
+        OutputKind::Lance => Draft::NewDataset(hidden_name().tempdir_in(folder_of(&path))?),
+        OutputKind::File(_) | OutputKind::Report => Draft::File(StagedFile::create(&path)?),
     };
     Ok((draft, exists))
 }
@@ -196,14 +196,14 @@ async fn remote_draft(
     ctx: &SessionContext,
     url: &url::Url,
     key: &object_store::path::Path,
-    contents: Contents,
+    contents: OutputKind,
 ) -> Result<(Draft, bool)> {
     stores::ensure(&ctx.state(), url.as_str())?;
     let bucket = ObjectStoreUrl::parse(&url[..Position::BeforePath])?;
     let store = ctx.runtime_env().object_store(bucket)?;
     let found = match contents {
-        Contents::Lance => store.list(Some(key)).try_next().await,
-        Contents::File(_) | Contents::Report => store.head(key).await.map(Some),
+        OutputKind::Lance => store.list(Some(key)).try_next().await,
+        OutputKind::File(_) | OutputKind::Report => store.head(key).await.map(Some),
     };
     let exists = match found {
         Ok(object) => object.is_some(),
@@ -213,8 +213,8 @@ async fn remote_draft(
         Err(error) => return Err(DataFusionError::from(error).into()),
     };
     let draft = match contents {
-        Contents::Lance => Draft::Dataset(url.to_string()),
-        Contents::File(_) | Contents::Report => Draft::Object(Upload::new(store, key.clone())),
+        OutputKind::Lance => Draft::Dataset(url.to_string()),
+        OutputKind::File(_) | OutputKind::Report => Draft::Object(Upload::new(store, key.clone())),
     };
     Ok((draft, exists))
 }

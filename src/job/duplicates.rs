@@ -13,7 +13,6 @@ use datafusion::execution::SendableRecordBatchStream;
 use sieve_engine::dedup::{Duplicate, KeptRow, Verdicts};
 use sieve_engine::index::Columns;
 use sieve_engine::runtime::batch_of;
-use sieve_engine::vectors::is_vector;
 
 use super::decision::{Decision, column};
 use super::error::Result;
@@ -49,7 +48,7 @@ impl DuplicateColumns {
     pub fn in_full(plan: &JobPlan) -> Self {
         let own = plan.schema.fields().iter();
         let own: Fields = own
-            .filter(|field| !is_vector(field.data_type()))
+            .filter(|field| !plan.holds_vectors(field))
             .cloned()
             .collect();
         let renamed = |(field, content): (Field, Content)| {

@@ -49,7 +49,7 @@ pub struct ShownRow {
 }
 
 /// Some columns' values as text, by the position of their row.
-type Cells = HashMap<u32, Vec<String>>;
+type CellsByPosition = HashMap<u32, Vec<String>>;
 
 /// `count` examples, evenly spread from the least similar to the most.
 pub(super) async fn spread(decision: &Decision, count: usize) -> Result<Vec<Example>> {
@@ -80,6 +80,7 @@ pub(super) async fn show(
         false => plan.text_columns.iter().map(String::as_str).collect(),
         true => (plan.schema.fields().iter())
             .filter(|field| is_text(field.data_type()) && !naming.contains(&field.name().as_str()))
+            .filter(|field| !plan.holds_vectors(field))
             .map(|field| field.name().as_str())
             .collect(),
     };
@@ -143,12 +144,12 @@ async fn reference_cells(
     sources: &RowSources,
     rows: &[Duplicate],
     columns: &[&str],
-) -> Result<Cells> {
+) -> Result<CellsByPosition> {
     let positions = ascending(rows.iter().filter_map(|row| match row.kept {
         KeptRow::Reference(position) => Some(position),
         KeptRow::Own(_) => None,
     }));
-    let (locate, mut cells) = (|at| sources.references.locate(at), Cells::new());
+    let (locate, mut cells) = (|at| sources.references.locate(at), CellsByPosition::new());
     let by_table: Vec<&[u32]> = positions
         .chunk_by(|&a, &b| locate(a).table == locate(b).table)
         .collect();
@@ -220,11 +221,11 @@ fn ascending(positions: impl Iterator<Item = u32>) -> Vec<u32> {
 }
 
 /// `batches` have a row for each of `positions`.
-fn cells_of(batches: &[RecordBatch], positions: &[u32]) -> Result<Cells> {
+fn cells_of(batches: &[RecordBatch], positions: &[u32]) -> Result<CellsByPosition> {
     let rows = batches
         .iter()
         .flat_map(|batch| (0..batch.num_rows()).map(move |row| (batch, row)));
-    let mut cells = Cells::new();
+    let mut cells = CellsByPosition::new();
     for ((batch, row), &position) in rows.zip(positions) {
         let values = batch.columns().iter().map(|column| cell(column, row));
         cells.insert(position, values.collect::<Result<_>>()?);

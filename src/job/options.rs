@@ -55,9 +55,16 @@ pub struct Options {
     pub tau: Option<f64>,
     /// In place of `tau`: find the threshold that keeps about this many rows.
     pub target_rows: Option<u64>,
-    /// The vector column.
+    /// The vector column, or a path into a column, such as `response.data[0].embedding`.
     pub column: Option<String>,
-    /// The column that names a row.
+    /// How the vectors are stored, where their type does not say: `float32`, `float16`, `bfloat16`,
+    /// `base64`, `uint8` or `bits`.
+    pub encoding: Option<String>,
+    /// The format of the input's files, such as `jsonl`, where their names do not say.
+    pub input_format: Option<String>,
+    /// The one split to read of an input that is a Hugging Face folder.
+    pub split: Option<String>,
+    /// The column that names a row, or a path into one.
     pub id: Option<String>,
     /// `greedy`, `earlier` or `components`.
     pub rule: Option<String>,
@@ -95,6 +102,9 @@ impl Default for Options {
             tau: None,
             target_rows: None,
             column: None,
+            encoding: None,
+            input_format: None,
+            split: None,
             id: None,
             rule: None,
             order_by: None,

@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 use datafusion::catalog::{
     CatalogProvider, MemoryCatalogProvider, MemoryCatalogProviderList, MemorySchemaProvider,
 };
 use datafusion::common::config::Dialect;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{TableReference, internal_datafusion_err};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::prelude::SessionContext;
+use sieve_engine::vectors::is_vector;
 
 use super::error::{Error, Result};
 use super::options::{Options, Source};
@@ -31,6 +34,8 @@ pub(super) struct JobPlan {
     pub schema: SchemaRef,
     /// The columns that the `text` option names, as the input spells them.
     pub text_columns: Vec<String>,
+    /// The columns that the vectors are decoded from, such as one of base64.
+    encoded_vectors: Vec<String>,
     /// Texts that are still to be embedded, and then what became of them.
     texts: Option<Texts>,
     pub text_summary: Option<TextSummary>,
@@ -52,7 +57,12 @@ impl JobPlan {
             ));
         };
         register_tables(&ctx, &tables)?;
-        let search = plan_search(&ctx, &tables, &options, tau).await?;
+        let logical = logical_plan(&ctx, &tables, &options, tau).await?;
+        let search = physical_plan(&ctx, &logical).await?;
+        let encoded_vectors = match texts {
+            Some(_) => Vec::new(),
+            None => columns_behind(&logical, &search.operator.columns.vector)?,
+        };
         let is_visible = |field: &&FieldRef| {
             !field.name().starts_with(HIDDEN_PREFIX) || given.find(field.name()).is_some()
         };
@@ -65,6 +75,7 @@ impl JobPlan {
             tables,
             search,
             text_columns,
+            encoded_vectors,
             texts,
             text_summary: None,
         })
@@ -113,6 +124,12 @@ impl JobPlan {
     /// The name of the column that names a row, which may be a hidden one.
     pub fn id_column(&self) -> Option<&str> {
         Some(self.search.operator.columns.id.as_ref()?.name())
+    }
+
+    /// Whether `field` holds nothing but vectors, in whatever form.
+    pub fn holds_vectors(&self, field: &Field) -> bool {
+        let is_struct = matches!(field.data_type(), DataType::Struct(_));
+        is_vector(field.data_type()) || (!is_struct && self.encoded_vectors.contains(field.name()))
     }
 
     /// Whether rows are best named by their `file` and `row`, as those of `.npy` files are.
@@ -164,10 +181,42 @@ async fn plan_search(
     options: &Options,
     tau: f64,
 ) -> Result<PlannedDedup> {
+    physical_plan(ctx, &logical_plan(ctx, tables, options, tau).await?).await
+}
+
+async fn logical_plan(
+    ctx: &SessionContext,
+    tables: &Relations,
+    options: &Options,
+    tau: f64,
+) -> Result<LogicalPlan> {
     let state = ctx.state();
     let statement = state.sql_to_statement(&sql(tables, options, tau), &Dialect::Generic)?;
-    let logical = state.statement_to_plan(statement).await?;
-    let physical = state.create_physical_plan(&logical).await?;
+    Ok(state.statement_to_plan(statement).await?)
+}
+
+/// The columns from which `deduplicate` computes its input's column `name`. None if it is stored.
+fn columns_behind(plan: &LogicalPlan, name: &str) -> Result<Vec<String>> {
+    let mut columns = Vec::new();
+    plan.apply(|node| {
+        let computed = node.expressions().into_iter().find_map(|expr| match expr {
+            Expr::Alias(alias) if alias.name == name => Some(alias.expr),
+            _ => None,
+        });
+        columns.extend(computed.iter().flat_map(|expr| expr.column_refs()).map(|column| column.name.clone()));
+        // Below the input's name is the caller's own plan.
+        let is_input = matches!(node, LogicalPlan::SubqueryAlias(alias) if alias.alias.table() != "deduplicate");
+        Ok(match computed.is_some() || is_input || node.inputs().is_empty() {
+            true => TreeNodeRecursion::Stop,
+            false => TreeNodeRecursion::Continue,
+        })
+    })?;
+    Ok(columns)
+}
+
+async fn physical_plan(ctx: &SessionContext, logical: &LogicalPlan) -> Result<PlannedDedup> {
+    let state = ctx.state();
+    let physical = state.create_physical_plan(logical).await?;
     let found = PlannedDedup::find(&physical, &state.task_ctx());
     Ok(found.ok_or_else(|| internal_datafusion_err!("the job's plan has no deduplication"))?)
 }
@@ -182,6 +231,7 @@ fn sql(tables: &Relations, options: &Options, tau: f64) -> String {
         .collect();
     let named = [
         ("column", options.column.as_deref().map(literal)),
+        ("encoding", options.encoding.as_deref().map(literal)),
         ("tau", Some(format!("{tau:?}"))),
         ("id", options.id.as_deref().map(literal)),
         ("rule", options.rule.as_deref().map(literal)),

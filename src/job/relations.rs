@@ -31,14 +31,36 @@ pub(super) struct Relations {
 impl Relations {
     pub async fn open(ctx: &SessionContext, input: Source, options: &Options) -> Result<Self> {
         let mut paths_read = Vec::new();
-        let reading = ReadOptions::default();
+        let reading = ReadOptions {
+            format: options
+                .input_format
+                .as_deref()
+                .map(str::parse)
+                .transpose()?,
+            split: options.split.clone(),
+        };
+        if matches!(input, Source::Frame { .. })
+            && (reading.format.is_some() || reading.split.is_some())
+        {
+            return Err(Error::invalid(
+                "`input_format` and `split` are for files; leave them out",
+            ));
+        }
         let (input, input_files) = open(ctx, input, &reading, &mut paths_read).await?;
         let mut references: Vec<NamedFrame> = Vec::new();
         let has_rows = !options.against.iter().all(is_empty_file);
         for source in (options.against.iter()).filter(|source| !(has_rows && is_empty_file(source)))
         {
-            let reading = ReadOptions::default();
-            let (mut table, _) = open(ctx, source.clone(), &reading, &mut paths_read).await?;
+            let mut as_named = ReadOptions::default();
+            let mut opened = open(ctx, source.clone(), &as_named, &mut paths_read).await;
+            // A reference need not be of the input's format, but is tried as that if it says no other.
+            if opened.is_err() && reading.format.is_some() {
+                as_named.format = reading.format;
+                opened = open(ctx, source.clone(), &as_named, &mut paths_read)
+                    .await
+                    .or(opened);
+            }
+            let mut table = opened?.0;
             let (given, mut copies) = (table.name.clone(), 1);
             while (references.iter().chain([&input])).any(|other| other.name == table.name) {
                 copies += 1;
@@ -95,6 +117,7 @@ async fn open(
             // Files are opened while planning, but a damaged one is no fault of an argument.
             match Error::from(error) {
                 error if error.kind() == ErrorKind::MissingFile => error,
+                error if reading.split.is_some() && error.to_string().contains("--split") => error,
                 error => error.with_kind(ErrorKind::Other),
             }
         })?;

@@ -1,21 +1,24 @@
 //! Writes a job's outputs, so that a failure leaves what was there before.
 
 use std::io::{BufWriter, Write};
+use std::sync::Arc;
 
+use datafusion::arrow::array::Array;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::internal_datafusion_err;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{StreamExt, TryStreamExt};
 use sieve_lance::WriteMode;
 
 use super::decision::Decision;
-use super::destination::{Contents, Destination, Destinations, Draft, staged_dataset};
+use super::destination::{Destination, Destinations, Draft, OutputKind, staged_dataset};
 use super::duplicates::{DuplicateColumns, DuplicateRows};
 use super::error::{Error, Result};
 use super::plan::JobPlan;
 use super::report;
-use crate::formats::{LanceSink, check_lance_storable};
-use crate::writers::{Rereadable, WriteOptions};
+use crate::formats::{LanceSink, Records, check_lance_storable};
+use crate::writers::{OutputFormat, Rereadable, WriteOptions};
 
 #[derive(Clone, Copy)]
 enum Role {
@@ -28,7 +31,10 @@ enum Role {
 pub(super) fn check(plan: &JobPlan, destinations: &Destinations) -> Result<()> {
     destinations.check_inputs(&plan.tables.paths_read)?;
     if let Some(kept) = &destinations.kept {
-        check_columns(kept, &plan.schema)?;
+        // Lines that are copied hold whatever they held.
+        if records_for(plan, kept).is_none() {
+            check_columns(kept, &plan.schema)?;
+        }
     }
     if let Some(duplicates) = &destinations.duplicates {
         check_columns(duplicates, &DuplicateColumns::in_full(plan).schema)?;
@@ -36,11 +42,24 @@ pub(super) fn check(plan: &JobPlan, destinations: &Destinations) -> Result<()> {
     Ok(())
 }
 
+/// The input's own lines, if it is text of the kind that `to` takes. They are read again.
+fn records_for(plan: &JobPlan, to: &Destination) -> Option<(OutputFormat, Records)> {
+    let (OutputKind::File(format), Some(files)) = (to.contents, &plan.tables.input_files) else {
+        return None;
+    };
+    // They lack a column that the job adds, such as the vectors of texts.
+    let is_whole = plan.schema.fields().len() == files.table.schema().fields().len();
+    Some((
+        format,
+        files.records(format.record_format().filter(|_| is_whole)?)?,
+    ))
+}
+
 fn check_columns(destination: &Destination, schema: &Schema) -> Result<()> {
     let checked = match destination.contents {
-        Contents::File(format) => format.check(schema),
-        Contents::Lance => check_lance_storable(schema),
-        Contents::Report => Ok(()),
+        OutputKind::File(format) => format.check(schema),
+        OutputKind::Lance => check_lance_storable(schema),
+        OutputKind::Report => Ok(()),
     };
     checked.map_err(|error| Error::from(error).while_writing(&destination.name))
 }
@@ -88,7 +107,40 @@ impl OutputWriter<'_> {
                 self.write_rows(to, &|| rows.stream(decision), summary.dropped)
                     .await
             }
-            Role::Kept => self.write_rows(to, &|| decision.kept(), summary.kept).await,
+            Role::Kept => match records_for(&decision.searched.plan, to) {
+                Some((format, records)) => self.write_records(to, format, records).await,
+                None => self.write_rows(to, &|| decision.kept(), summary.kept).await,
+            },
+        }
+    }
+
+    async fn write_records(
+        &self,
+        to: &Destination,
+        format: OutputFormat,
+        mut records: Records,
+    ) -> Result<()> {
+        let progress = Arc::clone(&self.decision.searched.resources().progress);
+        progress.begin("writing rows", Some(self.decision.summary.rows));
+        let lines = records
+            .lines
+            .inspect_ok(move |lines| progress.advance(lines.len()));
+        records.lines = match &to.draft {
+            Draft::Object(upload) => upload.paced(lines),
+            _ => lines.boxed(),
+        };
+        let (options, mut out) = (self.options(to, self.decision.summary.kept), open(to)?);
+        format
+            .write_records(&mut out, records, &self.decision.keep, options)
+            .await?;
+        close(to, out).await
+    }
+
+    fn options<'a>(&self, to: &'a Destination, row_count: usize) -> WriteOptions<'a> {
+        WriteOptions {
+            name: &to.name,
+            row_count,
+            escape_formulas: self.escape_formulas,
         }
     }
 
@@ -98,7 +150,7 @@ impl OutputWriter<'_> {
         rows: Rereadable<'_>,
         row_count: usize,
     ) -> Result<()> {
-        let Contents::File(format) = to.contents else {
+        let OutputKind::File(format) = to.contents else {
             return self.write_dataset(to, rows()).await;
         };
         let paced = || match (&to.draft, rows()) {
@@ -108,11 +160,7 @@ impl OutputWriter<'_> {
             )),
             (_, rows) => rows,
         };
-        let options = WriteOptions {
-            name: &to.name,
-            row_count,
-            escape_formulas: self.escape_formulas,
-        };
+        let options = self.options(to, row_count);
         let mut out = open(to)?;
         format.write(&mut out, &paced, options).await?;
         close(to, out).await

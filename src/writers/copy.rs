@@ -16,6 +16,7 @@ use datafusion::datasource::file_format::parquet::ParquetSink;
 use datafusion::datasource::physical_plan::{FileSink, FileSinkConfig};
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::parquet::arrow::ARROW_SCHEMA_META_KEY;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -72,7 +73,16 @@ fn faithful_sink(exec: &DataSinkExec) -> Result<Option<Arc<dyn DataSink>>> {
             Arc::clone(stored)
         })?;
         warn_of_seconds(&given, &config.original_url);
-        Arc::new(ParquetSink::new(config, parquet.parquet_options().clone()))
+        // Otherwise the table's metadata is only inside Arrow's schema, where pyarrow does not look.
+        let mut options = parquet.parquet_options().clone();
+        for (key, value) in given
+            .metadata()
+            .iter()
+            .filter(|entry| entry.0 != ARROW_SCHEMA_META_KEY)
+        {
+            (options.key_value_metadata.entry(key.clone())).or_insert_with(|| Some(value.clone()));
+        }
+        Arc::new(ParquetSink::new(config, options))
     } else if let Some(csv) = sink.downcast_ref::<CsvSink>() {
         // Dates and times are left to the sink, which has options for their formats.
         let as_cell = |given: &FieldRef, stored: &FieldRef| match given.data_type() {
@@ -104,7 +114,7 @@ fn faithful_sink(exec: &DataSinkExec) -> Result<Option<Arc<dyn DataSink>>> {
         let step = Preparation::MergeDictionaries(Box::new(exec.clone()));
         return Ok(needs_merging.then(|| Arc::new(PreparingSink { given, step }) as _));
     };
-    let differs = *inner.schema() != given;
+    let differs = *inner.schema() != given || !given.metadata().is_empty();
     Ok(differs.then(|| {
         Arc::new(PreparingSink {
             given,

@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::sync::Arc;
 
+use datafusion::arrow::array::BooleanArray;
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::arrow::ipc::writer::{FileWriter, StreamWriter};
 use datafusion::common::{Result, plan_err};
@@ -12,7 +13,8 @@ use super::batches::{drain, map_rows};
 use super::dictionaries::Dictionaries;
 use super::formulas::Formulas;
 use super::stored_types::{self, convert, stored_schema};
-use super::{npy, parquet, parquet_categories, text};
+use super::{npy, parquet, parquet_categories, records, text};
+use crate::formats::{RecordFormat, Records};
 
 /// Starts a pass over some rows, which are the same in every pass.
 pub(crate) type Rereadable<'a> = &'a (dyn Fn() -> SendableRecordBatchStream + Send + Sync);
@@ -85,6 +87,31 @@ impl OutputFormat {
                 Self::ArrowStream | Self::Npy => |_| None,
             },
         )
+    }
+
+    /// The kind of text whose lines can be copied to this format.
+    pub fn record_format(self) -> Option<RecordFormat> {
+        match self {
+            Self::JsonLines => Some(RecordFormat::JsonLines),
+            Self::Delimited(b'\t') => Some(RecordFormat::Tsv),
+            Self::Delimited(_) => Some(RecordFormat::Csv),
+            Self::Parquet | Self::ArrowFile | Self::ArrowStream | Self::Npy => None,
+        }
+    }
+
+    /// Writes those of `lines` that `keep` marks. They are of this format's `record_format`.
+    pub async fn write_records(
+        self,
+        out: impl Write + Send,
+        lines: Records,
+        keep: &BooleanArray,
+        options: WriteOptions<'_>,
+    ) -> Result<()> {
+        let mut formulas = Formulas::new(options.escape_formulas);
+        let has_cells = matches!(self, Self::Delimited(_));
+        records::write(out, lines, keep, has_cells.then_some(&mut formulas)).await?;
+        formulas.warn(options.name);
+        Ok(())
     }
 
     pub async fn write(

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::arrow::json::WriterBuilder;
 use datafusion::arrow::json::writer::LineDelimited;
 use datafusion::common::Result;
@@ -22,6 +22,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
 use object_store::ObjectStore;
 
+use super::stored_types::find_type;
 use super::text::FaithfulEncoders;
 
 #[derive(Debug)]
@@ -85,7 +86,13 @@ impl FileSink for JsonLinesSink {
 
 impl BatchSerializer for FaithfulEncoders {
     fn serialize(&self, batch: RecordBatch, _is_first: bool) -> Result<Bytes> {
-        let builder = WriterBuilder::new().with_encoder_factory(Arc::new(self.clone()));
+        // DataFusion leaves nulls out, which in a map would lose their keys.
+        let is_map = |data_type: &DataType| matches!(data_type, DataType::Map(..));
+        let mut fields = batch.schema_ref().fields().iter();
+        let has_map = fields.any(|field| find_type(field.data_type(), &is_map).is_some());
+        let builder = WriterBuilder::new()
+            .with_explicit_nulls(has_map)
+            .with_encoder_factory(Arc::new(self.clone()));
         let mut writer = builder.build::<_, LineDelimited>(Vec::new());
         writer.write(&batch)?;
         Ok(writer.into_inner().into())

@@ -10,6 +10,7 @@ mod json_sink;
 mod npy;
 mod parquet;
 mod parquet_categories;
+mod records;
 mod stored_types;
 mod text;
 
