@@ -10,9 +10,12 @@ TOOLS := $(SIEVE_CACHE)/tools
 BENCH := $(SIEVE_CACHE)/venv
 # A pinned OpenBLAS kernel would slow the NumPy baseline.
 RUN_BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE LANCE_LOG=error $(BENCH)/bin/python
-BENCHMARKS := bench-cluster bench-dedup bench-join bench-memory bench-paper bench-rates
+# A build of the Python module, linked into the package's folder, where PYTHONPATH finds it.
+NATIVE := lib_native.$(if $(filter Darwin,$(shell uname)),dylib,so)
+link_module = ln -sf $(CARGO_TARGET_DIR)/$(1)/$(NATIVE) python/datafusion_sieve/_native.abi3.so
+BENCHMARKS := bench-cluster bench-dedup bench-join bench-memory bench-paper bench-rates bench-text
 
-.PHONY: setup build demo test test-neon lint release install sample bench bench-kernel bench-engine $(BENCHMARKS)
+.PHONY: setup build demo test test-python test-neon lint release install wheel sample bench bench-kernel bench-engine $(BENCHMARKS)
 
 setup:
 	@scripts/setup.sh
@@ -31,8 +34,12 @@ demo: build
 
 test: build $(TOOLS)/installed
 	PATH="$(TOOLS)/bin:$$PATH" cargo test --locked
-	SIEVE=$(CARGO_TARGET_DIR)/debug/sieve $(TOOLS)/bin/pytest -q
+	$(MAKE) test-python
 	for example in examples/*.rs; do $(CARGO_TARGET_DIR)/debug/examples/$$(basename $$example .rs) || exit 1; done
+
+test-python: build $(TOOLS)/installed
+	$(call link_module,debug)
+	PYTHONPATH=$(CURDIR)/python SIEVE=$(CARGO_TARGET_DIR)/debug/sieve $(TOOLS)/bin/pytest -q $(ARGS)
 
 # The kernel's tests on an emulated ARM processor.
 test-neon:
@@ -55,6 +62,10 @@ install: release
 	install -d $(PREFIX)/bin
 	install -s $(CARGO_TARGET_DIR)/release/sieve $(PREFIX)/bin/sieve
 
+wheel: setup $(TOOLS)/installed
+	rm -f dist/*.whl python/datafusion_sieve/_native.abi3.so
+	$(TOOLS)/bin/maturin build --release --out dist
+
 sample: $(BENCH)/installed
 	PYTHONPATH=benches $(BENCH)/bin/python scripts/make_sample.py
 
@@ -70,7 +81,8 @@ bench-engine: $(BENCH)/installed
 	cargo bench --locked --bench engine -- "$$($(RUN_BENCH) benches/workloads.py $(word 1,$(ARGS)))" $(word 2,$(ARGS))
 
 $(BENCHMARKS): bench-%: release $(BENCH)/installed
-	$(RUN_BENCH) benches/$*.py $(ARGS)
+	$(call link_module,release)
+	PYTHONPATH=$(CURDIR)/python $(RUN_BENCH) benches/$*.py $(ARGS)
 
 $(TOOLS)/installed: scripts/requirements.txt | setup
 	python3 -m venv $(TOOLS) && $(TOOLS)/bin/pip install --quiet -r $< && touch $@

@@ -1,7 +1,12 @@
-"""`sieve dedup` and CREATE INDEX against Lance and SemHash, and the cost of dense clusters."""
+"""`sieve dedup` and CREATE INDEX against Lance and SemHash, the Python call, and the cost of dense clusters.
+
+Arguments choose among the parts: lance, python, semhash and dense.
+"""
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import lance
@@ -10,7 +15,7 @@ import pyarrow.parquet as pq
 from lance.vector import find_duplicate_pairs
 from semhash import SemHash
 
-from harness import SCRATCH, Process, markdown, read_vectors, sieve, timed, vector_table
+from harness import SCRATCH, SIEVE_ENV, Process, markdown, read_vectors, sieve, timed, vector_table
 from splits import lance_partitions, stock_index
 from workloads import parquet_file
 
@@ -67,6 +72,28 @@ def against_semhash(path: Path) -> None:
     print(markdown((f"First {FEW:,} rows", "Seconds", "Rows dropped"), results), flush=True)
 
 
+def from_python(path: Path) -> None:
+    """`sieve.dedup` of a matrix, in a new interpreter, against the command on the same rows in Parquet."""
+    matrix, rows = SCRATCH / "matrix.npy", SCRATCH / "matrix.parquet"
+    np.save(matrix, vectors := read_vectors(path))
+    pq.write_table(vector_table(vectors).drop_columns("id"), rows, row_group_size=65_536, use_dictionary=False)
+    del vectors
+    command = sieve("dedup", rows, "--tau", TAU, "--json")
+    script = [sys.executable, str(Path(__file__).with_name("python_call.py")), str(matrix), str(TAU)]
+    call = json.loads(subprocess.run(script, stdout=subprocess.PIPE, check=True, env=SIEVE_ENV).stdout)
+    assert call["kept"] == json.loads(command.stdout)["kept"]
+    results = [
+        ("`sieve dedup` of the vectors in Parquet, writing nothing", f"{command.seconds:.1f} s"),
+        ("`sieve.dedup(matrix).kept`", f"{call['seconds']:.1f} s"),
+        ("Its peak memory on top of the matrix, as a share of that", f"{call['extra_memory']:.2f}"),
+        ("1,000 rows: the first call, and the median of 20 more", "{:.0f} ms, {:.0f} ms".format(*call["small_ms"])),
+        ("`import datafusion_sieve`, with pyarrow and NumPy", f"{call['import_seconds']:.2f} s"),
+    ]
+    print(markdown(("From Python, on `code`", ""), results), flush=True)
+    matrix.unlink()
+    rows.unlink()
+
+
 def dense_clusters(path: Path) -> None:
     ordinary, results = read_vectors(path), []
     noise = np.random.default_rng(0).standard_normal(ordinary.shape, np.float32) * ordinary[0].std()
@@ -84,6 +111,11 @@ def dense_clusters(path: Path) -> None:
 if __name__ == "__main__":
     head = SCRATCH / "head.parquet"
     pq.write_table(pq.read_table(parquet_file("code")).slice(0, FEW), head, row_group_size=65_536, use_dictionary=False)
-    against_lance(parquet_file("code"))
-    against_semhash(head)
-    dense_clusters(head)
+    parts = {
+        "lance": lambda: against_lance(parquet_file("code")),
+        "python": lambda: from_python(parquet_file("code")),
+        "semhash": lambda: against_semhash(head),
+        "dense": lambda: dense_clusters(head),
+    }
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -45,4 +45,4 @@ mod writers;
 pub use builder::{VectorSearch, Window};
 pub use session::{enable_path_tables, extension_planner, register, register_without_planner};
 pub use sieve_engine::runtime::{Progress, Stage};
-pub use statement::{execute_statement, sql};
+pub use statement::{execute_statement, sql, sql_with_parameters};

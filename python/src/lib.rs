@@ -1,1 +1,47 @@
-//! The native half of the Python package.
+//! The native half of the Python package: thin handles on the job, the session and their futures.
+//!
+//! Nothing here waits with the GIL held. Slow work is a [`task::Task`], which `_tasks.py` polls.
+
+#![forbid(unsafe_code)]
+
+mod error;
+mod job;
+mod rows;
+mod session;
+mod task;
+mod text;
+mod warnings;
+
+use pyo3::prelude::*;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[pymodule]
+mod _native {
+    use std::ffi::OsString;
+
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use crate::{
+        error::Error,
+        job::{Job, Outcome},
+        rows::{Batches, Rows},
+        session::{Session, Statement, open_session},
+        task::Task,
+        text::embed,
+        warnings::take_warnings,
+    };
+
+    #[pymodule_init]
+    fn init(module: &Bound<PyModule>) -> PyResult<()> {
+        module.add("__version__", env!("CARGO_PKG_VERSION"))
+    }
+
+    /// The `sieve` command. Returns its exit status.
+    #[pyfunction]
+    fn main(py: Python, arguments: Vec<OsString>) -> u8 {
+        py.detach(|| datafusion_sieve::cli::main(arguments))
+    }
+}

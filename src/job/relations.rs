@@ -3,10 +3,13 @@
 use std::path::Path;
 
 use datafusion::arrow::datatypes::{FieldRef, Fields};
+use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SessionContext};
+use futures::future::BoxFuture;
+use std::sync::Arc;
 
 use super::error::{Error, ErrorKind, Result};
 use super::options::{Options, Source};
@@ -81,6 +84,17 @@ impl Relations {
 pub(super) fn find_column<'a>(fields: &'a Fields, name: &str) -> Option<&'a FieldRef> {
     let exact = fields.iter().find(|field| field.name() == name);
     exact.or_else(|| (fields.iter()).find(|field| field.name().eq_ignore_ascii_case(name)))
+}
+
+impl Source {
+    /// The rows as a table, to register in `ctx`.
+    pub fn open(self, ctx: &SessionContext) -> BoxFuture<'static, Result<Arc<dyn TableProvider>>> {
+        let ctx = ctx.clone();
+        Box::pin(async move {
+            let (table, files) = open(&ctx, self, &ReadOptions::default(), &mut Vec::new()).await?;
+            Ok(files.map_or_else(|| table.frame.into_view(), |files| files.table))
+        })
+    }
 }
 
 fn is_empty_file(source: &Source) -> bool {

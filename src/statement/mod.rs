@@ -6,7 +6,7 @@ mod set_operations;
 
 use std::collections::HashMap;
 
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::dataframe::DataFrame;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
@@ -19,22 +19,39 @@ use crate::formats::stores;
 /// Runs one statement as [`SessionContext::sql`] does, and also `CREATE INDEX`, `DROP INDEX`,
 /// `OPTIMIZE TABLE`, and object store options such as `'aws.region'`.
 pub async fn sql(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
-    let state = ctx.state();
-    let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
-    execute_statement(ctx, statement).await
+    sql_with_parameters(ctx, sql, HashMap::new()).await
+}
+
+/// As [`sql`], with values for its placeholders, named without the `$`, as `1` or `tau`. They are
+/// bound before a statement such as `CREATE TABLE AS` runs.
+#[inline(never)]
+pub fn sql_with_parameters<'a>(
+    ctx: &'a SessionContext,
+    sql: &'a str,
+    parameters: HashMap<String, ScalarValue>,
+) -> BoxFuture<'a, Result<DataFrame>> {
+    Box::pin(async move {
+        let state = ctx.state();
+        let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+        execute(ctx, statement, parameters).await
+    })
 }
 
 /// As [`sql`], for a statement that is already parsed.
-// Boxed here, or each crate that called it would compile all the Lance code that it can reach.
+// Boxed here, or each crate that called it would compile all the code that it can reach.
 #[inline(never)]
 pub fn execute_statement(
     ctx: &SessionContext,
     statement: Statement,
 ) -> BoxFuture<'_, Result<DataFrame>> {
-    Box::pin(execute(ctx, statement))
+    Box::pin(execute(ctx, statement, HashMap::new()))
 }
 
-async fn execute(ctx: &SessionContext, mut statement: Statement) -> Result<DataFrame> {
+async fn execute(
+    ctx: &SessionContext,
+    mut statement: Statement,
+    parameters: HashMap<String, ScalarValue>,
+) -> Result<DataFrame> {
     if let Statement::Statement(inner) = &statement
         && let Some(outcome) = run_index_statement(ctx, inner).await
     {
@@ -42,7 +59,10 @@ async fn execute(ctx: &SessionContext, mut statement: Statement) -> Result<DataF
     }
     ignored_clauses::check(&statement)?;
     take_store_options(ctx, &mut statement)?;
-    let plan = ctx.state().statement_to_plan(statement).await?;
+    let mut plan = ctx.state().statement_to_plan(statement).await?;
+    if !parameters.is_empty() {
+        plan = plan.with_param_values(parameters)?;
+    }
     let plan = set_operations::count_repeated_rows(plan)?;
     ctx.execute_logical_plan(plan).await
 }

@@ -115,10 +115,27 @@ impl Tables {
         })
     }
 
+    /// The pairs that the keep rules need.
     pub async fn search(
         &self,
         resources: &Resources,
         mut params: SearchParams,
+        side: Side,
+        share: Share,
+        metrics: &SearchMetrics,
+    ) -> Result<Pairs> {
+        params.keep = match side {
+            Side::Own => Keep::AtMost(MAX_LISTED),
+            Side::Reference => Keep::Best(1),
+        };
+        self.matches(resources, params, side, share, metrics).await
+    }
+
+    /// The pairs that `params` keeps. Those of one query come together, best first.
+    pub async fn matches(
+        &self,
+        resources: &Resources,
+        params: SearchParams,
         side: Side,
         share: Share,
         metrics: &SearchMetrics,
@@ -129,21 +146,14 @@ impl Tables {
             Arc::clone(&self.groups),
         );
         let (indexes, queries): (&[_], _) = match side {
-            Side::Own => {
-                params.keep = Keep::AtMost(MAX_LISTED);
-                (
-                    &self.own.indexes,
-                    queries
-                        .filtered(move |own, row| own != row && groups.own(own) == groups.own(row)),
-                )
-            }
-            Side::Reference => {
-                params.keep = Keep::Best(1);
-                (
-                    &self.reference.indexes,
-                    queries.filtered(move |own, row| groups.own(own) == groups.reference(row)),
-                )
-            }
+            Side::Own => (
+                &self.own.indexes,
+                queries.filtered(move |own, row| own != row && groups.own(own) == groups.own(row)),
+            ),
+            Side::Reference => (
+                &self.reference.indexes,
+                queries.filtered(move |own, row| groups.own(own) == groups.reference(row)),
+            ),
         };
         let search = Search::new(resources, indexes, params, metrics.clone()).await?;
         let traced = matches!(pass, Pass::Sample);

@@ -1,0 +1,55 @@
+"""Between NumPy and Arrow, without copies, and without the import of pandas that `pyarrow.array` brings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+
+# Arrow's Rust library counts a fixed-size list's elements in 32 bits.
+MAX_BATCH_ELEMENTS = 2**30
+
+
+def vector_column(name: str, matrix: npt.NDArray[Any]) -> pa.ChunkedArray:
+    """A row of `matrix` for each vector. It is copied only if it is not contiguous, aligned and in native byte order."""
+    if matrix.ndim == 3 and matrix.shape[1] == 1:
+        matrix = matrix[:, 0]
+    if matrix.ndim != 2 or not matrix.shape[1]:
+        raise ValueError(f"`{name}` must have a row for each vector, but its shape is {matrix.shape}")
+    if matrix.dtype.name == "bfloat16":
+        matrix = matrix.astype(np.float32)
+    if matrix.dtype.kind not in "fiu" or matrix.dtype.itemsize > 8:
+        raise TypeError(f"`{name}` must hold floats or integers, not {matrix.dtype}")
+    if np.ma.isMaskedArray(matrix):
+        # A masked element is missing, which makes its row unusable.
+        matrix = np.ma.filled(matrix.astype(np.result_type(matrix.dtype, np.float32)), np.nan)
+    matrix = np.require(matrix, matrix.dtype.newbyteorder("="), ["C", "A", "E"])
+    rows, length = matrix.shape
+    element, step = pa.from_numpy_dtype(matrix.dtype), max(1, MAX_BATCH_ELEMENTS // length)
+    parts = (matrix[start : start + step].reshape(-1) for start in range(0, rows, step))
+    values = (pa.Array.from_buffers(element, len(part), [None, pa.py_buffer(part)]) for part in parts)
+    lists = [pa.FixedSizeListArray.from_arrays(part, length) for part in values]
+    return pa.chunked_array(lists, pa.list_(element, length))
+
+
+def text_column(name: str, texts: Sequence[Any]) -> pa.Array:
+    """None and NaN are missing texts."""
+    try:
+        return pa.array(texts, pa.large_string(), from_pandas=True)
+    except UnicodeEncodeError:
+        # Half a surrogate pair, as left by cutting a text short, has no UTF-8 form.
+        mended = [text.encode(errors="replace").decode() if isinstance(text, str) else text for text in texts]
+        return text_column(name, mended)
+    except pa.ArrowException as error:
+        raise TypeError(f"`{name}` must hold only strings: {error}") from None
+
+
+def mask_array(keep: npt.NDArray[np.bool_]) -> pa.Array:
+    return pa.Array.from_buffers(pa.bool_(), len(keep), [None, pa.py_buffer(np.packbits(keep, bitorder="little"))])
+
+
+def is_text(data_type: pa.DataType) -> bool:
+    if pa.types.is_dictionary(data_type):
+        return is_text(data_type.value_type)
+    return data_type in (pa.string(), pa.large_string(), pa.string_view(), pa.null())

@@ -1,0 +1,70 @@
+"""`dedup`."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from . import _arguments, _inputs
+from ._request import checked_options, naming, request
+from ._result import DedupResult
+from ._tasks import wait
+
+
+def dedup(
+    data: Any,
+    tau: float | None = None,
+    *,
+    text: str | Sequence[str] | None = None,
+    model: Any = None,
+    column: str | None = None,
+    against: Any = None,
+    self_match: bool = True,
+    id: str | None = None,
+    rule: Literal["greedy", "earlier", "components"] | None = None,
+    order_by: str | None = None,
+    within: str | None = None,
+    target_rows: int | None = None,
+    window: int | Literal["auto", "full", "exact"] | None = None,
+    nprobe: int | None = None,
+    loss: float | None = None,
+    encoding: str | None = None,
+    input_format: str | None = None,
+    split: str | None = None,
+    keep_vectors: str | None = None,
+    memory_limit: str | int | None = None,
+    threads: int | None = None,
+    cluster: str | None = None,
+    progress: bool | None = None,
+) -> DedupResult:
+    """Finds the rows of `data` whose cosine similarity to a kept row is `tau` or more.
+
+    Args:
+        data: A NumPy or torch matrix; a list of strings, dicts or vectors; a pandas or Polars frame; a pyarrow table;
+            a Hugging Face or Lance dataset; anything with `__arrow_c_stream__`; or a path, folder or glob.
+        tau: The threshold. With text it is 0.9 by default.
+        text: The column or columns to embed. If there are vectors and no `model`, only the text to show.
+        model: A Hugging Face name, a folder, or an object with `encode`.
+        column: The vector column, if there are several.
+        against: A reference table or a list of them. Its rows are never dropped, and are ahead of every row.
+        self_match: False compares with `against` only.
+        id: The column that `duplicate_of` reports; by default `id`, or with none the position.
+        rule: Whether a row is dropped for a kept row ahead of it, for any row ahead, or for its connected component.
+        order_by: Which rows are ahead, in SQL, such as "quality DESC".
+        within: Rows match only if they are equal in this column.
+        target_rows: In place of `tau`, finds the threshold that keeps about this many rows.
+        window: How far to search. "exact" misses nothing; the default, "auto", aims to lose `loss` of the matches.
+        nprobe: The most partitions that a row visits.
+        loss: 0.005 by default.
+        encoding: How the vectors are stored, if as bytes or quantised, such as "uint8" or "bits".
+        input_format: The files' format, if their names do not say.
+        split: Which split of a Hugging Face folder to read.
+        keep_vectors: With text, a name for a column of its vectors in what `write` writes.
+        memory_limit: Bytes, or such as "8G"; by default 70% of the machine's.
+        threads: All cores by default.
+        cluster: A scheduler's address, such as "df://localhost:50050".
+        progress: By default shown in a terminal or a notebook.
+    """
+    options, progress = checked_options(locals()), _arguments.optional_flag("progress", progress)
+    session = _arguments.open_session(memory_limit, threads, cluster)
+    given = _inputs.read(data, naming("data", options))
+    job = request(given, _inputs.read_references(against, naming("against", options)), options).job()
+    return DedupResult(wait(job.dedup(session), session, progress), given, session, progress)

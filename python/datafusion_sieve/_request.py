@@ -1,0 +1,81 @@
+"""What `dedup`, `search` and `pairs` share: from their arguments to the engine's tables and options."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from . import _arguments, _native
+from ._arrays import is_text
+from ._embed import Encoder, embed_objects
+from ._inputs import Input, Naming
+
+# The column that holds the vectors of objects that are not text, such as images.
+OBJECT_VECTORS = "__sieve_objects"
+
+
+@dataclass
+class Request:
+    data: Input
+    references: list[Input]
+    options: dict[str, Any]
+
+    def job(self) -> _native.Job:
+        return _native.Job(self.data.source(), [table.source() for table in self.references], self.options)
+
+
+def checked_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Every option of the engine, from those in `given`."""
+    strings = ("column", "id", "rule", "order_by", "within", "encoding", "input_format", "split", "keep_vectors")
+    options: dict[str, Any] = {name: _arguments.string(name, given.get(name)) for name in strings}
+    options |= {name: _arguments.number(name, given.get(name)) for name in ("tau", "loss")}
+    options |= {name: _arguments.count(name, given.get(name)) for name in ("target_rows", "nprobe")}
+    return options | {
+        "window": _arguments.window(given.get("window")),
+        "self_match": _arguments.flag("self_match", given.get("self_match", True)),
+        "text": _arguments.strings("text", given.get("text")),
+        "model": _arguments.model(given.get("model")),
+    }
+
+
+def naming(argument: str, options: dict[str, Any]) -> Naming:
+    """A matrix or a list takes the column names that the options give, so that it fits beside a frame."""
+    return Naming(argument, options["column"] or "embedding", (options["text"] or ["text"])[0])
+
+
+def request(data: Input, references: list[Input], options: dict[str, Any]) -> Request:
+    tables, model = [data, *references], options["model"]
+    options["text"] = options["text"] or [table.text for table in tables if table.text][:1]
+    if model is not None and not isinstance(model, str):
+        options["model"] = Encoder(model)
+        columns = [object_column(table, options["text"]) for table in tables]
+        if any(columns):
+            for table, column in zip(tables, columns, strict=True):
+                add_object_vectors(table, column or (options["text"] or ["text"])[0], model)
+            options |= {"column": OBJECT_VECTORS, "text": [], "model": None}
+    for table in tables:
+        table.require([*options["text"], *(options[name] for name in ("column", "id", "within"))])
+        if table.left_out and not table.table.num_columns:
+            table.require(list(table.left_out))
+    return Request(data, references, options)
+
+
+def object_column(table: Input, named: list[str]) -> str | None:
+    """The column to embed, if it holds something other than text, such as images."""
+    if table.objects is None or len(named) > 1:
+        return None
+    columns = [*table.table.column_names, *table.left_out]
+    column = named[0] if named else columns[0] if len(columns) == 1 else None
+    if column not in columns:
+        return None
+    return column if column in table.left_out or not is_text(table.table[column].type) else None
+
+
+def add_object_vectors(table: Input, column: str, model: Any) -> None:
+    if table.objects is None:
+        raise TypeError(f"`{table.argument}` must be a list, a frame or a data set for `model` to embed its objects")
+    vectors = embed_objects(table.objects(column), model)
+    columns = table.table
+    table.table = (
+        columns.append_column(OBJECT_VECTORS, vectors) if columns.num_columns else pa.table({OBJECT_VECTORS: vectors})
+    )

@@ -1,0 +1,42 @@
+//! The engine's errors as Python's exceptions.
+
+use std::any::Any;
+use std::error::Error as StdError;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use datafusion_sieve::job::{self, ErrorKind, Spelling};
+use pyo3::exceptions::{PyException, PyFileNotFoundError, PyValueError};
+use pyo3::prelude::*;
+
+pyo3::create_exception!(
+    datafusion_sieve,
+    Error,
+    PyException,
+    "A failure that is no fault of an argument, such as a damaged file or a statement that cannot run."
+);
+
+pub fn exception(py: Python, error: job::Error) -> PyErr {
+    let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
+    // What the caller's own model raised.
+    if let Some(raised) = causes.find_map(<dyn StdError>::downcast_ref::<PyErr>) {
+        return raised.clone_ref(py);
+    }
+    let error = error.spelled(Spelling::Keywords);
+    match error.kind() {
+        ErrorKind::InvalidArgument => PyValueError::new_err(error.to_string()),
+        ErrorKind::MissingFile => PyFileNotFoundError::new_err(error.to_string()),
+        _ => Error::new_err(error.to_string()),
+    }
+}
+
+pub fn of_panic(payload: &(dyn Any + Send)) -> PyErr {
+    let text = payload.downcast_ref::<String>().map(String::as_str);
+    let text = text.or(payload.downcast_ref::<&str>().copied());
+    Error::new_err(format!("internal error: {}", text.unwrap_or("unknown")))
+}
+
+/// For calls into Arrow, which panics on some malformed arrays. PyO3 would raise that as a
+/// `BaseException`, which `except Exception` misses.
+pub fn without_panic<T>(work: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| Err(of_panic(&*payload)))
+}

@@ -1,0 +1,165 @@
+//! The deduplication job, and the searches that share its tables and options.
+
+use arrow_pyarrow::PyArrowType;
+use datafusion::arrow::datatypes::Schema;
+use datafusion_sieve::job::{self, Options, Outputs, Source};
+use pyo3::prelude::*;
+use pyo3::types::PyByteArray;
+
+use crate::error::{Error, exception};
+use crate::rows::{Batches, Rows};
+use crate::session::Session;
+use crate::task::Task;
+use crate::text::Model;
+
+/// Those of [`Options`], which `_request.py` has checked the types of.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct Keywords {
+    tau: Option<f64>,
+    target_rows: Option<u64>,
+    column: Option<String>,
+    id: Option<String>,
+    rule: Option<String>,
+    order_by: Option<String>,
+    within: Option<String>,
+    self_match: bool,
+    window: Option<String>,
+    nprobe: Option<u32>,
+    loss: Option<f64>,
+    encoding: Option<String>,
+    input_format: Option<String>,
+    split: Option<String>,
+    text: Vec<String>,
+    model: Option<Model>,
+    keep_vectors: Option<String>,
+}
+
+#[pyclass(frozen, module = "datafusion_sieve._native")]
+pub struct Job {
+    data: Rows,
+    against: Vec<Rows>,
+    options: Options,
+}
+
+#[pymethods]
+impl Job {
+    #[new]
+    fn new(data: Rows, against: Vec<Rows>, keywords: Keywords) -> Self {
+        let mut options = Options::default();
+        options.tau = keywords.tau;
+        options.target_rows = keywords.target_rows;
+        options.column = keywords.column;
+        options.id = keywords.id;
+        options.rule = keywords.rule;
+        options.order_by = keywords.order_by;
+        options.within = keywords.within;
+        options.self_match = keywords.self_match;
+        options.window = keywords.window;
+        options.nprobe = keywords.nprobe;
+        options.loss = keywords.loss;
+        //TMP options.encoding = keywords.encoding;
+        //TMP options.input_format = keywords.input_format;
+        //TMP options.split = keywords.split;
+        options.text = keywords.text;
+        options.model = keywords.model.map(Into::into);
+        options.keep_vectors = keywords.keep_vectors;
+        Self {
+            data,
+            against,
+            options,
+        }
+    }
+
+    fn dedup(&self, py: Python, session: &Session) -> PyResult<Task> {
+        let (data, options) = self.arguments(session).map_err(|e| exception(py, e))?;
+        let outcome = job::search(&session.0.ctx, data, options);
+        Task::start(async { outcome.await.map(Outcome) })
+    }
+
+    /// The data are the queries, and `against` is the corpus.
+    fn search(&self, py: Python, session: &Session, k: Option<usize>) -> PyResult<Task> {
+        let (queries, options) = self.arguments(session).map_err(|e| exception(py, e))?;
+        let matches = job::nearest(&session.0.ctx, queries, options, k);
+        Task::start(async { matches.await.map(PyArrowType) })
+    }
+
+    fn pairs(&self, py: Python, session: &Session) -> PyResult<Task> {
+        let (data, options) = self.arguments(session).map_err(|e| exception(py, e))?;
+        let pairs = job::pairs(&session.0.ctx, data, options);
+        Task::start(async { pairs.await.map(PyArrowType) })
+    }
+}
+
+impl Job {
+    fn arguments(&self, session: &Session) -> job::Result<(Source, Options)> {
+        let source = |rows: &Rows| rows.clone().source(&session.0.ctx);
+        let mut options = self.options.clone();
+        options.against = self.against.iter().map(source).collect::<Result<_, _>>()?;
+        Ok((source(&self.data)?, options))
+    }
+}
+
+#[pyclass(frozen, module = "datafusion_sieve._native")]
+pub struct Outcome(job::Outcome);
+
+#[pymethods]
+impl Outcome {
+    /// As JSON.
+    fn summary(&self) -> PyResult<String> {
+        serde_json::to_string(self.0.summary()).map_err(|error| Error::new_err(error.to_string()))
+    }
+
+    /// A byte for each row.
+    fn keep<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyByteArray>> {
+        let keep = self.0.keep();
+        PyByteArray::new_with(py, keep.len(), |bytes| {
+            let pairs = bytes.iter_mut().zip(keep.values());
+            pairs.for_each(|(byte, kept)| *byte = kept.into());
+            Ok(())
+        })
+    }
+
+    fn schema(&self) -> PyArrowType<Schema> {
+        PyArrowType(Schema::clone(&self.0.schema()))
+    }
+
+    fn kept(&self) -> Batches {
+        let outcome = self.0.clone();
+        Batches::new(async move { Ok(outcome.kept()) })
+    }
+
+    fn duplicates(&self) -> PyResult<Task> {
+        let duplicates = self.0.duplicates();
+        Task::start(async { duplicates.await.map(PyArrowType) })
+    }
+
+    /// Each pair's similarity, and what to show of the dropped row and of the kept one.
+    fn examples(&self, count: usize) -> PyResult<Task> {
+        let examples = self.0.examples(count);
+        let shown = |row: job::ShownRow| format!("{} {}", row.name, row.text);
+        let cells =
+            move |pair: job::Example| (pair.similarity, shown(pair.dropped), shown(pair.kept));
+        Task::start(async move { Ok(examples.await?.into_iter().map(cells).collect::<Vec<_>>()) })
+    }
+
+    fn at(&self, tau: f64) -> PyResult<Task> {
+        let outcome = self.0.at(tau);
+        Task::start(async { outcome.await.map(Self) })
+    }
+
+    fn write(&self, path: String, force: bool, escape_formulas: bool) -> PyResult<Task> {
+        let mut outputs = Outputs::default();
+        outputs.kept = Some(path);
+        outputs.force = force;
+        outputs.escape_formulas = escape_formulas;
+        Task::start(self.0.write_all(outputs))
+    }
+
+    fn report(&self, path: String, force: bool) -> PyResult<Task> {
+        let mut outputs = Outputs::default();
+        outputs.report = Some(path);
+        outputs.force = force;
+        Task::start(self.0.write_all(outputs))
+    }
+}

@@ -1,0 +1,111 @@
+//! Runs futures on the module's own threads.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use datafusion_sieve::job::{self, SessionOptions};
+use futures::FutureExt;
+use parking_lot::{Condvar, Mutex};
+use pyo3::IntoPyObjectExt;
+use pyo3::prelude::*;
+use tokio::runtime::{Builder, Runtime};
+use tokio::task::AbortHandle;
+
+use crate::error::{Error, exception, of_panic, without_panic};
+
+/// Planning recurses through a statement, which a main thread's stack is sized for.
+const STACK_BYTES: usize = 16 << 20;
+
+/// Started at first use, so that a process that has only imported the module may fork.
+pub fn runtime() -> PyResult<&'static Runtime> {
+    static STARTED: OnceLock<(u32, std::io::Result<Runtime>)> = OnceLock::new();
+    let (process, runtime) = STARTED.get_or_init(|| {
+        crate::warnings::start_collecting();
+        // A panic is raised as an exception, so it need not be printed too.
+        std::panic::set_hook(Box::new(|_| {}));
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(SessionOptions::default().threads())
+            .thread_name("sieve")
+            .thread_stack_size(STACK_BYTES)
+            .enable_all()
+            .build();
+        (std::process::id(), runtime)
+    });
+    if *process != std::process::id() {
+        return Err(Error::new_err(
+            "datafusion_sieve was used before this process was forked, and its threads do not survive a fork; \
+             start processes with multiprocessing.get_context('spawn')",
+        ));
+    }
+    (runtime.as_ref()).map_err(|error| Error::new_err(format!("cannot start threads: {error}")))
+}
+
+/// Makes the Python value, once the GIL is held.
+type Conversion = Box<dyn FnOnce(Python) -> PyResult<Py<PyAny>> + Send>;
+
+#[derive(Default)]
+struct Slot {
+    result: Mutex<Option<Conversion>>,
+    filled: Condvar,
+}
+
+/// Work that is running.
+#[pyclass(frozen, module = "datafusion_sieve._native")]
+pub struct Task {
+    slot: Arc<Slot>,
+    handle: AbortHandle,
+}
+
+impl Task {
+    pub fn start<T>(work: impl Future<Output = job::Result<T>> + Send + 'static) -> PyResult<Self>
+    where
+        T: for<'py> IntoPyObject<'py> + Send + 'static,
+    {
+        Self::start_then(work, |py, result| {
+            result.map_err(|e| exception(py, e))?.into_py_any(py)
+        })
+    }
+
+    /// `convert` runs on the thread that asks for the result.
+    pub fn start_then<T: Send + 'static>(
+        work: impl Future<Output = T> + Send + 'static,
+        convert: impl FnOnce(Python, T) -> PyResult<Py<PyAny>> + Send + 'static,
+    ) -> PyResult<Self> {
+        let slot = Arc::new(Slot::default());
+        let shared = Arc::clone(&slot);
+        let task = runtime()?.spawn(async move {
+            let outcome = AssertUnwindSafe(work).catch_unwind().await;
+            *shared.result.lock() = Some(Box::new(move |py| match outcome {
+                Ok(value) => convert(py, value),
+                Err(payload) => Err(of_panic(&*payload)),
+            }));
+            shared.filled.notify_all();
+        });
+        let handle = task.abort_handle();
+        Ok(Self { slot, handle })
+    }
+}
+
+#[pymethods]
+impl Task {
+    /// Whether it has ended, within `seconds`.
+    fn wait(&self, py: Python, seconds: f64) -> bool {
+        py.detach(|| {
+            let (mut result, patience) =
+                (self.slot.result.lock(), Duration::from_secs_f64(seconds));
+            (self.slot.filled).wait_while_for(&mut result, |result| result.is_none(), patience);
+            result.is_some()
+        })
+    }
+
+    fn cancel(&self) {
+        self.handle.abort();
+    }
+
+    fn result(&self, py: Python) -> PyResult<Py<PyAny>> {
+        let conversion = self.slot.result.lock().take();
+        let conversion = conversion.ok_or_else(|| Error::new_err("the task has no result"))?;
+        without_panic(|| conversion(py))
+    }
+}
