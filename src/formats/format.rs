@@ -90,6 +90,8 @@ impl InputFormat {
         Some(match start {
             [b'P', b'A', b'R', b'1' | b'E', ..] => Self::Parquet,
             [b'A', b'R', b'R', b'O', b'W', b'1', ..] | [0xFF, 0xFF, 0xFF, 0xFF, ..] => Self::Arrow,
+            // A stream from before Arrow 0.15 has no marker, but its schema always starts so.
+            [_, _, _, 0, 0x10, 0, 0, 0, 0, 0, 0x0A, 0, ..] => Self::Arrow,
             [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => Self::Npy,
             [b'P', b'K', 3, 4, ..] => Self::Zip,
             [_, _, _, _, 0, 0, 0, 0, b'{', b'"', ..] => Self::Safetensors,

@@ -176,3 +176,22 @@ def test_an_external_table_reads_by_name_and_lists_again(sieve, kind):
     if kind != "parquet":
         declared = f"CREATE EXTERNAL TABLE t (a TEXT, b TEXT) STORED AS {kind} LOCATION 'in/'; SELECT * FROM t"
         assert "to match columns by name" in sieve.refusal("-c", declared)
+
+
+@pytest.mark.parametrize("rest", ["Home\n\nA | B\nC | D", "Home\nTop|Acme\nBest|2024", "Home\nA,B\nC,D"])
+def test_values_of_a_single_column_are_not_taken_for_a_header(sieve, rest):
+    Path("in.csv").write_text("page title\n" + rest)
+    assert sieve.select("SELECT * FROM 'in.csv'") == [(line,) for line in rest.splitlines() if line]
+
+
+def test_a_title_above_a_header_is_skipped_with_a_warning(sieve):
+    Path("in.csv").write_text("Cities\n\nname;country\nOslo;Norway\n")
+    done = sieve.run("--format", "csv", "-c", "SELECT country FROM 'in.csv'")
+    assert "Norway" in done.stdout and "skipped what is above it" in done.stderr
+
+
+def test_a_stream_from_before_the_marker_is_known_by_its_bytes(sieve):
+    rows, options = pa.table({"n": [7]}), pa.ipc.IpcWriteOptions(use_legacy_format=True)
+    with pa.ipc.new_stream("old.bin", rows.schema, options=options) as writer:
+        writer.write_table(rows)
+    assert sieve.select("SELECT n FROM 'old.bin'") == [("7",)]

@@ -94,6 +94,12 @@ pub(in crate::formats) fn survey(
         Some(_) => Int96Reading::Mixed,
     };
     let (runs, rows) = runs(&metadata, &microseconds);
+    // The Parquet crate caps its batches at the footer's count, and so would read nothing.
+    if rows > 0 && about.num_rows() <= 0 {
+        return plan_err!(
+            "the footer of {file} counts no rows, but its row groups have {rows}; save it again with pyarrow"
+        );
+    }
     Ok(Footer {
         schema: Arc::new(with_annotations(&schema, about)),
         rows,

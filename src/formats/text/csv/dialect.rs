@@ -115,14 +115,12 @@ fn has_typed_column(rows: &[Row]) -> bool {
 /// a single column, whose later values happen to hold the delimiter.
 fn is_title(rows: &[Row], at: usize, delimiter: u8) -> bool {
     let (first, header) = (&rows[0].cells, &rows[at]);
-    // Prose has a space after its commas.
-    let is_terse = delimiter == b',' && !header.cells.iter().any(|name| name.starts_with(' '));
-    first.len() > 1
-        || first[0].starts_with("sep=")
-        || first[0].starts_with('#')
-        || header.follows_gap
-        || has_typed_column(&rows[at..])
-        || (is_terse && first[0].contains(' '))
+    let is_marked = first.len() > 1 || first[0].starts_with("sep=") || first[0].starts_with('#');
+    // Prose has a space after its commas and bars, and a header seldom has.
+    let is_terse = !header.cells.iter().any(|name| name.starts_with(' '));
+    let is_heading = delimiter == b',' && first[0].contains(' ');
+    let starts_table = at == 1 && (is_heading || has_typed_column(&rows[at..]));
+    is_marked || (is_terse && (header.follows_gap || starts_table))
 }
 
 /// The header is the first row that is as wide as the first with a vector, and has a word in the
