@@ -16,7 +16,7 @@ use url::Url;
 
 use super::assemble::{self, Surveyed, TableShard, Unreadable};
 use super::file::{DataFile, Storage};
-use super::find::{self, Candidate, Found, LeftOut, PathKind, ReadOptions};
+use super::find::{self, Candidate, FoundFile, LeftOut, PathKind, ReadOptions};
 use super::format::InputFormat;
 use super::lance::{LanceTable, is_dataset};
 use super::records::{RecordFormat, Records, records};
@@ -134,7 +134,7 @@ pub(super) async fn open_files(
     }
     let folder = matches!(&listings[..], [(_, only)] if only.kind == PathKind::Folder)
         .then(|| first.clone());
-    let found = Found::all(listings);
+    let found = FoundFile::all(listings);
     let has_files = !found.is_empty();
 
     let own_options = options.clone();

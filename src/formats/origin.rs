@@ -84,12 +84,12 @@ impl DatasetVersion {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ScanOrigin {
-    source: Source,
+    source: ScanSource,
     limit: Option<usize>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-enum Source {
+enum ScanSource {
     Lance {
         dataset: DatasetVersion,
         filter: Option<Vec<u8>>,
@@ -114,14 +114,14 @@ impl ScanOrigin {
                 .as_ref()
                 .map(|filter| filter.to_bytes().map(Vec::from))
                 .transpose()?;
-            Source::Lance {
+            ScanSource::Lance {
                 dataset: DatasetVersion::of(dataset)?,
                 filter,
                 rows: *rows,
                 ranges: *ranges,
             }
         } else if let Some(FileParts { parts, .. }) = parts.downcast_ref() {
-            Source::Files(parts.iter().map(|part| Part::clone(part)).collect())
+            ScanSource::Files(parts.iter().map(|part| Part::clone(part)).collect())
         } else {
             return plan_err!("{:?} can be read only here", scan.parts);
         };
@@ -138,7 +138,7 @@ impl ScanOrigin {
         schema: SchemaRef,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let parts: Arc<dyn Parts> = match &self.source {
-            Source::Lance {
+            ScanSource::Lance {
                 dataset,
                 filter,
                 rows,
@@ -153,7 +153,7 @@ impl ScanOrigin {
                     *ranges,
                 ))
             }
-            Source::Files(parts) => Arc::new(FileParts {
+            ScanSource::Files(parts) => Arc::new(FileParts {
                 parts: parts.iter().cloned().map(Arc::new).collect(),
                 runtime: context.runtime_env(),
             }),

@@ -2,13 +2,13 @@
 
 use datafusion::common::{Result, plan_err};
 
-use super::survey::{Contents, Surveyed};
+use super::survey::{FileContents, Surveyed};
 use crate::formats::arrays::StoredArray;
-use crate::formats::find::{Found, LeftOut, without_digits};
+use crate::formats::find::{FoundFile, LeftOut, without_digits};
 
 #[derive(Clone, Debug)]
 pub(super) struct ColumnShard {
-    pub found: Found,
+    pub found: FoundFile,
     pub position: usize,
     /// Its name in a file that holds several arrays.
     label: Option<String>,
@@ -30,13 +30,13 @@ impl ArrayColumn {
 }
 
 /// A file's name without its extension or a shard's number: `ids` for `ids_07.npy`.
-fn stem(found: &Found) -> &str {
+fn stem(found: &FoundFile) -> &str {
     let name = found.file.base_name();
     let name = name.rsplit_once('.').map_or(name, |(stem, _)| stem);
     name.trim_end_matches(|c: char| c.is_ascii_digit() || "-_. ".contains(c))
 }
 
-fn folder(found: &Found) -> &str {
+fn folder(found: &FoundFile) -> &str {
     found.file.folder().rsplit('/').nth(1).unwrap_or_default()
 }
 
@@ -93,7 +93,7 @@ fn readable(files: Vec<Surveyed>, left_out: &mut LeftOut) -> Result<Vec<ColumnSh
         ..
     } in files
     {
-        let Contents::Arrays(entries) = contents else {
+        let FileContents::Arrays(entries) = contents else {
             continue;
         };
         for entry in entries {

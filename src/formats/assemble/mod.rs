@@ -16,7 +16,7 @@ pub(super) use self::shards::TableShard;
 pub(super) use self::sides::Unreadable;
 pub(super) use self::survey::Surveyed;
 use super::file::Storage;
-use super::find::{Found, LeftOut};
+use super::find::{FoundFile, LeftOut};
 use super::schema::unify;
 
 /// Spark reads a Parquet file by this copy of its schema, and would not see an added column.
@@ -38,7 +38,7 @@ pub(super) fn shards(
     }
     files.retain(|file| !file.schema.fields().is_empty() || file.known_rows != Some(0));
 
-    let origin = |found: &Found| (!found.is_named).then_some(found.argument);
+    let origin = |found: &FoundFile| (!found.is_named).then_some(found.argument);
     let mut by_origin: BTreeMap<_, (Vec<_>, Vec<_>)> = BTreeMap::new();
     for file in files {
         by_origin

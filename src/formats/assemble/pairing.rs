@@ -16,7 +16,7 @@ use crate::formats::parts::{Decoder, Part, Stretch};
 use crate::formats::schema::{Counter, FileSchema, unify};
 
 /// One file's share of a strand.
-struct Link {
+struct StrandLink {
     schema: FileSchema,
     rows: usize,
     stretches: Vec<Stretch>,
@@ -60,7 +60,7 @@ pub(super) fn join(
     let is_taken = |name: &str| {
         table
             .iter()
-            .any(|link: &Link| link.schema.schema.fields().find(name).is_some())
+            .any(|link: &StrandLink| link.schema.schema.fields().find(name).is_some())
     };
     let unused = |name: &str, is_taken: bool| match is_taken {
         true => format!("npy_{name}"),
@@ -69,7 +69,7 @@ pub(super) fn join(
     let names: Vec<String> = (columns.iter().map(|c| unused(&c.name, is_taken(&c.name)))).collect();
     let origin = ["file", "row"]
         .map(|name| unused(name, is_taken(name) || names.iter().any(|own| own == name)));
-    let mut strands: Vec<Vec<Link>> = (columns
+    let mut strands: Vec<Vec<StrandLink>> = (columns
         .iter()
         .zip(&names)
         .map(|(column, name)| array_links(column, name)))
@@ -87,7 +87,7 @@ pub(super) fn join(
     }
 
     let count = strands[0].len();
-    let is_aligned = |strand: &Vec<Link>| {
+    let is_aligned = |strand: &Vec<StrandLink>| {
         strand.len() == count
             && strand
                 .iter()
@@ -271,25 +271,25 @@ fn choose(
     Ok(chosen)
 }
 
-fn table_link(shard: TableShard, rows: usize) -> Link {
+fn table_link(shard: TableShard, rows: usize) -> StrandLink {
     let stretches = shard
         .parts
         .iter()
         .flat_map(|part| part.stretches().cloned());
-    Link {
+    StrandLink {
         stretches: stretches.collect(),
         schema: shard.schema,
         rows,
     }
 }
 
-fn array_links(column: &ArrayColumn, name: &str) -> Vec<Link> {
+fn array_links(column: &ArrayColumn, name: &str) -> Vec<StrandLink> {
     let links = column.shards.iter().map(|shard| {
         let decoder = ArrayDecoder {
             column: name.to_owned(),
             array: shard.array.clone(),
         };
-        Link {
+        StrandLink {
             schema: FileSchema {
                 file_name: shard.origin.clone(),
                 schema: Arc::new(Schema::new(vec![decoder.field()])),
@@ -308,7 +308,7 @@ fn array_links(column: &ArrayColumn, name: &str) -> Vec<Link> {
 }
 
 /// Adds the columns that say which file each vector is in, and where.
-fn mark_origins(links: &mut [Link], column: &ArrayColumn, [file, row]: &[String; 2]) {
+fn mark_origins(links: &mut [StrandLink], column: &ArrayColumn, [file, row]: &[String; 2]) {
     let (mut previous, mut start) = ("", 0);
     for (link, shard) in links.iter_mut().zip(&column.shards) {
         if shard.origin != previous {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 
-use super::survey::{Contents, Surveyed};
+use super::survey::{FileContents, Surveyed};
 use crate::formats::file::Storage;
-use crate::formats::find::Found;
+use crate::formats::find::FoundFile;
 use crate::formats::parquet::ScanFile;
 use crate::formats::parts::{Decoder, Part, Stretch};
 use crate::formats::schema::{Counter, FileSchema, RangeIndex};
@@ -17,7 +17,7 @@ use crate::formats::text::json::JsonTypes;
 #[derive(Clone, Debug)]
 pub(in crate::formats) struct TableShard {
     /// Its first file.
-    pub found: Found,
+    pub found: FoundFile,
     pub position: usize,
     /// Without the columns that partition folders stand for.
     pub schema: FileSchema,
@@ -31,8 +31,8 @@ pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Ve
     let (mut csv_types, mut json_types) = (CsvTypes::default(), JsonTypes::default());
     for file in &files {
         match &file.contents {
-            Contents::Csv(survey) => csv_types.absorb(survey),
-            Contents::Json(survey) => json_types.absorb(survey),
+            FileContents::Csv(survey) => csv_types.absorb(survey),
+            FileContents::Json(survey) => json_types.absorb(survey),
             _ => {}
         }
     }
@@ -58,7 +58,7 @@ pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Ve
         };
         let (mut blank_columns, mut parquet) = (Vec::new(), None);
         let parts = match &file.contents {
-            Contents::Parquet(footer) => {
+            FileContents::Parquet(footer) => {
                 blank_columns = footer.blank_columns();
                 parquet = counter.is_none().then(|| ScanFile {
                     footer: Arc::clone(footer),
@@ -72,23 +72,23 @@ pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Ve
                 runs.collect()
             }
             // Where a later run starts is not known without reading those before it.
-            Contents::Arrow(survey) if counter.is_some() => {
+            FileContents::Arrow(survey) if counter.is_some() => {
                 vec![stretch(Decoder::Arrow(survey.whole()), counter)]
             }
-            Contents::Arrow(survey) => (survey.runs.iter())
+            FileContents::Arrow(survey) => (survey.runs.iter())
                 .map(|run| stretch(Decoder::Arrow(run.clone()), None))
                 .collect(),
-            Contents::Csv(survey) => {
+            FileContents::Csv(survey) => {
                 let decoder = survey.decoder(&csv_types);
                 (schema, blank_columns) = (Arc::new(decoder.schema()), survey.blank_columns());
                 vec![stretch(Decoder::Csv(decoder), None)]
             }
-            Contents::Json(survey) => {
+            FileContents::Json(survey) => {
                 let decoder = survey.decoder(&json_types);
                 schema = Arc::new(decoder.schema());
                 vec![stretch(Decoder::Json(decoder), None)]
             }
-            Contents::Arrays(_) => continue,
+            FileContents::Arrays(_) => continue,
         };
         shards.push(TableShard {
             schema: FileSchema {

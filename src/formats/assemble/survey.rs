@@ -7,7 +7,7 @@ use datafusion::common::Result;
 
 use crate::formats::arrays::{self, ArrayEntry};
 use crate::formats::file::{DataFile, Storage};
-use crate::formats::find::{Candidate, Found};
+use crate::formats::find::{Candidate, FoundFile};
 use crate::formats::format::{InputFormat, extension};
 use crate::formats::ipc::{self, IpcSurvey};
 use crate::formats::parquet::{self, Footer};
@@ -19,7 +19,7 @@ use crate::formats::text::json::{self, JsonSurvey, JsonTypes};
 const SMALL_ARROW_BYTES: u64 = 256 << 10;
 
 #[derive(Debug)]
-pub(in crate::formats) enum Contents {
+pub(in crate::formats) enum FileContents {
     Parquet(Arc<Footer>),
     Arrow(IpcSurvey),
     Csv(CsvSurvey),
@@ -29,11 +29,11 @@ pub(in crate::formats) enum Contents {
 
 #[derive(Debug)]
 pub(in crate::formats) struct Surveyed {
-    pub(super) found: Found,
+    pub(super) found: FoundFile,
     pub(super) format: InputFormat,
     /// Its place among all the files.
     pub(super) position: usize,
-    pub(super) contents: Contents,
+    pub(super) contents: FileContents,
     /// As if it were read alone. Empty for arrays.
     pub(super) schema: SchemaRef,
     pub(super) known_rows: Option<usize>,
@@ -71,28 +71,28 @@ impl Surveyed {
         let contents = file.guard(|| {
             Ok(match format {
                 InputFormat::Parquet => {
-                    Contents::Parquet(Arc::new(parquet::survey(storage, file, &found.object)?))
+                    FileContents::Parquet(Arc::new(parquet::survey(storage, file, &found.object)?))
                 }
-                InputFormat::Arrow => Contents::Arrow(ipc::survey(storage, file)?),
-                InputFormat::Csv => Contents::Csv(csv::survey(storage, file, false)?),
-                InputFormat::Text => Contents::Csv(csv::survey(storage, file, true)?),
-                InputFormat::Json => Contents::Json(json::survey(storage, file)?),
-                _ => Contents::Arrays(arrays::survey(storage, file, format)?),
+                InputFormat::Arrow => FileContents::Arrow(ipc::survey(storage, file)?),
+                InputFormat::Csv => FileContents::Csv(csv::survey(storage, file, false)?),
+                InputFormat::Text => FileContents::Csv(csv::survey(storage, file, true)?),
+                InputFormat::Json => FileContents::Json(json::survey(storage, file)?),
+                _ => FileContents::Arrays(arrays::survey(storage, file, format)?),
             })
         })?;
         let (schema, known_rows) = match &contents {
-            Contents::Parquet(footer) => (Arc::clone(&footer.schema), Some(footer.rows)),
-            Contents::Arrow(survey) => (Arc::clone(&survey.schema), None),
-            Contents::Csv(survey) => {
+            FileContents::Parquet(footer) => (Arc::clone(&footer.schema), Some(footer.rows)),
+            FileContents::Arrow(survey) => (Arc::clone(&survey.schema), None),
+            FileContents::Csv(survey) => {
                 let mut types = CsvTypes::default();
                 types.absorb(survey);
                 (Arc::new(survey.decoder(&types).schema()), Some(survey.rows))
             }
-            Contents::Json(survey) => {
+            FileContents::Json(survey) => {
                 let schema = survey.decoder(&JsonTypes::default()).schema();
                 (Arc::new(schema), Some(survey.rows))
             }
-            Contents::Arrays(entries) => {
+            FileContents::Arrays(entries) => {
                 let is_empty = |entry: &ArrayEntry| entry.array.as_ref().is_ok_and(|a| a.rows == 0);
                 (
                     Arc::new(Schema::empty()),
@@ -120,18 +120,18 @@ impl Surveyed {
 
     pub(super) fn kind(&self) -> FileKind {
         FileKind {
-            is_document: matches!(&self.contents, Contents::Json(survey) if survey.is_document()),
+            is_document: matches!(&self.contents, FileContents::Json(survey) if survey.is_document()),
             ..FileKind::of(self.file(), self.format)
         }
     }
 
     pub(super) fn is_arrays(&self) -> bool {
-        matches!(self.contents, Contents::Arrays(_))
+        matches!(self.contents, FileContents::Arrays(_))
     }
 
     pub(super) fn has_vectors(&self) -> bool {
         match &self.contents {
-            Contents::Arrays(entries) => (entries.iter()).any(|entry| {
+            FileContents::Arrays(entries) => (entries.iter()).any(|entry| {
                 entry
                     .array
                     .as_ref()
@@ -143,7 +143,7 @@ impl Surveyed {
 
     /// Of a file that is not of arrays.
     pub(super) fn count_rows(&mut self, storage: &Storage) -> Result<usize> {
-        if let (None, Contents::Arrow(survey)) = (self.known_rows, &self.contents) {
+        if let (None, FileContents::Arrow(survey)) = (self.known_rows, &self.contents) {
             let (file, mut rows) = (&self.found.file, 0);
             for run in &survey.runs {
                 rows += file.guard(|| {
@@ -161,8 +161,8 @@ impl Surveyed {
     /// The choices made in reading it that the user should know of.
     pub(super) fn notes(&self) -> &[String] {
         match &self.contents {
-            Contents::Csv(survey) => survey.note.as_slice(),
-            Contents::Json(survey) => &survey.notes,
+            FileContents::Csv(survey) => survey.note.as_slice(),
+            FileContents::Json(survey) => &survey.notes,
             _ => &[],
         }
     }

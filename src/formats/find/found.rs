@@ -10,7 +10,7 @@ use crate::formats::file::DataFile;
 pub(in crate::formats) type Constant = (String, Option<String>);
 
 #[derive(Clone, Debug)]
-pub(in crate::formats) struct Found {
+pub(in crate::formats) struct FoundFile {
     pub file: DataFile,
     pub object: ObjectMeta,
     /// Which of the paths led to it.
@@ -22,7 +22,7 @@ pub(in crate::formats) struct Found {
     pub split: Option<String>,
 }
 
-impl Found {
+impl FoundFile {
     /// The files of several paths, each with its place among the arguments.
     pub fn all(listings: Vec<(usize, Listing)>) -> Vec<Self> {
         let root_depth = root_depth(&listings);

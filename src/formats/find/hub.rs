@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use datafusion::common::{Result, plan_err};
 use serde_json::Value;
 
-use super::found::{Found, LeftOut};
+use super::found::{FoundFile, LeftOut};
 use super::listing::glob_matches;
 use crate::formats::file::Storage;
 
@@ -14,16 +14,16 @@ const MAX_SIDE_FILE_BYTES: u64 = 16 << 20;
 /// Keeps only the files that `datasets` would read, where side files say so, and notes their splits.
 pub(super) fn follow_side_files(
     storage: &Storage,
-    files: &mut Vec<Found>,
+    files: &mut Vec<FoundFile>,
     left_out: &mut LeftOut,
 ) -> Result<()> {
-    let is_side = |found: &&Found| match found.file.base_name() {
+    let is_side = |found: &&FoundFile| match found.file.base_name() {
         "state.json" | "dataset_dict.json" => true,
         "README.md" => found.inner_path().len() == 1,
         _ => false,
     };
-    let sides: Vec<Found> = files.iter().filter(is_side).cloned().collect();
-    for Found { file, .. } in sides {
+    let sides: Vec<FoundFile> = files.iter().filter(is_side).cloned().collect();
+    for FoundFile { file, .. } in sides {
         let bytes = storage.bytes_at(&file, 0, MAX_SIDE_FILE_BYTES)?;
         let json: Value = serde_json::from_slice(&bytes).unwrap_or_default();
         if let Some(listed) = json["_data_files"].as_array() {
@@ -49,11 +49,11 @@ pub(super) fn follow_side_files(
 fn keep_saved_files(
     folder: &str,
     names: &HashSet<&str>,
-    files: &mut Vec<Found>,
+    files: &mut Vec<FoundFile>,
     left_out: &mut LeftOut,
 ) -> Result<()> {
     let mut missing = names.clone();
-    files.retain(|Found { file, .. }| match file.base_name() {
+    files.retain(|FoundFile { file, .. }| match file.base_name() {
         _ if file.folder() != folder => true,
         "state.json" | "dataset_info.json" => false,
         name if names.contains(name) => {
@@ -117,10 +117,10 @@ fn card_configs(card: &str) -> Vec<CardConfig> {
 fn keep_configured_files(
     folder: &str,
     configs: &[CardConfig],
-    files: &mut Vec<Found>,
+    files: &mut Vec<FoundFile>,
     left_out: &mut LeftOut,
 ) -> Result<()> {
-    let split_in = |config: &CardConfig, found: &Found| {
+    let split_in = |config: &CardConfig, found: &FoundFile| {
         let path = found.file.name.strip_prefix(folder)?;
         let mut patterns = config.patterns.iter();
         let (split, _) = patterns.find(|(_, glob)| glob_matches(glob, path))?;

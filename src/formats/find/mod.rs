@@ -10,7 +10,7 @@ mod splits;
 
 use datafusion::common::{Result, plan_err};
 
-pub(super) use self::found::{Constant, Found, LeftOut};
+pub(super) use self::found::{Constant, FoundFile, LeftOut};
 pub(super) use self::lakehouse::refuse_logged_tables;
 pub(super) use self::listing::{PathKind, list, local_path};
 pub(super) use self::order::{in_reading_order, is_sorted_as_text, natural_key, without_digits};
@@ -29,7 +29,7 @@ pub(crate) struct ReadOptions {
 
 #[derive(Clone, Debug)]
 pub(super) struct Candidate {
-    pub found: Found,
+    pub found: FoundFile,
     pub format: InputFormat,
 }
 
@@ -42,7 +42,7 @@ const NOT_DATA: [&str; 22] = [
 /// The files that have bytes and a format, with archives replaced by their members.
 pub(super) fn candidates(
     storage: &Storage,
-    mut files: Vec<Found>,
+    mut files: Vec<FoundFile>,
     options: &ReadOptions,
     left_out: &mut LeftOut,
 ) -> Result<Vec<Candidate>> {
@@ -76,7 +76,7 @@ pub(super) fn candidates(
 
 /// Puts the splits of a Hugging Face folder in the order of `datasets`, with `train` first.
 pub(super) fn order_splits(candidates: &mut [Candidate]) {
-    let rank = |found: &Found| match splits::is_from_hub(found) {
+    let rank = |found: &FoundFile| match splits::is_from_hub(found) {
         true => splits::rank(splits::split_of(found).as_deref()),
         false => splits::rank(None),
     };
@@ -84,8 +84,8 @@ pub(super) fn order_splits(candidates: &mut [Candidate]) {
 }
 
 /// Says so if the files read are of several splits, unless the user has named each.
-pub(super) fn warn_of_splits(files: &[&Found]) {
-    let is_chosen = |found: &&Found| found.is_named && !splits::is_from_hub(found);
+pub(super) fn warn_of_splits(files: &[&FoundFile]) {
+    let is_chosen = |found: &&FoundFile| found.is_named && !splits::is_from_hub(found);
     let all = splits::distinct(files.iter().copied());
     if all.len() > 1 && !files.iter().all(is_chosen) {
         log::warn!(
@@ -105,7 +105,7 @@ struct Identifier<'a> {
 
 impl Identifier<'_> {
     /// `None` for a file that is left out.
-    fn format_of(&self, found: &Found, left_out: &mut LeftOut) -> Result<Option<InputFormat>> {
+    fn format_of(&self, found: &FoundFile, left_out: &mut LeftOut) -> Result<Option<InputFormat>> {
         let file = &found.file;
         let (named, extension) = (InputFormat::of_name(&file.name), extension(&file.name));
         let upper = file.base_name().to_uppercase();
@@ -161,7 +161,7 @@ impl Identifier<'_> {
 
     fn unpack(
         &self,
-        archive: &Found,
+        archive: &FoundFile,
         candidates: &mut Vec<Candidate>,
         left_out: &mut LeftOut,
     ) -> Result<()> {
@@ -173,7 +173,7 @@ impl Identifier<'_> {
             ..*self
         };
         for file in members {
-            let found = Found {
+            let found = FoundFile {
                 file,
                 is_named: false,
                 ..archive.clone()

@@ -2,7 +2,7 @@
 
 use datafusion::common::{Result, plan_err};
 
-use super::found::Found;
+use super::found::FoundFile;
 
 /// In the order in which they are read, each with the words that stand for it.
 const USUAL: [(&str, &[&str]); 3] = [
@@ -24,7 +24,7 @@ fn of_words(name: &str) -> Option<&'static str> {
     words.find_map(|word| Some(USUAL.iter().find(|usual| usual.1.contains(&word))?.0))
 }
 
-pub(super) fn split_of(found: &Found) -> Option<String> {
+pub(super) fn split_of(found: &FoundFile) -> Option<String> {
     let by_name = || {
         let by_words = || found.inner_path().into_iter().find_map(of_words);
         of_hub_shard(found.file.base_name()).or_else(|| by_words())
@@ -33,7 +33,7 @@ pub(super) fn split_of(found: &Found) -> Option<String> {
 }
 
 /// Whether a Hugging Face tool laid the file out, which then also fixes the order of the splits.
-pub(super) fn is_from_hub(found: &Found) -> bool {
+pub(super) fn is_from_hub(found: &FoundFile) -> bool {
     found.split.is_some() || of_hub_shard(found.file.base_name()).is_some()
 }
 
@@ -44,7 +44,7 @@ pub(super) fn rank(split: Option<&str>) -> usize {
 }
 
 /// Each split once, in the order of the files.
-pub(super) fn distinct<'a>(files: impl Iterator<Item = &'a Found>) -> Vec<String> {
+pub(super) fn distinct<'a>(files: impl Iterator<Item = &'a FoundFile>) -> Vec<String> {
     let mut splits = Vec::new();
     for split in files.filter_map(split_of) {
         if !splits.contains(&split) {

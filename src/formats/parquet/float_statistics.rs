@@ -20,11 +20,11 @@ use datafusion::physical_expr::{PhysicalExpr, conjunction, split_conjunction};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 
-type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
+type PhysicalRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
 /// The rule runs before any other can use the statistics, and again when filters have reached the scans.
-pub(crate) fn with_parquet_rules(rules: &[Rule]) -> Vec<Rule> {
-    let ours: [Rule; 1] = [Arc::new(DistrustFloatStatistics)];
+pub(crate) fn with_parquet_rules(rules: &[PhysicalRule]) -> Vec<PhysicalRule> {
+    let ours: [PhysicalRule; 1] = [Arc::new(DistrustFloatStatistics)];
     [&ours[..], rules, &ours[..]].concat()
 }
 

@@ -5,7 +5,7 @@ use datafusion::common::Result;
 use serde::{Deserialize, Serialize};
 
 use super::matrix::Matrix;
-use super::rows::{Quoting, Row, RowReader, Syntax};
+use super::rows::{CsvRow, Quoting, RowCutter, Syntax};
 use crate::formats::file::{DataFile, Storage};
 use crate::formats::text::vector;
 
@@ -26,7 +26,7 @@ pub(super) struct Dialect {
 }
 
 /// A dialect, and what speaks for it.
-struct Reading {
+struct DialectTrial {
     dialect: Dialect,
     has_vectors: bool,
     has_typed_column: bool,
@@ -42,8 +42,8 @@ impl Dialect {
         quoting: Quoting,
         may_be_prose: bool,
     ) -> Result<(Self, Option<String>)> {
-        let preview = |syntax| -> Result<Vec<Row>> {
-            let mut reader = RowReader::open(storage, file, syntax)?;
+        let preview = |syntax| -> Result<Vec<CsvRow>> {
+            let mut reader = RowCutter::open(storage, file, syntax)?;
             // An error shows again, with its line, if this syntax is chosen.
             let rows = std::iter::from_fn(|| reader.next_filled().ok().flatten());
             Ok(rows.take(PREVIEW_ROWS).collect())
@@ -66,12 +66,12 @@ impl Dialect {
         let mut readings = Vec::new();
         for delimiter in DELIMITERS {
             let syntax = Syntax { delimiter, quoting };
-            readings.push(Reading::of(syntax, &preview(syntax)?));
+            readings.push(DialectTrial::of(syntax, &preview(syntax)?));
         }
-        let is_ragged = |reading: &Reading| !reading.consistent;
+        let is_ragged = |reading: &DialectTrial| !reading.consistent;
         let is_doubtful = readings.iter().any(is_ragged);
         // The first of equals wins.
-        let best = readings.into_iter().rev().max_by_key(Reading::merit);
+        let best = readings.into_iter().rev().max_by_key(DialectTrial::merit);
         let best = best.expect("there are delimiters");
         let (dialect, is_table) = (best.dialect, best.consistent && best.has_typed_column);
         let width = dialect.names.len();
@@ -98,8 +98,8 @@ fn is_blank(cell: &str) -> bool {
 }
 
 /// Whether some column has a word in the first row, and numbers in all the others.
-fn has_typed_column(rows: &[Row]) -> bool {
-    let is_number = |row: &Row, at| {
+fn has_typed_column(rows: &[CsvRow]) -> bool {
+    let is_number = |row: &CsvRow, at| {
         row.cells
             .get(at)
             .is_some_and(|c| c.trim().parse::<f64>().is_ok())
@@ -113,7 +113,7 @@ fn has_typed_column(rows: &[Row]) -> bool {
 
 /// Whether the rows above `at` are a title. If not, they may be the header and the first values of
 /// a single column, whose later values happen to hold the delimiter.
-fn is_title(rows: &[Row], at: usize, delimiter: u8) -> bool {
+fn is_title(rows: &[CsvRow], at: usize, delimiter: u8) -> bool {
     let (first, header) = (&rows[0].cells, &rows[at]);
     let is_marked = first.len() > 1 || first[0].starts_with("sep=") || first[0].starts_with('#');
     // Prose has a space after its commas and bars, and a header seldom has.
@@ -125,9 +125,9 @@ fn is_title(rows: &[Row], at: usize, delimiter: u8) -> bool {
 
 /// The header is the first row that is as wide as the first with a vector, and has a word in the
 /// vector's place. Failing that, it is the first row that is not a title.
-fn find_header(rows: &[Row], delimiter: u8) -> (Option<usize>, bool) {
-    let filled = |row: &Row| row.cells.iter().filter(|cell| !is_blank(cell)).count();
-    let vector_column = |row: &Row| row.cells.iter().position(|c| vector::inside(c).is_some());
+fn find_header(rows: &[CsvRow], delimiter: u8) -> (Option<usize>, bool) {
+    let filled = |row: &CsvRow| row.cells.iter().filter(|cell| !is_blank(cell)).count();
+    let vector_column = |row: &CsvRow| row.cells.iter().position(|c| vector::inside(c).is_some());
     let width = rows.iter().map(filled).max().unwrap_or(0);
     let untitled = rows.iter().position(|row| filled(row) >= width.min(2));
     let Some((at, column)) = (0..rows.len()).find_map(|at| Some((at, vector_column(&rows[at])?)))
@@ -141,15 +141,15 @@ fn find_header(rows: &[Row], delimiter: u8) -> (Option<usize>, bool) {
         });
         return (header, false);
     };
-    let names_it = |row: &Row| {
+    let names_it = |row: &CsvRow| {
         row.cells.len() == rows[at].cells.len() && !vector::is_missing(&row.cells[column])
     };
     let named = rows[..at].iter().position(names_it);
     (named.or(untitled.filter(|&first| first < at)), true)
 }
 
-impl Reading {
-    fn of(syntax: Syntax, rows: &[Row]) -> Self {
+impl DialectTrial {
+    fn of(syntax: Syntax, rows: &[CsvRow]) -> Self {
         let (header, has_vectors) = find_header(rows, syntax.delimiter);
         let skipped = header.map_or(0, |at| at + 1);
         let mut names: Vec<String> = match header {
@@ -173,7 +173,7 @@ impl Reading {
             }
         }
         let data = &rows[skipped..];
-        let is_even = |row: &Row| row.cells.len() == data[0].cells.len();
+        let is_even = |row: &CsvRow| row.cells.len() == data[0].cells.len();
         Self {
             consistent: data
                 .iter()

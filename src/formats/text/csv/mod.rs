@@ -16,7 +16,7 @@ use sieve_engine::runtime::batch_of;
 
 use self::cells::{CellType, Evidence, to_array};
 use self::dialect::{Dialect, fits};
-use self::rows::{Quoting, Row, RowReader, Syntax};
+use self::rows::{CsvRow, Quoting, RowCutter, Syntax};
 use super::BATCH_ROWS;
 use super::source::fault;
 use crate::formats::file::{BATCH_BYTES, BatchIter, DataFile, Storage};
@@ -24,7 +24,7 @@ use crate::formats::format::extension;
 
 /// The data rows of one file.
 pub(in crate::formats) struct CsvRows<'a> {
-    reader: RowReader<'a>,
+    reader: RowCutter<'a>,
     dialect: &'a Dialect,
     /// As it was written. Empty if there is none.
     header: Vec<u8>,
@@ -32,7 +32,7 @@ pub(in crate::formats) struct CsvRows<'a> {
 
 impl<'a> CsvRows<'a> {
     fn open(storage: &Storage, file: &'a DataFile, dialect: &'a Dialect) -> Result<Self> {
-        let mut reader = RowReader::open(storage, file, dialect.syntax)?;
+        let mut reader = RowCutter::open(storage, file, dialect.syntax)?;
         for _ in 0..dialect.skipped {
             reader.next_filled()?;
         }
@@ -48,7 +48,7 @@ impl<'a> CsvRows<'a> {
     }
 
     /// The next row, with a cell for each name at least.
-    fn next_row(&mut self) -> Result<Option<Row>> {
+    fn next_row(&mut self) -> Result<Option<CsvRow>> {
         let Some(mut row) = self.reader.next_filled()? else {
             return Ok(None);
         };

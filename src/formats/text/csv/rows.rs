@@ -102,14 +102,14 @@ impl Read for Recorder {
     }
 }
 
-pub(super) struct Row {
+pub(super) struct CsvRow {
     pub cells: StringRecord,
     pub line: u64,
     /// Whether blank lines come just before it.
     pub follows_gap: bool,
 }
 
-pub(super) struct RowReader<'a> {
+pub(super) struct RowCutter<'a> {
     pub file: &'a DataFile,
     syntax: Syntax,
     reader: Reader<Recorder>,
@@ -122,7 +122,7 @@ pub(super) struct RowReader<'a> {
     pub met_stray_quote: bool,
 }
 
-impl<'a> RowReader<'a> {
+impl<'a> RowCutter<'a> {
     pub fn open(storage: &Storage, file: &'a DataFile, syntax: Syntax) -> Result<Self> {
         let recorder = Recorder {
             text: open_text(storage, file)?,
@@ -158,7 +158,7 @@ impl<'a> RowReader<'a> {
     }
 
     /// The next row that is not blank. A quoted empty cell is a value, and not a blank.
-    pub fn next_filled(&mut self) -> Result<Option<Row>> {
+    pub fn next_filled(&mut self) -> Result<Option<CsvRow>> {
         let mut follows_gap = false;
         while let Some(mut row) = self.next_any()? {
             let has_quotes = memchr(b'"', self.written()).is_some();
@@ -176,7 +176,7 @@ impl<'a> RowReader<'a> {
         Ok(None)
     }
 
-    fn check_quotes(&mut self, row: &mut Row) -> Result<()> {
+    fn check_quotes(&mut self, row: &mut CsvRow) -> Result<()> {
         let is_escaped = self.syntax.quoting == Quoting::Backslash;
         if !is_escaped && !self.is_strict {
             return Ok(());
@@ -199,7 +199,7 @@ impl<'a> RowReader<'a> {
         Ok(())
     }
 
-    fn next_any(&mut self) -> Result<Option<Row>> {
+    fn next_any(&mut self) -> Result<Option<CsvRow>> {
         let (from, line) = (self.reader.position().byte(), self.reader.position().line());
         let recorder = self.reader.get_mut();
         let done = (from - recorder.start) as usize;
@@ -234,7 +234,7 @@ impl<'a> RowReader<'a> {
         }
         self.written = start..end;
         let line = line + breaks as u64;
-        Ok(Some(Row {
+        Ok(Some(CsvRow {
             cells,
             line,
             follows_gap,

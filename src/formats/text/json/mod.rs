@@ -15,7 +15,7 @@ use sieve_engine::runtime::batch_of;
 
 use self::framer::{Frame, Framed, Framer};
 use self::shape::Keys;
-use self::value::{Entry, Json, Kind, SyntaxError};
+use self::value::{Json, JsonEntry, JsonKind, SyntaxError};
 use super::BATCH_ROWS;
 use super::source::{MAX_ROW_BYTES, TOO_LONG, fault};
 use crate::formats::file::{BATCH_BYTES, BatchIter, DataFile, Storage};
@@ -177,24 +177,24 @@ fn invalid(file: &DataFile, frame: &Frame, error: SyntaxError) -> DataFusionErro
 }
 
 /// A row's values by column. Those of a row that is not an object are given names.
-fn parse_row<'a>(file: &DataFile, frame: &'a Frame) -> Result<Vec<Entry<'a>>> {
+fn parse_row<'a>(file: &DataFile, frame: &'a Frame) -> Result<Vec<JsonEntry<'a>>> {
     let value = Json::parse(&frame.text).map_err(|error| invalid(file, frame, error))?;
     let is_vector = |items: &[Json]| {
         items
             .iter()
-            .all(|item| matches!(item.kind, Kind::Number | Kind::Null))
+            .all(|item| matches!(item.kind, JsonKind::Number | JsonKind::Null))
             || items.iter().all(|item| item.items().is_some())
     };
     let name = match value.kind {
-        Kind::Object(entries) => return Ok(entries),
-        Kind::Null => return Ok(Vec::new()),
-        Kind::Array(items) if !is_vector(&items) => {
+        JsonKind::Object(entries) => return Ok(entries),
+        JsonKind::Null => return Ok(Vec::new()),
+        JsonKind::Array(items) if !is_vector(&items) => {
             let names = (1..).map(|number| Cow::Owned(format!("column_{number}")));
             return Ok(names.zip(items).collect());
         }
-        Kind::Array(_) => "embedding",
-        Kind::String => "text",
-        Kind::Number | Kind::Boolean => "value",
+        JsonKind::Array(_) => "embedding",
+        JsonKind::String => "text",
+        JsonKind::Number | JsonKind::Boolean => "value",
     };
     Ok(vec![(Cow::Borrowed(name), value)])
 }

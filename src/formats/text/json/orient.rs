@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::mem::discriminant;
 
-use super::value::{Entry, Json, Kind};
+use super::value::{Json, JsonEntry, JsonKind};
 
 /// Deep enough for each cell of any orient, and not for the numbers of its vectors.
 pub(super) const LEVELS: usize = 3;
@@ -102,8 +102,8 @@ fn split(document: &Json) -> Option<Vec<String>> {
 }
 
 /// `orient="columns"`, which is pandas' default, or `orient="index"`.
-fn keyed_twice(outer: &[Entry]) -> Option<Unfolded> {
-    let inner: Vec<&[Entry]> =
+fn keyed_twice(outer: &[JsonEntry]) -> Option<Unfolded> {
+    let inner: Vec<&[JsonEntry]> =
         (outer.iter().map(|(_, value)| value.entries())).collect::<Option<_>>()?;
     let outer_keys: Vec<&str> = outer.iter().map(|(key, _)| key.as_ref()).collect();
     let mut seen = HashSet::new();
@@ -161,14 +161,19 @@ fn keyed_twice(outer: &[Entry]) -> Option<Unfolded> {
 }
 
 fn is_numbers(value: &Json) -> bool {
-    (value.items()).is_some_and(|items| items.iter().all(|item| matches!(item.kind, Kind::Number)))
+    (value.items()).is_some_and(|items| {
+        items
+            .iter()
+            .all(|item| matches!(item.kind, JsonKind::Number))
+    })
 }
 
 /// `{"a": [0.1, 0.2], "b": [0.3, 0.4]}`.
-fn vectors_by_id(entries: &[Entry]) -> Option<Unfolded> {
+fn vectors_by_id(entries: &[JsonEntry]) -> Option<Unfolded> {
     let length = entries[0].1.items()?.len();
-    let is_vector =
-        |(_, value): &Entry| is_numbers(value) && value.items().map(<[Json]>::len) == Some(length);
+    let is_vector = |(_, value): &JsonEntry| {
+        is_numbers(value) && value.items().map(<[Json]>::len) == Some(length)
+    };
     (entries.len() > 1 && entries.iter().all(is_vector)).then(|| {
         let ids = labels_of(
             &entries
@@ -176,7 +181,7 @@ fn vectors_by_id(entries: &[Entry]) -> Option<Unfolded> {
                 .map(|(key, _)| key.as_ref())
                 .collect::<Vec<_>>(),
         );
-        let row = |(id, (_, vector)): (&String, &Entry)| {
+        let row = |(id, (_, vector)): (&String, &JsonEntry)| {
             object([("id", id.as_str()), ("embedding", vector.text)].into_iter())
         };
         Unfolded {
@@ -187,7 +192,7 @@ fn vectors_by_id(entries: &[Entry]) -> Option<Unfolded> {
 }
 
 /// A list for each column, as from `to_dict("list")`. Keys that hold null are passed over.
-fn lists(entries: &[Entry]) -> Option<Vec<String>> {
+fn lists(entries: &[JsonEntry]) -> Option<Vec<String>> {
     let filled = || entries.iter().filter(|(_, value)| !value.is_null());
     let columns: Vec<&[Json]> = filled()
         .map(|(_, value)| value.items())
@@ -208,8 +213,8 @@ fn lists(entries: &[Entry]) -> Option<Vec<String>> {
 }
 
 /// The rows are a list of objects under one key, as in `orient="table"` and in an API's response.
-fn wrapped(entries: &[Entry]) -> Option<Unfolded> {
-    let is_records = |(_, value): &&Entry| {
+fn wrapped(entries: &[JsonEntry]) -> Option<Unfolded> {
+    let is_records = |(_, value): &&JsonEntry| {
         (value.items()).is_some_and(|items| {
             !items.is_empty() && items.iter().all(|item| item.entries().is_some())
         })

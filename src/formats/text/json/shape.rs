@@ -13,19 +13,19 @@ use datafusion::arrow::datatypes::{
 use datafusion::arrow::error::ArrowError;
 use serde::{Deserialize, Serialize};
 
-use super::value::{Entry, Json, Kind};
+use super::value::{Json, JsonEntry, JsonKind};
 
 /// An inner object with more keys than this is a lookup table and not a record, and stays text.
 const MAX_INNER_KEYS: usize = 1000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) enum Shape {
+pub(super) enum JsonShape {
     #[default]
     Null,
     Boolean,
     Number(Numbers),
     String,
-    List(Box<Shape>),
+    List(Box<JsonShape>),
     Object(Keys),
     /// Values of several kinds, which are kept as text.
     Mixed,
@@ -86,21 +86,21 @@ impl Numbers {
 /// The keys of some objects, in the order in which they first appeared.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Keys {
-    pub shapes: Vec<(String, Shape)>,
+    pub shapes: Vec<(String, JsonShape)>,
     places: HashMap<String, usize>,
 }
 
 impl Keys {
-    pub fn slot(&mut self, key: &str) -> &mut Shape {
+    pub fn slot(&mut self, key: &str) -> &mut JsonShape {
         let place = self.places.get(key).copied().unwrap_or_else(|| {
             self.places.insert(key.to_owned(), self.shapes.len());
-            self.shapes.push((key.to_owned(), Shape::Null));
+            self.shapes.push((key.to_owned(), JsonShape::Null));
             self.shapes.len() - 1
         });
         &mut self.shapes[place].1
     }
 
-    pub fn get(&self, key: &str) -> Option<&Shape> {
+    pub fn get(&self, key: &str) -> Option<&JsonShape> {
         self.places.get(key).map(|&place| &self.shapes[place].1)
     }
 
@@ -114,7 +114,7 @@ impl Keys {
     }
 
     /// An array for each key. A row with no entries has nulls.
-    pub fn to_arrays(&self, rows: &[&[Entry]]) -> Result<Vec<ArrayRef>, ArrowError> {
+    pub fn to_arrays(&self, rows: &[&[JsonEntry]]) -> Result<Vec<ArrayRef>, ArrowError> {
         let mut columns = vec![vec![None; rows.len()]; self.shapes.len()];
         for (row, entries) in rows.iter().enumerate() {
             for (key, value) in *entries {
@@ -130,28 +130,30 @@ impl Keys {
     }
 }
 
-impl Shape {
+impl JsonShape {
     /// Says whether this value is the one that made some part of the shape mixed.
     pub fn observe(&mut self, value: &Json) -> bool {
         if let Self::Null = self {
             *self = match value.kind {
-                Kind::Null => Self::Null,
-                Kind::Boolean => Self::Boolean,
-                Kind::Number => Self::Number(Numbers::default()),
-                Kind::String => Self::String,
-                Kind::Array(_) => Self::List(Box::default()),
-                Kind::Object(_) => Self::Object(Keys::default()),
+                JsonKind::Null => Self::Null,
+                JsonKind::Boolean => Self::Boolean,
+                JsonKind::Number => Self::Number(Numbers::default()),
+                JsonKind::String => Self::String,
+                JsonKind::Array(_) => Self::List(Box::default()),
+                JsonKind::Object(_) => Self::Object(Keys::default()),
             };
         }
         let mut mixes = false;
         match (&mut *self, &value.kind) {
-            (_, Kind::Null) | (Self::Mixed, _) => {}
-            (Self::Boolean, Kind::Boolean) | (Self::String, Kind::String) => {}
-            (Self::Number(seen), Kind::Number) => seen.absorb(Numbers::of(value.text)),
-            (Self::List(item), Kind::Array(items)) => {
+            (_, JsonKind::Null) | (Self::Mixed, _) => {}
+            (Self::Boolean, JsonKind::Boolean) | (Self::String, JsonKind::String) => {}
+            (Self::Number(seen), JsonKind::Number) => seen.absorb(Numbers::of(value.text)),
+            (Self::List(item), JsonKind::Array(items)) => {
                 items.iter().for_each(|value| mixes |= item.observe(value));
             }
-            (Self::Object(keys), Kind::Object(entries)) if keys.shapes.len() <= MAX_INNER_KEYS => {
+            (Self::Object(keys), JsonKind::Object(entries))
+                if keys.shapes.len() <= MAX_INNER_KEYS =>
+            {
                 (entries.iter()).for_each(|(key, value)| mixes |= keys.slot(key).observe(value));
             }
             _ => (*self, mixes) = (Self::Mixed, true),

@@ -12,19 +12,19 @@ const MAX_DEPTH: usize = 64;
 #[derive(Debug)]
 pub(super) struct Json<'a> {
     pub text: &'a str,
-    pub kind: Kind<'a>,
+    pub kind: JsonKind<'a>,
 }
 
-pub(super) type Entry<'a> = (Cow<'a, str>, Json<'a>);
+pub(super) type JsonEntry<'a> = (Cow<'a, str>, Json<'a>);
 
 #[derive(Debug)]
-pub(super) enum Kind<'a> {
+pub(super) enum JsonKind<'a> {
     Null,
     Boolean,
     Number,
     String,
     Array(Vec<Json<'a>>),
-    Object(Vec<Entry<'a>>),
+    Object(Vec<JsonEntry<'a>>),
 }
 
 #[derive(Debug)]
@@ -58,25 +58,25 @@ impl<'a> Json<'a> {
     /// A string's characters, or any other value as it was written.
     pub fn as_text(&self) -> Cow<'a, str> {
         match self.kind {
-            Kind::String => unescape(self.text),
+            JsonKind::String => unescape(self.text),
             _ => Cow::Borrowed(self.text),
         }
     }
 
     pub fn is_null(&self) -> bool {
-        matches!(self.kind, Kind::Null)
+        matches!(self.kind, JsonKind::Null)
     }
 
     pub fn items(&self) -> Option<&[Self]> {
         match &self.kind {
-            Kind::Array(items) => Some(items),
+            JsonKind::Array(items) => Some(items),
             _ => None,
         }
     }
 
-    pub fn entries(&self) -> Option<&[Entry<'a>]> {
+    pub fn entries(&self) -> Option<&[JsonEntry<'a>]> {
         match &self.kind {
-            Kind::Object(entries) => Some(entries),
+            JsonKind::Object(entries) => Some(entries),
             _ => None,
         }
     }
@@ -169,12 +169,12 @@ impl<'a> Parser<'a> {
                 return self.fail("values are nested more than 64 deep");
             }
             Some(b'[') => {
-                Kind::Array(self.sequence(b']', depth, |parser| parser.value(depth + 1))?)
+                JsonKind::Array(self.sequence(b']', depth, |parser| parser.value(depth + 1))?)
             }
             Some(b'{') => {
-                Kind::Object(self.sequence(b'}', depth, |parser| parser.entry(depth + 1))?)
+                JsonKind::Object(self.sequence(b'}', depth, |parser| parser.entry(depth + 1))?)
             }
-            Some(b'"') => self.string().map(|_| Kind::String)?,
+            Some(b'"') => self.string().map(|_| JsonKind::String)?,
             _ => self.word()?,
         };
         let text = &self.text[start..self.at];
@@ -203,7 +203,7 @@ impl<'a> Parser<'a> {
         Ok(elements)
     }
 
-    fn entry(&mut self, depth: usize) -> Result<Entry<'a>, SyntaxError> {
+    fn entry(&mut self, depth: usize) -> Result<JsonEntry<'a>, SyntaxError> {
         if self.peek() != Some(b'"') {
             return self.fail("a key in double quotes is missing");
         }
@@ -247,15 +247,15 @@ impl<'a> Parser<'a> {
         Ok(&self.text[start..self.at])
     }
 
-    fn word(&mut self) -> Result<Kind<'a>, SyntaxError> {
+    fn word(&mut self) -> Result<JsonKind<'a>, SyntaxError> {
         let is_part =
             |byte: &&u8| byte.is_ascii_alphanumeric() || matches!(**byte, b'+' | b'-' | b'.');
         let word = &self.rest()[..self.rest().iter().take_while(is_part).count()];
         let kind = match word {
-            b"null" => Kind::Null,
-            b"true" | b"false" => Kind::Boolean,
-            b"NaN" | b"Infinity" | b"-Infinity" => Kind::Number,
-            _ if is_number(word) => Kind::Number,
+            b"null" => JsonKind::Null,
+            b"true" | b"false" => JsonKind::Boolean,
+            b"NaN" | b"Infinity" | b"-Infinity" => JsonKind::Number,
+            _ if is_number(word) => JsonKind::Number,
             _ => return self.fail("a value is missing or misspelled"),
         };
         self.at += word.len();
@@ -291,9 +291,9 @@ mod tests {
 
     fn to_serde(value: &Json) -> Value {
         match &value.kind {
-            Kind::String => value.as_text().into(),
-            Kind::Array(items) => items.iter().map(to_serde).collect(),
-            Kind::Object(entries) => (entries.iter())
+            JsonKind::String => value.as_text().into(),
+            JsonKind::Array(items) => items.iter().map(to_serde).collect(),
+            JsonKind::Object(entries) => (entries.iter())
                 .map(|(key, value)| (key.to_string(), to_serde(value)))
                 .collect(),
             _ => serde_json::from_str(value.text).unwrap(),
