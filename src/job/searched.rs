@@ -22,6 +22,9 @@ pub(super) struct Searched {
 impl Searched {
     pub async fn new(plan: JobPlan) -> Result<Self> {
         let tables = plan.search.open().await?;
+        if let Some(texts) = &plan.text_summary {
+            texts.check_second_reading(tables.own.staged.rows + tables.reference.rows())?;
+        }
         let matches = plan.search.search(&tables).await?;
         Ok(Self { plan, matches })
     }

@@ -104,6 +104,7 @@ impl Texts {
             embedded: store.distinct_texts(),
             cut: store.cut_cells(),
             unknown: store.unknown_cells(),
+            rows: store.rows(),
             seconds: started.elapsed().as_secs_f64(),
         };
         summary.warn_if_much_is_unknown();

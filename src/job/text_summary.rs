@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+use super::error::{Error, ErrorKind, Result};
+
 /// The texts that a job embedded, in its input and its reference tables. A row whose texts are all
 /// null or blank is kept, and counted in [`Summary::unusable`](super::Summary::unusable).
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -18,9 +20,25 @@ pub struct TextSummary {
     pub unknown: usize,
     /// How long it took to read the texts and embed them.
     pub seconds: f64,
+    /// The rows that were read, in all the tables.
+    #[serde(skip)]
+    pub(super) rows: usize,
 }
 
 impl TextSummary {
+    /// A stream that can be read only once would seem empty to the search.
+    pub(super) fn check_second_reading(&self, rows: usize) -> Result<()> {
+        if rows == self.rows {
+            return Ok(());
+        }
+        let fault = format!(
+            "the tables had {} rows when their texts were embedded, and then {rows}; with `text` \
+             they are read twice, so save a stream to a file first",
+            self.rows
+        );
+        Err(Error::new(ErrorKind::Other, fault))
+    }
+
     /// Nearly any large input has a few such texts.
     #[cfg(feature = "embed")]
     pub(super) fn warn_if_much_is_unknown(&self) {

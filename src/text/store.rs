@@ -47,6 +47,8 @@ struct TextIndex {
     numbers: HashMap<u128, u32>,
     /// How many cells hold each text.
     uses: Vec<u64>,
+    /// Of all the tables.
+    rows: usize,
 }
 
 impl TextStore {
@@ -109,6 +111,11 @@ impl TextStore {
         self.file
             .iter()
             .try_for_each(|file| file.append(bytes).map(drop))
+    }
+
+    /// Of all the tables.
+    pub fn rows(&self) -> usize {
+        self.index.rows
     }
 
     pub fn distinct_texts(&self) -> usize {
@@ -196,6 +203,7 @@ impl TextIndex {
     /// The texts of `batch` that are new, which must be embedded in the order given.
     fn add(&mut self, batch: &RecordBatch, embedder: &Embedder) -> Result<Vec<TextPiece>> {
         let mut pieces = Vec::new();
+        self.rows += batch.num_rows();
         for column in batch.columns() {
             pieces.extend(self.add_column(as_texts(column)?, embedder)?);
         }

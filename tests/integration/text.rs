@@ -7,7 +7,11 @@ mod models;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, AsArray, LargeStringArray, RecordBatch, StringArray};
-use datafusion::arrow::datatypes::Float32Type;
+use datafusion::arrow::datatypes::{Float32Type, SchemaRef};
+use datafusion::catalog::streaming::StreamingTable;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::prelude::SessionContext;
 use datafusion_sieve::job::{self, Options, Source};
 use datafusion_sieve::text::{Encoder, EncoderError, TextModel, embed};
@@ -109,6 +113,35 @@ async fn a_job_embeds_each_text_once_and_only_after_its_options_are_checked() {
     let mut asked = letters.0.lock().clone();
     asked.sort();
     assert_eq!(asked, ["a", "ab", "ab c", "ba", "c", "x", "y"]);
+}
+
+/// Gives its rows to the first reader only.
+#[derive(Debug)]
+struct OneReading(SchemaRef, Mutex<Option<RecordBatch>>);
+
+impl PartitionStream for OneReading {
+    fn schema(&self) -> &SchemaRef {
+        &self.0
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let batches = futures::stream::iter(self.1.lock().take().map(Ok));
+        Box::pin(RecordBatchStreamAdapter::new(self.0.clone(), batches))
+    }
+}
+
+#[tokio::test]
+async fn an_input_that_can_be_read_only_once_is_refused() {
+    let (ctx, texts) = (session(), Arc::new(StringArray::from(vec!["a", "b"])));
+    let batch = RecordBatch::try_from_iter([("body", texts as _)]).unwrap();
+    let once = Arc::new(OneReading(batch.schema(), Mutex::new(Some(batch))));
+    let table = StreamingTable::try_new(once.0.clone(), vec![once]).unwrap();
+    let input = Source::frame("once", ctx.read_table(Arc::new(table)).unwrap());
+    let mut options = Options::default();
+    options.text = vec!["body".to_owned()];
+    options.model = Some(TextModel::Custom(Arc::new(Letters::default())));
+    let error = job::search(&ctx, input, options).await.unwrap_err();
+    assert_contains(&error.to_string(), "read twice");
 }
 
 #[cfg(feature = "ballista")]

@@ -36,6 +36,7 @@ def test_a_transformer_from_the_hub_agrees_with_onnxruntime(sieve):
     assert ours.type.list_size == 384 and cosines(ours, theirs).min() > 0.9999
     assert np.allclose(ours.to_pylist(), theirs, atol=1e-4)
     assert "tokens are averaged" in messages
+    assert ours == embed(sieve, SHORT, MINILM, "-c", "SET datafusion.execution.batch_size = 1")[0]
 
 
 def test_a_transformer_follows_its_sentence_transformers_files_and_counts_cuts(sieve):

@@ -111,6 +111,7 @@ def test_an_inputs_own_vectors_are_used_unless_a_model_is_named(sieve, static):
     assert [row["id"] for row in read("own.jsonl")] == [0, 1] and "texts" not in json.loads(done.stdout)
     assert "--model" in done.stderr
     assert clean(sieve, static, *options)[1] == [0, 2]
+    assert clean(sieve, static, *options, "--against", write("seen.jsonl", body=["b"], w=[[0.5]]))[1] == [0]
 
 
 def test_long_documents_with_one_opening_are_told_apart_or_counted(sieve, static):

@@ -31,15 +31,13 @@ pub(crate) fn head(text: &str, bytes: usize) -> &str {
     &head[..gap.unwrap_or(head.len())]
 }
 
-/// Whether most of `text` is in words that the model does not know, judged by its first words.
+/// Whether most of `text` is in words that the model does not know, judged by a sample.
 /// Punctuation does not count: every model knows it, and it says nothing.
 pub(crate) fn is_mostly_unknown(text: &str, knows: impl Fn(&str) -> bool) -> bool {
-    const SAMPLE_BYTES: usize = 512;
-    let sample = head(text, SAMPLE_BYTES);
-    if sample.is_ascii() {
+    if sample(text).all(str::is_ascii) {
         return false;
     }
-    let words = || sample.split(is_separator).filter(|word| !word.is_empty());
+    let words = || sample(text).flat_map(|part| part.split(is_separator));
     let length = |word: &str| word.chars().count();
     let total: usize = words().map(length).sum();
     let mut known: usize = words().filter(|word| word.is_ascii()).map(str::len).sum();
@@ -50,6 +48,23 @@ pub(crate) fn is_mostly_unknown(text: &str, knows: impl Fn(&str) -> bool) -> boo
         known += if knows(word) { length(word) } else { 0 };
     }
     2 * known < total
+}
+
+/// A short text whole, and of a long one a few evenly spaced stretches: its opening may be a
+/// header in another script.
+fn sample(text: &str) -> impl Iterator<Item = &str> {
+    const STRETCHES: usize = 8;
+    const STRETCH_BYTES: usize = 96;
+    let (count, bytes) = match text.len() <= STRETCHES * STRETCH_BYTES {
+        true => (1, text.len()),
+        false => (STRETCHES, STRETCH_BYTES),
+    };
+    (0..count).map(move |at| {
+        head(
+            &text[text.floor_char_boundary(text.len() / count * at)..],
+            bytes,
+        )
+    })
 }
 
 fn is_separator(c: char) -> bool {

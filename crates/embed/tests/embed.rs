@@ -160,6 +160,8 @@ fn a_text_that_is_mostly_outside_the_vocabulary_is_marked() {
             [Reading::Unknown; 4]
         );
         assert_eq!(readings(&["a cat 🎉", "cät"]), [Reading::Whole; 2]);
+        let with_header = "a cat ".repeat(200) + &"ᚠᚢᚦ ᚱᚲ ".repeat(1_000);
+        assert_eq!(readings(&[&with_header]), [Reading::Unknown]);
     }
 }
 
