@@ -19,7 +19,7 @@ use super::text_summary::TextSummary;
 use crate::config::{Settings, Split};
 use crate::resources::task_resources;
 use crate::text::{TextColumn, TextModel, TextStore, is_text};
-use crate::vector_forms::find_vectors;
+use crate::vector_forms::{ColumnPath, find_vectors};
 
 /// SemHash's too.
 const DEFAULT_TAU: f64 = 0.9;
@@ -139,7 +139,8 @@ impl Texts {
         for (target, table) in every(tables).zip(&self.tables) {
             let mut group = TextColumn::Group.of(store, &table.columns);
             if let Some(within) = &within {
-                group = r#struct(vec![within_column(&table.frame, within), group]);
+                let within = ColumnPath::resolve(table.frame.schema(), within)?;
+                group = r#struct(vec![within.expr, group]);
             }
             target.frame = target.frame.clone().with_column(GROUP_COLUMN, group)?;
         }
@@ -202,12 +203,6 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
         _ => return Ok(is_wanted),
     };
     Err(Error::invalid(fault))
-}
-
-/// Planning has checked that every table has it.
-fn within_column(table: &DataFrame, name: &str) -> Expr {
-    let found = find_column(table.schema().fields(), name);
-    Expr::Column(Column::from_name(found.map_or(name, |field| field.name())))
 }
 
 fn every(tables: &mut Relations) -> impl Iterator<Item = &mut NamedFrame> {

@@ -82,6 +82,8 @@ def test_texts_that_the_model_cannot_read_match_only_their_copies(sieve, static)
     pq.write_table(seen, "seen.parquet")
     kept = clean(sieve, static, *options, "--within", "shelf", "--against", "seen.parquet")[1]
     assert kept == [0, *distinct[2:], 14, 15]
+    nested = write("nested.jsonl", body=["🎉"] * 3, meta=[{"shelf": 1}, {"shelf": 2}, {"shelf": 1}])
+    assert clean(sieve, static, nested, "--text", "body", "--within", "meta.shelf")[1] == [0, 1]
 
 
 def test_several_columns_are_embedded_apart_and_count_equally(sieve, static):
