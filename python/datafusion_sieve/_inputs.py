@@ -219,9 +219,12 @@ def from_polars(data: Any, naming: Naming) -> Input:
     lazy = isinstance(data, polars.LazyFrame)
     # A lazy frame is run once, since a second run could give its rows in another order.
     frame = data.collect() if lazy else data
-    objects = [column for column, kind in frame.schema.items() if kind == polars.Object]
-    given = Input(naming.argument, table=frame.drop(objects).to_arrow(), objects=lambda column: frame[column].to_list())
-    given.left_out = dict.fromkeys(objects, "it holds Python objects")
+    given = Input(naming.argument, objects=lambda column: frame[column].to_list())
+    for column, kind in frame.schema.items():
+        # Polars hands over its objects as their addresses, and Arrow has no 128-bit integers.
+        if kind == polars.Object or "Int128" in str(kind):
+            given.left_out[column] = f"Arrow has no type for {kind}"
+    given.table = frame.drop(list(given.left_out)).to_arrow()
     given.select = lambda keep: frame.filter(polars.Series(keep)).lazy() if lazy else frame.filter(polars.Series(keep))
     return given
 

@@ -58,9 +58,9 @@ impl Job {
         options.window = keywords.window;
         options.nprobe = keywords.nprobe;
         options.loss = keywords.loss;
-        //TMP options.encoding = keywords.encoding;
-        //TMP options.input_format = keywords.input_format;
-        //TMP options.split = keywords.split;
+        options.encoding = keywords.encoding;
+        options.input_format = keywords.input_format;
+        options.split = keywords.split;
         options.text = keywords.text;
         options.model = keywords.model.map(Into::into);
         options.keep_vectors = keywords.keep_vectors;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow_pyarrow::{FromPyArrow, PyArrowType};
 use datafusion::arrow::array::{ArrayData, ArrayRef, RecordBatch, RecordBatchOptions, make_array};
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::datasource::MemTable;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::prelude::SessionContext;
@@ -42,7 +42,7 @@ impl Rows {
             PyValueError::new_err(format!("`{name}` cannot be read: {error}"))
         };
         let table = without_panic(|| {
-            let schema = Arc::new(Schema::from_pyarrow_bound(schema)?);
+            let schema = Arc::new(import_schema(schema)?);
             let mut imported = Vec::new();
             // A column at a time: Arrow's reader of streams does not align their buffers.
             for batch in batches.try_iter()? {
@@ -70,6 +70,22 @@ impl Rows {
             Holding::Memory { name, table } => Source::frame(name, ctx.read_table(table)?),
         })
     }
+}
+
+/// Arrow 58 forgets that a dictionary is ordered when it imports a field.
+fn import_schema(schema: &Bound<PyAny>) -> PyResult<Schema> {
+    let imported = Schema::from_pyarrow_bound(schema)?;
+    let restore = |(at, field): (usize, &FieldRef)| {
+        let is_ordered = matches!(field.data_type(), DataType::Dictionary(..))
+            && schema
+                .get_item(at)?
+                .getattr("type")?
+                .getattr_opt("ordered")?
+                .is_some_and(|flag| flag.extract().unwrap_or(false));
+        Ok(Field::clone(field).with_dict_is_ordered(is_ordered))
+    };
+    let fields: PyResult<Vec<Field>> = imported.fields().iter().enumerate().map(restore).collect();
+    Ok(Schema::new_with_metadata(fields?, imported.metadata))
 }
 
 /// A pyarrow array. Only buffers that are not aligned for their type are copied.

@@ -32,7 +32,7 @@ def test_a_result_goes_to_each_library(db):
     result = db.sql("SELECT id FROM deduplicate(docs, embedding, $1) WHERE keep ORDER BY id", [0.9])
     assert result.to_arrow()["id"].to_pylist() == result.to_pandas()["id"].tolist() == KEPT
     assert result.to_polars()["id"].to_list() == pl.DataFrame(result)["id"].to_list() == KEPT
-    assert duckdb.sql("SELECT sum(id) FROM result").fetchone() == (sum(KEPT),)
+    assert duckdb.sql("SELECT sum(id) FROM result").fetchall() == [(sum(KEPT),)]
 
 
 def test_a_result_streams(db):

@@ -13,7 +13,7 @@ import datafusion_sieve as sieve
 TEXTS = [
     "The cat sat on the mat.",
     "Stock markets fell sharply on Monday.",
-    "The cat sat on the mat!",
+    "the CAT sat on the mat.",
     "How to bake sourdough bread",
     "Stock markets fell sharply on Monday.",
     "On Monday, stock markets fell sharply.",

@@ -32,7 +32,8 @@ pub fn nearest(
             return Err(Error::invalid("`k` must be 1 or more"));
         }
         let plan = JobPlan::new(&ctx, queries, options).await?;
-        let mut found = Found::new(&plan, Side::Reference, k.map_or(Keep::All, Keep::Best)).await?;
+        let mut found =
+            MatchList::new(plan, Side::Reference, k.map_or(Keep::All, Keep::Best)).await?;
         // Stable, since each query's matches come best first.
         found.matches.sort_by_key(|pair| pair.first);
         let of_each_query = found.matches.chunk_by(|a, b| a.first == b.first);
@@ -60,7 +61,7 @@ pub fn pairs(
             ));
         }
         let plan = JobPlan::new(&ctx, input, options).await?;
-        let mut found = Found::new(&plan, Side::Own, Keep::All).await?;
+        let mut found = MatchList::new(plan, Side::Own, Keep::All).await?;
         // Either row's search may have found a pair, or both.
         for pair in &mut found.matches {
             (pair.first, pair.second) = (pair.first.min(pair.second), pair.first.max(pair.second));
@@ -82,15 +83,16 @@ struct MatchedRows {
     similarity: f64,
 }
 
-struct Found {
+struct MatchList {
     matches: Vec<MatchedRows>,
     _memory: Reservation,
 }
 
-impl Found {
-    async fn new(plan: &JobPlan, side: Side, keep: Keep) -> Result<Self> {
+impl MatchList {
+    async fn new(mut plan: JobPlan, side: Side, keep: Keep) -> Result<Self> {
         /// In the list, in its sorted copy, and in the columns.
         const BYTES_PER_MATCH: usize = 64;
+        plan.embed_texts().await?;
         let (tables, resources) = (plan.search.open().await?, plan.search.resources());
         let params = SearchParams {
             keep,

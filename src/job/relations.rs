@@ -1,6 +1,7 @@
 //! Opens a job's input and its reference tables.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{FieldRef, Fields};
 use datafusion::catalog::TableProvider;
@@ -9,7 +10,6 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SessionContext};
 use futures::future::BoxFuture;
-use std::sync::Arc;
 
 use super::error::{Error, ErrorKind, Result};
 use super::options::{Options, Source};

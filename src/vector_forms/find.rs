@@ -10,7 +10,7 @@ use super::candidates::{inside, numbered_columns};
 use super::decode::VectorForm;
 use super::encoding::Encoding;
 use super::path::ColumnPath;
-use super::reading::{self, Doubt, Likelihood, Reading, SHORTEST, SHORTEST_OF_INTEGERS};
+use super::reading::{self, Doubt, Likelihood, SHORTEST, SHORTEST_OF_INTEGERS, VectorReading};
 use super::sample;
 use super::to_vector::to_vector;
 
@@ -58,13 +58,13 @@ pub(crate) async fn find_vectors(
     Ok(found.filter(|found| !found.is_doubtful))
 }
 
-struct Candidate {
+struct VectorCandidate {
     place: ColumnPath,
     columns: Vec<String>,
     is_numbered: bool,
 }
 
-impl From<ColumnPath> for Candidate {
+impl From<ColumnPath> for VectorCandidate {
     fn from(place: ColumnPath) -> Self {
         let is_column = matches!(place.expr, Expr::Column(_));
         Self {
@@ -95,7 +95,7 @@ impl WantedVectors {
         let Some(at) = self.only(&names)? else {
             return Ok(None);
         };
-        let Candidate { place, columns, .. } = places.swap_remove(at).into();
+        let VectorCandidate { place, columns, .. } = places.swap_remove(at).into();
         Ok(Some(FoundVectors {
             name: place.name,
             expr: place.expr,
@@ -158,7 +158,7 @@ impl WantedVectors {
         self.accept(candidate, reading).map(Some)
     }
 
-    fn candidates(&self, schema: &DFSchema) -> Result<Vec<Candidate>> {
+    fn candidates(&self, schema: &DFSchema) -> Result<Vec<VectorCandidate>> {
         let mut numbered = numbered_columns(schema);
         let places: Vec<ColumnPath> = match &self.column {
             None => (0..schema.fields().len())
@@ -176,19 +176,22 @@ impl WantedVectors {
                 }
             }
         };
-        let numbered = numbered.into_iter().map(|set| Candidate {
+        let numbered = numbered.into_iter().map(|set| VectorCandidate {
             place: set.list,
             columns: set.names,
             is_numbered: true,
         });
-        Ok((places.into_iter().flat_map(inside).map(Candidate::from))
-            .chain(numbered)
-            .collect())
+        Ok((places
+            .into_iter()
+            .flat_map(inside)
+            .map(VectorCandidate::from))
+        .chain(numbered)
+        .collect())
     }
 
-    fn reading(&self, candidate: &Candidate, values: &[ArrayRef]) -> Result<Reading> {
+    fn reading(&self, candidate: &VectorCandidate, values: &[ArrayRef]) -> Result<VectorReading> {
         let form = VectorForm::of(&candidate.place.data_type).unwrap_or(VectorForm::Nothing);
-        let mut reading = Reading::of(form, values, self.encoding)?;
+        let mut reading = VectorReading::of(form, values, self.encoding)?;
         if candidate.is_numbered {
             reading.likelihood = match (candidate.columns.len(), reading.likelihood) {
                 (SHORTEST.., Likelihood::Floats) | (SHORTEST_OF_INTEGERS.., _) => {
@@ -219,7 +222,7 @@ impl WantedVectors {
         }
     }
 
-    fn accept(&self, candidate: Candidate, reading: Reading) -> Result<FoundVectors> {
+    fn accept(&self, candidate: VectorCandidate, reading: VectorReading) -> Result<FoundVectors> {
         let (
             ColumnPath {
                 name,

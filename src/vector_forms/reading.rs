@@ -31,7 +31,7 @@ pub(super) enum Likelihood {
 }
 
 /// How to read a column.
-pub(super) struct Reading {
+pub(super) struct VectorReading {
     pub likelihood: Likelihood,
     pub encoding: Option<Encoding>,
     /// What follows the column's name in a message.
@@ -45,7 +45,7 @@ pub(super) enum Doubt {
     Refuse(String),
 }
 
-impl Reading {
+impl VectorReading {
     fn new(likelihood: Likelihood, encoding: Option<Encoding>) -> Self {
         Self {
             likelihood,
@@ -186,7 +186,7 @@ impl Reading {
 }
 
 /// Whether `values` are text of which none is a vector by `reading`, or looks meant to be one.
-pub(super) fn is_prose(values: &[ArrayRef], reading: &Reading) -> Result<bool> {
+pub(super) fn is_prose(values: &[ArrayRef], reading: &VectorReading) -> Result<bool> {
     let is_text = |array: &ArrayRef| VectorForm::of(array.data_type()) == Some(VectorForm::Text);
     if reading.encoding.is_some() || reading.doubt.is_some() || !values.iter().all(is_text) {
         return Ok(false);

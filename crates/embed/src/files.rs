@@ -10,10 +10,10 @@ use crate::{Error, Hub, Result, Watcher};
 
 pub(crate) struct Files<'a> {
     pub name: &'a str,
-    source: Source<'a>,
+    source: ModelLocation<'a>,
 }
 
-enum Source<'a> {
+enum ModelLocation<'a> {
     Folder(&'a Path),
     Hub(Repository<'a>),
 }
@@ -23,13 +23,13 @@ impl<'a> Files<'a> {
     pub fn open(name: &'a str, hub: &'a Hub, watcher: Watcher<'a>) -> Result<Self> {
         let path = Path::new(name);
         let source = if path.is_dir() {
-            Source::Folder(path)
+            ModelLocation::Folder(path)
         } else if path.exists() {
             return Err(Error(format!(
                 "model '{name}' is a file; give the folder that holds the model and its tokenizer.json"
             )));
         } else {
-            Source::Hub(Repository::open(name, hub, watcher)?)
+            ModelLocation::Hub(Repository::open(name, hub, watcher)?)
         };
         Ok(Self { name, source })
     }
@@ -46,8 +46,10 @@ impl<'a> Files<'a> {
             }
         }
         match &self.source {
-            Source::Folder(folder) => Ok(Some(folder.join(file)).filter(|path| path.is_file())),
-            Source::Hub(repository) => repository.find(&parts.join("/")),
+            ModelLocation::Folder(folder) => {
+                Ok(Some(folder.join(file)).filter(|path| path.is_file()))
+            }
+            ModelLocation::Hub(repository) => repository.find(&parts.join("/")),
         }
     }
 
@@ -83,8 +85,8 @@ impl<'a> Files<'a> {
     /// For a file that the model cannot do without.
     pub fn lacks(&self, file: &str) -> Error {
         let explained = match &self.source {
-            Source::Folder(_) => None,
-            Source::Hub(repository) => repository.explain_absence(file),
+            ModelLocation::Folder(_) => None,
+            ModelLocation::Hub(repository) => repository.explain_absence(file),
         };
         explained.unwrap_or_else(|| self.unsupported(format!("it has no {file}")))
     }
@@ -100,8 +102,8 @@ impl<'a> Files<'a> {
 
     pub fn damaged(&self, file: &str, reason: impl Display) -> Error {
         let folder = match &self.source {
-            Source::Folder(folder) => *folder,
-            Source::Hub(repository) => repository.folder(),
+            ModelLocation::Folder(folder) => *folder,
+            ModelLocation::Hub(repository) => repository.folder(),
         };
         Error(format!(
             "cannot read {file} of model '{}': {reason}; if it is damaged, replace {}",

@@ -21,7 +21,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitio
 
 use crate::cluster::task_exec::Work;
 use crate::cluster::tasks::merge::{self, MergeTask};
-use crate::cluster::tasks::search::{SearchTask, Share};
+use crate::cluster::tasks::search::{SearchShare, SearchTask};
 use crate::cluster::tasks::{SentRelation, Task, check_source, is_repeatable, scan};
 use crate::config::{Settings, Split};
 use crate::formats::ScanExec;
@@ -162,7 +162,7 @@ fn explain(split: Split, spec: &SearchSpec) -> Vec<(&'static str, String)> {
 fn by_queries(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Result<Plan> {
     let (queries, tables) = spec.inputs.split(children);
     let (task, explain) = (
-        Task::Search(SearchTask::new(spec, tables, Share::Queries)?),
+        Task::Search(SearchTask::new(spec, tables, SearchShare::Queries)?),
         explain(Split::Queries, spec),
     );
     let QuerySource::Child(column) = &spec.inputs.queries else {
@@ -182,7 +182,7 @@ fn by_shards(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Resul
         );
     }
     let (queries, tables) = spec.inputs.split(children);
-    let share = Share::Shard(queries.first().map(SentRelation::of).transpose()?);
+    let share = SearchShare::Shard(queries.first().map(SentRelation::of).transpose()?);
     let task = Task::Search(SearchTask::new(spec, tables, share)?);
     let shards = task.times(
         spec.inputs.corpus.shards.len(),

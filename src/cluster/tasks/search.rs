@@ -18,7 +18,7 @@ use crate::physical_plan::{
 use sieve_engine::search::{Queries, SearchMetrics, SearchParams};
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(in crate::cluster) enum Share {
+pub(in crate::cluster) enum SearchShare {
     /// All the shards, for a partition of the input or else a slice of the table's own rows.
     Queries,
     /// One shard, for all the queries: those of this relation, or else the rows of every shard.
@@ -37,7 +37,7 @@ enum QueryColumn {
 pub(in crate::cluster) struct SearchTask {
     /// Tells this search from others, so that its tasks on one executor share an index.
     id: u64,
-    share: Share,
+    share: SearchShare,
     shards: Shards,
     queries: QueryColumn,
     own_filter: Option<EncodedFilter>,
@@ -53,7 +53,7 @@ impl SearchTask {
     pub fn new(
         spec: &SearchSpec,
         tables: &[Arc<dyn ExecutionPlan>],
-        share: Share,
+        share: SearchShare,
     ) -> Result<Box<Self>> {
         let condition = |condition: &PairCondition| -> Result<_> {
             Ok((
@@ -136,7 +136,7 @@ impl SearchTask {
             &run.context,
             SearchMetrics::new(&run.metrics),
         );
-        let only = matches!(self.share, Share::Shard(_)).then_some(run.slice.index);
+        let only = matches!(self.share, SearchShare::Shard(_)).then_some(run.slice.index);
         let (mut spec, tables) = self.spec(&run, only).await?;
         let open = async {
             let _timer = metrics.index_time.timer();
@@ -146,17 +146,17 @@ impl SearchTask {
         let (corpus, held) =
             shared(resources, format!("search {} {only:?}", self.id), open).await?;
         let queries = match (&self.share, &spec.inputs.queries) {
-            (Share::Queries, QuerySource::Child(column)) => {
+            (SearchShare::Queries, QuerySource::Child(column)) => {
                 let batches = run.read(run.input()?)?;
                 let column = batches.schema().index_of(column)?;
                 Queries::decode(resources, batches, column, corpus.dimension(), &metrics)
             }
-            (Share::Queries, _) => {
+            (SearchShare::Queries, _) => {
                 spec.inputs
                     .queries(resources, context, &[], &corpus, run.slice, &metrics)
                     .await?
             }
-            (Share::Shard(relation), _) => {
+            (SearchShare::Shard(relation), _) => {
                 spec.outputs.extend(super::merge::outputs(run.slice.index));
                 let rows =
                     shard_queries::read(context, &spec, &self.shards, relation.as_ref()).await?;

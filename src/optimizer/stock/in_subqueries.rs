@@ -26,7 +26,7 @@ const VALUE: &str = "__sieve_value";
 
 /// Where in a filter's predicate an expression stands.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum PredicatePart {
     /// Joined to the rest by AND alone.
     Conjunct,
     /// Under AND and OR alone, where NULL has the effect of false.
@@ -73,7 +73,7 @@ pub(super) fn decorrelate(
                 outer: filter.input.schema(),
                 has_hash_joins: config.options().optimizer.prefer_hash_join,
             };
-            let predicate = rewriter.rewrite(filter.predicate, Place::Conjunct)?;
+            let predicate = rewriter.rewrite(filter.predicate, PredicatePart::Conjunct)?;
             LogicalPlan::Filter(Filter::try_new(predicate, filter.input)?)
         }
         other => other,
@@ -93,15 +93,15 @@ struct NullAwareIn<'a> {
 }
 
 impl NullAwareIn<'_> {
-    fn rewrite(&self, expr: Expr, place: Place) -> Result<Expr> {
+    fn rewrite(&self, expr: Expr, place: PredicatePart) -> Result<Expr> {
         let inner_place = match &expr {
             Expr::BinaryExpr(BinaryExpr { op, .. }) if *op == Operator::And => place,
             Expr::BinaryExpr(BinaryExpr { op, .. })
-                if *op == Operator::Or && place != Place::Operand =>
+                if *op == Operator::Or && place != PredicatePart::Operand =>
             {
-                Place::Alternative
+                PredicatePart::Alternative
             }
-            _ => Place::Operand,
+            _ => PredicatePart::Operand,
         };
         match expr {
             Expr::InSubquery(test) => self.rewrite_in(test, place),
@@ -114,9 +114,9 @@ impl NullAwareIn<'_> {
         }
     }
 
-    fn rewrite_in(&self, test: InSubquery, place: Place) -> Result<Expr> {
+    fn rewrite_in(&self, test: InSubquery, place: PredicatePart) -> Result<Expr> {
         let (needle, values) = (&*test.expr, &test.subquery.subquery);
-        let null_is_false = !test.negated && place != Place::Operand;
+        let null_is_false = !test.negated && place != PredicatePart::Operand;
         check_totals(values, null_is_false)?;
         let has_nulls = needle.nullable(self.outer)? || values.schema().field(0).is_nullable();
         let is_correlated = is_correlated(values);
@@ -127,14 +127,14 @@ impl NullAwareIn<'_> {
         let values_where = |predicate: Expr| -> Result<Arc<LogicalPlan>> {
             Ok(Arc::new(renamed(values)?.filter(predicate)?.build()?))
         };
-        if is_correlated && place != Place::Operand {
+        if is_correlated && place != PredicatePart::Operand {
             return Ok(not_exists(values_where(match has_nulls {
                 true => equals.is_not_false(),
                 false => equals,
             })?));
         }
         let has_key = needle.any_column_refs() && can_hash(&needle.get_type(self.outer)?);
-        if place == Place::Conjunct && has_key && self.has_hash_joins {
+        if place == PredicatePart::Conjunct && has_key && self.has_hash_joins {
             // The join is right, so long as it does not push a filter on its keys into the subquery.
             let fenced = Fence::Opaque.around(renamed(values)?.build()?)?;
             return Ok(not_in_subquery(

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{DataFusionError, Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{LogicalPlan, Union, lit};
 use datafusion::optimizer::AnalyzerRule;
@@ -94,11 +94,13 @@ fn plan(
     let vector = vectors.of(&mut table, column.as_deref(), None)?;
     let reference_columns = shard_columns(&mut against, None, Some(&vector), &vectors)?;
     let id = match arguments.text("id", context)? {
-        Some(path) => Some(key_column(&path, &mut table, &mut against)?),
+        Some(path) => Some(key_column(&path, &mut table, &mut against).map_err(in_argument("id"))?),
         None => table.column("id").ok().cloned(),
     };
     let within = arguments.text("within", context)?;
-    let within = (within.map(|path| key_column(&path, &mut table, &mut against))).transpose()?;
+    let within = (within.map(|path| key_column(&path, &mut table, &mut against)))
+        .transpose()
+        .map_err(in_argument("within"))?;
     let mut order = match arguments.text("order_by", context)? {
         Some(order_by) => add_order_keys(&mut table, &order_by, context)?,
         None => Vec::new(),
@@ -207,4 +209,9 @@ fn shared_field(field: &Field, references: &[Relation], required: bool) -> Resul
         };
     }
     Ok(Field::new(field.name(), data_type, true))
+}
+
+/// Says which argument a planning error is about.
+fn in_argument(name: &'static str) -> impl Fn(DataFusionError) -> DataFusionError {
+    move |error| plan_datafusion_err!("in `{name}`: {}", error.find_root().message())
 }

@@ -27,7 +27,8 @@ pub(super) fn add_order_keys(
     for (at, mut item) in items.into_iter().enumerate() {
         let name = format!("__sieve_order_{at}");
         spell_as_in(table, &mut item.expr);
-        let key = context.sql_to_expr(item.expr, table.plan.schema())?;
+        let key = (context.sql_to_expr(item.expr, table.plan.schema()))
+            .map_err(super::in_argument("order_by"))?;
         table.add_column(&name, key, &[])?;
         // Unlike in ORDER BY, a missing value is behind the others in either direction.
         let nulls_first = item.options.nulls_first.unwrap_or(false);

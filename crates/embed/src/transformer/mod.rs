@@ -7,7 +7,7 @@ use serde_json::Value;
 use tokenizers::{PostProcessor, Tokenizer, TruncationDirection};
 
 use self::network::Network;
-use self::recipe::Recipe;
+use self::recipe::ModelRecipe;
 use crate::files::{Files, Module};
 use crate::text::{head, is_mostly_unknown, normalize};
 use crate::{Embedded, Reading, Result};
@@ -17,7 +17,7 @@ const BATCH_TOKENS: usize = 512;
 /// No more of a text is tokenised, even if it is mostly white space.
 const MAX_TEXT_BYTES: usize = 1 << 20;
 
-type Outcome<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+type Fallible<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 pub(crate) struct Transformer {
     pub dimension: usize,
@@ -26,7 +26,7 @@ pub(crate) struct Transformer {
     /// The most tokens of a text's own, and how many the tokenizer adds.
     room: usize,
     special_tokens: usize,
-    recipe: Recipe,
+    recipe: ModelRecipe,
     network: Network,
     /// False if a text's vector depends on its batch, as when activations are quantised.
     batches: bool,
@@ -35,7 +35,7 @@ pub(crate) struct Transformer {
 impl Transformer {
     pub fn load(files: &Files, config: &Value, modules: &[Module]) -> Result<Self> {
         let network = Network::load(files)?;
-        let recipe = Recipe::read(files, config, modules, network.pools)?;
+        let recipe = ModelRecipe::read(files, config, modules, network.pools)?;
         let mut tokenizer = Tokenizer::from_bytes(files.read("tokenizer.json")?)
             .map_err(|error| files.damaged("tokenizer.json", error))?;
         let own_limit = tokenizer.get_truncation().map(|cut| cut.max_length);
@@ -61,7 +61,7 @@ impl Transformer {
     }
 
     /// Finds the dimension, and whether texts may share a run.
-    fn try_out(&mut self) -> Outcome<()> {
+    fn try_out(&mut self) -> Fallible<()> {
         let (text, _) = self.tokenize("a")?;
         let alone = self.network.run(&[&text])?;
         let vectors = if self.network.pools { 1 } else { text.len() };
@@ -83,9 +83,9 @@ impl Transformer {
         self.room + self.special_tokens
     }
 
-    pub fn embed(&self, texts: &[&str]) -> Outcome<Embedded> {
+    pub fn embed(&self, texts: &[&str]) -> Fallible<Embedded> {
         let tokenized = texts.iter().map(|text| self.tokenize(text));
-        let (tokens, readings): (Vec<Vec<u32>>, _) = tokenized.collect::<Outcome<_>>()?;
+        let (tokens, readings): (Vec<Vec<u32>>, _) = tokenized.collect::<Fallible<_>>()?;
         let mut values = vec![0.0; texts.len() * self.dimension];
         let mut order: Vec<usize> = (0..texts.len())
             .filter(|&at| !tokens[at].is_empty())
@@ -116,7 +116,7 @@ impl Transformer {
     }
 
     /// Reads only as much of a long text as it takes to fill the model.
-    fn tokenize(&self, text: &str) -> Outcome<(Vec<u32>, Reading)> {
+    fn tokenize(&self, text: &str) -> Fallible<(Vec<u32>, Reading)> {
         let mut bytes = (8 * self.room).max(1024);
         let (mut encoding, is_cut) = loop {
             let opening = head(text, bytes);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rten::{ModelOptions, NodeId, RunOptions, ThreadPool, Value};
 
-use super::Outcome;
+use super::Fallible;
 use crate::Result;
 use crate::files::Files;
 
@@ -13,7 +13,7 @@ const FILES: [&str; 2] = ["onnx/model.onnx", "model.onnx"];
 
 pub(super) struct Network {
     graph: rten::Model,
-    inputs: Vec<(NodeId, Input)>,
+    inputs: Vec<(NodeId, NetworkInput)>,
     output: NodeId,
     /// Whether the output is a vector for each text, and not for each token.
     pub pools: bool,
@@ -22,7 +22,7 @@ pub(super) struct Network {
 }
 
 #[derive(Clone, Copy)]
-enum Input {
+enum NetworkInput {
     Tokens,
     Mask,
     Segments,
@@ -35,10 +35,10 @@ impl Network {
         let input = |&id: &NodeId| {
             let name = graph.node_info(id).and_then(|node| node.name());
             match name.unwrap_or_default() {
-                "input_ids" => Ok((id, Input::Tokens)),
-                "attention_mask" => Ok((id, Input::Mask)),
-                "token_type_ids" => Ok((id, Input::Segments)),
-                "position_ids" => Ok((id, Input::Positions)),
+                "input_ids" => Ok((id, NetworkInput::Tokens)),
+                "attention_mask" => Ok((id, NetworkInput::Mask)),
+                "token_type_ids" => Ok((id, NetworkInput::Segments)),
+                "position_ids" => Ok((id, NetworkInput::Positions)),
                 other => Err(files.unsupported(format!("it takes the input '{other}'"))),
             }
         };
@@ -67,16 +67,16 @@ impl Network {
     }
 
     /// The output for `texts`, which have equally many tokens, one text's after another's.
-    pub fn run(&self, texts: &[&[u32]]) -> Outcome<Vec<f32>> {
+    pub fn run(&self, texts: &[&[u32]]) -> Fallible<Vec<f32>> {
         let shape = [texts.len(), texts[0].len()];
         let mut inputs = Vec::new();
         for &(id, input) in &self.inputs {
             let tokens = texts.iter().flat_map(|text| text.iter().enumerate());
             let values = tokens.map(|(position, &token)| match input {
-                Input::Tokens => token as i32,
-                Input::Mask => 1,
-                Input::Segments => 0,
-                Input::Positions => position as i32,
+                NetworkInput::Tokens => token as i32,
+                NetworkInput::Mask => 1,
+                NetworkInput::Segments => 0,
+                NetworkInput::Positions => position as i32,
             });
             inputs.push((
                 id,

@@ -6,7 +6,7 @@ use serde_json::Value;
 use crate::Result;
 use crate::files::{Files, Module};
 
-pub(super) struct Recipe {
+pub(super) struct ModelRecipe {
     /// With the special tokens. `None` leaves it to the tokenizer's own file.
     pub max_tokens: Option<usize>,
     pub lowercase: bool,
@@ -27,7 +27,7 @@ pub(super) enum Pooling {
     WeightedByPosition,
 }
 
-impl Recipe {
+impl ModelRecipe {
     /// A network that `pools` includes every module.
     pub fn read(files: &Files, config: &Value, modules: &[Module], pools: bool) -> Result<Self> {
         let (mut pooling, mut normalize) = (None, false);

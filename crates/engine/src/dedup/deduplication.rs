@@ -18,6 +18,7 @@ pub struct Deduplication {
     pub tables: Tables,
     ranking: Arc<Ranking>,
     graph: Graph,
+    searched_tau: f64,
     _memory: Reservation,
 }
 
@@ -55,6 +56,7 @@ impl Deduplication {
             tables: tables.clone(),
             ranking,
             graph: found,
+            searched_tau: matching.params.tau,
             _memory: memory,
         })
     }
@@ -75,7 +77,14 @@ impl Deduplication {
         id: Option<&IdColumn>,
     ) -> Result<Verdicts> {
         let memory = reserve(resources, self.graph.rows)?;
-        let links = self.graph.resolve(resources, rule, tau).await?;
+        let links =
+            if rule == Rule::Earlier && tau > self.searched_tau && self.graph.crowd.is_some() {
+                let edge_memory = resources.memory.reservation("deciding which rows to keep");
+                let graph = self.graph.relisted(resources, tau, &edge_memory).await?;
+                graph.resolve(resources, rule, tau).await?
+            } else {
+                self.graph.resolve(resources, rule, tau).await?
+            };
         let ranking = Arc::clone(&self.ranking);
         Verdicts::new(resources, &self.tables, ranking, id, links, memory).await
     }

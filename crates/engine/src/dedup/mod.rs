@@ -10,6 +10,7 @@ mod deduplication;
 mod graph;
 mod keys;
 mod pairs;
+mod relisting;
 mod rules;
 mod union_find;
 mod verdicts;

@@ -28,11 +28,15 @@ impl Graph {
         }
     }
 
-    fn edges_at(&self, tau: f64) -> impl Iterator<Item = &Edge> {
+    pub(super) fn edges_at(&self, tau: f64) -> impl Iterator<Item = &Edge> {
         self.edges.iter().filter(move |edge| edge.similarity >= tau)
     }
 
-    async fn crowd_by_rank(&self, resources: &Resources, tau: f64) -> Result<Arc<[CrowdBlock]>> {
+    pub(super) async fn crowd_by_rank(
+        &self,
+        resources: &Resources,
+        tau: f64,
+    ) -> Result<Arc<[CrowdBlock]>> {
         match &self.crowd {
             Some(crowd) => crowd.blocks_by_rank(resources, tau).await,
             None => Ok(Arc::new([])),
