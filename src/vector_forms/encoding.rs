@@ -88,7 +88,7 @@ impl Encoding {
             }
         };
         for number in numbers {
-            if !number.is_nan() && !(is_integer(number) && range.contains(number)) {
+            if !(number.is_nan() || is_integer(number) && range.contains(number)) {
                 return Err(format!(
                     "'{}' is for whole numbers from {} to {}, and a vector holds {number}; \
                      give another `encoding`, or none",

@@ -281,6 +281,5 @@ impl WantedVectors {
     }
 
     /// For a table in which no vectors are found.
-    pub const ADVICE: &'static str =
-        "it needs a column of lists of numbers, or one that `column` and `encoding` describe";
+    pub const ADVICE: &'static str = "it needs a column of lists of numbers, or one that `column` and `encoding` describe; to deduplicate texts, name their column as `text`";
 }

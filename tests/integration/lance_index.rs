@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, Float32Array, RecordBatch, RecordBatchIterator};
-use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Int64Type};
 use datafusion::prelude::SessionContext;
 use lance::Dataset;
@@ -16,6 +15,7 @@ use lance_index::vector::hnsw::builder::HnswBuildParams;
 use lance_index::vector::ivf::IvfBuildParams;
 use lance_index::vector::sq::builder::SQBuildParams;
 use lance_linalg::distance::DistanceType::{Cosine, Dot, L2};
+use sieve_engine::runtime::cast;
 
 use crate::common::*;
 

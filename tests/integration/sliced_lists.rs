@@ -11,7 +11,7 @@ use crate::common::*;
 
 /// The table `docs`, as slices of one batch. Each vector starts with its row's id.
 fn sliced_session() -> SessionContext {
-    let vectors = (0..300).map(|id| (id != 250).then(|| [Some(id as f32), Some(1.0)]));
+    let vectors = (0..300).map(|id| (id != 250).then_some([Some(id as f32), Some(1.0)]));
     let vectors = ListArray::from_iter_primitive::<Float32Type, _, _>(vectors);
     let ids: ArrayRef = Arc::new(Int64Array::from_iter_values(0..300));
     let whole = RecordBatch::try_from_iter([("id", ids), ("v", Arc::new(vectors))]).unwrap();

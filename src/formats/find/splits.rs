@@ -27,7 +27,7 @@ fn of_words(name: &str) -> Option<&'static str> {
 pub(super) fn split_of(found: &FoundFile) -> Option<String> {
     let by_name = || {
         let by_words = || found.inner_path().into_iter().find_map(of_words);
-        of_hub_shard(found.file.base_name()).or_else(|| by_words())
+        of_hub_shard(found.file.base_name()).or_else(by_words)
     };
     (found.split.clone()).or_else(|| by_name().map(str::to_owned))
 }

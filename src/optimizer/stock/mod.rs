@@ -5,6 +5,7 @@
 mod changes;
 mod correlation;
 mod filters;
+mod in_lists;
 mod in_subqueries;
 mod ordered_lists;
 mod spaceship;
@@ -91,6 +92,7 @@ fn before_all_rules(
         match plan {
             LogicalPlan::RecursiveQuery(recursion) => keep_all_columns(recursion),
             other => keep_sorts_under_offsets(other)?
+                .transform_data(in_lists::lift_nulls)?
                 .transform_data(in_subqueries::prepare_set_comparisons),
         }
     };

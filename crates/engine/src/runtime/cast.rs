@@ -95,7 +95,7 @@ mod tests {
 
     #[test]
     fn every_slice_of_a_list_keeps_its_own_rows_at_any_depth() {
-        let rows = || (0..9).map(|at| (at % 4 != 2).then(|| [Some(at as f32), Some(0.5)]));
+        let rows = || (0..9).map(|at| (at % 4 != 2).then_some([Some(at as f32), Some(0.5)]));
         let lists: ArrayRef = Arc::new(ListArray::from_iter_primitive::<Float32Type, _, _>(rows()));
         let fixed = FixedSizeListArray::from_iter_primitive::<Float32Type, _, _>(rows(), 2);
         let fixed: ArrayRef = Arc::new(fixed);
