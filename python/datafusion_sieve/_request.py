@@ -45,7 +45,10 @@ def naming(argument: str, options: dict[str, Any]) -> Naming:
 
 def request(data: Input, references: list[Input], options: dict[str, Any]) -> Request:
     tables, model = [data, *references], options["model"]
-    options["text"] = options["text"] or [table.text for table in tables if table.text][:1]
+    options["text"] = options["text"] or [table.text for table in tables if table.text and len(table.table)][:1]
+    for table in tables:
+        if table.table is not None and not len(table.table):
+            give_types(table, options)
     if model is not None and not isinstance(model, str):
         options["model"] = Encoder(model)
         columns = [object_column(table, options["text"]) for table in tables]
@@ -58,6 +61,20 @@ def request(data: Input, references: list[Input], options: dict[str, Any]) -> Re
         if table.left_out and not table.table.num_columns:
             table.require(list(table.left_out))
     return Request(data, references, options)
+
+
+def give_types(empty: Input, options: dict[str, Any]) -> None:
+    """With no rows, a list or a column of objects has no type. It gets the one that the job looks for."""
+    if empty.text and (options["text"] or options["model"] is not None):
+        options["text"] = options["text"] or [empty.text]
+        empty.table = pa.table({name: pa.array([], pa.string()) for name in options["text"]})
+    elif empty.text:
+        empty.table = pa.table({options["column"] or "embedding": pa.array([], pa.list_(pa.float32()))})
+    elif not options["text"] and not any(pa.types.is_nested(kind) for kind in empty.table.schema.types):
+        untyped = [field.name for field in empty.table.schema if field.type == pa.null()]
+        for name in [name for name in untyped if name == options["column"]] or untyped[-1:]:
+            at = empty.table.column_names.index(name)
+            empty.table = empty.table.set_column(at, name, pa.array([], pa.list_(pa.float32())))
 
 
 def object_column(table: Input, named: list[str]) -> str | None:

@@ -98,6 +98,13 @@ def test_a_pandas_column_that_arrow_cannot_hold_stops_only_what_uses_it(tmp_path
         sieve.dedup(frame, 0.9, within="mixed")
 
 
+def test_inputs_with_no_rows():
+    frame = table().to_pandas()
+    pd.testing.assert_frame_equal(sieve.dedup(frame[:0], 0.9, against=frame).kept, frame[:0])
+    assert sieve.dedup([], 0.9).kept == []
+    assert np.array_equal(sieve.dedup(frame, 0.9, against=[]).keep, KEEP)
+
+
 def test_polars_frames():
     frame = pl.from_arrow(table()).with_columns(kind=pl.lit("a", pl.Categorical), wide=pl.col("n").cast(pl.Int128))
     frame = pl.concat([frame[20:90], frame[150:]], rechunk=False)
