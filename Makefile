@@ -4,6 +4,8 @@ export CARGO_TARGET_DIR ?= $(SIEVE_CACHE)/target
 export PATH := $(PATH):$(HOME)/.cargo/bin
 # As maturin sets it: the module takes Python's symbols from the interpreter that loads it.
 export PYO3_BUILD_EXTENSION_MODULE := 1
+# Without it, PyO3 is built again whenever PATH changes.
+export PYO3_PYTHON ?= python3
 PREFIX ?= $(HOME)/.cargo
 
 TOOLS := $(SIEVE_CACHE)/tools

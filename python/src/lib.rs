@@ -1,6 +1,9 @@
 //! The native half of the Python package: thin handles on the job, the session and their futures.
 //!
 //! Nothing here waits with the GIL held. Slow work is a [`task::Task`], which `_tasks.py` polls.
+//!
+//! It uses the system's allocator. mimalloc 3 crashes beside pyarrow's own copy, and under mimalloc 2 a scan's peak
+//! memory grows with the size of its file.
 
 #![forbid(unsafe_code)]
 
@@ -13,9 +16,6 @@ mod text;
 mod warnings;
 
 use pyo3::prelude::*;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[pymodule]
 mod _native {

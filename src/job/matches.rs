@@ -29,7 +29,7 @@ pub fn nearest(
     options.self_match = false;
     options.spelling.boxed(async move {
         if k == Some(0) {
-            return Err(Error::invalid("`k` must be 1 or more"));
+            return Err(Error::invalid("`k` must be at least 1"));
         }
         let plan = JobPlan::new(&ctx, queries, options).await?;
         let mut found =
