@@ -1,8 +1,9 @@
-//! AVX2: eight rows of a block at a time.
+//! AVX2: sixteen rows of a block at a time, in the 16-bit sums that `codes.rs` describes.
 
 use std::arch::x86_64::*;
 
 use super::Isa;
+use super::codes::{Codes, STRETCH_WORDS};
 use super::packed::{BLOCK_ROWS, Lanes, Packed, Survivors, TILE_ROWS, Tile};
 
 /// Proof that the CPU has AVX2: only `detect` builds one.
@@ -17,7 +18,7 @@ impl Avx2 {
 
 impl Isa for Avx2 {
     const NAME: &'static str = "avx2";
-    const UNSIGNED_QUERIES: bool = false;
+    const UNSIGNED_QUERIES: bool = true;
 
     #[inline(always)]
     fn vectorize<R>(self, work: impl FnOnce() -> R) -> R {
@@ -29,7 +30,7 @@ impl Isa for Avx2 {
         self,
         queries: &Tile,
         limits: &[i32; TILE_ROWS],
-        rows: &Packed,
+        rows: &Codes,
         bias: &[Lanes],
         first_block: usize,
         found: &mut Survivors,
@@ -48,6 +49,17 @@ impl Isa for Avx2 {
     fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
         // SAFETY: `self` proves that the CPU has AVX2.
         unsafe { squared_distance(a, b) }
+    }
+
+    fn score<const Q: usize>(
+        self,
+        queries: &Tile,
+        rows: &Codes,
+        bias: &[Lanes],
+        out: &mut [Lanes],
+    ) {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        unsafe { score::<Q>(queries, rows, bias, out) }
     }
 
     fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {
@@ -105,41 +117,75 @@ fn vectorize<R>(work: impl FnOnce() -> R) -> R {
 fn find_survivors<const Q: usize>(
     queries: &Tile,
     limits: &[i32; TILE_ROWS],
-    rows: &Packed,
+    rows: &Codes,
     bias: &[Lanes],
     first_block: usize,
     found: &mut Survivors,
 ) -> Option<usize> {
-    let ones = _mm256_set1_epi16(1);
     for (block, bias) in bias.iter().enumerate().skip(first_block) {
-        let mut masks = [0; TILE_ROWS];
-        for r in 0..REGISTERS {
-            let mut sums = [registers(bias)[r]; Q];
-            for (words, lanes) in queries.iter().zip(rows.block(block)) {
-                // `maddubs` saturates on full unsigned bytes, so move the rows' signs to the query.
-                let signed = registers(lanes)[r];
-                let magnitudes = _mm256_abs_epi8(signed);
-                for q in 0..Q {
-                    let query = _mm256_sign_epi8(_mm256_set1_epi32(words[q]), signed);
-                    let pairs = _mm256_maddubs_epi16(magnitudes, query);
-                    sums[q] = _mm256_add_epi32(sums[q], _mm256_madd_epi16(pairs, ones));
-                }
+        score_block::<Q>(queries, rows, block, bias, &mut found.scores, 1);
+        let mut any = false;
+        for (q, &limit) in limits[..Q].iter().enumerate() {
+            let [mut best, rest @ ..] = *registers(&found.scores[q]);
+            for scores in rest {
+                best = _mm256_max_epi32(best, scores);
             }
-            for q in 0..Q {
-                let below = _mm256_cmpgt_epi32(_mm256_set1_epi32(limits[q]), sums[q]);
-                let reach = !_mm256_movemask_ps(_mm256_castsi256_ps(below)) as u8;
-                if reach != 0 {
-                    masks[q] |= u64::from(reach) << (8 * r);
-                    registers_mut(&mut found.scores[q])[r] = sums[q];
-                }
+            found.masks[q] = 0;
+            if _mm256_movemask_epi8(_mm256_cmpgt_epi32(_mm256_set1_epi32(limit), best)) != -1 {
+                found.masks[q] = reaching(&found.scores[q], limit);
+                any = true;
             }
         }
-        if masks != [0; TILE_ROWS] {
-            found.masks = masks;
+        if any {
             return Some(block);
         }
     }
     None
+}
+
+#[target_feature(enable = "avx2")]
+fn score<const Q: usize>(queries: &Tile, rows: &Codes, bias: &[Lanes], out: &mut [Lanes]) {
+    for (block, start) in bias.iter().enumerate() {
+        score_block::<Q>(queries, rows, block, start, &mut out[block..], bias.len());
+    }
+}
+
+/// Writes the scores of query `q` to `out[q * step]`.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn score_block<const Q: usize>(
+    queries: &Tile,
+    rows: &Codes,
+    block: usize,
+    bias: &Lanes,
+    out: &mut [Lanes],
+    step: usize,
+) {
+    let out = &mut out[..=(Q - 1) * step];
+    let starts = &rows.group_starts[block * queries.len().div_ceil(STRETCH_WORDS)..];
+    let stretches = queries
+        .chunks(STRETCH_WORDS)
+        .zip(rows.packed.block(block).chunks(STRETCH_WORDS));
+    for (at, ((queries, stretch), starts)) in stretches.zip(starts).enumerate() {
+        for r in (0..REGISTERS).step_by(2) {
+            let mut sums = [[registers(starts)[r], registers(starts)[r + 1]]; Q];
+            for (words, lanes) in queries.iter().zip(stretch) {
+                for q in 0..Q {
+                    let query = _mm256_set1_epi32(words[q]);
+                    for (sum, &rows) in sums[q].iter_mut().zip(&registers(lanes)[r..r + 2]) {
+                        *sum = _mm256_add_epi16(*sum, _mm256_maddubs_epi16(query, rows));
+                    }
+                }
+            }
+            for q in 0..Q {
+                for (r, sum) in (r..).zip(sums[q]) {
+                    let before = registers(if at == 0 { bias } else { &out[q * step] })[r];
+                    let products = _mm256_madd_epi16(sum, _mm256_set1_epi16(1));
+                    registers_mut(&mut out[q * step])[r] = _mm256_add_epi32(before, products);
+                }
+            }
+        }
+    }
 }
 
 #[target_feature(enable = "avx2")]

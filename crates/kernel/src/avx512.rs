@@ -3,6 +3,7 @@
 use std::arch::x86_64::*;
 
 use super::Isa;
+use super::codes::Codes;
 use super::packed::{Lanes, Packed, Survivors, TILE_ROWS, Tile};
 
 /// Proof that the CPU has every feature named in this file: only `detect` builds one.
@@ -34,7 +35,7 @@ impl Isa for Avx512Vnni {
         self,
         queries: &Tile,
         limits: &[i32; TILE_ROWS],
-        rows: &Packed,
+        rows: &Codes,
         bias: &[Lanes],
         first_block: usize,
         found: &mut Survivors,
@@ -53,6 +54,17 @@ impl Isa for Avx512Vnni {
     fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
         // SAFETY: `self` proves that the CPU has the features.
         unsafe { squared_distance(a, b) }
+    }
+
+    fn score<const Q: usize>(
+        self,
+        queries: &Tile,
+        rows: &Codes,
+        bias: &[Lanes],
+        out: &mut [Lanes],
+    ) {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { score::<Q>(queries, rows, bias, out) }
     }
 
     fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {
@@ -105,39 +117,69 @@ fn vectorize<R>(work: impl FnOnce() -> R) -> R {
     work()
 }
 
+/// Hands the scores to `finish`. Returned, they would leave the registers.
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
+fn score_block<const Q: usize>(
+    queries: &Tile,
+    rows: &Codes,
+    block: usize,
+    bias: &Lanes,
+    finish: impl FnOnce([Registers; Q]),
+) {
+    let (mut starts, bias) = (load(&rows.starts[block]), load(bias));
+    for r in 0..4 {
+        starts[r] = _mm512_add_epi32(starts[r], bias[r]);
+    }
+    let mut sums = [starts; Q];
+    for (words, lanes) in queries.iter().zip(rows.packed.block(block)) {
+        let rows = load(lanes);
+        for q in 0..Q {
+            let query = _mm512_set1_epi32(words[q]);
+            for r in 0..4 {
+                sums[q][r] = _mm512_dpbusd_epi32(sums[q][r], query, rows[r]);
+            }
+        }
+    }
+    finish(sums);
+}
+
+#[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
+fn score<const Q: usize>(queries: &Tile, rows: &Codes, bias: &[Lanes], out: &mut [Lanes]) {
+    for (block, start) in bias.iter().enumerate() {
+        score_block::<Q>(queries, rows, block, start, |sums| {
+            for q in 0..Q {
+                out[q * bias.len() + block] = store(sums[q]);
+            }
+        });
+    }
+}
+
 #[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
 fn find_survivors<const Q: usize>(
     queries: &Tile,
     limits: &[i32; TILE_ROWS],
-    rows: &Packed,
+    rows: &Codes,
     bias: &[Lanes],
     first_block: usize,
     found: &mut Survivors,
 ) -> Option<usize> {
     for (block, bias) in bias.iter().enumerate().skip(first_block) {
-        let mut sums = [load(bias); Q];
-        for (words, lanes) in queries.iter().zip(rows.block(block)) {
-            let rows = load(lanes);
+        let mut any = false;
+        score_block::<Q>(queries, rows, block, bias, |sums| {
             for q in 0..Q {
-                let query = _mm512_set1_epi32(words[q]);
-                for r in 0..4 {
-                    sums[q][r] = _mm512_dpbusd_epi32(sums[q][r], query, rows[r]);
+                let [a, b, c, d] = sums[q];
+                let limit = _mm512_set1_epi32(limits[q]);
+                let best = _mm512_max_epi32(_mm512_max_epi32(a, b), _mm512_max_epi32(c, d));
+                found.masks[q] = 0;
+                if _mm512_cmpge_epi32_mask(best, limit) != 0 {
+                    let reach = |sums| u64::from(_mm512_cmpge_epi32_mask(sums, limit));
+                    found.masks[q] = reach(a) | reach(b) << 16 | reach(c) << 32 | reach(d) << 48;
+                    found.scores[q] = store(sums[q]);
+                    any = true;
                 }
             }
-        }
-        let mut any = false;
-        for q in 0..Q {
-            let [a, b, c, d] = sums[q];
-            let limit = _mm512_set1_epi32(limits[q]);
-            let best = _mm512_max_epi32(_mm512_max_epi32(a, b), _mm512_max_epi32(c, d));
-            found.masks[q] = 0;
-            if _mm512_cmpge_epi32_mask(best, limit) != 0 {
-                let reach = |sums| u64::from(_mm512_cmpge_epi32_mask(sums, limit));
-                found.masks[q] = reach(a) | reach(b) << 16 | reach(c) << 32 | reach(d) << 48;
-                found.scores[q] = store(sums[q]);
-                any = true;
-            }
-        }
+        });
         if any {
             return Some(block);
         }

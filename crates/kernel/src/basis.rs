@@ -3,18 +3,14 @@
 use std::cell::LazyCell;
 use std::sync::{Arc, OnceLock};
 
-use nalgebra::DMatrix;
-use rand::{Rng, SeedableRng};
-use rand_chacha::ChaCha8Rng;
-
-use super::unit::UNIT;
+use super::directions::{principal_directions, reproducible_directions};
 use super::{Kernel, Next, PackedSketches, Sketcher, UnitRows};
 
 /// Sketch widths to choose from, besides the full one.
 const WIDTHS: [usize; 9] = [16, 24, 32, 48, 64, 96, 128, 192, 256];
 
-/// Rounds of subspace iteration. A rough basis is as safe as a perfect one, and nearly as tight.
-const ROUNDS: usize = 3;
+/// Enough to tell which rows are near each other, and one stretch of the screen.
+const ROUTING_WIDTH: usize = 64;
 
 /// What a survivor costs, in the screen's multiply-adds: a fixed part and a part for each dimension.
 /// Measured at 256 dimensions, where an exact score takes about 240 ns, mostly in cache misses.
@@ -30,11 +26,23 @@ const MATCHES_REFINED: f64 = 0.1;
 pub struct SketchModel {
     /// The half of the sample that the directions were not learned from, and so do not flatter.
     sample: UnitRows,
-    directions: Vec<f32>,
+    learning: UnitRows,
+    /// Found on first use. Empty if that fails, and then every sketch has the full width.
+    directions: OnceLock<Vec<f32>>,
     /// Narrowest first. The last has the full width.
     sketchers: Vec<(usize, OnceLock<Arc<Sketcher>>)>,
-    /// Each of those, followed by the last.
+    fine: OnceLock<Arc<Sketcher>>,
+    /// Each of the sketchers, followed by the fine one.
     refined: Vec<OnceLock<Arc<Sketcher>>>,
+}
+
+/// What a sketcher is chosen for: the arguments of [`SketchModel::choose`].
+#[derive(Clone, Copy)]
+struct Task {
+    kernel: Kernel,
+    tau: f64,
+    screened_share: f64,
+    refine: bool,
 }
 
 impl SketchModel {
@@ -54,16 +62,12 @@ impl SketchModel {
         // A width must save enough to pay for its projection, and have rows to be learned from.
         let worthwhile = |&width: &usize| width * 4 <= dimension * 3 && width * 8 <= sample.len();
         let mut widths: Vec<usize> = WIDTHS.into_iter().filter(worthwhile).collect();
-        let directions = widths
-            .last()
-            .and_then(|&widest| principal_directions(&half(1), widest));
-        if directions.is_none() {
-            widths.clear();
-        }
         widths.push(dimension);
         Self {
             sample: half(0),
-            directions: directions.unwrap_or_default(),
+            learning: half(1),
+            directions: OnceLock::new(),
+            fine: OnceLock::new(),
             refined: vec![OnceLock::new(); widths.len()],
             sketchers: widths.into_iter().map(|w| (w, OnceLock::new())).collect(),
         }
@@ -71,19 +75,43 @@ impl SketchModel {
 
     fn sketcher(&self, kernel: Kernel, at: usize) -> &Arc<Sketcher> {
         let (dimension, (width, sketcher)) = (self.sample.dimension(), &self.sketchers[at]);
-        let count = if *width == dimension { 0 } else { width - 1 };
         sketcher.get_or_init(|| {
+            let directions = match *width == dimension {
+                true => None,
+                false => self.directions().get(..(width - 1) * dimension),
+            };
             Arc::new(Sketcher::fit(
                 kernel,
                 &self.sample,
-                &self.directions[..count * dimension],
+                directions.unwrap_or_default(),
             ))
         })
     }
 
+    /// For the widest sketch that is not of full width.
+    fn directions(&self) -> &[f32] {
+        let widest = self.sketchers[self.sketchers.len() - 2].0;
+        (self.directions)
+            .get_or_init(|| principal_directions(&self.learning, widest).unwrap_or_default())
+    }
+
     fn refined(&self, kernel: Kernel, at: usize) -> &Arc<Sketcher> {
-        let full = self.sketcher(kernel, self.sketchers.len() - 1);
-        self.refined[at].get_or_init(|| Arc::new(self.sketcher(kernel, at).refined_by(full)))
+        self.refined[at].get_or_init(|| self.with_second_screen(kernel, self.sketcher(kernel, at)))
+    }
+
+    pub fn with_second_screen(&self, kernel: Kernel, sketcher: &Sketcher) -> Arc<Sketcher> {
+        let fine = (self.fine).get_or_init(|| Arc::new(Sketcher::fit_fine(kernel, &self.sample)));
+        Arc::new(sketcher.refined_by(fine))
+    }
+
+    /// A narrow sketcher whose codes are the same on every processor, so that they may decide which
+    /// rows are compared. The others' need only be lossless.
+    pub fn router(&self, kernel: Kernel) -> Arc<Sketcher> {
+        let directions = match self.sample.dimension() > ROUTING_WIDTH && self.learning.len() > 0 {
+            true => reproducible_directions(kernel, &self.learning, ROUTING_WIDTH - 1),
+            false => Vec::new(),
+        };
+        Arc::new(Sketcher::fit(kernel, &self.sample, &directions))
     }
 
     /// Every sketcher that can be chosen.
@@ -103,36 +131,86 @@ impl SketchModel {
         screened_share: f64,
         refine: bool,
     ) -> Arc<Sketcher> {
-        let dimension = self.sample.dimension();
-        let survivors = |at| {
-            self.surviving_share(kernel, self.sketcher(kernel, at), tau)
+        let task = Task {
+            kernel,
+            tau,
+            screened_share,
+            refine,
+        };
+        let best = self.cheapest(task, None).unwrap_or(0);
+        self.chosen(task, best)
+    }
+
+    /// Like [`SketchModel::choose`], for a caller that makes `narrow` sketches anyway. `None` if no
+    /// wider ones are worth making too.
+    pub fn wider_than(
+        &self,
+        kernel: Kernel,
+        narrow: &Sketcher,
+        tau: f64,
+        screened_share: f64,
+        refine: bool,
+    ) -> Option<Arc<Sketcher>> {
+        let task = Task {
+            kernel,
+            tau,
+            screened_share,
+            refine,
+        };
+        Some(self.chosen(task, self.cheapest(task, Some(narrow))?))
+    }
+
+    fn chosen(&self, task: Task, at: usize) -> Arc<Sketcher> {
+        Arc::clone(match task.refine && at < self.sketchers.len() - 1 {
+            true => self.refined(task.kernel, at),
+            false => self.sketcher(task.kernel, at),
+        })
+    }
+
+    /// The place of the sketcher that costs least, among those that are wider and cheaper than `rival`.
+    fn cheapest(&self, task: Task, rival: Option<&Sketcher>) -> Option<usize> {
+        /// About what is left of a saving after a second sketch is made of every row.
+        const WORTH_CHANGING: f64 = 0.7;
+        let Task {
+            kernel,
+            tau,
+            screened_share,
+            refine,
+        } = task;
+        let (dimension, full) = (self.sample.dimension(), self.sketchers.len() - 1);
+        let survivors = |sketcher: &Sketcher| {
+            self.surviving_share(kernel, sketcher, tau)
                 .min(screened_share)
         };
+        let matches = LazyCell::new(|| survivors(self.sketcher(kernel, full)));
         let (fixed, each) = if refine { REFINED_COST } else { EXACT_COST };
-        let full = self.sketchers.len() - 1;
-        let matches = LazyCell::new(|| survivors(full));
-        let (mut least, mut best) = (f64::INFINITY, 0);
-        for (at, &(width, _)) in self.sketchers.iter().enumerate() {
-            let screen_cost = screened_share * width as f64;
+        let cost = |sketcher: &Sketcher| {
+            let charged = match (refine, sketcher.width() >= dimension) {
+                (true, true) => 0.0,
+                (true, false) => survivors(sketcher) - (1.0 - MATCHES_REFINED) * *matches,
+                (false, _) => survivors(sketcher),
+            };
+            screened_share * sketcher.width() as f64
+                + charged.max(0.0) * (fixed + each * dimension as f64)
+        };
+        let (mut least, mut best) = (
+            rival.map_or(f64::INFINITY, |rival| WORTH_CHANGING * cost(rival)),
+            None,
+        );
+        let wider = (self.sketchers.iter().enumerate())
+            .filter(|(_, own)| own.0 > rival.map_or(0, Sketcher::width));
+        for (at, &(width, _)) in wider {
             // Only this rules out the wider ones: while nearly all pairs survive, cost rises with
             // width, and then it falls.
-            if screen_cost >= least {
+            if screened_share * width as f64 >= least {
                 break;
             }
-            let charged = match (refine, at == full) {
-                (true, true) => 0.0,
-                (true, false) => survivors(at) - (1.0 - MATCHES_REFINED) * *matches,
-                (false, _) => survivors(at),
-            };
-            let cost = screen_cost + charged.max(0.0) * (fixed + each * dimension as f64);
+            let cost = cost(self.sketcher(kernel, at));
             if cost < least {
-                (least, best) = (cost, at);
+                (least, best) = (cost, Some(at));
             }
         }
-        Arc::clone(match refine && best < full {
-            true => self.refined(kernel, best),
-            false => self.sketcher(kernel, best),
-        })
+        best
     }
 
     fn surviving_share(&self, kernel: Kernel, sketcher: &Sketcher, tau: f64) -> f64 {
@@ -156,26 +234,4 @@ impl SketchModel {
         }
         survivors as f64 / pairs.max(1) as f64
     }
-}
-
-/// The `count` orthonormal directions in which `sample` is longest, one after another.
-fn principal_directions(sample: &UnitRows, count: usize) -> Option<Vec<f32>> {
-    let dimension = sample.dimension();
-    let columns = DMatrix::from_fn(dimension, sample.len(), |at, row| {
-        f32::from(sample.row(row)[at]) / UNIT as f32
-    });
-    let rows = columns.transpose();
-    let mut random = ChaCha8Rng::seed_from_u64(0);
-    let mut basis = DMatrix::from_fn(dimension, count, |_, _| random.random_range(-1.0..1.0));
-    for _ in 0..ROUNDS {
-        basis = (&columns * (&rows * basis)).qr().q();
-    }
-    let coordinates = &rows * &basis;
-    let spread = (coordinates.transpose() * coordinates).try_symmetric_eigen(1e-6, 100 * count)?;
-    let mut order: Vec<usize> = (0..count).collect();
-    order.sort_by(|&a, &b| spread.eigenvalues[b].total_cmp(&spread.eigenvalues[a]));
-    let directions = basis * spread.eigenvectors.select_columns(&order);
-    // A degenerate sample can break the factorisations, and 16 bits hold only unit directions.
-    let sound = (directions.column_iter()).all(|direction| (direction.norm() - 1.0).abs() < 0.01);
-    sound.then(|| directions.as_slice().to_vec())
 }

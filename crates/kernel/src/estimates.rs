@@ -4,11 +4,12 @@
 //! settled in 16 bits, so only the order of the others is an estimate.
 
 use super::Isa;
-use super::packed::{BLOCK_ROWS, Lanes, Packed, Survivors, TILE_ROWS, fill_tile, for_tile_rows};
+use super::codes::{Codes, MAX_CODE, STRETCH, UNROUNDED_GROUP_LENGTH};
+use super::packed::{BLOCK_ROWS, Lanes};
 use super::unit::{UnitRows, integer_dot};
 
 /// A row of 16-bit values is its codes times `step`, plus a vector no longer than `error`.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct Rounding {
     step: f32,
     error: f32,
@@ -17,9 +18,8 @@ struct Rounding {
 
 #[derive(Debug)]
 pub(super) struct ByteCentroids {
-    codes: Packed,
-    /// What to start from with plain queries, and with those that are offset by 128.
-    starts: [Vec<Lanes>; 2],
+    codes: Codes,
+    zeros: Vec<Lanes>,
     /// Zero for padding.
     steps: Vec<[f32; BLOCK_ROWS]>,
     max_error: f32,
@@ -28,32 +28,17 @@ pub(super) struct ByteCentroids {
 
 impl ByteCentroids {
     pub fn new(rows: &UnitRows) -> Self {
-        let stride = rows.dimension().div_ceil(4);
-        let mut words = vec![0; rows.len() * stride];
-        let mut unsigned_starts = vec![Lanes::ZERO; rows.len().div_ceil(BLOCK_ROWS)];
-        let (mut steps, mut max_error, mut max_length) = (
-            vec![[0.0; BLOCK_ROWS]; unsigned_starts.len()],
-            0.0_f32,
-            0.0_f32,
-        );
-        for (row, words) in words.chunks_exact_mut(stride).enumerate() {
-            let codes: &mut [i8] = bytemuck::cast_slice_mut(words);
-            let Rounding {
-                step,
-                error,
-                length,
-            } = round(rows.row(row), codes);
-            unsigned_starts[row / BLOCK_ROWS].0[row % BLOCK_ROWS] =
-                -128 * codes.iter().map(|&code| i32::from(code)).sum::<i32>();
-            steps[row / BLOCK_ROWS][row % BLOCK_ROWS] = step;
-            (max_error, max_length) = (max_error.max(error), max_length.max(length));
+        let (words, roundings) = round_all(rows);
+        let mut steps = vec![[0.0; BLOCK_ROWS]; rows.len().div_ceil(BLOCK_ROWS)];
+        for (step, rounding) in steps.as_flattened_mut().iter_mut().zip(&roundings) {
+            *step = rounding.step;
         }
         Self {
-            codes: Packed::new(&words, stride),
-            starts: [vec![Lanes::ZERO; unsigned_starts.len()], unsigned_starts],
+            codes: Codes::new(&words, rows.dimension().div_ceil(4)),
+            zeros: vec![Lanes::ZERO; steps.len()],
             steps,
-            max_error,
-            max_length,
+            max_error: roundings.iter().map(|r| r.error).fold(0.0, f32::max),
+            max_length: roundings.iter().map(|r| r.length).fold(0.0, f32::max),
         }
     }
 
@@ -69,58 +54,22 @@ impl ByteCentroids {
     ) {
         /// Far more than `f32` loses of a score, or of its bound.
         const SLACK: f32 = 4096.0;
-        let (stride, blocks, starts) = (
-            self.codes.words(),
-            self.codes.block_count(),
-            &self.starts[usize::from(I::UNSIGNED_QUERIES)],
-        );
-        let (mut words, mut out) = (
-            vec![0; TILE_ROWS * stride],
-            vec![Lanes::ZERO; TILE_ROWS * blocks],
-        );
-        let (mut tile, mut roundings, mut found) = (
-            vec![[0; TILE_ROWS]; stride],
-            [Rounding::default(); TILE_ROWS],
-            Survivors::NONE,
-        );
-        for first in (0..rows.len()).step_by(TILE_ROWS) {
-            let count = TILE_ROWS.min(rows.len() - first);
-            for (q, words) in words.chunks_exact_mut(stride).take(count).enumerate() {
-                roundings[q] = round(rows.row(first + q), bytemuck::cast_slice_mut(words));
-            }
-            fill_tile(&mut tile, words.chunks_exact(stride), I::QUERY_FLIP);
-            for block in 0..blocks {
-                // The screen's product, with limits that every score reaches.
-                for_tile_rows!(
-                    count,
-                    isa.find_survivors(
-                        &tile,
-                        &[i32::MIN; TILE_ROWS],
-                        &self.codes,
-                        starts,
-                        block,
-                        &mut found
-                    )
-                );
-                for q in 0..count {
-                    out[q * blocks + block] = scale(
-                        &found.scores[q],
-                        &self.steps[block],
-                        roundings[q].step,
-                        &bias[block],
-                    );
+        let (words, roundings) = round_all(rows);
+        self.codes.score_all(
+            isa,
+            words.chunks_exact(self.codes.packed.words()),
+            &self.zeros,
+            #[inline(always)]
+            |row, products| {
+                let own = roundings[row];
+                for ((products, steps), bias) in products.iter_mut().zip(&self.steps).zip(bias) {
+                    *products = scale(products, steps, own.step, bias);
                 }
-            }
-            for (q, own) in roundings[..count].iter().enumerate() {
                 let bound =
                     own.error * (self.max_length + self.max_error) + own.length * self.max_error;
-                each(
-                    first + q,
-                    &out[q * blocks..][..blocks],
-                    (bound + SLACK) as i32,
-                );
-            }
-        }
+                each(row, products, (bound + SLACK) as i32);
+            },
+        );
     }
 }
 
@@ -137,14 +86,44 @@ fn scale(products: &Lanes, steps: &[f32; BLOCK_ROWS], step: f32, bias: &Lanes) -
 }
 
 #[inline(always)]
+fn round_all(rows: &UnitRows) -> (Vec<i32>, Vec<Rounding>) {
+    let stride = rows.dimension().div_ceil(4);
+    let (mut words, mut roundings) = (vec![0; rows.len() * stride], Vec::new());
+    for (row, words) in words.chunks_exact_mut(stride).enumerate() {
+        roundings.push(round(rows.row(row), bytemuck::cast_slice_mut(words)));
+    }
+    (words, roundings)
+}
+
+/// The least step that brings `values` within the bounds of [`Codes`]. It is a whole number, so
+/// that the errors are too.
+#[inline(always)]
+fn least_step(values: &[i16]) -> u16 {
+    /// Selects the first group of a stretch.
+    const LOW: [i16; STRETCH] = {
+        let (mut mask, mut at) = ([0; STRETCH], 0);
+        while at < STRETCH {
+            (mask[at], mask[at + 1]) = (-1, -1);
+            at += 4;
+        }
+        mask
+    };
+    let largest = (values.iter()).fold(1, |largest, value| value.unsigned_abs().max(largest));
+    let mut longest = 0;
+    for stretch in values.chunks(STRETCH) {
+        let squares = (stretch.iter().zip(&LOW)).map(|(&v, low)| i32::from(v & low) * i32::from(v));
+        let low = squares.fold(0, i32::wrapping_add);
+        longest = longest.max(low).max(integer_dot(stretch, stretch) - low);
+    }
+    let for_groups = (f64::from(longest).sqrt() / UNROUNDED_GROUP_LENGTH) as u16 + 1;
+    largest.div_ceil(MAX_CODE as u16).max(for_groups)
+}
+
+#[inline(always)]
 fn round(values: &[i16], codes: &mut [i8]) -> Rounding {
     /// Adding this rounds a small `f32` to an integer, which then sits in the low bits of the sum.
     const ROUNDER: f32 = 1.5 * (1 << 23) as f32;
-    // A whole number, so that the errors are too.
-    let step = values
-        .iter()
-        .fold(1, |largest, value| value.unsigned_abs().max(largest))
-        .div_ceil(127);
+    let step = least_step(values);
     let (factor, mut squared_error) = (f32::from(step).recip(), 0_i32);
     for (code, &value) in codes.iter_mut().zip(values) {
         *code = (f32::from(value) * factor + ROUNDER).to_bits() as i8;

@@ -13,7 +13,10 @@ mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
 mod basis;
+mod centres;
 mod centroids;
+mod codes;
+mod directions;
 mod estimates;
 #[cfg(target_arch = "aarch64")]
 mod neon;
@@ -29,14 +32,16 @@ mod unit;
 mod vector;
 
 pub use basis::SketchModel;
+pub use centres::{Centres, Scored};
 pub use centroids::Centroids;
 pub use packed::TILE_ROWS;
 pub use screen::PackedSketches;
-pub use sketch::{Sketcher, Sketches};
+pub use sketch::{SketchRef, Sketcher, Sketches};
 pub use survivors::{Next, Visitor};
 pub use unit::UnitRows;
 pub use vector::{Elements, Vector};
 
+use codes::Codes;
 use packed::{Lanes, Packed, Survivors, Tile};
 
 /// The longest vector. The screen's 32-bit sums are safe up to twice this.
@@ -57,14 +62,8 @@ pub enum Kernel {
 /// What each instruction set implements. `Q` is the number of the tile's rows in use.
 trait Isa: Copy {
     const NAME: &'static str;
-    /// Whether [`Isa::find_survivors`] wants its queries as bytes offset by 128.
+    /// Whether queries must be offset, to be unsigned bytes.
     const UNSIGNED_QUERIES: bool;
-    /// XORed into a query's words, to give them that offset.
-    const QUERY_FLIP: i32 = if Self::UNSIGNED_QUERIES {
-        i32::from_ne_bytes([0x80; 4])
-    } else {
-        0
-    };
 
     /// Runs `work`, which must be inlined, compiled for this instruction set.
     fn vectorize<R>(self, work: impl FnOnce() -> R) -> R;
@@ -75,11 +74,14 @@ trait Isa: Copy {
         self,
         queries: &Tile,
         limits: &[i32; TILE_ROWS],
-        rows: &Packed,
+        rows: &Codes,
         bias: &[Lanes],
         first_block: usize,
         found: &mut Survivors,
     ) -> Option<usize>;
+
+    /// Multiplies bytes: `out[q * blocks + block]` is tile row `q` times that block, plus its bias.
+    fn score<const Q: usize>(self, queries: &Tile, rows: &Codes, bias: &[Lanes], out: &mut [Lanes]);
 
     /// A bit for each score that is at least `floor`.
     #[inline(always)]

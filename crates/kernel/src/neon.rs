@@ -5,6 +5,7 @@ use std::arch::aarch64::*;
 use std::arch::{asm, is_aarch64_feature_detected};
 
 use super::Isa;
+use super::codes::Codes;
 use super::packed::{BLOCK_ROWS, Lanes, Packed, Survivors, TILE_ROWS, Tile};
 
 /// Proof that the CPU has the extension: only `detect` builds one.
@@ -31,15 +32,21 @@ impl Isa for Neon {
         self,
         queries: &Tile,
         limits: &[i32; TILE_ROWS],
-        rows: &Packed,
+        rows: &Codes,
         bias: &[Lanes],
         first_block: usize,
         found: &mut Survivors,
     ) -> Option<usize> {
         (first_block..bias.len()).find(|&block| {
             // SAFETY: `self` proves that the CPU has the extension.
-            let maxima =
-                unsafe { score::<Q>(queries, rows.block(block), &bias[block], &mut found.scores) };
+            let maxima = unsafe {
+                score::<Q>(
+                    queries,
+                    rows.packed.block(block),
+                    &bias[block],
+                    &mut found.scores,
+                )
+            };
             for q in 0..Q {
                 found.masks[q] = if maxima[q] < limits[q] {
                     0
@@ -49,6 +56,21 @@ impl Isa for Neon {
             }
             found.masks[..Q].iter().any(|&mask| mask != 0)
         })
+    }
+
+    fn score<const Q: usize>(
+        self,
+        queries: &Tile,
+        rows: &Codes,
+        bias: &[Lanes],
+        out: &mut [Lanes],
+    ) {
+        let mut scores = [Lanes::ZERO; TILE_ROWS];
+        for (block, start) in bias.iter().enumerate() {
+            // SAFETY: `self` proves that the CPU has the extension.
+            unsafe { score::<Q>(queries, rows.packed.block(block), start, &mut scores) };
+            (0..Q).for_each(|q| out[q * bias.len() + block] = scores[q]);
+        }
     }
 
     fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {

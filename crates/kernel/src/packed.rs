@@ -22,11 +22,16 @@ impl Lanes {
 /// Up to [`TILE_ROWS`] rows, transposed: one entry a word.
 pub(super) type Tile = [[i32; TILE_ROWS]];
 
-/// Writes `rows` into `tile`, each word XORed with `flip`.
-pub(super) fn fill_tile<'a>(tile: &mut Tile, rows: impl Iterator<Item = &'a [i32]>, flip: i32) {
+/// Writes `rows` into `tile`, each word passed through `change`.
+#[inline(always)]
+pub(super) fn fill_tile<'a>(
+    tile: &mut Tile,
+    rows: impl Iterator<Item = &'a [i32]>,
+    change: impl Fn(i32) -> i32,
+) {
     for (at, row) in rows.enumerate() {
         for (words, word) in tile.iter_mut().zip(row) {
-            words[at] = word ^ flip;
+            words[at] = change(*word);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Plain loops, shaped so that the compiler vectorises them for any target.
 
 use super::Isa;
+use super::codes::Codes;
 use super::packed::{Lanes, Packed, Survivors, TILE_ROWS, Tile};
 
 #[derive(Clone, Copy, Debug)]
@@ -19,19 +20,40 @@ impl Isa for Portable {
         self,
         queries: &Tile,
         limits: &[i32; TILE_ROWS],
-        rows: &Packed,
+        rows: &Codes,
         bias: &[Lanes],
         first_block: usize,
         found: &mut Survivors,
     ) -> Option<usize> {
         (first_block..bias.len()).find(|&block| {
             for (q, &limit) in limits[..Q].iter().enumerate() {
-                let sums = accumulate(bias[block], queries, q, rows.block(block), byte_products);
+                let sums = accumulate(
+                    bias[block],
+                    queries,
+                    q,
+                    rows.packed.block(block),
+                    byte_products,
+                );
                 found.masks[q] = self.reaching(&sums, limit);
                 found.scores[q] = sums;
             }
             found.masks[..Q].iter().any(|&mask| mask != 0)
         })
+    }
+
+    fn score<const Q: usize>(
+        self,
+        queries: &Tile,
+        rows: &Codes,
+        bias: &[Lanes],
+        out: &mut [Lanes],
+    ) {
+        for (block, &start) in bias.iter().enumerate() {
+            for q in 0..Q {
+                out[q * bias.len() + block] =
+                    accumulate(start, queries, q, rows.packed.block(block), byte_products);
+            }
+        }
     }
 
     fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {

@@ -4,41 +4,58 @@
 //! row's *score*, one multiply-add chain that starts at the row's bias. The right side is the
 //! query's *limit*.
 
-use super::packed::{
-    BLOCK_ROWS, Lanes, Packed, Survivors, TILE_ROWS, fill_tile, for_tile_rows, set_bits,
-};
-use super::sketch::{Sketcher, Sketches};
+use super::codes::{Codes, bias_lanes, fill_queries};
+use super::packed::{BLOCK_ROWS, Lanes, Survivors, TILE_ROWS, for_tile_rows, set_bits};
+use super::sketch::{SketchRef, Sketcher, Sketches};
 use super::survivors::{Next, Pipeline, QueryLimits, STOPPED, Visitor};
 use super::{Isa, Kernel, with_isa};
 
 /// A partition's sketches, laid out for the dot-product instructions.
 #[derive(Debug)]
 pub struct PackedSketches {
-    codes: Packed,
+    codes: Codes,
     bias: Vec<Lanes>,
-    /// The bias when queries are offset by 128.
-    unsigned_bias: Vec<Lanes>,
     max_error: f32,
     fine: Option<Box<Sketches>>,
 }
 
+/// Takes the survivors of the multiplication.
+pub(super) trait Sink {
+    /// The least scores of the queries from `first` on.
+    fn tile_limits(&self, first: usize) -> [i32; TILE_ROWS];
+    fn push(&mut self, query: usize, row: usize, score: i32);
+    /// Called after each block that had survivors.
+    fn advance(&mut self) {}
+}
+
+/// Hands survivors on as they come.
+struct Direct<'a, F> {
+    limits: QueryLimits<'a>,
+    each: F,
+}
+
+impl<F: FnMut(usize, usize)> Sink for Direct<'_, F> {
+    #[inline(always)]
+    fn tile_limits(&self, first: usize) -> [i32; TILE_ROWS] {
+        self.limits.of_tile(first)
+    }
+
+    #[inline(always)]
+    fn push(&mut self, query: usize, row: usize, _: i32) {
+        (self.each)(query, row);
+    }
+}
+
 impl PackedSketches {
     pub fn new(sketches: Sketches) -> Self {
-        let codes = Packed::new(&sketches.words, sketches.stride);
-        // Padding rows score below every limit.
-        let mut bias = vec![Lanes([i32::MIN; BLOCK_ROWS]); codes.block_count()];
-        let mut unsigned_bias = bias.clone();
-        for (row, measure) in sketches.measures.iter().enumerate() {
-            let bytes: &[i8] = bytemuck::cast_slice(sketches.row(row));
-            let sum: i32 = bytes.iter().map(|&code| i32::from(code)).sum();
-            let (block, lane) = (row / BLOCK_ROWS, row % BLOCK_ROWS);
-            bias[block].0[lane] = -(measure.squared_length / 2);
-            unsigned_bias[block].0[lane] = bias[block].0[lane] - 128 * sum;
-        }
         Self {
-            codes,
-            bias,
-            unsigned_bias,
+            codes: Codes::new(&sketches.words, sketches.stride),
+            bias: bias_lanes(
+                sketches
+                    .measures
+                    .iter()
+                    .map(|own| -(own.squared_length / 2)),
+            ),
             max_error: sketches.max_error,
             fine: sketches.fine,
         }
@@ -55,7 +72,7 @@ impl PackedSketches {
         &self,
         kernel: Kernel,
         sketcher: &Sketcher,
-        queries: &[(&Sketches, usize)],
+        queries: &[SketchRef],
         tau: f64,
         visit: impl FnMut(usize, usize) -> Next,
     ) {
@@ -66,59 +83,65 @@ impl PackedSketches {
         &self,
         kernel: Kernel,
         sketcher: &Sketcher,
-        queries: &[(&Sketches, usize)],
+        queries: &[SketchRef],
         tau: f64,
         visitor: &mut impl Visitor,
     ) {
-        // Gathered first, so that the cache misses of scattered queries overlap.
-        let mut words = Vec::with_capacity(queries.len() * self.codes.words());
-        for &(sketches, row) in queries {
-            words.extend_from_slice(sketches.row(row));
-        }
         let limits = QueryLimits::new(sketcher, queries, self.max_error, self.fine.as_deref(), tau);
-        with_isa!(kernel, isa => self.multiply(isa, &words, Pipeline::new(isa, limits, visitor)));
+        with_isa!(kernel, isa => {
+            let mut pipeline = Pipeline::new(isa, limits, visitor);
+            self.multiply(isa, queries, self.bias.len(), &mut pipeline);
+            pipeline.finish();
+        });
     }
 
-    /// One tile of queries after another, against all the rows.
-    fn multiply<I: Isa>(&self, isa: I, words: &[i32], mut pipeline: Pipeline<I, impl Visitor>) {
-        let bias = if I::UNSIGNED_QUERIES {
-            &self.unsigned_bias
-        } else {
-            &self.bias
-        };
-        let stride = self.codes.words();
+    /// Calls `each(query, row)` for the pairs that pass the first screen, with the rows below `end`
+    /// and maybe a few more. For callers whose threshold never rises.
+    pub fn candidates(
+        &self,
+        kernel: Kernel,
+        sketcher: &Sketcher,
+        queries: &[SketchRef],
+        tau: f64,
+        end: usize,
+        each: impl FnMut(usize, usize),
+    ) {
+        let limits = QueryLimits::new(sketcher, queries, self.max_error, None, tau);
+        let (blocks, mut sink) = (end.div_ceil(BLOCK_ROWS), Direct { limits, each });
+        with_isa!(kernel, isa => self.multiply(isa, queries, blocks, &mut sink));
+    }
+
+    /// One tile of queries after another, against the first `blocks` blocks.
+    fn multiply<I: Isa>(&self, isa: I, queries: &[SketchRef], blocks: usize, sink: &mut impl Sink) {
+        let (words, stride) = (Sketches::words_of(queries), self.codes.packed.words());
+        let bias = &self.bias[..blocks];
         let (mut tile, mut found) = (vec![[0; TILE_ROWS]; stride], Survivors::NONE);
         for (words, first) in words
             .chunks(TILE_ROWS * stride)
             .zip((0..).step_by(TILE_ROWS))
         {
             let (count, mut next) = (words.len() / stride, 0);
-            fill_tile(&mut tile, words.chunks_exact(stride), I::QUERY_FLIP);
-            while let limits = pipeline.tile_limits(first)
+            fill_queries::<I>(&mut tile, words.chunks_exact(stride));
+            while let limits = sink.tile_limits(first)
                 && limits != [STOPPED; TILE_ROWS]
                 && let Some(block) = for_tile_rows!(
                     count,
                     isa.find_survivors(&tile, &limits, &self.codes, bias, next, &mut found)
                 )
             {
-                for q in set_bits(
-                    found.masks[..count]
-                        .iter()
-                        .rev()
-                        .fold(0, |any, &mask| any << 1 | u64::from(mask != 0)),
-                ) {
+                let masks = found.masks[..count].iter().rev();
+                for q in set_bits(masks.fold(0, |any, &mask| any << 1 | u64::from(mask != 0))) {
                     for lane in set_bits(found.masks[q]) {
-                        pipeline.push(
+                        sink.push(
                             first + q,
                             block * BLOCK_ROWS + lane,
                             found.scores[q].0[lane],
                         );
                     }
                 }
-                pipeline.advance();
+                sink.advance();
                 next = block + 1;
             }
         }
-        pipeline.finish();
     }
 }

@@ -6,6 +6,9 @@ use super::packed::{BLOCK_ROWS, Lanes, set_bits};
 /// Up to this many keys are sorted by counting.
 const FEW: usize = 32;
 
+/// Up to this many of the best are found sooner by [`take_best`] than by [`best`].
+pub(super) const ONE_BY_ONE: usize = 8;
+
 /// A score and its index. Keys sort best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Key(i64);
@@ -68,6 +71,26 @@ pub(super) fn best<I: Isa>(
         }
         false => sort(keys),
     }
+}
+
+/// The first of the best scores, which then becomes padding.
+#[inline(always)]
+pub(super) fn take_best<I: Isa>(isa: I, scores: &mut [Lanes]) -> Key {
+    let mut top = i32::MIN;
+    for &score in bytemuck::cast_slice::<_, i32>(scores) {
+        top = top.max(score);
+    }
+    let mut first = 0;
+    for (at, block) in scores.iter().enumerate().rev() {
+        let mask = isa.reaching(block, top);
+        first = if mask == 0 {
+            first
+        } else {
+            at * BLOCK_ROWS + mask.trailing_zeros() as usize
+        };
+    }
+    scores[first / BLOCK_ROWS].0[first % BLOCK_ROWS] = i32::MIN;
+    Key::new(top, first)
 }
 
 /// Leaves in `out` those of `keys` that are within `margin` of the first, which is the best.

@@ -2,20 +2,22 @@
 //!
 //! Let `B` be a matrix that lengthens no vector, and `C² = I - BᵀB`. Then
 //! `|x - y|² = |B(x - y)|² + |C(x - y)|² ≥ |Bx - By|² + (|Cx| - |Cy|)²`, so the sketch
-//! `(Bx, sqrt(|x|² - |Bx|²))` only shortens distances. Shifting keeps them, and clipping to one
-//! range shortens them again. What rounding then adds is measured, row by row.
+//! `(Bx, sqrt(|x|² - |Bx|²))` only shortens distances. Shifting keeps them, and confining to the
+//! codes' bounds shortens them again. What rounding then adds is measured, row by row.
 
 use std::sync::Arc;
 
+use super::codes::{self, Codes};
+use super::directions::blend;
 use super::packed::Packed;
 use super::unit::{ROUNDER, UNIT, UnitRows, integer_dot};
 use super::vector::dot;
 use super::{Elements, Kernel};
 
-/// The largest code. -128 is left out because AVX2 negates codes.
-const MAX_CODE: f64 = 127.0;
+/// The largest code of a fine sketch, which is never packed and so has no other bound.
+const MAX_FINE_CODE: f64 = 127.0;
 
-/// The share of sample rows that no coordinate clips. Clipping costs selectivity, never a match.
+/// The share of sample rows that are not clipped. Clipping costs selectivity, never a match.
 const UNCLIPPED_SHARE: f64 = 0.99;
 
 /// Turns unit vectors into sketches of one width.
@@ -27,6 +29,7 @@ pub struct Sketcher {
     /// Codes in a distance of 1.
     scale: f64,
     dimension: usize,
+    is_fine: bool,
     /// Makes a second, wider sketch of each row, by which the survivors of the first are screened again.
     pub(super) fine: Option<Arc<Sketcher>>,
 }
@@ -50,6 +53,9 @@ pub struct Sketches {
     pub(super) fine: Option<Box<Sketches>>,
 }
 
+/// A row of some sketches.
+pub type SketchRef<'a> = (&'a Sketches, usize);
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Measure {
     pub squared_length: i32,
@@ -66,21 +72,88 @@ impl Sketches {
     pub(super) fn row(&self, row: usize) -> &[i32] {
         &self.words[row * self.stride..][..self.stride]
     }
+
+    #[inline(always)]
+    pub fn codes(&self, row: usize) -> &[i8] {
+        bytemuck::cast_slice(self.row(row))
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = SketchRef<'_>> {
+        (0..self.len()).map(move |row| (self, row))
+    }
+
+    /// The codes of `rows`, end to end. Gathered in one loop, their cache misses overlap.
+    pub(super) fn words_of(rows: &[SketchRef]) -> Vec<i32> {
+        let mut words = Vec::with_capacity(rows.len() * rows.first().map_or(0, |row| row.0.stride));
+        for &(sketches, row) in rows {
+            words.extend_from_slice(sketches.row(row));
+        }
+        words
+    }
+
+    /// A copy of `rows`, of which there must be one, without their fine sketches.
+    pub fn gather(rows: &[SketchRef]) -> Self {
+        let measures: Vec<Measure> = rows.iter().map(|row| row.0.measures[row.1]).collect();
+        Self {
+            words: Self::words_of(rows),
+            stride: rows[0].0.stride,
+            max_error: measures.iter().map(|m| m.error).fold(0.0, f32::max),
+            measures,
+            fine: None,
+        }
+    }
+
+    /// Rounds points of `width` values, which are in codes already. They stand for no vector, so
+    /// they serve as centres and not in a screen.
+    pub fn of_points(mut points: Vec<f64>, width: usize) -> Self {
+        let mut words = vec![0; points.len() / 4];
+        let codes = bytemuck::cast_slice_mut(&mut words).chunks_exact_mut(width);
+        let encode = |(point, codes): (&mut [f64], _)| {
+            codes::confine(point);
+            round(point, codes)
+        };
+        Self {
+            measures: points
+                .chunks_exact_mut(width)
+                .zip(codes)
+                .map(encode)
+                .collect(),
+            words,
+            stride: width / 4,
+            max_error: 0.0,
+            fine: None,
+        }
+    }
 }
 
 impl Sketcher {
     /// Fits the range of the codes to `sample`. `directions` are orthonormal rows, or empty for
     /// sketches of full width.
     pub(super) fn fit(kernel: Kernel, sample: &UnitRows, directions: &[f32]) -> Self {
+        Self::fit_range(kernel, sample, directions, false)
+    }
+
+    /// For the second screen: of full width, with codes that use the whole byte.
+    pub(super) fn fit_fine(kernel: Kernel, sample: &UnitRows) -> Self {
+        Self::fit_range(kernel, sample, &[], true)
+    }
+
+    fn fit_range(kernel: Kernel, sample: &UnitRows, directions: &[f32], is_fine: bool) -> Self {
         let dimension = sample.dimension();
-        let projection = (!directions.is_empty())
-            .then(|| Arc::new(Projection::new(kernel, directions, dimension)));
+        let projection = (!directions.is_empty()).then(|| {
+            Arc::new(Projection::new(
+                kernel,
+                &blend(directions, dimension),
+                dimension,
+            ))
+        });
         let width = (projection.as_ref()).map_or(dimension, |p| p.directions.len() + 1);
         let mut sketcher = Self {
             projection,
             centre: vec![0.0; width.next_multiple_of(4)],
             scale: 1.0,
             dimension,
+            is_fine,
             fine: None,
         };
         let mut centre = sketcher.centre.clone();
@@ -91,13 +164,16 @@ impl Sketcher {
         });
         let mut reaches = Vec::with_capacity(sample.len());
         sketcher.for_each_point(kernel, sample, |point| {
-            let offsets = point.iter().zip(&centre).map(|(p, c)| (p - c).abs());
-            reaches.push(offsets.fold(0.0, f64::max));
+            point.iter_mut().zip(&centre).for_each(|(p, c)| *p -= c);
+            reaches.push(match is_fine {
+                true => point.iter().fold(0.0, |most, p| p.abs().max(most)) / MAX_FINE_CODE,
+                false => codes::excess(point),
+            });
         });
         reaches.sort_unstable_by(f64::total_cmp);
         let reach = reaches.get((reaches.len() as f64 * UNCLIPPED_SHARE) as usize);
         // Finer codes than this would only resolve the 16-bit rounding.
-        sketcher.scale = MAX_CODE / reach.map_or(1.0, |reach| reach.max(0.005));
+        sketcher.scale = reach.map_or(0.01, |reach| reach.max(4e-5)).recip();
         sketcher.centre = centre;
         sketcher
     }
@@ -113,7 +189,8 @@ impl Sketcher {
 
     /// The memory that a row's sketches take.
     pub fn row_bytes(&self) -> usize {
-        self.width() + size_of::<Measure>() + self.fine.as_ref().map_or(0, |fine| fine.row_bytes())
+        let fine = (self.fine.as_ref()).map_or(0, |fine| fine.width() + size_of::<Measure>());
+        self.width() + size_of::<i32>() + Codes::extra_row_bytes(self.width()) + fine
     }
 
     pub(super) fn refined_by(&self, fine: &Arc<Self>) -> Self {
@@ -163,20 +240,15 @@ impl Sketcher {
         }
     }
 
-    /// Leaves the rounding errors in `point`.
     #[inline(always)]
     fn encode(&self, point: &mut [f64], codes: &mut [i8]) -> Measure {
-        for ((value, centre), code) in point.iter_mut().zip(&self.centre).zip(codes.iter_mut()) {
-            let clipped = ((*value - centre) * self.scale).clamp(-MAX_CODE, MAX_CODE);
-            let rounded = clipped + ROUNDER;
-            *code = rounded.to_bits() as i8;
-            *value = clipped - (rounded - ROUNDER);
+        for (value, centre) in point.iter_mut().zip(&self.centre) {
+            *value = ((*value - centre) * self.scale).clamp(-MAX_FINE_CODE, MAX_FINE_CODE);
         }
-        let squares = codes.iter().map(|&code| i32::from(code) * i32::from(code));
-        Measure {
-            squared_length: squares.fold(0, i32::wrapping_add),
-            error: (dot(point, point).sqrt() as f32).next_up(),
+        if !self.is_fine {
+            codes::confine(point);
         }
+        round(point, codes)
     }
 
     /// Calls `each` with every row's sketch before it is shifted, clipped and rounded.
@@ -203,6 +275,21 @@ impl Sketcher {
             );
             each(&mut point);
         });
+    }
+}
+
+/// Leaves the rounding errors in `point`.
+#[inline(always)]
+fn round(point: &mut [f64], codes: &mut [i8]) -> Measure {
+    for (value, code) in point.iter_mut().zip(codes.iter_mut()) {
+        let rounded = *value + ROUNDER;
+        *code = rounded.to_bits() as i8;
+        *value -= rounded - ROUNDER;
+    }
+    let squares = codes.iter().map(|&code| i32::from(code) * i32::from(code));
+    Measure {
+        squared_length: squares.fold(0, i32::wrapping_add),
+        error: (dot(point, point).sqrt() as f32).next_up(),
     }
 }
 

@@ -3,10 +3,11 @@
 //! A survivor's fine sketch and its vectors are nearly always cache misses. So survivors move in
 //! groups, and what a group needs next is fetched while the one before it is worked on.
 
-use super::Isa;
 use super::packed::TILE_ROWS;
-use super::sketch::{Sketcher, Sketches};
+use super::screen::Sink;
+use super::sketch::{SketchRef, Sketcher, Sketches};
 use super::vector::prefetch;
+use super::{Isa, Kernel, with_isa};
 
 /// What a query wants after it has seen a survivor.
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +58,7 @@ struct Radii {
 /// Each query's limit against one partition.
 pub(super) struct QueryLimits<'a> {
     sketcher: &'a Sketcher,
-    queries: &'a [(&'a Sketches, usize)],
+    queries: &'a [SketchRef<'a>],
     row_error: f32,
     fine_rows: Option<&'a Sketches>,
     each: Vec<Limit>,
@@ -66,7 +67,7 @@ pub(super) struct QueryLimits<'a> {
 impl<'a> QueryLimits<'a> {
     pub fn new(
         sketcher: &'a Sketcher,
-        queries: &'a [(&'a Sketches, usize)],
+        queries: &'a [SketchRef<'a>],
         row_error: f32,
         fine_rows: Option<&'a Sketches>,
         tau: f64,
@@ -83,6 +84,16 @@ impl<'a> QueryLimits<'a> {
             .map(|query| limits.within(query, radii))
             .collect();
         limits
+    }
+
+    /// The least scores of the queries from `first` on.
+    #[inline(always)]
+    pub fn of_tile(&self, first: usize) -> [i32; TILE_ROWS] {
+        std::array::from_fn(|q| {
+            self.each
+                .get(first + q)
+                .map_or(STOPPED, |limit| limit.score)
+        })
     }
 
     fn radii(&self, similarity: f64) -> Radii {
@@ -163,53 +174,6 @@ impl<'a, I: Isa, V: Visitor> Pipeline<'a, I, V> {
         }
     }
 
-    /// The least scores of the queries from `first` on.
-    #[inline(always)]
-    pub fn tile_limits(&self, first: usize) -> [i32; TILE_ROWS] {
-        std::array::from_fn(|q| {
-            self.limits
-                .each
-                .get(first + q)
-                .map_or(STOPPED, |limit| limit.score)
-        })
-    }
-
-    #[inline(always)]
-    pub fn push(&mut self, query: usize, row: usize, score: i32) {
-        let pair = Survivor {
-            query: query as u32,
-            row: row as u32,
-            score,
-            distance: 0,
-        };
-        // A longer group is in a dense cluster, whose rows are soon all in cache.
-        if let Some(rows) = self
-            .limits
-            .fine_rows
-            .filter(|_| self.fresh.len() < 2 * GROUP)
-        {
-            prefetch(bytemuck::cast_slice(rows.row(row)));
-            if self
-                .fresh
-                .last()
-                .is_none_or(|last| last.query != pair.query)
-            {
-                prefetch(bytemuck::cast_slice(
-                    self.limits.fine_query(pair.query).unwrap_or_default(),
-                ));
-            }
-        }
-        self.fresh.push(pair);
-    }
-
-    /// Moves every group on, if a new one is ready.
-    #[inline(always)]
-    pub fn advance(&mut self) {
-        if self.fresh.len() >= GROUP {
-            self.step();
-        }
-    }
-
     pub fn finish(mut self) {
         (0..3).for_each(|_| self.step());
     }
@@ -256,5 +220,80 @@ impl<'a, I: Isa, V: Visitor> Pipeline<'a, I, V> {
             self.visitor.expect_row(pair.row as usize);
         }
         std::mem::swap(&mut self.fresh, &mut self.to_refine);
+    }
+}
+
+impl<I: Isa, V: Visitor> Sink for Pipeline<'_, I, V> {
+    #[inline(always)]
+    fn tile_limits(&self, first: usize) -> [i32; TILE_ROWS] {
+        self.limits.of_tile(first)
+    }
+
+    #[inline(always)]
+    fn push(&mut self, query: usize, row: usize, score: i32) {
+        let pair = Survivor {
+            query: query as u32,
+            row: row as u32,
+            score,
+            distance: 0,
+        };
+        // A longer group is in a dense cluster, whose rows are soon all in cache.
+        if let Some(rows) = self
+            .limits
+            .fine_rows
+            .filter(|_| self.fresh.len() < 2 * GROUP)
+        {
+            prefetch(bytemuck::cast_slice(rows.row(row)));
+            if self
+                .fresh
+                .last()
+                .is_none_or(|last| last.query != pair.query)
+            {
+                prefetch(bytemuck::cast_slice(
+                    self.limits.fine_query(pair.query).unwrap_or_default(),
+                ));
+            }
+        }
+        self.fresh.push(pair);
+    }
+
+    /// Moves every group on, if a new one is ready.
+    #[inline(always)]
+    fn advance(&mut self) {
+        if self.fresh.len() >= GROUP {
+            self.step();
+        }
+    }
+}
+
+impl Sketcher {
+    /// Leaves in `pairs` those that pass the second screen, if there is one.
+    pub fn refine<'a, T: Copy>(
+        &self,
+        kernel: Kernel,
+        tau: f64,
+        pairs: &mut Vec<T>,
+        ends: impl Fn(T) -> [SketchRef<'a>; 2],
+    ) {
+        /// How many pairs ahead their sketches are fetched.
+        const AHEAD: usize = 8;
+        let Some(radius) = self.fine.as_ref().map(|fine| fine.radius(tau)) else {
+            return;
+        };
+        let fine = |pair: T| ends(pair).map(|(own, row)| (own.fine.as_deref().unwrap_or(own), row));
+        let mut kept = 0;
+        with_isa!(kernel, isa => isa.vectorize(#[inline(always)] || {
+            for at in 0..pairs.len() {
+                for (sketches, row) in pairs.get(at + AHEAD).into_iter().flat_map(|&pair| fine(pair)) {
+                    prefetch(bytemuck::cast_slice(sketches.row(row)));
+                }
+                let [(a, a_row), (b, b_row)] = fine(pairs[at]);
+                let radius = radius + f64::from(a.max_error) + f64::from(b.max_error);
+                let distance = isa.squared_distance(a.codes(a_row), b.codes(b_row));
+                pairs[kept] = pairs[at];
+                kept += usize::from(f64::from(distance) <= radius * radius + 1.0);
+            }
+        }));
+        pairs.truncate(kept);
     }
 }

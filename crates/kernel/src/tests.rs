@@ -217,7 +217,9 @@ fn the_longest_vectors_overflow_no_sum() {
     let signs = [1.0, -1.0].map(|sign| vec![sign; MAX_DIMENSION]);
     let vectors = vectors(&signs);
     for kernel in Kernel::available() {
-        let sketcher = SketchModel::fit(unit_rows(kernel, &vectors)).choose(kernel, 0.9, 1.0, true);
+        // A model fits its range to every other row.
+        let sample = unit_rows(kernel, &[0, 0, 1, 1].map(|at| vectors[at]));
+        let sketcher = SketchModel::fit(sample).choose(kernel, 0.9, 1.0, true);
         let sketches = sketch(kernel, &sketcher, &vectors);
         assert_eq!(
             survivors(kernel, &sketcher, &sketches, 0..2, 0.9),
@@ -338,6 +340,80 @@ fn centroids_that_all_nearly_tie_still_rank_alike_at_any_length() {
                 |mean: &[f32]| scalar_dot(mean, mean) - 2.0 * scalar_dot(&rows[row], mean) / length;
             let least = distance(&means[nearest as usize]) - 1e-12;
             assert!(means.iter().all(|mean| distance(mean) >= least));
+        }
+    }
+}
+
+#[test]
+fn codes_at_their_bounds_multiply_exactly() {
+    let mut random = ChaCha8Rng::seed_from_u64(10);
+    for width in [4, 8, 60, 64, 68, 200, 1024] {
+        // From two codes at their greatest to all of one sign, each also with its opposite.
+        let mut points = Vec::new();
+        for row in 0..40 {
+            let share = [0.03, 0.1, 0.5, 1.0][row % 4];
+            let low = [1e3, -1e3][row / 4 % 2];
+            let mut value = |at| match row {
+                0 => f64::from(at < 4) * 1e3,
+                _ => f64::from(random.random_bool(share)) * random.random_range(low..=1e3),
+            };
+            let point: Vec<f64> = (0..width).map(&mut value).collect();
+            points.extend(
+                point
+                    .iter()
+                    .copied()
+                    .chain(point.iter().map(|value| -value)),
+            );
+        }
+        let sketches = Sketches::of_points(points, width);
+        let (rows, centres): (Vec<_>, _) = (sketches.rows().collect(), Centres::new(&sketches));
+        let product = |a, b| -> i32 {
+            let pairs = sketches.codes(a).iter().zip(sketches.codes(b));
+            pairs.map(|(&a, &b)| i32::from(a) * i32::from(b)).sum()
+        };
+        assert!(width < 64 || (0..80).any(|row| product(row, row) > 60_000));
+        for kernel in Kernel::available() {
+            let mut seen = 0;
+            centres.reaching(kernel, &rows, &[i32::MIN; 80], &[], |row, found| {
+                let centre = found.centre as usize;
+                assert_eq!(
+                    found.score,
+                    product(row, centre) - product(centre, centre) / 2
+                );
+                assert_eq!(found.score, kernel.centre_score(rows[row], rows[centre]));
+                seen += 1;
+            });
+            assert_eq!(seen, 80 * 80);
+            for (row, nearest) in centres.nearest(kernel, &rows, 3).chunks(3).enumerate() {
+                assert_eq!(
+                    sketches.codes(nearest[0].centre as usize),
+                    sketches.codes(row)
+                );
+                assert!(nearest.is_sorted_by(|a, b| a.score >= b.score));
+            }
+        }
+    }
+}
+
+#[test]
+fn the_router_is_lossless_and_the_same_on_every_kernel() {
+    let mut random = ChaCha8Rng::seed_from_u64(11);
+    for (count, dimension) in [(2, 100), (20, 300), (300, 64), (300, 65), (300, 200)] {
+        for shape in [Shape::Isotropic, Shape::FewDirections, Shape::Outliers] {
+            let rows = rows(&mut random, shape, count, dimension);
+            let vectors = vectors(&rows);
+            let route = |kernel| {
+                let router = SketchModel::fit(unit_rows(kernel, &vectors)).router(kernel);
+                (sketch(kernel, &router, &vectors), router)
+            };
+            let (sketches, router) = route(Kernel::fastest());
+            assert!(router.width() <= 64);
+            assert!(Kernel::available().all(|kernel| route(kernel).0.words == sketches.words));
+            for row in (0..count).step_by(14) {
+                let tau = Kernel::fastest().cosine(vectors[row], vectors[row + 1]);
+                let pairs = survivors(Kernel::fastest(), &router, &sketches, row..row + 1, tau);
+                assert!(pairs.contains(&(row, row + 1)));
+            }
         }
     }
 }

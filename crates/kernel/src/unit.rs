@@ -117,7 +117,7 @@ impl UnitRows {
         let mut out = vec![Lanes::ZERO; TILE_ROWS * blocks];
         for (at, rows) in self.words.chunks(TILE_ROWS * stride).enumerate() {
             let count = rows.len() / stride;
-            fill_tile(&mut tile, rows.chunks_exact(stride), 0);
+            fill_tile(&mut tile, rows.chunks_exact(stride), |word| word);
             with_isa!(kernel, isa => for_tile_rows!(count, isa.multiply(&tile, right, &mut out)));
             for row in 0..count {
                 each(at * TILE_ROWS + row, &mut out[row * blocks..][..blocks]);

@@ -1,0 +1,130 @@
+//! Centres of clusters of sketches. All that is asked of them is answered in integers.
+//!
+//! A sketch `x` *scores* `x·c - |c|²/2` for a centre `c`, so the nearest scores most.
+
+use super::codes::{Codes, bias_lanes};
+use super::packed::{BLOCK_ROWS, Lanes, set_bits};
+use super::select::{self, Key};
+use super::sketch::{SketchRef, Sketches};
+use super::{Isa, Kernel, with_isa};
+
+/// Some sketches, packed to be scored against.
+#[derive(Debug)]
+pub struct Centres {
+    codes: Codes,
+    bias: Vec<Lanes>,
+}
+
+/// A centre, by its place, and a sketch's score for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Scored {
+    pub centre: u32,
+    pub score: i32,
+}
+
+impl Centres {
+    /// There must be at least one.
+    pub fn new(sketches: &Sketches) -> Self {
+        Self {
+            codes: Codes::new(&sketches.words, sketches.stride),
+            bias: bias_lanes(
+                sketches
+                    .measures
+                    .iter()
+                    .map(|own| -(own.squared_length / 2)),
+            ),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.codes.packed.len()
+    }
+
+    /// The score of `row` for each centre.
+    pub fn scores(&self, kernel: Kernel, row: SketchRef) -> Vec<i32> {
+        let mut all = Vec::new();
+        with_isa!(kernel, isa => self.score_all(isa, &[row], &self.bias, #[inline(always)] |_, scores| {
+            all.extend_from_slice(&bytemuck::cast_slice(scores)[..self.len()]);
+        }));
+        all
+    }
+
+    /// The `count` nearest centres of each row, nearest first, one row after another. Ties go to
+    /// the earlier. `count` is at most the number of centres.
+    pub fn nearest(&self, kernel: Kernel, rows: &[SketchRef], count: usize) -> Vec<Scored> {
+        let (mut keys, mut nearest) = (Vec::new(), Vec::with_capacity(rows.len() * count));
+        let scored = |key: Key| Scored {
+            centre: key.index() as u32,
+            score: key.score(),
+        };
+        with_isa!(kernel, isa => self.score_all(isa, rows, &self.bias, #[inline(always)] |_, scores| {
+            match count {
+                ..=select::ONE_BY_ONE => for _ in 0..count {
+                    nearest.push(scored(select::take_best(isa, scores)));
+                },
+                _ => {
+                    select::best(isa, scores, count, 0, &mut keys);
+                    nearest.extend(keys[..count].iter().copied().map(scored));
+                }
+            }
+        }));
+        nearest
+    }
+
+    /// Calls `each(row, centre)`, in order, wherever a row's score plus the centre's bonus reaches
+    /// the row's floor. `bonuses` may be empty.
+    pub fn reaching(
+        &self,
+        kernel: Kernel,
+        rows: &[SketchRef],
+        floors: &[i32],
+        bonuses: &[i32],
+        mut each: impl FnMut(usize, Scored),
+    ) {
+        let mut bias = self.bias.clone();
+        for (bias, bonus) in bytemuck::cast_slice_mut::<_, i32>(&mut bias)
+            .iter_mut()
+            .zip(bonuses)
+        {
+            *bias += bonus;
+        }
+        with_isa!(kernel, isa => self.score_all(isa, rows, &bias, #[inline(always)] |row, scores| {
+            for (block, scores) in scores.iter().enumerate() {
+                for lane in set_bits(isa.reaching(scores, floors[row].max(i32::MIN + 1))) {
+                    let centre = (block * BLOCK_ROWS + lane) as u32;
+                    each(row, Scored { centre, score: scores.0[lane] });
+                }
+            }
+        }));
+    }
+
+    #[inline(always)]
+    fn score_all<I: Isa>(
+        &self,
+        isa: I,
+        rows: &[SketchRef],
+        bias: &[Lanes],
+        each: impl FnMut(usize, &mut [Lanes]),
+    ) {
+        let queries = rows.iter().map(|&(sketches, row)| sketches.row(row));
+        isa.vectorize(
+            #[inline(always)]
+            || self.codes.score_all(isa, queries, bias, each),
+        );
+    }
+}
+
+impl Kernel {
+    /// The score of `row` for `centre`, as [`Centres`] gives it.
+    pub fn centre_score(self, row: SketchRef, centre: SketchRef) -> i32 {
+        let (a, b) = (row.0.codes(row.1), centre.0.codes(centre.1));
+        let product = self.vectorize(
+            #[inline(always)]
+            || {
+                let products = a.iter().zip(b).map(|(&a, &b)| i32::from(a) * i32::from(b));
+                products.fold(0, i32::wrapping_add)
+            },
+        );
+        product - centre.0.measures[centre.1].squared_length / 2
+    }
+}
