@@ -80,7 +80,7 @@ bench-kernel:
 
 bench-engine: ARGS ?= code 0.95
 bench-engine: $(BENCH)/installed
-	cargo bench --locked --bench engine -- "$$($(RUN_BENCH) benches/workloads.py $(word 1,$(ARGS)))" $(word 2,$(ARGS))
+	cargo bench --locked --bench engine -- "$$($(RUN_BENCH) benches/workloads.py $(word 1,$(ARGS)))" $(wordlist 2,9,$(ARGS))
 
 $(BENCHMARKS): bench-%: release $(BENCH)/installed
 	$(call link_module,release)

@@ -1,6 +1,7 @@
 //! The `sieve.*` settings.
 
 use std::any::Any;
+use std::sync::LazyLock;
 
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
@@ -75,7 +76,14 @@ impl Settings {
     }
 
     pub fn kernel(&self) -> Kernel {
-        self.kernel.unwrap_or_else(Kernel::fastest)
+        // For the commands and the Python functions, which have no SET.
+        static BY_DEFAULT: LazyLock<Kernel> = LazyLock::new(|| {
+            let named = parse_kernel(&std::env::var("SIEVE_KERNEL").unwrap_or("auto".to_owned()));
+            let named = named
+                .inspect_err(|error| log::warn!("SIEVE_KERNEL is ignored: {}", error.message()));
+            named.ok().flatten().unwrap_or_else(Kernel::fastest)
+        });
+        self.kernel.unwrap_or(*BY_DEFAULT)
     }
 
     /// `resources`, with the kernel and the scheduler chosen here.

@@ -1,6 +1,7 @@
 //! A whole deduplication and a whole search of a workload's vectors, with no SQL and no files in the time.
 //!
 //! `make bench-engine ARGS="code 0.95"` gives it an Arrow file whose one column is the vectors, and a threshold.
+//! A kernel's name after those is used in place of the fastest, and `dedup`, `exact` or `search` runs that part alone.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use datafusion_sieve_engine::search::{
     Keep, Queries, Search, SearchMetrics, SearchParams, StopRule,
 };
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use sieve_kernel::Kernel;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -36,7 +38,11 @@ async fn main() -> Result<()> {
     let tau = arguments.next().map_or(Ok(0.95), |text| text.parse());
     let tau = tau.map_err(|error| exec_datafusion_err!("the threshold is no number: {error}"))?;
     let batches = FileReader::try_new(File::open(path)?, None)?.collect::<Result<Vec<_>, _>>()?;
-    let resources = Resources::new(&SessionConfig::new(), &Arc::default());
+    let mut resources = Resources::new(&SessionConfig::new(), &Arc::default());
+    let choices: Vec<String> = arguments.collect();
+    let is_chosen = |name: &str| choices.iter().any(|choice| choice == name);
+    let kernel = Kernel::available().find(|kernel| is_chosen(kernel.name()));
+    resources.kernel = kernel.unwrap_or(resources.kernel);
     let params = SearchParams {
         tau,
         keep: Keep::Best(10),
@@ -48,8 +54,19 @@ async fn main() -> Result<()> {
         resources.kernel.name(),
         resources.workers.count()
     );
-    deduplicate(&resources, &batches, params).await?;
-    search(&resources, &batches, params).await
+    let is_default = !["dedup", "exact", "search"].into_iter().any(is_chosen);
+    for (part, window) in [
+        ("dedup", StopRule::Auto { loss: 0.005 }),
+        ("exact", StopRule::Exact),
+    ] {
+        if is_chosen(part) || is_default && part == "dedup" {
+            deduplicate(&resources, &batches, SearchParams { window, ..params }).await?;
+        }
+    }
+    if is_chosen("search") || is_default {
+        search(&resources, &batches, params).await?;
+    }
+    Ok(())
 }
 
 async fn index(resources: &Resources, batches: Vec<RecordBatch>, layout: Layout) -> Result<Table> {
@@ -64,9 +81,8 @@ async fn index(resources: &Resources, batches: Vec<RecordBatch>, layout: Layout)
 async fn deduplicate(
     resources: &Resources,
     batches: &[RecordBatch],
-    mut params: SearchParams,
+    params: SearchParams,
 ) -> Result<()> {
-    params.window = StopRule::Auto { loss: 0.005 };
     let matching = Matching {
         params,
         self_match: true,
@@ -81,10 +97,13 @@ async fn deduplicate(
     let tables = &Tables::new(resources, own, no_reference, None).await?;
     let find = |side| (tables.search(resources, params, side, Share::WHOLE, metrics)).boxed();
     let found = Deduplication::search(resources, tables, &[], matching, find).await?;
+    let searched = start.elapsed();
     let dropped = found.dropped(resources, Rule::Greedy, params.tau).await?;
     println!(
-        "deduplication: {:.2?}, of which indexing {indexed:.2?}; {dropped} of {} rows dropped",
+        "deduplication, window {}: {:.2?}, of which reading {indexed:.2?} and the rule {:.2?}; {dropped} of {} rows dropped",
+        params.window,
         start.elapsed(),
+        start.elapsed() - searched,
         tables.own.staged.rows
     );
     print_work(metrics);
@@ -122,9 +141,11 @@ async fn search(
 
 fn print_work(metrics: &SearchMetrics) {
     println!(
-        "  {} pairs screened, {} scored; over all cores, ranking {}, loading {}, searching {}",
+        "  {} pairs screened, {} scored; width {}; indexing {}; over all cores, ranking {}, loading {}, searching {}",
         metrics.pairs_screened,
         metrics.pairs_verified,
+        metrics.sketch_width,
+        metrics.index_time,
         metrics.rank_time,
         metrics.load_time,
         metrics.search_time

@@ -13,4 +13,5 @@ pub mod index;
 pub mod runtime;
 pub mod scheduler;
 pub mod search;
+mod self_join;
 pub mod vectors;

@@ -35,7 +35,7 @@ pub(super) struct ClusterPairs {
     /// Each search fills in its side and passes.
     task: PairsTask,
     tasks: usize,
-    /// Whether the reference table is split by shards. The table itself is always split by queries.
+    /// Whether the reference table is split by shards. The table itself is always split by its rows.
     by_shards: bool,
 }
 
@@ -135,7 +135,9 @@ impl PairFinder for ClusterPairs {
             ..self.task.clone()
         };
         let (params, mut sample) = (task.matching.params, Vec::new());
+        // The join of the table with itself calibrates in each process, and all come to the same result.
         if let StopRule::Auto { loss } = params.window
+            && side == Side::Reference
             && tables.own.staged.usable >= MIN_QUERIES
         {
             let sampling = PairsTask {
@@ -147,9 +149,7 @@ impl PairFinder for ClusterPairs {
                 .await?
                 .try_concat()
                 .await?;
-            if side == Side::Reference {
-                keep_best(&mut sample);
-            }
+            keep_best(&mut sample);
             task.passes = (0..parts)
                 .map(|part| Pass::Rest(windows(&sample, part, loss, params.nprobe)))
                 .collect();

@@ -48,7 +48,11 @@ impl Deduplication {
         }
         if matching.self_match {
             begin("searching");
-            let (edges, crowded) = graph::edges(find(Side::Own).await?, &ranking, &memory).await?;
+            let (mut edges, mut crowded) =
+                graph::edges(find(Side::Own).await?, &ranking, &memory).await?;
+            if matching.is_joined() {
+                graph::settle_crowd(staged.rows, &mut edges, &mut crowded);
+            }
             found.edges = edges;
             found.crowd = graph::crowd(resources, tables, &ranking, crowded).await?;
         }

@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 
 use super::keys::Ranking;
 use super::{Pairs, Tables};
-use crate::dedup::{Crowd, Edge, Keeper, Link, keep_better};
+use crate::dedup::{Crowd, Edge, Keeper, Link, MAX_LISTED, keep_better};
 use crate::index::gather;
 use crate::runtime::{Reservation, Resources};
 
@@ -55,6 +55,21 @@ pub(super) async fn edges(
     edges.dedup_by_key(|edge| (edge.ahead, edge.behind));
     crowded.sort_unstable();
     Ok((edges, crowded))
+}
+
+/// A self-join lists each pair once, and may list some within the crowd. Counts them to complete
+/// `crowded`, and then drops those.
+pub(super) fn settle_crowd(rows: usize, edges: &mut Vec<Edge>, crowded: &mut Vec<u32>) {
+    let mut counts = vec![0_u8; rows];
+    crowded
+        .iter()
+        .for_each(|&rank| counts[rank as usize] = u8::MAX);
+    for rank in edges.iter().flat_map(|edge| [edge.ahead, edge.behind]) {
+        counts[rank as usize] = counts[rank as usize].saturating_add(1);
+    }
+    let is_crowded = |rank: u32| usize::from(counts[rank as usize]) > MAX_LISTED;
+    edges.retain(|edge| !is_crowded(edge.ahead) || !is_crowded(edge.behind));
+    *crowded = (0..rows as u32).filter(|&rank| is_crowded(rank)).collect();
 }
 
 pub(super) async fn crowd(

@@ -64,7 +64,8 @@ impl Ranking {
 /// Each row's value of `within`, as a number, by position. Nulls are one group, as in GROUP BY.
 #[derive(Default)]
 pub(super) struct Groups {
-    own: Vec<u32>,
+    /// Empty with no `within`.
+    pub own: Arc<[u32]>,
     reference: Vec<u32>,
 }
 
@@ -81,8 +82,9 @@ impl Groups {
         };
         let converter = RowConverter::new(vec![SortField::new(within.data_type().clone())])?;
         let mut numbers: HashMap<Vec<u8>, u32> = HashMap::new();
+        let mut own = Vec::new();
         let sides: [(&dyn Columns, _, _); 2] = [
-            (&*staged.kept, staged.rows, &mut groups.own),
+            (&*staged.kept, staged.rows, &mut own),
             (&*reference.columns, reference.rows(), &mut groups.reference),
         ];
         for (columns, rows, out) in sides {
@@ -97,6 +99,7 @@ impl Groups {
                 }
             }
         }
+        groups.own = own.into();
         Ok(groups)
     }
 

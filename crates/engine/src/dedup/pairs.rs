@@ -7,15 +7,15 @@ use datafusion_common::Result;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
+use tokio::sync::OnceCell;
 
 use super::keys::Groups;
 use crate::dedup::MAX_LISTED;
 use crate::index::transient::{self, Layout, Staged};
 use crate::index::{Index, OpenCorpus};
-use crate::runtime::Resources;
-use crate::search::{
-    Answers, Keep, Pass, Queries, Search, SearchMetrics, SearchParams, Slice, StopRule,
-};
+use crate::runtime::{Resources, Workers};
+use crate::search::{Answers, Keep, Pass, Queries, Search, SearchMetrics, SearchParams, Slice};
+use crate::self_join::{Found, SelfJoin};
 use crate::vectors::check_lengths;
 
 /// What the table's rows are searched for in.
@@ -63,9 +63,14 @@ pub struct Matching {
 }
 
 impl Matching {
-    /// How to index the table. Clusters help only an approximate search of the table itself.
+    /// Whether the table's own pairs come from a self-join, which lists each once and calibrates itself.
+    pub fn is_joined(self) -> bool {
+        SelfJoin::serves(self.params.window)
+    }
+
+    /// How to index the table. Only a search of the table itself, with a window, needs partitions.
     pub fn layout(self) -> Layout {
-        match self.self_match && self.params.window != StopRule::Exact {
+        match self.self_match && !self.is_joined() {
             true => Layout::Ranked,
             false => Layout::Flat,
         }
@@ -94,6 +99,8 @@ pub struct Tables {
     pub own: Table,
     pub reference: OpenCorpus,
     pub(super) groups: Arc<Groups>,
+    /// For the tasks that each do a slice of one self-join.
+    shared_join: Arc<OnceCell<Option<Arc<SelfJoin>>>>,
 }
 
 impl Tables {
@@ -112,6 +119,7 @@ impl Tables {
             own,
             reference,
             groups,
+            shared_join: Arc::default(),
         })
     }
 
@@ -131,7 +139,7 @@ impl Tables {
         self.matches(resources, params, side, share, metrics).await
     }
 
-    /// The pairs that `params` keeps. Those of one query come together, best first.
+    /// The pairs that `params` keeps. In the reference table, those of one query come together, best first.
     pub async fn matches(
         &self,
         resources: &Resources,
@@ -141,6 +149,16 @@ impl Tables {
         metrics: &SearchMetrics,
     ) -> Result<Pairs> {
         let Share { slice, pass } = share;
+        let listed = match params.keep {
+            Keep::AtMost(listed) => Some(listed),
+            Keep::All => Some(usize::MAX),
+            Keep::Best(_) => None,
+        };
+        if let Some(listed) =
+            listed.filter(|_| side == Side::Own && SelfJoin::serves(params.window))
+        {
+            return self.join(resources, params, listed, slice, metrics).await;
+        }
         let (queries, groups) = (
             Queries::own_rows(resources, &self.own.indexes, slice, metrics),
             Arc::clone(&self.groups),
@@ -162,6 +180,58 @@ impl Tables {
             .map_ok(move |answers| pairs_of(&answers, traced))
             .boxed())
     }
+
+    async fn join(
+        &self,
+        resources: &Resources,
+        params: SearchParams,
+        listed: usize,
+        slice: Slice,
+        metrics: &SearchMetrics,
+    ) -> Result<Pairs> {
+        let cell = match slice.count {
+            1 => Arc::default(),
+            _ => Arc::clone(&self.shared_join),
+        };
+        let (index, groups) = (
+            Arc::clone(&self.own.indexes[0]),
+            Arc::clone(&self.groups.own),
+        );
+        metrics.skipped_rows.add(index.unusable_rows());
+        if slice.index == 0 {
+            metrics.skipped_queries.add(index.unusable_rows());
+        }
+        let (own_resources, own_metrics) = (resources.clone(), metrics.clone());
+        let prepare = async move {
+            let prepare =
+                || SelfJoin::prepare(&own_resources, &index, groups, params, listed, &own_metrics);
+            cell.get_or_try_init(prepare).await.cloned()
+        };
+        Ok(match Workers::spawn(prepare).await? {
+            Some(join) => join
+                .run(resources, slice, metrics)
+                .map_ok(joined_pairs)
+                .boxed(),
+            None => futures::stream::empty().boxed(),
+        })
+    }
+}
+
+fn joined_pairs(found: Found) -> Vec<Pair> {
+    let pair = |query, row, similarity| Pair {
+        query,
+        row,
+        similarity,
+        route: 0,
+        window: 0,
+    };
+    let matches = found
+        .pairs
+        .iter()
+        .map(|found| pair(found.a, Some(found.b), found.similarity));
+    matches
+        .chain(found.crowded.iter().map(|&row| pair(row, None, f64::NAN)))
+        .collect()
 }
 
 fn pairs_of(answers: &Answers, traced: bool) -> Vec<Pair> {

@@ -70,7 +70,8 @@ async fn distribute_to_disk(
     let mut run: Vec<Assigned> = batches.try_next().await?.into_iter().collect();
     let wide = run.first().is_some_and(|batch| batch.vectors.is_wide());
     let create = || async {
-        SpillFile::create(resources).map(|f| Arc::new(VectorFile::new(f, dimension, wide)))
+        SpillFile::create(resources)
+            .map(|f| Arc::new(VectorFile::new(Arc::new(f), dimension, wide)))
     };
     let file = file.get_or_try_init(create).await?;
     while !run.is_empty() {

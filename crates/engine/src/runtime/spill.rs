@@ -75,14 +75,26 @@ impl SpillFile {
     }
 
     pub fn append_batch(&self, batch: &RecordBatch) -> Result<SpilledBatch> {
+        Ok(self.append_batch_with(batch, &[])?.0)
+    }
+
+    /// Also returns where the file has `values`. They are written apart only if the batch does not
+    /// hold them as they are.
+    pub fn append_batch_with(
+        &self,
+        batch: &RecordBatch,
+        values: &[u8],
+    ) -> Result<(SpilledBatch, u64)> {
         let encoded = Vec::with_capacity(used_bytes(batch) + 4096);
         let mut writer = StreamWriter::try_new(encoded, batch.schema_ref())?;
         writer.write(batch)?;
         let encoded = writer.into_inner()?;
-        Ok(SpilledBatch {
-            offset: self.append(&encoded)?,
-            bytes: encoded.len(),
-        })
+        let (offset, bytes) = (self.append(&encoded)?, encoded.len());
+        let start = match find_buffer(&encoded, values) {
+            Some(at) => offset + at as u64,
+            None => self.append(values)?,
+        };
+        Ok((SpilledBatch { offset, bytes }, start))
     }
 
     pub fn read_batch(&self, batch: SpilledBatch) -> Result<RecordBatch> {
@@ -109,6 +121,17 @@ impl SpillFile {
         let read = self.file.read_exact_at(out, offset);
         read.map_err(|error| failure(&self.folder, &error))
     }
+}
+
+/// A place where an Arrow IPC stream has `values`. Its buffers start at multiples of 8.
+fn find_buffer(stream: &[u8], values: &[u8]) -> Option<usize> {
+    /// Data that repeats itself could otherwise take quadratic time.
+    const TRIES: usize = 64;
+    let (head, tail) = (values.first_chunk::<8>()?, values.last_chunk::<8>()?);
+    let starts = (0..=stream.len().checked_sub(values.len())?).step_by(8);
+    let here = |at: usize| &stream[at..][..values.len()];
+    let likely = starts.filter(|&at| here(at).starts_with(head) && here(at).ends_with(tail));
+    likely.take(TRIES).find(|&at| here(at) == values)
 }
 
 fn failure(folder: &Path, error: &io::Error) -> DataFusionError {

@@ -1,22 +1,25 @@
 //! Vectors in a spill file.
 
+use std::ops::Range;
+use std::sync::Arc;
+
 use datafusion_common::Result;
 
 use super::column::Values;
-use super::{MemoryRows, Place};
+use super::{MemoryRows, Place, Vectors};
 use crate::runtime::SpillFile;
 use sieve_kernel::Vector;
 
 /// Spilled vectors of one length and element type.
 #[derive(Debug)]
 pub struct VectorFile {
-    file: SpillFile,
+    file: Arc<SpillFile>,
     dimension: usize,
     wide: bool,
 }
 
 impl VectorFile {
-    pub fn new(file: SpillFile, dimension: usize, wide: bool) -> Self {
+    pub fn new(file: Arc<SpillFile>, dimension: usize, wide: bool) -> Self {
         Self {
             file,
             dimension,
@@ -79,5 +82,33 @@ impl VectorFile {
             unread = rest;
         }
         Ok(values)
+    }
+}
+
+impl Vectors {
+    /// All the values, end to end.
+    pub fn bytes(&self) -> &[u8] {
+        match &self.values {
+            Values::F32(values) => values.inner(),
+            Values::F64(values) => values.inner(),
+        }
+    }
+
+    /// Each row's place in a file that has [`Vectors::bytes`] at `start`.
+    pub fn places_in_file(&self, start: u64) -> Vec<Place> {
+        let width = if self.is_wide() {
+            size_of::<f64>()
+        } else {
+            size_of::<f32>()
+        };
+        let place = |(span, &squared_length): (&Range<usize>, _)| Place {
+            squared_length,
+            at: start + (span.start * width) as u64,
+        };
+        self.spans
+            .iter()
+            .zip(&self.squared_lengths)
+            .map(place)
+            .collect()
     }
 }

@@ -52,12 +52,18 @@ impl RowSet {
     }
 
     pub fn select(&self, rows: impl Iterator<Item = usize>) -> Self {
-        let places = match &self.backing {
-            Backing::Memory(memory) => &memory.places,
-            Backing::Disk(_, places) => places,
+        self.pick(rows.map(|row| (self, row)))
+    }
+
+    /// A row each of several sets, which are all in this one's buffers or file.
+    pub fn pick<'a>(&self, rows: impl Iterator<Item = (&'a Self, usize)>) -> Self {
+        let place = |set: &Self, row: usize| match &set.backing {
+            Backing::Memory(memory) => memory.places[row],
+            Backing::Disk(_, places) => places[row],
         };
-        let (labels, places): (Vec<u32>, Vec<Place>) =
-            rows.map(|row| (self.labels[row], places[row])).unzip();
+        let (labels, places): (Vec<u32>, Vec<Place>) = rows
+            .map(|(set, row)| (set.labels[row], place(set, row)))
+            .unzip();
         match &self.backing {
             Backing::Memory(memory) => Self::in_memory(labels, memory.at(places)),
             Backing::Disk(file, _) => Self::on_disk(labels, Arc::clone(file), places),

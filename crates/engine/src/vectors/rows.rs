@@ -19,6 +19,10 @@ pub struct Place {
 const OFFSET_BITS: u32 = 38;
 
 impl Place {
+    pub fn is_usable(&self) -> bool {
+        self.squared_length > 0.0
+    }
+
     /// The place of `row` when `vectors` is buffer number `buffer` of a set.
     pub fn in_memory(buffer: usize, vectors: &Vectors, row: usize) -> Self {
         Self {

@@ -18,6 +18,8 @@ use sieve_kernel::{Centroids, Kernel, SketchModel, UnitRows};
 
 /// Up to this many rows, screening them all costs no more than ranking centroids would save.
 const UNCLUSTERED_ROWS: usize = 8192;
+/// A flat index has a partition for each stretch of this many rows that has a usable one.
+pub const FLAT_ROWS: usize = 8192;
 
 /// Whether rows are grouped by nearness. An exact search visits them all, so it gains nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,9 +75,20 @@ pub async fn add_segment(
             kmeans::train(resources, Arc::clone(&sample), clusters).await?,
         )),
     };
-    let count = (centroids.as_ref()).map_or(staged.rows.div_ceil(UNCLUSTERED_ROWS), |c| c.len());
+    let count = (centroids.as_ref()).map_or(staged.rows.div_ceil(FLAT_ROWS), |c| c.len());
 
     let memory = (resources.memory).reserve("the index", staged.usable * RowSet::BYTES_PER_ROW)?;
+    index.memory.extend([Arc::new(memory), staged.memory()]);
+    if index.model.is_none() {
+        index.model = Some(fit_model(resources, &sample).await?);
+    }
+    // With no clusters to sort them into, spilled vectors need no second copy.
+    if centroids.is_none()
+        && let Some(sets) = staged.spilled_sets(dimension, FLAT_ROWS, &position)
+    {
+        index.push_segment(None, sets.into_iter().map(Partition::from), None);
+        return Ok(());
+    }
     resources
         .progress
         .begin("assigning rows to partitions", Some(staged.rows));
@@ -107,10 +120,6 @@ pub async fn add_segment(
     index.rankings = rankings.and_then(Arc::into_inner).map(Mutex::into_inner);
     let centroids = centroids.and_then(|all| all.occupied(kernel, sets.iter().map(RowSet::len)));
     index.push_segment(centroids, sets.into_iter().map(Partition::from), None);
-    index.memory.extend([Arc::new(memory), staged.memory()]);
-    if index.model.is_none() {
-        index.model = Some(fit_model(resources, &sample).await?);
-    }
     Ok(())
 }
 
@@ -138,7 +147,7 @@ fn assign(
         }
         None => (rows
             .iter()
-            .map(|row| ((first_row + row) / UNCLUSTERED_ROWS) as u32))
+            .map(|row| ((first_row + row) / FLAT_ROWS) as u32))
         .collect(),
     };
     let assignment = |(row, partition)| Assignment {

@@ -15,7 +15,7 @@ use crate::index::{BatchColumns, check_row_count};
 use crate::runtime::{
     Reservation, Resources, SpillFile, SpilledBatch, Workers, pieces, used_bytes,
 };
-use crate::vectors::{MemoryRows, Vectors, check_lengths, content_hash};
+use crate::vectors::{MemoryRows, Place, RowSet, VectorFile, Vectors, check_lengths, content_hash};
 use sieve_kernel::Kernel;
 
 /// What to stage.
@@ -51,7 +51,16 @@ struct Piece {
 #[derive(Debug)]
 enum Data {
     Memory(RecordBatch, Arc<Vectors>),
-    Disk(Arc<SpillFile>, SpilledBatch),
+    Disk(Spilled),
+}
+
+#[derive(Debug)]
+struct Spilled {
+    file: Arc<SpillFile>,
+    batch: SpilledBatch,
+    /// Of every row's vector, in the same file.
+    places: Vec<Place>,
+    is_wide: bool,
 }
 
 /// Memory while it is ample, and from then on a file.
@@ -60,7 +69,8 @@ struct Store {
     kernel: Kernel,
     column: usize,
     memory: Arc<Reservation>,
-    hash_memory: Reservation,
+    /// For hashes and places.
+    row_memory: Reservation,
     file: Mutex<Option<Arc<SpillFile>>>,
 }
 
@@ -71,7 +81,7 @@ impl Staged {
             kernel: resources.kernel,
             column: input.column,
             memory: Arc::new(resources.memory.reservation("the table's rows")),
-            hash_memory: resources.memory.reservation("sampling the table"),
+            row_memory: resources.memory.reservation("sampling the table"),
             file: Mutex::new(None),
         });
         let turns = Arc::new(Semaphore::new(resources.workers.count()));
@@ -156,6 +166,32 @@ impl Staged {
         resources.workers.map(0..self.pieces.len(), work)
     }
 
+    /// The usable rows where they were spilled, in a set for each `step` rows. `position` takes a row's
+    /// number to its label. `None` if the rows are in memory.
+    pub(super) fn spilled_sets(
+        &self,
+        dimension: usize,
+        step: usize,
+        position: impl Fn(usize) -> u32,
+    ) -> Option<Vec<RowSet>> {
+        let spilled = self.pieces.iter().map(|piece| match &piece.data {
+            Data::Disk(spilled) => Some(spilled),
+            Data::Memory(..) => None,
+        });
+        let spilled: Vec<&Spilled> = spilled.collect::<Option<_>>()?;
+        let file = spilled.first()?.vector_file(dimension);
+        let mut rows = spilled.iter().flat_map(|piece| &piece.places).enumerate();
+        let set = |_| {
+            let usable = rows
+                .by_ref()
+                .take(step)
+                .filter(|(_, place)| place.is_usable());
+            let (labels, places) = usable.map(|(row, place)| (position(row), *place)).unzip();
+            RowSet::on_disk(labels, Arc::clone(&file), places)
+        };
+        Some((0..self.rows.div_ceil(step)).map(set).collect())
+    }
+
     /// The `count` distinct vectors that hash lowest.
     pub(super) async fn sample(
         self: &Arc<Self>,
@@ -177,6 +213,16 @@ impl Staged {
             let own = picks[start..]
                 .iter()
                 .take_while(|pick| pick.0 == piece.first_row);
+            if let Data::Disk(spilled) = &piece.data {
+                let usable: Vec<&Place> = spilled.places.iter().filter(|p| p.is_usable()).collect();
+                let places: Vec<Place> = own.map(|pick| *usable[pick.1]).collect();
+                return RowSet::on_disk(
+                    vec![0; places.len()],
+                    spilled.vector_file(dimension),
+                    places,
+                )
+                .load();
+            }
             let vectors = store.vectors(piece)?;
             let usable: Vec<_> = vectors.usable().map(|(_, vector)| vector).collect();
             Ok(MemoryRows::copy_of(
@@ -220,11 +266,21 @@ impl Staged {
     }
 }
 
+impl Spilled {
+    fn vector_file(&self, dimension: usize) -> Arc<VectorFile> {
+        Arc::new(VectorFile::new(
+            Arc::clone(&self.file),
+            dimension,
+            self.is_wide,
+        ))
+    }
+}
+
 impl Piece {
     fn batch(&self) -> Result<RecordBatch> {
         match &self.data {
             Data::Memory(batch, _) => Ok(batch.clone()),
-            Data::Disk(file, place) => file.read_batch(*place),
+            Data::Disk(spilled) => spilled.file.read_batch(spilled.batch),
         }
     }
 }
@@ -259,7 +315,7 @@ impl Store {
     ) -> Result<Piece> {
         let vectors = Vectors::new(self.kernel, batch.column(self.column))?;
         let hashes: Vec<u64> = vectors.usable().map(|(_, v)| content_hash(v)).collect();
-        self.hash_memory.grow(size_of_val(&hashes[..]))?;
+        self.row_memory.grow(size_of_val(&hashes[..]))?;
         let fits =
             self.file.lock().is_none() && self.memory.grow_if_ample(bytes + vectors.extra_bytes());
         let piece = Piece {
@@ -277,13 +333,19 @@ impl Store {
     }
 
     fn spill(&self, resources: &Resources, mut piece: Piece) -> Result<Piece> {
-        if let Data::Memory(batch, _) = &piece.data {
+        if let Data::Memory(batch, vectors) = &piece.data {
             let file = match &mut *self.file.lock() {
                 Some(file) => Arc::clone(file),
                 none => Arc::clone(none.insert(Arc::new(SpillFile::create(resources)?))),
             };
-            let place = file.append_batch(batch)?;
-            piece.data = Data::Disk(file, place);
+            self.row_memory.grow(vectors.len() * size_of::<Place>())?;
+            let (batch, start) = file.append_batch_with(batch, vectors.bytes())?;
+            piece.data = Data::Disk(Spilled {
+                file,
+                batch,
+                places: vectors.places_in_file(start),
+                is_wide: vectors.is_wide(),
+            });
         }
         Ok(piece)
     }

@@ -1,0 +1,194 @@
+//! Compares rows with a block of others: the screen, then exact scores.
+
+use std::time::Instant;
+
+use datafusion_common::Result;
+use sieve_kernel::{PackedSketches, SketchRef, Sketches};
+
+use super::rows::{RowId, Rows};
+use super::tally::Tally;
+use super::{MatchedPair, cut};
+use crate::search::SearchMetrics;
+
+/// Few enough that their sketches stay in cache.
+pub(super) const BLOCK_ROWS: usize = 1024;
+/// Rows screened against a block at a time. In a dense cluster they all survive, until scored.
+const STEP_ROWS: usize = 64;
+/// Survivors are scored in batches, so that their vectors' cache misses or reads overlap.
+const BATCH_PAIRS: usize = 2048;
+/// The most that a batch reads from disk. It is not charged to the pool.
+const BATCH_BYTES: usize = 4 << 20;
+/// How many pairs ahead a vector is fetched.
+const PREFETCH_PAIRS: usize = 4;
+
+/// Rows to be compared with. They are packed when first needed.
+pub(super) struct Block<'a> {
+    ids: &'a [RowId],
+    all: Option<PackedSketches>,
+    /// Includes every row that a crowded visitor must still be compared with.
+    listening: Option<(Vec<RowId>, Option<PackedSketches>)>,
+}
+
+impl<'a> Block<'a> {
+    pub fn new(ids: &'a [RowId]) -> Self {
+        Self {
+            ids,
+            all: None,
+            listening: None,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.ids.len()
+    }
+}
+
+pub(super) struct Comparison<'a> {
+    rows: &'a Rows,
+    tally: &'a Tally,
+    metrics: &'a SearchMetrics,
+    /// Whether a visitor and a row are this comparison's to score.
+    is_own: &'a dyn Fn(RowId, RowId) -> bool,
+    /// The visitor, and then the row.
+    survivors: Vec<[RowId; 2]>,
+    /// By id, with the visitor first.
+    matches: Vec<MatchedPair>,
+    started: Instant,
+}
+
+impl<'a> Comparison<'a> {
+    pub fn new(
+        rows: &'a Rows,
+        tally: &'a Tally,
+        metrics: &'a SearchMetrics,
+        is_own: &'a dyn Fn(RowId, RowId) -> bool,
+    ) -> Self {
+        Self {
+            rows,
+            tally,
+            metrics,
+            is_own,
+            survivors: Vec::new(),
+            matches: Vec::new(),
+            started: Instant::now(),
+        }
+    }
+
+    /// Compares each row of `block` with those before it.
+    pub fn within(&mut self, block: &mut Block) -> Result<()> {
+        let ids = block.ids;
+        for some in cut(0..ids.len(), STEP_ROWS) {
+            let is_before = |visitor: usize, row: usize| row < some.start + visitor;
+            self.screen(&ids[some.clone()], ids, &mut block.all, some.end, is_before);
+            self.score_if_many()?;
+        }
+        Ok(())
+    }
+
+    /// Compares `visitors` with the rows of `block`.
+    pub fn across(&mut self, block: &mut Block, visitors: &[RowId]) -> Result<()> {
+        let (tally, ids) = (self.tally, block.ids);
+        for some in visitors.chunks(3 * STEP_ROWS) {
+            let (crowded, others): (Vec<RowId>, Vec<RowId>) =
+                some.iter().partition(|&&id| tally.is_crowded(id));
+            self.screen(&others, ids, &mut block.all, ids.len(), |_, _| true);
+            if !crowded.is_empty() {
+                let listening = || ids.iter().copied().filter(|&id| tally.is_listening(id));
+                let (ids, packed) = block
+                    .listening
+                    .get_or_insert_with(|| (listening().collect(), None));
+                self.screen(&crowded, ids, packed, ids.len(), |_, _| true);
+            }
+            self.score_if_many()?;
+        }
+        Ok(())
+    }
+
+    /// The matches that are still wanted, by id.
+    pub fn finish(mut self) -> Result<Vec<MatchedPair>> {
+        self.score()?;
+        self.metrics.search_time.add_elapsed(self.started);
+        self.matches.retain(|pair| self.tally.wants(pair.a, pair.b));
+        Ok(self.matches)
+    }
+
+    /// Screens `visitors` against the first `end` of `ids`. `accepts` takes a place in each.
+    fn screen(
+        &mut self,
+        visitors: &[RowId],
+        ids: &[RowId],
+        packed: &mut Option<PackedSketches>,
+        end: usize,
+        accepts: impl Fn(usize, usize) -> bool,
+    ) {
+        if visitors.is_empty() || ids.is_empty() {
+            return;
+        }
+        let (rows, tally) = (self.rows, self.tally);
+        let sketches = |ids: &[RowId]| {
+            ids.iter()
+                .map(|&id| rows.screen(id))
+                .collect::<Vec<SketchRef>>()
+        };
+        let packed =
+            packed.get_or_insert_with(|| PackedSketches::new(Sketches::gather(&sketches(ids))));
+        packed.candidates(
+            rows.kernel,
+            &rows.sketcher,
+            &sketches(visitors),
+            rows.tau,
+            end,
+            |at, row| {
+                let (a, b) = (visitors[at], ids[row]);
+                if tally.wants(a, b) && rows.group(a) == rows.group(b) && accepts(at, row) {
+                    self.survivors.push([a, b]);
+                }
+            },
+        );
+        self.metrics.pairs_screened.add(visitors.len() * end);
+    }
+
+    fn score_if_many(&mut self) -> Result<()> {
+        match self.survivors.len() < BATCH_PAIRS {
+            true => Ok(()),
+            false => self.score(),
+        }
+    }
+
+    fn score(&mut self) -> Result<()> {
+        let (rows, tally, mut scored) = (self.rows, self.tally, 0);
+        let batch = (BATCH_BYTES / 2 / rows.load_bytes_per_row().max(1)).clamp(1, BATCH_PAIRS);
+        let ends = |pair: [RowId; 2]| pair.map(|id| rows.screen(id));
+        rows.sketcher
+            .refine(rows.kernel, rows.tau, &mut self.survivors, ends);
+        for pairs in self.survivors.chunks(batch) {
+            let pairs: Vec<[RowId; 2]> = pairs
+                .iter()
+                .copied()
+                .filter(|&[a, b]| tally.wants(a, b) && (self.is_own)(a, b))
+                .collect();
+            let vectors = rows.vectors(pairs.as_flattened())?;
+            for (at, &[a, b]) in pairs.iter().enumerate() {
+                if let Some(next) = pairs.get(at + PREFETCH_PAIRS) {
+                    let last = pairs[at + PREFETCH_PAIRS - 1];
+                    for side in (0..2).filter(|&side| next[side] != last[side]) {
+                        vectors.get(2 * (at + PREFETCH_PAIRS) + side).prefetch();
+                    }
+                }
+                if tally.wants(a, b) {
+                    scored += 1;
+                    let similarity = rows
+                        .kernel
+                        .cosine(vectors.get(2 * at), vectors.get(2 * at + 1));
+                    if similarity >= rows.tau {
+                        tally.record(a, b);
+                        self.matches.push(MatchedPair { a, b, similarity });
+                    }
+                }
+            }
+        }
+        self.survivors.clear();
+        self.metrics.pairs_verified.add(scored);
+        Ok(())
+    }
+}

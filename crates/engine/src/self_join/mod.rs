@@ -1,0 +1,154 @@
+//! Finds the matching pairs within one table, each of them once.
+//!
+//! ```text
+//!  rows ─▶ sketches ─▶ leaves ─▶ reach ─▶ each leaf with itself ─▶ rows visit the leaves
+//!                      (tree)   (sample)  (a triangle)             whose border is near
+//! ```
+//!
+//! Two close rows on either side of a border cannot both be far from it, and either's visit finds
+//! the pair. So this needs far fewer comparisons than a search for each row would. An exact join
+//! is the same with one leaf.
+
+mod borders;
+mod comparison;
+mod reach;
+mod rows;
+mod run;
+mod tally;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion_common::Result;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use borders::Borders;
+use rows::Rows;
+use run::Run;
+use tree::Leaves;
+
+use crate::index::Index;
+use crate::runtime::{Resources, Workers};
+use crate::search::{SearchMetrics, SearchParams, Slice, StopRule};
+
+/// Up to this many comparisons a row, making them all costs no more than clustering would save.
+const FEW_COMPARISONS: usize = 8192;
+
+/// Two rows that match.
+#[derive(Clone, Copy, Debug)]
+pub struct MatchedPair {
+    pub a: u32,
+    pub b: u32,
+    pub similarity: f64,
+}
+
+/// A part of the result, by position.
+#[derive(Debug, Default)]
+pub struct Found {
+    /// A pair of two crowded rows may be left out.
+    pub pairs: Vec<MatchedPair>,
+    /// Rows that have more matches than are listed. When tasks share a join, each knows only some of
+    /// them, and the others show in the count of their pairs.
+    pub crowded: Vec<u32>,
+}
+
+/// A table made ready to be joined with itself at one threshold.
+pub struct SelfJoin {
+    rows: Arc<Rows>,
+    leaves: Arc<Leaves>,
+    /// `None` when there is one leaf.
+    borders: Option<Borders>,
+    /// How many matches of a row are listed.
+    listed: usize,
+}
+
+impl SelfJoin {
+    /// Whether this join gives what `window` asks for. A number is the paper's stop rule, which it has not.
+    pub fn serves(window: StopRule) -> bool {
+        matches!(window, StopRule::Auto { .. } | StopRule::Exact)
+    }
+
+    /// `index` must be transient and flat. Rows match only within their `groups`, which are by
+    /// position, or empty. `None` if no row is usable.
+    pub async fn prepare(
+        resources: &Resources,
+        index: &Arc<Index>,
+        groups: Arc<[u32]>,
+        params: SearchParams,
+        listed: usize,
+        metrics: &SearchMetrics,
+    ) -> Result<Option<Arc<Self>>> {
+        let _timer = metrics.index_time.timer();
+        let usable = index.rows - index.unusable_rows();
+        let loss = match params.window {
+            StopRule::Auto { loss } if pairs_within(&groups, usable) > FEW_COMPARISONS * usable => {
+                Some(loss)
+            }
+            _ => None,
+        };
+        let Some(rows) = Rows::sketch(resources, index, groups, params.tau, loss.is_some()).await?
+        else {
+            return Ok(None);
+        };
+        metrics.sketch_width.set(rows.sketcher.width());
+        let (leaves, borders) = match loss {
+            None => (Arc::new(Leaves::single(resources, &rows)?), None),
+            Some(loss) => {
+                let (tree, leaves) = tree::grow(resources, &rows).await?;
+                let wanted = reach::Wanted {
+                    loss,
+                    nprobe: params.nprobe as usize,
+                    listed,
+                };
+                let borders = reach::calibrate(resources, &rows, tree, &leaves, wanted, metrics);
+                (Arc::clone(&leaves), Some(borders.await?))
+            }
+        };
+        Ok(Some(Arc::new(Self {
+            rows,
+            leaves,
+            borders,
+            listed,
+        })))
+    }
+
+    /// Starts on the leaves of `slice`. Dropping the stream stops the work.
+    pub fn run(
+        self: &Arc<Self>,
+        resources: &Resources,
+        slice: Slice,
+        metrics: &SearchMetrics,
+    ) -> BoxStream<'static, Result<Found>> {
+        let (output, receiver) = tokio::sync::mpsc::channel(2);
+        let (join, resources, metrics) = (Arc::clone(self), resources.clone(), metrics.clone());
+        let task = Workers::spawn(async move {
+            Run::new(join, resources, metrics, output)?
+                .drive(slice)
+                .await
+        });
+        let found = stream::unfold(receiver, |mut receiver| async move {
+            Some((Ok(receiver.recv().await?), receiver))
+        });
+        found
+            .chain(stream::once(task).try_filter_map(|()| async { Ok(None) }))
+            .boxed()
+    }
+}
+
+/// How many pairs of rows share a group.
+fn pairs_within(groups: &[u32], rows: usize) -> usize {
+    let mut sizes = vec![0; groups.iter().max().map_or(0, |&last| last as usize + 1)];
+    groups.iter().for_each(|&group| sizes[group as usize] += 1);
+    match groups.is_empty() {
+        true => rows * rows / 2,
+        false => sizes.into_iter().map(|size: usize| size * size / 2).sum(),
+    }
+}
+
+fn cut(all: Range<usize>, step: usize) -> impl Iterator<Item = Range<usize>> + Send {
+    (all.clone().step_by(step)).map(move |start| start..all.end.min(start + step))
+}

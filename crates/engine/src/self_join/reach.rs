@@ -1,0 +1,312 @@
+//! Chooses how far rows visit, from the matches of a sample that is searched much farther.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion_common::Result;
+use futures::TryStreamExt;
+use sieve_kernel::{Centres, SketchRef, Sketches};
+
+use super::borders::{Borders, Gaps};
+use super::comparison::{BLOCK_ROWS, Block, Comparison};
+use super::rows::{RowId, Rows};
+use super::tally::Tally;
+use super::tree::{Leaves, Tree};
+use super::{MatchedPair, cut};
+use crate::index::transient::partition_count;
+use crate::runtime::Resources;
+use crate::search::SearchMetrics;
+use crate::vectors::position_hash;
+
+/// The share of the allowed loss that the sample may show. The rest is for its noise, and for the
+/// matches that it did not reach.
+const MARGIN: f64 = 0.5;
+const FIRST_PROBES: usize = 64;
+/// A row with more matches than this takes long to search, and adds little to the estimate.
+const MOST_MATCHES: usize = 256;
+/// How near a row's nearest leaves are is estimated from one leaf in this many.
+const THINNING: usize = 16;
+
+#[derive(Clone, Copy)]
+pub(super) struct Wanted {
+    pub loss: f64,
+    /// The most that a sampled row visits, in partitions of the size that a search's index has.
+    pub nprobe: usize,
+    /// A row with more matches than this is crowded, and they are not the join's to find.
+    pub listed: usize,
+}
+
+/// What it takes to find a pair.
+struct Need {
+    /// For a visit by either row.
+    gaps: [Gaps; 2],
+    /// Each sampled row that has matches weighs 1 in all.
+    weight: f64,
+}
+
+struct Calibration {
+    resources: Resources,
+    metrics: SearchMetrics,
+    rows: Arc<Rows>,
+    leaves: Arc<Leaves>,
+    tree: Arc<Tree>,
+    all_leaves: Centres,
+    /// One in [`THINNING`].
+    some_leaves: Centres,
+    /// Ascending.
+    sample: Vec<RowId>,
+}
+
+pub(super) async fn calibrate(
+    resources: &Resources,
+    rows: &Arc<Rows>,
+    tree: Arc<Tree>,
+    leaves: &Arc<Leaves>,
+    wanted: Wanted,
+    metrics: &SearchMetrics,
+) -> Result<Borders> {
+    resources.progress.begin("calibrating the search", None);
+    let size = (rows.len() as f64 / 64.0)
+        .clamp(2048.0, 32_768.0)
+        .max(20.0 / wanted.loss);
+    let ceiling = (size / rows.len() as f64 * u64::MAX as f64) as u64;
+    let table = Arc::clone(rows);
+    let draw = move |ids: Range<RowId>| {
+        Ok(Vec::from_iter(ids.filter(|&id| {
+            position_hash(table.position(id)) <= ceiling
+        })))
+    };
+    let calibration = Arc::new(Calibration {
+        sample: resources
+            .workers
+            .map(rows.id_ranges(), draw)
+            .try_concat()
+            .await?,
+        all_leaves: Centres::new(&tree.leaves),
+        some_leaves: Centres::new(&Sketches::gather(&Vec::from_iter(
+            tree.leaves.rows().step_by(THINNING),
+        ))),
+        tree: Arc::clone(&tree),
+        resources: resources.clone(),
+        metrics: metrics.clone(),
+        rows: Arc::clone(rows),
+        leaves: Arc::clone(leaves),
+    });
+    let (count, allowed) = (tree.leaves.len(), MARGIN * wanted.loss);
+    let most = (wanted.nprobe * count.div_ceil(partition_count(rows.len()))).min(count);
+    let mut probes = FIRST_PROBES.min(most);
+    let pairs = loop {
+        let (pairs, far_share) = calibration
+            .search(probes, wanted.listed.min(MOST_MATCHES))
+            .await?;
+        if far_share <= allowed || probes == most {
+            break pairs;
+        }
+        probes = if 6 * probes < most { 3 * probes } else { most };
+    };
+    let choose = move || {
+        let mut needs = calibration.needs(&pairs);
+        // Too few rows have a match to show the tail, so pairs at the threshold stand in for it.
+        if needs.iter().map(|need| need.weight).sum::<f64>() < 1.0 / allowed {
+            needs.extend(calibration.needs_of_made_up_pairs()?);
+        }
+        let reach = choose_reach(&needs, allowed);
+        Ok(Borders { tree, reach })
+    };
+    resources.workers.run(choose).await
+}
+
+/// Opening more cells is worth its cost only while that shortens the reach among the leaves.
+fn choose_reach(needs: &[Need], allowed: f64) -> Gaps {
+    let least = least_reach(needs, f64::INFINITY, allowed);
+    let mut cell = least.max(1.0);
+    loop {
+        let leaf = least_reach(needs, cell, allowed);
+        if leaf <= 1.1 * least {
+            return Gaps { cell, leaf };
+        }
+        cell *= 1.25;
+    }
+}
+
+/// The least reach among the leaves that loses no more than the share `allowed`, both of the pairs
+/// and of their weight, given the reach among the cells. Infinite if none will do.
+fn least_reach(needs: &[Need], cell_reach: f64, allowed: f64) -> f64 {
+    let reach = |need: &Need| {
+        let open = need.gaps.iter().filter(|gaps| gaps.cell <= cell_reach);
+        open.fold(f64::INFINITY, |least, gaps| least.min(gaps.leaf))
+            .max(0.0)
+    };
+    let mut farthest: Vec<(f64, f64)> = needs
+        .iter()
+        .map(|need| (reach(need), need.weight))
+        .collect();
+    let spare_pairs = (allowed * needs.len() as f64) as usize;
+    let mut spare_weight = allowed * needs.iter().map(|need| need.weight).sum::<f64>();
+    let by_reach = |a: &(f64, f64), b: &(f64, f64)| b.0.total_cmp(&a.0).then(b.1.total_cmp(&a.1));
+    if spare_pairs + 1 < farthest.len() {
+        farthest.select_nth_unstable_by(spare_pairs, by_reach);
+        farthest.truncate(spare_pairs + 1);
+    }
+    farthest.sort_unstable_by(by_reach);
+    let mut least = 0.0;
+    for (reach, weight) in farthest {
+        (least, spare_weight) = (reach, spare_weight - weight);
+        if spare_weight < 0.0 {
+            break;
+        }
+    }
+    least
+}
+
+impl Calibration {
+    /// Searches each sampled row's nearest `probes` leaves. Returns the matches of those that have at
+    /// most `listed`, in order, and the share of them that lie in the farther half of the leaves.
+    async fn search(
+        self: &Arc<Self>,
+        probes: usize,
+        listed: usize,
+    ) -> Result<(Vec<MatchedPair>, f64)> {
+        const ROWS_A_TASK: usize = 384;
+        const LEAVES_A_TASK: usize = 32;
+        /// Sampled rows times probes, at a time.
+        const WAVE_VISITS: usize = 1 << 21;
+        let (workers, memory) = (&self.resources.workers, &self.resources.memory);
+        let tally = Arc::new(Tally::new(&self.resources, &self.rows, listed)?.for_visitors_only());
+        let wave = (WAVE_VISITS.min(memory.free() / 64) / probes).max(1);
+        let _memory = memory.reserve(
+            "calibrating the search",
+            12 * probes * wave.min(self.sample.len()),
+        )?;
+        let (mut pairs, mut far) = (Vec::new(), 0);
+        for wave in cut(0..self.sample.len(), wave) {
+            let this = Arc::clone(self);
+            let rank = move |some| Ok(this.nearest_leaves(&this.sample[some], probes));
+            let ranked = workers
+                .map(cut(wave.clone(), ROWS_A_TASK), rank)
+                .try_concat()
+                .await?;
+            let (sample, mut visitors) =
+                (&self.sample[wave], vec![Vec::new(); self.all_leaves.len()]);
+            for (&id, leaves) in sample.iter().zip(&ranked) {
+                leaves
+                    .iter()
+                    .for_each(|&leaf| visitors[leaf as usize].push(id));
+            }
+            let (this, counts) = (Arc::clone(self), Arc::clone(&tally));
+            let compare = move |leaves: Range<usize>| {
+                let mut comparison =
+                    Comparison::new(&this.rows, &counts, &this.metrics, &|a, b| a != b);
+                for leaf in leaves {
+                    for block in this.leaves.members[leaf].chunks(BLOCK_ROWS) {
+                        comparison.across(&mut Block::new(block), &visitors[leaf])?;
+                    }
+                }
+                comparison.finish()
+            };
+            let mut found = workers
+                .map(cut(0..self.all_leaves.len(), LEAVES_A_TASK), compare)
+                .try_concat()
+                .await?;
+            // Copies share a leaf, so they say nothing of how far to go, and would dilute the others.
+            found.retain(|pair| !tally.is_crowded(pair.a) && pair.similarity < 1.0 - 1e-9);
+            let is_far = |pair: &&MatchedPair| {
+                let leaves = &ranked[sample.partition_point(|&id| id < pair.a)];
+                !leaves
+                    .iter()
+                    .take(probes.div_ceil(2))
+                    .any(|&leaf| leaf as usize == self.leaves.home(pair.b))
+            };
+            far += found.iter().filter(is_far).count();
+            pairs.extend(found);
+        }
+        pairs.sort_unstable_by_key(|pair| (pair.a, pair.b));
+        let far_share = far as f64 / pairs.len().max(1) as f64;
+        Ok((pairs, far_share))
+    }
+
+    /// Each row's nearest leaves, nearest first: `count` of them, or in rare cases fewer.
+    fn nearest_leaves(&self, ids: &[RowId], count: usize) -> Vec<Vec<u32>> {
+        let (kernel, rows, enough) = (
+            self.tree.kernel,
+            self.rows.routes(ids),
+            count * 3 / 2 / THINNING + 2,
+        );
+        let mut floors = vec![i32::MIN; rows.len()];
+        if enough <= self.some_leaves.len() {
+            let nearest = self.some_leaves.nearest(kernel, &rows, enough);
+            floors = nearest
+                .chunks(enough)
+                .map(|own| own[enough - 1].score)
+                .collect();
+        }
+        let mut found = vec![Vec::new(); rows.len()];
+        self.all_leaves
+            .reaching(kernel, &rows, &floors, &[], |row, leaf| {
+                found[row].push(-i64::from(leaf.score) << 32 | i64::from(leaf.centre));
+            });
+        let best = |mut keys: Vec<i64>| {
+            keys.sort_unstable();
+            keys.into_iter().take(count).map(|key| key as u32).collect()
+        };
+        found.into_iter().map(best).collect()
+    }
+
+    fn needs(&self, pairs: &[MatchedPair]) -> Vec<Need> {
+        let end = |id| (self.rows.route(id), self.leaves.home(id));
+        let of_each_row = pairs.chunk_by(|x, y| x.a == y.a).flat_map(|own| {
+            let weight = (own.len() as f64).recip();
+            own.iter()
+                .map(move |pair| self.need([end(pair.a), end(pair.b)], weight))
+        });
+        of_each_row.collect()
+    }
+
+    /// `ends` has each row of the pair, and its leaf.
+    fn need(&self, ends: [(SketchRef, usize); 2], weight: f64) -> Need {
+        let [a, b] = ends;
+        let gaps = |(row, home), other| Gaps::between(&self.tree, row, home, other);
+        Need {
+            gaps: [gaps(a, b.1), gaps(b, a.1)],
+            weight,
+        }
+    }
+
+    /// Pairs each of some sampled rows with a point just at the threshold, in a direction in which two
+    /// other rows differ. Real matches are nearer, and differ more in what the sketches leave out.
+    fn needs_of_made_up_pairs(&self) -> Result<Vec<Need>> {
+        const PAIRS: usize = 2048;
+        let mut ids = self.sample.clone();
+        ids.sort_by_cached_key(|&id| position_hash(self.rows.position(id)));
+        ids.truncate(PAIRS + 2);
+        let (routes, width) = (self.rows.routes(&ids), self.tree.leaves.codes(0).len());
+        let mut points = Vec::new();
+        for (ids, own) in ids.windows(3).zip(routes.windows(3)) {
+            let ends = self.rows.vectors(&ids[1..])?;
+            let similarity = self.rows.kernel.cosine(ends.get(0), ends.get(1));
+            let step = ((1.0 - self.rows.tau) / (1.0 - similarity)).min(1.0).sqrt();
+            let [x, y, z] = [0, 1, 2].map(|at| own[at].0.codes(own[at].1));
+            points.extend(
+                (0..width)
+                    .map(|at| f64::from(x[at]) + step * (f64::from(y[at]) - f64::from(z[at]))),
+            );
+        }
+        let partners = Sketches::of_points(points, width);
+        let partners: Vec<SketchRef> = partners.rows().collect();
+        let ends = partners.iter().copied().zip(self.tree.homes(&partners));
+        let need = |(&id, (partner, home))| {
+            self.need(
+                [
+                    (self.rows.route(id), self.leaves.home(id)),
+                    (partner, home as usize),
+                ],
+                1.0,
+            )
+        };
+        Ok(ids
+            .iter()
+            .zip(ends)
+            .map(|(id, end): (_, (_, u32))| need((id, end)))
+            .collect())
+    }
+}

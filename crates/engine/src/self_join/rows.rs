@@ -1,0 +1,227 @@
+//! A table's usable rows as a join sees them: sketches at hand, and vectors where they were.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion_common::{Result, internal_datafusion_err};
+use futures::TryStreamExt;
+use sieve_kernel::{Kernel, SketchRef, Sketcher, Sketches};
+
+use crate::index::Index;
+use crate::index::transient::FLAT_ROWS;
+use crate::runtime::{Reservation, Resources};
+use crate::vectors::{MemoryRows, RowSet};
+
+/// A partition of the flat index times [`FLAT_ROWS`], plus a row of it. Ids ascend with positions.
+pub(super) type RowId = u32;
+
+/// About how many rows a clustered join screens each row with, as a visitor or visited.
+const TYPICAL_SCREENED_ROWS: f64 = 3000.0;
+/// Rows sketched at a time: few enough that they are still cached when read again.
+const SKETCH_ROWS: usize = 192;
+
+pub(super) struct Rows {
+    pub kernel: Kernel,
+    pub tau: f64,
+    /// For the screen.
+    pub sketcher: Arc<Sketcher>,
+    chunks: Vec<Chunk>,
+    /// By position. Empty when all rows are one group.
+    groups: Arc<[u32]>,
+    _memory: Reservation,
+}
+
+struct Chunk {
+    vectors: RowSet,
+    screen: Sketches,
+    /// What rows are clustered by, if that is not `screen`.
+    route: Option<Sketches>,
+}
+
+impl Rows {
+    /// `None` if no row is usable.
+    pub async fn sketch(
+        resources: &Resources,
+        index: &Arc<Index>,
+        groups: Arc<[u32]>,
+        tau: f64,
+        is_clustered: bool,
+    ) -> Result<Option<Arc<Self>>> {
+        let Some(model) = index.model.clone() else {
+            return Ok(None);
+        };
+        let (kernel, usable) = (resources.kernel, index.rows - index.unusable_rows());
+        let (dimension, memory) = (index.dimension.unwrap_or(0), resources.memory.clone());
+        let refine = memory.has_ample(2 * usable * dimension);
+        let choose = move || {
+            if !is_clustered {
+                return Ok((model.choose(kernel, tau, 1.0, refine), None));
+            }
+            let router = model.router(kernel);
+            let share = (TYPICAL_SCREENED_ROWS / usable as f64).min(1.0);
+            let fits = |wider: &Arc<Sketcher>| {
+                usable * (wider.row_bytes() + router.row_bytes()) <= memory.free() * 2 / 3
+            };
+            Ok(
+                match model
+                    .wider_than(kernel, &router, tau, share, refine)
+                    .filter(fits)
+                {
+                    Some(wider) => (wider, Some(router)),
+                    None if refine && router.width() < dimension => {
+                        (model.with_second_screen(kernel, &router), None)
+                    }
+                    None => (router, None),
+                },
+            )
+        };
+        let (sketcher, router) = resources.workers.run(choose).await?;
+        let row_bytes = sketcher.row_bytes() + router.as_ref().map_or(0, |r| r.row_bytes());
+        let memory = resources
+            .memory
+            .reserve("the table's sketches", usable * row_bytes)?;
+        resources.progress.begin("sketching rows", Some(usable));
+        let (table, own, progress) = (
+            Arc::clone(index),
+            Arc::clone(&sketcher),
+            Arc::clone(&resources.progress),
+        );
+        let sketch = move |at: usize| {
+            let vectors = (table.partitions[at].loaded())
+                .ok_or_else(|| internal_datafusion_err!("a self-join needs a transient index"))?;
+            progress.advance(vectors.len());
+            Chunk::new(kernel, vectors.clone(), &own, router.as_deref())
+        };
+        let chunks = resources.workers.map(0..index.partitions.len(), sketch);
+        Ok(Some(Arc::new(Self {
+            kernel,
+            tau,
+            sketcher,
+            chunks: chunks.try_collect().await?,
+            groups,
+            _memory: memory,
+        })))
+    }
+
+    pub fn len(&self) -> usize {
+        self.chunks.iter().map(|chunk| chunk.vectors.len()).sum()
+    }
+
+    /// Every id is below this.
+    pub fn id_limit(&self) -> usize {
+        self.id_ranges().last().map_or(0, |ids| ids.end as usize)
+    }
+
+    /// All the ids, in ranges that each suit a task.
+    pub fn id_ranges(&self) -> impl Iterator<Item = Range<RowId>> {
+        (self.chunks.iter().zip((0..).step_by(FLAT_ROWS))).map(|(chunk, first): (_, usize)| {
+            first as RowId..(first + chunk.vectors.len()) as RowId
+        })
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = RowId> {
+        self.id_ranges().flatten()
+    }
+
+    #[inline]
+    fn locate(&self, id: RowId) -> (&Chunk, usize) {
+        (
+            &self.chunks[id as usize / FLAT_ROWS],
+            id as usize % FLAT_ROWS,
+        )
+    }
+
+    #[inline]
+    pub fn position(&self, id: RowId) -> u32 {
+        let (chunk, row) = self.locate(id);
+        chunk.vectors.labels[row]
+    }
+
+    #[inline]
+    pub fn screen(&self, id: RowId) -> SketchRef<'_> {
+        let (chunk, row) = self.locate(id);
+        (&chunk.screen, row)
+    }
+
+    #[inline]
+    pub fn route(&self, id: RowId) -> SketchRef<'_> {
+        let (chunk, row) = self.locate(id);
+        (chunk.route.as_ref().unwrap_or(&chunk.screen), row)
+    }
+
+    pub fn routes(&self, ids: &[RowId]) -> Vec<SketchRef<'_>> {
+        ids.iter().map(|&id| self.route(id)).collect()
+    }
+
+    #[inline]
+    pub fn group(&self, id: RowId) -> u32 {
+        match self.groups.is_empty() {
+            true => 0,
+            false => self.groups[self.position(id) as usize],
+        }
+    }
+
+    /// Puts `ids`, which ascend, in order of group.
+    pub fn sort_by_group(&self, ids: &mut [RowId]) {
+        if !self.groups.is_empty() {
+            ids.sort_by_cached_key(|&id| self.group(id));
+        }
+    }
+
+    /// Where the group of `row` starts in `ids`, which are in order of group.
+    pub fn start_of_group(&self, ids: &[RowId], row: RowId) -> usize {
+        ids.partition_point(|&id| self.group(id) < self.group(row))
+    }
+
+    /// The memory that [`Rows::vectors`] takes for each row: none unless the table is on disk.
+    pub fn load_bytes_per_row(&self) -> usize {
+        self.chunks[0].vectors.load_bytes_per_row()
+    }
+
+    /// The vectors of `ids`. From disk each is read once, in the file's order.
+    pub fn vectors(&self, ids: &[RowId]) -> Result<MemoryRows> {
+        let pick = |ids: &[RowId]| {
+            let picks = ids.iter().map(|&id| self.locate(id));
+            self.chunks[0]
+                .vectors
+                .pick(picks.map(|(chunk, row)| (&chunk.vectors, row)))
+        };
+        if self.load_bytes_per_row() == 0 {
+            return pick(ids).load();
+        }
+        let mut distinct = ids.to_vec();
+        distinct.sort_unstable();
+        distinct.dedup();
+        let wanted = pick(&distinct);
+        wanted.read_ahead();
+        let places = ids
+            .iter()
+            .map(|id| distinct.partition_point(|other| other < id));
+        Ok(wanted.load()?.select(places))
+    }
+}
+
+impl Chunk {
+    fn new(
+        kernel: Kernel,
+        vectors: RowSet,
+        sketcher: &Sketcher,
+        router: Option<&Sketcher>,
+    ) -> Result<Self> {
+        let mut screen = sketcher.empty(vectors.len());
+        let mut route = router.map(|router| router.empty(vectors.len()));
+        for some in super::cut(0..vectors.len(), SKETCH_ROWS) {
+            let loaded = vectors.select(some).load()?;
+            let units = loaded.unit_rows(kernel, 0..loaded.len());
+            sketcher.sketch(kernel, &units, &mut screen);
+            if let Some((router, route)) = router.zip(route.as_mut()) {
+                router.sketch(kernel, &units, route);
+            }
+        }
+        Ok(Self {
+            vectors,
+            screen,
+            route,
+        })
+    }
+}

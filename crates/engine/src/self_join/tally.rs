@@ -1,0 +1,67 @@
+//! How many matches each row has shown so far.
+//!
+//! A pair is passed over only when both its rows are known to be crowded. So whatever the order of
+//! the work, the same rows end up crowded, and all the pairs of the others are found.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use datafusion_common::Result;
+
+use super::rows::{RowId, Rows};
+use crate::runtime::{Reservation, Resources};
+
+pub(super) struct Tally {
+    /// By id. A count stops soon after it passes `listed`.
+    counts: Vec<AtomicU32>,
+    listed: usize,
+    /// Whether a match counts for the row that was visited, and not only for its visitor.
+    is_mutual: bool,
+    _memory: Reservation,
+}
+
+impl Tally {
+    pub fn new(resources: &Resources, rows: &Rows, listed: usize) -> Result<Self> {
+        let bytes = rows.id_limit() * size_of::<AtomicU32>();
+        Ok(Self {
+            _memory: resources.memory.reserve("counting matches", bytes)?,
+            counts: (0..rows.id_limit()).map(|_| AtomicU32::new(0)).collect(),
+            listed,
+            is_mutual: true,
+        })
+    }
+
+    /// For a search of some rows, in which only their own matches are wanted.
+    pub fn for_visitors_only(self) -> Self {
+        Self {
+            is_mutual: false,
+            ..self
+        }
+    }
+
+    #[inline]
+    pub fn is_crowded(&self, id: RowId) -> bool {
+        self.counts[id as usize].load(Ordering::Relaxed) as usize > self.listed
+    }
+
+    /// Whether `row` needs to hear of a match with a crowded visitor.
+    #[inline]
+    pub fn is_listening(&self, row: RowId) -> bool {
+        self.is_mutual && !self.is_crowded(row)
+    }
+
+    #[inline]
+    pub fn wants(&self, visitor: RowId, row: RowId) -> bool {
+        !self.is_crowded(visitor) || self.is_listening(row)
+    }
+
+    pub fn record(&self, visitor: RowId, row: RowId) {
+        for (id, counts) in [
+            (visitor, !self.is_crowded(visitor)),
+            (row, self.is_listening(row)),
+        ] {
+            if counts {
+                self.counts[id as usize].fetch_add(1, Ordering::Relaxed);
+            }
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! The self-join against brute force.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, ListArray, RecordBatch};
+use arrow::datatypes::Float32Type;
+use datafusion_execution::config::SessionConfig;
+use datafusion_execution::runtime_env::RuntimeEnvBuilder;
+use futures::{StreamExt, TryStreamExt, stream};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use sieve_kernel::Kernel;
+
+use super::{Found, SelfJoin};
+use crate::index::transient::{self, Input, Layout, Staged};
+use crate::runtime::Resources;
+use crate::search::{Keep, SearchMetrics, SearchParams, Slice, StopRule};
+
+type Row = Option<Vec<f32>>;
+
+const TAU: f64 = 0.95;
+const LISTED: usize = 32;
+const AUTO: StopRule = StopRule::Auto { loss: 0.005 };
+
+/// Every tenth row is null. Of the others, the share `copied` are near an earlier one, and the
+/// share `dense` are near the first.
+fn table(count: usize, dimension: usize, copied: f64, dense: f64) -> Vec<Row> {
+    let (mut random, mut rows) = (ChaCha8Rng::seed_from_u64(count as u64), Vec::<Row>::new());
+    for at in 0..count {
+        let source = match random.random::<f64>() {
+            _ if at == 0 => None,
+            draw if draw < copied => rows[random.random_range(0..at)].clone(),
+            draw if draw < copied + dense => rows[0].clone(),
+            _ => None,
+        };
+        let noise = source
+            .as_ref()
+            .map_or(1.0, |_| random.random_range(0.0..0.35));
+        let mut row = source.unwrap_or(vec![0.0; dimension]);
+        row.iter_mut()
+            .for_each(|value| *value += noise * random.random_range(-1.0..1.0));
+        rows.push((at % 10 != 9).then_some(row));
+    }
+    rows
+}
+
+fn resources(threads: usize, memory: usize) -> Resources {
+    let runtime = RuntimeEnvBuilder::new().with_memory_limit(memory, 1.0);
+    Resources::new(
+        &SessionConfig::new().with_target_partitions(threads),
+        &runtime.build_arc().unwrap(),
+    )
+}
+
+#[derive(Debug, PartialEq)]
+struct Outcome {
+    /// Those with a row that is not crowded.
+    pairs: BTreeSet<(u32, u32)>,
+    crowded: BTreeSet<u32>,
+}
+
+impl Outcome {
+    fn new(mut pairs: BTreeSet<(u32, u32)>, mut crowded: BTreeSet<u32>) -> Self {
+        let mut ends: Vec<u32> = pairs.iter().flat_map(|&(a, b)| [a, b]).collect();
+        ends.sort_unstable();
+        crowded.extend(
+            ends.chunk_by(|a, b| a == b)
+                .filter(|own| own.len() > LISTED)
+                .map(|own| own[0]),
+        );
+        pairs.retain(|(a, b)| !crowded.contains(a) || !crowded.contains(b));
+        Self { pairs, crowded }
+    }
+}
+
+/// Also returns how many pairs were screened.
+async fn join(
+    resources: &Resources,
+    rows: &[Row],
+    groups: &[u32],
+    window: StopRule,
+    tasks: usize,
+) -> (Outcome, usize) {
+    let lists = rows
+        .iter()
+        .map(|row| Some(row.as_ref()?.iter().copied().map(Some)));
+    let column: ArrayRef = Arc::new(ListArray::from_iter_primitive::<Float32Type, _, _>(lists));
+    let whole = RecordBatch::try_from_iter([("v", column)]).unwrap();
+    let slices: Vec<_> = super::cut(0..rows.len(), 777)
+        .map(|own| Ok(whole.slice(own.start, own.len())))
+        .collect();
+    let input = Input {
+        streams: vec![stream::iter(slices).boxed()],
+        column: 0,
+        kept: Vec::new(),
+    };
+    let staged = Staged::read(resources, input).await.unwrap();
+    assert_eq!(staged.is_spilled(), resources.memory.limit() < usize::MAX);
+    let index = Arc::new(
+        transient::build(resources, &staged, Layout::Flat)
+            .await
+            .unwrap(),
+    );
+    let params = SearchParams {
+        tau: TAU,
+        keep: Keep::AtMost(LISTED),
+        window,
+        nprobe: 90,
+    };
+    let metrics = SearchMetrics::default();
+    let join = SelfJoin::prepare(resources, &index, groups.into(), params, LISTED, &metrics);
+    let join = join.await.unwrap().unwrap();
+    let (mut pairs, mut crowded) = (BTreeSet::new(), BTreeSet::new());
+    for index in 0..tasks {
+        let found = join.run(
+            resources,
+            Slice {
+                index,
+                count: tasks,
+            },
+            &metrics,
+        );
+        for found in found.try_collect::<Vec<Found>>().await.unwrap() {
+            for pair in found.pairs {
+                assert!(
+                    pairs.insert((pair.a.min(pair.b), pair.a.max(pair.b))),
+                    "{pair:?} came twice"
+                );
+            }
+            crowded.extend(found.crowded);
+        }
+    }
+    (Outcome::new(pairs, crowded), metrics.pairs_screened.value())
+}
+
+fn brute_force(rows: &[Row], groups: &[u32]) -> Outcome {
+    let dot = |a: &[f32], b: &[f32]| -> f64 {
+        a.iter()
+            .zip(b)
+            .map(|(&a, &b)| f64::from(a) * f64::from(b))
+            .sum()
+    };
+    let usable = (rows.iter().enumerate()).filter_map(|(at, row)| Some((at, row.as_deref()?)));
+    let usable: Vec<_> = usable
+        .map(|(at, row)| (at, row, dot(row, row).sqrt()))
+        .collect();
+    let mut pairs = BTreeSet::new();
+    for (count, &(b, y, y_length)) in usable.iter().enumerate() {
+        for &(a, x, x_length) in &usable[..count] {
+            if groups.get(a) == groups.get(b) && dot(x, y) / x_length / y_length >= TAU {
+                pairs.insert((a as u32, b as u32));
+            }
+        }
+    }
+    Outcome::new(pairs, BTreeSet::new())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_exact_join_is_brute_force_in_any_number_of_tasks() {
+    for (count, dimension, group_count, tasks) in [
+        (1, 3, 0, 1),
+        (70, 2, 0, 3),
+        (3000, 20, 0, 1),
+        (2500, 70, 0, 3),
+        (5000, 9, 3, 2),
+    ] {
+        let rows = table(count, dimension, 0.3, 0.05);
+        let groups: Vec<u32> = (0..count as u32)
+            .filter_map(|at| at.checked_rem(group_count))
+            .collect();
+        let (found, _) = join(
+            &resources(2, usize::MAX),
+            &rows,
+            &groups,
+            StopRule::Exact,
+            tasks,
+        )
+        .await;
+        assert_eq!(found, brute_force(&rows, &groups));
+        assert!(count < 100 || found.pairs.len() > 100 && !found.crowded.is_empty());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_clustered_join_meets_its_loss_with_a_part_of_the_work() {
+    // The second has too few matches to calibrate on.
+    for (dimension, copied) in [(12, 0.3), (24, 0.03), (100, 0.3)] {
+        let (rows, resources) = (
+            table(60_000, dimension, copied, 0.01),
+            resources(2, usize::MAX),
+        );
+        let (exact, all_pairs) = join(&resources, &rows, &[], StopRule::Exact, 1).await;
+        let (found, screened) = join(&resources, &rows, &[], AUTO, 1).await;
+        let is_lost = |pair: &&(u32, u32)| !found.pairs.contains(pair);
+        let lost = exact.pairs.iter().filter(is_lost).count();
+        assert!(
+            lost as f64 <= 0.005 * exact.pairs.len() as f64,
+            "{lost} of {}",
+            exact.pairs.len()
+        );
+        assert!(found.crowded.is_subset(&exact.crowded) && exact.pairs.len() > 1000);
+        assert!(screened < all_pairs * 3 / 4, "{screened} of {all_pairs}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_clustered_join_is_the_same_whatever_runs_it() {
+    let rows = table(24_000, 160, 0.3, 0.02);
+    let (expected, _) = join(&resources(2, usize::MAX), &rows, &[], AUTO, 1).await;
+    // The first, being the fastest, has just run.
+    let kernel = Kernel::available().take(2).last().unwrap();
+    let other = Resources {
+        kernel,
+        ..resources(1, usize::MAX)
+    };
+    assert_eq!(join(&other, &rows, &[], AUTO, 3).await.0, expected);
+    assert_eq!(
+        join(&resources(4, 12 << 20), &rows, &[], AUTO, 1).await.0,
+        expected
+    );
+}
