@@ -10,6 +10,8 @@ mod json_sink;
 mod npy;
 mod parquet;
 mod parquet_categories;
+mod parquet_chunk;
+mod parquet_vectors;
 mod records;
 mod stored_types;
 mod text;

@@ -19,8 +19,9 @@ use datafusion::parquet::schema::types::SchemaDescriptor;
 use sieve_engine::runtime::{Workers, used_bytes};
 
 use super::batches::next_batch;
-use super::parquet_categories::CategoryChunk;
+use super::parquet_chunk::OwnChunk;
 use super::stored_types::find_type;
+use super::{parquet_categories, parquet_vectors};
 
 /// Each row group is held in memory twice while it is encoded, outside the memory pool.
 const GROUP_BYTES: usize = 16 << 20;
@@ -28,7 +29,7 @@ const GROUPS_AT_A_TIME: usize = 4;
 
 enum EncodedColumn {
     Ordinary(ArrowColumnChunk),
-    Categories(CategoryChunk),
+    Own(OwnChunk),
 }
 
 /// Why Parquet cannot hold `field`, if it cannot.
@@ -87,7 +88,7 @@ pub(super) async fn write(
         for column in columns {
             match column {
                 EncodedColumn::Ordinary(chunk) => chunk.append_to_row_group(&mut group)?,
-                EncodedColumn::Categories(chunk) => chunk.append_to(&mut group)?,
+                EncodedColumn::Own(chunk) => chunk.append_to(&mut group)?,
             }
         }
         group.close()?;
@@ -106,8 +107,13 @@ fn encode(
         let own_leaves = (encoded.len()..leaves.num_columns())
             .take_while(|&leaf| leaves.get_column_root_idx(leaf) == at);
         let mut own: Vec<_> = writers.by_ref().take(own_leaves.count()).collect();
-        if let Some(chunk) = CategoryChunk::encode(leaves.column(encoded.len()), &arrays)? {
-            encoded.push(EncodedColumn::Categories(chunk));
+        let column = leaves.column(encoded.len());
+        let chunk = match parquet_vectors::encode(Arc::clone(&column), &arrays)? {
+            None => parquet_categories::encode(column, &arrays)?,
+            vectors => vectors,
+        };
+        if let Some(chunk) = chunk {
+            encoded.push(EncodedColumn::Own(chunk));
             continue;
         }
         for array in arrays {

@@ -3,93 +3,51 @@
 //! Readers take a column's categories from the dictionary page. Arrow's writer builds that page
 //! anew from the rows, which reorders ordered categories and loses those that no row uses.
 
-use std::io::Write;
-
-use bytes::Bytes;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
-use datafusion::parquet::basic::{Compression, Encoding, Type};
-use datafusion::parquet::column::page::{CompressedPage, Page, PageWriter};
-use datafusion::parquet::column::writer::ColumnCloseResult;
-use datafusion::parquet::file::metadata::{ColumnChunkMetaData, OffsetIndexBuilder};
-use datafusion::parquet::file::writer::{
-    SerializedPageWriter, SerializedRowGroupWriter, TrackedWrite,
-};
+use datafusion::parquet::basic::{Encoding, Type};
+use datafusion::parquet::column::page::Page;
 use datafusion::parquet::schema::types::ColumnDescPtr;
 use sieve_engine::runtime::cast;
+
+use super::parquet_chunk::{DataPage, OwnChunk, push_levels, push_varint};
 
 /// Every row group repeats the dictionary. A larger one is a way to compress, and not a list of
 /// categories, so it is left to Arrow's writer.
 pub(super) const MAX_DICTIONARY_BYTES: usize = 1 << 20;
 
-pub(super) struct CategoryChunk {
-    pages: Bytes,
-    summary: ColumnCloseResult,
-}
-
-impl CategoryChunk {
-    /// `None` unless `arrays`, the parts of a top-level column, share one small dictionary of text
-    /// or bytes.
-    pub fn encode(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<Option<Self>> {
-        let Some(values) =
-            shared_values(arrays).filter(|_| column.physical_type() == Type::BYTE_ARRAY)
-        else {
+/// `None` unless `arrays`, the parts of a top-level column, share one small dictionary of text
+/// or bytes.
+pub(super) fn encode(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<Option<OwnChunk>> {
+    let Some(values) = shared_values(arrays).filter(|_| column.physical_type() == Type::BYTE_ARRAY)
+    else {
+        return Ok(None);
+    };
+    let mut plain = Vec::new();
+    let values = cast(values, &DataType::LargeBinary)?;
+    for value in values.as_binary::<i64>().iter().flatten() {
+        plain.extend((value.len() as u32).to_le_bytes());
+        plain.extend(value);
+        if plain.len() > 2 * MAX_DICTIONARY_BYTES {
             return Ok(None);
-        };
-        let mut plain = Vec::new();
-        let values = cast(values, &DataType::LargeBinary)?;
-        for value in values.as_binary::<i64>().iter().flatten() {
-            plain.extend((value.len() as u32).to_le_bytes());
-            plain.extend(value);
-            if plain.len() > 2 * MAX_DICTIONARY_BYTES {
-                return Ok(None);
-            }
         }
-        let mut sink = TrackedWrite::new(Vec::new());
-        let mut writer = SerializedPageWriter::new(&mut sink);
-        let mut write = |page: Page| {
-            let size = page.buffer().len();
-            writer.write_page(CompressedPage::new(page, size))
-        };
-        let dictionary = write(Page::DictionaryPage {
-            buf: plain.into(),
-            num_values: values.len() as u32,
-            encoding: Encoding::PLAIN,
-            is_sorted: false,
-        })?;
-        let key_bits = (values.len() - 1).max(1).ilog2() + 1;
-        let (mut offsets, mut rows) = (OffsetIndexBuilder::new(), 0);
-        for array in arrays {
-            let page = write(data_page(array, column.max_def_level() > 0, key_bits))?;
-            offsets.append_offset_and_size(page.offset as i64, page.bytes_written as i32);
-            offsets.append_row_count(array.len() as i64);
-            rows += array.len();
-        }
-        let pages = Bytes::from(sink.into_inner()?);
-        let encodings = vec![Encoding::PLAIN, Encoding::RLE, Encoding::RLE_DICTIONARY];
-        let metadata = ColumnChunkMetaData::builder(column)
-            .set_compression(Compression::UNCOMPRESSED)
-            .set_encodings(encodings)
-            .set_total_compressed_size(pages.len() as i64)
-            .set_total_uncompressed_size(pages.len() as i64)
-            .set_num_values(rows as i64)
-            .set_dictionary_page_offset(Some(0))
-            .set_data_page_offset(dictionary.bytes_written as i64);
-        let summary = ColumnCloseResult {
-            bytes_written: pages.len() as u64,
-            rows_written: rows as u64,
-            metadata: metadata.build()?,
-            bloom_filter: None,
-            column_index: None,
-            offset_index: Some(offsets.build()),
-        };
-        Ok(Some(Self { pages, summary }))
     }
-
-    pub fn append_to(self, group: &mut SerializedRowGroupWriter<impl Write + Send>) -> Result<()> {
-        Ok(group.append_column(&self.pages, self.summary)?)
-    }
+    let capacity = plain.len();
+    let dictionary = Page::DictionaryPage {
+        buf: plain.into(),
+        num_values: values.len() as u32,
+        encoding: Encoding::PLAIN,
+        is_sorted: false,
+    };
+    let (is_optional, key_bits) = (
+        column.max_def_level() > 0,
+        (values.len() - 1).max(1).ilog2() + 1,
+    );
+    let pages = arrays
+        .iter()
+        .map(|array| data_page(array, is_optional, key_bits));
+    OwnChunk::new(column, Some(dictionary), pages, capacity).map(Some)
 }
 
 /// A dictionary page can hold no null.
@@ -100,28 +58,23 @@ fn shared_values<'a>(arrays: &[&'a ArrayRef]) -> Option<&'a ArrayRef> {
     (!values.is_empty() && values.null_count() == 0 && arrays.iter().all(is_same)).then_some(values)
 }
 
-fn data_page(array: &dyn Array, is_optional: bool, key_bits: u32) -> Page {
+fn data_page(array: &dyn Array, is_optional: bool, key_bits: u32) -> DataPage {
     let mut buffer = Vec::new();
     if is_optional {
         let defined: Vec<usize> = (0..array.len())
             .map(|row| array.is_valid(row).into())
             .collect();
-        let levels = bit_packed_run(&defined, 1);
-        buffer.extend((levels.len() as u32).to_le_bytes());
-        buffer.extend(levels);
+        push_levels(&mut buffer, &bit_packed_run(&defined, 1));
     }
     let keys = array.as_any_dictionary().normalized_keys().into_iter();
     let present = keys.enumerate().filter(|(row, _)| array.is_valid(*row));
     let present: Vec<usize> = present.map(|(_, key)| key).collect();
     buffer.push(key_bits as u8);
     buffer.extend(bit_packed_run(&present, key_bits));
-    Page::DataPage {
-        buf: buffer.into(),
-        num_values: array.len() as u32,
-        encoding: Encoding::RLE_DICTIONARY,
-        def_level_encoding: Encoding::RLE,
-        rep_level_encoding: Encoding::RLE,
-        statistics: None,
+    DataPage {
+        bytes: buffer,
+        values: array.len(),
+        rows: array.len(),
     }
 }
 
@@ -129,12 +82,7 @@ fn data_page(array: &dyn Array, is_optional: bool, key_bits: u32) -> Page {
 /// then the values, lowest bit first, padded to a whole group.
 fn bit_packed_run(values: &[usize], bits: u32) -> Vec<u8> {
     let (mut run, groups) = (Vec::new(), values.len().div_ceil(8));
-    let mut header = groups.max(1) << 1 | 1;
-    while header >= 0x80 {
-        run.push(header as u8 | 0x80);
-        header >>= 7;
-    }
-    run.push(header as u8);
+    push_varint(&mut run, groups.max(1) << 1 | 1);
     let padded = values.iter().chain(std::iter::repeat(&0));
     let (mut pending, mut pending_bits) = (0_u64, 0);
     for &value in padded.take(8 * groups.max(1)) {

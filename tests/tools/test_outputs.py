@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 
 import datasets
+import duckdb
 import lance
 import numpy as np
 import pandas as pd
@@ -112,6 +113,25 @@ def test_polars_categories(sieve, output):
     pl.DataFrame(docs()).with_columns(languages).write_ipc("in.arrow")
     sieve.dedup("in.arrow", "--tau", 0.9, "-o", output)
     assert pl.DataFrame(read(output))["language"].to_list() == ["de", "en", None]
+
+
+@pytest.mark.parametrize("null_at", [None, 2500])
+def test_long_vectors_in_parquet_read_the_same_in_every_tool(sieve, null_at):
+    values = np.random.default_rng(0).standard_normal((3000, 130))
+    values[1::3] = values[::3]
+    rows = [None if at == null_at else row for at, row in enumerate(values.tolist())]
+    required = pa.list_(pa.field("element", pa.float32(), nullable=False))
+    types = {"v": pa.list_(pa.float32()), "wide": pa.large_list(pa.float64()), "required": required}
+    table = pa.table({"id": range(3000), **{name: pa.array(rows, kind) for name, kind in types.items()}})
+    table = table.append_column("fixed", pa.array(values.tolist(), pa.list_(pa.float32(), 130)))
+    feather.write_feather(table, "in.arrow", chunksize=2100)
+    sieve.dedup("in.arrow", "--column", "fixed", "--tau", 0.99, "-o", "out.parquet")
+    expected = table.filter(np.arange(3000) % 3 != 1).to_pydict()
+    assert read("out.parquet").to_pydict() == expected
+    assert pl.read_parquet("out.parquet").to_dict(as_series=False) == expected
+    assert [list(row[0]) for row in duckdb.sql("SELECT fixed FROM 'out.parquet'").fetchall()] == expected["fixed"]
+    sieve.run("-c", "COPY (SELECT * FROM 'out.parquet' WHERE id >= 2998) TO 'last.arrow'")
+    assert read("last.arrow").to_pydict() == {name: column[-1:] for name, column in expected.items()}
 
 
 def test_seconds_stay_times_in_parquet(sieve):
