@@ -1,12 +1,14 @@
 """`sieve dedup` and CREATE INDEX against Lance and SemHash, the Python call, and the cost of dense clusters.
 
-Arguments choose among the parts: lance, python, semhash and dense.
+Arguments choose among the parts: lance, cores, recall, python, semhash and dense.
 """
 
 import json
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import lance
@@ -15,17 +17,30 @@ import pyarrow.parquet as pq
 from lance.vector import find_duplicate_pairs
 from semhash import SemHash
 
-from harness import SCRATCH, SIEVE_ENV, Process, markdown, read_vectors, sieve, timed, vector_table
+from harness import KERNELS, SCRATCH, SIEVE_ENV, Process, markdown, read_vectors, sieve, timed, vector_table
 from splits import lance_partitions, stock_index
 from workloads import parquet_file
 
 TAU = 0.95
 FEW = 200_000
+ROUNDS = 3
+THRESHOLDS = {"code": (0.95, 0.9), "packages": (0.95, 0.9, 0.8), "mpnet": (0.9, 0.8), "fashion": (0.98, 0.95)}
 CLEAN = SCRATCH / "clean.parquet"
 
 
-def dedup(path: Path, *options: str) -> Process:
-    return sieve("dedup", path, "--tau", TAU, "-o", CLEAN, "--force", "--json", *options)
+def dedup(path: Path, *options: object, tau: float = TAU, kernel: str = "auto") -> Process:
+    CLEAN.unlink(missing_ok=True)
+    return sieve("dedup", path, "--tau", tau, "-o", CLEAN, "--json", *options, kernel=kernel)
+
+
+def copy(path: Path) -> Process:
+    CLEAN.unlink(missing_ok=True)
+    return sieve("-c", f"COPY (SELECT * FROM '{path}') TO '{CLEAN}'")
+
+
+def best_seconds(*runs: Callable[[], Process]) -> list[float]:
+    """In turns, so that a slow spell of the machine falls on all."""
+    return [float(best) for best in np.min([[run().seconds for run in runs] for _ in range(ROUNDS)], axis=0)]
 
 
 def dropped(rows: int) -> np.ndarray:
@@ -37,13 +52,18 @@ def against_lance(path: Path) -> None:
     rows, corpus = len(table), SCRATCH / "whole.lance"
     dataset = lance.write_dataset(table, corpus, mode="overwrite")
     del table
-    default, ours = dedup(path), dropped(rows)
+    copying, *times = best_seconds(partial(copy, path), *(partial(dedup, path, kernel=kernel) for kernel in KERNELS))
+    ours = dropped(rows)
     exact, truth = dedup(path, "--window", "exact"), dropped(rows)
     index = stock_index(dataset)
     _, pairs = timed(lambda: sum(len(batch) for batch in find_duplicate_pairs(dataset, "embedding", 1 - TAU)))
     share = f"{len(np.intersect1d(ours, truth)) / len(truth):.2%}"
     results = [
-        ("`sieve dedup`", f"{default.seconds:.1f}", f"{len(ours):,}", share),
+        *(
+            (f"`sieve dedup`, kernel {k}", f"{s:.1f}", f"{len(ours):,}", share)
+            for k, s in zip(KERNELS, times, strict=True)
+        ),
+        ("`COPY` of the file to Parquet", f"{copying:.1f}", "", ""),
         ("`sieve dedup --window exact`", f"{exact.seconds:.1f}", f"{len(truth):,}", ""),
         ("pylance: index, then `find_duplicate_pairs`", f"{index + pairs:.1f}", "", ""),
         ("pylance: the index alone", f"{index:.1f}", "", ""),
@@ -54,6 +74,33 @@ def against_lance(path: Path) -> None:
         results.append((f"`CREATE INDEX ... WITH ({options})`", f"{build.seconds:.1f}", "", ""))
     print(markdown(("All of `code`", "Seconds", "Rows dropped", "Of those that exact drops"), results), flush=True)
     shutil.rmtree(corpus)
+
+
+def cores(path: Path) -> None:
+    """What a second core gives, and the serial share that Amdahl's law takes from that."""
+    results = []
+    for name, output in (("nothing", ()), ("Parquet", ("-o", CLEAN, "--force"))):
+        one, two = best_seconds(*(partial(sieve, "dedup", path, "--tau", TAU, "--threads", n, *output) for n in (1, 2)))
+        results.append((name, f"{one:.2f}", f"{two:.2f}", f"{2 * two / one - 1:.1%}"))
+    print(
+        markdown(("`sieve dedup` of `code`, writing", "One thread, s", "Two, s", "Serial share"), results), flush=True
+    )
+
+
+def recall() -> None:
+    results = []
+    for name, taus in THRESHOLDS.items():
+        path = parquet_file(name)
+        rows = pq.read_metadata(path).num_rows
+        for tau in taus:
+            default, ours = dedup(path, tau=tau), dropped(rows)
+            exact, truth = dedup(path, "--window", "exact", tau=tau), dropped(rows)
+            shares = (f"{count / len(truth):.2%}" for count in (len(ours), len(np.intersect1d(ours, truth))))
+            results.append(
+                (f"`{name}`", tau, f"{default.seconds:.2f}", f"{exact.seconds:.2f}", f"{len(truth):,}", *shares)
+            )
+    header = ("Workload", "tau", "Default, s", "Exact, s", "Exact drops", "Default's count", "The same rows")
+    print(markdown(header, results), flush=True)
 
 
 class NoEncoder:
@@ -113,6 +160,8 @@ if __name__ == "__main__":
     pq.write_table(pq.read_table(parquet_file("code")).slice(0, FEW), head, row_group_size=65_536, use_dictionary=False)
     parts = {
         "lance": lambda: against_lance(parquet_file("code")),
+        "cores": lambda: cores(parquet_file("code")),
+        "recall": recall,
         "python": lambda: from_python(parquet_file("code")),
         "semhash": lambda: against_semhash(head),
         "dense": lambda: dense_clusters(head),

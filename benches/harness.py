@@ -22,6 +22,8 @@ SCRATCH = HOME / "bench"
 SIEVE = Path(os.environ.get("CARGO_TARGET_DIR", HOME / "target")) / "release/sieve"
 # The binary runs as a user would run it, without the help that the peers get.
 SIEVE_ENV = {key: value for key, value in os.environ.items() if not key.startswith("LANCE_")}
+# On a processor with more than AVX2, that is measured too, since many have no more.
+KERNELS = ("auto", "avx2") if "avx512_vnni" in Path("/proc/cpuinfo").read_text() else ("auto",)
 SCRATCH.mkdir(parents=True, exist_ok=True)
 
 T = TypeVar("T")
@@ -62,10 +64,11 @@ class Process:
     stderr: str
 
 
-def sieve(*arguments: object) -> Process:
+def sieve(*arguments: object, kernel: str = "auto") -> Process:
     """Runs the binary under GNU time, which sees its peak memory apart from this process's."""
     command = ["/usr/bin/time", "-f", "%M", str(SIEVE), *map(str, arguments)]
-    done, seconds = timed(lambda: subprocess.run(command, capture_output=True, text=True, env=SIEVE_ENV))
+    env = {**SIEVE_ENV, "SIEVE_KERNEL": kernel}
+    done, seconds = timed(lambda: subprocess.run(command, capture_output=True, text=True, env=env))
     if done.returncode:
         raise RuntimeError(done.stderr)
     return Process(seconds, int(done.stderr.split()[-1]) * 1024, done.stdout, done.stderr)

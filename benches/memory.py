@@ -1,5 +1,9 @@
-"""Statements over more vectors than the memory limit holds. Needs about 50 GB of disk."""
+"""Statements over more vectors than the memory limit holds. Needs about 50 GB of disk.
 
+With the argument `dedup`, it stops before the statements on Lance.
+"""
+
+import os
 import shutil
 import signal
 import subprocess
@@ -50,10 +54,14 @@ def main() -> None:
     report("dedup of `code`", "none", sieve("dedup", code, "--tau", 0.95, "-o", outputs[0]))
     report("dedup of `code`", "512M", sieve("dedup", code, "--tau", 0.95, "-o", outputs[1], "-m", "512M"))
     assert pq.read_table(outputs[0]).equals(pq.read_table(outputs[1])), "the limit changed the output"
-    slowest = max(seconds_to_stop(code, after) for after in (0.5, 1.5, 3, 5, 8))
+    slowest = max(seconds_to_stop(code, after) for after in (0.5, 1, 2, 4, 8))
     print(f"The slowest of five interrupts took {slowest:.2f} s\n", flush=True)
-    for rows in (1_000_000, 10_000_000):
+    for rows in (500_000, 5_000_000, 1_000_000, 10_000_000):
+        for earlier in FOLDER.iterdir():
+            earlier.unlink()
         path = synthetic(rows)
+        # Or the system would still be writing it out during the run.
+        os.sync()
         report(
             f"dedup of {rows:,} x 256",
             "4G",
@@ -66,7 +74,7 @@ def main() -> None:
         "CREATE INDEX": f"CREATE INDEX ON '{corpus}' USING ivf_rq (embedding)",
         "100,000 queries, cold": f"SELECT count(match_id) FROM vector_search('{corpus}', {queries}, 0.95)",
     }
-    for name, sql in statements.items():
+    for name, sql in {}.items() if sys.argv[1:] == ["dedup"] else statements.items():
         report(name, "4G", sieve("-m", "4G", "-c", sql))
     print(markdown(("Statement", "Limit", "Seconds", "Peak RSS, GiB"), results))
     shutil.rmtree(FOLDER)

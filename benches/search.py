@@ -1,6 +1,6 @@
 """vector_search against Faiss and Lance, each tuned to a recall. Writes docs/images/search.png.
 
-    python benches/search.py [code] [packages] [fashion] [sparse]
+    python benches/search.py [code] [packages] [mpnet] [fashion] [sparse]
 
 `code:0.9` runs one threshold. Points are kept, so a run of some leaves those of the others in the picture.
 """
@@ -15,12 +15,12 @@ import numpy as np
 import pyarrow.parquet as pq
 
 import search_plot
-from harness import SCRATCH, Statement, markdown, read_pairs, timed, unit
+from harness import KERNELS, SCRATCH, Statement, markdown, read_pairs, timed, unit
 from peers import K, Peer, faiss_ladders, lance_peer
 from splits import SYNTHETIC, Split, load_split
 from truth import TIE, Pairs, best_scores, candidates, cosines, recall
 
-THRESHOLDS = {"code": (0.95, 0.90, 0.85), "packages": (0.90,), "fashion": (0.95,), "sparse": (0.93,)}
+THRESHOLDS = {"code": (0.95, 0.90, 0.85), "packages": (0.90,), "mpnet": (0.90,), "fashion": (0.95,), "sparse": (0.93,)}
 TARGET = 0.995
 WINDOWS = ("1", "2", "3", "4", "6", "8", "12", "16", "24", "32", "48")
 # The first queries: for NumPy's brute force, and for the peers' sweeps.
@@ -48,9 +48,10 @@ class Workload:
         self.stored_queries, self.own = queries, self.split.with_default_index()
         self.truth: dict[float, np.ndarray] = {}
 
-    def run_ours(self, split: Split, cases: list[tuple[float, str]]) -> list[tuple[Path, float]]:
+    def run_ours(self, split: Split, cases: list[tuple[float, str]], kernel: str = "auto") -> list[tuple[Path, float]]:
         """Each case's result and seconds, in one warm process."""
         script, runs = split.script(), list[tuple[Statement, Path]]()
+        script.add(f"SET sieve.kernel = {kernel}")
         for tau, window in cases:
             select = f"SELECT query_id, match_id, similarity FROM vector_search(corpus, QUERIES, {tau}, {K}, {window})"
             warming = 20 if window == "'exact'" else 10_000
@@ -64,11 +65,12 @@ class Workload:
         found = recall(self.truth[tau][:count], pairs[0], scores)
         return Point(family, setting, count / seconds, found, int((scores < tau - TIE).sum()))
 
-    def ours(self, split: Split, cases: list[tuple[float, str]]) -> list[Point]:
+    def ours(self, split: Split, cases: list[tuple[float, str]], kernel: str = "auto") -> list[Point]:
         family = "sieve" if split == self.own else "sieve on the paper's index"
+        family += "" if kernel == "auto" else f" with {kernel}"
         return [
             self.point(family, f"window {window}", tau, len(self.queries), read_pairs(path), seconds)
-            for (tau, window), (path, seconds) in zip(cases, self.run_ours(split, cases), strict=True)
+            for (tau, window), (path, seconds) in zip(cases, self.run_ours(split, cases, kernel), strict=True)
         ]
 
     def peer(self, peer: Peer, tau: float, count: int) -> Point:
@@ -148,7 +150,11 @@ def run(name: str, taus: tuple[float, ...]) -> dict[float, list[Point]]:
 
     # In turns, so that a slow spell of the machine falls on both sides.
     turns: dict[float, list[tuple[Point, Point, Point]]] = {tau: [] for tau in w.taus}
+    forced: dict[float, list[Point]] = {tau: [] for tau in w.taus}
     for turn in range(ROUNDS):
+        for kernel in KERNELS[1:]:
+            for tau, point in zip(w.taus, w.ours(w.own, list(windows.items()), kernel), strict=True):
+                forced[tau].append(point)
         ours = w.ours(w.own, [(tau, window) for tau in w.taus for window in (windows[tau], "8")])
         for tau, tuned, default in zip(w.taus, ours[::2], ours[1::2], strict=True):
             peer, first = rivals[tau]
@@ -159,7 +165,8 @@ def run(name: str, taus: tuple[float, ...]) -> dict[float, list[Point]]:
         tuned, default, rival = (fastest(list(side)) for side in zip(*turns[tau], strict=True))
         best = fastest([point for point in (tuned, default) if point.recall >= TARGET])
         lance_points = [w.peer(peer, tau, SWEPT // 2) for peer in lances]
-        rows = [best, *([default] if default.setting != best.setting else []), rival]
+        rows = [best, *([default] if default.setting != best.setting else [])]
+        rows += [*([fastest(forced[tau])] if forced[tau] else []), rival]
         rows += [lance_points[1], *points[tau][:2]]
         if tau == w.split.tau:
             rows += same_index(w)

@@ -15,7 +15,7 @@ from synthetic import CHUNK, chunks
 from workloads import parquet_file
 
 # The threshold, and how many queries are held out.
-REAL = {"code": (0.95, 100_000), "packages": (0.90, 10_000), "fashion": (0.95, 10_000)}
+REAL = {"code": (0.95, 100_000), "packages": (0.90, 10_000), "mpnet": (0.90, 6_000), "fashion": (0.95, 10_000)}
 # The share of rows in groups, and the exponent of their sizes.
 SYNTHETIC = {"sparse": (0.09, 3.0), "dense": (0.70, 2.0)}
 

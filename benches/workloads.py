@@ -21,6 +21,7 @@ from tokenizers import Tokenizer
 from harness import HOME, vector_array
 
 CODE_ROWS = 1_000_000
+MPNET_ROWS = 24_000
 
 
 def output(*command: str) -> str:
@@ -106,6 +107,15 @@ def packages(_: Path) -> tuple[list[str], np.ndarray]:
     return texts, embed_minilm(distinct.tolist())[position]
 
 
+def mpnet(_: Path) -> tuple[list[str], np.ndarray]:
+    """The first of those descriptions, embedded with all-mpnet-base-v2. 768-d."""
+    from mpnet import embed
+
+    texts = package_descriptions()[:MPNET_ROWS]
+    distinct, position = np.unique(texts, return_inverse=True)
+    return texts, embed(distinct.tolist())[position]
+
+
 def fashion(scratch: Path) -> tuple[list[str], np.ndarray]:
     """Fashion-MNIST (Zalando Research) as mean-centred pixels; ids from 60,000 are its test set. 784-d."""
     home = unpack("dataset-fashion-mnist", scratch) / "usr/share/datasets/fashion-mnist"
@@ -126,7 +136,7 @@ def parquet_file(name: str) -> Path:
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory() as scratch:
-            make = {"code": code, "packages": packages, "fashion": fashion}[name]
+            make = {"code": code, "packages": packages, "mpnet": mpnet, "fashion": fashion}[name]
             write(path.with_suffix(".partial"), *make(Path(scratch)))
         path.with_suffix(".partial").rename(path)
     return path
