@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
 
-use sieve_engine::runtime::Resources;
+use sieve_engine::runtime::{ReadFrom, Resources};
 use sieve_engine::scheduler::Policy;
 use sieve_engine::search::StopRule;
 use sieve_kernel::Kernel;
@@ -16,6 +16,7 @@ pub(crate) struct Settings {
     pub scheduler: Policy,
     /// `None` takes the fastest that the CPU has.
     kernel: Option<Kernel>,
+    read_from: ReadFrom,
     pub rewrite_joins: bool,
     /// As the `window` argument of `vector_search`.
     pub join_window: String,
@@ -48,6 +49,12 @@ impl Split {
     }
 }
 
+const READ_FROM: [(&str, ReadFrom); 3] = [
+    ("auto", ReadFrom::Auto),
+    ("index", ReadFrom::Index),
+    ("table", ReadFrom::Table),
+];
+
 const MAX_TASKS: usize = 65_536;
 
 impl Default for Settings {
@@ -55,6 +62,7 @@ impl Default for Settings {
         Self {
             scheduler: Policy::default(),
             kernel: None,
+            read_from: ReadFrom::default(),
             rewrite_joins: true,
             join_window: "exact".to_owned(),
             split: Split::Auto,
@@ -86,11 +94,12 @@ impl Settings {
         self.kernel.unwrap_or(*BY_DEFAULT)
     }
 
-    /// `resources`, with the kernel and the scheduler chosen here.
+    /// `resources`, with the choices made here.
     pub fn apply(&self, resources: Resources) -> Resources {
         Resources {
             kernel: self.kernel(),
             policy: self.scheduler,
+            read_from: self.read_from,
             ..resources
         }
     }
@@ -132,6 +141,7 @@ impl ExtensionOptions for Settings {
                     &Policy::ALL.map(|policy| (policy.name(), policy)),
                 )?
             }
+            "read_from" => self.read_from = parse_choice(key, &value, &READ_FROM)?,
             "split" => self.split = parse_choice(key, &value, &Split::NAMED)?,
             "tasks" => {
                 let tasks = value
@@ -184,6 +194,11 @@ impl ExtensionOptions for Settings {
                 "kernel",
                 self.kernel.map_or("auto", Kernel::name),
                 "The instruction set: auto, avx512_vnni, avx2, neon or portable",
+            ),
+            entry(
+                "read_from",
+                READ_FROM[self.read_from as usize].0,
+                "Whether a search screens by a Lance index's codes: auto, index or table",
             ),
             entry(
                 "rewrite_joins",

@@ -25,7 +25,7 @@ use sieve_engine::vectors::{MemoryRows, RowSet, Vectors};
 pub(super) const SCAN_ROWS_PER_TAKE: usize = 16;
 
 /// Some rows' positions, and a batch of one column at them.
-type ColumnPiece = (Vec<u32>, RecordBatch);
+pub(crate) type ColumnPiece = (Vec<u32>, RecordBatch);
 
 #[derive(Debug)]
 pub(crate) struct LanceColumns {
@@ -79,7 +79,7 @@ impl LanceColumns {
     }
 
     /// The column at ascending `positions`, in pieces.
-    pub(super) fn read(
+    pub fn read(
         &self,
         resources: &Resources,
         column: &str,

@@ -50,7 +50,7 @@ impl LanceCorpus {
             let partitions = sets.into_iter().map(Partition::from);
             index.push_segment(centroids, partitions, segment.stored_kind.clone());
         }
-        index.model = whole.model.clone();
+        index.model = whole.whole_model(resources).await?;
         index.memory.push(Arc::new(memory));
         Ok(Arc::new(index))
     }

@@ -7,6 +7,7 @@
 use datafusion::common::Result;
 use futures::TryStreamExt;
 use roaring::RoaringBitmap;
+use sieve_lance::Dataset;
 
 use super::LanceColumns;
 use sieve_engine::runtime::{Reservation, Resources};
@@ -29,29 +30,61 @@ struct IdRun {
     fragment: u32,
 }
 
+const RUN_BYTES: usize = size_of::<IdRun>() + size_of::<u32>();
+
+async fn scanned_runs(dataset: &Dataset, memory: &Reservation) -> Result<Vec<IdRun>> {
+    let mut batches = dataset.row_ids()?;
+    let (mut runs, mut position): (Vec<IdRun>, u32) = (Vec::new(), 0);
+    while let Some(batch) = batches.try_next().await? {
+        for (&id, &address) in batch.ids.iter().zip(&batch.addresses) {
+            let fragment = (address >> 32) as u32;
+            match runs.last_mut() {
+                Some(run) if run.fragment == fragment && run.id + u64::from(run.len) == id => {
+                    run.len += 1
+                }
+                _ => runs.push(IdRun {
+                    id,
+                    position,
+                    len: 1,
+                    fragment,
+                }),
+            }
+            position += 1;
+        }
+        memory.grow_to(runs.capacity() * RUN_BYTES)?;
+    }
+    Ok(runs)
+}
+
+/// Where ids are addresses, the runs are what lies between the deleted rows, and no scan is needed.
+async fn address_runs(dataset: &Dataset) -> Result<Vec<IdRun>> {
+    let (mut runs, mut position) = (Vec::new(), 0);
+    for fragment in dataset.fragment_rows().await? {
+        let mut start = 0;
+        for end in fragment.deleted.into_iter().chain([fragment.stored as u32]) {
+            if end > start {
+                runs.push(IdRun {
+                    id: fragment.id << 32 | u64::from(start),
+                    position,
+                    len: end - start,
+                    fragment: fragment.id as u32,
+                });
+                position += end - start;
+            }
+            start = end + 1;
+        }
+    }
+    Ok(runs)
+}
+
 impl LiveRows {
     pub async fn read(resources: &Resources, columns: &LanceColumns) -> Result<Self> {
-        let mut batches = columns.dataset.row_ids()?;
-        let (mut runs, mut position): (Vec<IdRun>, u32) = (Vec::new(), 0);
         let memory = resources.memory.reservation("the table's row ids");
-        while let Some(batch) = batches.try_next().await? {
-            for (&id, &address) in batch.ids.iter().zip(&batch.addresses) {
-                let fragment = (address >> 32) as u32;
-                match runs.last_mut() {
-                    Some(run) if run.fragment == fragment && run.id + u64::from(run.len) == id => {
-                        run.len += 1
-                    }
-                    _ => runs.push(IdRun {
-                        id,
-                        position,
-                        len: 1,
-                        fragment,
-                    }),
-                }
-                position += 1;
-            }
-            memory.grow_to(runs.capacity() * (size_of::<IdRun>() + size_of::<u32>()))?;
-        }
+        let runs = match columns.dataset.has_stable_row_ids() {
+            true => scanned_runs(&columns.dataset, &memory).await?,
+            false => address_runs(&columns.dataset).await?,
+        };
+        memory.grow_to(runs.capacity() * RUN_BYTES)?;
         let mut by_id: Vec<u32> = (0..runs.len() as u32).collect();
         by_id.sort_unstable_by_key(|&run| runs[run as usize].id);
         Ok(Self {
@@ -75,12 +108,23 @@ impl LiveRows {
     }
 
     pub fn positions_in(&self, fragments: &RoaringBitmap) -> Vec<u32> {
-        let runs = self
-            .runs
-            .iter()
-            .filter(|run| fragments.contains(run.fragment));
-        runs.flat_map(|run| run.position..run.position + run.len)
-            .collect()
+        (self
+            .runs_in(fragments)
+            .flat_map(|run| run.position..run.position + run.len))
+        .collect()
+    }
+
+    /// Those that have a live row.
+    pub fn fragments(&self) -> RoaringBitmap {
+        self.runs.iter().map(|run| run.fragment).collect()
+    }
+
+    pub fn count_in(&self, fragments: &RoaringBitmap) -> usize {
+        self.runs_in(fragments).map(|run| run.len as usize).sum()
+    }
+
+    fn runs_in(&self, fragments: &RoaringBitmap) -> impl Iterator<Item = &IdRun> {
+        (self.runs.iter()).filter(|run| fragments.contains(run.fragment))
     }
 
     fn run_of(&self, id: u64) -> Option<IdRun> {

@@ -5,76 +5,99 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
-use tokio::sync::RwLock;
+use parking_lot::Mutex;
+use tokio::sync::{OnceCell, RwLock};
 
-use super::LanceColumns;
 use super::columns::SCAN_ROWS_PER_TAKE;
+use super::indexed::IndexedColumn;
+use super::survey::each_partition;
 use sieve_engine::index::distribute::{Assigned, Assignment, LazyFile, distribute};
-use sieve_engine::index::{Partition, PartitionLoader};
+use sieve_engine::index::kmeans::Sample;
+use sieve_engine::index::{Partition, PartitionLoader, RowsRead, transient};
 use sieve_engine::runtime::{Reservation, Resources};
-use sieve_engine::vectors::Vectors;
+use sieve_engine::vectors::{RowSet, Vectors, sample_positions};
+use sieve_kernel::SketchModel;
 
 /// A partition's rows are scattered over the table. A few partitions are taken one by one, and
 /// once that has cost as much as a scan, or soon will, all the others are read in one.
 #[derive(Debug)]
 pub(super) struct Loader {
-    columns: Arc<LanceColumns>,
-    column: String,
-    dimension: usize,
-    /// Each partition's positions.
-    members: Vec<Vec<u32>>,
+    column: Arc<IndexedColumn>,
+    members: OnceCell<Members>,
+    model: OnceCell<Arc<SketchModel>>,
     taken: AtomicUsize,
     /// Held for writing by the scan.
     scanning: RwLock<()>,
-    /// `None` when the vectors do not fit, and go to disk.
-    memory: Option<Reservation>,
     file: LazyFile,
+    unreported: Mutex<RowsRead>,
+}
+
+/// What is held for each row, and so is not read while the index's codes serve.
+#[derive(Debug)]
+struct Members {
+    /// Of each partition.
+    positions: Vec<Vec<u32>>,
+    _memory: Reservation,
+    /// `None` when the vectors do not fit, and go to disk.
+    vector_memory: Option<Reservation>,
 }
 
 impl Loader {
-    pub fn new(
-        resources: &Resources,
-        columns: Arc<LanceColumns>,
-        column: &str,
-        dimension: usize,
-        members: Vec<Vec<u32>>,
-    ) -> Result<Self> {
-        let element_bytes = match columns.data_type(column)? {
-            DataType::FixedSizeList(element, _) if *element.data_type() == DataType::Float64 => 8,
-            _ => 4,
-        };
-        let rows: usize = members.iter().map(Vec::len).sum();
-        let memory = resources.memory.reservation("the table's vectors");
-        Ok(Self {
-            memory: memory
-                .grow_if_ample(rows * dimension * element_bytes)
-                .then_some(memory),
-            columns,
-            column: column.to_owned(),
-            dimension,
-            members,
+    pub fn new(column: Arc<IndexedColumn>) -> Self {
+        Self {
+            column,
+            members: OnceCell::new(),
+            model: OnceCell::new(),
             taken: AtomicUsize::new(0),
             scanning: RwLock::new(()),
             file: LazyFile::new(),
-        })
+            unreported: Mutex::default(),
+        }
     }
 
+    async fn members(&self, resources: &Resources) -> Result<&Members> {
+        let read = || async {
+            let (column, rows) = (&self.column, self.column.columns.rows);
+            let memory =
+                (resources.memory).reserve("the index", rows * (RowSet::BYTES_PER_ROW + 8))?;
+            let mut all = vec![Vec::new(); column.stored.segments.len()];
+            let keep = |segment: usize, positions| all[segment].push(positions);
+            each_partition(resources, &column.stored, &column.live, rows, keep).await?;
+            let vector_memory = resources.memory.reservation("the table's vectors");
+            let fits = vector_memory.grow_if_ample(column.rows() * column.row_bytes()?);
+            let partitions = column.partitions.iter();
+            Ok(Members {
+                positions: partitions
+                    .map(|p| std::mem::take(&mut all[p.segment][p.number]))
+                    .collect(),
+                _memory: memory,
+                vector_memory: fits.then_some(vector_memory),
+            })
+        };
+        self.members.get_or_try_init(read).await
+    }
+
+    /// Returns how many rows it read.
     async fn fill(
         &self,
         resources: &Resources,
         partitions: &[Partition],
         wanted: Vec<usize>,
-    ) -> Result<()> {
+    ) -> Result<usize> {
+        let (column, members) = (&self.column, self.members(resources).await?);
         let mut rows: Vec<(u32, u32)> = (wanted.iter().enumerate())
-            .flat_map(|(slot, &at)| self.members[at].iter().map(move |&row| (row, slot as u32)))
+            .flat_map(|(slot, &at)| {
+                members.positions[at]
+                    .iter()
+                    .map(move |&row| (row, slot as u32))
+            })
             .collect();
         rows.sort_unstable();
-        let positions = rows.iter().map(|row| row.0).collect();
+        let (count, positions) = (rows.len(), rows.iter().map(|row| row.0).collect());
         let (kernel, batches) = (
             resources.kernel,
-            self.columns.read(resources, &self.column, positions),
+            column.columns.read(resources, &column.name, positions),
         );
         let assign = move |(positions, batch): (Vec<u32>, RecordBatch)| {
             let own = &rows[rows.partition_point(|row| row.0 < positions[0])..];
@@ -88,12 +111,13 @@ impl Loader {
             Ok(Assigned { vectors, rows })
         };
         let assigned = resources.workers.map_stream(batches, assign);
-        let file = self.memory.is_none().then_some(&self.file);
-        let sets = distribute(resources, assigned, self.dimension, wanted.len(), file).await?;
+        let file = members.vector_memory.is_none().then_some(&self.file);
+        let sets = distribute(resources, assigned, column.dimension, wanted.len(), file).await?;
         for (at, set) in wanted.into_iter().zip(sets) {
             partitions[at].fill(set);
         }
-        Ok(())
+        self.unreported.lock().bytes += count * column.row_bytes()?;
+        Ok(count)
     }
 }
 
@@ -111,22 +135,37 @@ impl PartitionLoader for Loader {
             .taken
             .fetch_add(1, Ordering::Relaxed)
             .saturating_add(demand);
-        if expected < self.members.len() / SCAN_ROWS_PER_TAKE {
+        let count = self.column.partitions.len();
+        if expected < count / SCAN_ROWS_PER_TAKE {
             let _taking = self.scanning.read().await;
-            self.fill(
-                resources,
-                partitions,
-                [wanted].into_iter().filter(missing).collect(),
-            )
-            .await
+            let wanted = [wanted].into_iter().filter(missing).collect();
+            let rows = self.fill(resources, partitions, wanted).await?;
+            self.unreported.lock().taken += rows;
         } else {
             let _scanning = self.scanning.write().await;
-            self.fill(
-                resources,
-                partitions,
-                (0..self.members.len()).filter(missing).collect(),
-            )
-            .await
+            let wanted = (0..count).filter(missing).collect();
+            let rows = self.fill(resources, partitions, wanted).await?;
+            self.unreported.lock().scanned += rows;
         }
+        Ok(())
+    }
+
+    async fn model(&self, resources: &Resources) -> Result<Arc<SketchModel>> {
+        let fit = || async {
+            let (column, dimension) = (&self.column, self.column.dimension);
+            // The vectors have the first claim on memory, ahead of the sketches that follow from this.
+            self.members(resources).await?;
+            let positions =
+                sample_positions(column.columns.rows, SketchModel::sample_size(dimension));
+            let sets = (column.columns)
+                .read_vectors(resources, &column.name, dimension, positions)
+                .await?;
+            transient::fit_model(resources, &Sample::new(resources.kernel, dimension, &sets)).await
+        };
+        self.model.get_or_try_init(fit).await.cloned()
+    }
+
+    fn take_counts(&self) -> RowsRead {
+        std::mem::take(&mut self.unreported.lock())
     }
 }

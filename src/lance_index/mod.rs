@@ -1,46 +1,59 @@
 //! Partitions from a Lance dataset's IVF index.
 //!
-//! Of any IVF index only the centroids and each partition's row ids are read. Vectors come from
-//! the table, so every index type gives the same exact scores, and no index format is decoded here.
+//! Any IVF index gives centroids and each partition's row ids. IVF_RQ and IVF_FLAT also give codes,
+//! which refuse pairs. Scores come from the table, so every index type gives the same ones.
 
 mod addresses;
 mod build;
+mod codes;
 mod columns;
 mod filtered;
+mod growth;
+mod indexed;
 mod live_rows;
 mod loader;
 mod rq_codes;
 mod stored;
+mod survey;
 mod upkeep;
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::BooleanBufferBuilder;
 use datafusion::common::Result;
 use futures::{StreamExt, TryStreamExt};
-use sieve_lance::Dataset;
+use sieve_lance::{Dataset, IndexMetric};
 use tokio::sync::OnceCell;
 
 pub(crate) use build::{IndexKind, IndexSpec, Recipe, build_segment, train};
 pub(crate) use columns::LanceColumns;
+pub(crate) use growth::{IndexChange, grow_index};
 pub(crate) use upkeep::update_indexes;
 
+use self::indexed::{IndexedColumn, StoredPartition};
 use self::live_rows::LiveRows;
 use self::loader::Loader;
 use self::stored::StoredIndex;
-use sieve_engine::index::kmeans::Sample;
+use self::survey::Survey;
 use sieve_engine::index::transient::{self, Input, Layout, Staged};
 use sieve_engine::index::{Index, Partition};
 use sieve_engine::runtime::{Resources, Workers};
-use sieve_engine::vectors::{RowSet, sample_positions};
-use sieve_kernel::SketchModel;
+use sieve_engine::vectors::Vectors;
 
 /// One vector column of one version of a dataset, shared by the statements that search it.
 #[derive(Debug)]
 pub(crate) struct LanceCorpus {
     pub columns: Arc<LanceColumns>,
     pub column: String,
-    stored: OnceCell<StoredIndex>,
-    index: OnceCell<Arc<Index>>,
+    stored: OnceCell<Arc<StoredIndex>>,
+    loaded: OnceCell<Loaded>,
+}
+
+#[derive(Debug)]
+struct Loaded {
+    index: Arc<Index>,
+    /// The rows that are in no partition.
+    left_out: Vec<u32>,
 }
 
 impl LanceCorpus {
@@ -53,7 +66,7 @@ impl LanceCorpus {
             columns,
             column: column.to_owned(),
             stored: OnceCell::new(),
-            index: OnceCell::new(),
+            loaded: OnceCell::new(),
         });
         if !corpus.stored.initialized() {
             let (corpus, resources) = (Arc::clone(&corpus), resources.clone());
@@ -73,37 +86,76 @@ impl LanceCorpus {
             .is_some_and(|stored| !stored.segments.is_empty())
     }
 
+    /// Each statement asks for this once.
     pub async fn index(self: &Arc<Self>, resources: &Resources) -> Result<Arc<Index>> {
-        if let Some(index) = self.index.get() {
-            return Ok(Arc::clone(index));
-        }
-        let (corpus, resources) = (Arc::clone(self), resources.clone());
-        Workers::spawn(async move {
-            let load = || corpus.load(&resources);
-            corpus.index.get_or_try_init(load).await.cloned()
-        })
-        .await
+        let index = match self.loaded.get() {
+            Some(loaded) => Arc::clone(&loaded.index),
+            None => {
+                let (corpus, resources) = (Arc::clone(self), resources.clone());
+                Workers::spawn(
+                    async move { Ok(Arc::clone(&corpus.loaded(&resources).await?.index)) },
+                )
+                .await?
+            }
+        };
+        (index.codes.iter()).for_each(|codes| codes.costs.count_statement());
+        Ok(index)
     }
 
-    async fn stored(&self, resources: &Resources) -> Result<&StoredIndex> {
-        let open = || StoredIndex::open(resources, &self.columns, &self.column);
+    /// The positions of the rows whose vectors can match nothing.
+    pub async fn unusable_rows(&self, resources: &Resources) -> Result<Vec<u32>> {
+        let mut parts = (self.stored(resources).await?.segments.iter()).flat_map(|s| &s.parts);
+        // Only a cosine index is sure to have left them all out.
+        let suspects = match parts.all(|part| part.metric() == IndexMetric::Cosine) {
+            true => self.loaded(resources).await?.left_out.clone(),
+            false => (0..self.columns.rows as u32).collect(),
+        };
+        let (mut pieces, mut unusable) = (
+            self.columns.read(resources, &self.column, suspects),
+            Vec::new(),
+        );
+        while let Some((positions, batch)) = pieces.try_next().await? {
+            let vectors = Vectors::new(resources.kernel, batch.column(0))?;
+            let rows = (0..vectors.len()).filter(|&row| vectors.get(row).is_none());
+            unusable.extend(rows.map(|row| positions[row]));
+        }
+        Ok(unusable)
+    }
+
+    async fn stored(&self, resources: &Resources) -> Result<&Arc<StoredIndex>> {
+        let open = || async {
+            (StoredIndex::open(resources, &self.columns, &self.column).await).map(Arc::new)
+        };
         self.stored.get_or_try_init(open).await
     }
 
-    async fn load(&self, resources: &Resources) -> Result<Arc<Index>> {
+    async fn loaded(&self, resources: &Resources) -> Result<&Loaded> {
+        self.loaded.get_or_try_init(|| self.load(resources)).await
+    }
+
+    async fn load(&self, resources: &Resources) -> Result<Loaded> {
         let stored = self.stored(resources).await?;
         let mut index = Index::empty(self.columns.rows, stored.dimension);
-        let mut unclaimed = vec![true; index.rows];
-        if let Some(dimension) = stored.dimension.filter(|_| !stored.segments.is_empty()) {
-            self.add_stored(resources, stored, dimension, &mut unclaimed, &mut index)
-                .await?;
-        }
-        // Appended and updated rows, and any that Lance left out.
-        let rest: Vec<u32> = (0..index.rows as u32)
-            .filter(|&at| unclaimed[at as usize])
-            .collect();
-        self.add_transient(resources, &mut index, rest).await?;
-        Ok(Arc::new(index))
+        let mut rest = match stored.dimension.filter(|_| !stored.segments.is_empty()) {
+            Some(dimension) => {
+                self.add_stored(resources, stored, dimension, &mut index)
+                    .await?
+            }
+            None => (0..index.rows as u32).collect(),
+        };
+        self.add_transient(resources, &mut index, rest.clone())
+            .await?;
+        let sets = index.partitions.iter().filter_map(Partition::loaded);
+        let mut is_usable = BooleanBufferBuilder::new(0);
+        is_usable.append_n(rest.last().map_or(0, |&last| last as usize + 1), false);
+        sets.flat_map(|set| set.labels.iter())
+            .for_each(|&at| is_usable.set_bit(at as usize, true));
+        rest.retain(|&at| !is_usable.get_bit(at as usize));
+        rest.shrink_to_fit();
+        Ok(Loaded {
+            index: Arc::new(index),
+            left_out: rest,
+        })
     }
 
     async fn add_transient(
@@ -127,54 +179,44 @@ impl LanceCorpus {
         .await
     }
 
+    /// Adds the stored partitions, without reading any. Returns the rows that are in none.
     async fn add_stored(
         &self,
         resources: &Resources,
-        stored: &StoredIndex,
+        stored: &Arc<StoredIndex>,
         dimension: usize,
-        unclaimed: &mut [bool],
         index: &mut Index,
-    ) -> Result<()> {
-        let memory =
-            (resources.memory).reserve("the index", index.rows * (RowSet::BYTES_PER_ROW + 8))?;
+    ) -> Result<Vec<u32>> {
         let live = Arc::new(LiveRows::read(resources, &self.columns).await?);
-        let mut members = Vec::new();
-        for segment in &stored.segments {
-            let mut partitions = segment.positions(resources, &live).await?;
-            for positions in &mut partitions {
-                positions.retain(|&at| std::mem::take(&mut unclaimed[at as usize]));
-            }
-            let sizes = || partitions.iter().map(Vec::len);
-            let centroids = segment.centroids.occupied(resources.kernel, sizes());
+        let survey = Survey::of(resources, stored, &live, index.rows).await?;
+        let mut partitions = Vec::new();
+        for (at, (segment, sizes)) in stored.segments.iter().zip(&survey.sizes).enumerate() {
             index.push_segment(
-                centroids,
-                sizes().map(Partition::unloaded),
+                (segment.centroids).occupied(resources.kernel, sizes.iter().copied()),
+                sizes.iter().copied().map(Partition::unloaded),
                 Some(segment.kind.clone()),
             );
-            members.extend(
-                partitions
-                    .into_iter()
-                    .filter(|positions| !positions.is_empty()),
-            );
+            let occupied = sizes.iter().enumerate().filter(|(_, rows)| **rows > 0);
+            partitions.extend(occupied.map(|(number, &rows)| StoredPartition {
+                segment: at,
+                number,
+                rows,
+            }));
         }
-        if !members.is_empty() {
-            let positions = sample_positions(index.rows, SketchModel::sample_size(dimension));
-            let sets = self
-                .columns
-                .read_vectors(resources, &self.column, dimension, positions)
-                .await?;
-            let sample = Sample::new(resources.kernel, dimension, &sets);
-            index.model = Some(transient::fit_model(resources, &sample).await?);
-            let loader = Loader::new(
-                resources,
-                Arc::clone(&self.columns),
-                &self.column,
+        if !partitions.is_empty() {
+            let column = Arc::new(IndexedColumn {
+                columns: Arc::clone(&self.columns),
+                name: self.column.clone(),
+                stored: Arc::clone(stored),
                 dimension,
-                members,
-            )?;
-            index.loader = Some(Arc::new(loader));
-            index.memory.push(Arc::new(memory));
+                live,
+                partitions,
+            });
+            if !survey.has_repeats {
+                index.codes = codes::open(resources, &column).await?.map(Arc::new);
+            }
+            index.loader = Some(Arc::new(Loader::new(column)));
         }
-        Ok(())
+        Ok(survey.unindexed)
     }
 }

@@ -1,16 +1,13 @@
 //! Finds a column's vector index and decides whether its partitions suit a cosine search.
 
-use std::sync::Arc;
-
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::{DataType, Float32Type};
-use datafusion::common::{DataFusionError, Result};
-use futures::{StreamExt, TryStreamExt, stream};
+use datafusion::common::Result;
 use roaring::RoaringBitmap;
 use sieve_lance::{Dataset, IndexMetric, IndexSegment};
 
-use super::{LanceColumns, LiveRows};
-use sieve_engine::runtime::{Resources, Workers, cast};
+use super::LanceColumns;
+use sieve_engine::runtime::{Resources, cast};
 use sieve_engine::vectors::{MemoryRows, fixed_length, sample_positions};
 use sieve_kernel::Centroids;
 
@@ -33,7 +30,7 @@ pub(super) struct StoredSegment {
     /// Scaled to the space of unit vectors.
     pub centroids: Centroids,
     pub kind: String,
-    parts: Vec<IndexSegment>,
+    pub parts: Vec<IndexSegment>,
 }
 
 impl StoredIndex {
@@ -93,42 +90,11 @@ impl StoredIndex {
     }
 }
 
-impl StoredSegment {
-    /// Each partition's live rows, ascending.
-    pub async fn positions(
-        &self,
-        resources: &Resources,
-        live: &Arc<LiveRows>,
-    ) -> Result<Vec<Vec<u32>>> {
-        let count = self.parts[0].partition_count();
-        resources.progress.begin("reading the index", Some(count));
-        let (parts, live): (Arc<[IndexSegment]>, _) = (self.parts.clone().into(), Arc::clone(live));
-        let read = move |partition| {
-            let (parts, live) = (Arc::clone(&parts), Arc::clone(&live));
-            Workers::spawn(async move {
-                let mut positions = Vec::new();
-                for part in parts.iter() {
-                    let explain =
-                        |error: DataFusionError| error.context(format!("reading {}", part.path));
-                    let ids = part.row_ids(partition).await.map_err(explain)?.into_iter();
-                    positions.extend(ids.filter_map(|id| live.position(id, &part.fragments)));
-                }
-                positions.sort_unstable();
-                Ok(positions)
-            })
-        };
-        let partitions = stream::iter(0..count)
-            .map(read)
-            .buffered(2 * resources.workers.count());
-        partitions
-            .inspect(|_| resources.progress.advance(1))
-            .try_collect()
-            .await
-    }
-}
-
 /// The name and segments of the column's index: by preference a cosine one, then the fullest.
-async fn best_index(dataset: &Dataset, column: &str) -> Result<(String, Vec<IndexSegment>)> {
+pub(super) async fn best_index(
+    dataset: &Dataset,
+    column: &str,
+) -> Result<(String, Vec<IndexSegment>)> {
     let mut candidates = Vec::new();
     for index in dataset.vector_indexes().await? {
         if index.column.as_deref() == Some(column) {

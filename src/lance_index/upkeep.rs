@@ -2,7 +2,7 @@
 
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use sieve_engine::runtime::Resources;
-use sieve_lance::{Dataset, IndexMetric, VectorIndexName};
+use sieve_lance::{Dataset, IndexMetric, IndexSegment, VectorIndexName};
 
 use super::LanceColumns;
 use super::build::{IndexKind, IndexSpec, Recipe, build_segment};
@@ -30,36 +30,46 @@ pub(crate) async fn update_indexes(resources: &Resources, dataset: Dataset) -> R
         if missing.is_empty() {
             continue;
         }
-        let refusal = || {
-            plan_datafusion_err!(
-                "'{name}' is not a trained cosine IVF_RQ or IVF_FLAT index, so rows cannot be added to it \
-                 here; use Lance's optimize_indices, or DROP INDEX and CREATE INDEX"
-            )
-        };
-        let index = (parts.last())
-            .filter(|index| index.metric() == IndexMetric::Cosine)
-            .ok_or_else(refusal)?;
-        let dimension = index.centroids().ok_or_else(refusal)?.value_length() as usize;
-        let centroids = unit_centroids(resources, index, dimension, 1.0)?.ok_or_else(refusal)?;
-        // The same rotation, so that Lance can merge the segments.
-        let quantizer = index.quantizer();
-        let kind = match &quantizer {
-            Some(rq) if rq.can_encode() => IndexKind::Rq { bits: rq.bits() },
-            None if index.is_flat() => IndexKind::Flat,
-            _ => return Err(refusal()),
-        };
-        let recipe = Recipe {
-            spec: IndexSpec {
-                kind,
-                name,
-                column,
-                partitions: None,
-            },
-            centroids: centroids.values().to_vec(),
-            quantizer: quantizer.map(|quantizer| quantizer.state()),
-        };
+        let recipe = recipe_of(resources, name, column, &parts)?;
         let segment = build_segment(resources, &columns, &recipe, &missing).await?;
         recipe.commit(&dataset, vec![segment]).await?;
     }
     Ok(())
+}
+
+/// For a segment that shares its centroids and rotation with the last of `parts`.
+pub(super) fn recipe_of(
+    resources: &Resources,
+    name: String,
+    column: String,
+    parts: &[IndexSegment],
+) -> Result<Recipe> {
+    let refusal = || {
+        plan_datafusion_err!(
+            "'{name}' is not a trained cosine IVF_RQ or IVF_FLAT index, so rows cannot be added to it \
+                 here; use Lance's optimize_indices, or DROP INDEX and CREATE INDEX"
+        )
+    };
+    let index = (parts.last())
+        .filter(|index| index.metric() == IndexMetric::Cosine)
+        .ok_or_else(refusal)?;
+    let dimension = index.centroids().ok_or_else(refusal)?.value_length() as usize;
+    let centroids = unit_centroids(resources, index, dimension, 1.0)?.ok_or_else(refusal)?;
+    // The same rotation, so that Lance can merge the segments.
+    let quantizer = index.quantizer();
+    let kind = match &quantizer {
+        Some(rq) if rq.can_encode() => IndexKind::Rq { bits: rq.bits() },
+        None if index.is_flat() => IndexKind::Flat,
+        _ => return Err(refusal()),
+    };
+    Ok(Recipe {
+        spec: IndexSpec {
+            kind,
+            name,
+            column,
+            partitions: None,
+        },
+        centroids: centroids.values().to_vec(),
+        quantizer: quantizer.map(|quantizer| quantizer.state()),
+    })
 }

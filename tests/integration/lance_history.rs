@@ -11,6 +11,7 @@ use lance_linalg::distance::DistanceType;
 use rand::Rng;
 
 use crate::common::*;
+use crate::lance_codes::{assert_both_ways_agree, read_from};
 use crate::lance_index::{index, write};
 
 async fn run_history(seed: u64, stable_ids: bool) {
@@ -121,11 +122,13 @@ async fn run_history(seed: u64, stable_ids: bool) {
             pairs
         };
         let expected = pairs(brute_force(&model, Some(&pool[..150]), 0.8, usize::MAX));
-        assert_same(
-            &pairs(search(&ctx, "t, q.v, 0.8, NULL, 'exact'").await),
-            &expected,
-            &context,
-        );
+        for way in ["index", "table"] {
+            read_from(&ctx, way).await;
+            let found = pairs(search(&ctx, "t, q.v, 0.8, NULL, 'exact'").await);
+            assert_same(&found, &expected, &format!("{context}, from the {way}"));
+        }
+        let narrow = "SELECT query_id, match_id, similarity FROM vector_search(t, q.v, 0.8, 2, 1)";
+        assert_both_ways_agree(&ctx, narrow, &context).await;
         // A stale entry would leave an updated row in the partition of its old vector.
         let unfound = "SELECT count(*) FROM t WHERE cosine_similarity(v, v) = 1 AND id NOT IN
             (SELECT query_id FROM vector_search(t, (SELECT * FROM t), 1, NULL, nprobe => 2) WHERE query_id = match_id)";

@@ -411,8 +411,14 @@ async fn partitions_load_when_needed_and_stay_and_scans_use_every_core() {
     register(&ctx, "q", &query);
     let arguments = format!("'{path}', q.v, 0.9, 1, 'full', nprobe => 4");
     let sql = format!("SELECT * FROM vector_search({arguments})");
-    assert_eq!(metrics(&ctx, &sql, ["partition_loads"]).await, [4]);
-    assert_eq!(metrics(&ctx, &sql, ["partition_loads"]).await, [0]);
+    for way in ["index", "table"] {
+        crate::lance_codes::read_from(&ctx, way).await;
+        assert_eq!(
+            metrics(&ctx, &sql, ["partition_loads", "rows_scanned"]).await,
+            [4, 0]
+        );
+        assert_eq!(metrics(&ctx, &sql, ["partition_loads"]).await, [0]);
+    }
     assert_same(
         &search(&ctx, &arguments).await,
         &brute_force(&rows, Some(&query), 0.9, 1),

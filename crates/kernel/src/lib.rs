@@ -25,6 +25,7 @@ mod portable;
 mod screen;
 mod select;
 mod sketch;
+mod stored_codes;
 mod survivors;
 #[cfg(test)]
 mod tests;
@@ -37,6 +38,7 @@ pub use centroids::Centroids;
 pub use packed::TILE_ROWS;
 pub use screen::PackedSketches;
 pub use sketch::{SketchRef, Sketcher, Sketches};
+pub use stored_codes::{CodedRows, NearPair, RabitCodes};
 pub use survivors::{Next, Visitor};
 pub use unit::UnitRows;
 pub use vector::{Elements, Vector};

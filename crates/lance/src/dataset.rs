@@ -138,6 +138,21 @@ impl Dataset {
         self.inner.fragments().iter().map(|f| f.id as u32).collect()
     }
 
+    /// Otherwise a row's id is its address.
+    pub fn has_stable_row_ids(&self) -> bool {
+        self.inner.manifest().uses_stable_row_ids()
+    }
+
+    /// Whether some cells were changed in place, which leaves an index with their old codes.
+    pub fn has_overlays(&self) -> bool {
+        (self.inner.fragments().iter()).any(|fragment| !fragment.overlays.is_empty())
+    }
+
+    /// Whether it is in an object store, where each read takes long.
+    pub fn is_remote(&self) -> Pending<'_, bool> {
+        Box::pin(async move { Ok(self.inner.object_store(None).await?.is_cloud()) })
+    }
+
     /// Looked up by exact name: Lance's own look-up reads dots as paths.
     pub(crate) fn field(&self, column: &str) -> Result<&lance::datatypes::Field> {
         let fields = &self.inner.schema().fields;

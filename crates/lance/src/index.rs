@@ -1,15 +1,12 @@
-//! Lists, opens and drops a dataset's indexes. Of an IVF index it reads centroids and row ids.
+//! Lists, opens and drops a dataset's indexes.
 
 use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, FixedSizeListArray};
-use datafusion::arrow::datatypes::UInt64Type;
+use datafusion::arrow::array::FixedSizeListArray;
 use datafusion::common::DataFusionError;
-use futures::TryStreamExt;
 use lance::index::{DatasetIndexExt, DatasetIndexInternalExt};
-use lance_core::ROW_ID;
 use lance_core::datatypes::format_field_path;
 use lance_index::IndexType;
 use lance_index::metrics::NoOpMetricsCollector;
@@ -17,8 +14,10 @@ use lance_index::vector::VectorIndex;
 use lance_index::vector::quantizer;
 use lance_linalg::distance::DistanceType;
 use lance_table::format::IndexMetadata;
+use lance_table::system_index::frag_reuse::FRAG_REUSE_INDEX_NAME;
 use roaring::RoaringBitmap;
 
+use crate::partitions::RowFile;
 use crate::{Dataset, Pending, Quantizer};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,7 +44,11 @@ impl fmt::Display for IndexMetric {
 /// One segment of an IVF index.
 #[derive(Clone, Debug)]
 pub struct IndexSegment {
-    index: Arc<dyn VectorIndex>,
+    pub(crate) index: Arc<dyn VectorIndex>,
+    /// `None` if only Lance's own reader gives the right rows.
+    pub(crate) file: Option<Arc<RowFile>>,
+    /// Whether nothing shows that a row was deleted or moved since the segment was built.
+    pub is_untouched: bool,
     /// The live fragments that it covers.
     pub fragments: RoaringBitmap,
     /// Its folder, for errors.
@@ -87,6 +90,8 @@ impl Dataset {
     ) -> Pending<'a, Vec<IndexSegment>> {
         Box::pin(async move {
             let (live, column) = (self.fragments(), format_field_path(&[column]));
+            // After a deferred compaction, the ids in the files are not the rows' own.
+            let is_remapped = self.index_names().await?.contains(FRAG_REUSE_INDEX_NAME);
             let mut segments = Vec::new();
             for metadata in self.inner.load_indices_by_name(name).await? {
                 // A segment that covers nothing may have no files.
@@ -99,7 +104,18 @@ impl Dataset {
                     .open_vector_index(&column, &metadata.uuid, &NoOpMetricsCollector)
                     .await
                     .map_err(|e| DataFusionError::from(e).context(format!("opening {path}")))?;
+                let file = match is_remapped {
+                    true => None,
+                    false => RowFile::of(&self.inner, &metadata, &*index).await?,
+                };
+                let has_deletions = (self.inner.fragments().iter())
+                    .any(|f| f.deletion_file.is_some() && fragments.contains(f.id as u32));
                 segments.push(IndexSegment {
+                    is_untouched: file.is_some()
+                        && !has_deletions
+                        && !self.has_stable_row_ids()
+                        && metadata.fragment_bitmap.as_ref() == Some(&fragments),
+                    file: file.map(Arc::new),
                     index,
                     fragments,
                     path,
@@ -148,20 +164,5 @@ impl IndexSegment {
 
     pub fn partition_count(&self) -> usize {
         self.index.total_partitions()
-    }
-
-    /// The ids of a partition's rows, some of which may have been deleted since.
-    pub fn row_ids(&self, partition: usize) -> Pending<'_, Vec<u64>> {
-        Box::pin(async move {
-            let mut batches = (self.index)
-                .partition_reader(partition, false, &NoOpMetricsCollector)
-                .await?;
-            let mut ids = Vec::new();
-            while let Some(batch) = batches.try_next().await? {
-                // Deferred compaction leaves a null where a row was deleted.
-                ids.extend(batch[ROW_ID].as_primitive::<UInt64Type>().iter().flatten());
-            }
-            Ok(ids)
-        })
     }
 }

@@ -8,18 +8,23 @@
 // Lance's futures nest deeper than the default allows.
 #![recursion_limit = "256"]
 
+mod append;
 mod build;
 mod dataset;
+mod delete;
 mod index;
+mod partitions;
 mod quantizer;
 mod read;
 mod schema;
 mod write;
 
+pub use append::append_alone;
 pub use build::{BuildProgress, BuiltSegment, SegmentPlan, assignment_fields};
 pub use dataset::{Caches, Dataset, OpenError, OpenOptions};
 pub use index::{IndexMetric, IndexSegment, VectorIndexName};
-pub use quantizer::{Quantizer, QuantizerState, RowCodes};
+pub use partitions::{StoredCodes, StoredRows};
+pub use quantizer::{Quantizer, QuantizerState, Rotation, RowCodes};
 pub use read::{FragmentRows, RowIds, Selection};
 pub use schema::check_storable;
 pub use write::{WriteMode, WriteTarget, write};

@@ -7,8 +7,10 @@ use datafusion::arrow::array::{
 };
 use datafusion::arrow::datatypes::{Field, Float32Type};
 use datafusion::common::Result;
+use lance_index::vector::bq::RQRotationType;
 use lance_index::vector::bq::builder::RabitQuantizer;
 use lance_index::vector::bq::ex_dot::{blocked_ex_code_bytes, pack_blocked_row};
+use lance_index::vector::bq::rotation::apply_fast_rotation_in_place;
 use lance_index::vector::bq::storage::{
     RabitQuantizationMetadata, RabitQueryEstimator, rabit_binary_code_field, rabit_ex_code_field,
 };
@@ -26,6 +28,16 @@ pub struct Quantizer(pub(crate) RabitQuantizer);
 /// A [`Quantizer`] in a form that can be sent to another process.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct QuantizerState(RabitQuantizationMetadata);
+
+/// A [`Quantizer`]'s rotation, for one vector at a time.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rotation(Vec<u8>);
+
+impl Rotation {
+    pub fn apply(&self, vector: &mut [f32]) {
+        apply_fast_rotation_in_place(vector, &self.0);
+    }
+}
 
 /// Some rows, encoded. Values for each coordinate lie row after row.
 pub struct RowCodes<'a> {
@@ -68,6 +80,17 @@ impl Quantizer {
     /// Whether [`Quantizer::columns`] gives the factors that its index holds. Older ones hold others.
     pub fn can_encode(&self) -> bool {
         self.0.metadata_ref().query_estimator == RabitQueryEstimator::RawQuery
+    }
+
+    /// `None` unless it is Lance's default kind, and for vectors of this length. The other kind is a
+    /// matrix in the column's own type, which need not keep distances closely.
+    pub fn rotation(&self, dimension: usize) -> Option<Rotation> {
+        /// Each has a sign for each coordinate.
+        const ROUNDS: usize = 4;
+        let metadata = self.0.metadata_ref();
+        let signs = metadata.fast_rotation_signs.clone()?;
+        let fits = self.0.dim() == dimension && signs.len() == ROUNDS * dimension.div_ceil(8);
+        (fits && metadata.rotation_type == RQRotationType::Fast).then_some(Rotation(signs))
     }
 
     pub fn rotate(&self, rows: Vec<f32>, dimension: usize) -> Result<Vec<f32>> {

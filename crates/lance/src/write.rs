@@ -31,6 +31,13 @@ impl WriteTarget {
             Self::Table(dataset) => dataset.uri(),
         }
     }
+
+    pub(crate) fn destination(&self) -> WriteDestination<'_> {
+        match self {
+            Self::Uri(uri) => WriteDestination::from(uri.as_str()),
+            Self::Table(dataset) => WriteDestination::from(Arc::clone(&dataset.inner)),
+        }
+    }
 }
 
 /// `storage` holds the object store's options.
@@ -40,7 +47,16 @@ pub fn write(
     storage: HashMap<String, String>,
     rows: SendableRecordBatchStream,
 ) -> Pending<'_, ()> {
-    let params = WriteParams {
+    let params = write_params(mode, storage);
+    Box::pin(async move {
+        let insert = InsertBuilder::new(target.destination()).with_params(&params);
+        insert.execute_stream(rows).await?;
+        Ok(())
+    })
+}
+
+pub(crate) fn write_params(mode: WriteMode, storage: HashMap<String, String>) -> WriteParams {
+    WriteParams {
         mode: match mode {
             WriteMode::Create => lance::dataset::WriteMode::Create,
             WriteMode::Append => lance::dataset::WriteMode::Append,
@@ -53,14 +69,5 @@ pub fn write(
             ..Default::default()
         }),
         ..Default::default()
-    };
-    Box::pin(async move {
-        let destination = match target {
-            WriteTarget::Uri(uri) => WriteDestination::from(uri.as_str()),
-            WriteTarget::Table(dataset) => WriteDestination::from(Arc::clone(&dataset.inner)),
-        };
-        let insert = InsertBuilder::new(destination).with_params(&params);
-        insert.execute_stream(rows).await?;
-        Ok(())
-    })
+    }
 }

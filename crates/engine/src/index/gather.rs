@@ -17,38 +17,26 @@ pub async fn gather(
     positions: &[u32],
     memory: &Reservation,
 ) -> Result<MemoryRows> {
-    const ABSENT: u32 = u32::MAX;
-    let mut slots = vec![ABSENT; indexes.iter().map(|index| index.rows).sum()];
-    positions.iter().for_each(|&at| slots[at as usize] = 0);
+    let mut distinct = positions.to_vec();
+    distinct.sort_unstable();
+    distinct.dedup();
+    // Where each of those is among the sets.
+    let mut slots = vec![0; distinct.len()];
     let (mut sets, mut first_row, mut found) = (Vec::new(), 0, 0);
     for index in indexes {
-        // A row that has matched in this process is loaded, so the others are read only if need be.
-        let mut unseen = slots[first_row..][..index.rows]
-            .iter()
-            .filter(|&&slot| slot != ABSENT)
-            .count();
-        let mut partitions: Vec<usize> = (0..index.partitions.len()).collect();
-        partitions.sort_by_key(|&at| index.partitions[at].loaded().is_none());
-        for partition in partitions {
-            if unseen == 0 {
-                break;
-            }
-            let rows = index
-                .partition_rows(resources, partition, usize::MAX)
-                .await?;
-            let wanted = |row: &usize| slots[first_row + rows.labels[*row] as usize] != ABSENT;
-            let set = rows.select((0..rows.len()).filter(wanted));
-            for &label in set.labels.iter() {
-                slots[first_row + label as usize] = found;
+        let start = distinct.partition_point(|&at| at < first_row);
+        let own = distinct[start..].iter().map(|at| at - first_row);
+        let own: Vec<u32> = own.take_while(|&at| (at as usize) < index.rows).collect();
+        for set in rows_at(resources, index, &own, memory).await? {
+            for label in set.labels.iter() {
+                slots[start + own.partition_point(|at| at < label)] = found;
                 found += 1;
             }
-            unseen -= set.len();
-            memory.grow(set.len() * (set.load_bytes_per_row() + RowSet::BYTES_PER_ROW))?;
-            sets.extend((set.len() > 0).then_some(set));
+            sets.push(set);
         }
-        first_row += index.rows;
+        first_row += index.rows as u32;
     }
-    if slots.iter().filter(|&&slot| slot != ABSENT).count() != found as usize {
+    if found != distinct.len() {
         return internal_err!("a row to gather is in no partition");
     }
     let parts: Vec<MemoryRows> = resources
@@ -56,5 +44,47 @@ pub async fn gather(
         .map(sets, |set| set.load())
         .try_collect()
         .await?;
-    Ok(MemoryRows::concat(&parts).select(positions.iter().map(|&at| slots[at as usize] as usize)))
+    let slot = |position: &u32| slots[distinct.partition_point(|at| at < position)];
+    Ok(MemoryRows::concat(&parts).select(positions.iter().map(slot)))
+}
+
+/// The rows of one table at ascending `positions`, in no order.
+async fn rows_at(
+    resources: &Resources,
+    index: &Arc<Index>,
+    positions: &[u32],
+    memory: &Reservation,
+) -> Result<Vec<RowSet>> {
+    if positions.is_empty() {
+        return Ok(Vec::new());
+    }
+    if let Some(codes) = index.codes.as_ref().filter(|_| !index.is_loaded()) {
+        memory.grow(positions.len() * (codes.costs.shape.row_bytes + RowSet::BYTES_PER_ROW))?;
+        return codes
+            .source
+            .vectors(resources, positions.to_vec())
+            .try_collect()
+            .await;
+    }
+    let mut is_wanted = vec![false; index.rows];
+    positions
+        .iter()
+        .for_each(|&at| is_wanted[at as usize] = true);
+    // A row that has matched in this process is loaded, so the others are read only if need be.
+    let mut partitions: Vec<usize> = (0..index.partitions.len()).collect();
+    partitions.sort_by_key(|&at| index.partitions[at].loaded().is_none());
+    let (mut sets, mut unseen) = (Vec::new(), positions.len());
+    for partition in partitions {
+        if unseen == 0 {
+            break;
+        }
+        let rows = index
+            .partition_rows(resources, partition, usize::MAX)
+            .await?;
+        let set = rows.select((0..rows.len()).filter(|&row| is_wanted[rows.labels[row] as usize]));
+        unseen -= set.len();
+        memory.grow(set.len() * (set.load_bytes_per_row() + RowSet::BYTES_PER_ROW))?;
+        sets.extend((set.len() > 0).then_some(set));
+    }
+    Ok(sets)
 }

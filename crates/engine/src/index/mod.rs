@@ -2,9 +2,12 @@
 //!
 //! Rows are known by their *position* in the table's own order. Partitions come from a stored index,
 //! through a [`PartitionLoader`], or from k-means at the start of the statement ([`transient`]).
+//! A stored index may also have [`Codes`], by which it is searched without its partitions' vectors.
 
+mod codes;
 mod columns;
 mod corpus;
+mod costs;
 pub mod distribute;
 mod gather;
 pub mod kmeans;
@@ -20,14 +23,16 @@ use std::sync::{Arc, OnceLock};
 use async_trait::async_trait;
 use datafusion_common::{Result, exec_datafusion_err, internal_datafusion_err};
 
+pub use codes::{CodeSource, Codes, PartitionCodes};
 pub use columns::{BatchColumns, Columns, ShardedColumns};
 pub use corpus::OpenCorpus;
+pub use costs::{Costs, TableShape};
 pub use gather::gather;
 pub use rankings::{KEPT_RANKS, Rankings};
 pub use row_filter::RowFilter;
 pub use screens::{FoldedPartition, Screens};
 
-use crate::runtime::{Reservation, Resources, Workers};
+use crate::runtime::{ReadFrom, Reservation, Resources, Workers};
 use crate::vectors::RowSet;
 use sieve_kernel::{Centroids, SketchModel};
 
@@ -42,12 +47,14 @@ pub struct Index {
     pub dimension: Option<usize>,
     pub segments: Vec<Segment>,
     pub partitions: Vec<Partition>,
-    /// `None` when no row is usable.
+    /// For the rows that are in no stored partition. `None` when none of them is usable.
     pub model: Option<Arc<SketchModel>>,
     /// For the first segment, if it is the only one.
     pub rankings: Option<Rankings>,
     screens: screens::ScreenCache,
     pub loader: Option<Arc<dyn PartitionLoader>>,
+    /// For the stored partitions, which come first.
+    pub codes: Option<Arc<Codes>>,
     pub memory: Vec<Arc<Reservation>>,
 }
 
@@ -108,6 +115,19 @@ pub trait PartitionLoader: Debug + Send + Sync {
         wanted: usize,
         demand: usize,
     ) -> Result<()>;
+
+    /// The model for the whole table, which takes a sample of it to fit.
+    async fn model(&self, resources: &Resources) -> Result<Arc<SketchModel>>;
+
+    /// What has been read from the table since this was last called.
+    fn take_counts(&self) -> RowsRead;
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RowsRead {
+    pub taken: usize,
+    pub scanned: usize,
+    pub bytes: usize,
 }
 
 impl Index {
@@ -122,6 +142,7 @@ impl Index {
             rankings: None,
             screens: screens::ScreenCache::default(),
             loader: None,
+            codes: None,
             memory: Vec::new(),
         }
     }
@@ -154,6 +175,29 @@ impl Index {
                 .iter()
                 .map(|partition| partition.len)
                 .sum::<usize>()
+    }
+
+    /// The codes, for as long as a search should use them.
+    pub fn preferred_codes(&self, resources: &Resources) -> Option<&Arc<Codes>> {
+        self.codes
+            .as_ref()
+            .filter(|codes| match resources.read_from {
+                ReadFrom::Auto => !codes.costs.favour_table(resources) && !self.is_loaded(),
+                ReadFrom::Index => true,
+                ReadFrom::Table => false,
+            })
+    }
+
+    fn is_loaded(&self) -> bool {
+        (self.partitions.iter()).all(|partition| partition.loaded().is_some())
+    }
+
+    /// The model for the rows of every partition, or `None` if no row is usable.
+    pub async fn whole_model(&self, resources: &Resources) -> Result<Option<Arc<SketchModel>>> {
+        let (Some(loader), resources) = (self.loader.clone(), resources.clone()) else {
+            return Ok(self.model.clone());
+        };
+        Workers::spawn(async move { loader.model(&resources).await.map(Some) }).await
     }
 
     /// A partition's rows. `demand` is about how many partitions will be asked for soon.

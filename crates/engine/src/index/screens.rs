@@ -87,8 +87,9 @@ impl FoldedPartition {
     }
 }
 
-/// The threshold and the share screened, both rounded, and whether there is room for fine sketches.
-type Choice = (i64, i64, bool);
+/// The threshold and the share screened, both rounded, whether there is room for fine sketches, and
+/// whether the stored partitions are left out.
+type Choice = (i64, i64, bool, bool);
 
 /// Remembers the width chosen for each kind of search, and the sketches of the last width used.
 #[derive(Debug, Default)]
@@ -99,16 +100,29 @@ pub(super) struct ScreenCache {
 
 impl Index {
     /// The screens for searches at `tau` that visit about `screened_share` of the rows, or `None`
-    /// if no row is usable.
+    /// if no row needs one. With `by_codes`, the stored partitions need none.
     pub async fn screens(
         &self,
         resources: &Resources,
         tau: f64,
         screened_share: f64,
+        by_codes: bool,
     ) -> Result<Option<Arc<Screens>>> {
-        let Some(model) = self.model.clone() else {
+        let model = match by_codes {
+            true => self.model.clone(),
+            false => self.whole_model(resources).await?,
+        };
+        let Some(model) = model else {
             return Ok(None);
         };
+        let sizes = || {
+            let segments = self.segments.iter();
+            let sketched = segments.filter(|segment| !by_codes || segment.stored_kind.is_none());
+            sketched
+                .flat_map(|segment| &self.partitions[segment.partitions.clone()])
+                .map(|p| p.len)
+        };
+        let rows = if by_codes { sizes().sum() } else { self.rows };
         let is_refined = self
             .screens
             .last
@@ -118,11 +132,12 @@ impl Index {
         let refine = is_refined
             || resources
                 .memory
-                .has_ample(2 * self.rows * self.dimension.unwrap_or(0));
+                .has_ample(2 * rows * self.dimension.unwrap_or(0));
         let key = (
             (tau * 200.0) as i64,
             (screened_share.log2() * 2.0) as i64,
             refine,
+            by_codes,
         );
         let known = self.screens.choices.lock().get(&key).cloned();
         let sketcher = match known {
@@ -141,7 +156,7 @@ impl Index {
         last.take_if(|screens| !Arc::ptr_eq(&screens.sketcher, &sketcher));
         if last.is_none() {
             let bytes = |rows| PackedSketches::bytes_for(rows, &sketcher) + 12 * rows;
-            let total = self.partitions.iter().map(|p| bytes(p.len)).sum();
+            let total = sizes().map(bytes).sum();
             *last = Some(Arc::new(Screens {
                 _memory: resources.memory.reserve("the table's sketches", total)?,
                 partitions: self.partitions.iter().map(|_| OnceCell::new()).collect(),

@@ -24,10 +24,23 @@ pub use workers::{Cores, Workers};
 use crate::scheduler::Policy;
 use sieve_kernel::Kernel;
 
+/// How a search reads a table that has a stored index. The rows are the same every way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ReadFrom {
+    /// Whichever costs less.
+    #[default]
+    Auto,
+    /// The index's codes where they can be used, and then only the rows that they cannot refuse.
+    Index,
+    /// The vectors of whole partitions.
+    Table,
+}
+
 #[derive(Clone, Debug)]
 pub struct Resources {
     pub kernel: Kernel,
     pub policy: Policy,
+    pub read_from: ReadFrom,
     pub workers: Workers,
     pub memory: Memory,
     pub cache: Arc<Cache>,
@@ -42,6 +55,7 @@ impl Resources {
         Self {
             kernel: Kernel::fastest(),
             policy: Policy::default(),
+            read_from: ReadFrom::default(),
             workers: Workers::new(
                 config
                     .get_extension::<Cores>()

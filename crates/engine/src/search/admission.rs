@@ -14,6 +14,7 @@ use super::{Keep, Match, QueryBatch, QueryStream, Search};
 use crate::runtime::Reservation;
 use crate::scheduler::StopLine;
 use crate::vectors::RowSet;
+use sieve_kernel::Sketcher;
 
 const MAX_BLOCK_QUERIES: usize = 2048;
 /// More queries in flight than this for each partition no longer make microbatches cheaper.
@@ -49,7 +50,7 @@ impl Admission {
     pub fn new(search: &Arc<Search>, windows: Vec<u32>) -> Arc<Self> {
         let rows = search.shards.iter().map(|shard| shard.index.rows).sum();
         let most_matches = match search.params.keep {
-            Keep::Best(most) | Keep::AtMost(most) => most.min(rows),
+            Keep::Best(most) | Keep::Tied(most) | Keep::AtMost(most) => most.min(rows),
             Keep::All => rows,
         };
         Arc::new(Self {
@@ -181,9 +182,14 @@ impl Admission {
             .map(|(route, &window)| {
                 // A queue may be half empty.
                 let probes = 2 * window.min(route.limit) as usize * size_of::<Probe>();
-                probes + size_of::<StopLine>() + (first_ranks(route, window) + 6) * size_of::<u32>()
+                let ranks = (first_ranks(route, window) + 6) * size_of::<u32>();
+                let rotated = self
+                    .search
+                    .codes(route)
+                    .map(|codes| codes.costs.shape.dimension);
+                probes + size_of::<StopLine>() + ranks + rotated.unwrap_or(0) * size_of::<f32>()
             });
-        let sketches = (self.search.shards.iter()).map(|shard| shard.screens.sketcher.row_bytes());
+        let sketches = self.search.sketchers().map(Sketcher::row_bytes);
         let vector = batch.bytes_per_row + batch.rows.load_bytes_per_row() + RowSet::BYTES_PER_ROW;
         routes.chain(sketches).sum::<usize>() + vector + size_of::<Found>() + PREPAID_MATCH_BYTES
     }

@@ -31,6 +31,7 @@ impl Answers {
     pub fn take_matches(&self, query: usize) -> Vec<Match> {
         let mut found = self.block.found[query].lock();
         let mut matches = std::mem::take(&mut found.rows).into_vec();
+        matches.append(&mut found.tied);
         for copies in std::mem::take(&mut found.folded) {
             matches.extend(self.unfold(query, &copies).map(|row| Match {
                 similarity: copies.similarity,
@@ -50,7 +51,7 @@ impl Answers {
     fn unfold(&self, query: usize, copies: &Copies) -> impl Iterator<Item = u32> {
         let (shard, own) = self.search.locate(copies.partition);
         let distinct = copies.distinct as usize;
-        let partition = shard.screens.partitions[own].get().into_iter();
+        let partition = shard.screens().partitions[own].get().into_iter();
         let rows = partition.flat_map(move |partition| partition.copies(distinct));
         (rows.map(|row| shard.first_row + row))
             .filter(move |&row| self.block.batch.accepts(query, row))

@@ -1,6 +1,6 @@
 //! Queries admitted together: their sketches, their partition orders and their matches so far.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use datafusion_common::Result;
@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 
 use super::admission::Ticket;
 use super::matches::Found;
-use super::{QueryBatch, Route, Search};
+use super::{Keep, QueryBatch, Route, Search, StopRule};
 use crate::index::KEPT_RANKS;
-use crate::vectors::MemoryRows;
+use crate::vectors::{MemoryRows, normalize};
 use sieve_kernel::{Sketches, UnitRows};
 
 /// Aligned so that the driver's reference counting does not share a cache line with these fields.
@@ -18,8 +18,10 @@ use sieve_kernel::{Sketches, UnitRows};
 pub(super) struct QueryBlock {
     pub batch: QueryBatch,
     pub vectors: MemoryRows,
-    /// For each shard.
-    pub sketches: Vec<Sketches>,
+    /// For each shard that has screens.
+    sketches: Vec<Option<Sketches>>,
+    /// For each route that is searched by codes, the unit vectors in their space.
+    rotated: Vec<Vec<f32>>,
     /// For each route.
     pub windows: Vec<u32>,
     orders: Vec<Order>,
@@ -27,6 +29,8 @@ pub(super) struct QueryBlock {
     pub found: Vec<Mutex<Found>>,
     /// For each query, whether it has more matches than are wanted. Set under its lock in `found`.
     pub crowded: Vec<AtomicBool>,
+    /// For each query, the bits of the greatest distance that codes have not shown to be too far.
+    pub reaches: Vec<AtomicU32>,
     pub ticket: Ticket,
     /// Set when its matches outgrow memory. Its walks then end, and its queries are admitted again.
     pub overflowed: AtomicBool,
@@ -54,6 +58,22 @@ impl Probe {
         self.block.crowded[self.query as usize].load(Ordering::Relaxed)
             || self.block.overflowed.load(Ordering::Relaxed)
     }
+
+    /// No row with a lower cosine is wanted.
+    pub fn least_cosine(&self, search: &Search) -> f64 {
+        let (params, batch, query) = (&search.params, &self.block.batch, self.query as usize);
+        // Under any other window a hit counts, even if the row is not among the best.
+        let floor = match (params.window, params.keep) {
+            (StopRule::Exact, Keep::Best(_) | Keep::Tied(_)) => {
+                self.block.found[query].lock().floor(params.keep)
+            }
+            _ => None,
+        };
+        let least = floor.map_or(params.tau, |floor| floor.max(params.tau));
+        (batch.scorer.as_ref()).map_or(least, |scorer| {
+            scorer.least_cosine(batch.rows.labels[query], least)
+        })
+    }
 }
 
 /// How many ranks are sorted at admission.
@@ -80,8 +100,13 @@ impl QueryBlock {
         const STEP: usize = 192;
         let _timer = search.metrics.rank_time.timer();
         let (kernel, vectors) = (search.resources.kernel, batch.rows.load()?);
-        let sketchers = || search.shards.iter().map(|shard| &shard.screens.sketcher);
-        let mut sketches: Vec<_> = sketchers().map(|s| s.empty(vectors.len())).collect();
+        let sketchers = || {
+            search
+                .shards
+                .iter()
+                .map(|shard| Some(&shard.screens.as_ref()?.sketcher))
+        };
+        let mut sketches: Vec<_> = sketchers().map(|s| Some(s?.empty(vectors.len()))).collect();
         let mut orders: Vec<Order> = search.routes.iter().map(|_| Order::default()).collect();
         for ((order, route), &window) in orders.iter_mut().zip(&search.routes).zip(windows) {
             order.first_count = first_ranks(route, window);
@@ -91,7 +116,7 @@ impl QueryBlock {
         }
         for start in (0..vectors.len()).step_by(STEP) {
             let units = vectors.unit_rows(kernel, start..vectors.len().min(start + STEP));
-            for (sketcher, sketches) in sketchers().zip(&mut sketches) {
+            for (sketcher, sketches) in sketchers().flatten().zip(sketches.iter_mut().flatten()) {
                 sketcher.sketch(kernel, &units, sketches);
             }
             for (order, route) in orders.iter_mut().zip(&search.routes) {
@@ -116,7 +141,13 @@ impl QueryBlock {
         }
         Ok(Self {
             found: (0..vectors.len()).map(|_| Mutex::default()).collect(),
+            reaches: (0..vectors.len())
+                .map(|_| AtomicU32::new(f32::INFINITY.to_bits()))
+                .collect(),
             crowded: (0..vectors.len()).map(|_| AtomicBool::new(false)).collect(),
+            rotated: (search.routes.iter())
+                .map(|route| rotate(search, route, &vectors))
+                .collect(),
             batch,
             vectors,
             sketches,
@@ -129,6 +160,15 @@ impl QueryBlock {
 
     pub fn len(&self) -> usize {
         self.found.len()
+    }
+
+    pub fn sketches(&self, shard: usize) -> &Sketches {
+        (self.sketches[shard].as_ref()).expect("a shard with screens has sketches")
+    }
+
+    pub fn rotated(&self, route: usize, query: usize) -> &[f32] {
+        let dimension = self.vectors.dimension();
+        &self.rotated[route][query * dimension..][..dimension]
     }
 
     /// The partition, numbered across all shards, that `query` visits at `position` of `route`.
@@ -148,6 +188,24 @@ impl QueryBlock {
         };
         route.first_partition + own
     }
+}
+
+/// Empty unless the route is searched by codes.
+fn rotate(search: &Search, route: &Route, vectors: &MemoryRows) -> Vec<f32> {
+    let Some(codes) = search.codes(route) else {
+        return Vec::new();
+    };
+    let mut rotated = vec![0.0; vectors.len() * vectors.dimension()];
+    for (vector, unit) in vectors
+        .iter()
+        .zip(rotated.chunks_exact_mut(vectors.dimension()))
+    {
+        normalize(vector, unit);
+        codes
+            .source
+            .rotate(search.segment(route).partitions.start, unit);
+    }
+    rotated
 }
 
 fn rank(search: &Search, route: &Route, units: &UnitRows, count: usize) -> Vec<u32> {

@@ -7,7 +7,7 @@ use datafusion_common::Result;
 use futures::{FutureExt, TryStreamExt};
 use tokio::sync::mpsc::Sender;
 
-use super::{Answers, Queries, QueryBatch, Search, driver};
+use super::{Answers, Queries, QueryBatch, Search, handover};
 use crate::runtime::Reservation;
 use crate::scheduler::calibration::MIN_QUERIES;
 
@@ -53,7 +53,7 @@ pub(super) async fn run(
         }
         // Admission charges for them from here on.
         held.free();
-        driver::run(
+        handover::run(
             search,
             Queries::of_batches(round).batches,
             windows.clone(),

@@ -7,21 +7,27 @@ use std::sync::atomic::Ordering;
 
 use datafusion_common::Result;
 use futures::stream::{FuturesUnordered, select_all};
-use futures::{FutureExt, StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc::Sender;
 
 use super::admission::Admission;
 use super::block::{Probe, QueryBlock};
+use super::handover::Lent;
 use super::microbatch::Microbatch;
-use super::{Answers, QueryStream, Search};
+use super::{Answers, QueryStream, Search, coded};
 use crate::runtime::Workers;
 use crate::scheduler::calibration::WindowHistogram;
 use crate::scheduler::{ReadyQueue, StopLine};
+use sieve_kernel::Sketcher;
 
 /// Microbatches are bundled until a task has this many pairs, so that its overhead is small.
 const MIN_TASK_PAIRS: usize = 1 << 20;
 /// And cut at this many, so that a large one spreads over the cores and is soon cancelled.
 const MAX_TASK_PAIRS: usize = 1 << 24;
+/// A microbatch of codes is cut sooner, since in a dense cluster each pair becomes a candidate.
+const MAX_CODED_PAIRS: usize = 1 << 18;
+/// This many candidates are scored without waiting for more.
+const MAX_CANDIDATES: usize = 1 << 15;
 
 struct Driver<'a> {
     search: &'a Arc<Search>,
@@ -29,38 +35,60 @@ struct Driver<'a> {
     /// What is left of a microbatch that was cut.
     rest: Option<(usize, Vec<Probe>)>,
     walks: HashMap<usize, Walks>,
+    /// Microbatches that wait for their candidates to be scored, and how many those are.
+    unverified: Vec<Microbatch>,
+    candidates: usize,
 }
 
 /// One block's stop lines: for each query, one a route.
 struct Walks {
+    block: Arc<QueryBlock>,
     lines: Vec<StopLine>,
     unfinished: usize,
 }
 
-/// Searches `queries` with a window for each route, and adds to `histograms` if there are any.
+/// Searches `queries` with a window for each route, and adds to `histograms` if there are any. It
+/// stops once a table is better read than its codes, and returns the queries that have no answer.
 pub(super) async fn run(
     search: &Arc<Search>,
-    queries: QueryStream,
+    queries: Lent,
     windows: Vec<u32>,
     mut histograms: Option<&mut [WindowHistogram]>,
     output: &Sender<Answers>,
-) -> Result<()> {
+) -> Result<Option<QueryStream>> {
     let admission = Admission::new(search, windows);
-    let mut blocks = select_all([admission.admit(queries)]);
+    let mut blocks = select_all([admission.admit(queries.stream())]);
     let mut driver = Driver {
         search,
         queue: ReadyQueue::new(search.resources.policy, search.route_of.len()),
         rest: None,
         walks: HashMap::new(),
+        unverified: Vec::new(),
+        candidates: 0,
     };
-    let widths = search
-        .shards
-        .iter()
-        .map(|shard| shard.screens.sketcher.width());
+    let widths = search.sketchers().map(Sketcher::width);
     search.metrics.sketch_width.set(widths.max().unwrap_or(0));
+    let codes = || search.shards.iter().flat_map(|shard| &shard.codes);
+    let reads = codes().map(|codes| codes.costs.reads_in_flight(&search.resources));
+    // One more task than cores, so that no core waits for this loop.
+    let most_tasks = reads.min().unwrap_or(search.resources.workers.count() + 1);
     let (mut tasks, mut finished, mut input_open) = (FuturesUnordered::new(), Vec::new(), true);
     let traced = histograms.is_some();
     while input_open || !tasks.is_empty() {
+        if search.should_read_table() {
+            let unread = queries.take_back();
+            let mut batches: Vec<_> = driver
+                .walks
+                .values()
+                .map(|w| w.block.batch.clone())
+                .collect();
+            // Admission may be waiting for the memory that these hold.
+            drop((driver, tasks));
+            while let Some(block) = blocks.try_next().await? {
+                batches.push(block.batch);
+            }
+            return Ok(Some(stream::iter(batches).map(Ok).chain(unread).boxed()));
+        }
         tokio::select! {
             biased;
             block = blocks.try_next(), if input_open => match block? {
@@ -74,17 +102,28 @@ pub(super) async fn run(
                 }
             }
         }
-        // One more task than cores, so that no core waits for this loop.
-        while tasks.len() <= search.resources.workers.count()
+        let verify = |microbatches| {
+            let search = Arc::clone(search);
+            Workers::spawn(async move { coded::verify(&search, microbatches, traced).await })
+                .boxed()
+        };
+        if driver.candidates >= MAX_CANDIDATES {
+            tasks.push(verify(driver.take_unverified()));
+        }
+        while tasks.len() < most_tasks
             && let Some((bundle, pairs)) = driver.next_bundle()
         {
             let (search, demand) = (Arc::clone(search), driver.queue.len() + bundle.len());
             let work = Microbatch::run_all(search, bundle, demand, traced);
-            tasks.push(match tasks.is_empty() && pairs < MIN_TASK_PAIRS {
+            let task = match tasks.is_empty() && pairs < MIN_TASK_PAIRS {
                 // All that there is to do, and less than is worth waking another thread for.
-                true => ready(work.await).left_future(),
-                false => Workers::spawn(work).right_future(),
-            });
+                true => ready(work.await).boxed(),
+                false => Workers::spawn(work).boxed(),
+            };
+            tasks.push(task);
+        }
+        if tasks.is_empty() && driver.candidates > 0 {
+            tasks.push(verify(driver.take_unverified()));
         }
         for block in finished.drain(..) {
             if block.overflowed.load(Ordering::Relaxed) {
@@ -93,6 +132,7 @@ pub(super) async fn run(
                 continue;
             }
             search.metrics.queries.add(block.len());
+            (search.metrics.queries_by_codes).add(codes().next().map_or(0, |_| block.len()));
             admission.observe(&block);
             search.resources.progress.advance(block.len());
             let answers = Answers::new(Arc::clone(search), block);
@@ -103,12 +143,17 @@ pub(super) async fn run(
             output.send(answers).await.ok();
         }
     }
-    Ok(())
+    Ok(None)
 }
 
 impl Driver<'_> {
     fn start(&mut self, block: Arc<QueryBlock>, finished: &mut Vec<Arc<QueryBlock>>) {
         let search = self.search;
+        for (route, &window) in search.routes.iter().zip(&block.windows) {
+            if let Some(codes) = search.codes(route) {
+                (codes.costs).charge_queries(block.len(), route.rows_visited(window));
+            }
+        }
         let mut lines = Vec::with_capacity(block.len() * search.routes.len());
         for query in 0..block.len() {
             for (at, (route, &window)) in search.routes.iter().zip(&block.windows).enumerate() {
@@ -121,12 +166,27 @@ impl Driver<'_> {
         if unfinished == 0 {
             finished.push(block);
         } else {
-            self.walks
-                .insert(block.ticket.id, Walks { lines, unfinished });
+            self.walks.insert(
+                block.ticket.id,
+                Walks {
+                    block,
+                    lines,
+                    unfinished,
+                },
+            );
         }
     }
 
+    fn take_unverified(&mut self) -> Vec<Microbatch> {
+        self.candidates = 0;
+        std::mem::take(&mut self.unverified)
+    }
+
     fn complete(&mut self, microbatch: Microbatch, finished: &mut Vec<Arc<QueryBlock>>) {
+        if !microbatch.candidates.is_empty() {
+            self.candidates += microbatch.candidates.len();
+            return self.unverified.push(microbatch);
+        }
         let search = self.search;
         let route = search.route_of[microbatch.partition as usize] as usize;
         let (mut hits, mut pruned) = (microbatch.hits.iter(), 0);
@@ -170,13 +230,23 @@ impl Driver<'_> {
         {
             let (shard, own) = self.search.locate(partition as u32);
             let rows = shard.index.partitions[own].len;
-            let most = (MAX_TASK_PAIRS / rows).max(READ_COST);
+            let (most, is_ready) = match self.search.codes(self.search.route(partition as u32)) {
+                // Whole tiles of that screen.
+                Some(codes) => (
+                    (MAX_CODED_PAIRS / rows + 1).next_multiple_of(16),
+                    codes.is_held(own),
+                ),
+                None => (
+                    (MAX_TASK_PAIRS / rows).max(READ_COST),
+                    shard.screens().partitions[own].initialized(),
+                ),
+            };
             if probes.len() > most {
                 let piece = probes.split_off(probes.len() - most);
                 self.rest = Some((partition, std::mem::replace(&mut probes, piece)));
             }
             // A partition that is not ready takes far longer, so it ends the bundle.
-            pairs += match shard.screens.partitions[own].initialized() {
+            pairs += match is_ready {
                 true => rows * (probes.len() + READ_COST),
                 false => MIN_TASK_PAIRS,
             };

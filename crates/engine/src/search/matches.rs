@@ -51,6 +51,8 @@ pub(super) struct Copies {
 pub(super) struct Found {
     /// The worst is on top.
     pub rows: BinaryHeap<Match>,
+    /// Under [`Keep::Tied`], those that tie with the worst of `rows`.
+    pub tied: Vec<Match>,
     /// Under [`Keep::All`], left folded until output, so that n copies do not take n² memory.
     pub folded: Vec<Copies>,
     /// The visits that had a hit, when calibrating.
@@ -82,8 +84,23 @@ impl Found {
                         break;
                     }
                 }
-                let worst = self.rows.peek().filter(|_| self.rows.len() == k);
-                worst.map_or(Next::Continue, |worst| Next::Above(worst.similarity))
+                self.floor(keep).map_or(Next::Continue, Next::Above)
+            }
+            Keep::Tied(k) => {
+                let before = self.floor(keep);
+                if before.is_none_or(|floor| copies.similarity >= floor) {
+                    for new in rows.map(found) {
+                        self.rows.push(new);
+                        if self.rows.len() > k {
+                            self.tied.extend(self.rows.pop());
+                        }
+                    }
+                }
+                let floor = self.floor(keep);
+                if let Some(floor) = floor.filter(|_| floor != before) {
+                    self.tied.retain(|tied| tied.similarity >= floor);
+                }
+                floor.map_or(Next::Continue, Next::Above)
             }
             Keep::All => {
                 match (rows.next(), rows.next()) {
@@ -104,11 +121,24 @@ impl Found {
         }
     }
 
+    /// The least similarity that is still kept, once the best k are full.
+    pub fn floor(&self, keep: Keep) -> Option<f64> {
+        /// Far more than `1 - similarity` and its like are rounded by.
+        const TIE: f64 = 1e-13;
+        let worst = self.rows.peek()?.similarity;
+        match keep {
+            Keep::Best(k) if self.rows.len() == k => Some(worst),
+            Keep::Tied(k) if self.rows.len() == k => Some(worst - TIE * (1.0 + worst.abs())),
+            _ => None,
+        }
+    }
+
     pub fn len(&self) -> usize {
-        self.rows.len() + self.folded.len()
+        self.rows.len() + self.tied.len() + self.folded.len()
     }
 
     pub fn bytes(&self) -> usize {
-        self.rows.capacity() * size_of::<Match>() + self.folded.capacity() * size_of::<Copies>()
+        (self.rows.capacity() + self.tied.capacity()) * size_of::<Match>()
+            + self.folded.capacity() * size_of::<Copies>()
     }
 }

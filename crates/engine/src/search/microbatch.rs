@@ -8,6 +8,7 @@ use datafusion_common::Result;
 
 use super::Search;
 use super::block::Probe;
+use super::coded::Candidate;
 use super::verifier::Verifier;
 use crate::index::FoldedPartition;
 use crate::vectors::RowReader;
@@ -26,6 +27,8 @@ pub(super) struct Microbatch {
     pub probes: Vec<Probe>,
     /// For each probe, once it has run: whether its walk should go on.
     pub hits: Vec<bool>,
+    /// What codes could not refuse. `hits` is not known until these have been scored.
+    pub candidates: Vec<Candidate>,
 }
 
 impl Microbatch {
@@ -34,6 +37,7 @@ impl Microbatch {
             partition,
             hits: vec![false; probes.len()],
             probes,
+            candidates: Vec::new(),
         }
     }
 
@@ -45,16 +49,25 @@ impl Microbatch {
         traced: bool,
     ) -> Result<Vec<Self>> {
         let mut partitions = Vec::with_capacity(bundle.len());
-        for microbatch in &bundle {
+        for microbatch in &mut bundle {
+            if let Some(codes) = search.codes(search.route(microbatch.partition)) {
+                microbatch.screen_codes(&search, codes).await?;
+                partitions.push(None);
+                continue;
+            }
             let partition = load(&search, microbatch.partition, demand).await?;
             // The disk works while this task waits for a core.
             if microbatch.probes.len() >= READ_AHEAD_QUERIES {
                 partition.rows.read_ahead();
             }
-            partitions.push(partition);
+            partitions.push(Some(partition));
+        }
+        if partitions.iter().all(Option::is_none) {
+            return Ok(bundle);
         }
         let (_core, mut turn) = (search.resources.workers.core().await, Instant::now());
         for (microbatch, partition) in bundle.iter_mut().zip(partitions) {
+            let Some(partition) = partition else { continue };
             let (mut rows, count) = (partition.rows.reader(), microbatch.set_moot_aside());
             // Whole tiles of the screen.
             let step = (STEP_PAIRS / partition.rows.len().max(1))
@@ -79,7 +92,7 @@ impl Microbatch {
     }
 
     /// Moves the probes that need no search to the end, and returns how many come before them.
-    fn set_moot_aside(&mut self) -> usize {
+    pub fn set_moot_aside(&mut self) -> usize {
         let moot: Vec<Probe> = self
             .probes
             .extract_if(.., |probe| probe.is_moot())
@@ -103,7 +116,7 @@ impl Microbatch {
         let shard = &search.shards[route.shard];
         let queries: Vec<_> = probes
             .iter()
-            .map(|probe| (&probe.block.sketches[route.shard], probe.query as usize))
+            .map(|probe| (probe.block.sketches(route.shard), probe.query as usize))
             .collect();
         let mut verifier = Verifier {
             search,
@@ -117,12 +130,13 @@ impl Microbatch {
             verified: 0,
             failure: None,
         };
-        let (kernel, sketcher) = (search.resources.kernel, &shard.screens.sketcher);
+        let (kernel, sketcher) = (search.resources.kernel, &shard.screens().sketcher);
+        let least_cosines = probes.iter().map(|probe| probe.least_cosine(search));
         partition.sketches.screen_into(
             kernel,
             sketcher,
             &queries,
-            search.params.tau,
+            least_cosines.fold(1.0, f64::min),
             &mut verifier,
         );
         search
@@ -134,7 +148,7 @@ impl Microbatch {
     }
 
     /// Ranks here, in parallel, the partitions that the hits commit to. The driver would otherwise.
-    fn rank_ahead(&self, search: &Search) {
+    pub fn rank_ahead(&self, search: &Search) {
         let at = search.route_of[self.partition as usize] as usize;
         for (probe, _) in self.probes.iter().zip(&self.hits).filter(|(_, hit)| **hit) {
             let last = probe
@@ -160,11 +174,21 @@ async fn load(search: &Search, partition: u32, demand: usize) -> Result<&FoldedP
             .clone();
         reading.done();
         metrics.partition_loads.add(1);
+        if let Some(read) = shard
+            .index
+            .loader
+            .as_ref()
+            .map(|loader| loader.take_counts())
+        {
+            metrics.rows_taken.add(read.taken);
+            metrics.rows_scanned.add(read.scanned);
+            metrics.table_bytes.add(read.bytes);
+        }
         let fold = || {
             let _timer = metrics.load_time.timer();
-            FoldedPartition::new(resources.kernel, &shard.screens.sketcher, rows)
+            FoldedPartition::new(resources.kernel, &shard.screens().sketcher, rows)
         };
         resources.workers.run_here(fold).await
     };
-    shard.screens.partitions[own].get_or_try_init(fold).await
+    shard.screens().partitions[own].get_or_try_init(fold).await
 }

@@ -12,12 +12,15 @@ mod admission;
 mod answers;
 mod block;
 mod calibrate;
+mod coded;
 mod driver;
+mod handover;
 mod matches;
 mod metrics;
 mod microbatch;
 mod params;
 mod queries;
+mod scorer;
 mod verifier;
 
 use std::sync::Arc;
@@ -25,6 +28,7 @@ use std::sync::Arc;
 use datafusion_common::Result;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
+use tokio::sync::OnceCell;
 use tokio::sync::mpsc::Sender;
 
 pub use answers::Answers;
@@ -32,26 +36,34 @@ pub use matches::Match;
 pub use metrics::SearchMetrics;
 pub use params::{Keep, Pass, SearchParams, StopRule};
 pub use queries::{PairFilter, Queries, QueryBatch, QueryStream, Slice};
+pub(crate) use scorer::LaterRows;
+pub use scorer::Scorer;
 
-use crate::index::{Index, Screens, Segment, check_row_count};
+use crate::index::{Codes, Index, Screens, Segment, check_row_count};
 use crate::runtime::{Resources, Workers};
 use crate::scheduler::calibration::{DEFAULT_WINDOW, WindowHistogram};
 use crate::vectors::check_lengths;
+use sieve_kernel::Sketcher;
 
 /// Everything that the tasks of one search share.
 pub struct Search {
     resources: Resources,
     params: SearchParams,
+    typical_cosine: f64,
     metrics: SearchMetrics,
     shards: Vec<IndexShard>,
     routes: Vec<Route>,
     /// The route of each partition, numbered across all shards.
     route_of: Vec<u32>,
+    /// The same search, once one of its tables is better read than its codes.
+    successor: OnceCell<Arc<Self>>,
 }
 
 struct IndexShard {
     index: Arc<Index>,
-    screens: Arc<Screens>,
+    /// For the partitions that are not searched by `codes`, if there are any.
+    screens: Option<Arc<Screens>>,
+    codes: Option<Arc<Codes>>,
     /// Rows are numbered across all shards.
     first_row: u32,
 }
@@ -65,6 +77,10 @@ struct Route {
     limit: u32,
     /// Whether it visits them nearest first, and may stop early.
     ranked: bool,
+    /// Whether it is searched by its shard's codes.
+    coded: bool,
+    /// The size of the partition that a visit can expect.
+    typical_rows: f64,
 }
 
 impl Search {
@@ -74,19 +90,44 @@ impl Search {
         params: SearchParams,
         metrics: SearchMetrics,
     ) -> Result<Arc<Self>> {
+        Self::expecting(resources, indexes, params, params.tau, metrics).await
+    }
+
+    /// With sketches that suit queries which refuse the rows below `typical_cosine`. That is not
+    /// `tau` under a [`Scorer`], or when a query's best k lie far above it.
+    pub async fn expecting(
+        resources: &Resources,
+        indexes: &[Arc<Index>],
+        params: SearchParams,
+        typical_cosine: f64,
+        metrics: SearchMetrics,
+    ) -> Result<Arc<Self>> {
+        (indexes.iter()).for_each(|index| metrics.skipped_rows.add(index.unusable_rows()));
+        Self::prepare(resources, indexes, params, typical_cosine, metrics).await
+    }
+
+    /// Each table is searched in the way that now costs least. The routes do not depend on that.
+    async fn prepare(
+        resources: &Resources,
+        indexes: &[Arc<Index>],
+        params: SearchParams,
+        typical_cosine: f64,
+        metrics: SearchMetrics,
+    ) -> Result<Arc<Self>> {
         let mut search = Self {
             resources: resources.clone(),
             params,
+            typical_cosine,
             metrics,
             shards: Vec::new(),
             routes: Vec::new(),
             route_of: Vec::new(),
+            successor: OnceCell::new(),
         };
         let (mut rows, mut dimension) = (0, None);
         for index in indexes {
             check_lengths(("one shard", dimension), ("another", index.dimension))?;
             dimension = dimension.or(index.dimension);
-            search.metrics.skipped_rows.add(index.unusable_rows());
             search.add_shard(index, rows).await?;
             rows = check_row_count(rows as usize + index.rows)?;
         }
@@ -94,10 +135,20 @@ impl Search {
     }
 
     async fn add_shard(&mut self, index: &Arc<Index>, first_row: u32) -> Result<()> {
+        let codes = index.preferred_codes(&self.resources).cloned();
+        if let (None, Some(unused)) = (&codes, &index.codes) {
+            unused.release();
+        }
         let (mut screened_rows, mut all_rows) = (0.0, 0.0);
         for (at, segment) in index.segments.iter().enumerate() {
             let count = segment.partitions.len() as u32;
             let ranked = segment.centroids.is_some() && self.params.window != StopRule::Exact;
+            let sizes = || {
+                index.partitions[segment.partitions.clone()]
+                    .iter()
+                    .map(|p| p.len as f64)
+            };
+            let rows: f64 = sizes().sum();
             let route = Route {
                 shard: self.shards.len(),
                 segment: at,
@@ -108,29 +159,59 @@ impl Search {
                     count
                 },
                 ranked,
+                coded: codes.is_some() && segment.stored_kind.is_some(),
+                // A partition is visited about as often as it is large.
+                typical_rows: sizes().map(|size| size * size).sum::<f64>() / rows,
             };
-            let sizes = || {
-                index.partitions[segment.partitions.clone()]
-                    .iter()
-                    .map(|p| p.len as f64)
-            };
-            let rows: f64 = sizes().sum();
-            // A partition is visited about as often as it is large.
-            let typical = sizes().map(|size| size * size).sum::<f64>() / rows;
-            let visited = route.window(self.params.window).min(route.limit);
-            screened_rows += rows.min(typical * f64::from(visited));
-            all_rows += rows;
+            if !route.coded {
+                screened_rows += rows.min(route.rows_visited(route.window(self.params.window)));
+                all_rows += rows;
+            }
             (self.route_of).extend(segment.partitions.clone().map(|_| self.routes.len() as u32));
             self.routes.push(route);
         }
         let _timer = self.metrics.index_time.timer();
-        let screens = index.screens(&self.resources, self.params.tau, screened_rows / all_rows);
-        self.shards.extend(screens.await?.map(|screens| IndexShard {
+        let (tau, share) = (self.typical_cosine, screened_rows / all_rows);
+        self.shards.push(IndexShard {
+            screens: (index.screens(&self.resources, tau, share, codes.is_some())).await?,
             index: Arc::clone(index),
-            screens,
+            codes,
             first_row,
-        }));
+        });
         Ok(())
+    }
+
+    fn should_read_table(&self) -> bool {
+        let is_outdone =
+            |shard: &IndexShard| shard.index.preferred_codes(&self.resources).is_none();
+        (self.shards.iter()).any(|shard| shard.codes.is_some() && is_outdone(shard))
+    }
+
+    async fn successor(&self) -> Result<Arc<Self>> {
+        let indexes: Vec<_> = self.shards.iter().map(|s| Arc::clone(&s.index)).collect();
+        let prepare = || {
+            Self::prepare(
+                &self.resources,
+                &indexes,
+                self.params,
+                self.typical_cosine,
+                self.metrics.clone(),
+            )
+        };
+        self.successor.get_or_try_init(prepare).await.cloned()
+    }
+
+    /// `None` if the route is searched by sketches.
+    fn codes(&self, route: &Route) -> Option<&Codes> {
+        self.shards[route.shard]
+            .codes
+            .as_deref()
+            .filter(|_| route.coded)
+    }
+
+    /// Of each shard that has one.
+    fn sketchers(&self) -> impl Iterator<Item = &Sketcher> {
+        (self.shards.iter()).filter_map(|shard| Some(&*shard.screens.as_ref()?.sketcher))
     }
 
     /// Starts searching. Dropping the stream stops the work. Holding on to answers holds back
@@ -168,7 +249,7 @@ impl Search {
             (Pass::Whole, StopRule::Auto { loss }) => {
                 calibrate::run(self, queries, windows, loss, output).await
             }
-            (Pass::Whole, _) => driver::run(self, queries.batches, windows, None, output).await,
+            (Pass::Whole, _) => handover::run(self, queries.batches, windows, None, output).await,
             (Pass::Sample, _) => {
                 let sample = queries.batches.map(|batch| batch?.draw_sample()).boxed();
                 self.run_sample(sample, output).await.map(drop)
@@ -180,7 +261,7 @@ impl Search {
                 let rest = queries
                     .batches
                     .map(|batch| batch.and_then(|mut batch| batch.draw_sample().map(|_| batch)));
-                driver::run(self, rest.boxed(), windows, None, output).await
+                handover::run(self, rest.boxed(), windows, None, output).await
             }
         }
     }
@@ -193,7 +274,7 @@ impl Search {
     ) -> Result<Vec<WindowHistogram>> {
         let limits = self.routes.iter().map(|route| route.limit).collect();
         let mut histograms = vec![WindowHistogram::default(); self.routes.len()];
-        driver::run(self, sample, limits, Some(&mut histograms), output).await?;
+        handover::run(self, sample, limits, Some(&mut histograms), output).await?;
         Ok(histograms)
     }
 
@@ -216,7 +297,18 @@ impl Search {
     }
 }
 
+impl IndexShard {
+    fn screens(&self) -> &Screens {
+        (self.screens.as_deref()).expect("a partition has codes or a screen")
+    }
+}
+
 impl Route {
+    /// By a query that finds nothing.
+    fn rows_visited(&self, window: u32) -> f64 {
+        self.typical_rows * f64::from(window.min(self.limit))
+    }
+
     /// The window to start with.
     fn window(&self, window: StopRule) -> u32 {
         match window {

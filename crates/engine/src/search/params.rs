@@ -19,6 +19,8 @@ pub struct SearchParams {
 pub enum Keep {
     /// The most similar. Ties go to the earlier row.
     Best(usize),
+    /// Those, and all that are within rounding of the last of them.
+    Tied(usize),
     All,
     /// All, if there are no more than this. Otherwise none: the query is *crowded*, and its search
     /// ends as soon as that is known.
@@ -73,6 +75,7 @@ impl SearchParams {
         let mut items = vec![("tau", self.tau.to_string())];
         match self.keep {
             Keep::Best(k) => items.push(("k", k.to_string())),
+            Keep::Tied(k) => items.push(("k", format!("{k} with ties"))),
             Keep::All => items.push(("k", "all".to_owned())),
             Keep::AtMost(_) => {}
         }

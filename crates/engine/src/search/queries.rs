@@ -7,7 +7,7 @@ use datafusion_common::Result;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
-use super::SearchMetrics;
+use super::{Scorer, SearchMetrics};
 use crate::index::Index;
 use crate::runtime::{Resources, pieces, used_bytes};
 use crate::scheduler::calibration::SAMPLE_SHARE;
@@ -49,6 +49,8 @@ pub struct QueryBatch {
     pub unusable: Vec<u32>,
     /// A match must pass all of these.
     pub filters: Vec<PairFilter>,
+    /// `None` scores by the cosine.
+    pub scorer: Option<Arc<dyn Scorer>>,
     /// What each row keeps alive.
     pub(super) bytes_per_row: usize,
     /// The index that these are rows of, if they are labelled by their positions in it.
@@ -62,6 +64,7 @@ impl QueryBatch {
             source: None,
             unusable: Vec::new(),
             filters: Vec::new(),
+            scorer: None,
             bytes_per_row: 0,
             home: None,
         }
@@ -94,6 +97,7 @@ impl QueryBatch {
             source: self.source.clone(),
             unusable: Vec::new(),
             filters: self.filters.clone(),
+            scorer: self.scorer.clone(),
             bytes_per_row: self.bytes_per_row,
             home: self.home.clone(),
         }
@@ -127,6 +131,17 @@ impl Queries {
         let attach = move |mut batch: QueryBatch| {
             batch.filters.push(Arc::clone(&filter));
             batch
+        };
+        Self {
+            batches: self.batches.map_ok(attach).boxed(),
+            ..self
+        }
+    }
+
+    pub fn scored_by(self, scorer: Option<Arc<dyn Scorer>>) -> Self {
+        let attach = move |batch| QueryBatch {
+            scorer: scorer.clone(),
+            ..batch
         };
         Self {
             batches: self.batches.map_ok(attach).boxed(),
@@ -209,6 +224,7 @@ impl Queries {
                         source: Some(batch),
                         home: None,
                         filters: Vec::new(),
+                        scorer: None,
                         unusable,
                     })
                 });

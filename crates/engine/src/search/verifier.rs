@@ -47,44 +47,88 @@ impl Verifier<'_, '_> {
             return Ok(Next::Continue);
         }
         self.verified += 1;
-        let row = self.rows.get(self.partition.first_row(distinct))?;
-        let copies = Copies {
-            similarity: search
-                .resources
-                .kernel
-                .cosine(block.vectors.get(query), row),
-            visit: self.route.first_partition + rank,
-            partition: self.number,
+        let (visit, partition) = (self.route.first_partition + rank, self.number);
+        let copies = |similarity| Copies {
+            similarity,
+            visit,
+            partition,
             distinct: distinct as u32,
         };
-        if copies.similarity < search.params.tau {
-            return Ok(Next::Continue);
-        }
-        let mut found = block.found[query].lock();
-        // Another core may have found it crowded since.
-        if self.probes[at].is_moot() {
-            return Ok(Next::Stop);
-        }
-        if self.traced && !self.hits[at] {
-            found.hits.push(copies.visit);
-        }
-        let paid = found.bytes().max(PREPAID_MATCH_BYTES);
-        // The screen tightens only from here on, so tau alone decides between hit and empty.
-        let next = found.offer(search.params.keep, copies, accepted);
-        self.hits[at] = !matches!(next, Next::Stop);
-        if !self.hits[at] {
-            block.crowded[query].store(true, Ordering::Relaxed);
-        }
-        if found.bytes() > paid
-            && let Err(error) = block.ticket.memory.grow(found.bytes() - paid)
-        {
-            if block.ticket.is_alone {
-                return Err(error);
+        let (probe, hit) = (&self.probes[at], &mut self.hits[at]);
+        let Some(scorer) = &block.batch.scorer else {
+            let row = self.rows.get(self.partition.first_row(distinct))?;
+            let similarity = (search.resources.kernel).cosine(block.vectors.get(query), row);
+            return record(
+                search,
+                probe,
+                copies(similarity),
+                accepted,
+                hit,
+                self.traced,
+            );
+        };
+        // Rows with one stand-in may still differ, so each is scored.
+        let (label, mut next) = (block.batch.rows.labels[query], Next::Continue);
+        for row in accepted {
+            let scored = copies(scorer.score(label, row));
+            match record(
+                search,
+                probe,
+                scored,
+                std::iter::once(row),
+                hit,
+                self.traced,
+            )? {
+                Next::Continue => {}
+                Next::Above(score) => next = Next::Above(scorer.least_cosine(label, score)),
+                Next::Stop => return Ok(Next::Stop),
             }
-            block.overflowed.store(true, Ordering::Relaxed);
         }
-        Ok(next)
+        Ok(match *hit {
+            true => next,
+            false => Next::Above(probe.least_cosine(search)),
+        })
     }
+}
+
+/// If the scored `copies` reach the threshold, gives their `rows` to the probe's query and sets `hit`.
+#[inline]
+pub(super) fn record(
+    search: &Search,
+    probe: &Probe,
+    copies: Copies,
+    rows: impl Iterator<Item = u32>,
+    hit: &mut bool,
+    traced: bool,
+) -> Result<Next> {
+    if copies.similarity < search.params.tau {
+        return Ok(Next::Continue);
+    }
+    let (block, query) = (&probe.block, probe.query as usize);
+    let mut found = block.found[query].lock();
+    // Another core may have found it crowded since.
+    if probe.is_moot() {
+        return Ok(Next::Stop);
+    }
+    if traced && !*hit {
+        found.hits.push(copies.visit);
+    }
+    let paid = found.bytes().max(PREPAID_MATCH_BYTES);
+    // The screen tightens only from here on, so tau alone decides between hit and empty.
+    let next = found.offer(search.params.keep, copies, rows);
+    *hit = !matches!(next, Next::Stop);
+    if !*hit {
+        block.crowded[query].store(true, Ordering::Relaxed);
+    }
+    if found.bytes() > paid
+        && let Err(error) = block.ticket.memory.grow(found.bytes() - paid)
+    {
+        if block.ticket.is_alone {
+            return Err(error);
+        }
+        block.overflowed.store(true, Ordering::Relaxed);
+    }
+    Ok(next)
 }
 
 impl Visitor for Verifier<'_, '_> {

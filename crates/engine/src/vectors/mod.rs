@@ -14,7 +14,20 @@ pub use types::{
     LENGTHS_DIFFER, check_lengths, element_type, fixed_length, is_vector, vector_columns,
 };
 
-use sieve_kernel::Vector;
+use sieve_kernel::{Elements, Vector};
+
+/// Writes `vector` scaled to a length of 1.
+pub fn normalize(vector: Vector, unit: &mut [f32]) {
+    fn scale<T: Copy + Into<f64>>(values: &[T], factor: f64, out: &mut [f32]) {
+        (out.iter_mut().zip(values))
+            .for_each(|(out, &value)| *out = (value.into() * factor) as f32);
+    }
+    let factor = vector.squared_length.sqrt().recip();
+    match vector.elements {
+        Elements::F32(values) => scale(values, factor, unit),
+        Elements::F64(values) => scale(values, factor, unit),
+    }
+}
 
 /// The same for equal vectors in any run, so a sample drawn by it does not depend on arrival order.
 pub fn content_hash(vector: Vector) -> u64 {

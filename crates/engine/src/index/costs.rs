@@ -1,0 +1,121 @@
+//! Decides between a stored index's codes and its table.
+//!
+//! Codes cost little to start with and more for each query. The table costs a scan, and is then the
+//! faster. How many queries are to come is not known, so searches use the codes until those have
+//! cost as much as the scan would, which is never more than twice the better choice. The rows are
+//! the same either way, so these estimates, in nanoseconds of one core, need only be rough.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::runtime::Resources;
+use sieve_kernel::CodedRows;
+
+/// To scan and sketch a row, for each dimension.
+const SCAN: f64 = 14.0;
+/// To screen a pair by its codes, for each dimension.
+const PAIR: f64 = 1.0 / 128.0;
+/// To take a row from the table, and to ask for any.
+const TAKE: f64 = 5_000.0;
+const CALL: f64 = 300_000.0;
+/// To read and unpack a byte of the index.
+const BYTE: f64 = 1.0;
+/// The rows that a query is expected to take, charged before it runs.
+const TAKES_A_QUERY: f64 = 2.0;
+/// In an object store, each row taken is a request.
+const REMOTE_TAKE: f64 = 16.0;
+/// A table that does not fit must be written to scratch space, and its survivors read from there.
+const SPILLED_SCAN: f64 = 8.0;
+/// A session that searches a table twice is likely to search it many times.
+const REPEATED: u64 = 16;
+
+#[derive(Clone, Copy, Debug)]
+pub struct TableShape {
+    /// In the stored partitions.
+    pub rows: usize,
+    pub dimension: usize,
+    /// Of a vector in memory.
+    pub row_bytes: usize,
+    pub largest_partition: usize,
+    pub is_remote: bool,
+}
+
+/// What the searches of one version of a table have spent on its codes.
+#[derive(Debug)]
+pub struct Costs {
+    pub shape: TableShape,
+    reading: AtomicU64,
+    /// What would be spent again by the same searches, with the codes cached.
+    searching: AtomicU64,
+    statements: AtomicU64,
+}
+
+impl Costs {
+    pub fn new(shape: TableShape) -> Self {
+        Self {
+            shape,
+            reading: AtomicU64::new(0),
+            searching: AtomicU64::new(0),
+            statements: AtomicU64::new(0),
+        }
+    }
+
+    pub fn count_statement(&self) {
+        self.statements.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Charged as queries are admitted, which is well before the work is done.
+    pub fn charge_queries(&self, queries: usize, rows_each: f64) {
+        let each = rows_each * self.shape.dimension as f64 * PAIR + TAKES_A_QUERY * self.take();
+        (self.searching).fetch_add((queries as f64 * each) as u64, Ordering::Relaxed);
+    }
+
+    pub fn charge_take(&self, rows: usize) {
+        let cost = CALL + rows as f64 * self.take();
+        self.searching.fetch_add(cost as u64, Ordering::Relaxed);
+    }
+
+    pub(super) fn charge_read(&self, bytes: usize) {
+        (self.reading).fetch_add((bytes as f64 * BYTE) as u64, Ordering::Relaxed);
+    }
+
+    fn take(&self) -> f64 {
+        TAKE * if self.shape.is_remote {
+            REMOTE_TAKE
+        } else {
+            1.0
+        }
+    }
+
+    /// The memory that a partition's codes take.
+    pub(super) fn held_bytes(&self, rows: usize) -> usize {
+        CodedRows::bytes_for(rows, self.shape.dimension) + rows * size_of::<u32>()
+    }
+
+    /// How many partitions to be reading at once: enough to hide a store's latency, if memory allows.
+    pub fn reads_in_flight(&self, resources: &Resources) -> usize {
+        let wanted = resources.workers.count() * 4 + if self.shape.is_remote { 32 } else { 0 };
+        // As they are stored, and as they are held.
+        let bytes = 2 * self.held_bytes(self.shape.largest_partition);
+        (resources.memory.free() / 4 / bytes).clamp(1, wanted)
+    }
+
+    /// Whether searches should read the table from here on.
+    pub(super) fn favour_table(&self, resources: &Resources) -> bool {
+        let (shape, room) = (self.shape, resources.memory.limit() / 2);
+        if self.held_bytes(shape.largest_partition) > room / 8 {
+            return true;
+        }
+        let reading = self.reading.load(Ordering::Relaxed);
+        let searching = self.searching.load(Ordering::Relaxed);
+        let scan = (shape.rows * shape.dimension) as f64 * SCAN;
+        if shape.rows * shape.row_bytes <= room {
+            let is_repeated = self.statements.load(Ordering::Relaxed) > 1;
+            let weight = if is_repeated { REPEATED } else { 1 };
+            return reading as f64 + searching as f64 * weight as f64 >= scan;
+        }
+        // Even a spilled table needs memory for each row's place and sketch.
+        let can_spill = shape.rows * (64 + shape.dimension) <= room
+            && resources.runtime.disk_manager.tmp_files_enabled();
+        can_spill && (reading + searching) as f64 >= scan * SPILLED_SCAN
+    }
+}

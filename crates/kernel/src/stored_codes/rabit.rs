@@ -1,0 +1,271 @@
+//! Unpacks RaBitQ codes as Lance stores them, and bounds their error.
+//!
+//! Let `r` be a rotated row less its centroid `c`, and `o` its code, centred. The index holds
+//! `-2s` and `|r|² + 2s(c·o)`, where `s = |r|² / (r·o)`. That choice of `s` makes `so - r`
+//! orthogonal to `r`, so its squared length is exactly `s²|o|² - |r|²`.
+
+use super::{BLOCK, CodedRows, Measure, TOP};
+use crate::Kernel;
+
+/// The lowest bit of each byte.
+const ONES: u64 = u64::MAX / 255;
+/// Signs are interleaved in runs of this many rows.
+const RUN: usize = 32;
+/// The bits after the sign that a cell has room for.
+const KEPT_BITS: u32 = 6;
+
+/// Each bit of a byte, in a byte of its own.
+const SPREAD: [u64; 256] = {
+    let (mut table, mut at) = ([0; 256], 0);
+    while at < 256 * 8 {
+        table[at / 8] |= (((at / 8) >> (at % 8) & 1) as u64) << (8 * (at % 8));
+        at += 1;
+    }
+    table
+};
+
+/// All the rows that one segment of an IVF_RQ index has in one partition.
+#[derive(Clone, Copy)]
+pub struct RabitCodes<'a> {
+    /// For each coordinate, with its sign.
+    pub bits: u8,
+    /// In the FastScan layout.
+    pub signs: &'a [u8],
+    /// The other bits, row after row, in the blocked layout.
+    pub extra: &'a [u8],
+    pub add_factors: &'a [f32],
+    pub scale_factors: &'a [f32],
+    /// The relative error of the type that the residuals were computed in, if it is coarser than `f32`.
+    pub rounding: f32,
+}
+
+impl RabitCodes<'_> {
+    /// With fewer than 4 bits, the error is so large that little can be refused. And a code's
+    /// squared length must fit in 31 bits.
+    pub fn are_supported(bits: u8, dimension: usize) -> bool {
+        (4..=9).contains(&bits) && dimension.is_multiple_of(8) && dimension <= 1 << (31 - 2 * bits)
+    }
+
+    fn row_bytes(&self, dimension: usize) -> usize {
+        dimension.next_multiple_of(BLOCK) * usize::from(self.bits - 1) / 8
+    }
+
+    /// Whether the parts have the lengths that [`CodedRows::push_rabit`] needs.
+    pub fn fit(&self, dimension: usize) -> bool {
+        let rows = self.add_factors.len();
+        Self::are_supported(self.bits, dimension)
+            && self.scale_factors.len() == rows
+            && self.signs.len() == rows * dimension / 8
+            && self.extra.len() == rows * self.row_bytes(dimension)
+    }
+}
+
+impl CodedRows {
+    /// Adds the rows of `codes` that are `wanted`. The centre must be their rotated centroid.
+    pub fn push_rabit(&mut self, kernel: Kernel, codes: RabitCodes, wanted: &[bool]) {
+        kernel.vectorize(
+            #[inline(always)]
+            || match codes.bits {
+                4 => self.unpack::<3>(codes, wanted),
+                5 => self.unpack::<4>(codes, wanted),
+                6 => self.unpack::<5>(codes, wanted),
+                7 => self.unpack::<6>(codes, wanted),
+                8 => self.unpack::<7>(codes, wanted),
+                _ => self.unpack::<8>(codes, wanted),
+            },
+        );
+    }
+
+    /// `EXTRA` is the number of bits after the sign.
+    #[inline(always)]
+    fn unpack<const EXTRA: u32>(&mut self, codes: RabitCodes, wanted: &[bool]) {
+        let (stride, sign_bytes) = (self.centre.len(), self.dimension / 8);
+        let row_bytes = codes.row_bytes(self.dimension);
+        let squared_centre: f32 = self.centre.iter().map(|value| value * value).sum();
+        let (mut signs, mut dropped) = (vec![[0; RUN]; stride / 8], vec![0; stride]);
+        let (centre, mut twice) = (SplitCentre::new(&self.centre), vec![0; self.dimension]);
+        for (run, packed) in codes.signs.chunks(RUN * sign_bytes).enumerate() {
+            let count = packed.len() / sign_bytes;
+            sign_columns(packed, count, &mut signs);
+            for own in (0..count).filter(|own| wanted[run * RUN + own]) {
+                let row = run * RUN + own;
+                // A whole run has rows 0, 8, 1, 9 and so on side by side.
+                let lane = match count {
+                    RUN => own & 16 | (own & 7) << 1 | (own >> 3) & 1,
+                    _ => own,
+                };
+                self.make_room();
+                let cells = &mut self.cells[self.measures.len() * stride..][..stride];
+                let extra = &codes.extra[row * row_bytes..][..row_bytes];
+                unpack_row::<EXTRA>(extra, &signs, lane % RUN, cells, &mut dropped);
+                let sums = Sums::of::<EXTRA>(cells, &dropped, &centre, &mut twice);
+                let scale = -codes.scale_factors[row] / 2.0;
+                let squared_length = scale * scale * sums.squared_code;
+                let shift = 2.0 * scale * sums.centre_product;
+                let squared_error = squared_length - (codes.add_factors[row] - shift);
+                let precision = self.precision() + codes.rounding;
+                let slack = precision * (squared_length + squared_length.sqrt());
+                let error = (squared_error + slack).sqrt() + precision;
+                // Codes of anything but a unit vector, such as one whose length overflowed, say nothing.
+                let length = (squared_centre + shift + squared_length).sqrt();
+                let step = scale * (1 << EXTRA.saturating_sub(KEPT_BITS)) as f32;
+                self.measures.push(match (length - 1.0).abs() <= error {
+                    true => Measure {
+                        step,
+                        squared_length: step * step * sums.squared_cells,
+                        error: error + scale.abs() * sums.dropped_length,
+                    },
+                    false => Measure::UNKNOWN,
+                });
+            }
+        }
+    }
+}
+
+/// Writes, for each eight coordinates, the sign bytes of a run of `count` rows.
+#[inline(always)]
+fn sign_columns(packed: &[u8], count: usize, columns: &mut [[u8; RUN]]) {
+    for (column, packed) in columns.iter_mut().zip(packed.chunks_exact(count)) {
+        let Ok(nibbles) = <&[u8; RUN]>::try_from(packed) else {
+            column[..count].copy_from_slice(packed);
+            continue;
+        };
+        for at in 0..16 {
+            column[at] = nibbles[at] & 0x0f | nibbles[at + 16] << 4;
+            column[at + 16] = nibbles[at] >> 4 | nibbles[at + 16] & 0xf0;
+        }
+    }
+}
+
+/// The bits that a cell has no room for go to `dropped`.
+#[inline(always)]
+fn unpack_row<const EXTRA: u32>(
+    extra: &[u8],
+    signs: &[[u8; RUN]],
+    lane: usize,
+    cells: &mut [u8],
+    dropped: &mut [u8],
+) {
+    let (kept, lost) = (EXTRA.min(KEPT_BITS), EXTRA.saturating_sub(KEPT_BITS));
+    let outputs =
+        (cells.as_chunks_mut::<BLOCK>().0.iter_mut()).zip(dropped.as_chunks_mut::<BLOCK>().0);
+    let inputs = (extra.chunks_exact(8 * EXTRA as usize)).zip(signs.as_chunks::<8>().0);
+    for ((cells, dropped), (block, signs)) in outputs.zip(inputs) {
+        for group in 0..8 {
+            let values = eight_values::<EXTRA>(block, group);
+            let signed = bits(values, lost, kept) | SPREAD[usize::from(signs[group][lane])] << kept;
+            let centred = signed + ONES * (64 - (1 << kept));
+            cells[8 * group..][..8].copy_from_slice(&centred.to_le_bytes());
+            if lost > 0 {
+                dropped[8 * group..][..8].copy_from_slice(&bits(values, 0, lost).to_le_bytes());
+            }
+        }
+    }
+}
+
+/// Of each byte, `count` bits from the bit `first` on.
+#[inline(always)]
+fn bits(word: u64, first: u32, count: u32) -> u64 {
+    (word >> first) & (ONES * ((1 << count) - 1))
+}
+
+/// The coordinates of a block from `8 * group` on, a byte each. Each width has a layout of its own.
+#[inline(always)]
+fn eight_values<const EXTRA: u32>(block: &[u8], group: usize) -> u64 {
+    let word = |at: usize| u64::from_le_bytes(block.as_chunks().0[at]);
+    let (pair, half) = (group as u32 / 2, group % 2);
+    let top_plane = || bits(word(EXTRA as usize - 1), group as u32, 1) << (EXTRA - 1);
+    let six = || match group {
+        ..6 => bits(word(group), 0, 6),
+        _ => {
+            bits(word(half), 6, 2)
+                | bits(word(half + 2), 6, 2) << 2
+                | bits(word(half + 4), 6, 2) << 4
+        }
+    };
+    match EXTRA {
+        3 => bits(word(half), 2 * pair, 2) | top_plane(),
+        4 => bits(word(group / 2), 4 * half as u32, 4),
+        5 => bits(word(group / 4 * 2 + half), 4 * (pair % 2), 4) | top_plane(),
+        6 => six(),
+        7 => six() | top_plane(),
+        _ => word(group),
+    }
+}
+
+/// A centroid in two parts of 16 bits, whose products with a code are exact and fit in 32.
+struct SplitCentre {
+    coarse: Vec<i16>,
+    fine: Vec<i16>,
+}
+
+impl SplitCentre {
+    const COARSE: f32 = (1 << 14) as f32;
+    const FINE: f32 = (1 << 21) as f32;
+
+    #[inline(always)]
+    fn new(centre: &[f32]) -> Self {
+        let coarse = |value: &f32| (value * Self::COARSE).round();
+        let fine = |value: &f32| (value - coarse(value) / Self::COARSE) * Self::FINE;
+        Self {
+            coarse: centre.iter().map(|value| coarse(value) as i16).collect(),
+            fine: centre
+                .iter()
+                .map(|value| fine(value).round() as i16)
+                .collect(),
+        }
+    }
+}
+
+/// Sums over one row.
+struct Sums {
+    /// Of the whole code, centred.
+    squared_code: f32,
+    centre_product: f32,
+    /// Of what the cells hold of it.
+    squared_cells: f32,
+    dropped_length: f32,
+}
+
+impl Sums {
+    /// Centred codes are odd halves, so it works on twice their values, in the scratch space `twice`.
+    #[inline(always)]
+    fn of<const EXTRA: u32>(
+        cells: &[u8],
+        dropped: &[u8],
+        centre: &SplitCentre,
+        twice: &mut [i16],
+    ) -> Self {
+        let weight = 1_i16 << EXTRA.saturating_sub(KEPT_BITS);
+        let twice_cell = |cell: u8| 2 * i16::from(cell) - TOP as i16;
+        let twice_rest = |rest: u8| 2 * i16::from(rest) - (weight - 1);
+        for (twice, &cell) in twice.iter_mut().zip(cells) {
+            *twice = twice_cell(cell);
+        }
+        let squared_cells = dot(twice, twice) / 4.0;
+        let (mut squared_code, mut dropped_length) = (squared_cells, 0.0);
+        if EXTRA > KEPT_BITS {
+            for (twice, &rest) in twice.iter_mut().zip(dropped) {
+                *twice = *twice * weight + twice_rest(rest);
+            }
+            squared_code = dot(twice, twice) / 4.0;
+            dropped_length = f32::from(weight - 1) / 2.0 * (twice.len() as f32).sqrt();
+        }
+        let coarse = dot(twice, &centre.coarse) / SplitCentre::COARSE;
+        Self {
+            squared_code,
+            centre_product: (coarse + dot(twice, &centre.fine) / SplitCentre::FINE) / 2.0,
+            squared_cells,
+            dropped_length,
+        }
+    }
+}
+
+#[inline(always)]
+fn dot(a: &[i16], b: &[i16]) -> f32 {
+    let mut sum = 0_i32;
+    for (&a, &b) in a.iter().zip(b) {
+        sum = sum.wrapping_add(i32::from(a) * i32::from(b));
+    }
+    sum as f32
+}

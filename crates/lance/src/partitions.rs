@@ -1,0 +1,236 @@
+//! Reads the rows that an IVF index stores: their ids, and their codes.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt64Array};
+use datafusion::arrow::buffer::ScalarBuffer;
+use datafusion::arrow::compute::concat_batches;
+use datafusion::arrow::datatypes::{ArrowPrimitiveType, Float32Type, UInt8Type, UInt64Type};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
+use futures::TryStreamExt;
+use futures::lock::Mutex;
+use lance_core::ROW_ID;
+use lance_core::cache::LanceCache;
+use lance_index::INDEX_AUXILIARY_FILE_NAME;
+use lance_index::metrics::NoOpMetricsCollector;
+use lance_index::scalar::lance_format::LanceIndexStore;
+use lance_index::scalar::{IndexReader, IndexStore};
+use lance_index::vector::VectorIndex;
+use lance_index::vector::bq::storage::{RABIT_BLOCKED_EX_CODE_COLUMN, RABIT_CODE_COLUMN};
+use lance_index::vector::bq::transform::{EX_ADD_FACTORS_COLUMN, EX_SCALE_FACTORS_COLUMN};
+use lance_index::vector::flat::storage::FLAT_COLUMN;
+use lance_table::format::IndexMetadata;
+
+use crate::{IndexSegment, Pending};
+
+const FLAT_COLUMNS: [&str; 2] = [ROW_ID, FLAT_COLUMN];
+const RABIT_COLUMNS: [&str; 5] = [
+    ROW_ID,
+    RABIT_CODE_COLUMN,
+    RABIT_BLOCKED_EX_CODE_COLUMN,
+    EX_ADD_FACTORS_COLUMN,
+    EX_SCALE_FACTORS_COLUMN,
+];
+
+/// One segment's rows in one partition. Some may have been deleted since.
+#[derive(Clone, Debug)]
+pub struct StoredRows {
+    /// Deferred compaction leaves a null where a row was deleted.
+    pub ids: UInt64Array,
+    pub codes: StoredCodes,
+}
+
+#[derive(Clone, Debug)]
+pub enum StoredCodes {
+    /// The vectors, which a cosine index has normalised.
+    Flat(ArrayRef),
+    Rabit {
+        signs: ScalarBuffer<u8>,
+        extra: ScalarBuffer<u8>,
+        add_factors: ScalarBuffer<f32>,
+        scale_factors: ScalarBuffer<f32>,
+    },
+}
+
+/// The file of a segment's rows. Lance's own reader takes every column of one partition a call,
+/// and this takes some columns of many.
+pub(crate) struct RowFile {
+    store: LanceIndexStore,
+    reader: Mutex<Option<Arc<dyn IndexReader>>>,
+    /// Where each partition starts, and then where the last one ends.
+    starts: Vec<usize>,
+}
+
+// The store's own output includes its credentials.
+impl fmt::Debug for RowFile {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("RowFile")
+    }
+}
+
+impl RowFile {
+    /// `None` if the segment is of an old format, or lies in another dataset.
+    pub async fn of(
+        dataset: &lance::Dataset,
+        segment: &IndexMetadata,
+        index: &dyn VectorIndex,
+    ) -> Result<Option<Self>> {
+        let sizes = segment.file_size_map();
+        if segment.base_id.is_some() || !sizes.contains_key(INDEX_AUXILIARY_FILE_NAME) {
+            return Ok(None);
+        }
+        let folder = dataset.indices_dir().join(segment.uuid.to_string());
+        let cache = Arc::new(LanceCache::with_capacity(16 << 20));
+        let store = LanceIndexStore::new(dataset.object_store(None).await?, folder, cache);
+        let mut starts = vec![0];
+        for partition in 0..index.total_partitions() {
+            starts.push(starts[partition] + index.partition_size(partition));
+        }
+        Ok(Some(Self {
+            store: store.with_file_sizes(sizes),
+            reader: Mutex::new(None),
+            starts,
+        }))
+    }
+
+    /// `None` if the file lacks one of `columns`.
+    async fn read(
+        &self,
+        partitions: Range<usize>,
+        columns: &[&str],
+    ) -> Result<Option<Vec<RecordBatch>>> {
+        let reader = {
+            let mut known = self.reader.lock().await;
+            let reader = match known.clone() {
+                Some(reader) => reader,
+                None => {
+                    self.store
+                        .open_index_file(INDEX_AUXILIARY_FILE_NAME)
+                        .await?
+                }
+            };
+            Arc::clone(known.insert(reader))
+        };
+        let has = |column: &&str| reader.schema().field(column).is_some();
+        if Some(&reader.num_rows()) != self.starts.last() || !columns.iter().all(has) {
+            return Ok(None);
+        }
+        let starts = &self.starts[partitions.start..=partitions.end];
+        let all = starts[0]..starts[starts.len() - 1];
+        let all = reader.read_range(all, Some(columns)).await?;
+        let slice = |ends: &[usize]| all.slice(ends[0] - starts[0], ends[1] - ends[0]);
+        Ok(Some(starts.windows(2).map(slice).collect()))
+    }
+}
+
+impl IndexSegment {
+    /// The rows that a partition stores, live or not.
+    pub fn partition_size(&self, partition: usize) -> usize {
+        self.index.partition_size(partition)
+    }
+
+    /// The ids of each partition's rows, as in [`StoredRows::ids`].
+    pub fn row_ids(&self, partitions: Range<usize>) -> Pending<'_, Vec<UInt64Array>> {
+        Box::pin(async move {
+            let batches = self.read(partitions, &[ROW_ID], self.file.as_deref()).await;
+            (batches.and_then(|batches| batches.iter().map(ids).collect()))
+                .map_err(|e| self.explain(e))
+        })
+    }
+
+    /// Each partition's rows. The segment must be IVF_FLAT, or IVF_RQ of more than one bit.
+    pub fn rows(&self, partitions: Range<usize>) -> Pending<'_, Vec<StoredRows>> {
+        Box::pin(async move {
+            let (columns, file): (&[&str], _) = match self.quantizer() {
+                // Lance's own reader packs the signs that were stored unpacked.
+                Some(quantizer) => {
+                    let is_packed = quantizer.0.metadata_ref().packed;
+                    (&RABIT_COLUMNS, self.file.as_deref().filter(|_| is_packed))
+                }
+                None => (&FLAT_COLUMNS, self.file.as_deref()),
+            };
+            let batches = self.read(partitions, columns, file).await;
+            (batches.and_then(|batches| batches.iter().map(stored_rows).collect()))
+                .map_err(|error| self.explain(error))
+        })
+    }
+
+    async fn read(
+        &self,
+        partitions: Range<usize>,
+        columns: &[&str],
+        file: Option<&RowFile>,
+    ) -> Result<Vec<RecordBatch>> {
+        if let Some(file) = file
+            && let Some(batches) = file.read(partitions.clone(), columns).await?
+        {
+            return Ok(batches);
+        }
+        let mut all = Vec::new();
+        for partition in partitions {
+            let stream = (self.index)
+                .partition_reader(partition, columns.len() > 1, &NoOpMetricsCollector)
+                .await?;
+            let (schema, batches) = (stream.schema(), stream.try_collect::<Vec<_>>().await?);
+            let schema = batches.first().map_or(schema, RecordBatch::schema);
+            all.push(concat_batches(&schema, &batches)?);
+        }
+        Ok(all)
+    }
+
+    fn explain(&self, error: DataFusionError) -> DataFusionError {
+        error.context(format!("reading {}", self.path))
+    }
+}
+
+fn ids(batch: &RecordBatch) -> Result<UInt64Array> {
+    match (batch.column_by_name(ROW_ID)).and_then(|ids| ids.as_primitive_opt::<UInt64Type>()) {
+        Some(ids) => Ok(ids.clone()),
+        None => exec_err!("the index has no row ids"),
+    }
+}
+
+fn stored_rows(batch: &RecordBatch) -> Result<StoredRows> {
+    let codes = match batch.column_by_name(FLAT_COLUMN) {
+        Some(vectors) => StoredCodes::Flat(Arc::clone(vectors)),
+        None => StoredCodes::Rabit {
+            signs: numbers::<UInt8Type>(batch, RABIT_CODE_COLUMN)?,
+            extra: numbers::<UInt8Type>(batch, RABIT_BLOCKED_EX_CODE_COLUMN)?,
+            add_factors: numbers::<Float32Type>(batch, EX_ADD_FACTORS_COLUMN)?,
+            scale_factors: numbers::<Float32Type>(batch, EX_SCALE_FACTORS_COLUMN)?,
+        },
+    };
+    let ids = ids(batch)?;
+    Ok(StoredRows { ids, codes })
+}
+
+/// A column's numbers, or those of its lists end to end.
+fn numbers<T: ArrowPrimitiveType>(
+    batch: &RecordBatch,
+    name: &str,
+) -> Result<ScalarBuffer<T::Native>> {
+    if batch.num_rows() == 0 {
+        return Ok(Vec::new().into());
+    }
+    let numbers = batch.column_by_name(name).and_then(|column| {
+        let list = column.as_fixed_size_list_opt();
+        list.map_or(column, |list| list.values())
+            .as_primitive_opt::<T>()
+    });
+    (numbers.map(|numbers| numbers.values().clone()))
+        .ok_or_else(|| exec_datafusion_err!("the index's column '{name}' is missing or damaged"))
+}
+
+impl StoredRows {
+    pub fn bytes(&self) -> usize {
+        let codes = match &self.codes {
+            StoredCodes::Flat(vectors) => vectors.to_data().get_slice_memory_size().unwrap_or(0),
+            StoredCodes::Rabit { signs, extra, .. } => {
+                signs.len() + extra.len() + 2 * size_of::<f32>() * self.ids.len()
+            }
+        };
+        codes + size_of::<u64>() * self.ids.len()
+    }
+}

@@ -1,0 +1,113 @@
+//! Keeps the index of a table that grows every day about as good as one built at once.
+//!
+//! A search reads each partition from every segment, so segments must stay few. New rows are built
+//! into a segment together with the newest ones, for as long as the next is not much larger than they
+//! are. Once that takes in the oldest too, the whole index is being built anyway, and gets new centroids.
+
+use datafusion::common::Result;
+use sieve_engine::index::transient::partition_count;
+use sieve_engine::runtime::Resources;
+use sieve_engine::vectors::fixed_length;
+use sieve_lance::Dataset;
+
+use super::build::{IndexKind, IndexSpec, build_segment, train};
+use super::stored::{best_index, covered};
+use super::upkeep::recipe_of;
+use super::{LanceColumns, LiveRows};
+
+/// With fewer rows than this, a search would visit most partitions anyway.
+const MIN_ROWS: usize = 8192;
+/// Each segment has more than this many times the rows of the next.
+const SEGMENT_RATIO: usize = 4;
+const BITS: u8 = 7;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum IndexChange {
+    TooSmall,
+    Created,
+    Unchanged,
+    Extended,
+    Retrained,
+}
+
+impl IndexChange {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::TooSmall => "none",
+            Self::Created => "created",
+            Self::Unchanged => "unchanged",
+            Self::Extended => "extended",
+            Self::Retrained => "retrained",
+        }
+    }
+}
+
+/// Brings the index that searches of `column` use up to date, in one commit.
+pub(crate) async fn grow_index(
+    resources: &Resources,
+    dataset: Dataset,
+    column: &str,
+) -> Result<IndexChange> {
+    let (name, mut parts) = best_index(&dataset, column).await?;
+    let columns = LanceColumns::new(dataset.clone()).await?;
+    let mut fragments = dataset.fragments() - covered(&parts);
+    let (recipe, change) = if parts.is_empty() {
+        if columns.rows < MIN_ROWS {
+            return Ok(IndexChange::TooSmall);
+        }
+        let spec = first_spec(&columns, name, column).await?;
+        (
+            train(resources, &columns, spec).await?,
+            IndexChange::Created,
+        )
+    } else if fragments.is_empty() {
+        return Ok(IndexChange::Unchanged);
+    } else {
+        let recipe = recipe_of(resources, name, column.to_owned(), &parts)?;
+        let partitions = parts.iter().map(|part| part.partition_count()).max();
+        let live = LiveRows::read(resources, &columns).await?;
+        parts.sort_by_key(|part| std::cmp::Reverse(live.count_in(&part.fragments)));
+        while let Some(part) = parts.pop_if(|part| {
+            live.count_in(&part.fragments) <= SEGMENT_RATIO * live.count_in(&fragments)
+        }) {
+            fragments |= part.fragments;
+        }
+        if parts.is_empty() {
+            let spec = IndexSpec {
+                partitions: partitions.max(Some(partition_count(columns.rows))),
+                ..recipe.spec
+            };
+            (
+                train(resources, &columns, spec).await?,
+                IndexChange::Retrained,
+            )
+        } else {
+            (recipe, IndexChange::Extended)
+        }
+    };
+    // It replaces the segments whose fragments it covers.
+    let segment = build_segment(resources, &columns, &recipe, &fragments).await?;
+    recipe.commit(&dataset, vec![segment]).await?;
+    Ok(change)
+}
+
+/// What a plain CREATE INDEX makes. `name` is that of an index with no rows, or empty.
+async fn first_spec(columns: &LanceColumns, mut name: String, column: &str) -> Result<IndexSpec> {
+    if name.is_empty() {
+        let taken = columns.dataset.index_names().await?;
+        name = format!("{column}_idx");
+        while taken.contains(&name) {
+            name.push('_');
+        }
+    }
+    let kind = match fixed_length(&columns.data_type(column)?) {
+        Some(length) if length.is_multiple_of(8) => IndexKind::Rq { bits: BITS },
+        _ => IndexKind::Flat,
+    };
+    Ok(IndexSpec {
+        name,
+        column: column.to_owned(),
+        kind,
+        partitions: None,
+    })
+}
