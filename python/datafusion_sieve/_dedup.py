@@ -13,10 +13,12 @@ def dedup(
     data: Any,
     tau: float | None = None,
     *,
+    metric: Literal["cosine", "l2", "dot"] = "cosine",
     text: str | Sequence[str] | None = None,
     model: Any = None,
     column: str | None = None,
     against: Any = None,
+    append: bool = False,
     self_match: bool = True,
     id: str | None = None,
     rule: Literal["greedy", "earlier", "components"] | None = None,
@@ -41,10 +43,13 @@ def dedup(
         data: A NumPy or torch matrix; a list of strings, dicts or vectors; a pandas or Polars frame; a pyarrow table;
             a Hugging Face or Lance dataset; anything with `__arrow_c_stream__`; or a path, folder or glob.
         tau: The threshold. With text it is 0.9 by default.
+        metric: Under "l2", `tau` is the greatest Euclidean distance, and under "dot" the least dot product.
         text: The column or columns to embed. If there are vectors and no `model`, only the text to show.
         model: A Hugging Face name, a folder, or an object with `encode`.
         column: The vector column, if there are several.
         against: A reference table or a list of them. Its rows are never dropped, and are ahead of every row.
+        append: Adds the kept rows to `against`, the path of one Lance table, and brings its index up to date. A table
+            that does not exist is created. `summary["appended"]` says what was done.
         self_match: False compares with `against` only.
         id: The column that `duplicate_of` reports; by default `id`, or with none the position.
         rule: Whether a row is dropped for a kept row ahead of it, for any row ahead, or for its connected component.
@@ -66,5 +71,8 @@ def dedup(
     options, progress = checked_options(locals()), _arguments.optional_flag("progress", progress)
     session = _arguments.open_session(memory_limit, threads, cluster)
     given = _inputs.read(data, naming("data", options))
+    if options["append"] and _inputs.is_a(against, "lance", "LanceDataset"):
+        # Its handle is behind as soon as a day has been appended.
+        against = against.checkout_version(against.latest_version)
     job = request(given, _inputs.read_references(against, naming("against", options)), options).job()
     return DedupResult(wait(job.dedup(session), session, progress), given, session, progress)

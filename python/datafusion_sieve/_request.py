@@ -31,7 +31,9 @@ def checked_options(given: dict[str, Any]) -> dict[str, Any]:
     options |= {name: _arguments.number(name, given.get(name)) for name in ("tau", "loss")}
     options |= {name: _arguments.count(name, given.get(name)) for name in ("target_rows", "nprobe")}
     return options | {
+        "metric": _arguments.string("metric", given.get("metric")),
         "window": _arguments.window(given.get("window")),
+        "append": _arguments.flag("append", given.get("append", False)),
         "self_match": _arguments.flag("self_match", given.get("self_match", True)),
         "text": _arguments.strings("text", given.get("text")),
         "model": _arguments.model(given.get("model")),
@@ -52,10 +54,14 @@ def request(data: Input, references: list[Input], options: dict[str, Any]) -> Re
     if model is not None and not isinstance(model, str):
         options["model"] = Encoder(model)
         columns = [object_column(table, options["text"]) for table in tables]
+        if any(columns) and options["append"]:
+            raise ValueError("with `append`, embed objects that are not text yourself, and give the vectors")
         if any(columns):
             for table, column in zip(tables, columns, strict=True):
                 add_object_vectors(table, column or (options["text"] or ["text"])[0], model)
             options |= {"column": OBJECT_VECTORS, "text": [], "model": None}
+    if options["append"]:
+        data.require(list(data.left_out), "be appended")
     for table in tables:
         table.require([*options["text"], *(options[name] for name in ("column", "id", "within"))])
         if table.left_out and not table.table.num_columns:

@@ -17,12 +17,14 @@ use crate::text::Model;
 #[pyo3(from_item_all)]
 struct Keywords {
     tau: Option<f64>,
+    metric: Option<String>,
     target_rows: Option<u64>,
     column: Option<String>,
     id: Option<String>,
     rule: Option<String>,
     order_by: Option<String>,
     within: Option<String>,
+    append: bool,
     self_match: bool,
     window: Option<String>,
     nprobe: Option<u32>,
@@ -48,12 +50,14 @@ impl Job {
     fn new(data: Rows, against: Vec<Rows>, keywords: Keywords) -> Self {
         let mut options = Options::default();
         options.tau = keywords.tau;
+        options.metric = keywords.metric;
         options.target_rows = keywords.target_rows;
         options.column = keywords.column;
         options.id = keywords.id;
         options.rule = keywords.rule;
         options.order_by = keywords.order_by;
         options.within = keywords.within;
+        options.append = keywords.append;
         options.self_match = keywords.self_match;
         options.window = keywords.window;
         options.nprobe = keywords.nprobe;
@@ -82,6 +86,18 @@ impl Job {
         let (queries, options) = self.arguments(session).map_err(|e| exception(py, e))?;
         let matches = job::nearest(&session.0.ctx, queries, options, k);
         Task::start(async { matches.await.map(PyArrowType) })
+    }
+
+    fn outliers(&self, py: Python, session: &Session, k: usize, share: f64) -> PyResult<Task> {
+        let (data, options) = self.arguments(session).map_err(|e| exception(py, e))?;
+        let rows = job::outliers(&session.0.ctx, data, options, k, share);
+        Task::start(async { rows.await.map(PyArrowType) })
+    }
+
+    fn representatives(&self, py: Python, session: &Session, k: usize, n: usize) -> PyResult<Task> {
+        let (data, options) = self.arguments(session).map_err(|e| exception(py, e))?;
+        let rows = job::representatives(&session.0.ctx, data, options, k, n);
+        Task::start(async { rows.await.map(PyArrowType) })
     }
 
     fn pairs(&self, py: Python, session: &Session) -> PyResult<Task> {

@@ -16,6 +16,9 @@ pub struct DedupArgs {
     /// Rows at least this similar, by cosine, are duplicates [default for text: 0.9]
     #[arg(long, value_name = "T", allow_negative_numbers = true, required_unless_present_any = ["target_rows", "text"], value_parser = parse_tau)]
     tau: Option<f64>,
+    /// Under l2, --tau is the greatest Euclidean distance, and under dot the least dot product [default: cosine]
+    #[arg(long, value_name = "NAME", value_parser = ["cosine", "l2", "dot"])]
+    metric: Option<String>,
     /// Find the threshold that keeps about this many rows
     #[arg(long, value_name = "N", conflicts_with = "tau", value_parser = clap::value_parser!(u64).range(1..))]
     target_rows: Option<u64>,
@@ -49,6 +52,9 @@ pub struct DedupArgs {
     /// Also drop rows that match this reference table; may be repeated
     #[arg(long, value_name = "TABLE")]
     against: Vec<String>,
+    /// Add the kept rows to the Lance table given as --against, and update its index; creates it if need be
+    #[arg(long, requires = "against")]
+    append: bool,
     /// Compare with the reference table only
     #[arg(long, requires = "against")]
     no_self_match: bool,
@@ -87,14 +93,15 @@ pub struct DedupArgs {
 }
 
 fn parse_tau(text: &str) -> Result<f64, &'static str> {
-    let tau = text.parse().ok().filter(|tau: &f64| tau.abs() <= 1.0);
-    tau.ok_or("give a cosine similarity from -1 to 1, such as 0.95")
+    let tau = text.parse().ok().filter(|tau: &f64| tau.is_finite());
+    tau.ok_or("give a number, such as a cosine similarity of 0.95")
 }
 
 pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
     let must_embed = !args.text.is_empty() && args.report.is_none();
     let options = Options {
         tau: args.tau,
+        metric: args.metric,
         target_rows: args.target_rows,
         column: args.column,
         encoding: args.encoding,
@@ -105,6 +112,7 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         order_by: args.order_by,
         within: args.within,
         against: args.against.into_iter().map(Source::path).collect(),
+        append: args.append,
         self_match: !args.no_self_match,
         window: Some(args.window),
         text: args.text,
@@ -168,6 +176,14 @@ fn describe(summary: &Summary) -> String {
                 "unknown        {} (outside its vocabulary; only exact copies dropped)",
                 count(texts.unknown)
             ),
+        ]);
+    }
+    if let Some(appended) = &summary.appended {
+        let new = if appended.created { ", new" } else { "" };
+        let (rows, index) = (count(appended.corpus_rows), appended.index);
+        lines.extend([
+            format!("appended       {}", count(appended.rows)),
+            format!("corpus         {rows} rows{new} (index: {index})"),
         ]);
     }
     lines.push(format!("time           {:.1} s", summary.seconds));

@@ -13,6 +13,7 @@ use serde::Serialize;
 use sieve_engine::dedup::Verdicts;
 use sieve_engine::runtime::batch_of;
 
+use super::append::AppendSummary;
 use super::error::Result;
 use super::searched::Searched;
 use super::text_summary::TextSummary;
@@ -41,6 +42,9 @@ pub struct Summary {
     /// Present if texts were embedded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub texts: Option<TextSummary>,
+    /// Present if the kept rows were added to a corpus.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub appended: Option<AppendSummary>,
 }
 
 pub(super) struct Decision {
@@ -57,8 +61,14 @@ impl Decision {
         let (operator, rows) = (&searched.plan.search.operator, searched.rows());
         let id = operator.columns.id_column();
         let verdicts = (searched.matches)
-            .verdicts(searched.resources(), operator.rule, tau, id.as_ref())
-            .await?;
+            .verdicts(
+                searched.resources(),
+                operator.rule,
+                operator.metric.oriented(tau),
+                id.as_ref(),
+            )
+            .await?
+            .reporting(|score| operator.metric.oriented(score));
         let keep = verdicts.keep_mask();
         let summary = Summary {
             tau,
@@ -69,9 +79,14 @@ impl Decision {
             largest_group: verdicts.largest_group(),
             seconds: started.elapsed().as_secs_f64(),
             texts: searched.plan.text_summary.clone(),
+            appended: None,
         };
         // Keeping few rows may be what was asked for, and so may finding all in a reference table.
-        if searched.plan.options.target_rows.is_none() && operator.matching.self_match {
+        let has_corpus = (searched.plan.append.iter()).any(|append| append.corpus.exists());
+        if searched.plan.options.target_rows.is_none()
+            && operator.matching.self_match
+            && !has_corpus
+        {
             warn_if_nearly_all_dropped(&summary);
         }
         Ok(Self {

@@ -92,6 +92,20 @@ impl Destinations {
             .flatten()
     }
 
+    /// Fails if an output is in the place of the table that is appended to, which need not exist yet.
+    pub fn check_corpus(&self, corpus: &str) -> Result<()> {
+        let places = Location::all_named_by(corpus);
+        match (self.iter())
+            .find(|output| places.iter().any(|place| place.overlaps(&output.location)))
+        {
+            Some(output) => Err(Error::invalid(format!(
+                "'{}' would overwrite the corpus '{corpus}'; write somewhere else",
+                output.name
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// Fails if an output would replace one of `inputs`, or a part of one.
     pub fn check_inputs(&self, inputs: &[String]) -> Result<()> {
         for output in self.iter().filter(|output| output.exists) {

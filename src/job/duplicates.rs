@@ -107,7 +107,11 @@ fn verdict_columns(plan: &JobPlan) -> Vec<(Field, Content)> {
             Content::DuplicateOf,
         ),
         (
-            Field::new("duplicate_similarity", DataType::Float64, true),
+            Field::new(
+                format!("duplicate_{}", plan.metric().column()),
+                DataType::Float64,
+                true,
+            ),
             Content::Similarity,
         ),
         (

@@ -42,8 +42,9 @@ pub enum Spelling {
 }
 
 /// The options that messages name.
-const KEYWORDS: [&str; 22] = [
+const KEYWORDS: &[&str] = &[
     "against",
+    "append",
     "cluster",
     "column",
     "duplicates",
@@ -54,6 +55,7 @@ const KEYWORDS: [&str; 22] = [
     "input_format",
     "keep_vectors",
     "memory_limit",
+    "metric",
     "model",
     "order_by",
     "report",

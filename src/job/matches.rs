@@ -13,6 +13,7 @@ use sieve_engine::search::{Keep, SearchMetrics, SearchParams};
 use super::error::{Error, Result};
 use super::options::{Options, Source};
 use super::plan::JobPlan;
+use crate::metric::Metric;
 
 /// For each row of `queries`, its `k` most similar rows of [`Options::against`] that reach the
 /// threshold, or with `None` all of those. It runs in this process.
@@ -39,7 +40,7 @@ pub fn nearest(
         let of_each_query = found.matches.chunk_by(|a, b| a.first == b.first);
         let ranks = of_each_query.flat_map(|matches| 1..=matches.len() as i64);
         let ranks: ArrayRef = Arc::new(Int64Array::from(ranks.collect::<Vec<_>>()));
-        let names = ["query", "match", "similarity", "rank"];
+        let names = ["query", "match", found.metric.column(), "rank"];
         let columns = found.columns().into_iter().chain([ranks]);
         Ok(RecordBatch::try_from_iter(names.into_iter().zip(columns))?)
     })
@@ -70,7 +71,7 @@ pub fn pairs(
             .matches
             .sort_unstable_by_key(|pair| (pair.first, pair.second));
         found.matches.dedup_by_key(|pair| (pair.first, pair.second));
-        let names = ["a", "b", "similarity"];
+        let names = ["a", "b", found.metric.column()];
         Ok(RecordBatch::try_from_iter(
             names.into_iter().zip(found.columns()),
         )?)
@@ -85,6 +86,7 @@ struct MatchedRows {
 
 struct MatchList {
     matches: Vec<MatchedRows>,
+    metric: Metric,
     _memory: Reservation,
 }
 
@@ -118,6 +120,7 @@ impl MatchList {
         }
         Ok(Self {
             matches,
+            metric: plan.metric(),
             _memory: memory,
         })
     }
@@ -132,7 +135,7 @@ impl MatchList {
                 all().map(|pair| pair.second.into()),
             )),
             Arc::new(Float64Array::from_iter_values(
-                all().map(|pair| pair.similarity),
+                all().map(|pair| self.metric.oriented(pair.similarity)),
             )),
         ]
     }

@@ -22,6 +22,7 @@
 //!
 //! Dropping a future cancels its work. The futures and streams need a Tokio runtime.
 
+mod append;
 mod decision;
 mod destination;
 mod duplicates;
@@ -43,6 +44,7 @@ mod target_rows;
 #[cfg(feature = "embed")]
 mod text;
 mod text_summary;
+mod typical;
 mod upload;
 mod write;
 
@@ -51,6 +53,7 @@ use std::time::Instant;
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 
+pub use self::append::AppendSummary;
 use self::decision::Decision;
 pub use self::decision::Summary;
 use self::destination::Destinations;
@@ -63,6 +66,7 @@ use self::plan::JobPlan;
 use self::searched::Searched;
 pub use self::session::{Session, SessionOptions, parse_size};
 pub use self::text_summary::TextSummary;
+pub use self::typical::{outliers, representatives};
 
 /// Finds the duplicates in `input`. Nothing is registered in `ctx`, so jobs may share it.
 pub fn search(
@@ -74,7 +78,12 @@ pub fn search(
     options.spelling.boxed(async move {
         let started = Instant::now();
         let plan = JobPlan::new(&ctx, input, options).await?;
-        Ok(Outcome::new(decide(plan, started).await?))
+        let mut decision = decide(plan, started).await?;
+        if let Some(appended) = append::commit(&decision).await? {
+            decision.summary.appended = appended.update_index(&decision).await?;
+            decision.summary.seconds = started.elapsed().as_secs_f64();
+        }
+        Ok(Outcome::new(decision))
     })
 }
 
@@ -95,8 +104,13 @@ pub fn run(
         let plan = JobPlan::new(&ctx, input, options).await?;
         write::check(&plan, &destinations)?;
         let decision = decide(plan, started).await?;
-        write::write(&decision, destinations).await?;
+        let appended =
+            match write::write(&decision, destinations, append::commit(&decision)).await? {
+                Some(appended) => appended.update_index(&decision).await?,
+                None => None,
+            };
         Ok(Summary {
+            appended,
             seconds: started.elapsed().as_secs_f64(),
             ..decision.summary.clone()
         })

@@ -3,6 +3,7 @@
 use datafusion::prelude::DataFrame;
 
 use super::error::{Error, Result, Spelling};
+use crate::metric::Metric;
 
 /// Rows to deduplicate, or to compare with.
 #[derive(Clone, Debug)]
@@ -53,6 +54,9 @@ impl Source {
 pub struct Options {
     /// Rows at least this similar, by cosine, are duplicates.
     pub tau: Option<f64>,
+    /// `cosine`, `l2` or `dot`. Under `l2`, `tau` is the greatest distance, and every similarity that
+    /// the job reports is a distance.
+    pub metric: Option<String>,
     /// In place of `tau`: find the threshold that keeps about this many rows.
     pub target_rows: Option<u64>,
     /// The vector column, or a path into a column, such as `response.data[0].embedding`.
@@ -74,6 +78,9 @@ pub struct Options {
     pub within: Option<String>,
     /// Reference tables. Rows that match them are dropped too.
     pub against: Vec<Source>,
+    /// Adds the kept rows to `against`, which must be the path of one Lance table, and brings its
+    /// index up to date. A table that does not exist is created.
+    pub append: bool,
     /// `false` compares with the reference tables only.
     pub self_match: bool,
     /// How far to search: a number, `auto`, `full` or `exact`.
@@ -100,6 +107,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             tau: None,
+            metric: None,
             target_rows: None,
             column: None,
             encoding: None,
@@ -110,6 +118,7 @@ impl Default for Options {
             order_by: None,
             within: None,
             against: Vec::new(),
+            append: false,
             self_match: true,
             window: None,
             nprobe: None,
@@ -125,11 +134,25 @@ impl Default for Options {
 }
 
 impl Options {
+    pub(super) fn parsed_metric(&self) -> Result<Metric> {
+        Ok(self
+            .metric
+            .as_deref()
+            .map_or(Ok(Metric::Cosine), str::parse)?)
+    }
+
     /// Checks what needs no input. `deduplicate` checks the rest as it is planned.
     pub(super) fn check(&self) -> Result<()> {
-        self.tau.map(check_tau).transpose()?;
+        let metric = self.parsed_metric()?;
+        self.tau.map(|tau| check_tau(tau, metric)).transpose()?;
         let fault = match (self.tau, self.target_rows) {
             (Some(_), Some(_)) => "give `tau` or `target_rows`, not both",
+            // A second run would find another threshold, and add what the first had dropped.
+            (_, Some(_)) if self.append => "`append` needs `tau`, and not `target_rows`",
+            _ if self.append && metric != Metric::Cosine => "`append` needs the `metric` cosine",
+            (None, _) if metric != Metric::Cosine => {
+                "under this `metric`, give the threshold with `tau`"
+            }
             (_, Some(0)) => "`target_rows` must be 1 or more",
             _ if self.loss.is_some_and(|loss| !loss.is_finite()) => {
                 "`loss` must be a share above 0 and below 1"
@@ -143,11 +166,12 @@ impl Options {
     }
 }
 
-pub(super) fn check_tau(tau: f64) -> Result<()> {
-    match tau.abs() <= 1.0 {
+pub(super) fn check_tau(tau: f64, metric: Metric) -> Result<()> {
+    match metric.is_threshold(tau) {
         true => Ok(()),
         false => Err(Error::invalid(format!(
-            "`tau` must be a cosine similarity from -1 to 1, such as 0.95, not {tau}"
+            "`tau` must be {}, such as 0.95, not {tau}",
+            metric.expected_threshold()
         ))),
     }
 }

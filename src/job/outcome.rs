@@ -15,6 +15,7 @@ use super::error::{Error, Result};
 use super::examples::{self, Example};
 use super::options::{Outputs, check_tau};
 use super::{duplicates, report, write};
+use crate::metric::Metric;
 
 /// The rows of a job, and which of them are kept. Clones share them, and they count against the
 /// session's memory limit until the last clone is dropped.
@@ -74,12 +75,17 @@ impl Outcome {
     /// matches already found, so with the `exact` window it is that of a new search.
     pub fn at(&self, tau: f64) -> BoxFuture<'static, Result<Self>> {
         self.start(move |decision| async move {
-            check_tau(tau)?;
+            let metric = decision.searched.plan.metric();
+            check_tau(tau, metric)?;
             let searched = Arc::clone(&decision.searched);
             let lowest = searched.plan.searched_tau();
-            if tau < lowest {
+            if metric.oriented(tau) < metric.oriented(lowest) {
+                let (bound, looser) = match metric {
+                    Metric::L2 => ("most", "higher"),
+                    Metric::Cosine | Metric::Dot => ("least", "lower"),
+                };
                 return Err(Error::invalid(format!(
-                    "`tau` must be at least the {lowest} that was searched, not {tau}; search again for a lower one"
+                    "`tau` must be at {bound} the {lowest} that was searched, not {tau}; search again for a {looser} one"
                 )));
             }
             Decision::new(searched, tau, Instant::now()).await.map(Self::new)
@@ -101,7 +107,7 @@ impl Outcome {
             let destinations =
                 Destinations::open(&plan.ctx, &outputs, &plan.tables.paths_read).await?;
             write::check(plan, &destinations)?;
-            write::write(&decision, destinations).await
+            write::write(&decision, destinations, async { Ok(()) }).await
         })
     }
 

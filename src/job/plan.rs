@@ -13,11 +13,13 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::prelude::SessionContext;
 use sieve_engine::vectors::is_vector;
 
+use super::append::{AppendPlan, Corpus, Layout};
 use super::error::{Error, Result};
 use super::options::{Options, Source};
 use super::prepare::{HIDDEN_PREFIX, Texts};
 use super::relations::{Relations, find_column};
 use super::text_summary::TextSummary;
+use crate::metric::Metric;
 use crate::physical_plan::PlannedDedup;
 
 /// Where the search for `target_rows` starts.
@@ -39,18 +41,24 @@ pub(super) struct JobPlan {
     /// Texts that are still to be embedded, and then what became of them.
     texts: Option<Texts>,
     pub text_summary: Option<TextSummary>,
+    pub append: Option<AppendPlan>,
 }
 
 impl JobPlan {
     pub async fn new(ctx: &SessionContext, input: Source, mut options: Options) -> Result<Self> {
         options.check()?;
         let ctx = with_empty_catalog(ctx)?;
+        let corpus = Corpus::open(&ctx, &mut options).await?;
         let mut tables = Relations::open(&ctx, input, &options).await?;
         let given = tables.input.frame.schema().fields().clone();
         let text_columns = (options.text.iter())
             .map(|name| text_column(&given, name))
             .collect::<Result<_>>()?;
         let texts = Texts::prepare(&ctx, &mut tables, &mut options).await?;
+        let embedding = texts.as_ref().and_then(Texts::embedding);
+        if let Some(corpus) = &corpus {
+            corpus.set_reference(&mut tables, embedding.as_ref())?;
+        }
         let Some(tau) = options.tau.or(options.target_rows.map(|_| FIRST_GUESS)) else {
             return Err(Error::invalid(
                 "give a threshold with `tau`, such as 0.95, or give `target_rows`",
@@ -68,7 +76,7 @@ impl JobPlan {
         };
         let all = search.schema();
         let visible: Fields = all.fields().iter().filter(is_visible).cloned().collect();
-        Ok(Self {
+        let mut plan = Self {
             schema: Arc::new(Schema::new_with_metadata(visible, all.metadata().clone())),
             ctx,
             options,
@@ -78,7 +86,13 @@ impl JobPlan {
             encoded_vectors,
             texts,
             text_summary: None,
-        })
+            append: None,
+        };
+        if let Some(corpus) = corpus {
+            let layout = Layout::new(&plan, &corpus, embedding.as_ref())?;
+            plan.append = Some(AppendPlan { corpus, layout });
+        }
+        Ok(plan)
     }
 
     /// Embeds the texts, if the job is on texts. This is slow, so it comes after every check.
@@ -105,9 +119,14 @@ impl JobPlan {
         Ok(())
     }
 
-    /// The threshold of `search`. No lower one can be resolved from its matches.
+    /// The threshold of `search`. No looser one can be resolved from its matches.
     pub fn searched_tau(&self) -> f64 {
-        self.search.operator.matching.params.tau
+        self.metric()
+            .oriented(self.search.operator.matching.params.tau)
+    }
+
+    pub fn metric(&self) -> Metric {
+        self.search.operator.metric
     }
 
     pub async fn set_searched_tau(&mut self, tau: f64) -> Result<()> {
@@ -233,6 +252,7 @@ fn sql(tables: &Relations, options: &Options, tau: f64) -> String {
         ("column", options.column.as_deref().map(literal)),
         ("encoding", options.encoding.as_deref().map(literal)),
         ("tau", Some(format!("{tau:?}"))),
+        ("metric", options.metric.as_deref().map(literal)),
         ("id", options.id.as_deref().map(literal)),
         ("rule", options.rule.as_deref().map(literal)),
         ("order_by", options.order_by.as_deref().map(literal)),

@@ -20,6 +20,10 @@ impl Texts {
         Ok(None)
     }
 
+    pub fn embedding(&self) -> Option<super::append::Embedding> {
+        match *self {}
+    }
+
     pub async fn embed(
         self,
         _: &datafusion::prelude::SessionContext,

@@ -9,9 +9,11 @@ use sieve_engine::dedup::Duplicate;
 use sieve_engine::vectors::position_hash;
 
 use super::decision::Decision;
-use super::error::Result;
+use super::error::{Error, Result};
 use super::examples;
+use super::plan::JobPlan;
 use super::sources::RowSources;
+use crate::metric::Metric;
 
 const THRESHOLD_STEPS: u32 = 10;
 const HISTOGRAM_BINS: i32 = 20;
@@ -45,7 +47,18 @@ impl Bins {
     }
 }
 
+/// The report's scales run from the threshold to a cosine of 1.
+pub(super) fn check(plan: &JobPlan) -> Result<()> {
+    match plan.metric() {
+        Metric::Cosine => Ok(()),
+        _ => Err(Error::invalid(
+            "`report` is made only for the `metric` cosine; write `duplicates` instead",
+        )),
+    }
+}
+
 pub(super) async fn render(decision: &Decision) -> Result<String> {
+    check(&decision.searched.plan)?;
     let (searched, tau) = (&decision.searched, decision.summary.tau);
     searched
         .resources()

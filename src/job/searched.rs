@@ -23,7 +23,13 @@ impl Searched {
     pub async fn new(plan: JobPlan) -> Result<Self> {
         let tables = plan.search.open().await?;
         if let Some(texts) = &plan.text_summary {
-            texts.check_second_reading(tables.own.staged.rows + tables.reference.rows())?;
+            // A corpus that is appended to has its vectors, and its texts are not read.
+            let references = if plan.options.append {
+                0
+            } else {
+                tables.reference.rows()
+            };
+            texts.check_second_reading(tables.own.staged.rows + references)?;
         }
         let matches = plan.search.search(&tables).await?;
         Ok(Self { plan, matches })

@@ -56,9 +56,18 @@ impl SessionOptions {
     /// Makes the session, and connects it to the cluster if there is one. `DATAFUSION_*` environment
     /// variables give its other settings.
     pub fn open(&self) -> BoxFuture<'static, Result<Session>> {
+        let pool = Arc::new(GreedyMemoryPool::new(self.memory_limit()));
+        self.open_with(RuntimeEnvBuilder::new().with_memory_pool(pool))
+    }
+
+    /// Likewise, with the memory pool and the rest of `runtime`.
+    pub(crate) fn open_with(
+        &self,
+        runtime: RuntimeEnvBuilder,
+    ) -> BoxFuture<'static, Result<Session>> {
         let options = self.clone();
         Box::pin(async move {
-            let session = options.open_locally()?;
+            let session = options.open_locally(runtime)?;
             match &options.cluster {
                 None => {}
                 #[cfg(feature = "ballista")]
@@ -70,7 +79,7 @@ impl SessionOptions {
         })
     }
 
-    fn open_locally(&self) -> Result<Session> {
+    fn open_locally(&self, runtime: RuntimeEnvBuilder) -> Result<Session> {
         let threads = self.threads();
         if !(1..=MAX_THREADS).contains(&threads) {
             let fault = format!("`threads` must be from 1 to {MAX_THREADS}, not {threads}");
@@ -81,11 +90,7 @@ impl SessionOptions {
             .with_target_partitions(threads)
             .with_information_schema(true)
             .with_extension(Arc::clone(&progress));
-        let pool = Arc::new(GreedyMemoryPool::new(self.memory_limit()));
-        let runtime = RuntimeEnvBuilder::new()
-            .with_memory_pool(pool)
-            .build_arc()?;
-        let ctx = SessionContext::new_with_config_rt(config, runtime);
+        let ctx = SessionContext::new_with_config_rt(config, runtime.build_arc()?);
         crate::register(&ctx)?;
         crate::enable_path_tables(&ctx);
         #[cfg(feature = "cli")]

@@ -12,6 +12,7 @@ use datafusion::functions::core::expr_fn::r#struct;
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
 use sieve_engine::vectors::vector_columns;
 
+use super::append::Embedding;
 use super::error::{Error, Result};
 use super::options::Options;
 use super::relations::{NamedFrame, Relations, find_column};
@@ -29,10 +30,11 @@ const GROUP_COLUMN: &str = "__sieve_text_group";
 /// The texts of a job, before they are embedded.
 pub(super) struct Texts {
     model: TextModel,
-    /// The input, and then the reference tables.
+    /// The input, and then the reference tables, unless that is a corpus which stores its vectors.
     tables: Vec<TextTable>,
     /// The session's setting, which is off until the search.
     split: Split,
+    keep_vectors: Option<String>,
 }
 
 struct TextTable {
@@ -51,13 +53,21 @@ impl Texts {
         if !is_wanted(ctx, &tables.input.frame, options).await? {
             return Ok(None);
         }
-        let all = std::iter::once(&tables.input).chain(&tables.references);
+        if options.append && matches!(options.model, Some(TextModel::Custom(_))) {
+            return Err(Error::invalid(
+                "with `append`, `model` must be a name or a folder, which the corpus records; or embed the \
+                 texts yourself, and give the vectors",
+            ));
+        }
+        let references = tables.references.iter().filter(|_| !options.append);
+        let all = std::iter::once(&tables.input).chain(references);
         let texts = Self {
             model: options.model.clone().unwrap_or_default(),
             tables: all
                 .map(|table| TextTable::new(table, &options.text))
                 .collect::<Result<_>>()?,
             split: set_split(ctx, Split::None),
+            keep_vectors: options.keep_vectors.clone(),
         };
         let empty = TextStore::open(&task_resources(&ctx.task_ctx()), &texts.model).await?;
         texts.add_columns(&Arc::new(empty), tables, options)?;
@@ -66,6 +76,23 @@ impl Texts {
             options.tau.get_or_insert(DEFAULT_TAU);
         }
         Ok(Some(texts))
+    }
+
+    /// What a corpus records of these vectors. `None` for a model with no name.
+    pub fn embedding(&self) -> Option<Embedding> {
+        let TextModel::Named(name) = &self.model else {
+            return None;
+        };
+        // The same folder may be named from another working directory tomorrow.
+        let folder = std::fs::canonicalize(name)
+            .ok()
+            .filter(|path| path.is_dir());
+        let columns = self.tables[0].columns.iter().filter_map(Expr::try_as_col);
+        Some(Embedding {
+            model: folder.map_or(name.clone(), |path| path.to_string_lossy().into_owned()),
+            columns: columns.map(|column| column.name.clone()).collect(),
+            kept_as: self.keep_vectors.clone(),
+        })
     }
 
     /// Embeds the texts. The search must then be planned again.
@@ -87,7 +114,8 @@ impl Texts {
         let resources = task_resources(&ctx.task_ctx());
         let store = Arc::new(TextStore::of(&resources, &self.model, frames).await?);
         self.add_columns(&store, tables, options)?;
-        if store.unknown_cells() > 0 {
+        // A corpus has no groups. There, the stand-in vectors alone keep such texts apart.
+        if store.unknown_cells() > 0 && !options.append {
             self.add_groups(&store, tables, options)?;
         }
         // Vectors cannot be sent to a cluster, so each executor would have to embed every text.

@@ -30,6 +30,12 @@ enum Role {
 /// Fails if an output would replace a file that the job reads, or cannot hold one of its columns.
 pub(super) fn check(plan: &JobPlan, destinations: &Destinations) -> Result<()> {
     destinations.check_inputs(&plan.tables.paths_read)?;
+    if let Some(append) = &plan.append {
+        destinations.check_corpus(&append.corpus.name)?;
+    }
+    if destinations.report.is_some() {
+        super::report::check(plan)?;
+    }
     if let Some(kept) = &destinations.kept {
         // Lines that are copied hold whatever they held.
         if records_for(plan, kept).is_none() {
@@ -64,7 +70,12 @@ fn check_columns(destination: &Destination, schema: &Schema) -> Result<()> {
     checked.map_err(|error| Error::from(error).while_writing(&destination.name))
 }
 
-pub(super) async fn write(decision: &Decision, destinations: Destinations) -> Result<()> {
+/// `commit` runs once all is written that can be written aside, and before anything is published.
+pub(super) async fn write<T>(
+    decision: &Decision,
+    destinations: Destinations,
+    commit: impl Future<Output = Result<T>>,
+) -> Result<T> {
     let writer = OutputWriter {
         decision,
         escape_formulas: destinations.escape_formulas,
@@ -76,15 +87,17 @@ pub(super) async fn write(decision: &Decision, destinations: Destinations) -> Re
     ];
     let mut outputs: Vec<(Destination, Role)> = outputs.into_iter().flatten().collect();
     // What cannot be written aside comes last, and the kept rows last of all.
-    outputs.sort_by_key(|(to, _)| matches!(to.draft, Draft::Dataset(_)));
-    for (to, role) in &outputs {
-        (writer.write(to, *role).await).map_err(|error| error.while_writing(&to.name))?;
-    }
+    let is_direct = |(to, _): &(Destination, Role)| matches!(to.draft, Draft::Dataset(_));
+    outputs.sort_by_key(is_direct);
+    let (aside, direct) = outputs.split_at(outputs.partition_point(|output| !is_direct(output)));
+    writer.write_each(aside).await?;
+    let committed = commit.await?;
+    writer.write_each(direct).await?;
     outputs.sort_by_key(|(to, _)| to.is_staged_locally());
     for (to, _) in outputs {
         to.publish().await?;
     }
-    Ok(())
+    Ok(committed)
 }
 
 struct OutputWriter<'a> {
@@ -93,6 +106,13 @@ struct OutputWriter<'a> {
 }
 
 impl OutputWriter<'_> {
+    async fn write_each(&self, outputs: &[(Destination, Role)]) -> Result<()> {
+        for (to, role) in outputs {
+            (self.write(to, *role).await).map_err(|error| error.while_writing(&to.name))?;
+        }
+        Ok(())
+    }
+
     async fn write(&self, to: &Destination, role: Role) -> Result<()> {
         let (decision, summary) = (self.decision, &self.decision.summary);
         match role {

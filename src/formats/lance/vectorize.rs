@@ -59,7 +59,7 @@ pub(crate) fn check_storable(schema: &Schema) -> Result<()> {
 }
 
 /// `field`, with each layout that Lance lacks replaced by a plain one that holds the same values.
-fn as_lance_stores(field: &Field) -> Field {
+pub(crate) fn as_lance_stores(field: &Field) -> Field {
     let within = |child: &FieldRef| Arc::new(as_lance_stores(child));
     field.clone().with_data_type(match field.data_type() {
         DataType::Utf8View => DataType::Utf8,

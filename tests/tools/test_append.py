@@ -1,0 +1,129 @@
+"""`--append` on the real tools' files and indexes, and searches by the codes of pylance's indexes."""
+
+import json
+from pathlib import Path
+
+import datafusion_sieve
+import lance
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from models import static_model, static_vectors
+
+DAILY = ("--against", "corpus.lance", "--append")
+
+
+def table(values, first_id=0):
+    vectors = pa.FixedSizeListArray.from_arrays(pa.array(values.ravel()), values.shape[1])
+    return pa.table({"id": first_id + np.arange(len(values)), "embedding": vectors})
+
+
+def normal(count, seed=0, dimension=32):
+    return np.random.default_rng(seed).standard_normal((count, dimension), np.float32)
+
+
+def lines(path, rows):
+    Path(path).write_text("".join(json.dumps(row) + "\n" for row in rows))
+    return path
+
+
+def stored(*columns):
+    return lance.dataset("corpus.lance").to_table(columns=list(columns) or None).to_pydict()
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["IVF_RQ", "IVF_FLAT"])
+def test_the_codes_of_pylances_indexes_lose_no_match(sieve, kind, dtype):
+    base = (normal(1200) + 1).astype(dtype)
+    queries = (base[:200] + np.linspace(0.3, 0.6, 200)[:, None] * normal(200, 1)).astype(dtype)
+    dataset = lance.write_dataset(table(base[:1100]), "corpus.lance")
+    dataset.create_index("embedding", kind, metric="cosine", num_partitions=6, num_bits=5)
+    lance.write_dataset(table(base[1100:], 1100), "corpus.lance", mode="append").optimize.optimize_indices()
+    pq.write_table(table(queries), "q.parquet")
+    call = "vector_search('corpus.lance', (SELECT * FROM 'q.parquet'), 0.95, NULL, 'exact')"
+    search = f"SELECT query_id, match_id FROM {call}"
+    a, b = (v.astype(float) / np.linalg.norm(v.astype(float), axis=1, keepdims=True) for v in (queries, base))
+    expected = {(str(q), str(r)) for q, r in zip(*np.nonzero(a @ b.T >= 0.95), strict=True)}
+    assert set(sieve.select(f"SET sieve.read_from = 'index'; {search}")) == expected and 50 < len(expected) < 190
+    plan = sieve.run("-c", f"SET sieve.read_from = 'index'; EXPLAIN ANALYZE {search}").stdout
+    assert "queries_by_codes=200" in plan and "rows_scanned=0" in plan
+
+
+@pytest.mark.parametrize(("kind", "change"), [("IVF_RQ", "extended"), ("IVF_SQ", "stale")])
+def test_pylance_reads_and_searches_what_was_appended_to_its_table(sieve, kind, change):
+    base, new = normal(1000), normal(50, 1)
+    dataset = lance.write_dataset(table(base), "corpus.lance", enable_stable_row_ids=True)
+    dataset.create_index("embedding", kind, metric="cosine", num_partitions=4)
+    pq.write_table(table(np.vstack([new, base[:20], new[:5]]), 1000), "day.parquet")
+    summary = sieve.dedup("day.parquet", "--tau", 0.95, *DAILY, "-o", "kept.parquet")
+    assert summary["appended"] == {"rows": 50, "corpus_rows": 1050, "created": False, "index": change}
+    dataset = lance.dataset("corpus.lance")
+    assert dataset.to_table()[1000:].to_pydict() == pq.read_table("kept.parquet").to_pydict()
+    assert dataset.stats.index_stats("embedding_idx")["num_unindexed_rows"] == (0 if change == "extended" else 50)
+    assert dataset.to_table(nearest={"column": "embedding", "q": new[7], "k": 1})["id"].to_pylist() == [1007]
+
+
+def test_unusable_rows_go_in_once_each_and_columns_are_matched_by_name(sieve):
+    first = [{"v": [1.0, 0.5], "n": 1.5}, {"v": None, "n": 2.5}, {"v": None, "n": 2.5}, {"v": [], "n": 3.5}]
+    second = [{"n": 7, "v": [0.0, 0.0]}, {"n": 8, "v": [-1.0, 1.0]}]
+    for rows, added in [(first, 4), (first, 0), (second, 2), (second, 0), (first + first[1:2], 1)]:
+        summary = sieve.dedup(lines("day.jsonl", rows), "--tau", 0.95, *DAILY, "--no-self-match")
+        assert summary["appended"]["rows"] == added
+    assert stored("n") == {"n": [1.5, 2.5, 2.5, 3.5, 7, 8, 2.5]}
+    assert lance.dataset("corpus.lance").schema.field("v").type == pa.list_(pa.float64(), 2)
+
+
+def test_what_does_not_fit_is_refused_before_anything_changes(sieve):
+    day = table(normal(10))
+    pq.write_table(day, "day.parquet")
+    refusal = sieve.refusal("dedup", "day.parquet", "--tau", 0.9, *DAILY, "-o", "corpus.lance")
+    assert "would overwrite the corpus" in refusal
+    sieve.dedup("day.parquet", "--tau", 0.9, *DAILY)
+    for rows, reason in [
+        (day.append_column("extra", day["id"]), "has no column 'extra'"),
+        (day.drop_columns("id"), "the input has no column 'id'"),
+        (day.set_column(0, "id", day["id"].cast(pa.string())), "'id' is Utf8 in the input and Int64"),
+        (table(normal(10).astype(float)), "Float64"),
+        (table(normal(10, dimension=8)), "vector lengths differ"),
+    ]:
+        pq.write_table(rows, "other.parquet")
+        assert reason in sieve.refusal("dedup", "other.parquet", "--tau", 0.9, *DAILY)
+    for arguments, reason in [
+        (("--tau", 0.9, "--append"), "--against"),
+        (("--tau", 0.9, *DAILY, "--against", "b.lance"), "exactly one --against"),
+        (("--tau", 0.9, "--append", "--against", "other.parquet"), "path of a Lance table"),
+        (("--target-rows", 3, *DAILY), "--append needs --tau"),
+    ]:
+        assert reason in sieve.refusal("dedup", "day.parquet", *arguments)
+    assert lance.dataset("corpus.lance").version == 1
+
+
+def test_a_corpus_of_texts_keeps_their_vectors_and_refuses_another_model(sieve, tmp_path_factory):
+    model, other = (static_model(tmp_path_factory.mktemp("static")) for _ in range(2))
+    days = [["red fox runs", "blue bird sings", " ", "河流"], ["red fox runs", "old stone house", "河流", "山峰"]]
+    for day, added in [(0, 4), (0, 0), (1, 2), (1, 0)]:
+        rows = [{"id": 10 * day + at, "body": text} for at, text in enumerate(days[day])]
+        summary = sieve.dedup(lines("day.jsonl", rows), "--text", "body", "--model", model, *DAILY)
+        assert summary["appended"]["rows"] == added and summary["texts"]["embedded"] <= 4
+    corpus = stored()
+    assert corpus["id"] == [0, 1, 2, 3, 11, 13]
+    first = np.array(corpus["embedding"][0])
+    assert np.allclose(first / np.linalg.norm(first), static_vectors(model, ["red fox runs"])[0], atol=1e-5)
+    assert f"by the model '{model}'" in sieve.refusal("dedup", "day.jsonl", "--text", "body", "--model", other, *DAILY)
+    lance.write_dataset(table(normal(5)), "plain.lance")
+    arguments = ("--text", "body", "--model", model, "--append", "--against", "plain.lance")
+    assert "does not record a model" in sieve.refusal("dedup", "day.jsonl", *arguments)
+
+
+def test_python_appends_to_a_path_or_a_dataset(sieve):
+    rows = normal(30)
+    result = datafusion_sieve.dedup(np.vstack([rows[:10], rows[:3]]), 0.95, against="corpus.lance", append=True)
+    assert result.summary["appended"] == {"rows": 10, "corpus_rows": 10, "created": True, "index": "none"}
+    handle = lance.dataset("corpus.lance")
+    for end in (20, 30):
+        result = datafusion_sieve.dedup(rows[:end], 0.95, against=handle, append=True)
+        assert np.array_equal(result.kept, rows[end - 10 : end]) and "appended" not in result.at(0.99).summary
+    assert np.array_equal(stored()["embedding"], rows)
+    with pytest.raises(ValueError, match="path of a Lance table"):
+        datafusion_sieve.dedup(rows, 0.95, against=rows, append=True)
