@@ -6,10 +6,14 @@ use datafusion_common::Result;
 use futures::TryStreamExt;
 
 use crate::runtime::{Reservation, Resources};
+use crate::search::Scorer;
 use crate::vectors::{MemoryRows, sample_positions};
 use sieve_kernel::{Kernel, Next, PackedSketches, SketchModel, Sketcher, Sketches};
 
 pub(super) const BLOCK_ROWS: usize = 2048;
+
+/// What scores some rows in place of the cosine, and their positions.
+type Scored = Option<(Arc<dyn Scorer>, Vec<u32>)>;
 
 pub struct Crowd {
     /// Ascending.
@@ -19,6 +23,7 @@ pub struct Crowd {
     groups: Vec<u32>,
     /// Fitted to the crowd alone, which may fill a tiny part of the table's space.
     model: SketchModel,
+    pub(super) scored: Scored,
     _memory: Reservation,
 }
 
@@ -38,6 +43,7 @@ impl Crowd {
             vectors,
             groups,
             model,
+            scored: None,
             _memory: memory,
         }
     }
@@ -50,9 +56,13 @@ impl Crowd {
         members: Vec<Vec<usize>>,
     ) -> Result<Arc<[CrowdBlock]>> {
         let (kernel, crowd) = (resources.kernel, Arc::clone(self));
+        let least_cosine = self.scored.as_ref().map_or(tau, |(scorer, positions)| {
+            let each = positions.iter().map(|&at| scorer.least_cosine(at, tau));
+            each.fold(1.0, f64::min)
+        });
         let sketcher = resources
             .workers
-            .run(move || Ok(crowd.model.choose(kernel, tau, 1.0, false)))
+            .run(move || Ok(crowd.model.choose(kernel, least_cosine, 1.0, false)))
             .await?;
         let bytes =
             2 * (PackedSketches::bytes_for(self.ranks.len(), &sketcher) + 16 * self.ranks.len());
@@ -72,6 +82,11 @@ impl Crowd {
             Ok(CrowdBlock {
                 kernel,
                 tau,
+                least_cosine,
+                scored: crowd.scored.as_ref().map(|(scorer, positions)| {
+                    let own = members.iter().map(|&at| positions[at]);
+                    (Arc::clone(scorer), own.collect())
+                }),
                 ranks: members.iter().map(|&at| crowd.ranks[at]).collect(),
                 groups: members.iter().map(|&at| crowd.groups[at]).collect(),
                 vectors: crowd.vectors.select(members.iter().copied()),
@@ -109,6 +124,8 @@ pub(super) struct CrowdBlock {
     sketcher: Arc<Sketcher>,
     kernel: Kernel,
     tau: f64,
+    least_cosine: f64,
+    scored: Scored,
     _memory: Arc<Reservation>,
 }
 
@@ -126,7 +143,7 @@ impl CrowdBlock {
             self.kernel,
             &self.sketcher,
             &queries,
-            self.tau,
+            self.least_cosine,
             |query, row| match self.groups[own[query]] == other.groups[row] {
                 true => visit(own[query], row),
                 false => Next::Continue,
@@ -136,10 +153,10 @@ impl CrowdBlock {
 
     /// The similarity of a candidate pair, if they match.
     pub fn verify(&self, own: usize, other: &Self, row: usize) -> Option<f64> {
-        Some(
-            self.kernel
-                .cosine(self.vectors.get(own), other.vectors.get(row)),
-        )
-        .filter(|s| *s >= self.tau)
+        let similarity = match (&self.scored, &other.scored) {
+            (Some((scorer, ours)), Some((_, theirs))) => scorer.score(ours[own], theirs[row]),
+            _ => (self.kernel).cosine(self.vectors.get(own), other.vectors.get(row)),
+        };
+        Some(similarity).filter(|s| *s >= self.tau)
     }
 }

@@ -91,10 +91,11 @@ pub(super) async fn crowd(
         resources.memory.reservation("the rows of dense clusters"),
     );
     let vectors = gather(resources, &tables.own.indexes, &positions, &memory).await?;
+    let scored = tables.scorer.clone().map(|scorer| (scorer, positions));
     let fit = move || {
-        Ok(Some(Arc::new(Crowd::new(
-            kernel, ranks, vectors, groups, memory,
-        ))))
+        let mut crowd = Crowd::new(kernel, ranks, vectors, groups, memory);
+        crowd.scored = scored;
+        Ok(Some(Arc::new(crowd)))
     };
     resources.workers.run(fit).await
 }

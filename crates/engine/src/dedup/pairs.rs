@@ -14,8 +14,10 @@ use crate::dedup::MAX_LISTED;
 use crate::index::transient::{self, Layout, Staged};
 use crate::index::{Index, OpenCorpus};
 use crate::runtime::{Resources, Workers};
-use crate::search::{Answers, Keep, Pass, Queries, Search, SearchMetrics, SearchParams, Slice};
-use crate::self_join::{Found, SelfJoin};
+use crate::search::{
+    Answers, Keep, LaterRows, Pass, Queries, Scorer, Search, SearchMetrics, SearchParams, Slice,
+};
+use crate::self_join::{Found, Sameness, SelfJoin};
 use crate::vectors::check_lengths;
 
 /// What the table's rows are searched for in.
@@ -98,6 +100,8 @@ impl Table {
 pub struct Tables {
     pub own: Table,
     pub reference: OpenCorpus,
+    /// In place of the cosine. Its positions run on from the table to the reference table.
+    pub scorer: Option<Arc<dyn Scorer>>,
     pub(super) groups: Arc<Groups>,
     /// For the tasks that each do a slice of one self-join.
     shared_join: Arc<OnceCell<Option<Arc<SelfJoin>>>>,
@@ -118,6 +122,7 @@ impl Tables {
         Ok(Self {
             own,
             reference,
+            scorer: None,
             groups,
             shared_join: Arc::default(),
         })
@@ -152,7 +157,7 @@ impl Tables {
         let listed = match params.keep {
             Keep::AtMost(listed) => Some(listed),
             Keep::All => Some(usize::MAX),
-            Keep::Best(_) => None,
+            Keep::Best(_) | Keep::Tied(_) => None,
         };
         if let Some(listed) =
             listed.filter(|_| side == Side::Own && SelfJoin::serves(params.window))
@@ -173,7 +178,17 @@ impl Tables {
                 queries.filtered(move |own, row| groups.own(own) == groups.reference(row)),
             ),
         };
-        let search = Search::new(resources, indexes, params, metrics.clone()).await?;
+        let scorer = self.scorer.clone().map(|scorer| match side {
+            Side::Own => scorer,
+            Side::Reference => {
+                let first_row = self.own.staged.rows as u32;
+                Arc::new(LaterRows { scorer, first_row })
+            }
+        });
+        let typical = (scorer.as_ref()).map_or(params.tau, |s| s.typical_cosine(params.tau));
+        let queries = queries.scored_by(scorer);
+        let search =
+            Search::expecting(resources, indexes, params, typical, metrics.clone()).await?;
         let traced = matches!(pass, Pass::Sample);
         let answers = search.run_pass(queries, pass);
         Ok(answers
@@ -193,18 +208,28 @@ impl Tables {
             1 => Arc::default(),
             _ => Arc::clone(&self.shared_join),
         };
-        let (index, groups) = (
-            Arc::clone(&self.own.indexes[0]),
-            Arc::clone(&self.groups.own),
-        );
+        let index = Arc::clone(&self.own.indexes[0]);
+        let sameness = Sameness {
+            tau: params.tau,
+            scorer: self.scorer.clone(),
+            groups: Arc::clone(&self.groups.own),
+        };
         metrics.skipped_rows.add(index.unusable_rows());
         if slice.index == 0 {
             metrics.skipped_queries.add(index.unusable_rows());
         }
         let (own_resources, own_metrics) = (resources.clone(), metrics.clone());
         let prepare = async move {
-            let prepare =
-                || SelfJoin::prepare(&own_resources, &index, groups, params, listed, &own_metrics);
+            let prepare = || {
+                SelfJoin::prepare(
+                    &own_resources,
+                    &index,
+                    sameness,
+                    params,
+                    listed,
+                    &own_metrics,
+                )
+            };
             cell.get_or_try_init(prepare).await.cloned()
         };
         Ok(match Workers::spawn(prepare).await? {

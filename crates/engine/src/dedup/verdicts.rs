@@ -117,6 +117,14 @@ impl Verdicts {
         })
     }
 
+    /// With each similarity turned into what the user calls it, such as a distance.
+    pub fn reporting(mut self, value: impl Fn(f64) -> f64) -> Self {
+        for link in self.links.iter_mut().flatten() {
+            link.similarity = value(link.similarity);
+        }
+        self
+    }
+
     /// Whether each row is kept, by position.
     pub fn keep_mask(&self) -> BooleanArray {
         let ranks = self.ranking.rank_of.iter();
@@ -227,6 +235,12 @@ async fn compare_with_keepers(
             Keeper::Reference(keeper) => [position(*rank), rows + keeper],
         });
         let ends: Vec<u32> = ends.collect();
+        if let Some(scorer) = &tables.scorer {
+            for ((_, link), ends) in chunk.iter_mut().zip(ends.chunks(2)) {
+                link.similarity = scorer.score(ends[0], ends[1]);
+            }
+            continue;
+        }
         let memory = resources.memory.reservation("scoring dropped rows");
         let vectors = gather(resources, &indexes, &ends, &memory).await?;
         for (at, (_, link)) in chunk.iter_mut().enumerate() {
