@@ -4,6 +4,7 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::dataframe::DataFrame;
 use datafusion::logical_expr::{Expr, lit};
 
+use crate::metric::Metric;
 use crate::udtf::node::Call;
 use crate::udtf::relation::Relation;
 use crate::udtf::search_inputs::{QueryArgument, Sides};
@@ -101,7 +102,7 @@ impl VectorSearch {
         };
         let shards = vec![Relation::unnamed(table)];
         let (sides, inputs) = Sides::resolve(shards, Some(self.column), queries, &vectors)?;
-        let search = vector_search::SearchFunction::new(sides, &inputs)?;
+        let search = vector_search::SearchFunction::new(sides, Metric::Cosine, &inputs)?;
         Ok(DataFrame::new(
             state,
             Call::plan(search, inputs, self.constants)?,

@@ -31,6 +31,7 @@ mod explain;
 mod formats;
 pub mod job;
 mod lance_index;
+mod metric;
 mod optimizer;
 mod physical_plan;
 mod resources;

@@ -18,12 +18,11 @@ use crate::formats::{
     LanceFormatFactory, LanceTableFactory, PathTables, register_file_tables, with_parquet_rules,
 };
 use crate::optimizer::{
-    SpaceshipOnVectors, Unslice, disable_unsound_options, refuse_explained_change,
-    repaired_aggregates, with_our_rules,
+    Unslice, disable_unsound_options, refuse_explained_change, repaired_aggregates, with_our_rules,
 };
 use crate::physical_plan::Unseal;
 use crate::udtf::node::CallPlanner;
-use crate::udtf::{CosineSimilarity, FunctionPlanner, TableLookup};
+use crate::udtf::{DistanceOperators, FunctionPlanner, ScoreFunction, TableLookup};
 use crate::vector_forms::{PathStep, ToVector};
 use crate::writers::FaithfulSinks;
 use sieve_engine::runtime::Cache;
@@ -57,7 +56,6 @@ pub fn enable_path_tables(ctx: &SessionContext) {
 /// The functions that a plan may call, here or on an executor.
 pub(crate) fn scalar_functions() -> impl Iterator<Item = ScalarUDF> {
     [
-        CosineSimilarity::default().into(),
         Unslice::default().into(),
         #[cfg(feature = "embed")]
         crate::text::Embed::default().into(),
@@ -65,6 +63,7 @@ pub(crate) fn scalar_functions() -> impl Iterator<Item = ScalarUDF> {
         PathStep::default().into(),
     ]
     .into_iter()
+    .chain(ScoreFunction::all())
 }
 
 fn install(
@@ -90,7 +89,7 @@ fn install(
     state
         .table_factories_mut()
         .insert("LANCE".to_owned(), Arc::new(LanceTableFactory));
-    state.register_expr_planner(Arc::new(SpaceshipOnVectors))?;
+    state.register_expr_planner(Arc::new(DistanceOperators))?;
     register_file_tables(&mut state);
     let config = state.config_mut();
     disable_unsound_options(config.options_mut());

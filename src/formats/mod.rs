@@ -24,8 +24,10 @@ mod union;
 
 pub(crate) use self::external::register_file_tables;
 pub(crate) use self::find::ReadOptions;
-pub(crate) use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory};
+pub(crate) use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory, NumberedRows};
 pub(crate) use self::lance::{LanceSink, check_storable as check_lance_storable};
+pub(crate) use self::lance::{append_alone, as_lance_stores};
+pub(crate) use self::lance::{is_dataset as is_lance_dataset, open_if_any as open_lance_if_any};
 pub(crate) use self::open::{Opened, open_all};
 pub(crate) use self::parquet::{file_order, with_parquet_rules};
 pub(crate) use self::path_tables::{PathTables, is_path, open};

@@ -93,7 +93,7 @@ impl OptimizerRule for LateralSearches {
             inputs.collect(),
             call.constants[1..].to_vec(),
         )?;
-        let fused = renaming.restore(search.into(), &join.schema, None)?;
+        let fused = renaming.restore(search.into(), &join.schema)?;
         Ok(Transformed::yes(match above {
             Some(on) => LogicalPlanBuilder::from(fused).filter(on)?.build()?,
             None => fused,

@@ -1,34 +1,40 @@
 //! Logical optimizer rules.
 
 mod lateral;
+mod layers;
 mod list_casts;
 mod query_filters;
 mod rewrite;
+mod scores;
 mod similarity_join;
 mod stock;
 mod threshold;
+mod top_k;
 
 use std::sync::Arc;
 
 use datafusion::optimizer::OptimizerRule;
 
 pub(crate) use list_casts::Unslice;
-pub(crate) use stock::{
-    SpaceshipOnVectors, disable_unsound_options, refuse_explained_change, repaired_aggregates,
-};
+pub(crate) use stock::{disable_unsound_options, refuse_explained_change, repaired_aggregates};
 
 type SharedRule = Arc<dyn OptimizerRule + Send + Sync>;
 
 /// `stock`, repaired, with our rules in their places.
 pub(crate) fn with_our_rules(stock: &[SharedRule]) -> Vec<SharedRule> {
     // First, because column pruning does not see what a lateral call takes from its left.
-    let mut rules: Vec<SharedRule> = vec![Arc::new(lateral::LateralSearches)];
+    let mut rules: Vec<SharedRule> = vec![
+        Arc::new(lateral::LateralSearches),
+        Arc::new(top_k::RankedSubqueries),
+    ];
     for rule in stock {
         rules.push(stock::repaired(rule));
         if rule.name() == "push_down_filter" {
             // By now a WHERE clause is in the join below it, or directly above a search.
+            rules.push(Arc::new(top_k::TopKJoins));
             rules.push(Arc::new(similarity_join::SimilarityJoins));
             rules.push(Arc::new(query_filters::PushQueryFilters));
+            rules.push(Arc::new(scores::ReuseScores));
         }
     }
     // Last, since simplifying `arrow_cast` makes casts too.

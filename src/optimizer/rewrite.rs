@@ -64,7 +64,7 @@ impl JoinInput {
     }
 }
 
-/// Drops casts that change no cosine, so that stored vectors are read as they are.
+/// Drops casts that change no score, so that stored vectors are read as they are.
 pub(super) fn without_lossless_casts(mut vector: Expr, schema: &DFSchema) -> Expr {
     while let Expr::Cast(cast) = &vector
         && let (Ok(from), Ok(to)) = (cast.expr.get_type(schema), vector.get_type(schema))
@@ -114,23 +114,14 @@ impl Renaming {
         })
     }
 
-    /// `search` with the columns of the join's `schema`, and `extra`.
-    pub fn restore(
-        &self,
-        search: LogicalPlan,
-        schema: &DFSchema,
-        extra: Option<Expr>,
-    ) -> Result<LogicalPlan> {
+    /// `search` with the columns of the join's `schema`.
+    pub fn restore(&self, search: LogicalPlan, schema: &DFSchema) -> Result<LogicalPlan> {
         let restore = |own: Column| {
             Ok(self
                 .apply(Expr::Column(own.clone()), schema)?
                 .alias_qualified(own.relation, own.name))
         };
-        let exprs = schema
-            .columns()
-            .into_iter()
-            .map(restore)
-            .chain(extra.map(Ok));
+        let exprs = schema.columns().into_iter().map(restore);
         Projection::try_new(exprs.collect::<Result<_>>()?, Arc::new(search))
             .map(LogicalPlan::Projection)
     }

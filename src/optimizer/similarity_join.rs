@@ -1,29 +1,26 @@
-//! Turns a join on `cosine_similarity(a.v, b.v) >= tau`, however it is spelled, into a search.
+//! Turns a join on `cosine_similarity(a.v, b.v) >= tau`, however it is spelled and under any
+//! metric, into a search.
 
-use std::sync::Arc;
-
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, JoinType, NullEquality, Result, ScalarValue};
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::utils::{conjunction, split_conjunction};
+use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
     Expr, ExprSchemable, Join, LogicalPlan, Operator, binary_expr, lit,
 };
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
+use super::layers::depends_only_on;
 use super::rewrite::{JoinInput, Renaming, without_lossless_casts};
 use super::stock::is_correlated;
-use super::threshold::{Threshold, arguments_of, threshold};
+use super::threshold::threshold;
 use crate::config::Settings;
+use crate::metric::Metric;
 use crate::physical_plan::{JoinMode, Output, QuerySource};
 use crate::udtf::node::Call;
 use crate::udtf::search_inputs::Sides;
-use crate::udtf::vector_search::{Joined, SearchFunction};
-use crate::udtf::{column, is_self_contained, replace};
+use crate::udtf::vector_search::{Joined, SearchFunction, TopK};
+use crate::udtf::{ScoreFunction, is_self_contained, replace};
 use sieve_engine::vectors::is_vector;
-
-/// The column through which a node above the join reads the score.
-const SCORE: &str = "__sieve_similarity";
 
 #[derive(Debug)]
 pub(super) struct SimilarityJoins;
@@ -42,63 +39,35 @@ impl OptimizerRule for SimilarityJoins {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
-        let settings = Settings::of(&config.options());
-        let join = match &plan {
-            LogicalPlan::Projection(projection) => &projection.input,
-            // The expressions of ROLLUP and its kin cannot be given their old names back.
-            LogicalPlan::Aggregate(aggregate)
-                if !matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)]) =>
-            {
-                &aggregate.input
-            }
-            other => other,
-        };
-        let found = match join {
-            LogicalPlan::Join(join) if settings.rewrite_joins => SimilarityJoin::recognize(join),
-            _ => None,
-        };
-        let Some(found) = found else {
-            return Ok(Transformed::no(plan));
-        };
-        if matches!(plan, LogicalPlan::Join(_)) {
-            return found.search(&settings, false).map(Transformed::yes);
+        if let LogicalPlan::Join(join) = &plan
+            && let settings = Settings::of(&config.options())
+            && settings.rewrite_joins
+            && let Some(found) = SimilarityJoin::on_threshold(join)
+        {
+            return found.search(&settings).map(Transformed::yes);
         }
-        if !found.gives_the_score() {
-            let search = found.search(&settings, false)?;
-            return plan.map_children(|_| Ok(Transformed::yes(search.clone())));
-        }
-        // Scoring again above the join would need both vectors of every match.
-        let (search, names) = (found.search(&settings, true)?, NamePreserver::new(&plan));
-        let rescored = |expr: Expr| {
-            Ok(names
-                .save(&expr)
-                .restore(found.with_score(expr, &column(SCORE))?))
-        };
-        let exprs = plan
-            .expressions()
-            .into_iter()
-            .map(rescored)
-            .collect::<Result<_>>()?;
-        plan.with_new_exprs(exprs, vec![search])
-            .map(Transformed::yes)
+        Ok(Transformed::no(plan))
     }
 }
 
-struct SimilarityJoin<'a> {
-    join: &'a Join,
-    /// The columns of both inputs, even if the join emits only one side.
-    schema: DFSchema,
-    mode: JoinMode,
+pub(super) struct SimilarityJoin {
+    /// Its filter has become `least` and `residual`.
+    pub join: Join,
+    pub mode: JoinMode,
     /// Whether the right input has the queries.
-    flipped: bool,
+    pub flipped: bool,
+    pub metric: Metric,
     /// The left input's vector, and the right's.
-    vectors: [Expr; 2],
-    tau: f64,
-    residual: Vec<&'a Expr>,
+    pub vectors: [Expr; 2],
+    /// The least score of a pair.
+    pub least: Option<f64>,
+    pub residual: Vec<Expr>,
+    pub top_k: Option<TopK>,
 }
 
-impl<'a> SimilarityJoin<'a> {
-    fn recognize(join: &'a Join) -> Option<Self> {
+impl SimilarityJoin {
+    /// With all its conditions still to be tested, if `vectors` are one of each input.
+    pub fn new(join: &Join, metric: Metric, vectors: [&Expr; 2]) -> Option<Self> {
         let (mode, flipped) = match join.join_type {
             JoinType::Inner => (JoinMode::Inner, false),
             JoinType::Left => (JoinMode::Left, false),
@@ -118,32 +87,52 @@ impl<'a> SimilarityJoin<'a> {
         if is_correlated(&join.left) || is_correlated(&join.right) {
             return None;
         }
-        let schema = join.left.schema().join(join.right.schema()).ok()?;
-        let mut residual = split_conjunction(join.filter.as_ref()?);
-        let candidate = |(at, predicate): (usize, &&'a Expr)| {
-            let found = threshold(predicate)?;
-            Some((at, left_and_right(found.vectors, join, &schema)?, found))
-        };
-        let candidates = residual.iter().enumerate().filter_map(candidate);
-        let (at, vectors, Threshold { tau, is_exact, .. }) =
-            candidates.max_by(|a, b| a.2.tau.total_cmp(&b.2.tau))?;
-        if is_exact {
-            residual.remove(at);
-        }
         Some(Self {
-            join,
-            schema,
+            vectors: left_and_right(vectors, join)?,
+            residual: (join.filter.clone()).map_or(Vec::new(), split_conjunction_owned),
+            join: join.clone(),
             mode,
             flipped,
-            vectors,
-            tau,
-            residual,
+            metric,
+            least: None,
+            top_k: None,
         })
+    }
+
+    /// By the first score that the join bounds.
+    fn on_threshold(join: &Join) -> Option<Self> {
+        let conditions = split_conjunction_owned(join.filter.clone()?);
+        let mut bounds = conditions.iter().filter_map(threshold);
+        let mut found = bounds.find_map(|bound| Self::new(join, bound.metric, bound.vectors))?;
+        found.take_thresholds();
+        Some(found)
+    }
+
+    /// Whether a score under `metric` of `vectors` is the one that is searched by.
+    pub fn is_searched(&self, metric: Metric, vectors: [&Expr; 2]) -> bool {
+        metric == self.metric && left_and_right(vectors, &self.join).as_ref() == Some(&self.vectors)
+    }
+
+    /// Raises `least` to the conditions' bounds, and drops those that need no further test.
+    pub fn take_thresholds(&mut self) {
+        for condition in std::mem::take(&mut self.residual) {
+            let bound = threshold(&condition).filter(|b| self.is_searched(b.metric, b.vectors));
+            if let Some(bound) = &bound {
+                self.require(bound.least);
+            }
+            if !bound.is_some_and(|bound| bound.is_exact) {
+                self.residual.push(condition);
+            }
+        }
+    }
+
+    pub fn require(&mut self, least: f64) {
+        self.least = Some(self.least.map_or(least, |own| own.max(least)));
     }
 
     /// Whether the search's score is that of the two vectors in every row. In a row that a LEFT JOIN
     /// pads it is NULL, which a vector such as `coalesce(b.v, ...)` would not give.
-    fn gives_the_score(&self) -> bool {
+    pub fn gives_the_score(&self) -> bool {
         let padded_side = &self.vectors[usize::from(!self.flipped)];
         match self.mode {
             JoinMode::Inner => true,
@@ -152,21 +141,9 @@ impl<'a> SimilarityJoin<'a> {
         }
     }
 
-    /// `expr` with `score` for each call of `cosine_similarity` on the searched vectors.
-    fn with_score(&self, expr: Expr, score: &Expr) -> Result<Expr> {
-        replace(expr, |expr| {
-            let vectors = left_and_right(
-                arguments_of(expr, "cosine_similarity")?,
-                self.join,
-                &self.schema,
-            )?;
-            (vectors == self.vectors).then(|| score.clone())
-        })
-    }
-
-    /// A plan with the join's columns, and with [`SCORE`] if asked.
-    fn search(&self, settings: &Settings, with_score: bool) -> Result<LogicalPlan> {
-        let join = self.join;
+    /// A plan with the join's columns.
+    pub fn search(&self, settings: &Settings) -> Result<LogicalPlan> {
+        let (join, schema) = (&self.join, both_schemas(&self.join)?);
         let mut sides = [
             JoinInput::new(&join.left, self.vectors[0].clone())?,
             JoinInput::new(&join.right, self.vectors[1].clone())?,
@@ -180,9 +157,14 @@ impl<'a> SimilarityJoin<'a> {
         let mut renaming = Renaming::default();
         renaming.add_side(&sides[0], Output::Query);
         renaming.add_side(&sides[1], Output::Match);
-        let score = renaming.add(None, "__similarity", Output::Similarity);
-        let rename =
-            |expr: &Expr| renaming.apply(self.with_score(expr.clone(), &score)?, &self.schema);
+        let score = renaming.add(None, "__similarity", Output::value_of(self.metric));
+        let rename = |expr: &Expr| {
+            let scored = replace(expr.clone(), |expr| {
+                let (metric, vectors) = ScoreFunction::value_in(expr)?;
+                self.is_searched(metric, vectors).then(|| score.clone())
+            });
+            renaming.apply(scored?, &schema)
+        };
         for key in keys.iter_mut().flatten() {
             *key = rename(key)?;
         }
@@ -194,13 +176,15 @@ impl<'a> SimilarityJoin<'a> {
             .iter()
             .zip(&keys[1])
             .map(|(a, b)| Ok(binary_expr(a.clone(), equals, b.clone())));
-        let conditions = equalities.chain(self.residual.iter().copied().map(rename));
+        let conditions = equalities.chain(self.residual.iter().map(rename));
+        let scored_vectors = [rename(&self.vectors[0])?, rename(&self.vectors[1])?];
         let [queries, table] = sides;
         let search = SearchFunction {
             sides: Sides {
                 queries: QuerySource::Child(queries.vector),
                 columns: vec![table.vector],
             },
+            metric: self.metric,
             outputs: renaming.outputs.clone(),
             own_filter: None,
             joined: Joined {
@@ -209,33 +193,41 @@ impl<'a> SimilarityJoin<'a> {
                 is_rewrite: true,
                 keys,
                 nulls_are_equal: join.null_equality == NullEquality::NullEqualsNull,
+                scored_vectors: self.gives_the_score().then_some(scored_vectors),
+                top_k: self.top_k,
             },
         };
+        let tau = self.least.map(|least| self.metric.oriented(least));
+        let k = self
+            .top_k
+            .map_or(ScalarValue::Null, |top| (top.k as u64).into());
         let constants = vec![
-            ("tau", lit(self.tau)),
-            ("k", lit(ScalarValue::Null)),
+            ("tau", lit(ScalarValue::Float64(tau))),
+            ("k", lit(k)),
             ("window", lit(&settings.join_window)),
         ];
         let search = Call::plan(search, vec![queries.plan, table.plan], constants)?;
-        renaming.restore(search, &join.schema, with_score.then(|| score.alias(SCORE)))
+        renaming.restore(search, &join.schema)
     }
 }
 
-/// The two vectors, if one is of each input, with the left's first.
-fn left_and_right([a, b]: [&Expr; 2], join: &Join, schema: &DFSchema) -> Option<[Expr; 2]> {
-    let is_of = |vector: &Expr, input: &Arc<LogicalPlan>| {
-        let columns = vector.column_refs();
-        !columns.is_empty()
-            && !vector.is_volatile()
-            && columns
-                .iter()
-                .all(|column| input.schema().has_column(column))
-            && vector
-                .get_type(schema)
-                .is_ok_and(|data_type| is_vector(&data_type))
+/// The columns of both inputs, even if the join emits only one side.
+pub(super) fn both_schemas(join: &Join) -> Result<DFSchema> {
+    join.left.schema().join(join.right.schema())
+}
+
+/// The two vectors, if one is of each input, with the left's first. An input with no columns has
+/// constant vectors.
+fn left_and_right([a, b]: [&Expr; 2], join: &Join) -> Option<[Expr; 2]> {
+    let schema = both_schemas(join).ok()?;
+    let is_of = |vector: &Expr, input: &LogicalPlan| {
+        let is_constant = matches!(vector, Expr::Literal(..));
+        (vector.any_column_refs() || is_constant && matches!(input, LogicalPlan::EmptyRelation(_)))
+            && depends_only_on(vector, input)
+            && (vector.get_type(&schema)).is_ok_and(|data_type| is_vector(&data_type))
     };
     let ordered = [[a, b], [b, a]]
         .into_iter()
         .find(|[a, b]| is_of(a, &join.left) && is_of(b, &join.right))?;
-    Some(ordered.map(|vector| without_lossless_casts(vector.clone(), schema)))
+    Some(ordered.map(|vector| without_lossless_casts(vector.clone(), &schema)))
 }

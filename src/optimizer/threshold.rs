@@ -1,26 +1,51 @@
-//! Reads a predicate as a lower bound on the cosine similarity of two vectors.
+//! Reads an expression as the score of two vectors, and a predicate as a lower bound on one.
+//! A higher score is a better one, so under L2 it is the negated distance.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
-/// Far more than two ways of computing one cosine in `f64` can differ by.
+use crate::metric::Metric;
+use crate::udtf::ScoreFunction;
+
+/// Far more than a subtraction in `f64` is rounded by.
 const ROUNDING: f64 = 1e-9;
 
 pub(super) struct Threshold<'a> {
+    pub metric: Metric,
     pub vectors: [&'a Expr; 2],
-    /// No pair that is less similar passes the predicate.
-    pub tau: f64,
+    /// No pair that scores less passes the predicate.
+    pub least: f64,
     /// Whether every other pair does, so that the predicate need not be evaluated.
     pub is_exact: bool,
+    /// Whether a pair passes if a worse one does.
+    pub is_monotone: bool,
 }
 
-/// `offset + sign * similarity`, give or take `slack`.
-struct Score<'a> {
-    vectors: [&'a Expr; 2],
+/// `offset + sign * score`, give or take `slack` of its size. It never orders two pairs against
+/// their scores, though it may make them equal.
+pub(super) struct Score<'a> {
+    pub metric: Metric,
+    pub vectors: [&'a Expr; 2],
     offset: f64,
     sign: f64,
     slack: f64,
+    /// Whether it is cast to a narrower type.
+    pub is_coarse: bool,
+}
+
+impl Score<'_> {
+    pub fn higher_is_better(&self) -> bool {
+        self.sign > 0.0
+    }
+
+    fn subtracted_from(self, number: f64) -> Self {
+        Self {
+            offset: number - self.offset,
+            sign: -self.sign,
+            ..self
+        }
+    }
 }
 
 pub(super) fn threshold(predicate: &Expr) -> Option<Threshold<'_>> {
@@ -32,63 +57,56 @@ pub(super) fn threshold(predicate: &Expr) -> Option<Threshold<'_>> {
         None => (score(right)?, op.swap()?, number(left)?),
     };
     let op = if score.sign > 0.0 { op } else { op.swap()? };
-    let least = (bound - score.offset) * score.sign;
-    let tau = match op {
-        Operator::Gt if score.slack == 0.0 && least != 0.0 => least.next_up(),
-        Operator::Gt | Operator::GtEq | Operator::Eq => least - score.slack,
+    let at_bound = (bound - score.offset) * score.sign;
+    let least = match op {
+        Operator::Gt if score.slack == 0.0 && at_bound != 0.0 => at_bound.next_up(),
+        Operator::Gt | Operator::GtEq | Operator::Eq => {
+            at_bound - score.slack * at_bound.abs().max(1.0)
+        }
         _ => return None,
     };
-    Some(Threshold {
+    let (lowest, highest) = score.metric.score_range();
+    least.is_finite().then_some(Threshold {
+        metric: score.metric,
         vectors: score.vectors,
-        tau: tau.clamp(-1.0, 1.0),
+        least: least.clamp(lowest, highest),
         // SQL orders -0 below 0, so a bound of zero is left to the predicate.
-        is_exact: score.slack == 0.0 && op != Operator::Eq && tau <= 1.0 && least != 0.0,
+        is_exact: score.slack == 0.0 && op != Operator::Eq && least <= highest && at_bound != 0.0,
+        is_monotone: op != Operator::Eq,
     })
 }
 
-/// The arguments of a call of `function`.
-pub(super) fn arguments_of<'a>(expr: &'a Expr, function: &str) -> Option<[&'a Expr; 2]> {
-    match expr {
-        Expr::ScalarFunction(call) if call.name() == function && call.args.len() == 2 => {
-            Some([&call.args[0], &call.args[1]])
-        }
-        _ => None,
-    }
-}
-
-fn score(expr: &Expr) -> Option<Score<'_>> {
-    if let Some(vectors) = arguments_of(expr, "cosine_similarity") {
+pub(super) fn score(expr: &Expr) -> Option<Score<'_>> {
+    if let Some((metric, vectors)) = ScoreFunction::value_in(expr) {
         return Some(Score {
+            metric,
             vectors,
             offset: 0.0,
-            sign: 1.0,
+            sign: metric.oriented(1.0),
             slack: 0.0,
-        });
-    }
-    if let Some(vectors) = arguments_of(expr, "cosine_distance") {
-        return Some(Score {
-            vectors,
-            offset: 1.0,
-            sign: -1.0,
-            slack: ROUNDING,
+            is_coarse: false,
         });
     }
     match expr {
-        Expr::BinaryExpr(BinaryExpr {
-            left,
-            op: Operator::Minus,
-            right,
-        }) if number(left)? == 1.0 => {
-            let inner = score(right)?;
-            // The subtraction may be in 32 bits.
-            Some(Score {
-                offset: 1.0 - inner.offset,
-                sign: -inner.sign,
-                slack: 2.0 * inner.slack + ROUNDING,
-                ..inner
-            })
-        }
+        Expr::Alias(alias) => score(&alias.expr),
+        Expr::Negative(inner) => Some(score(inner)?.subtracted_from(0.0)),
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match (op, number(left), number(right))
+        {
+            (Operator::Minus, Some(1.0), _) => {
+                let inner = score(right)?.subtracted_from(1.0);
+                // The subtraction may be in 32 bits.
+                Some(Score {
+                    slack: 2.0 * inner.slack + ROUNDING,
+                    ..inner
+                })
+            }
+            // How pgvector's manual gets a dot product from `<#>`.
+            (Operator::Multiply, _, Some(-1.0)) => Some(score(left)?.subtracted_from(0.0)),
+            (Operator::Multiply, Some(-1.0), _) => Some(score(right)?.subtracted_from(0.0)),
+            _ => None,
+        },
         Expr::Cast(cast) => {
+            let inner = score(&cast.expr)?;
             let rounding = match cast.field.data_type() {
                 DataType::Float64 => 0.0,
                 DataType::Float32 => 1e-6,
@@ -97,8 +115,9 @@ fn score(expr: &Expr) -> Option<Score<'_>> {
                 }
                 _ => return None,
             };
-            score(&cast.expr).map(|inner| Score {
+            Some(Score {
                 slack: inner.slack + rounding,
+                is_coarse: inner.is_coarse || rounding > 0.0,
                 ..inner
             })
         }
@@ -106,7 +125,7 @@ fn score(expr: &Expr) -> Option<Score<'_>> {
     }
 }
 
-fn number(expr: &Expr) -> Option<f64> {
+pub(super) fn number(expr: &Expr) -> Option<f64> {
     let value = expr
         .as_literal()
         .filter(|value| value.data_type().is_numeric())?;

@@ -110,7 +110,7 @@ impl Corpus {
     }
 }
 
-fn layout_for(window: StopRule) -> Layout {
+pub(super) fn layout_for(window: StopRule) -> Layout {
     if window == StopRule::Exact {
         Layout::Flat
     } else {

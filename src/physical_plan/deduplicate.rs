@@ -21,7 +21,9 @@ use sieve_engine::search::{SearchMetrics, StopRule};
 
 use super::corpus::{Corpus, stage};
 use super::sources::{SourceNames, Sources};
+use super::stand_ins::StandIns;
 use super::whole_input::{Batches, Job, Run, WholeInputExec};
+use crate::metric::Metric;
 use crate::resources::task_resources;
 
 /// Runs a deduplication's searches on other machines.
@@ -81,6 +83,7 @@ pub(crate) struct Deduplicate {
     pub columns: DedupColumns,
     pub against: Corpus,
     pub rule: Rule,
+    pub metric: Metric,
     pub matching: Matching,
     /// For a profile, ascending from `tau`. Otherwise empty.
     pub thresholds: Vec<f64>,
@@ -98,6 +101,9 @@ impl Deduplicate {
     }
 
     async fn open(&self, run: &Run) -> Result<Tables> {
+        if self.metric != Metric::Cosine {
+            return StandIns::tables(self, &run.resources, &run.context, &run.children).await;
+        }
         let (resources, keys) = (&run.resources, self.columns.keys());
         // When executors do the searching they cluster the rows themselves, so it is not done here.
         let (layout, window) = match self.finder {
@@ -169,9 +175,8 @@ impl Job for Deduplicate {
     fn explain(&self) -> Vec<(&'static str, String)> {
         let mut items = vec![("rule", format!("{:?}", self.rule).to_lowercase())];
         items.extend(
-            self.matching
-                .params
-                .explain()
+            (self.metric)
+                .explain(self.matching.params.tau, self.matching.params.explain())
                 .into_iter()
                 .filter(|item| item.0 != "k"),
         );
@@ -203,7 +208,8 @@ impl Job for Deduplicate {
         let (tau, id) = (self.matching.params.tau, self.columns.id_column());
         let verdicts = found
             .verdicts(resources, self.rule, tau, id.as_ref())
-            .await?;
+            .await?
+            .reporting(|score| self.metric.oriented(score));
         let staged = &found.tables.own.staged;
         resources.progress.begin("writing rows", Some(staged.rows));
         let (schema, progress) = (run.schema, Arc::clone(&resources.progress));

@@ -5,6 +5,7 @@ mod deduplicate;
 mod group_edges;
 mod search_inputs;
 mod sources;
+mod stand_ins;
 mod study;
 mod table_order;
 mod threshold_ivf;
@@ -14,11 +15,13 @@ mod wrong_length;
 pub(crate) use corpus::{Corpus, Shard, stage};
 pub(crate) use deduplicate::{DedupColumns, Deduplicate, PairFinder, PlannedDedup};
 pub(crate) use group_edges::GroupEdges;
-pub(crate) use search_inputs::{QuerySource, SearchInputs};
+pub(crate) use search_inputs::{QuerySource, SearchInputs, SearchedRows};
 pub(crate) use sources::SourceNames;
 pub(crate) use study::{Question, Study};
 pub(crate) use table_order::{
     Unseal, can_be_read_twice, file_scan, partitions_in_order, plan_in_table_order, plan_sealed,
 };
-pub(crate) use threshold_ivf::{JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec};
+pub(crate) use threshold_ivf::{
+    JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec, Unscored, is_comparable,
+};
 pub(crate) use whole_input::{Batches, WholeInputExec};

@@ -2,17 +2,20 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Field, FieldRef};
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::corpus::{Corpus, Shard};
+use super::stand_ins::StandIns;
+use crate::metric::Metric;
 use sieve_engine::index::OpenCorpus;
 use sieve_engine::index::{Columns, RowFilter, position_ranges};
 use sieve_engine::runtime::{Resources, batch_of};
-use sieve_engine::search::{Queries, QueryBatch, SearchMetrics, Slice, StopRule};
+use sieve_engine::search::{Queries, QueryBatch, Scorer, SearchMetrics, Slice, StopRule};
 use sieve_engine::vectors::{RowSet, Vectors, check_lengths};
 
 #[derive(Clone, Debug)]
@@ -31,6 +34,53 @@ pub(crate) struct SearchInputs {
     pub corpus: Corpus,
     /// Which of the table's own rows are queries.
     pub own_filter: Option<RowFilter>,
+    pub metric: Metric,
+}
+
+/// A corpus that is ready to be searched under some metric.
+#[derive(Clone)]
+pub(crate) struct SearchedRows {
+    pub corpus: OpenCorpus,
+    /// `None` under the cosine.
+    stand_ins: Option<Arc<StandIns>>,
+}
+
+impl SearchedRows {
+    /// Each row of `batches` as a query, with its vector in column `column`.
+    pub fn decode(
+        &self,
+        resources: &Resources,
+        batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+        column: usize,
+        metrics: &SearchMetrics,
+    ) -> Queries {
+        match &self.stand_ins {
+            Some(stand_ins) => stand_ins.queries(resources, batches, column, metrics),
+            None => Queries::decode(resources, batches, column, self.corpus.dimension(), metrics),
+        }
+    }
+
+    /// About what cosine the screen requires of a pair that must score `score`.
+    pub fn typical_cosine(&self, score: f64) -> f64 {
+        (self.stand_ins.as_ref()).map_or(score, |stand_ins| stand_ins.typical_cosine(score))
+    }
+}
+
+impl Shard {
+    /// Whether each of its `rows` rows passes its filter.
+    pub(super) async fn passing_rows(
+        &self,
+        resources: &Resources,
+        rows: usize,
+    ) -> Result<Vec<bool>> {
+        match self {
+            Self::Lance {
+                corpus,
+                filter: Some(filter),
+            } => filter.evaluate(resources, &*corpus.columns, rows).await,
+            _ => Ok(vec![true; rows]),
+        }
+    }
 }
 
 impl SearchInputs {
@@ -47,7 +97,7 @@ impl SearchInputs {
         tables: &[Arc<dyn ExecutionPlan>],
         mut kept: Vec<String>,
         window: StopRule,
-    ) -> Result<OpenCorpus> {
+    ) -> Result<SearchedRows> {
         if let QuerySource::OwnColumn(field) = &self.queries {
             kept.push(field.name().clone());
         }
@@ -56,9 +106,21 @@ impl SearchInputs {
             .iter()
             .flat_map(|filter| filter.schema.fields());
         kept.extend(tested.map(|field| field.name().clone()));
-        self.corpus
-            .open(resources, context, tables, &kept, window)
-            .await
+        let (shards, kept) = (&self.corpus, &kept);
+        let (stand_ins, corpus) = match self.metric {
+            Metric::Cosine => (
+                None,
+                shards
+                    .open(resources, context, tables, kept, window)
+                    .await?,
+            ),
+            metric => {
+                let open = StandIns::open(metric, shards, resources, context, tables, kept, window);
+                let (stand_ins, corpus) = open.await?;
+                (Some(stand_ins), corpus)
+            }
+        };
+        Ok(SearchedRows { corpus, stand_ins })
     }
 
     /// Of the table's own rows, only those in `slice` are queries.
@@ -67,16 +129,16 @@ impl SearchInputs {
         resources: &Resources,
         context: &Arc<TaskContext>,
         children: &[Arc<dyn ExecutionPlan>],
-        corpus: &OpenCorpus,
+        searched: &SearchedRows,
         slice: Slice,
         metrics: &SearchMetrics,
     ) -> Result<Queries> {
+        let corpus = &searched.corpus;
         let mut queries = match &self.queries {
             QuerySource::Child(column) => {
                 let batches = execute_stream(Arc::clone(&children[0]), Arc::clone(context))?;
                 let column = children[0].schema().index_of(column)?;
-                let mut queries =
-                    Queries::decode(resources, batches, column, corpus.dimension(), metrics);
+                let mut queries = searched.decode(resources, batches, column, metrics);
                 queries.unbounded = children[0].boundedness().is_unbounded();
                 queries
             }
@@ -92,6 +154,9 @@ impl SearchInputs {
             };
             queries.batches = queries.batches.map_ok(pick).boxed();
         }
+        if matches!(self.queries, QuerySource::Own) {
+            queries = queries.scored_by(searched.stand_ins.clone().map(|own| own as _));
+        }
         Ok(self.without_self_matches(queries))
     }
 
@@ -105,16 +170,7 @@ impl SearchInputs {
     ) -> Result<Vec<bool>> {
         let mut passes = Vec::with_capacity(corpus.rows());
         for (shard, index) in self.corpus.shards.iter().zip(&corpus.indexes) {
-            passes.extend(match shard {
-                Shard::Lance {
-                    corpus,
-                    filter: Some(own),
-                } => {
-                    own.evaluate(resources, &*corpus.columns, index.rows)
-                        .await?
-                }
-                _ => vec![true; index.rows],
-            });
+            passes.extend(shard.passing_rows(resources, index.rows).await?);
         }
         for mut positions in position_ranges(corpus.rows()) {
             positions.retain(|&at| passes[at as usize]);

@@ -190,6 +190,12 @@ fn apply(option: &Expr, spec: &mut IndexSpec) -> Result<()> {
         })
     };
     match (name.as_str(), &mut spec.kind) {
+        ("metric", _) if right.to_string().eq_ignore_ascii_case("'cosine'") => {}
+        ("metric", _) => {
+            return plan_err!(
+                "only a cosine index can be built, not {right}; a search under 'l2' or 'dot' needs none"
+            );
+        }
         ("partitions", _) => spec.partitions = Some(number(MAX_PARTITIONS)?),
         ("bits", IndexKind::Rq { bits }) => *bits = number(9)? as u8,
         _ => {

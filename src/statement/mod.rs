@@ -1,23 +1,30 @@
 //! Runs the statements that DataFusion parses but cannot plan, and prepares the others.
 
+mod delete;
 mod ignored_clauses;
 mod index_ddl;
+mod nesting;
+mod pgvector;
 mod set_operations;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 
-use datafusion::common::{Result, ScalarValue, plan_err};
+use datafusion::common::config::SqlParserOptions;
+use datafusion::common::{Result, ScalarValue, not_impl_err, plan_datafusion_err, plan_err};
 use datafusion::dataframe::DataFrame;
 use datafusion::prelude::SessionContext;
-use datafusion::sql::parser::Statement;
+use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::ast::{ObjectType, Statement as SqlStatement, Value};
+use datafusion::sql::sqlparser::dialect::dialect_from_str;
+use datafusion::sql::sqlparser::parser::ParserError;
+use datafusion::sql::sqlparser::tokenizer::Tokenizer;
 use futures::future::BoxFuture;
 
 pub(crate) use self::index_ddl::{RemoteBuilder, SegmentBuilder};
 use crate::formats::stores;
 
 /// Runs one statement as [`SessionContext::sql`] does, and also `CREATE INDEX`, `DROP INDEX`,
-/// `OPTIMIZE TABLE`, and object store options such as `'aws.region'`.
+/// `OPTIMIZE TABLE`, `DELETE` on a Lance table, pgvector's `<->`, `<#>` and `::vector`, and object store options such as `'aws.region'`.
 pub async fn sql(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     sql_with_parameters(ctx, sql, HashMap::new()).await
 }
@@ -31,10 +38,24 @@ pub fn sql_with_parameters<'a>(
     parameters: HashMap<String, ScalarValue>,
 ) -> BoxFuture<'a, Result<DataFrame>> {
     Box::pin(async move {
-        let state = ctx.state();
-        let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
-        execute(ctx, statement, parameters).await
+        let mut statements = parse(sql, &ctx.copied_config().options().sql_parser)?;
+        match statements.pop_front() {
+            Some(only) if statements.is_empty() => execute(ctx, only, parameters).await,
+            Some(_) => not_impl_err!("The context currently only supports a single SQL statement"),
+            None => plan_err!("No SQL statements were provided in the query string"),
+        }
     })
+}
+
+pub(crate) fn parse(sql: &str, options: &SqlParserOptions) -> Result<VecDeque<Statement>> {
+    let dialect = dialect_from_str(options.dialect)
+        .ok_or_else(|| plan_datafusion_err!("unknown dialect {}", options.dialect))?;
+    let tokens = Tokenizer::new(&*dialect, sql).tokenize_with_location();
+    let tokens = pgvector::join_operators(tokens.map_err(ParserError::from)?);
+    nesting::check(&tokens)?;
+    let parser = DFParserBuilder::new(tokens).with_dialect(&*dialect);
+    let parser = parser.with_recursion_limit(options.recursion_limit);
+    parser.build()?.parse_statements()
 }
 
 /// As [`sql`], for a statement that is already parsed.
@@ -59,12 +80,16 @@ async fn execute(
     }
     ignored_clauses::check(&statement)?;
     take_store_options(ctx, &mut statement)?;
+    pgvector::plan_casts(&mut statement);
     let mut plan = ctx.state().statement_to_plan(statement).await?;
     if !parameters.is_empty() {
         plan = plan.with_param_values(parameters)?;
     }
     let plan = set_operations::count_repeated_rows(plan)?;
-    ctx.execute_logical_plan(plan).await
+    match delete::from_lance(ctx, &plan).await? {
+        Some(count) => Ok(count),
+        None => ctx.execute_logical_plan(plan).await,
+    }
 }
 
 /// `None` if it is no such statement.

@@ -7,6 +7,7 @@ use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, FunctionArgE
 
 use super::Function;
 use super::vector_columns::{SessionSource, VectorColumns};
+use crate::metric::Metric;
 
 pub(super) struct Arguments {
     function: &'static Function,
@@ -117,6 +118,12 @@ impl Arguments {
             encoding: encoding.map(|name| name.parse()).transpose()?,
             keeps_stored: false,
         })
+    }
+
+    /// Takes `metric`, which names an output column and so cannot wait for a placeholder.
+    pub fn metric(&mut self, context: &dyn RelationPlannerContext) -> Result<Metric> {
+        let name = self.text("metric", context)?;
+        name.map_or(Ok(Metric::Cosine), |name| name.parse())
     }
 
     /// An argument that decides the output's columns, and so cannot wait for a placeholder.

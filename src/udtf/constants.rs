@@ -12,6 +12,7 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::create_physical_expr;
 
+use crate::metric::Metric;
 use sieve_engine::runtime::{batch_of, cast};
 use sieve_engine::search::{Keep, SearchParams, StopRule};
 
@@ -137,9 +138,25 @@ impl Constants {
 
     /// `tau`, `k`, `window`, `nprobe` and `loss`. A window of `None` stands for `'auto'`.
     pub fn search_params(&self, default_window: Option<u32>) -> Result<SearchParams> {
-        let tau = self.read("tau", "a cosine similarity from -1 to 1", 1.0, |_| {
-            self.number("tau").filter(|tau| tau.abs() <= 1.0)
+        self.params_under(Metric::Cosine, default_window)
+    }
+
+    /// Likewise, with `tau` as the least score under `metric`.
+    pub fn params_under(&self, metric: Metric, window: Option<u32>) -> Result<SearchParams> {
+        let tau = self.read("tau", metric.expected_threshold(), 1.0, |_| {
+            let tau = self.number("tau").filter(|&tau| metric.is_threshold(tau));
+            tau.map(|tau| metric.oriented(tau))
         })?;
+        self.params_with(tau, window.map(StopRule::Fixed))
+    }
+
+    /// Whether `tau` is NULL, which asks for the best k however poor they are.
+    pub fn has_no_threshold(&self) -> bool {
+        self.get("tau").is_some_and(ScalarValue::is_null)
+    }
+
+    /// All but `tau`, which is given. A default window of `None` stands for `'auto'`.
+    pub fn params_with(&self, tau: f64, default_window: Option<StopRule>) -> Result<SearchParams> {
         let expected = "a whole number from 1 up, or NULL for all matches";
         let keep = self.read("k", expected, Keep::Best(DEFAULT_K), |value| {
             match value.is_null() {
@@ -151,7 +168,7 @@ impl Constants {
             self.number("loss")
                 .filter(|loss| *loss > 0.0 && *loss < 1.0)
         })?;
-        let default = default_window.map_or(StopRule::Auto { loss }, StopRule::Fixed);
+        let default = default_window.unwrap_or(StopRule::Auto { loss });
         let window = self.read("window", StopRule::EXPECTED, default, |value| {
             match value.try_as_str() {
                 None => Some(StopRule::Fixed(self.whole("window")? as u32)),

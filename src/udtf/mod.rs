@@ -2,14 +2,15 @@
 
 mod arguments;
 mod constants;
-mod cosine_similarity;
 mod deduplicate;
 mod duplicate_groups;
 mod exprs;
 pub(crate) mod fence;
 mod lookup;
 pub(crate) mod node;
+mod operators;
 pub(crate) mod relation;
+mod scores;
 pub(crate) mod search_inputs;
 pub(crate) mod sorted;
 mod source;
@@ -24,9 +25,11 @@ use datafusion::logical_expr::planner::{
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::TableFactor;
 
-pub(crate) use cosine_similarity::CosineSimilarity;
 pub(crate) use exprs::{column, is_self_contained, replace};
 pub(crate) use lookup::TableLookup;
+pub(crate) use operators::DistanceOperators;
+pub(crate) use scores::ScoreFunction;
+pub(crate) use source::scans_lance;
 
 use self::arguments::Arguments;
 

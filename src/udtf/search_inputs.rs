@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::FieldRef;
-use datafusion::common::Result;
+use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::physical_plan::ExecutionPlan;
@@ -13,6 +13,7 @@ use super::arguments::{Arguments, string_literal};
 use super::node::Planning;
 use super::relation::{Relation, check_same_length, name_parts, single_vector};
 use super::vector_columns::{VectorColumns, stored_name};
+use crate::metric::Metric;
 use crate::physical_plan::{QuerySource, SearchInputs};
 
 /// What `query_col` says.
@@ -115,9 +116,16 @@ impl Sides {
     pub(super) async fn physical(
         &self,
         call: &Planning<'_>,
+        metric: Metric,
     ) -> Result<(SearchInputs, Vec<Arc<dyn ExecutionPlan>>)> {
         // Queries from another column are read by position, which knows of no filter.
         let prefilter = !matches!(self.queries, QuerySource::OwnColumn(_));
+        if !prefilter && metric != Metric::Cosine {
+            return plan_err!(
+                "under metric '{}', give another column of the table as a (subquery) of queries",
+                metric.name()
+            );
+        }
         let (corpus, tables) = call
             .corpus(self.first_shard(), &self.columns, prefilter)
             .await?;
@@ -131,6 +139,7 @@ impl Sides {
                 queries,
                 corpus,
                 own_filter: None,
+                metric,
             },
             children.collect(),
         ))

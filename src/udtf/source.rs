@@ -86,6 +86,12 @@ impl Planning<'_> {
     }
 }
 
+/// Whether `plan` is no more than some rows and columns of a Lance table of ours.
+pub(crate) fn scans_lance(plan: &LogicalPlan) -> bool {
+    let provider = plain_scan(plan, &mut Vec::new()).map(|scan| source_as_provider(&scan.source));
+    matches!(provider, Some(Ok(provider)) if provider.downcast_ref::<LanceTable>().is_some())
+}
+
 /// The scan under `plan`, if nothing lies between but aliases, choices of columns and `predicates`.
 pub(super) fn plain_scan<'a>(
     plan: &'a LogicalPlan,

@@ -14,6 +14,7 @@ use super::constants::Constants;
 use super::node::{Call, Operation, Planning};
 use super::relation::Relation;
 use super::search_inputs::{Sides, shard_columns};
+use crate::metric::Metric;
 use crate::physical_plan::{QuerySource, Question, Study, WholeInputExec};
 
 const DEFAULT_SAMPLE: usize = 2000;
@@ -97,7 +98,7 @@ impl Operation for StudyCall {
     }
 
     async fn plan(&self, call: Planning<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let (inputs, children) = self.sides.physical(&call).await?;
+        let (inputs, children) = self.sides.physical(&call, Metric::Cosine).await?;
         let study = Study {
             question: self.question,
             inputs,

@@ -43,6 +43,19 @@ const RELATIONS: &[&str] = &[
      @lateral JOIN LATERAL vector_search(@table, x.v, 0.8, 2, 'exact') m ON true",
     "SELECT x.id, m.match_g AS g, m.similarity AS s, x.v FROM @rel x \
      @join vector_search(@table, v, 0.8, 2, 'exact') m ON m.query_id = x.id",
+    "SELECT x.id, y.g, @distance AS s, x.v FROM @rel x @join @table y ON @top \
+     QUALIFY rank() OVER (PARTITION BY x.id ORDER BY @nearest) <= 2",
+    "SELECT id, g, s, v FROM (SELECT x.id, y.g, @distance AS s, x.v, row_number() OVER \
+     (PARTITION BY x.id ORDER BY @nearest, y.id, x.g) AS n FROM @rel x @join @table y ON @top) u WHERE n < 4",
+    "SELECT x.id, x.g, @best AS s, x.v FROM @rel x @join @rel y ON @top GROUP BY x.id, x.g, x.v @having",
+    "SELECT x.id, m.g, m.s, x.v FROM @rel x @lateral JOIN LATERAL \
+     (SELECT y.g, @distance AS s FROM @table y WHERE @top ORDER BY @nearest, y.id LIMIT 2) m ON true",
+    "SELECT x.id, x.g, (SELECT @best FROM @table y WHERE @top) AS s, x.v FROM @rel x",
+    "SELECT * FROM in_lance ORDER BY v <=> [1, 0.5, 0, 0], id LIMIT 4",
+    "SELECT x.id, m.match_g AS g, m.distance AS s, x.v FROM @rel x @lateral JOIN LATERAL \
+     vector_search(@table, x.v, NULL, 2, metric => 'l2') m ON true",
+    "SELECT id, group_size AS g, duplicate_distance AS s, v \
+     FROM deduplicate(@table, v, 0.6, window => 'exact', metric => 'l2') WHERE keep OR @filter",
     "SELECT id, group_size AS g, duplicate_similarity AS s, v \
      FROM deduplicate(@table, v, 0.9, window => 'exact') WHERE keep OR @filter",
 ];
@@ -78,7 +91,15 @@ fn choices(name: &str) -> &'static [&'static str] {
             "0.8 < cosine_similarity(y.v, x.v)",
             "@score BETWEEN 0.8 AND 0.99",
             "1 - @score <= 0.1",
+            "x.v <=> y.v < 0.15",
+            "x.v <-> y.v <= 0.6",
+            "inner_product(x.v, y.v) > 1.2",
         ],
+        "distance" => &["x.v <=> y.v", "array_distance(x.v, y.v)", "y.v <#> x.v"],
+        "nearest" => &["@distance", "@distance NULLS FIRST", "@score DESC"],
+        "best" => &["max(@score)", "min(@distance)"],
+        "having" => &["", "HAVING max(@score) > 0.9"],
+        "top" => &["true", "x.id <> y.id", "@also", "@near"],
         "key" => &[
             "x.id = y.id",
             "x.id = y.id + 1",

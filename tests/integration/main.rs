@@ -2,6 +2,7 @@
 
 #![recursion_limit = "256"]
 
+mod append;
 mod calibration;
 mod cli;
 #[cfg(feature = "ballista")]
@@ -9,20 +10,25 @@ mod cluster;
 mod common;
 mod dedup;
 mod dedup_command;
+mod delete;
 mod docs;
 mod faults;
 mod formats;
 mod generated_statements;
 mod job;
 mod joins;
+mod lance_codes;
 mod lance_history;
 mod lance_index;
 mod memory;
+mod metrics;
 mod object_storage;
 mod released;
 mod search;
+mod shell_flags;
 mod sliced_lists;
 mod slt;
 mod streaming;
 #[cfg(feature = "embed")]
 mod text;
+mod top_k;

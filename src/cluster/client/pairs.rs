@@ -49,6 +49,9 @@ impl ClusterPairs {
         children: &[Arc<dyn ExecutionPlan>],
         options: &ConfigOptions,
     ) -> Result<Self> {
+        if job.metric != crate::metric::Metric::Cosine {
+            return datafusion::common::plan_err!("executors deduplicate only by cosine");
+        }
         let (columns, settings) = (&job.columns, Settings::of(options));
         let used = [&columns.vector]
             .into_iter()

@@ -176,9 +176,10 @@ fn by_queries(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Resu
 }
 
 fn by_shards(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Result<Plan> {
-    if spec.mode != JoinMode::Inner || spec.condition.is_some() {
+    let is_top_k_join = !spec.ranked && spec.params.keep != Keep::All;
+    if spec.mode != JoinMode::Inner || spec.condition.is_some() || is_top_k_join {
         return plan_err!(
-            "it is a join with a condition, or an outer or semi join; SET sieve.split = auto"
+            "it is a join with a condition, or a top-k, outer or semi join; SET sieve.split = auto"
         );
     }
     let (queries, tables) = spec.inputs.split(children);

@@ -64,7 +64,7 @@ impl MergeTask {
     pub fn new(spec: &SearchSpec) -> Self {
         let most = match spec.params.keep {
             Keep::Best(k) => k as i64,
-            Keep::All | Keep::AtMost(_) => i64::MAX,
+            Keep::All | Keep::Tied(_) | Keep::AtMost(_) => i64::MAX,
         };
         Self {
             most,

@@ -12,10 +12,11 @@ use super::tables::{SentRelation, Shards, shared};
 use crate::cluster::codec::EncodedFilter;
 use crate::cluster::schema::EncodedSchema;
 use crate::cluster::task_exec::TaskRun;
+use crate::metric::Metric;
 use crate::physical_plan::{
-    Batches, JoinMode, Output, PairCondition, QuerySource, SearchInputs, SearchSpec,
+    Batches, JoinMode, Output, PairCondition, QuerySource, SearchInputs, SearchSpec, Unscored,
 };
-use sieve_engine::search::{Queries, SearchMetrics, SearchParams};
+use sieve_engine::search::{SearchMetrics, SearchParams};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(in crate::cluster) enum SearchShare {
@@ -46,6 +47,8 @@ pub(in crate::cluster) struct SearchTask {
     mode: JoinMode,
     condition: Option<(EncodedFilter, Vec<Output>)>,
     ranked: bool,
+    metric: Metric,
+    unscored: Option<Unscored>,
 }
 
 impl SearchTask {
@@ -83,6 +86,8 @@ impl SearchTask {
             mode: spec.mode,
             condition: spec.condition.as_ref().map(condition).transpose()?,
             ranked: spec.ranked,
+            metric: spec.inputs.metric,
+            unscored: spec.unscored,
         }))
     }
 
@@ -119,6 +124,7 @@ impl SearchTask {
                 queries,
                 corpus,
                 own_filter,
+                metric: self.metric,
             },
             params: self.params,
             schema: Arc::clone(&run.schema),
@@ -126,6 +132,7 @@ impl SearchTask {
             mode: self.mode,
             condition: self.condition.as_ref().map(condition).transpose()?,
             ranked: self.ranked,
+            unscored: self.unscored,
         };
         Ok((spec, tables))
     }
@@ -149,7 +156,7 @@ impl SearchTask {
             (SearchShare::Queries, QuerySource::Child(column)) => {
                 let batches = run.read(run.input()?)?;
                 let column = batches.schema().index_of(column)?;
-                Queries::decode(resources, batches, column, corpus.dimension(), &metrics)
+                corpus.decode(resources, batches, column, &metrics)
             }
             (SearchShare::Queries, _) => {
                 spec.inputs
@@ -160,13 +167,7 @@ impl SearchTask {
                 spec.outputs.extend(super::merge::outputs(run.slice.index));
                 let rows =
                     shard_queries::read(context, &spec, &self.shards, relation.as_ref()).await?;
-                let queries = Queries::decode(
-                    resources,
-                    rows,
-                    shard_queries::VECTOR,
-                    corpus.dimension(),
-                    &metrics,
-                );
+                let queries = corpus.decode(resources, rows, shard_queries::VECTOR, &metrics);
                 match relation {
                     Some(_) => queries,
                     None => shard_queries::without_self_matches(queries, run.slice.index),

@@ -1,6 +1,8 @@
 //! Lance datasets as tables and as destinations.
 
+mod corpus;
 mod format;
+mod numbered;
 pub(super) mod scan;
 mod sink;
 mod table;
@@ -14,12 +16,14 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::SessionConfig;
 use sieve_lance::Caches;
 
+pub(crate) use corpus::{append_alone, open_if_any};
 pub(crate) use format::LanceFormatFactory;
+pub(crate) use numbered::NumberedRows;
 pub(crate) use sink::LanceSink;
 pub(crate) use table::{LanceTable, LanceTableFactory};
-pub(crate) use vectorize::check_storable;
+pub(crate) use vectorize::{as_lance_stores, check_storable};
 
-pub(super) fn is_dataset(path: &str) -> bool {
+pub(crate) fn is_dataset(path: &str) -> bool {
     path.trim_end_matches('/').ends_with(".lance") || Path::new(path).join("_versions").is_dir()
 }
 

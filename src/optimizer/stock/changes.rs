@@ -2,14 +2,18 @@
 //!
 //! DataFusion does not run their plans. It hands the table whatever filters it finds in the
 //! optimized plan, and the table changes every row that passes them. So a condition that has become
-//! a join, a limit or an empty relation is lost, and all rows change.
+//! a join, a limit or an empty relation is lost, and all rows change. A Lance table's
+//! DELETE does not come this way: see `statement::delete`.
 
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, plan_err};
+use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{DmlStatement, LogicalPlan, LogicalPlanBuilder, WriteOp, lit};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
+
+use crate::formats::LanceTable;
 
 /// The DELETE or UPDATE that `plan` runs.
 fn change_in(plan: &LogicalPlan) -> Option<&DmlStatement> {
@@ -27,6 +31,15 @@ pub(super) fn check(plan: &LogicalPlan) -> Result<()> {
     let Some(change) = change_in(plan) else {
         return Ok(());
     };
+    let target = source_as_provider(&change.target);
+    if change.op == WriteOp::Delete
+        && target.is_ok_and(|t| t.downcast_ref::<LanceTable>().is_some())
+    {
+        return plan_err!(
+            "a DELETE on a Lance table cannot be prepared, or run by ctx.sql; \
+             run it as it is, in Rust with datafusion_sieve::sql"
+        );
+    }
     let check_node = |node: &LogicalPlan| {
         let clause = match node {
             LogicalPlan::Subquery(_) => "subquery",

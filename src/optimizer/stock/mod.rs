@@ -8,7 +8,6 @@ mod filters;
 mod in_lists;
 mod in_subqueries;
 mod ordered_lists;
-mod spaceship;
 
 use std::sync::Arc;
 
@@ -23,7 +22,6 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 pub(crate) use self::changes::refuse_explained_change;
 pub(super) use self::correlation::is_correlated;
 pub(crate) use self::ordered_lists::repaired_aggregates;
-pub(crate) use self::spaceship::SpaceshipOnVectors;
 use super::SharedRule;
 use crate::udtf::fence::Fence;
 use crate::udtf::sorted::is_sorted;

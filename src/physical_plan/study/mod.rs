@@ -102,7 +102,7 @@ impl Job for Study {
             .await?;
         let columns = match self.question {
             Question::IndexStats => {
-                index_stats::columns(&run.resources, &corpus.indexes, self.sample).await?
+                index_stats::columns(&run.resources, &corpus.corpus.indexes, self.sample).await?
             }
             Question::Windows => {
                 profiles::windows(&Trial::new(self, &run, corpus).await?, self.params).await?

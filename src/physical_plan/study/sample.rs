@@ -7,6 +7,7 @@ use futures::TryStreamExt;
 
 use super::Study;
 use crate::physical_plan::SearchInputs;
+use crate::physical_plan::SearchedRows;
 use crate::physical_plan::whole_input::Run;
 use sieve_engine::index::OpenCorpus;
 use sieve_engine::runtime::Resources;
@@ -34,7 +35,7 @@ pub(super) struct SampleOutcome {
 
 impl<'a> Trial<'a> {
     /// Draws the queries that hash lowest.
-    pub async fn new(study: &'a Study, run: &'a Run, corpus: OpenCorpus) -> Result<Self> {
+    pub async fn new(study: &'a Study, run: &'a Run, searched: SearchedRows) -> Result<Self> {
         let (resources, inputs) = (&run.resources, &study.inputs);
         let metrics = SearchMetrics::default();
         let mut queries = inputs
@@ -42,7 +43,7 @@ impl<'a> Trial<'a> {
                 resources,
                 &run.context,
                 &run.children,
-                &corpus,
+                &searched,
                 Slice::WHOLE,
                 &metrics,
             )
@@ -87,7 +88,7 @@ impl<'a> Trial<'a> {
         Ok(Self {
             resources,
             inputs,
-            corpus,
+            corpus: searched.corpus,
             queries,
         })
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, make_comparator};
 use datafusion::arrow::compute::SortOptions;
-use datafusion::arrow::datatypes::Field;
+use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column};
@@ -19,6 +19,11 @@ use sieve_engine::index::Columns;
 use sieve_engine::index::OpenCorpus;
 use sieve_engine::runtime::Resources;
 use sieve_engine::search::{PairFilter, QueryBatch, QueryStream};
+
+/// Whether the search can compare columns of these types.
+pub(crate) fn is_comparable(a: &DataType, b: &DataType) -> bool {
+    a == b && (a.is_integer() || a.is_string() || a.is_temporal() || *a == DataType::Boolean)
+}
 
 /// `query_column op table_column`.
 #[derive(Clone, Debug)]
@@ -74,13 +79,7 @@ impl Comparison {
         let [data_type, other] =
             [left, right].map(|at| condition.filter.schema.field(at).data_type());
         let passing: &[Ordering] = match op {
-            _ if data_type != other
-                || !(data_type.is_integer()
-                    || data_type.is_string()
-                    || data_type.is_temporal()) =>
-            {
-                return None;
-            }
+            _ if !is_comparable(data_type, other) => return None,
             Operator::Eq => &[Equal],
             Operator::NotEq => &[Less, Greater],
             Operator::Lt => &[Less],

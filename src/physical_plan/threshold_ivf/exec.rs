@@ -29,7 +29,7 @@ use crate::physical_plan::corpus::check_bounded;
 use crate::resources::task_resources;
 use sieve_engine::search::{SearchMetrics, Slice};
 
-/// Finds, for each query, the rows of a table whose cosine similarity reaches a threshold.
+/// Finds, for each query, the rows of a table whose score reaches a threshold, or the best k of them.
 ///
 /// ```text
 ///   table (child, or Lance) ─▶ index ──────────────┐

@@ -2,14 +2,19 @@
 
 mod comparison;
 mod exec;
+mod pilot;
 mod spec;
 mod stream;
+mod unscored;
 
+pub(crate) use comparison::is_comparable;
 pub(crate) use exec::ThresholdIvfExec;
 pub(crate) use spec::SearchSpec;
+pub(crate) use unscored::Unscored;
 
 use serde::{Deserialize, Serialize};
 
+use crate::metric::Metric;
 use sieve_engine::index::RowFilter;
 
 /// Where an output column comes from.
@@ -17,10 +22,23 @@ use sieve_engine::index::RowFilter;
 pub(crate) enum Output {
     Query(String),
     Match(String),
+    /// The engine's score.
     Similarity,
+    /// Its negative.
+    Distance,
     Rank,
     /// The match's position in the table, plus this. It breaks ties between shards.
     Position(u64),
+}
+
+impl Output {
+    /// The value of `metric` for the pair.
+    pub fn value_of(metric: Metric) -> Self {
+        match metric {
+            Metric::L2 => Self::Distance,
+            Metric::Cosine | Metric::Dot => Self::Similarity,
+        }
+    }
 }
 
 /// Which rows come out. The queries are the left side.

@@ -8,10 +8,12 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::comparison::{Comparison, restrict};
+use super::pilot::typical_floor;
 use super::stream::Emitter;
-use super::{JoinMode, Output, PairCondition};
-use crate::physical_plan::{Batches, QuerySource, SearchInputs};
-use sieve_engine::index::OpenCorpus;
+use super::unscored::UnscoredRows;
+use super::{JoinMode, Output, PairCondition, Unscored};
+use crate::metric::Metric;
+use crate::physical_plan::{Batches, QuerySource, SearchInputs, SearchedRows};
 use sieve_engine::runtime::Resources;
 use sieve_engine::search::{Keep, Queries, Search, SearchMetrics, SearchParams};
 
@@ -26,15 +28,15 @@ pub(crate) struct SearchSpec {
     pub condition: Option<PairCondition>,
     /// Whether matches are ranked before the condition is tested, as those of a LATERAL search are.
     pub ranked: bool,
+    /// For a top-k join with no threshold.
+    pub unscored: Option<Unscored>,
 }
 
 impl SearchSpec {
     /// The parts of the condition that are tested inside the search, and the rest.
     fn conditions(&self) -> (Vec<Comparison>, Option<PairCondition>) {
         match self.condition.clone() {
-            Some(condition) if self.params.keep == Keep::All && !self.ranked => {
-                Comparison::split(condition)
-            }
+            Some(condition) if !self.ranked => Comparison::split(condition),
             other => (Vec::new(), other),
         }
     }
@@ -44,7 +46,8 @@ impl SearchSpec {
     }
 
     pub fn explain(&self) -> Vec<(&'static str, String)> {
-        let (mut items, (comparisons, condition)) = (self.params.explain(), self.conditions());
+        let mut items = (self.inputs.metric).explain(self.params.tau, self.params.explain());
+        let (comparisons, condition) = self.conditions();
         if self.mode != JoinMode::Inner {
             items.push(("join", format!("{:?}", self.mode)));
         }
@@ -56,7 +59,10 @@ impl SearchSpec {
                 .iter()
                 .map(|f| ("queries", f.predicate.to_string())),
         );
-        items.push(("index", self.inputs.corpus.describe()));
+        items.push(match self.inputs.metric {
+            Metric::Cosine => ("index", self.inputs.corpus.describe()),
+            Metric::L2 | Metric::Dot => ("index", "transient".to_owned()),
+        });
         items
     }
 
@@ -66,7 +72,7 @@ impl SearchSpec {
         resources: &Resources,
         context: &Arc<TaskContext>,
         tables: &[Arc<dyn ExecutionPlan>],
-    ) -> Result<OpenCorpus> {
+    ) -> Result<SearchedRows> {
         let used = self
             .outputs
             .iter()
@@ -91,7 +97,7 @@ impl SearchSpec {
         &self,
         resources: Resources,
         context: &TaskContext,
-        corpus: OpenCorpus,
+        searched: SearchedRows,
         mut queries: Queries,
         metrics: SearchMetrics,
     ) -> Result<Batches> {
@@ -100,8 +106,13 @@ impl SearchSpec {
             // Any match settles it, so the first ends the query's search.
             params.keep = Keep::AtMost(0);
         }
-        let search = Search::new(&resources, &corpus.indexes, params, metrics.clone()).await?;
-        queries.batches = restrict(&resources, &comparisons, &corpus, queries.batches).await?;
+        let corpus = &searched.corpus;
+        queries.batches = restrict(&resources, &comparisons, corpus, queries.batches).await?;
+        let at_tau = searched.typical_cosine(params.tau);
+        let floor = typical_floor(&resources, corpus, params, at_tau, &mut queries).await?;
+        let (indexes, typical) = (&corpus.indexes, searched.typical_cosine(floor));
+        let search =
+            Search::expecting(&resources, indexes, params, typical, metrics.clone()).await?;
         resources
             .progress
             .begin("searching", self.has_own_queries().then(|| corpus.rows()));
@@ -111,7 +122,13 @@ impl SearchSpec {
             outputs: self.outputs.clone(),
             mode: self.mode,
             condition,
-            columns: corpus.columns,
+            columns: Arc::clone(&corpus.columns),
+            unscored: self.unscored.map(|wanted| UnscoredRows {
+                wanted,
+                shards: self.inputs.corpus.clone(),
+                corpus: corpus.clone(),
+                positions: Default::default(),
+            }),
             time: metrics.output_time,
             resources,
         };

@@ -1,5 +1,6 @@
 //! Turns finished queries into record batches.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,6 +14,7 @@ use datafusion::physical_plan::metrics::Time;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::unscored::{UnscoredPairs, UnscoredRows};
 use super::{JoinMode, Output, PairCondition};
 use sieve_engine::index::{Columns, ShardedColumns};
 use sieve_engine::runtime::{Resources, batch_of, cast};
@@ -25,6 +27,7 @@ pub(super) struct Emitter {
     pub mode: JoinMode,
     pub condition: Option<PairCondition>,
     pub columns: Arc<ShardedColumns>,
+    pub unscored: Option<UnscoredRows>,
     pub batch_size: usize,
     pub time: Time,
 }
@@ -35,6 +38,10 @@ struct Cursor {
     state: State,
     /// For each query, whether a match has passed the condition.
     matched: Vec<bool>,
+    /// For each query so far, how many matches it has.
+    counts: Vec<usize>,
+    /// The labels of the queries that have been emitted with a score of NULL.
+    with_unscored: HashSet<u32>,
 }
 
 enum State {
@@ -44,6 +51,8 @@ enum State {
         matches: Vec<Match>,
         rank: usize,
     },
+    /// Emitting the pairs whose score is NULL, once they are known.
+    Unscored(Option<UnscoredPairs>),
     /// Emitting the queries that have no match, or for a semi join those that have.
     Queries,
     Done,
@@ -51,9 +60,10 @@ enum State {
 
 #[derive(Clone, Copy)]
 struct OutputPair {
-    query: usize,
+    label: u32,
+    row: u32,
+    score: Option<f64>,
     rank: usize,
-    found: Match,
 }
 
 impl Emitter {
@@ -83,17 +93,37 @@ impl Emitter {
 
     async fn next_batch(&self, cursor: &mut Cursor) -> Result<Option<RecordBatch>> {
         let emits_pairs = matches!(self.mode, JoinMode::Inner | JoinMode::Left);
-        let (labels, pairs) = match cursor.state {
+        let (labels, pairs) = match &mut cursor.state {
             State::Pairs { .. } => {
                 let mut pairs = cursor.next_pairs(self.batch_size, !emits_pairs);
                 if let Some(condition) = &self.condition {
                     pairs = self.passing(condition, &cursor.answers, pairs).await?;
                 }
-                pairs
-                    .iter()
-                    .for_each(|pair| cursor.matched[pair.query] = true);
-                pairs.retain(|_| emits_pairs);
-                (labels_of(&cursor.answers, &pairs), Some(pairs))
+                (pairs.iter()).for_each(|(query, _)| cursor.matched[*query] = true);
+                let pairs = pairs.into_iter().filter(|_| emits_pairs);
+                let pairs: Vec<_> = pairs.map(|(_, pair)| pair).collect();
+                (labels_of(&pairs), Some(pairs))
+            }
+            State::Unscored(pending) => {
+                if let (true, Some(rows)) = (pending.is_none(), &self.unscored) {
+                    let queries = cursor.answers.queries();
+                    *pending = Some(rows.pairs(&self.resources, queries, &cursor.counts).await?);
+                }
+                let pair = |(label, row)| OutputPair {
+                    label,
+                    row,
+                    score: None,
+                    rank: 0,
+                };
+                let next = pending.iter_mut().flatten().take(self.batch_size);
+                let pairs: Vec<_> = next.map(pair).collect();
+                if pairs.is_empty() {
+                    cursor.state = State::Queries;
+                    return Ok(Some(RecordBatch::new_empty(Arc::clone(&self.schema))));
+                }
+                let labels = labels_of(&pairs);
+                cursor.with_unscored.extend(&labels);
+                (labels, Some(pairs))
             }
             State::Queries if self.mode != JoinMode::Inner => {
                 cursor.state = State::Done;
@@ -116,16 +146,17 @@ impl Emitter {
         &self,
         condition: &PairCondition,
         answers: &Answers,
-        pairs: Vec<OutputPair>,
-    ) -> Result<Vec<OutputPair>> {
-        let labels = labels_of(answers, &pairs);
+        pairs: Vec<(usize, OutputPair)>,
+    ) -> Result<Vec<(usize, OutputPair)>> {
+        let tested: Vec<_> = pairs.iter().map(|(_, pair)| *pair).collect();
+        let labels = labels_of(&tested);
         let batch = self
             .batch(
                 &condition.filter.schema,
                 &condition.columns,
                 answers,
                 &labels,
-                Some(&pairs),
+                Some(&tested),
             )
             .await?;
         let judged = pairs.into_iter().zip(condition.filter.test(&batch)?);
@@ -163,17 +194,20 @@ impl Emitter {
                 }
                 (_, _, None) => new_null_array(field.data_type(), labels.len()),
                 (Output::Match(name), _, Some(pairs)) => {
-                    let rows: Vec<u32> = pairs.iter().map(|pair| pair.found.row).collect();
+                    let rows: Vec<u32> = pairs.iter().map(|pair| pair.row).collect();
                     self.columns
                         .take(&self.resources, &stored(name), &rows)
                         .await?
                 }
-                (Output::Similarity, _, Some(pairs)) => Arc::new(Float64Array::from_iter_values(
-                    pairs.iter().map(|pair| pair.found.similarity),
+                (Output::Similarity, _, Some(pairs)) => {
+                    Arc::new(Float64Array::from_iter(pairs.iter().map(|pair| pair.score)))
+                }
+                (Output::Distance, _, Some(pairs)) => Arc::new(Float64Array::from_iter(
+                    pairs.iter().map(|pair| pair.score.map(|score| -score)),
                 )),
                 (Output::Position(first), _, Some(pairs)) => {
                     Arc::new(UInt64Array::from_iter_values(
-                        pairs.iter().map(|pair| first + u64::from(pair.found.row)),
+                        pairs.iter().map(|pair| first + u64::from(pair.row)),
                     ))
                 }
                 (Output::Rank, _, Some(pairs)) => Arc::new(Int64Array::from_iter_values(
@@ -185,11 +219,8 @@ impl Emitter {
     }
 }
 
-fn labels_of(answers: &Answers, pairs: &[OutputPair]) -> Vec<u32> {
-    pairs
-        .iter()
-        .map(|pair| answers.queries().rows.labels[pair.query])
-        .collect()
+fn labels_of(pairs: &[OutputPair]) -> Vec<u32> {
+    pairs.iter().map(|pair| pair.label).collect()
 }
 
 impl Cursor {
@@ -198,6 +229,8 @@ impl Cursor {
             matched: (0..answers.queries().len())
                 .map(|query| answers.is_crowded(query))
                 .collect(),
+            counts: Vec::new(),
+            with_unscored: HashSet::new(),
             answers,
             state: State::Pairs {
                 next_query: 0,
@@ -207,8 +240,8 @@ impl Cursor {
         }
     }
 
-    /// With `one_is_enough`, skips what is left of a query that has matched.
-    fn next_pairs(&mut self, most: usize, one_is_enough: bool) -> Vec<OutputPair> {
+    /// Each with its query's place in the block. With `one_is_enough`, skips what is left of a query that has matched.
+    fn next_pairs(&mut self, most: usize, one_is_enough: bool) -> Vec<(usize, OutputPair)> {
         let mut pairs = Vec::new();
         while pairs.len() < most
             && let State::Pairs {
@@ -218,17 +251,21 @@ impl Cursor {
             } = &mut self.state
         {
             if *rank < matches.len() && !(one_is_enough && self.matched[*next_query - 1]) {
-                pairs.push(OutputPair {
-                    query: *next_query - 1,
+                let (query, found) = (*next_query - 1, matches[*rank]);
+                let pair = OutputPair {
+                    label: self.answers.queries().rows.labels[query],
+                    row: found.row,
+                    score: Some(found.similarity),
                     rank: *rank + 1,
-                    found: matches[*rank],
-                });
+                };
+                pairs.push((query, pair));
                 *rank += 1;
             } else if *next_query < self.matched.len() {
                 (*matches, *rank) = (self.answers.take_matches(*next_query), 0);
+                self.counts.push(matches.len());
                 *next_query += 1;
             } else {
-                self.state = State::Queries;
+                self.state = State::Unscored(None);
             }
         }
         pairs
@@ -247,6 +284,7 @@ impl Cursor {
         usable
             .map(|(label, _)| label)
             .chain(unusable)
+            .filter(|label| !self.with_unscored.contains(label))
             .copied()
             .collect()
     }

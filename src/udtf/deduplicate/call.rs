@@ -9,6 +9,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use sieve_engine::dedup::{Matching, Rule};
 
+use crate::metric::Metric;
 use crate::physical_plan::{DedupColumns, Deduplicate, WholeInputExec};
 use crate::udtf::constants::Constants;
 use crate::udtf::node::{Operation, Planning};
@@ -19,6 +20,7 @@ pub(super) struct DeduplicateCall {
     pub columns: DedupColumns,
     /// The vector column of each shard of `against`.
     pub reference_columns: Vec<String>,
+    pub metric: Metric,
     /// `None` for a profile.
     pub output: Option<OutputNames>,
 }
@@ -64,7 +66,11 @@ impl Operation for DeduplicateCall {
         let mut added = vec![
             field("keep", &DataType::Boolean, false),
             field("duplicate_of", id_type, true),
-            field("duplicate_similarity", &DataType::Float64, true),
+            field(
+                &format!("duplicate_{}", self.metric.column()),
+                &DataType::Float64,
+                true,
+            ),
             field("group_size", &DataType::Int64, false),
         ];
         let source = field("duplicate_source", &DataType::Utf8, true);
@@ -102,7 +108,7 @@ impl Operation for DeduplicateCall {
     }
 
     fn check(&self, constants: &Constants) -> Result<()> {
-        constants.search_params(None)?;
+        constants.params_under(self.metric, None)?;
         constants.thresholds("thresholds")?;
         self.rule(constants).map(drop)
     }
@@ -114,12 +120,13 @@ impl Operation for DeduplicateCall {
             .into_iter()
             .chain(references);
         let thresholds = call.constants.thresholds("thresholds")?;
-        let mut params = call.constants.search_params(None)?;
+        let mut params = call.constants.params_under(self.metric, None)?;
         params.tau = thresholds.first().copied().unwrap_or(params.tau);
         let job = Deduplicate {
             columns: self.columns.clone(),
             against,
             rule,
+            metric: self.metric,
             matching: Matching { params, self_match },
             thresholds,
             finder: None,

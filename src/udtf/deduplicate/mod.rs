@@ -40,6 +40,7 @@ pub(super) const FUNCTION: Function = Function {
         "nprobe",
         "loss",
         "encoding",
+        "metric",
         "prefix",
         "source",
     ],
@@ -128,6 +129,7 @@ fn plan(
     let call = DeduplicateCall {
         columns,
         reference_columns,
+        metric: arguments.metric(context)?,
         output: (threshold == "tau").then_some(output),
     };
     let inputs = [table].into_iter().chain(against).map(|input| input.plan);

@@ -9,7 +9,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use sieve_engine::search::SearchParams;
 
 use crate::config::Settings;
-use crate::physical_plan::{JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec};
+use crate::metric::Metric;
+use crate::physical_plan::{
+    JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec, Unscored,
+};
 use crate::udtf::node::Planning;
 use crate::udtf::relation::common_type;
 use crate::udtf::search_inputs::Sides;
@@ -26,11 +29,25 @@ pub(crate) struct Joined {
     pub keys: [Vec<Expr>; 2],
     /// Whether a NULL key equals another.
     pub nulls_are_equal: bool,
+    /// Two vectors, over the output columns, whose score in every row is the search's.
+    pub scored_vectors: Option<[Expr; 2]>,
+    pub top_k: Option<TopK>,
+}
+
+/// The pairs of a join that an ORDER BY on their score may put among a query's first `k`. The sort
+/// stays above the search, and picks from them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct TopK {
+    pub k: usize,
+    /// Whether more than the score decides, so that any pair that ties with the last may be wanted.
+    pub with_ties: bool,
+    pub nulls_first: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct SearchFunction {
     pub sides: Sides,
+    pub metric: Metric,
     /// Each output column's name and origin.
     pub outputs: Vec<(String, Output)>,
     /// Which of the table's own rows are queries, over the table's columns.
@@ -40,7 +57,7 @@ pub(crate) struct SearchFunction {
 
 impl SearchFunction {
     /// A search with the output columns of `vector_search`.
-    pub fn new(sides: Sides, inputs: &[LogicalPlan]) -> Result<Self> {
+    pub fn new(sides: Sides, metric: Metric, inputs: &[LogicalPlan]) -> Result<Self> {
         let others = |input: usize, vector: &str| -> Vec<String> {
             let names = inputs[input]
                 .schema()
@@ -70,12 +87,13 @@ impl SearchFunction {
                     .map(|name| (format!("match_{name}"), Output::Match(name))),
             )
             .chain([
-                ("similarity".to_owned(), Output::Similarity),
+                (metric.column().to_owned(), Output::value_of(metric)),
                 ("rank".to_owned(), Output::Rank),
             ]);
         Ok(Self {
             outputs: outputs.collect(),
             sides,
+            metric,
             own_filter: None,
             joined: Joined::default(),
         })
@@ -98,8 +116,10 @@ impl SearchFunction {
     /// `None` once the column has been pruned from an input.
     fn field(&self, name: &str, output: &Output, inputs: &[LogicalPlan]) -> Result<Option<Field>> {
         let mut merged = match output {
-            // A join with keys may run as a hash join, whose score is `cosine_similarity`'s.
-            Output::Similarity => Some(Field::new(name, DataType::Float64, self.has_keys())),
+            // A join's score stands for a function's, which can be NULL.
+            Output::Similarity | Output::Distance => {
+                Some(Field::new(name, DataType::Float64, self.joined.is_rewrite))
+            }
             Output::Rank => Some(Field::new(name, DataType::Int64, false)),
             Output::Query(_) | Output::Match(_) | Output::Position(_) => None,
         };
@@ -155,7 +175,7 @@ impl SearchFunction {
         call: &Planning<'_>,
         params: SearchParams,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (mut inputs, children) = self.sides.physical(call).await?;
+        let (mut inputs, children) = self.sides.physical(call, self.metric).await?;
         if let Some(predicate) = self.own_filter.clone() {
             let of_table = |(_, output): &(String, Output)| match output {
                 Output::Query(column) => Some((column.clone(), output.clone())),
@@ -174,7 +194,13 @@ impl SearchFunction {
             })
         };
         let condition = self.joined.condition.clone().map(condition).transpose()?;
+        let top_k = (self.joined.top_k).filter(|_| call.constants.has_no_threshold());
         let spec = SearchSpec {
+            unscored: top_k.map(|top| Unscored {
+                come_first: top.nulls_first,
+                k: top.k,
+                with_ties: top.with_ties,
+            }),
             inputs,
             params,
             outputs: self.origins(&call.schema),

@@ -8,9 +8,8 @@ use datafusion::common::cast::as_uint64_array;
 use datafusion::common::{DFSchema, JoinSide, JoinType, NullEquality, Result};
 use datafusion::dataframe::DataFrame;
 use datafusion::functions_nested::expr_fn::array_length;
-use datafusion::logical_expr::{
-    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ScalarUDF, lit,
-};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::physical_expr::expressions::col;
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter};
 use datafusion::physical_plan::joins::{HashJoinExecBuilder, PartitionMode};
@@ -19,8 +18,9 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use sieve_engine::vectors::fixed_length;
 
 use super::function::SearchFunction;
+use crate::metric::Metric;
 use crate::physical_plan::{JoinMode, Output, QuerySource, can_be_read_twice};
-use crate::udtf::cosine_similarity::CosineSimilarity;
+use crate::udtf::ScoreFunction;
 use crate::udtf::exprs::{column, replace};
 use crate::udtf::node::Planning;
 use crate::udtf::search_inputs::Sides;
@@ -88,10 +88,45 @@ impl SearchFunction {
         Some(column(name))
     }
 
-    /// The same rows, from DataFusion's own join.
+    /// For one constant vector and a table with no index, which would take longer to build than
+    /// the table to scan: every row, with its score.
+    pub(super) async fn scan_for_one_vector(&self, call: &Planning<'_>) -> Result<Option<Plan>> {
+        let Some([vector @ Expr::Literal(..), _]) = &self.joined.scored_vectors else {
+            return Ok(None);
+        };
+        let lance = call.lance(&call.inputs[1], &self.sides.columns[0]).await?;
+        if lance.is_some_and(|(corpus, _)| corpus.is_indexed()) {
+            return Ok(None);
+        }
+        let (table, vectors) = (self.renamed_plan(call, 1)?, self.vectors());
+        let (schema, value) = (DFSchema::try_from(table.schema())?, self.value_column());
+        let output = |name: &String| {
+            let expr = match column(name) {
+                own if Some(&own) == value.as_ref() => {
+                    ScoreFunction::of(self.metric).call(vec![vector.clone(), vectors[1].clone()])
+                }
+                own if own == vectors[0] => vector.clone(),
+                own => own,
+            };
+            Ok((
+                call.state.create_physical_expr(expr, &schema)?,
+                name.clone(),
+            ))
+        };
+        let outputs = call.schema.fields().iter().map(|f| output(f.name()));
+        let outputs = outputs.collect::<Result<Vec<_>>>()?;
+        Ok(Some(Arc::new(ProjectionExec::try_new(outputs, table)?)))
+    }
+
+    /// The output column that holds the value of the metric.
+    pub(crate) fn value_column(&self) -> Option<Expr> {
+        self.named(&Output::value_of(self.metric))
+    }
+
+    /// Every pair that passes the join's conditions and scores `tau`, from DataFusion's own join.
     pub(super) fn hash_join(&self, call: &Planning<'_>, tau: f64) -> Result<Plan> {
-        let score = ScalarUDF::from(CosineSimilarity::default()).call(self.vectors());
-        let similarity = self.named(&Output::Similarity);
+        let score = ScoreFunction::of(self.metric).call(self.vectors());
+        let similarity = self.value_column();
         let scored = |expr: Expr| {
             replace(expr, |expr| {
                 (Some(expr) == similarity.as_ref()).then(|| score.clone())
@@ -106,11 +141,15 @@ impl SearchFunction {
         let on = (left_keys.into_iter().zip(right_keys))
             .map(|(a, b)| Ok((over(a, &left)?, over(b, &right)?)))
             .collect::<Result<_>>()?;
-        let mut predicate = score.clone().gt_eq(lit(tau));
-        if let Some(condition) = &self.joined.condition {
-            predicate = scored(condition.clone())?.and(predicate);
-        }
-        let filter = join_filter(call, predicate, [&left, &right])?;
+        let threshold = (!call.constants.has_no_threshold()).then(|| match self.metric {
+            Metric::L2 => score.clone().lt_eq(lit(tau.abs())),
+            // SQL orders -0 below 0.
+            Metric::Cosine | Metric::Dot if tau == 0.0 => score.clone().gt_eq(lit(-0.0)),
+            Metric::Cosine | Metric::Dot => score.clone().gt_eq(lit(tau)),
+        });
+        let condition = self.joined.condition.clone().map(scored).transpose()?;
+        let predicate = conjunction(condition.into_iter().chain(threshold));
+        let filter = predicate.map(|predicate| join_filter(call, predicate, [&left, &right]));
         let join_type = match self.joined.mode {
             JoinMode::Inner => JoinType::Inner,
             JoinMode::Left => JoinType::Left,
@@ -126,7 +165,7 @@ impl SearchFunction {
             _ => PartitionMode::CollectLeft,
         };
         let join = HashJoinExecBuilder::new(left, right, on, join_type)
-            .with_filter(Some(filter))
+            .with_filter(filter.transpose()?)
             .with_null_equality(null_equality)
             .with_partition_mode(mode)
             .build_exec()?;
@@ -173,7 +212,8 @@ impl SearchFunction {
     /// Whether the queries had better be the table. That is the side with an index, and the larger
     /// if both have. Otherwise it is the smaller, since the table is held and the queries stream.
     pub(super) async fn prefers_swap(&self, call: &Planning<'_>) -> Result<bool> {
-        if !self.joined.is_rewrite || self.joined.mode != JoinMode::Inner {
+        let joined = &self.joined;
+        if !joined.is_rewrite || joined.mode != JoinMode::Inner || joined.top_k.is_some() {
             return Ok(false);
         }
         let mut merits = Vec::new();
@@ -195,7 +235,8 @@ impl SearchFunction {
                     .copied()
                     .unwrap_or(usize::MAX),
             };
-            let indexed = lance.is_some_and(|corpus| corpus.is_indexed());
+            let indexed =
+                self.metric == Metric::Cosine && lance.is_some_and(|own| own.is_indexed());
             merits.push((
                 !plan.boundedness().is_unbounded(),
                 indexed,

@@ -67,7 +67,7 @@ pub(super) fn plan(
     });
     let tables = shards.into_iter().map(|shard| shard.plan);
     let inputs: Vec<LogicalPlan> = [stand_in].into_iter().chain(tables).collect();
-    let search = SearchFunction::new(sides, &inputs)?;
+    let search = SearchFunction::new(sides, arguments.metric(context)?, &inputs)?;
     let mut constants = arguments.into_constants(&["tau"], context)?;
     if let Some(values) = Constants::evaluate(&constants)? {
         search.check(&values)?;

@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 
-pub(crate) use self::function::{Joined, SearchFunction};
+pub(crate) use self::function::{Joined, SearchFunction, TopK};
 pub(crate) use self::lateral::LateralSearch;
 use super::Function;
 use super::arguments::Arguments;
@@ -19,7 +19,7 @@ use super::search_inputs::Sides;
 pub(super) const FUNCTION: Function = Function {
     name: "vector_search",
     positional: &["table", "query_col", "tau", "k", "window"],
-    named: &["nprobe", "column", "loss", "encoding"],
+    named: &["nprobe", "column", "loss", "encoding", "metric"],
     plan,
 };
 
@@ -28,6 +28,11 @@ fn plan(mut arguments: Arguments, context: &mut dyn RelationPlannerContext) -> R
         return lateral::plan(vector, arguments, context);
     }
     let (sides, inputs) = Sides::plan(&mut arguments, context)?;
+    let metric = arguments.metric(context)?;
     let constants = arguments.into_constants(&["tau"], context)?;
-    Call::plan(SearchFunction::new(sides, &inputs)?, inputs, constants)
+    Call::plan(
+        SearchFunction::new(sides, metric, &inputs)?,
+        inputs,
+        constants,
+    )
 }

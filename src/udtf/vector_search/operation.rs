@@ -7,11 +7,26 @@ use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 use sieve_engine::scheduler::calibration::DEFAULT_WINDOW;
+use sieve_engine::search::{Keep, SearchParams, StopRule};
 
 use super::function::SearchFunction;
 use crate::physical_plan::{JoinMode, Output};
 use crate::udtf::constants::Constants;
 use crate::udtf::node::{Operation, Planning};
+
+impl SearchFunction {
+    fn params(&self, constants: &Constants) -> Result<SearchParams> {
+        let mut params = match constants.has_no_threshold() {
+            // Every partition would then have a match, so no window could stop a query.
+            true => constants.params_with(self.metric.score_range().0, Some(StopRule::Exact))?,
+            false => constants.params_under(self.metric, Some(DEFAULT_WINDOW))?,
+        };
+        if let Some(top) = self.joined.top_k.filter(|top| top.with_ties) {
+            params.keep = Keep::Tied(top.k);
+        }
+        Ok(params)
+    }
+}
 
 #[async_trait]
 impl Operation for SearchFunction {
@@ -53,11 +68,14 @@ impl Operation for SearchFunction {
     }
 
     fn check(&self, constants: &Constants) -> Result<()> {
-        constants.search_params(Some(DEFAULT_WINDOW)).map(drop)
+        self.params(constants).map(drop)
     }
 
     async fn plan(&self, call: Planning<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let params = call.constants.search_params(Some(DEFAULT_WINDOW))?;
+        let params = self.params(&call.constants)?;
+        if let Some(scan) = self.scan_for_one_vector(&call).await? {
+            return Ok(scan);
+        }
         if self.prefers_hash_join(&call).await? {
             return self.hash_join(&call, params.tau);
         }
