@@ -4,10 +4,12 @@
 #[cfg(feature = "ballista")]
 mod cluster;
 mod dedup;
+mod editor;
 mod flatten;
 mod messages;
 mod progress;
 mod repl;
+mod runtime;
 mod script;
 mod shell;
 mod statements;
@@ -150,6 +152,6 @@ async fn run_command(cli: Cli) -> Result<()> {
             clap_complete::generate(shell, &mut Cli::command(), "sieve", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
-        None => Ok(shell::run(&options.open().await?, cli.shell).await?),
+        None => shell::run(&options, cli.shell).await,
     }
 }

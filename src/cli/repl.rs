@@ -8,12 +8,13 @@ use datafusion_cli::helper::CliHelper;
 use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
+use super::editor::PromptHelper;
 use super::messages::print_error;
 use super::statements::StatementRunner;
 
 pub async fn run(mut runner: StatementRunner<'_>) -> Result<()> {
     let external = |error: ReadlineError| DataFusionError::External(error.into());
-    let mut editor: Editor<CliHelper, _> = Editor::new().map_err(external)?;
+    let mut editor: Editor<PromptHelper, _> = Editor::new().map_err(external)?;
     let history = dirs::home_dir().unwrap_or_default().join(".sieve_history");
     // There is none on the first run.
     editor.load_history(&history).ok();
@@ -25,7 +26,10 @@ pub async fn run(mut runner: StatementRunner<'_>) -> Result<()> {
     }
     loop {
         let dialect = runner.dialect();
-        editor.set_helper(Some(CliHelper::new(&dialect, runner.options.color)));
+        editor.set_helper(Some(PromptHelper(CliHelper::new(
+            &dialect,
+            runner.options.color,
+        ))));
         let line = match editor.readline("sieve> ") {
             Ok(line) if line.trim() == "\\q" => break,
             Ok(line) => line,

@@ -2,18 +2,16 @@
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use clap::Args;
-use datafusion::common::Result;
-use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 
 use super::repl;
+use super::runtime::RuntimeArgs;
 use super::script::decode;
 use super::statements::StatementRunner;
-use crate::job::Session;
+use crate::job::{Result, SessionOptions};
 
 #[derive(Args)]
 pub struct ShellArgs {
@@ -21,8 +19,11 @@ pub struct ShellArgs {
     #[arg(short, long, value_name = "SQL", allow_hyphen_values = true)]
     command: Vec<String>,
     /// Run the statements in this file, before any -c, and exit; may be repeated
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", num_args = 1..)]
     file: Vec<PathBuf>,
+    /// Run the statements in these files first, and then go on as without them
+    #[arg(short, long, value_name = "FILE", num_args = 0..)]
+    rc: Vec<PathBuf>,
     /// How to print results
     #[arg(long, value_enum, default_value = "table")]
     format: PrintFormat,
@@ -32,6 +33,11 @@ pub struct ShellArgs {
     /// Print results only: no timings and no progress
     #[arg(short, long)]
     quiet: bool,
+    /// Highlight SQL at the prompt, which is the default; taken for datafusion-cli's sake
+    #[arg(long)]
+    color: bool,
+    #[command(flatten)]
+    runtime: RuntimeArgs,
 }
 
 impl ShellArgs {
@@ -40,7 +46,8 @@ impl ShellArgs {
     }
 }
 
-pub async fn run(session: &Session, args: ShellArgs) -> Result<()> {
+pub async fn run(options: &SessionOptions, args: ShellArgs) -> Result<()> {
+    let (session, instrumented_registry) = args.runtime.open(options).await?;
     let interactive = args.is_interactive();
     let options = PrintOptions {
         format: args.format,
@@ -50,12 +57,18 @@ pub async fn run(session: &Session, args: ShellArgs) -> Result<()> {
         } else {
             MaxRows::Unlimited
         }),
-        color: interactive,
-        instrumented_registry: Arc::new(InstrumentedObjectStoreRegistry::new()),
+        color: interactive || args.color,
+        instrumented_registry,
     };
-    let runner = StatementRunner { session, options };
+    let runner = StatementRunner {
+        session: &session,
+        options,
+    };
+    for path in &args.rc {
+        runner.run_file(path).await?;
+    }
     if interactive {
-        return repl::run(runner).await;
+        return Ok(repl::run(runner).await?);
     }
     for path in &args.file {
         runner.run_file(path).await?;

@@ -11,8 +11,9 @@ use datafusion::common::config::Dialect;
 use datafusion::common::{Result, exec_datafusion_err, plan_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::memory_pool::MemoryConsumer;
-use datafusion::sql::parser::{DFParser, Statement};
+use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::dialect::dialect_from_str;
+use datafusion_cli::object_storage::instrumented::{InstrumentedObjectStoreMode, RequestSummaries};
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 use futures::TryStreamExt;
@@ -39,11 +40,11 @@ impl StatementRunner<'_> {
     pub async fn run_sql(&self, sql: &str) -> Result<()> {
         let mut unparsed = Some(sql.to_owned());
         while let Some(mut part) = unparsed {
-            let name = self.dialect();
+            let (name, config) = (self.dialect(), self.session.ctx.copied_config());
             let dialect = dialect_from_str(name)
                 .ok_or_else(|| plan_datafusion_err!("unknown dialect {name}"))?;
             unparsed = split_after_dialect_change(&mut part, &*dialect);
-            for statement in DFParser::parse_sql_with_dialect(&part, &*dialect)? {
+            for statement in crate::statement::parse(&part, &config.options().sql_parser)? {
                 self.run_statement(statement).await?;
             }
         }
@@ -74,7 +75,24 @@ impl StatementRunner<'_> {
                 started.elapsed().as_secs_f64()
             );
         }
+        self.print_requests();
         Ok(())
+    }
+
+    /// Those made to object stores since the last call, if they are being profiled.
+    fn print_requests(&self) {
+        let registry = &self.options.instrumented_registry;
+        for store in registry.stores() {
+            let requests = store.take_requests();
+            if requests.is_empty() {
+                continue;
+            }
+            eprintln!("Object Store Profiling\n{store}");
+            if registry.instrument_mode() == InstrumentedObjectStoreMode::Trace {
+                requests.iter().for_each(|request| eprintln!("{request}"));
+            }
+            eprintln!("{}", RequestSummaries::new(&requests));
+        }
     }
 
     /// Prints rows as they come where the format allows, and returns how many there were.
