@@ -13,6 +13,7 @@ from ._search import pairs, search
 from ._sql import Connection, QueryResult, connect
 from ._stream import RowStream
 from ._tasks import SieveWarning
+from ._typical import outliers, representatives
 
 __all__ = [
     "Connection",
@@ -25,6 +26,8 @@ __all__ = [
     "connect",
     "dedup",
     "embed",
+    "outliers",
     "pairs",
+    "representatives",
     "search",
 ]

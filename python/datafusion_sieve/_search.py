@@ -16,6 +16,7 @@ def search(
     tau: float = 0.9,
     k: int | None = 10,
     *,
+    metric: Literal["cosine", "l2", "dot"] = "cosine",
     text: str | Sequence[str] | None = None,
     model: Any = None,
     column: str | None = None,
@@ -32,6 +33,7 @@ def search(
 
     Returns `query` and `match`, which are positions, `similarity` and `rank`, from 1, in order of query and rank.
     Either table may be of any kind that `dedup` takes, and the keywords are as there. `queries` may be one vector.
+    Under `metric="l2"`, `tau` is the greatest distance, and `distance` stands in place of `similarity`.
     """
     options, k = checked_options(locals()), _arguments.count("k", k)
     progress, session = _arguments.optional_flag("progress", progress), _arguments.open_session(memory_limit, threads)
@@ -45,6 +47,7 @@ def pairs(
     data: Any,
     tau: float | None = None,
     *,
+    metric: Literal["cosine", "l2", "dot"] = "cosine",
     text: str | Sequence[str] | None = None,
     model: Any = None,
     column: str | None = None,
