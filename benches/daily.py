@@ -164,7 +164,7 @@ def days(bench: Bench) -> str:
     grown, at_once, arrivals = (SCRATCH / name for name in ("daily-grown.lance", "daily-once.lance", "day.parquet"))
     for path in grown, at_once:
         shutil.rmtree(path, ignore_errors=True)
-    first, seconds, retrained = 0, [], 0
+    first, seconds, retrained = 0, list[float](), 0
     for day in np.array_split(bench.base, DAYS):
         pq.write_table(vector_table(day, first), arrivals, use_dictionary=False)
         run = sieve("dedup", arrivals, "--against", grown, "--tau", bench.tau, "--append", "--json")

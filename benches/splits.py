@@ -43,8 +43,10 @@ class Split:
         return own
 
     def script(self) -> Script:
-        """One that has the tables `corpus` and `queries`."""
+        """One that has the tables `corpus` and `queries`, for warm searches."""
         script = Script()
+        # A session comes to this by itself, but the scan might then fall in a statement that is timed.
+        script.add("SET sieve.read_from = 'table'")
         script.add(f"CREATE EXTERNAL TABLE corpus STORED AS LANCE LOCATION '{self.corpus}'")
         script.add(f"CREATE TABLE queries AS SELECT * FROM '{self.queries}'")
         return script

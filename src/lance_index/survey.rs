@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
+use roaring::RoaringBitmap;
 
 use super::LiveRows;
 use super::stored::{StoredIndex, StoredSegment, covered};
@@ -32,20 +33,16 @@ impl Survey {
         live: &Arc<LiveRows>,
         rows: usize,
     ) -> Result<Self> {
-        if let Some(sizes) = stored
-            .segments
-            .iter()
-            .map(|s| plain_sizes(s, live))
-            .collect()
-        {
-            let parts = stored
-                .segments
-                .iter()
-                .map(|segment| covered(&segment.parts));
-            let others = parts.fold(live.fragments(), |rest, covered| rest - covered);
+        let parts = || stored.segments.iter().flat_map(|segment| &segment.parts);
+        let indexed: RoaringBitmap = parts().flat_map(|part| &part.fragments).collect();
+        let are_disjoint = parts().map(|part| part.fragments.len()).sum::<u64>() == indexed.len();
+        let sizes: Option<_> = (stored.segments.iter())
+            .map(|segment| plain_sizes(segment, live))
+            .collect();
+        if let Some(sizes) = sizes.filter(|_| are_disjoint) {
             return Ok(Self {
                 sizes,
-                unindexed: live.positions_in(&others),
+                unindexed: live.positions_in(&(live.fragments() - indexed)),
                 has_repeats: false,
             });
         }

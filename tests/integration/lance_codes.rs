@@ -93,7 +93,7 @@ async fn codes_of_every_width_lose_nothing_and_refuse_most() {
         )
         .await;
         assert!(
-            verified < matches + 100 && scanned == 0 && coded > 380,
+            verified < 2 * matches && scanned == 0 && coded > 380,
             "kind {at}: {verified} for {matches}"
         );
     }

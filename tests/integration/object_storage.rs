@@ -174,6 +174,46 @@ fn lance_and_parquet_are_read_and_written_with_one_set_of_credentials() {
 }
 
 #[test]
+fn a_corpus_in_a_bucket_is_appended_to_and_searched_by_its_codes() {
+    let (folder, rows) = (Folder::new(), rows(2, 4020, 64));
+    write_parquet(folder.path("a.parquet"), &batch(&rows[..4000], 0));
+    write_parquet(folder.path("b.parquet"), &batch(&rows[4000..], 4000));
+    let server = Server::start(&folder);
+    let run =
+        |arguments: &[&str]| succeed(&mut with_environment(&folder, &server.endpoint, arguments));
+    let append = |input: &str| {
+        let corpus = "s3://data/corpus.lance";
+        let summary = run(&[
+            "dedup",
+            input,
+            "--tau",
+            "0.9",
+            "--against",
+            corpus,
+            "--append",
+            "--json",
+        ]);
+        serde_json::from_str::<serde_json::Value>(&summary).unwrap()["appended"].clone()
+    };
+    assert_eq!(append("a.parquet")["created"], true);
+    run(&[
+        "-c",
+        "CREATE INDEX ON 's3://data/corpus.lance' (v) WITH (partitions = 20)",
+    ]);
+    assert_eq!(append("b.parquet")["index"], "extended");
+    assert_eq!(append("b.parquet")["rows"], 0);
+    let found = |way: &str| {
+        let sql = format!(
+            "SET sieve.read_from = '{way}'; SELECT query_id, match_id, similarity
+             FROM vector_search('s3://data/corpus.lance', (SELECT * FROM 'b.parquet'), 0.9) ORDER BY 1, 2"
+        );
+        run(&["--format", "csv", "-c", &sql])
+    };
+    let by_codes = found("index");
+    assert!(by_codes.lines().count() > 18 && by_codes == found("table"));
+}
+
+#[test]
 fn text_files_keep_their_columns_and_their_quoted_line_breaks() {
     let folder = Folder::new();
     let server = Server::start(&folder);

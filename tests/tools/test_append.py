@@ -50,6 +50,37 @@ def test_the_codes_of_pylances_indexes_lose_no_match(sieve, kind, dtype):
     assert "queries_by_codes=200" in plan and "rows_scanned=0" in plan
 
 
+@pytest.mark.parametrize("stable_ids", [False, True])
+def test_vectors_that_were_rewritten_in_place_are_not_judged_by_their_old_codes(sieve, stable_ids):
+    old, new = normal(900), normal(100, 1)
+    rows = table(old).append_column("note", pa.array(["a"] * 900))
+    dataset = lance.write_dataset(rows, "corpus.lance", max_rows_per_file=300, enable_stable_row_ids=stable_ids)
+    dataset.create_index("embedding", "IVF_RQ", metric="cosine", num_partitions=4)
+    dataset.merge_insert("id").when_matched_update_all().execute(table(new, 350))
+    pq.write_table(table(np.vstack([new, old[300:500]])), "q.parquet")
+    call = "vector_search('corpus.lance', (SELECT * FROM 'q.parquet'), 0.99, 1, 'exact')"
+    expected = [(at, 350 + at) for at in range(100)] + [(at - 200, at) for at in [*range(300, 350), *range(450, 500)]]
+    for options in None, {"num_indices_to_merge": 0}, {"num_indices_to_merge": 2}:
+        if options:
+            lance.dataset("corpus.lance").optimize.optimize_indices(**options)
+        found = sieve.select(f"SET sieve.read_from = 'index'; SELECT query_id, match_id FROM {call} ORDER BY 1")
+        assert [(int(query), int(row)) for query, row in found] == expected
+
+
+def test_the_other_options_work_on_the_first_day_and_on_later_ones(sieve):
+    values = normal(4)
+    options = ("--tau", 0.95, "--column", "embedding", "--within", "lang", *DAILY, "--force")
+    for first_id, lang, added in [(0, "en", 4), (10, "de", 4), (20, "en", 0)]:
+        day = table(np.vstack([values, values[:1]]), first_id).append_column("lang", pa.array([lang] * 5))
+        pq.write_table(day.append_column("other", table(normal(5, first_id + 1))["embedding"]), "day.parquet")
+        summary = sieve.dedup("day.parquet", *options, "--duplicates", "dropped.parquet", "--report", "report.html")
+        sources = pq.read_table("dropped.parquet")["duplicate_source"].to_pylist()
+        assert summary["appended"]["rows"] == added
+        assert sources == (["day.parquet"] if added else ["corpus.lance"] * 5)
+    pq.write_table(pq.read_table("day.parquet")[:0], "empty.parquet")
+    assert sieve.dedup("empty.parquet", *options)["appended"]["corpus_rows"] == 8
+
+
 @pytest.mark.parametrize(("kind", "change"), [("IVF_RQ", "extended"), ("IVF_SQ", "stale")])
 def test_pylance_reads_and_searches_what_was_appended_to_its_table(sieve, kind, change):
     base, new = normal(1000), normal(50, 1)

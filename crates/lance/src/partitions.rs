@@ -12,7 +12,6 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err}
 use futures::TryStreamExt;
 use futures::lock::Mutex;
 use lance_core::ROW_ID;
-use lance_core::cache::LanceCache;
 use lance_index::INDEX_AUXILIARY_FILE_NAME;
 use lance_index::metrics::NoOpMetricsCollector;
 use lance_index::scalar::lance_format::LanceIndexStore;
@@ -82,7 +81,7 @@ impl RowFile {
             return Ok(None);
         }
         let folder = dataset.indices_dir().join(segment.uuid.to_string());
-        let cache = Arc::new(LanceCache::with_capacity(16 << 20));
+        let cache = Arc::new(dataset.session().file_metadata_cache().clone());
         let store = LanceIndexStore::new(dataset.object_store(None).await?, folder, cache);
         let mut starts = vec![0];
         for partition in 0..index.total_partitions() {

@@ -25,7 +25,7 @@ const TAKES_A_QUERY: f64 = 2.0;
 const REMOTE_TAKE: f64 = 16.0;
 /// A table that does not fit must be written to scratch space, and its survivors read from there.
 const SPILLED_SCAN: f64 = 8.0;
-/// A session that searches a table twice is likely to search it many times.
+/// A session is expected to repeat its searches this many times for each statement before the latest.
 const REPEATED: u64 = 16;
 
 #[derive(Clone, Copy, Debug)]
@@ -109,8 +109,8 @@ impl Costs {
         let searching = self.searching.load(Ordering::Relaxed);
         let scan = (shape.rows * shape.dimension) as f64 * SCAN;
         if shape.rows * shape.row_bytes <= room {
-            let is_repeated = self.statements.load(Ordering::Relaxed) > 1;
-            let weight = if is_repeated { REPEATED } else { 1 };
+            let earlier = self.statements.load(Ordering::Relaxed).saturating_sub(1);
+            let weight = (earlier * REPEATED).max(1);
             return reading as f64 + searching as f64 * weight as f64 >= scan;
         }
         // Even a spilled table needs memory for each row's place and sketch.

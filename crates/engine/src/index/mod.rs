@@ -53,6 +53,7 @@ pub struct Index {
     pub rankings: Option<Rankings>,
     screens: screens::ScreenCache,
     pub loader: Option<Arc<dyn PartitionLoader>>,
+    loader_model: OnceLock<Arc<SketchModel>>,
     /// For the stored partitions, which come first.
     pub codes: Option<Arc<Codes>>,
     pub memory: Vec<Arc<Reservation>>,
@@ -142,6 +143,7 @@ impl Index {
             rankings: None,
             screens: screens::ScreenCache::default(),
             loader: None,
+            loader_model: OnceLock::new(),
             codes: None,
             memory: Vec::new(),
         }
@@ -194,10 +196,15 @@ impl Index {
 
     /// The model for the rows of every partition, or `None` if no row is usable.
     pub async fn whole_model(&self, resources: &Resources) -> Result<Option<Arc<SketchModel>>> {
-        let (Some(loader), resources) = (self.loader.clone(), resources.clone()) else {
+        let Some(loader) = self.loader.clone() else {
             return Ok(self.model.clone());
         };
-        Workers::spawn(async move { loader.model(&resources).await.map(Some) }).await
+        if self.loader_model.get().is_none() {
+            let resources = resources.clone();
+            let model = Workers::spawn(async move { loader.model(&resources).await }).await?;
+            self.loader_model.get_or_init(|| model);
+        }
+        Ok(self.loader_model.get().cloned())
     }
 
     /// A partition's rows. `demand` is about how many partitions will be asked for soon.

@@ -130,9 +130,10 @@ fn sign_columns(packed: &[u8], count: usize, columns: &mut [[u8; RUN]]) {
             column[..count].copy_from_slice(packed);
             continue;
         };
-        for at in 0..16 {
-            column[at] = nibbles[at] & 0x0f | nibbles[at + 16] << 4;
-            column[at + 16] = nibbles[at] >> 4 | nibbles[at + 16] & 0xf0;
+        let word = |at: usize| u64::from_le_bytes(nibbles.as_chunks().0[at]);
+        for (at, eight) in column.as_chunks_mut().0.iter_mut().enumerate() {
+            let nibble = |half: usize| bits(word(at % 2 + 2 * half), 4 * (at as u32 / 2), 4);
+            *eight = (nibble(0) | nibble(1) << 4).to_le_bytes();
         }
     }
 }
