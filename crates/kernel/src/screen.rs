@@ -87,7 +87,13 @@ impl PackedSketches {
         tau: f64,
         visitor: &mut impl Visitor,
     ) {
-        let limits = QueryLimits::new(sketcher, queries, self.max_error, self.fine.as_deref(), tau);
+        let limits = QueryLimits::new(
+            sketcher,
+            queries,
+            self.max_error,
+            self.fine.as_deref(),
+            |_| tau,
+        );
         with_isa!(kernel, isa => {
             let mut pipeline = Pipeline::new(isa, limits, visitor);
             self.multiply(isa, queries, self.bias.len(), &mut pipeline);
@@ -96,13 +102,13 @@ impl PackedSketches {
     }
 
     /// Calls `each(query, row)` for the pairs that pass the first screen, with the rows below `end`
-    /// and maybe a few more. For callers whose threshold never rises.
+    /// and maybe a few more. `tau` gives each query's threshold, which never rises.
     pub fn candidates(
         &self,
         kernel: Kernel,
         sketcher: &Sketcher,
         queries: &[SketchRef],
-        tau: f64,
+        tau: impl Fn(usize) -> f64,
         end: usize,
         each: impl FnMut(usize, usize),
     ) {

@@ -70,7 +70,7 @@ impl<'a> QueryLimits<'a> {
         queries: &'a [SketchRef<'a>],
         row_error: f32,
         fine_rows: Option<&'a Sketches>,
-        tau: f64,
+        tau: impl Fn(usize) -> f64,
     ) -> Self {
         let mut limits = Self {
             sketcher,
@@ -79,10 +79,12 @@ impl<'a> QueryLimits<'a> {
             fine_rows,
             each: Vec::new(),
         };
-        let radii = limits.radii(tau);
-        limits.each = (0..queries.len())
-            .map(|query| limits.within(query, radii))
+        let mut radii = remembering(|tau| limits.radii(tau));
+        let each = (0..queries.len())
+            .map(|query| limits.within(query, radii(tau(query))))
             .collect();
+        drop(radii);
+        limits.each = each;
         limits
     }
 
@@ -266,18 +268,32 @@ impl<I: Isa, V: Visitor> Sink for Pipeline<'_, I, V> {
     }
 }
 
+/// `of`, worked out again only when the threshold changes, which is seldom.
+#[inline(always)]
+fn remembering<T: Copy>(of: impl Fn(f64) -> T) -> impl FnMut(f64) -> T {
+    let mut last = None;
+    move |tau| match last {
+        Some((seen, value)) if seen == tau => value,
+        _ => last.insert((tau, of(tau))).1,
+    }
+}
+
 impl Sketcher {
-    /// Leaves in `pairs` those that pass the second screen, if there is one.
+    /// Leaves in `pairs` those that pass the second screen at their `tau`, if there is one.
     pub fn refine<'a, T: Copy>(
         &self,
         kernel: Kernel,
-        tau: f64,
         pairs: &mut Vec<T>,
         ends: impl Fn(T) -> [SketchRef<'a>; 2],
+        tau: impl Fn(T) -> f64,
     ) {
         /// How many pairs ahead their sketches are fetched.
         const AHEAD: usize = 8;
-        let Some(radius) = self.fine.as_ref().map(|fine| fine.radius(tau)) else {
+        let Some(mut radius) = self
+            .fine
+            .as_ref()
+            .map(|fine| remembering(|tau| fine.radius(tau)))
+        else {
             return;
         };
         let fine = |pair: T| ends(pair).map(|(own, row)| (own.fine.as_deref().unwrap_or(own), row));
@@ -288,7 +304,7 @@ impl Sketcher {
                     prefetch(bytemuck::cast_slice(sketches.row(row)));
                 }
                 let [(a, a_row), (b, b_row)] = fine(pairs[at]);
-                let radius = radius + f64::from(a.max_error) + f64::from(b.max_error);
+                let radius = radius(tau(pairs[at])) + f64::from(a.max_error) + f64::from(b.max_error);
                 let distance = isa.squared_distance(a.codes(a_row), b.codes(b_row));
                 pairs[kept] = pairs[at];
                 kept += usize::from(f64::from(distance) <= radius * radius + 1.0);

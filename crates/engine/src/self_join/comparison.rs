@@ -8,7 +8,8 @@ use sieve_kernel::{PackedSketches, SketchRef, Sketches};
 use super::rows::{RowId, Rows};
 use super::tally::Tally;
 use super::{MatchedPair, cut};
-use crate::search::SearchMetrics;
+use crate::search::{Scorer, SearchMetrics};
+use crate::vectors::MemoryRows;
 
 /// Few enough that their sketches stay in cache.
 pub(super) const BLOCK_ROWS: usize = 1024;
@@ -136,7 +137,7 @@ impl<'a> Comparison<'a> {
             rows.kernel,
             &rows.sketcher,
             &sketches(visitors),
-            rows.tau,
+            |at| rows.least_cosine(visitors[at]),
             end,
             |at, row| {
                 let (a, b) = (visitors[at], ids[row]);
@@ -160,27 +161,27 @@ impl<'a> Comparison<'a> {
         let batch = (BATCH_BYTES / 2 / rows.load_bytes_per_row().max(1)).clamp(1, BATCH_PAIRS);
         let ends = |pair: [RowId; 2]| pair.map(|id| rows.screen(id));
         rows.sketcher
-            .refine(rows.kernel, rows.tau, &mut self.survivors, ends);
+            .refine(rows.kernel, &mut self.survivors, ends, |[a, _]| {
+                rows.least_cosine(a)
+            });
         for pairs in self.survivors.chunks(batch) {
             let pairs: Vec<[RowId; 2]> = pairs
                 .iter()
                 .copied()
                 .filter(|&[a, b]| tally.wants(a, b) && (self.is_own)(a, b))
                 .collect();
-            let vectors = rows.vectors(pairs.as_flattened())?;
+            let scores = Scores::new(rows, &pairs)?;
             for (at, &[a, b]) in pairs.iter().enumerate() {
-                if let Some(next) = pairs.get(at + PREFETCH_PAIRS) {
-                    let last = pairs[at + PREFETCH_PAIRS - 1];
-                    for side in (0..2).filter(|&side| next[side] != last[side]) {
-                        vectors.get(2 * (at + PREFETCH_PAIRS) + side).prefetch();
-                    }
-                }
+                scores.prefetch(&pairs, at + PREFETCH_PAIRS);
                 if tally.wants(a, b) {
                     scored += 1;
-                    let similarity = rows
-                        .kernel
-                        .cosine(vectors.get(2 * at), vectors.get(2 * at + 1));
-                    if similarity >= rows.tau {
+                    let similarity = match &scores {
+                        Scores::Cosine(vectors) => rows
+                            .kernel
+                            .cosine(vectors.get(2 * at), vectors.get(2 * at + 1)),
+                        Scores::Other(scorer) => scorer.score(rows.position(a), rows.position(b)),
+                    };
+                    if similarity >= rows.sameness.tau {
                         tally.record(a, b);
                         self.matches.push(MatchedPair { a, b, similarity });
                     }
@@ -190,5 +191,30 @@ impl<'a> Comparison<'a> {
         self.survivors.clear();
         self.metrics.pairs_verified.add(scored);
         Ok(())
+    }
+}
+
+/// What the exact scores of a batch of pairs come from.
+enum Scores<'a> {
+    /// Two vectors for each pair.
+    Cosine(MemoryRows),
+    Other(&'a dyn Scorer),
+}
+
+impl<'a> Scores<'a> {
+    fn new(rows: &'a Rows, pairs: &[[RowId; 2]]) -> Result<Self> {
+        Ok(match &rows.sameness.scorer {
+            Some(scorer) => Self::Other(&**scorer),
+            None => Self::Cosine(rows.vectors(pairs.as_flattened())?),
+        })
+    }
+
+    /// Fetches the vectors of pair `at` that the one before it has not.
+    fn prefetch(&self, pairs: &[[RowId; 2]], at: usize) {
+        if let (Self::Cosine(vectors), Some(pair)) = (self, pairs.get(at)) {
+            for side in (0..2).filter(|&side| pair[side] != pairs[at - 1][side]) {
+                vectors.get(2 * at + side).prefetch();
+            }
+        }
     }
 }

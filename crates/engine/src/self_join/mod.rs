@@ -33,10 +33,19 @@ use tree::Leaves;
 
 use crate::index::Index;
 use crate::runtime::{Resources, Workers};
-use crate::search::{SearchMetrics, SearchParams, Slice, StopRule};
+use crate::search::{Scorer, SearchMetrics, SearchParams, Slice, StopRule};
 
 /// Up to this many comparisons a row, making them all costs no more than clustering would save.
 const FEW_COMPARISONS: usize = 8192;
+
+/// When two rows match.
+pub struct Sameness {
+    pub tau: f64,
+    /// In place of the cosine.
+    pub scorer: Option<Arc<dyn Scorer>>,
+    /// Rows match only within a group. By position, or empty when all are in one.
+    pub groups: Arc<[u32]>,
+}
 
 /// Two rows that match.
 #[derive(Clone, Copy, Debug)]
@@ -72,12 +81,11 @@ impl SelfJoin {
         matches!(window, StopRule::Auto { .. } | StopRule::Exact)
     }
 
-    /// `index` must be transient and flat. Rows match only within their `groups`, which are by
-    /// position, or empty. `None` if no row is usable.
+    /// `index` must be transient and flat. `None` if no row is usable.
     pub async fn prepare(
         resources: &Resources,
         index: &Arc<Index>,
-        groups: Arc<[u32]>,
+        sameness: Sameness,
         params: SearchParams,
         listed: usize,
         metrics: &SearchMetrics,
@@ -85,13 +93,14 @@ impl SelfJoin {
         let _timer = metrics.index_time.timer();
         let usable = index.rows - index.unusable_rows();
         let loss = match params.window {
-            StopRule::Auto { loss } if pairs_within(&groups, usable) > FEW_COMPARISONS * usable => {
+            StopRule::Auto { loss }
+                if pairs_within(&sameness.groups, usable) > FEW_COMPARISONS * usable =>
+            {
                 Some(loss)
             }
             _ => None,
         };
-        let Some(rows) = Rows::sketch(resources, index, groups, params.tau, loss.is_some()).await?
-        else {
+        let Some(rows) = Rows::sketch(resources, index, sameness, loss.is_some()).await? else {
             return Ok(None);
         };
         metrics.sketch_width.set(rows.sketcher.width());

@@ -209,7 +209,8 @@ impl Calibration {
                 .try_concat()
                 .await?;
             // Copies share a leaf, so they say nothing of how far to go, and would dilute the others.
-            found.retain(|pair| !tally.is_crowded(pair.a) && pair.similarity < 1.0 - 1e-9);
+            let codes = |id| self.rows.route(id).0.codes(self.rows.route(id).1);
+            found.retain(|pair| !tally.is_crowded(pair.a) && codes(pair.a) != codes(pair.b));
             let is_far = |pair: &&MatchedPair| {
                 let leaves = &ranked[sample.partition_point(|&id| id < pair.a)];
                 !leaves
@@ -284,7 +285,9 @@ impl Calibration {
         for (ids, own) in ids.windows(3).zip(routes.windows(3)) {
             let ends = self.rows.vectors(&ids[1..])?;
             let similarity = self.rows.kernel.cosine(ends.get(0), ends.get(1));
-            let step = ((1.0 - self.rows.tau) / (1.0 - similarity)).min(1.0).sqrt();
+            let step = ((1.0 - self.rows.typical_cosine) / (1.0 - similarity))
+                .min(1.0)
+                .sqrt();
             let [x, y, z] = [0, 1, 2].map(|at| own[at].0.codes(own[at].1));
             points.extend(
                 (0..width)

@@ -7,6 +7,7 @@ use datafusion_common::{Result, internal_datafusion_err};
 use futures::TryStreamExt;
 use sieve_kernel::{Kernel, SketchRef, Sketcher, Sketches};
 
+use super::Sameness;
 use crate::index::Index;
 use crate::index::transient::FLAT_ROWS;
 use crate::runtime::{Reservation, Resources};
@@ -22,12 +23,12 @@ const SKETCH_ROWS: usize = 192;
 
 pub(super) struct Rows {
     pub kernel: Kernel,
-    pub tau: f64,
+    pub sameness: Sameness,
+    /// About the least cosine of a match.
+    pub typical_cosine: f64,
     /// For the screen.
     pub sketcher: Arc<Sketcher>,
     chunks: Vec<Chunk>,
-    /// By position. Empty when all rows are one group.
-    groups: Arc<[u32]>,
     _memory: Reservation,
 }
 
@@ -43,8 +44,7 @@ impl Rows {
     pub async fn sketch(
         resources: &Resources,
         index: &Arc<Index>,
-        groups: Arc<[u32]>,
-        tau: f64,
+        sameness: Sameness,
         is_clustered: bool,
     ) -> Result<Option<Arc<Self>>> {
         let Some(model) = index.model.clone() else {
@@ -53,6 +53,8 @@ impl Rows {
         let (kernel, usable) = (resources.kernel, index.rows - index.unusable_rows());
         let (dimension, memory) = (index.dimension.unwrap_or(0), resources.memory.clone());
         let refine = memory.has_ample(2 * usable * dimension);
+        let tau =
+            (sameness.scorer.as_ref()).map_or(sameness.tau, |s| s.typical_cosine(sameness.tau));
         let choose = move || {
             if !is_clustered {
                 return Ok((model.choose(kernel, tau, 1.0, refine), None));
@@ -95,10 +97,10 @@ impl Rows {
         let chunks = resources.workers.map(0..index.partitions.len(), sketch);
         Ok(Some(Arc::new(Self {
             kernel,
-            tau,
+            sameness,
+            typical_cosine: tau,
             sketcher,
             chunks: chunks.try_collect().await?,
-            groups,
             _memory: memory,
         })))
     }
@@ -155,15 +157,24 @@ impl Rows {
 
     #[inline]
     pub fn group(&self, id: RowId) -> u32 {
-        match self.groups.is_empty() {
+        match self.sameness.groups.is_empty() {
             true => 0,
-            false => self.groups[self.position(id) as usize],
+            false => self.sameness.groups[self.position(id) as usize],
         }
+    }
+
+    /// No match of `id` has a lower cosine with it.
+    #[inline]
+    pub fn least_cosine(&self, id: RowId) -> f64 {
+        let Sameness { tau, scorer, .. } = &self.sameness;
+        scorer
+            .as_ref()
+            .map_or(*tau, |scorer| scorer.least_cosine(self.position(id), *tau))
     }
 
     /// Puts `ids`, which ascend, in order of group.
     pub fn sort_by_group(&self, ids: &mut [RowId]) {
-        if !self.groups.is_empty() {
+        if !self.sameness.groups.is_empty() {
             ids.sort_by_cached_key(|&id| self.group(id));
         }
     }

@@ -12,7 +12,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use sieve_kernel::Kernel;
 
-use super::{Found, SelfJoin};
+use super::{Found, Sameness, SelfJoin};
 use crate::index::transient::{self, Input, Layout, Staged};
 use crate::runtime::Resources;
 use crate::search::{Keep, SearchMetrics, SearchParams, Slice, StopRule};
@@ -109,7 +109,12 @@ async fn join(
         nprobe: 90,
     };
     let metrics = SearchMetrics::default();
-    let join = SelfJoin::prepare(resources, &index, groups.into(), params, LISTED, &metrics);
+    let sameness = Sameness {
+        tau: TAU,
+        scorer: None,
+        groups: groups.into(),
+    };
+    let join = SelfJoin::prepare(resources, &index, sameness, params, LISTED, &metrics);
     let join = join.await.unwrap().unwrap();
     let (mut pairs, mut crowded) = (BTreeSet::new(), BTreeSet::new());
     for index in 0..tasks {
