@@ -23,6 +23,9 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::job::{Result, SessionOptions, parse_size};
 
+/// Enough to plan and run the most deeply nested statement that is accepted.
+const STACK_BYTES: usize = 32 << 20;
+
 /// Threshold vector search and deduplication as SQL. With no arguments, starts a shell.
 #[derive(Parser)]
 #[command(name = "sieve", bin_name = "sieve", version)]
@@ -74,7 +77,17 @@ impl Cli {
 /// status. It starts an async runtime, so it must not be called inside one. From then on the
 /// process catches SIGINT and SIGTERM.
 pub fn main(args: impl IntoIterator<Item = OsString>) -> u8 {
-    let status = parse_and_run(args.into_iter().collect());
+    let args: Vec<OsString> = args.into_iter().collect();
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+    let status = match thread.spawn(move || parse_and_run(args)) {
+        Ok(thread) => thread
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+        Err(error) => {
+            messages::print_error(&error.into());
+            1
+        }
+    };
     // A caller that is no Rust program does not flush on exit. A reader that has gone is no failure.
     std::io::stdout().flush().ok();
     status
@@ -93,6 +106,7 @@ fn parse_and_run(args: Vec<OsString>) -> u8 {
     };
     let outcome = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(cli.session_options().threads())
+        .thread_stack_size(STACK_BYTES)
         .enable_all()
         .build()
         .map_err(Into::into)

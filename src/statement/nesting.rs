@@ -14,6 +14,8 @@ const MAX_DEPTH: usize = 1024;
 struct Chains {
     /// Of set operations, joins and CTEs.
     relations: usize,
+    /// Whether a comma is a join.
+    is_in_from: bool,
     /// Of AND and OR.
     conditions: usize,
     operators: usize,
@@ -52,8 +54,8 @@ impl Chains {
 
 pub(super) fn check(tokens: &[TokenWithSpan]) -> Result<()> {
     use Keyword::{
-        AND, AT, BETWEEN, CASE, COLLATE, END, EXCEPT, FROM, ILIKE, IN, INTERSECT, IS, JOIN, LIKE,
-        OR, SELECT, SIMILAR, UNION, WHEN, WHERE, XOR,
+        AND, AT, BETWEEN, BY, CASE, COLLATE, END, EXCEPT, FROM, ILIKE, IN, INTERSECT, IS, JOIN,
+        LIKE, OR, SELECT, SIMILAR, UNION, VALUES, WHEN, WHERE, XOR,
     };
     let (mut chains, mut around) = (Chains::default(), Vec::new());
     let (mut previous, mut open_cases) = (Keyword::NoKeyword, 0);
@@ -67,14 +69,20 @@ pub(super) fn check(tokens: &[TokenWithSpan]) -> Result<()> {
                 around.push(std::mem::take(&mut chains));
             }
             Token::RParen | Token::RBracket | Token::RBrace => chains.close(&mut around),
-            Token::Comma => chains.end_expression(),
+            Token::Comma => {
+                chains.end_expression();
+                chains.relations += usize::from(chains.is_in_from);
+            }
             Token::Word(word) => match word.keyword {
                 UNION | EXCEPT | INTERSECT | JOIN => {
                     chains.end_expression();
                     chains.relations += 1;
                 }
                 FROM if previous == Keyword::DISTINCT => {}
-                SELECT | FROM | WHERE => chains.end_expression(),
+                BY | FROM | SELECT | VALUES | WHERE => {
+                    chains.end_expression();
+                    chains.is_in_from = word.keyword == FROM;
+                }
                 // Like a bracket, so that its branches do not end the chain that it is in.
                 CASE => {
                     open_cases += 1;

@@ -317,3 +317,29 @@ fn executors_read_with_their_own_credentials_and_plans_carry_none() {
         .collect();
     assert!(holds(b"s3://data/t.lance") && !holds(SECRET.as_bytes()) && !holds(&vector[..8]));
 }
+
+#[test]
+fn requests_are_profiled_on_demand_and_rows_are_deleted_in_a_bucket() {
+    let folder = Folder::new();
+    let server = Server::start(&folder);
+    let command = |arguments: &[&str]| with_environment(&folder, &server.endpoint, arguments);
+    let copy = "COPY (SELECT value AS n FROM range(9)) TO 's3://data/t.parquet';
+                COPY (SELECT * FROM 's3://data/t.parquet') TO 's3://data/t.lance'";
+    let output = command(&["--object-store-profiling", "summary", "-c", copy])
+        .output()
+        .unwrap();
+    let report = String::from_utf8(output.stderr).unwrap();
+    assert!(
+        output.status.success() && !report.contains(SECRET),
+        "{report}"
+    );
+    for part in ["Object Store Profiling", "Get"] {
+        assert_contains(&report, part);
+    }
+    let delete =
+        "DELETE FROM 's3://data/t.lance' WHERE n < 4; SELECT min(n) AS n FROM 's3://data/t.lance'";
+    assert_eq!(
+        succeed(&mut command(&["--format", "csv", "-c", delete])),
+        "count\n4\nn\n4\n"
+    );
+}

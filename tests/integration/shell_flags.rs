@@ -72,11 +72,19 @@ fn a_long_chain_is_refused_and_a_long_list_is_not() {
             chain("(x = 1)", " OR ", 100_000)
         ),
         format!("SELECT x{} {table}", chain("::INT", "", 100_000)),
+        format!("SELECT 1 FROM {}", chain("t", ", ", 100_000)),
         chain("SELECT 1, 2", " UNION ALL ", 100_000),
     ] {
         assert_contains(&fail(&mut run(sql)), "nested more than 1024 deep");
     }
     for (sql, answer) in [
+        (
+            format!(
+                "SELECT x AS n {table} WHERE {}",
+                Vec::from_iter((0..1000).map(|n| format!("x * 2 > {n}"))).join(" OR ")
+            ),
+            "1",
+        ),
         (
             format!("SELECT {} AS n {table}", chain("x", " + ", 1000)),
             "1000",
