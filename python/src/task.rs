@@ -14,8 +14,8 @@ use tokio::task::AbortHandle;
 
 use crate::error::{Error, exception, of_panic, without_panic};
 
-/// Planning recurses through a statement, which a main thread's stack is sized for.
-const STACK_BYTES: usize = 16 << 20;
+/// Enough to plan and run the most deeply nested statement that is accepted.
+const STACK_BYTES: usize = 128 << 20;
 
 /// Started at first use, so that a process that has only imported the module may fork.
 pub fn runtime() -> PyResult<&'static Runtime> {

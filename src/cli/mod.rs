@@ -24,7 +24,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::job::{Result, SessionOptions, parse_size};
 
 /// Enough to plan and run the most deeply nested statement that is accepted.
-const STACK_BYTES: usize = 32 << 20;
+const STACK_BYTES: usize = 128 << 20;
 
 /// Threshold vector search and deduplication as SQL. With no arguments, starts a shell.
 #[derive(Parser)]

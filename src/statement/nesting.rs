@@ -7,7 +7,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
-const MAX_DEPTH: usize = 1024;
+const MAX_DEPTH: usize = 4096;
 
 /// The chains that are open inside one pair of brackets, loosest first.
 #[derive(Default)]

@@ -2,6 +2,7 @@
 //!
 //! They replace DataFusion's of the same names, which round differently from a search and give NaN
 //! for a vector that is not finite. So a join has the same rows whether or not it runs as a search.
+//! Lists that are no vectors, such as nested ones, still go to DataFusion's.
 
 use std::sync::Arc;
 
@@ -9,10 +10,14 @@ use datafusion::arrow::array::{ArrayRef, Float64Array};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::utils::take_function_args;
 use datafusion::common::{Result, ScalarValue, plan_err};
+use datafusion::functions_nested::cosine_distance::cosine_distance_udf;
+use datafusion::functions_nested::distance::array_distance_udf;
+use datafusion::functions_nested::inner_product::inner_product_udf;
 use datafusion::logical_expr::interval_arithmetic::Interval;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, lit,
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, cast,
+    lit,
 };
 use sieve_engine::vectors::{Vectors, check_lengths, is_vector};
 use sieve_kernel::Kernel;
@@ -91,6 +96,19 @@ impl ScoreFunction {
         (!function.is_reversed).then_some((function.metric, vectors))
     }
 
+    /// DataFusion's function of this name and the types that it wants, if `types` are for it and not for us.
+    fn stock(&self, types: &[DataType]) -> Option<(Arc<ScalarUDF>, Vec<DataType>)> {
+        let function = match (self.metric, self.is_reversed) {
+            (Metric::Cosine, true) => cosine_distance_udf(),
+            (Metric::L2, _) => array_distance_udf(),
+            (Metric::Dot, false) => inner_product_udf(),
+            _ => return None,
+        };
+        let is_ours = types.iter().all(is_vector) || types.iter().any(DataType::is_null);
+        let wanted = function.coerce_types(types).ok().filter(|_| !is_ours)?;
+        Some((function, wanted))
+    }
+
     /// Of the `pairs` of rows of `a` and `b`.
     fn values(
         &self,
@@ -139,11 +157,11 @@ impl ScalarUDFImpl for ScoreFunction {
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
         match types.iter().find(|t| !is_vector(t) && !holds_only_nulls(t)) {
-            Some(other) => plan_err!(
+            Some(other) if self.stock(types).is_none() => plan_err!(
                 "{} takes two lists of numbers, not {other}; to_vector reads other forms",
                 self.name
             ),
-            None => Ok(DataType::Float64),
+            _ => Ok(DataType::Float64),
         }
     }
 
@@ -153,7 +171,14 @@ impl ScalarUDFImpl for ScoreFunction {
     }
 
     /// So that the join rules need know only one function for each metric.
-    fn simplify(&self, args: Vec<Expr>, _: &SimplifyContext) -> Result<ExprSimplifyResult> {
+    fn simplify(&self, args: Vec<Expr>, context: &SimplifyContext) -> Result<ExprSimplifyResult> {
+        let types: Result<Vec<_>> = args.iter().map(|arg| context.get_data_type(arg)).collect();
+        if let Some((function, wanted)) = types.ok().and_then(|types| self.stock(&types)) {
+            let args = args.into_iter().zip(wanted).map(|(arg, to)| cast(arg, to));
+            return Ok(ExprSimplifyResult::Simplified(
+                function.call(args.collect()),
+            ));
+        }
         if !self.is_reversed {
             return Ok(ExprSimplifyResult::Original(args));
         }
@@ -166,6 +191,18 @@ impl ScalarUDFImpl for ScoreFunction {
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let [a, b] = take_function_args(self.name(), &args.args)?;
+        // Constants are evaluated before `simplify` is asked.
+        if let Some((function, wanted)) = self.stock(&[a.data_type(), b.data_type()]) {
+            let cast = [a, b]
+                .into_iter()
+                .zip(&wanted)
+                .map(|(arg, to)| arg.cast_to(to, None));
+            let values = cast.collect::<Result<_>>()?;
+            return function.invoke_with_args(ScalarFunctionArgs {
+                args: values,
+                ..args
+            });
+        }
         if holds_only_nulls(&a.data_type()) || holds_only_nulls(&b.data_type()) {
             return Ok(ColumnarValue::Scalar(ScalarValue::Float64(None)));
         }

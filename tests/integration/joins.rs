@@ -351,3 +351,32 @@ async fn query_filters_go_below_the_search_and_no_others_do() {
         "Inexact(600)"
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_join_on_an_order_passes_over_the_partitions_that_cannot_meet_it() {
+    let ctx = session();
+    register(&ctx, "raw", &rows(30, 20_000, 16));
+    let key = "CASE WHEN id % 7 > 0 THEN id / 3 END AS key";
+    lines(
+        &ctx,
+        &format!("CREATE VIEW t AS SELECT id, v, {key} FROM raw"),
+    )
+    .await;
+    let join = |condition: String| {
+        format!(
+            "SELECT a.id, b.id FROM t a JOIN t b ON cosine_similarity(a.v, b.v) >= 0.97 AND {condition}"
+        )
+    };
+    for op in ["<", "<=", ">", ">="] {
+        // The search cannot test the second.
+        let [inside, after] =
+            [format!("a.key {op} b.key"), format!("a.key - b.key {op} 0")].map(join);
+        let found = sorted_lines(&ctx, &inside).await;
+        assert!(
+            found.len() > 100 && found == sorted_lines(&ctx, &after).await,
+            "{op}"
+        );
+        let [screened] = metrics(&ctx, &inside, ["pairs_screened"]).await;
+        assert!(screened < 20_000 * 20_000 * 2 / 3, "{op}: {screened}");
+    }
+}

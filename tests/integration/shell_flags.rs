@@ -75,7 +75,7 @@ fn a_long_chain_is_refused_and_a_long_list_is_not() {
         format!("SELECT 1 FROM {}", chain("t", ", ", 100_000)),
         chain("SELECT 1, 2", " UNION ALL ", 100_000),
     ] {
-        assert_contains(&fail(&mut run(sql)), "nested more than 1024 deep");
+        assert_contains(&fail(&mut run(sql)), "nested more than 4096 deep");
     }
     for (sql, answer) in [
         (

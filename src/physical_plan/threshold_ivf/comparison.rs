@@ -1,5 +1,6 @@
 //! Conditions such as `a.id < b.id`, tested inside the search. A pair that fails one is then never
-//! scored, and EXISTS can stop at the first pair that passes.
+//! scored, and EXISTS can stop at the first pair that passes. A partition in which no row can pass is
+//! not even screened, which halves a self-join of a table that is in order of id.
 
 use std::cmp::Ordering;
 use std::fmt;
@@ -96,6 +97,30 @@ impl Comparison {
         })
     }
 
+    /// For each partition, the row that passes whenever any of its rows does, if that is known.
+    fn likeliest_rows(&self, corpus: &OpenCorpus, table: &ArrayRef) -> Result<Vec<Option<u32>>> {
+        // Sorted so that the wanted row is first.
+        let options = match self.op {
+            Operator::Lt | Operator::LtEq => SortOptions::default().desc().nulls_last(),
+            Operator::Gt | Operator::GtEq => SortOptions::default().asc().nulls_last(),
+            _ => return Ok(Vec::new()),
+        };
+        let (compare, mut likeliest, mut first_row) =
+            (make_comparator(table, table, options)?, Vec::new(), 0);
+        for index in &corpus.indexes {
+            likeliest.extend(index.partitions.iter().map(|partition| {
+                let rows = partition
+                    .loaded()?
+                    .labels
+                    .iter()
+                    .map(|label| first_row + label);
+                rows.min_by(|&a, &b| compare(a as usize, b as usize))
+            }));
+            first_row += index.rows as u32;
+        }
+        Ok(likeliest)
+    }
+
     fn filter(&self, queries: &RecordBatch, table: &ArrayRef) -> Result<PairFilter> {
         let queries = &queries[self.query_column.as_str()];
         let compare = make_comparator(queries, table, SortOptions::default())?;
@@ -131,13 +156,22 @@ pub(super) async fn restrict(
             .take(resources, &comparison.table_column, &positions)
             .await?;
         memory.grow(column.to_data().get_slice_memory_size()?)?;
-        bound.push((comparison.clone(), column));
+        let likeliest: Arc<[Option<u32>]> = comparison.likeliest_rows(corpus, &column)?.into();
+        bound.push((comparison.clone(), column, likeliest));
     }
     let attach = move |batch: Result<QueryBatch>| {
         let (mut batch, _charged) = (batch?, &memory);
         if let Some(source) = &batch.source {
-            for (comparison, column) in &bound {
-                batch.filters.push(comparison.filter(source, column)?);
+            for (comparison, column, likeliest) in &bound {
+                let (filter, likeliest) =
+                    (comparison.filter(source, column)?, Arc::clone(likeliest));
+                batch.filters.push(Arc::clone(&filter));
+                batch
+                    .partition_filters
+                    .push(Arc::new(move |query, partition| {
+                        let row = likeliest.get(partition as usize).copied().flatten();
+                        row.is_none_or(|row| filter(query, row))
+                    }));
             }
         }
         Ok(batch)

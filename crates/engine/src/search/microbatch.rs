@@ -93,10 +93,15 @@ impl Microbatch {
 
     /// Moves the probes that need no search to the end, and returns how many come before them.
     pub fn set_moot_aside(&mut self) -> usize {
-        let moot: Vec<Probe> = self
-            .probes
-            .extract_if(.., |probe| probe.is_moot())
-            .collect();
+        let partition = self.partition;
+        let is_moot = |probe: &mut Probe| {
+            probe.is_moot()
+                || !probe
+                    .block
+                    .batch
+                    .may_match_in(probe.query as usize, partition)
+        };
+        let moot: Vec<Probe> = self.probes.extract_if(.., is_moot).collect();
         let wanted = self.probes.len();
         self.probes.extend(moot);
         wanted

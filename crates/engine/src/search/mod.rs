@@ -35,7 +35,7 @@ pub use answers::Answers;
 pub use matches::Match;
 pub use metrics::SearchMetrics;
 pub use params::{Keep, Pass, SearchParams, StopRule};
-pub use queries::{PairFilter, Queries, QueryBatch, QueryStream, Slice};
+pub use queries::{PairFilter, PartitionFilter, Queries, QueryBatch, QueryStream, Slice};
 pub(crate) use scorer::LaterRows;
 pub use scorer::Scorer;
 

@@ -16,6 +16,10 @@ use crate::vectors::{RowSet, Vectors, check_lengths, content_hash, position_hash
 /// Whether a query, by its label, may match a row. A refused row is no hit and takes no place.
 pub type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
 
+/// Whether a query, by its label, may match any row of a partition, which are numbered across all
+/// shards. It only saves time, so it must refuse no more than the pair filters do.
+pub type PartitionFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
+
 pub type QueryStream = BoxStream<'static, Result<QueryBatch>>;
 
 /// Which of a table's own rows are queries, when several tasks share them out.
@@ -49,6 +53,7 @@ pub struct QueryBatch {
     pub unusable: Vec<u32>,
     /// A match must pass all of these.
     pub filters: Vec<PairFilter>,
+    pub partition_filters: Vec<PartitionFilter>,
     /// `None` scores by the cosine.
     pub scorer: Option<Arc<dyn Scorer>>,
     /// What each row keeps alive.
@@ -64,6 +69,7 @@ impl QueryBatch {
             source: None,
             unusable: Vec::new(),
             filters: Vec::new(),
+            partition_filters: Vec::new(),
             scorer: None,
             bytes_per_row: 0,
             home: None,
@@ -78,6 +84,10 @@ impl QueryBatch {
         self.filters
             .iter()
             .all(|filter| filter(self.rows.labels[query], row))
+    }
+
+    pub(super) fn may_match_in(&self, query: usize, partition: u32) -> bool {
+        (self.partition_filters.iter()).all(|filter| filter(self.rows.labels[query], partition))
     }
 
     /// Moves the rows that calibrate a window to a batch of their own.
@@ -97,6 +107,7 @@ impl QueryBatch {
             source: self.source.clone(),
             unusable: Vec::new(),
             filters: self.filters.clone(),
+            partition_filters: self.partition_filters.clone(),
             scorer: self.scorer.clone(),
             bytes_per_row: self.bytes_per_row,
             home: self.home.clone(),
@@ -224,6 +235,7 @@ impl Queries {
                         source: Some(batch),
                         home: None,
                         filters: Vec::new(),
+                        partition_filters: Vec::new(),
                         scorer: None,
                         unusable,
                     })
