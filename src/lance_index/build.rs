@@ -94,7 +94,7 @@ pub(crate) async fn train(
 }
 
 /// The column's element type and length.
-fn indexable(columns: &LanceColumns, spec: &IndexSpec) -> Result<(DataType, usize)> {
+pub(super) fn indexable(columns: &LanceColumns, spec: &IndexSpec) -> Result<(DataType, usize)> {
     let column = &spec.column;
     match columns.data_type(column)? {
         DataType::FixedSizeList(element, length) if element.data_type().is_floating() => {

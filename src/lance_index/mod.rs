@@ -12,6 +12,7 @@ mod growth;
 mod indexed;
 mod live_rows;
 mod loader;
+mod other_metrics;
 mod rq_codes;
 mod stored;
 mod survey;
@@ -28,6 +29,7 @@ use tokio::sync::OnceCell;
 pub(crate) use build::{IndexKind, IndexSpec, Recipe, build_segment, train};
 pub(crate) use columns::LanceColumns;
 pub(crate) use growth::{IndexChange, grow_index};
+pub(crate) use other_metrics::{MetricIndex, build_for_metric};
 pub(crate) use upkeep::update_indexes;
 
 use self::indexed::{IndexedColumn, StoredPartition};
@@ -78,6 +80,11 @@ impl LanceCorpus {
     /// How the index is used, or why it is not.
     pub fn description(&self) -> &str {
         self.stored.get().map_or("", |stored| &stored.description)
+    }
+
+    /// The fullest index of an L2 or dot `metric`.
+    pub fn index_of_metric(&self, metric: IndexMetric) -> Option<&MetricIndex> {
+        (self.stored.get()?.other_metrics.iter()).find(|index| index.metric() == metric)
     }
 
     pub fn is_indexed(&self) -> bool {

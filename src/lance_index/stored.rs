@@ -6,7 +6,7 @@ use datafusion::common::Result;
 use roaring::RoaringBitmap;
 use sieve_lance::{Dataset, IndexMetric, IndexSegment};
 
-use super::LanceColumns;
+use super::{LanceColumns, MetricIndex};
 use sieve_engine::runtime::{Resources, cast};
 use sieve_engine::vectors::{MemoryRows, fixed_length, sample_positions};
 use sieve_kernel::Centroids;
@@ -21,6 +21,7 @@ pub(super) struct StoredIndex {
     pub segments: Vec<StoredSegment>,
     pub dimension: Option<usize>,
     pub description: String,
+    pub other_metrics: Vec<MetricIndex>,
 }
 
 /// The Lance segments that have the same centroids. Appending to an index makes such segments, and
@@ -40,6 +41,7 @@ impl StoredIndex {
         let mut stored = Self {
             segments: Vec::new(),
             dimension,
+            other_metrics: MetricIndex::all(&columns.dataset, column).await?,
             description: "transient (no Lance index covers the column)".to_owned(),
         };
         let (Some(first), Some(dimension)) = (parts.first(), dimension) else {

@@ -10,6 +10,7 @@ mod stored;
 
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
 use serde::{Deserialize, Serialize};
+use sieve_lance::IndexMetric;
 
 pub(crate) use self::scorer::{MeasuredRows, PairScorer};
 pub(crate) use self::sphere::Sphere;
@@ -32,6 +33,14 @@ impl Metric {
             Self::Cosine => "cosine",
             Self::L2 => "l2",
             Self::Dot => "dot",
+        }
+    }
+
+    pub fn in_lance(self) -> IndexMetric {
+        match self {
+            Self::Cosine => IndexMetric::Cosine,
+            Self::L2 => IndexMetric::L2,
+            Self::Dot => IndexMetric::Dot,
         }
     }
 

@@ -8,7 +8,8 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::table_order::partitions_in_order;
 use super::wrong_length::with_row;
-use crate::lance_index::LanceCorpus;
+use crate::lance_index::{LanceCorpus, MetricIndex};
+use crate::metric::Metric;
 use sieve_engine::index::transient::{self, Input, Layout, Staged};
 use sieve_engine::index::{Columns, OpenCorpus, RowFilter, ShardedColumns};
 use sieve_engine::runtime::Resources;
@@ -38,23 +39,21 @@ impl Corpus {
         self.shards.is_empty()
     }
 
-    pub fn describe(&self) -> String {
-        let describe = |shard: &Shard| match shard {
-            Shard::Lance {
-                corpus,
-                filter: None,
-            } => corpus.description().to_owned(),
-            Shard::Lance {
-                corpus,
-                filter: Some(filter),
-            } => {
-                format!(
-                    "{} prefiltered by {}",
-                    corpus.description(),
-                    filter.predicate
-                )
+    /// Which indexes a search under `metric` uses.
+    pub fn describe(&self, metric: Metric) -> String {
+        let describe = |shard: &Shard| {
+            let Shard::Lance { corpus, filter } = shard else {
+                return "transient".to_owned();
+            };
+            let index = match metric {
+                Metric::Cosine => corpus.description().to_owned(),
+                Metric::L2 | Metric::Dot => (corpus.index_of_metric(metric.in_lance()))
+                    .map_or("transient".to_owned(), MetricIndex::description),
+            };
+            match filter {
+                Some(filter) => format!("{index} prefiltered by {}", filter.predicate),
+                None => index,
             }
-            Shard::Child { .. } => "transient".to_owned(),
         };
         self.shards
             .iter()

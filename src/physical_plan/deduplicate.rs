@@ -188,7 +188,7 @@ impl Job for Deduplicate {
         );
         if !self.against.is_empty() {
             items.extend([
-                ("against", self.against.describe()),
+                ("against", self.against.describe(self.metric)),
                 ("self_match", self.matching.self_match.to_string()),
             ]);
         }

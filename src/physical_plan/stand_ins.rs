@@ -18,6 +18,7 @@ use sieve_engine::vectors::{check_lengths, sample_positions};
 
 use super::corpus::{Corpus, Shard, layout_for, stage};
 use super::deduplicate::Deduplicate;
+use crate::lance_index::LanceCorpus;
 use crate::metric::{MeasuredRows, Metric, PairScorer, Sphere, StoredVectors};
 
 const STAND_IN: &str = "__sieve_stand_in";
@@ -32,6 +33,8 @@ struct ReadTable {
     column: String,
     /// Where its other columns are, if they were not read.
     columns: Option<Arc<dyn Columns>>,
+    /// If it is a Lance table.
+    stored: Option<Arc<LanceCorpus>>,
     /// Whether each row passes the table's filter. Empty if it has none.
     passes: Vec<bool>,
 }
@@ -171,9 +174,17 @@ impl StandIns {
         let (mut indexes, mut columns) = (Vec::new(), Vec::new());
         for table in tables {
             let filtered_out = table.passes.iter().filter(|passes| !**passes).count();
-            let unread = table.columns.clone();
+            let (unread, stored) = (table.columns.clone(), table.stored.clone());
             let staged = self.restage(resources, table, position, kept).await?;
-            let mut index = transient::build(resources, &staged, layout_for(window)).await?;
+            let metric = self.scorer.sphere.metric.in_lance();
+            let stored = stored.as_deref().filter(|_| window != StopRule::Exact);
+            let mut index = match stored.and_then(|own| Some((own, own.index_of_metric(metric)?))) {
+                Some((corpus, index)) => {
+                    let grouping = index.grouping(resources, &corpus.columns).await?;
+                    transient::build_given(resources, &staged, grouping).await?
+                }
+                None => transient::build(resources, &staged, layout_for(window)).await?,
+            };
             index.filtered_out = filtered_out;
             position += index.rows;
             columns.push((unread.unwrap_or(Arc::clone(&staged.kept) as _), index.rows));
@@ -263,6 +274,7 @@ async fn read_child(
         staged: stage(resources, context, plan, column, kept).await?,
         column: column.to_owned(),
         columns: None,
+        stored: None,
         passes: Vec::new(),
     })
 }
@@ -294,6 +306,7 @@ async fn read_shards(
                     staged: Staged::read(resources, input).await?,
                     column: corpus.column.clone(),
                     columns: Some(Arc::clone(columns) as _),
+                    stored: Some(Arc::clone(corpus)),
                     passes: match filter {
                         Some(filter) => filter.evaluate(resources, &**columns, rows).await?,
                         None => Vec::new(),

@@ -14,8 +14,10 @@ use sieve_lance::{BuiltSegment, Dataset};
 use crate::config::{Settings, Split};
 use crate::formats::{self, LanceTable};
 use crate::lance_index::{
-    IndexKind, IndexSpec, LanceColumns, Recipe, build_segment, train, update_indexes,
+    IndexKind, IndexSpec, LanceColumns, Recipe, build_for_metric, build_segment, train,
+    update_indexes,
 };
+use crate::metric::Metric;
 use crate::resources::task_resources;
 
 const USAGE: &str =
@@ -38,22 +40,30 @@ pub(crate) struct RemoteBuilder(pub Arc<dyn SegmentBuilder>);
 
 pub(super) async fn create(ctx: &SessionContext, create: &CreateIndex) -> Result<()> {
     let dataset = writable(ctx, &create.table_name).await?;
-    let spec = spec(ctx, create, &dataset)?;
+    let (spec, metric) = spec(ctx, create, &dataset)?;
     match dataset.index_names().await?.contains(&spec.name) {
         true if create.if_not_exists => Ok(()),
         true => plan_err!(
             "the index '{}' already exists; DROP INDEX it first, or add new rows with OPTIMIZE TABLE",
             spec.name
         ),
-        false => build(&ctx.task_ctx(), dataset, spec).await,
+        false => build(&ctx.task_ctx(), dataset, spec, metric).await,
     }
 }
 
-async fn build(context: &Arc<TaskContext>, dataset: Dataset, spec: IndexSpec) -> Result<()> {
+async fn build(
+    context: &Arc<TaskContext>,
+    dataset: Dataset,
+    spec: IndexSpec,
+    metric: Metric,
+) -> Result<()> {
     let (resources, columns) = (
         task_resources(context),
         LanceColumns::new(dataset.clone()).await?,
     );
+    if metric != Metric::Cosine {
+        return build_for_metric(&resources, &columns, &spec, metric.in_lance()).await;
+    }
     let recipe = train(&resources, &columns, spec).await?;
     let config = context.session_config();
     if let Some(remote) = config.get_extension::<RemoteBuilder>()
@@ -111,7 +121,11 @@ pub(super) async fn drop(
     Ok(())
 }
 
-fn spec(ctx: &SessionContext, create: &CreateIndex, dataset: &Dataset) -> Result<IndexSpec> {
+fn spec(
+    ctx: &SessionContext,
+    create: &CreateIndex,
+    dataset: &Dataset,
+) -> Result<(IndexSpec, Metric)> {
     let mut methods: Vec<String> = create.using.iter().map(ToString::to_string).collect();
     let mut plain = !create.unique
         && create.include.is_empty()
@@ -162,14 +176,14 @@ fn spec(ctx: &SessionContext, create: &CreateIndex, dataset: &Dataset) -> Result
         column,
         partitions: None,
     };
-    create
-        .with
-        .iter()
-        .try_for_each(|option| apply(option, &mut spec))?;
-    Ok(spec)
+    let mut metric = Metric::Cosine;
+    for option in &create.with {
+        apply(option, &mut spec, &mut metric)?;
+    }
+    Ok((spec, metric))
 }
 
-fn apply(option: &Expr, spec: &mut IndexSpec) -> Result<()> {
+fn apply(option: &Expr, spec: &mut IndexSpec, metric: &mut Metric) -> Result<()> {
     let Expr::BinaryOp {
         left,
         op: BinaryOperator::Eq,
@@ -190,12 +204,7 @@ fn apply(option: &Expr, spec: &mut IndexSpec) -> Result<()> {
         })
     };
     match (name.as_str(), &mut spec.kind) {
-        ("metric", _) if right.to_string().eq_ignore_ascii_case("'cosine'") => {}
-        ("metric", _) => {
-            return plan_err!(
-                "only a cosine index can be built, not {right}; a search under 'l2' or 'dot' needs none"
-            );
-        }
+        ("metric", _) => *metric = right.to_string().trim_matches('\'').parse()?,
         ("partitions", _) => spec.partitions = Some(number(MAX_PARTITIONS)?),
         ("bits", IndexKind::Rq { bits }) => *bits = number(9)? as u8,
         _ => {

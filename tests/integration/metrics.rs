@@ -227,6 +227,61 @@ async fn the_screen_and_the_window_still_work_under_an_offset() {
     );
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn an_index_of_the_metric_gives_the_partitions_through_appends_and_deletes() {
+    let (ctx, folder) = (session(), Folder::new());
+    let longer = |(at, row): (usize, Row)| {
+        row.map(|row| {
+            row.iter()
+                .map(|v| v * (1.0 + (at % 3) as f32 / 50.0))
+                .collect()
+        })
+    };
+    register(
+        &ctx,
+        "docs",
+        &Vec::from_iter(rows(3, 3000, 32).into_iter().enumerate().map(longer)),
+    );
+    for (metric, kind, tau) in [("l2", "ivf_rq", 1.3), ("dot", "ivf_flat", 11.0)] {
+        let table = format!("'{}'", folder.path(&format!("{metric}.lance")));
+        for statement in [
+            format!("COPY (SELECT * FROM docs WHERE id < 2500) TO {table}"),
+            format!(
+                "CREATE INDEX ON {table} USING {kind} (v) WITH (metric = '{metric}', partitions = 12)"
+            ),
+            format!("CREATE EXTERNAL TABLE {metric} STORED AS LANCE LOCATION {table}"),
+            format!("INSERT INTO {metric} SELECT * FROM docs WHERE id >= 2500"),
+            format!("DELETE FROM {metric} WHERE id % 9 = 0"),
+        ] {
+            lines(&ctx, &statement).await;
+        }
+        let search = |table: &str, window: &str| {
+            format!(
+                "SELECT query_id, match_id FROM vector_search({table}, docs.v, {tau}, NULL, {window}, metric => '{metric}')"
+            )
+        };
+        let all = sorted_lines(
+            &ctx,
+            &search("(SELECT * FROM docs WHERE id % 9 > 0)", "'exact'"),
+        )
+        .await;
+        assert_eq!(sorted_lines(&ctx, &search(metric, "'full'")).await, all);
+        let narrow = search(metric, "2");
+        assert_contains(
+            &physical_plan(&ctx, &narrow).await,
+            &format!("'v_idx' ({metric};"),
+        );
+        let found = lines(&ctx, &narrow).await.len();
+        assert!(
+            all.len() > 1000 && found * 10 > all.len() * 8,
+            "{found} of {}",
+            all.len()
+        );
+        // So few rows would otherwise be one partition.
+        assert!(metrics(&ctx, &narrow, ["partitions_pruned"]).await[0] > 10_000);
+    }
+}
+
 #[test]
 fn the_command_takes_a_metric() {
     let folder = Folder::new();

@@ -1,4 +1,5 @@
-//! Writes a standard cosine IVF index from centroids and assignments that are given.
+//! Writes a standard cosine IVF index from centroids and assignments that are given, or has Lance
+//! make one of any metric.
 
 use std::fmt::Debug;
 use std::path::Path;
@@ -21,7 +22,7 @@ use lance_linalg::distance::DistanceType;
 use lance_table::format::{IndexMetadata, pb};
 use roaring::RoaringBitmap;
 
-use crate::{Dataset, Pending, Quantizer};
+use crate::{Dataset, IndexMetric, Pending, Quantizer};
 
 /// What one segment is built from.
 pub struct SegmentPlan<'a> {
@@ -37,6 +38,16 @@ pub struct SegmentPlan<'a> {
     /// An empty folder to work in.
     pub scratch: &'a Path,
     pub progress: Arc<dyn BuildProgress>,
+}
+
+/// An index that Lance trains and assigns by itself.
+pub struct StockIndex<'a> {
+    pub name: &'a str,
+    pub column: &'a str,
+    pub metric: IndexMetric,
+    pub partitions: usize,
+    /// `None` makes IVF_FLAT, and otherwise it is IVF_RQ.
+    pub bits: Option<u8>,
 }
 
 /// Hears how far a build has come.
@@ -107,6 +118,31 @@ impl Dataset {
                 .replace(true)
                 .fragments(plan.fragments.iter().collect())
                 .progress(Arc::new(Relay(plan.progress)));
+            Ok(BuiltSegment(builder.execute_uncommitted().await?))
+        })
+    }
+
+    /// Of all the fragments.
+    pub fn build_stock_segment<'a>(&'a self, index: StockIndex<'a>) -> Pending<'a, BuiltSegment> {
+        Box::pin(async move {
+            let distance = match index.metric {
+                IndexMetric::Cosine => DistanceType::Cosine,
+                IndexMetric::L2 => DistanceType::L2,
+                IndexMetric::Dot => DistanceType::Dot,
+                IndexMetric::Hamming => DistanceType::Hamming,
+            };
+            let ivf = IvfBuildParams::new(index.partitions);
+            let params = match index.bits {
+                None => VectorIndexParams::with_ivf_flat_params(distance, ivf),
+                Some(bits) => {
+                    VectorIndexParams::with_ivf_rq_params(distance, ivf, RQBuildParams::new(bits))
+                }
+            };
+            let mut dataset = lance::Dataset::clone(&self.inner);
+            let path = format_field_path(&[index.column]);
+            let paths = [path.as_str()];
+            let mut builder = (dataset.create_index_builder(&paths, IndexType::Vector, &params))
+                .name(index.name.to_owned());
             Ok(BuiltSegment(builder.execute_uncommitted().await?))
         })
     }

@@ -20,7 +20,7 @@ mod schema;
 mod write;
 
 pub use append::append_alone;
-pub use build::{BuildProgress, BuiltSegment, SegmentPlan, assignment_fields};
+pub use build::{BuildProgress, BuiltSegment, SegmentPlan, StockIndex, assignment_fields};
 pub use dataset::{Caches, Dataset, OpenError, OpenOptions};
 pub use index::{IndexMetric, IndexSegment, VectorIndexName};
 pub use partitions::{StoredCodes, StoredRows};

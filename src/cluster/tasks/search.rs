@@ -147,7 +147,10 @@ impl SearchTask {
         let (mut spec, tables) = self.spec(&run, only).await?;
         let open = async {
             let _timer = metrics.index_time.timer();
-            log::info!("opening {}", spec.inputs.corpus.describe());
+            log::info!(
+                "opening {}",
+                spec.inputs.corpus.describe(spec.inputs.metric)
+            );
             spec.open(resources, context, &tables).await
         };
         let (corpus, held) =

@@ -81,7 +81,7 @@ impl Job for Study {
         vec![
             ("of", format!("{:?}", self.question)),
             ("sample", self.sample.to_string()),
-            ("index", self.inputs.corpus.describe()),
+            ("index", self.inputs.corpus.describe(self.inputs.metric)),
         ]
     }
 

@@ -12,7 +12,6 @@ use super::pilot::typical_floor;
 use super::stream::Emitter;
 use super::unscored::UnscoredRows;
 use super::{JoinMode, Output, PairCondition, Unscored};
-use crate::metric::Metric;
 use crate::physical_plan::{Batches, QuerySource, SearchInputs, SearchedRows};
 use sieve_engine::runtime::Resources;
 use sieve_engine::search::{Keep, Queries, Search, SearchMetrics, SearchParams};
@@ -59,10 +58,7 @@ impl SearchSpec {
                 .iter()
                 .map(|f| ("queries", f.predicate.to_string())),
         );
-        items.push(match self.inputs.metric {
-            Metric::Cosine => ("index", self.inputs.corpus.describe()),
-            Metric::L2 | Metric::Dot => ("index", "transient".to_owned()),
-        });
+        items.push(("index", self.inputs.corpus.describe(self.inputs.metric)));
         items
     }
 

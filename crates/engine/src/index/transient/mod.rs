@@ -1,5 +1,6 @@
 //! An IVF index built for one statement, over rows that have none.
 
+mod given;
 mod staged;
 
 use std::sync::Arc;
@@ -7,6 +8,7 @@ use std::sync::Arc;
 use datafusion_common::Result;
 use parking_lot::Mutex;
 
+pub use given::{Grouping, build_given};
 pub use staged::{Input, Staged};
 
 use super::distribute::{Assigned, Assignment, LazyFile, distribute};

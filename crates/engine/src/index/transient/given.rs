@@ -1,0 +1,118 @@
+//! An index whose partitions are given, as by a stored index of other vectors for the same rows.
+
+use std::sync::Arc;
+
+use datafusion_common::{Result, internal_datafusion_err};
+use futures::TryStreamExt;
+use parking_lot::Mutex;
+use sieve_kernel::{Centroids, SketchModel, UnitRows};
+
+use super::{Layout, Staged, build, fit_model};
+use crate::index::distribute::{Assigned, Assignment, LazyFile, distribute};
+use crate::index::{Index, Partition};
+use crate::runtime::Resources;
+use crate::vectors::{RowSet, Vectors};
+
+/// Which partition each row is in.
+pub struct Grouping {
+    /// By position. A row with none goes to the nearest.
+    pub partitions: Vec<Option<u32>>,
+    pub count: usize,
+}
+
+/// Each partition's centroid is the mean of its rows. If no usable row has one, they are clustered.
+pub async fn build_given(
+    resources: &Resources,
+    staged: &Arc<Staged>,
+    grouping: Grouping,
+) -> Result<Index> {
+    let (kernel, grouping) = (resources.kernel, Arc::new(grouping));
+    let dimension = staged.dimension.unwrap_or(1);
+    let (means, sizes) = means(resources, staged, &grouping, dimension).await?;
+    let occupied: Vec<u32> = (0..grouping.count as u32)
+        .filter(|&at| sizes[at as usize] > 0)
+        .collect();
+    if occupied.is_empty() {
+        return build(resources, staged, Layout::Clustered).await;
+    }
+    let centroids = Centroids::new(kernel, means, dimension)
+        .ok_or_else(|| internal_datafusion_err!("a mean of unit vectors is too long"))?;
+    let memory = (resources.memory).reserve("the index", staged.usable * RowSet::BYTES_PER_ROW)?;
+    let (centroids, count) = (Arc::new(centroids), occupied.len());
+    let targets = Arc::clone(&centroids);
+    let assigned = staged.map_vectors(resources, move |first_row, vectors| {
+        let given = |row: usize| grouping.partitions[first_row + row];
+        let others = vectors.usable().filter(|&(row, _)| given(row).is_none());
+        let others = UnitRows::new(kernel, dimension, others.map(|(_, vector)| vector));
+        let mut nearest = targets.rank(kernel, &others, 1).into_iter();
+        let assignment = |(row, _)| {
+            let partition = match given(row) {
+                Some(own) => occupied.partition_point(|&other| other < own) as u32,
+                None => nearest.next()?,
+            };
+            Some(Assignment {
+                row: row as u32,
+                position: (first_row + row) as u32,
+                partition,
+            })
+        };
+        let rows = vectors.usable().filter_map(assignment).collect();
+        Ok(Assigned { vectors, rows })
+    });
+    let file = staged.is_spilled().then(LazyFile::new);
+    let sets = distribute(resources, assigned, dimension, count, file.as_ref()).await?;
+    let mut index = Index::empty(staged.rows, staged.dimension);
+    let centroids = centroids.occupied(kernel, sets.iter().map(RowSet::len));
+    index.push_segment(centroids, sets.into_iter().map(Partition::from), None);
+    index.memory.extend([Arc::new(memory), staged.memory()]);
+    let sample = staged
+        .sample(resources, dimension, SketchModel::sample_size(dimension))
+        .await?;
+    index.model = Some(fit_model(resources, &sample).await?);
+    Ok(index)
+}
+
+/// The means of the partitions that have a usable row, end to end, and the sizes of all. Sums are
+/// integers, so their order changes nothing.
+async fn means(
+    resources: &Resources,
+    staged: &Arc<Staged>,
+    grouping: &Arc<Grouping>,
+    dimension: usize,
+) -> Result<(Vec<f32>, Vec<usize>)> {
+    let bytes = grouping.count * dimension * size_of::<i64>();
+    let _memory = resources.memory.reserve("the index", bytes)?;
+    let totals: Arc<[_]> = (0..grouping.count)
+        .map(|_| Mutex::new((vec![0_i64; dimension], 0)))
+        .collect();
+    let (kernel, grouping, shared) = (resources.kernel, Arc::clone(grouping), Arc::clone(&totals));
+    let add = move |first_row: usize, vectors: Arc<Vectors>| {
+        let units = UnitRows::new(
+            kernel,
+            dimension,
+            vectors.usable().map(|(_, vector)| vector),
+        );
+        for (at, (row, _)) in vectors.usable().enumerate() {
+            if let Some(partition) = grouping.partitions[first_row + row] {
+                let (sums, size) = &mut *shared[partition as usize].lock();
+                sums.iter_mut()
+                    .zip(units.row(at))
+                    .for_each(|(sum, &value)| *sum += i64::from(value));
+                *size += 1;
+            }
+        }
+        Ok(())
+    };
+    staged
+        .map_vectors(resources, add)
+        .try_collect::<()>()
+        .await?;
+    let (mut means, mut sizes) = (Vec::new(), Vec::new());
+    for total in totals.iter() {
+        let (sums, size) = &*total.lock();
+        let mean = |&sum: &i64| (sum as f64 / *size as f64 / UnitRows::LENGTH) as f32;
+        means.extend(sums.iter().filter(|_| *size > 0).map(mean));
+        sizes.push(*size);
+    }
+    Ok((means, sizes))
+}

@@ -1,0 +1,124 @@
+//! A column's L2 and dot indexes. A search under that metric takes its partitions from one.
+
+use datafusion::common::{Result, exec_err};
+use sieve_engine::index::transient::{Grouping, partition_count};
+use sieve_engine::runtime::Resources;
+use sieve_lance::{Dataset, IndexMetric, IndexSegment, StockIndex};
+
+use super::build::indexable;
+use super::stored::covered;
+use super::{IndexKind, IndexSpec, LanceColumns, LiveRows};
+
+/// The ids of this many partitions are read in one call.
+const SPAN: usize = 64;
+
+#[derive(Debug)]
+pub(crate) struct MetricIndex {
+    name: String,
+    /// At least one.
+    parts: Vec<IndexSegment>,
+}
+
+impl MetricIndex {
+    /// Those of `column`, the fullest first.
+    pub(super) async fn all(dataset: &Dataset, column: &str) -> Result<Vec<Self>> {
+        let mut all = Vec::new();
+        for index in dataset.vector_indexes().await? {
+            if index.column.as_deref() == Some(column) {
+                let parts = dataset.index_segments(column, &index.name).await?;
+                if parts
+                    .first()
+                    .is_some_and(|part| part.metric() != IndexMetric::Cosine)
+                {
+                    all.push(Self {
+                        name: index.name,
+                        parts,
+                    });
+                }
+            }
+        }
+        all.sort_by_key(|index| std::cmp::Reverse(covered(&index.parts).len()));
+        Ok(all)
+    }
+
+    pub fn metric(&self) -> IndexMetric {
+        self.parts[0].metric()
+    }
+
+    pub fn description(&self) -> String {
+        let (kind, metric) = (self.parts[0].kind(), self.metric());
+        format!(
+            "Lance {kind} '{}' ({metric}; its partitions, and vectors from the table)",
+            self.name
+        )
+    }
+
+    /// Segments that share centroids share partitions.
+    pub async fn grouping(
+        &self,
+        resources: &Resources,
+        columns: &LanceColumns,
+    ) -> Result<Grouping> {
+        let live = LiveRows::read(resources, columns).await?;
+        let mut grouping = Grouping {
+            partitions: vec![None; columns.rows],
+            count: 0,
+        };
+        let mut firsts: Vec<usize> = Vec::new();
+        for part in &self.parts {
+            let mut earlier = self.parts.iter().zip(&firsts);
+            let same = earlier.find(|(other, _)| {
+                part.centroids().is_some() && other.centroids() == part.centroids()
+            });
+            let (first, count) = (
+                same.map_or(grouping.count, |(_, &first)| first),
+                part.partition_count(),
+            );
+            firsts.push(first);
+            grouping.count = grouping.count.max(first + count);
+            for start in (0..count).step_by(SPAN) {
+                let partitions = part.row_ids(start..count.min(start + SPAN)).await?;
+                for (number, ids) in (first + start..).zip(partitions) {
+                    for position in ids
+                        .iter()
+                        .filter_map(|id| live.position(id?, &part.fragments))
+                    {
+                        grouping.partitions[position as usize] = Some(number as u32);
+                    }
+                }
+            }
+        }
+        Ok(grouping)
+    }
+}
+
+/// Has Lance train and build the index, since our own builder knows only unit vectors.
+pub(crate) async fn build_for_metric(
+    resources: &Resources,
+    columns: &LanceColumns,
+    spec: &IndexSpec,
+    metric: IndexMetric,
+) -> Result<()> {
+    indexable(columns, spec)?;
+    if columns.rows == 0 {
+        return exec_err!("'{}' has no vectors to index; load rows first", spec.column);
+    }
+    resources.progress.begin("building the index", None);
+    let partitions = spec
+        .partitions
+        .unwrap_or_else(|| partition_count(columns.rows));
+    let index = StockIndex {
+        name: &spec.name,
+        column: &spec.column,
+        metric,
+        partitions: partitions.min(columns.rows),
+        bits: match spec.kind {
+            IndexKind::Flat => None,
+            IndexKind::Rq { bits } => Some(bits),
+        },
+    };
+    let segment = columns.dataset.build_stock_segment(index).await?;
+    (columns.dataset)
+        .commit_segments(&spec.name, &spec.column, vec![segment])
+        .await
+}
