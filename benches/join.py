@@ -5,13 +5,14 @@ import faiss
 import numpy as np
 import pyarrow.parquet as pq
 
-from harness import SCRATCH, THREADS, Script, markdown, read_pairs, read_vectors, timed, unit, vector_table
+from harness import KERNELS, SCRATCH, THREADS, Script, markdown, read_pairs, read_vectors, timed, unit, vector_table
 from truth import candidates, cosines
 from workloads import parquet_file
 
 TAU = 0.9
 FEW = 3000
 K = 10
+ROUNDS = 3
 # How many rows the peers find the nearest of. Their time is in proportion to that.
 FAISS_QUERIES = 20_000
 DUCKDB_QUERIES = 200
@@ -24,14 +25,19 @@ def join(score: str, rows: int) -> str:
 
 def cosine_threshold(vectors: np.ndarray) -> None:
     script, ours = Script(), "cosine_similarity(a.embedding, b.embedding)"
-    whole, path = script.collect(join(ours, len(vectors))), script.save()
+    wholes = {}
+    for kernel in reversed(KERNELS):
+        script.add(f"SET sieve.kernel = {kernel}")
+        wholes[kernel] = [script.collect(join(ours, len(vectors))) for _ in range(ROUNDS)]
+    path = script.save()
     few = script.collect(join(ours, FEW))
     script.add("SET sieve.rewrite_joins = false")
     nested = script.collect(join(ours, FEW))
     script.run()
 
     units = unit(vectors)
-    (left, right), numpy_seconds = timed(lambda: candidates(units, units, TAU, upper_triangle=True))
+    products = [timed(lambda: candidates(units, units, TAU, upper_triangle=True)) for _ in range(ROUNDS)]
+    (left, right), numpy_seconds = min(products, key=lambda run: run[1])
     true = (left < right) & (cosines(vectors, vectors, (left, right)) >= TAU)
     found = read_pairs(path)
     keys = [np.sort(a * len(vectors) + b) for a, b in (found, (left[true], right[true]))]
@@ -40,7 +46,7 @@ def cosine_threshold(vectors: np.ndarray) -> None:
     duck = join("array_cosine_similarity(a.embedding, b.embedding)", FEW)
     duck = duck.replace("id, embedding", f"id, embedding::FLOAT[{vectors.shape[1]}] AS embedding")
     results = [
-        (len(vectors), "sieve", whole.seconds),
+        *((len(vectors), f"sieve, kernel {k}", min(run.seconds for run in wholes[k])) for k in KERNELS),
         (len(vectors), "NumPy, blocked, upper triangle", numpy_seconds),
         (FEW, "sieve", few.seconds),
         (FEW, "DuckDB", timed(lambda: duckdb.sql(duck).fetchnumpy())[1]),
@@ -103,11 +109,13 @@ def metrics(vectors: np.ndarray) -> None:
     ):
         table = f"'{SCRATCH}/join-{name}.parquet'"
         pairs = f"SELECT a.id AS a, b.id AS b FROM {table} a JOIN {table} b ON {condition} AND a.id < b.id"
-        runs.append((label, script.collect(pairs), script.save()))
+        runs.append((label, [script.collect(pairs) for _ in range(ROUNDS)], script.save()))
     script.run()
-    base, lines = runs[0][1].seconds, []
-    for label, run, path in runs:
-        lines.append((label, f"{len(read_pairs(path)[0]):,}", f"{run.seconds:.2f}", f"{run.seconds / base:.2f}"))
+    best = [min(statement.seconds for statement in statements) for _, statements, _ in runs]
+    lines = [
+        (label, f"{len(read_pairs(path)[0]):,}", f"{seconds:.2f}", f"{seconds / best[0]:.2f}")
+        for (label, _, path), seconds in zip(runs, best, strict=True)
+    ]
     print(markdown(("Metric", "Pairs", "Seconds", "Times the cosine's"), lines))
 
 

@@ -54,7 +54,8 @@ class Workload:
         script.add(f"SET sieve.kernel = {kernel}")
         for tau, window in cases:
             select = f"SELECT query_id, match_id, similarity FROM vector_search(corpus, QUERIES, {tau}, {K}, {window})"
-            warming = 20 if window == "'exact'" else 10_000
+            # The whole statement, as the peers also run more than once in their process.
+            warming = 20 if window == "'exact'" else len(self.queries)
             script.collect(select.replace("QUERIES", f"(SELECT * FROM queries LIMIT {warming})"))
             runs.append((script.collect(select.replace("QUERIES", "queries.embedding")), script.save()))
         script.run()

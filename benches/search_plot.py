@@ -21,7 +21,10 @@ def frontier(points: list[dict[str, Any]]) -> list[tuple[float, float]]:
 
 
 def draw(panels: dict[str, list[dict[str, Any]]], target: float) -> None:
-    figure, axes = plt.subplots(2, 3, figsize=(12, 7), sharex=True, sharey=True, layout="constrained")
+    rows = (len(panels) + 2) // 3
+    figure, axes = plt.subplots(rows, 3, figsize=(12, 3.5 * rows), sharex=True, sharey=True, layout="constrained")
+    for unused in axes.flat[len(panels) :]:
+        unused.remove()
     for plot, (title, points) in zip(axes.flat, panels.items(), strict=False):
         for color, (family, marker) in enumerate(FAMILIES.items()):
             line = frontier([point for point in points if point["family"] == family])
@@ -32,5 +35,5 @@ def draw(panels: dict[str, list[dict[str, Any]]], target: float) -> None:
         plot.grid(alpha=0.3)
     figure.supxlabel(f"Recall (dotted: {target})")
     figure.supylabel("Queries a second")
-    axes.flat[-1].legend(loc="lower left")
+    axes.flat[len(panels) - 1].legend(loc="lower left")
     figure.savefig(PICTURE, dpi=90)
