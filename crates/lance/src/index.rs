@@ -106,7 +106,7 @@ impl Dataset {
                     .map_err(|e| DataFusionError::from(e).context(format!("opening {path}")))?;
                 let file = match is_remapped {
                     true => None,
-                    false => RowFile::of(&self.inner, &metadata, &*index).await?,
+                    false => RowFile::of(&self.inner, &metadata, &*index),
                 };
                 let has_deletions = (self.inner.fragments().iter())
                     .any(|f| f.deletion_file.is_some() && fragments.contains(f.id as u32));

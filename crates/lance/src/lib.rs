@@ -13,6 +13,8 @@ mod build;
 mod dataset;
 mod delete;
 mod index;
+mod local_file;
+mod local_take;
 mod partitions;
 mod quantizer;
 mod read;

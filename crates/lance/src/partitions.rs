@@ -10,8 +10,9 @@ use datafusion::arrow::compute::concat_batches;
 use datafusion::arrow::datatypes::{ArrowPrimitiveType, Float32Type, UInt8Type, UInt64Type};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use futures::TryStreamExt;
-use futures::lock::Mutex;
 use lance_core::ROW_ID;
+use lance_file::reader::FileReader;
+use lance_file::versions::reader_projection_from_column_names;
 use lance_index::INDEX_AUXILIARY_FILE_NAME;
 use lance_index::metrics::NoOpMetricsCollector;
 use lance_index::scalar::lance_format::LanceIndexStore;
@@ -20,9 +21,12 @@ use lance_index::vector::VectorIndex;
 use lance_index::vector::bq::storage::{RABIT_BLOCKED_EX_CODE_COLUMN, RABIT_CODE_COLUMN};
 use lance_index::vector::bq::transform::{EX_ADD_FACTORS_COLUMN, EX_SCALE_FACTORS_COLUMN};
 use lance_index::vector::flat::storage::FLAT_COLUMN;
+use lance_io::utils::CachedFileSize;
 use lance_table::format::IndexMetadata;
+use object_store::path::Path;
+use tokio::sync::OnceCell;
 
-use crate::{IndexSegment, Pending};
+use crate::{IndexSegment, Pending, local_file};
 
 const FLAT_COLUMNS: [&str; 2] = [ROW_ID, FLAT_COLUMN];
 const RABIT_COLUMNS: [&str; 5] = [
@@ -56,13 +60,20 @@ pub enum StoredCodes {
 /// The file of a segment's rows. Lance's own reader takes every column of one partition a call,
 /// and this takes some columns of many.
 pub(crate) struct RowFile {
-    store: LanceIndexStore,
-    reader: Mutex<Option<Arc<dyn IndexReader>>>,
+    dataset: Arc<lance::Dataset>,
+    folder: Path,
+    size: u64,
+    reader: OnceCell<Reader>,
     /// Where each partition starts, and then where the last one ends.
     starts: Vec<usize>,
 }
 
-// The store's own output includes its credentials.
+enum Reader {
+    Local(FileReader),
+    Remote(Arc<dyn IndexReader>),
+}
+
+// The dataset's own output includes its credentials.
 impl fmt::Debug for RowFile {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("RowFile")
@@ -71,27 +82,43 @@ impl fmt::Debug for RowFile {
 
 impl RowFile {
     /// `None` if the segment is of an old format, or lies in another dataset.
-    pub async fn of(
-        dataset: &lance::Dataset,
+    pub fn of(
+        dataset: &Arc<lance::Dataset>,
         segment: &IndexMetadata,
         index: &dyn VectorIndex,
-    ) -> Result<Option<Self>> {
-        let sizes = segment.file_size_map();
-        if segment.base_id.is_some() || !sizes.contains_key(INDEX_AUXILIARY_FILE_NAME) {
-            return Ok(None);
-        }
-        let folder = dataset.indices_dir().join(segment.uuid.to_string());
-        let cache = Arc::new(dataset.session().file_metadata_cache().clone());
-        let store = LanceIndexStore::new(dataset.object_store(None).await?, folder, cache);
+    ) -> Option<Self> {
+        let size = *segment.file_size_map().get(INDEX_AUXILIARY_FILE_NAME)?;
         let mut starts = vec![0];
         for partition in 0..index.total_partitions() {
             starts.push(starts[partition] + index.partition_size(partition));
         }
-        Ok(Some(Self {
-            store: store.with_file_sizes(sizes),
-            reader: Mutex::new(None),
+        segment.base_id.is_none().then(|| Self {
+            dataset: Arc::clone(dataset),
+            folder: dataset.indices_dir().join(segment.uuid.to_string()),
+            size,
+            reader: OnceCell::new(),
             starts,
-        }))
+        })
+    }
+
+    async fn open(&self) -> Result<Reader> {
+        let (dataset, name) = (&self.dataset, INDEX_AUXILIARY_FILE_NAME);
+        let (path, size) = (
+            self.folder.clone().join(name),
+            CachedFileSize::new(self.size),
+        );
+        // The other reader knows the legacy format too, and says what is wrong with a damaged file.
+        if let Ok(Some(file)) = local_file::open(dataset, path, &size).await {
+            return Ok(Reader::Local(file));
+        }
+        let cache = Arc::new(dataset.session().file_metadata_cache().clone());
+        let store = LanceIndexStore::new(
+            dataset.object_store(None).await?,
+            self.folder.clone(),
+            cache,
+        )
+        .with_file_sizes([(name.to_owned(), self.size)].into());
+        Ok(Reader::Remote(store.open_index_file(name).await?))
     }
 
     /// `None` if the file lacks one of `columns`.
@@ -100,25 +127,24 @@ impl RowFile {
         partitions: Range<usize>,
         columns: &[&str],
     ) -> Result<Option<Vec<RecordBatch>>> {
-        let reader = {
-            let mut known = self.reader.lock().await;
-            let reader = match known.clone() {
-                Some(reader) => reader,
-                None => {
-                    self.store
-                        .open_index_file(INDEX_AUXILIARY_FILE_NAME)
-                        .await?
-                }
-            };
-            Arc::clone(known.insert(reader))
+        let reader = self.reader.get_or_try_init(|| self.open()).await?;
+        let (schema, rows) = match reader {
+            Reader::Local(file) => (&**file.schema(), file.num_rows() as usize),
+            Reader::Remote(file) => (file.schema(), file.num_rows()),
         };
-        let has = |column: &&str| reader.schema().field(column).is_some();
-        if Some(&reader.num_rows()) != self.starts.last() || !columns.iter().all(has) {
+        let has = |column: &&str| schema.field(column).is_some();
+        if Some(&rows) != self.starts.last() || !columns.iter().all(has) {
             return Ok(None);
         }
         let starts = &self.starts[partitions.start..=partitions.end];
         let all = starts[0]..starts[starts.len() - 1];
-        let all = reader.read_range(all, Some(columns)).await?;
+        let all = match reader {
+            Reader::Local(file) => {
+                let columns = reader_projection_from_column_names(file.version(), schema, columns)?;
+                local_file::read(file, all.into(), columns).await?
+            }
+            Reader::Remote(file) => file.read_range(all, Some(columns)).await?,
+        };
         let slice = |ends: &[usize]| all.slice(ends[0] - starts[0], ends[1] - ends[0]);
         Ok(Some(starts.windows(2).map(slice).collect()))
     }

@@ -34,6 +34,8 @@ pub struct QuantizerState(RabitQuantizationMetadata);
 pub struct Rotation(Vec<u8>);
 
 impl Rotation {
+    /// Inlined into a crate that is optimised more than this one.
+    #[inline]
     pub fn apply(&self, vector: &mut [f32]) {
         apply_fast_rotation_in_place(vector, &self.0);
     }

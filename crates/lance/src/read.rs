@@ -106,6 +106,8 @@ impl Dataset {
                 let batches: Vec<_> = dataset.batches(scanner).try_collect().await?;
                 let schema = batches.first().map(RecordBatch::schema);
                 concat_batches(schema.as_ref().unwrap_or(dataset.schema()), &batches)?
+            } else if let Some(batch) = dataset.take_locally(field, &addresses).await? {
+                batch
             } else {
                 let inner = || Arc::clone(&dataset.inner);
                 let schema = dataset.inner.schema().project_by_ids(&[field.id], true);
