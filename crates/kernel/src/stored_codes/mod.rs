@@ -7,13 +7,14 @@
 
 mod products;
 mod rabit;
+mod screen;
 #[cfg(test)]
 mod tests;
 
 pub use rabit::RabitCodes;
 
 use super::Kernel;
-use products::{LANES, Lanes, ROWS, products};
+use products::ROWS;
 
 /// The largest cell. Two products of a cell and a query's byte then fit in 16 bits.
 const TOP: i32 = 127;
@@ -23,8 +24,6 @@ const MIDDLE: f32 = TOP as f32 / 2.0;
 const BLOCK: usize = 64;
 /// Adding this rounds a small `f32` to an integer, which then sits in the low bits of the sum.
 const ROUNDER: f32 = 1.5 * (1 << 23) as f32;
-/// The share of two squared lengths by which `f32` can misjudge the squared distance, many times over.
-const SQUARED_SLACK: f32 = 1e-5;
 
 /// Unit vectors near one centre, at a byte for each coordinate.
 #[derive(Debug)]
@@ -32,9 +31,10 @@ pub struct CodedRows {
     dimension: usize,
     /// Padded with zeros, to the length of a row of `cells`.
     centre: Vec<f32>,
-    /// Ends in enough spare rows to make a whole group.
     cells: Vec<u8>,
     measures: Vec<Measure>,
+    /// Of the grid points' first [`CodedRows::front`] coordinates, from the centre.
+    front_squared_lengths: Vec<f32>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -65,17 +65,6 @@ pub struct NearPair {
     pub most: f32,
 }
 
-/// Up to [`LANES`] queries, rounded about one centre.
-struct QueryTile {
-    /// Four coordinates a word.
-    words: Vec<Lanes>,
-    sums: Lanes,
-    steps: [f32; LANES],
-    squared_lengths: [f32; LANES],
-    errors: [f32; LANES],
-    radii: [f32; LANES],
-}
-
 impl CodedRows {
     pub fn new(centre: &[f32], capacity: usize) -> Self {
         let (dimension, mut centre) = (centre.len(), centre.to_vec());
@@ -83,6 +72,7 @@ impl CodedRows {
         Self {
             cells: Vec::with_capacity(capacity.next_multiple_of(ROWS) * centre.len()),
             measures: Vec::with_capacity(capacity),
+            front_squared_lengths: Vec::with_capacity(capacity),
             dimension,
             centre,
         }
@@ -90,7 +80,8 @@ impl CodedRows {
 
     /// The memory that `rows` rows take.
     pub fn bytes_for(rows: usize, dimension: usize) -> usize {
-        (rows + 2 * ROWS) * (dimension.next_multiple_of(BLOCK) + size_of::<Measure>())
+        (rows + 2 * ROWS)
+            * (dimension.next_multiple_of(BLOCK) + size_of::<Measure>() + size_of::<f32>())
     }
 
     pub fn len(&self) -> usize {
@@ -101,7 +92,7 @@ impl CodedRows {
     pub fn push_vector(&mut self, kernel: Kernel, unit: Option<&[f32]>, error: f32) {
         self.make_room();
         let Some(unit) = unit else {
-            return self.measures.push(Measure::UNKNOWN);
+            return self.finish_row(Measure::UNKNOWN);
         };
         let mut offsets = vec![0.0; self.dimension.next_multiple_of(SUMS)];
         let cells = &mut self.cells[self.measures.len() * self.centre.len()..];
@@ -110,7 +101,25 @@ impl CodedRows {
             || round(unit, &self.centre, MIDDLE, MIDDLE, &mut offsets, cells),
         );
         measure.error += error + self.precision();
+        self.finish_row(measure);
+    }
+
+    /// For the row whose cells were written last.
+    #[inline(always)]
+    fn finish_row(&mut self, measure: Measure) {
+        let front = &self.cells[self.len() * self.centre.len()..][..self.front()];
+        let twice = front
+            .iter()
+            .map(|&cell| i32::from(2 * i16::from(cell) - TOP as i16));
+        let squares = twice.fold(0_i32, |sum, twice| sum.wrapping_add(twice * twice));
+        (self.front_squared_lengths).push(measure.step * measure.step * squares as f32 / 4.0);
         self.measures.push(measure);
+    }
+
+    /// How many coordinates are compared first. A rotation spreads a distance evenly over all.
+    #[inline(always)]
+    fn front(&self) -> usize {
+        self.dimension / 2 / SUMS * SUMS
     }
 
     #[inline(always)]
@@ -125,88 +134,6 @@ impl CodedRows {
     #[inline(always)]
     fn precision(&self) -> f32 {
         (self.dimension + BLOCK) as f32 * f32::EPSILON
-    }
-
-    /// Adds to `near` every pair that may be within its query's radius. Each query is a unit vector
-    /// in the space of the centre, and that radius.
-    pub fn screen(&self, kernel: Kernel, queries: &[(&[f32], f32)], near: &mut Vec<NearPair>) {
-        kernel.vectorize(
-            #[inline(always)]
-            || {
-                for (queries, first) in queries.chunks(LANES).zip((0..).step_by(LANES)) {
-                    let (tile, start) = (self.tile(queries), near.len());
-                    self.screen_tile(kernel, &tile, near);
-                    (near[start..].iter_mut()).for_each(|pair| pair.query += first);
-                }
-            },
-        );
-    }
-
-    #[inline(always)]
-    fn tile(&self, queries: &[(&[f32], f32)]) -> QueryTile {
-        let mut tile = QueryTile {
-            words: vec![Lanes::ZERO; self.dimension.div_ceil(4)],
-            sums: Lanes::ZERO,
-            steps: [0.0; LANES],
-            // An unused lane is near no row.
-            squared_lengths: [f32::NAN; LANES],
-            errors: [0.0; LANES],
-            radii: [0.0; LANES],
-        };
-        let padded = self.dimension.next_multiple_of(SUMS);
-        let (mut offsets, mut bytes) = (vec![0.0; padded], vec![0; padded]);
-        for (lane, &(query, radius)) in queries.iter().enumerate() {
-            let measure = round(
-                query,
-                &self.centre,
-                TOP as f32,
-                0.0,
-                &mut offsets,
-                &mut bytes,
-            );
-            for (words, four) in tile.words.iter_mut().zip(bytes.as_chunks().0) {
-                words.0[lane] = i32::from_le_bytes(*four);
-            }
-            tile.sums.0[lane] = bytes.iter().map(|&byte| i32::from(byte as i8)).sum();
-            tile.radii[lane] = radius;
-            tile.steps[lane] = measure.step;
-            tile.squared_lengths[lane] = measure.squared_length;
-            tile.errors[lane] = measure.error + self.precision();
-        }
-        tile
-    }
-
-    #[inline(always)]
-    fn screen_tile(&self, kernel: Kernel, tile: &QueryTile, near: &mut Vec<NearPair>) {
-        let groups = self.cells.chunks_exact(ROWS * self.centre.len());
-        let mut sums = [Lanes::ZERO; ROWS];
-        for (group, (cells, measures)) in groups.zip(self.measures.chunks(ROWS)).enumerate() {
-            products(kernel, &tile.words, cells, &mut sums);
-            for (row, (sums, measure)) in sums.iter().zip(measures).enumerate() {
-                let squared = |lane: usize, slack: f32| {
-                    let twice = sums.0[lane].wrapping_mul(2);
-                    let twice = twice.wrapping_sub(TOP.wrapping_mul(tile.sums.0[lane]));
-                    (tile.squared_lengths[lane] + measure.squared_length) * (1.0 + slack)
-                        - tile.steps[lane] * measure.step * twice as f32
-                };
-                let is_near = |lane: usize| {
-                    let reach = tile.radii[lane] + tile.errors[lane] + measure.error;
-                    squared(lane, -SQUARED_SLACK) <= reach * reach
-                };
-                if (0..LANES).map(|lane| u32::from(is_near(lane))).sum::<u32>() == 0 {
-                    continue;
-                }
-                for lane in (0..LANES).filter(|&lane| is_near(lane)) {
-                    let error = tile.errors[lane] + measure.error;
-                    near.push(NearPair {
-                        query: lane as u32,
-                        row: (group * ROWS + row) as u32,
-                        least: squared(lane, -SQUARED_SLACK).max(0.0).sqrt() - error,
-                        most: squared(lane, SQUARED_SLACK).max(0.0).sqrt() + error,
-                    });
-                }
-            }
-        }
     }
 }
 

@@ -19,12 +19,9 @@ impl Lanes {
     pub const ZERO: Self = Self([0; LANES]);
 }
 
-/// `cells` is [`ROWS`] rows of bytes up to 127, each with at least as many words as `queries`.
+/// Each of `rows` is bytes up to 127, and has at least as many words as `queries`.
 #[inline(always)]
-pub(super) fn products(kernel: Kernel, queries: &[Lanes], cells: &[u8], out: &mut [Lanes; ROWS]) {
-    let stride = cells.len() / ROWS;
-    let rows: Rows =
-        std::array::from_fn(|row| &cells[row * stride..].as_chunks().0[..queries.len()]);
+pub(super) fn products(kernel: Kernel, queries: &[Lanes], rows: Rows, out: &mut [Lanes; ROWS]) {
     match kernel {
         // SAFETY: the kernel proves that the CPU has the features.
         #[cfg(target_arch = "x86_64")]
@@ -36,7 +33,7 @@ pub(super) fn products(kernel: Kernel, queries: &[Lanes], cells: &[u8], out: &mu
     }
 }
 
-type Rows<'a> = [&'a [[u8; 4]]; ROWS];
+pub(super) type Rows<'a> = [&'a [[u8; 4]]; ROWS];
 
 fn portable(queries: &[Lanes], rows: &Rows, out: &mut [Lanes; ROWS]) {
     for (row, out) in rows.iter().zip(out) {
@@ -60,7 +57,7 @@ mod x86 {
 
     #[target_feature(enable = "avx512f,avx512vnni")]
     pub(super) fn vnni(queries: &[Lanes], rows: &Rows, out: &mut [Lanes; ROWS]) {
-        let rows = rows.map(|row| &row[..queries.len()]);
+        assert!(rows.iter().all(|row| row.len() >= queries.len()));
         let mut sums = [_mm512_setzero_si512(); ROWS];
         for (word, lanes) in queries.iter().enumerate() {
             // SAFETY: `Lanes` is 64 bytes, aligned to 64.
@@ -81,7 +78,7 @@ mod x86 {
         let ones = _mm256_set1_epi16(1);
         // Four rows at a time fit the registers.
         for (rows, out) in (rows.as_chunks::<4>().0.iter()).zip(out.as_chunks_mut::<4>().0) {
-            let rows = rows.map(|row| &row[..queries.len()]);
+            assert!(rows.iter().all(|row| row.len() >= queries.len()));
             let mut sums = [[_mm256_setzero_si256(); 2]; 4];
             for (word, lanes) in queries.iter().enumerate() {
                 let halves: [__m256i; 2] = bytemuck::cast(lanes.0);

@@ -109,7 +109,7 @@ impl CodedRows {
                 // Codes of anything but a unit vector, such as one whose length overflowed, say nothing.
                 let length = (squared_centre + shift + squared_length).sqrt();
                 let step = scale * (1 << EXTRA.saturating_sub(KEPT_BITS)) as f32;
-                self.measures.push(match (length - 1.0).abs() <= error {
+                self.finish_row(match (length - 1.0).abs() <= error {
                     true => Measure {
                         step,
                         squared_length: step * step * sums.squared_cells,

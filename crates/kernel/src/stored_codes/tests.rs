@@ -20,11 +20,11 @@ fn every_distance_is_in_its_range_and_far_pairs_are_refused() {
     for dimension in [3, 8, 70, 256] {
         let centre = unit_near(&mut random, &vec![0.0; dimension], 1.0);
         let spread = (dimension as f32).sqrt().recip();
-        let mut rows: Vec<_> = (0..45)
+        let mut rows: Vec<_> = (0..if dimension == 70 { 300 } else { 45 })
             .map(|_| unit_near(&mut random, &centre, spread))
             .collect();
         rows.push(centre.clone());
-        let queries: Vec<_> = (rows.iter().zip(0..).skip(9))
+        let queries: Vec<_> = (rows.iter().zip(0..).skip(9).take(37))
             .map(|(row, at)| unit_near(&mut random, row, spread * (at % 5) as f32 / 5.0))
             .collect();
         for (kernel, radius) in Kernel::available().flat_map(|k| [(k, 2.0), (k, 0.3), (k, 0.0)]) {
