@@ -47,6 +47,7 @@ mod text_summary;
 mod typical;
 mod upload;
 mod write;
+mod write_behind;
 
 use std::time::Instant;
 

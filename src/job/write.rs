@@ -1,6 +1,6 @@
 //! Writes a job's outputs, so that a failure leaves what was there before.
 
-use std::io::{BufWriter, Write};
+use std::io::Write;
 use std::sync::Arc;
 
 use datafusion::arrow::array::Array;
@@ -17,6 +17,8 @@ use super::duplicates::{DuplicateColumns, DuplicateRows};
 use super::error::{Error, Result};
 use super::plan::JobPlan;
 use super::report;
+use super::upload::Upload;
+use super::write_behind::WriteBehind;
 use crate::formats::{LanceSink, Records, check_lance_storable};
 use crate::writers::{OutputFormat, Rereadable, WriteOptions};
 
@@ -117,9 +119,9 @@ impl OutputWriter<'_> {
         let (decision, summary) = (self.decision, &self.decision.summary);
         match role {
             Role::Report => {
-                let (page, mut out) = (report::render(decision).await?, open(to)?);
-                out.write_all(page.as_bytes())?;
-                close(to, out).await
+                let (page, mut out) = (report::render(decision).await?, FileOut::open(to)?);
+                out.bytes().write_all(page.as_bytes())?;
+                out.close().await
             }
             Role::Duplicates => {
                 let columns = DuplicateColumns::in_full(&decision.searched.plan);
@@ -149,18 +151,22 @@ impl OutputWriter<'_> {
             Draft::Object(upload) => upload.paced(lines),
             _ => lines.boxed(),
         };
-        let (options, mut out) = (self.options(to, self.decision.summary.kept), open(to)?);
+        let (options, mut out) = (
+            self.options(to, self.decision.summary.kept),
+            FileOut::open(to)?,
+        );
         format
-            .write_records(&mut out, records, &self.decision.keep, options)
+            .write_records(out.bytes(), records, &self.decision.keep, options)
             .await?;
-        close(to, out).await
+        out.close().await
     }
 
-    fn options<'a>(&self, to: &'a Destination, row_count: usize) -> WriteOptions<'a> {
+    fn options<'a>(&'a self, to: &'a Destination, row_count: usize) -> WriteOptions<'a> {
         WriteOptions {
             name: &to.name,
             row_count,
             escape_formulas: self.escape_formulas,
+            resources: self.decision.searched.resources(),
         }
     }
 
@@ -181,9 +187,9 @@ impl OutputWriter<'_> {
             (_, rows) => rows,
         };
         let options = self.options(to, row_count);
-        let mut out = open(to)?;
-        format.write(&mut out, &paced, options).await?;
-        close(to, out).await
+        let mut out = FileOut::open(to)?;
+        format.write(out.bytes(), &paced, options).await?;
+        out.close().await
     }
 
     async fn write_dataset(&self, to: &Destination, rows: SendableRecordBatchStream) -> Result<()> {
@@ -201,24 +207,34 @@ impl OutputWriter<'_> {
     }
 }
 
-type FileOut<'a> = Box<dyn Write + Send + 'a>;
-
-fn open(to: &Destination) -> Result<FileOut<'_>> {
-    match &to.draft {
-        Draft::File(staged) => Ok(Box::new(BufWriter::with_capacity(1 << 20, staged.file()))),
-        Draft::Object(upload) => Ok(Box::new(upload.clone())),
-        Draft::NewDataset(_) | Draft::Dataset(_) => {
-            Err(internal_datafusion_err!("a dataset is no file").into())
-        }
-    }
+enum FileOut {
+    Local(WriteBehind),
+    Object(Upload),
 }
 
-/// Puts all the data where publishing has only to name it. A full disk may show only now.
-async fn close(to: &Destination, mut out: FileOut<'_>) -> Result<()> {
-    out.flush()?;
-    match &to.draft {
-        Draft::File(staged) => Ok(staged.file().sync_data()?),
-        Draft::Object(upload) => Ok(upload.send().await?),
-        Draft::NewDataset(_) | Draft::Dataset(_) => Ok(()),
+impl FileOut {
+    fn open(to: &Destination) -> Result<Self> {
+        match &to.draft {
+            Draft::File(staged) => Ok(Self::Local(WriteBehind::new(staged.file())?)),
+            Draft::Object(upload) => Ok(Self::Object(upload.clone())),
+            Draft::NewDataset(_) | Draft::Dataset(_) => {
+                Err(internal_datafusion_err!("a dataset is no file").into())
+            }
+        }
+    }
+
+    fn bytes(&mut self) -> &mut (dyn Write + Send) {
+        match self {
+            Self::Local(file) => file,
+            Self::Object(upload) => upload,
+        }
+    }
+
+    /// Puts all the data where publishing has only to name it. A full disk may show only now.
+    async fn close(self) -> Result<()> {
+        match self {
+            Self::Local(file) => Ok(file.finish()?),
+            Self::Object(upload) => Ok(upload.send().await?),
+        }
     }
 }

@@ -8,6 +8,7 @@ use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::arrow::ipc::writer::{FileWriter, StreamWriter};
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SendableRecordBatchStream;
+use sieve_engine::runtime::Resources;
 
 use super::batches::{drain, map_rows};
 use super::dictionaries::Dictionaries;
@@ -35,6 +36,7 @@ pub(crate) struct WriteOptions<'a> {
     pub name: &'a str,
     pub row_count: usize,
     pub escape_formulas: bool,
+    pub resources: &'a Resources,
 }
 
 impl OutputFormat {
@@ -133,6 +135,7 @@ impl OutputFormat {
                 parquet::write(
                     out,
                     with_merged_dictionaries(&stored, limit, options.name).await?,
+                    options.resources,
                 )
                 .await
             }

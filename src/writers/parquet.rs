@@ -16,7 +16,7 @@ use datafusion::parquet::basic::{Compression, Type};
 use datafusion::parquet::file::metadata::KeyValue;
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
 use datafusion::parquet::schema::types::SchemaDescriptor;
-use sieve_engine::runtime::{Workers, used_bytes};
+use sieve_engine::runtime::{Resources, Workers, used_bytes};
 
 use super::batches::next_batch;
 use super::parquet_chunk::OwnChunk;
@@ -25,7 +25,7 @@ use super::{parquet_categories, parquet_vectors};
 
 /// Each row group is held in memory twice while it is encoded, outside the memory pool.
 const GROUP_BYTES: usize = 16 << 20;
-const GROUPS_AT_A_TIME: usize = 4;
+const LEAST_GROUPS_AT_A_TIME: usize = 4;
 
 enum EncodedColumn {
     Ordinary(ArrowColumnChunk),
@@ -54,14 +54,19 @@ pub(super) fn refusal(field: &Field) -> Option<String> {
 pub(super) async fn write(
     out: impl Write + Send,
     mut rows: SendableRecordBatchStream,
+    resources: &Resources,
 ) -> Result<()> {
+    let affordable = resources.memory.free() / 4 / GROUP_BYTES;
+    let at_a_time = (resources.workers.count() + 2)
+        .min(affordable)
+        .max(LEAST_GROUPS_AT_A_TIME);
     let schema = rows.schema();
     let writer = ArrowWriter::try_new(out, Arc::clone(&schema), Some(properties(&schema)?))?;
     let (mut writer, factory) = writer.into_serialized_writer()?;
     let leaves = Arc::new(writer.schema_descr().clone());
     let (mut encoding, mut started, mut has_ended) = (VecDeque::new(), 0, false);
     loop {
-        while !has_ended && encoding.len() < GROUPS_AT_A_TIME {
+        while !has_ended && encoding.len() < at_a_time {
             // Row groups grow, since a file holds at most 32,767.
             let wanted = GROUP_BYTES * (1 + started / 2048);
             let (mut batches, mut bytes) = (Vec::new(), 0);
