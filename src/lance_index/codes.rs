@@ -162,8 +162,7 @@ impl LanceCodes {
         out: &mut PartitionCodes,
     ) -> Result<()> {
         let (dimension, mut is_live) = (self.column.dimension, Vec::with_capacity(rows.ids.len()));
-        for id in &rows.ids {
-            let position = id.and_then(|id| self.column.live.position(id, &part.fragments));
+        for position in self.column.live.positions(&rows.ids, &part.fragments) {
             is_live.push(position.is_some());
             out.positions.extend(position);
         }

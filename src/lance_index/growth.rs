@@ -11,7 +11,7 @@ use sieve_engine::vectors::fixed_length;
 use sieve_lance::Dataset;
 
 use super::build::{IndexKind, IndexSpec, build_segment, train};
-use super::stored::{best_index, covered};
+use super::stored::{best_index, covered, indexes_of};
 use super::upkeep::recipe_of;
 use super::{LanceColumns, LiveRows};
 
@@ -48,7 +48,7 @@ pub(crate) async fn grow_index(
     dataset: Dataset,
     column: &str,
 ) -> Result<IndexChange> {
-    let (name, mut parts) = best_index(&dataset, column).await?;
+    let (name, mut parts) = best_index(indexes_of(&dataset, column).await?);
     let columns = LanceColumns::new(dataset.clone()).await?;
     let mut fragments = dataset.fragments() - covered(&parts);
     let (recipe, change) = if parts.is_empty() {

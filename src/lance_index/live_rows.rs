@@ -4,6 +4,7 @@
 //! while it moves to a new fragment. So an id counts only if a scan returns it, from a fragment
 //! that the segment covers. That one rule holds through any history.
 
+use datafusion::arrow::array::UInt64Array;
 use datafusion::common::Result;
 use futures::TryStreamExt;
 use roaring::RoaringBitmap;
@@ -28,6 +29,12 @@ struct IdRun {
     position: u32,
     len: u32,
     fragment: u32,
+}
+
+impl IdRun {
+    fn has(self, id: u64) -> bool {
+        id.wrapping_sub(self.id) < u64::from(self.len)
+    }
 }
 
 const RUN_BYTES: usize = size_of::<IdRun>() + size_of::<u32>();
@@ -94,12 +101,23 @@ impl LiveRows {
         })
     }
 
-    /// The position of `id`, if it is live in one of `fragments`.
-    pub fn position(&self, id: u64, fragments: &RoaringBitmap) -> Option<u32> {
-        let run = self
-            .run_of(id)
-            .filter(|run| fragments.contains(run.fragment))?;
-        Some(run.position + (id - run.id) as u32)
+    /// The position of each of `ids`, if it is live in one of `fragments`.
+    pub fn positions(
+        &self,
+        ids: &UInt64Array,
+        fragments: &RoaringBitmap,
+    ) -> impl Iterator<Item = Option<u32>> {
+        // Neighbours in a partition are often in one run.
+        let mut last: Option<IdRun> = None;
+        ids.iter().map(move |id| {
+            let id = id?;
+            if !last.is_some_and(|run| run.has(id)) {
+                last = self
+                    .run_of(id)
+                    .filter(|run| fragments.contains(run.fragment));
+            }
+            last.map(|run| run.position + (id - run.id) as u32)
+        })
     }
 
     pub fn id(&self, position: u32) -> u64 {
@@ -132,6 +150,6 @@ impl LiveRows {
             .by_id
             .partition_point(|&run| self.runs[run as usize].id <= id);
         let run = self.runs[self.by_id[after.checked_sub(1)?] as usize];
-        (id - run.id < u64::from(run.len)).then_some(run)
+        run.has(id).then_some(run)
     }
 }

@@ -3,10 +3,10 @@
 use datafusion::common::{Result, exec_err};
 use sieve_engine::index::transient::{Grouping, partition_count};
 use sieve_engine::runtime::Resources;
-use sieve_lance::{Dataset, IndexMetric, IndexSegment, StockIndex};
+use sieve_lance::{IndexMetric, IndexSegment, StockIndex};
 
 use super::build::indexable;
-use super::stored::covered;
+use super::stored::{NamedIndex, covered};
 use super::{IndexKind, IndexSpec, LanceColumns, LiveRows};
 
 /// The ids of this many partitions are read in one call.
@@ -20,25 +20,17 @@ pub(crate) struct MetricIndex {
 }
 
 impl MetricIndex {
-    /// Those of `column`, the fullest first.
-    pub(super) async fn all(dataset: &Dataset, column: &str) -> Result<Vec<Self>> {
-        let mut all = Vec::new();
-        for index in dataset.vector_indexes().await? {
-            if index.column.as_deref() == Some(column) {
-                let parts = dataset.index_segments(column, &index.name).await?;
-                if parts
-                    .first()
-                    .is_some_and(|part| part.metric() != IndexMetric::Cosine)
-                {
-                    all.push(Self {
-                        name: index.name,
-                        parts,
-                    });
-                }
-            }
-        }
+    /// Those among a column's indexes, the fullest first.
+    pub(super) fn among(indexes: &[NamedIndex]) -> Vec<Self> {
+        let is_other = |(_, parts): &&NamedIndex| {
+            parts
+                .first()
+                .is_some_and(|part| part.metric() != IndexMetric::Cosine)
+        };
+        let others = indexes.iter().filter(is_other).cloned();
+        let mut all: Vec<Self> = others.map(|(name, parts)| Self { name, parts }).collect();
         all.sort_by_key(|index| std::cmp::Reverse(covered(&index.parts).len()));
-        Ok(all)
+        all
     }
 
     pub fn metric(&self) -> IndexMetric {
@@ -79,10 +71,7 @@ impl MetricIndex {
             for start in (0..count).step_by(SPAN) {
                 let partitions = part.row_ids(start..count.min(start + SPAN)).await?;
                 for (number, ids) in (first + start..).zip(partitions) {
-                    for position in ids
-                        .iter()
-                        .filter_map(|id| live.position(id?, &part.fragments))
-                    {
+                    for position in live.positions(&ids, &part.fragments).flatten() {
                         grouping.partitions[position as usize] = Some(number as u32);
                     }
                 }

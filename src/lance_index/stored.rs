@@ -37,13 +37,14 @@ pub(super) struct StoredSegment {
 impl StoredIndex {
     pub async fn open(resources: &Resources, columns: &LanceColumns, column: &str) -> Result<Self> {
         let dimension = fixed_length(&columns.data_type(column)?).filter(|&length| length > 0);
-        let (name, parts) = best_index(&columns.dataset, column).await?;
+        let indexes = indexes_of(&columns.dataset, column).await?;
         let mut stored = Self {
             segments: Vec::new(),
             dimension,
-            other_metrics: MetricIndex::all(&columns.dataset, column).await?,
+            other_metrics: MetricIndex::among(&indexes),
             description: "transient (no Lance index covers the column)".to_owned(),
         };
+        let (name, parts) = best_index(indexes);
         let (Some(first), Some(dimension)) = (parts.first(), dimension) else {
             return Ok(stored);
         };
@@ -92,11 +93,10 @@ impl StoredIndex {
     }
 }
 
-/// The name and segments of the column's index: by preference a cosine one, then the fullest.
-pub(super) async fn best_index(
-    dataset: &Dataset,
-    column: &str,
-) -> Result<(String, Vec<IndexSegment>)> {
+/// An index's name and segments.
+pub(super) type NamedIndex = (String, Vec<IndexSegment>);
+
+pub(super) async fn indexes_of(dataset: &Dataset, column: &str) -> Result<Vec<NamedIndex>> {
     let mut candidates = Vec::new();
     for index in dataset.vector_indexes().await? {
         if index.column.as_deref() == Some(column) {
@@ -104,13 +104,18 @@ pub(super) async fn best_index(
             candidates.push((index.name, parts));
         }
     }
-    let merit = |(_, parts): &(String, Vec<IndexSegment>)| {
+    Ok(candidates)
+}
+
+/// By preference a cosine one, then the fullest. With none, it has no name and no segment.
+pub(super) fn best_index(indexes: Vec<NamedIndex>) -> NamedIndex {
+    let merit = |(_, parts): &NamedIndex| {
         let cosine = parts
             .iter()
             .any(|part| part.metric() == IndexMetric::Cosine);
         (cosine, covered(parts).len())
     };
-    Ok(candidates.into_iter().max_by_key(merit).unwrap_or_default())
+    indexes.into_iter().max_by_key(merit).unwrap_or_default()
 }
 
 pub(super) fn covered(parts: &[IndexSegment]) -> RoaringBitmap {

@@ -138,10 +138,7 @@ fn read_spans(
             for part in parts {
                 for (positions, ids) in partitions.iter_mut().zip(part.row_ids(span.clone()).await?)
                 {
-                    positions.extend(
-                        ids.iter()
-                            .filter_map(|id| live.position(id?, &part.fragments)),
-                    );
+                    positions.extend(live.positions(&ids, &part.fragments).flatten());
                 }
             }
             Ok(partitions)

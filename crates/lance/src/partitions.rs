@@ -7,9 +7,12 @@ use std::sync::Arc;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt64Array};
 use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::compute::concat_batches;
-use datafusion::arrow::datatypes::{ArrowPrimitiveType, Float32Type, UInt8Type, UInt64Type};
+use datafusion::arrow::datatypes::{
+    ArrowPrimitiveType, DataType, Float32Type, UInt8Type, UInt64Type,
+};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use futures::TryStreamExt;
+use lance_arrow::RecordBatchExt;
 use lance_core::ROW_ID;
 use lance_file::reader::FileReader;
 use lance_file::versions::reader_projection_from_column_names;
@@ -18,7 +21,9 @@ use lance_index::metrics::NoOpMetricsCollector;
 use lance_index::scalar::lance_format::LanceIndexStore;
 use lance_index::scalar::{IndexReader, IndexStore};
 use lance_index::vector::VectorIndex;
-use lance_index::vector::bq::storage::{RABIT_BLOCKED_EX_CODE_COLUMN, RABIT_CODE_COLUMN};
+use lance_index::vector::bq::storage::{
+    RABIT_BLOCKED_EX_CODE_COLUMN, RABIT_CODE_COLUMN, pack_codes,
+};
 use lance_index::vector::bq::transform::{EX_ADD_FACTORS_COLUMN, EX_SCALE_FACTORS_COLUMN};
 use lance_index::vector::flat::storage::FLAT_COLUMN;
 use lance_io::utils::CachedFileSize;
@@ -159,7 +164,7 @@ impl IndexSegment {
     /// The ids of each partition's rows, as in [`StoredRows::ids`].
     pub fn row_ids(&self, partitions: Range<usize>) -> Pending<'_, Vec<UInt64Array>> {
         Box::pin(async move {
-            let batches = self.read(partitions, &[ROW_ID], self.file.as_deref()).await;
+            let batches = self.read(partitions, &[ROW_ID]).await;
             (batches.and_then(|batches| batches.iter().map(ids).collect()))
                 .map_err(|e| self.explain(e))
         })
@@ -168,30 +173,28 @@ impl IndexSegment {
     /// Each partition's rows. The segment must be IVF_FLAT, or IVF_RQ of more than one bit.
     pub fn rows(&self, partitions: Range<usize>) -> Pending<'_, Vec<StoredRows>> {
         Box::pin(async move {
-            let (columns, file): (&[&str], _) = match self.quantizer() {
-                // Lance's own reader packs the signs that were stored unpacked.
-                Some(quantizer) => {
-                    let is_packed = quantizer.0.metadata_ref().packed;
-                    (&RABIT_COLUMNS, self.file.as_deref().filter(|_| is_packed))
-                }
-                None => (&FLAT_COLUMNS, self.file.as_deref()),
+            let columns: &[&str] = match self.quantizer() {
+                Some(_) => &RABIT_COLUMNS,
+                None => &FLAT_COLUMNS,
             };
-            let batches = self.read(partitions, columns, file).await;
+            let batches = self.read(partitions, columns).await;
             (batches.and_then(|batches| batches.iter().map(stored_rows).collect()))
                 .map_err(|error| self.explain(error))
         })
     }
 
-    async fn read(
-        &self,
-        partitions: Range<usize>,
-        columns: &[&str],
-        file: Option<&RowFile>,
-    ) -> Result<Vec<RecordBatch>> {
-        if let Some(file) = file
+    async fn read(&self, partitions: Range<usize>, columns: &[&str]) -> Result<Vec<RecordBatch>> {
+        if let Some(file) = &self.file
             && let Some(batches) = file.read(partitions.clone(), columns).await?
         {
-            return Ok(batches);
+            // Lance leaves them unpacked in a segment of only some fragments. Its own reader packs them.
+            return match self
+                .quantizer()
+                .is_some_and(|own| !own.0.metadata_ref().packed)
+            {
+                true => batches.into_iter().map(with_packed_signs).collect(),
+                false => Ok(batches),
+            };
         }
         let mut all = Vec::new();
         for partition in partitions {
@@ -207,6 +210,18 @@ impl IndexSegment {
 
     fn explain(&self, error: DataFusionError) -> DataFusionError {
         error.context(format!("reading {}", self.path))
+    }
+}
+
+fn with_packed_signs(batch: RecordBatch) -> Result<RecordBatch> {
+    let signs = batch
+        .column_by_name(RABIT_CODE_COLUMN)
+        .and_then(|signs| signs.as_fixed_size_list_opt());
+    match signs.filter(|signs| !signs.is_empty() && signs.value_type() == DataType::UInt8) {
+        Some(signs) => {
+            Ok(batch.replace_column_by_name(RABIT_CODE_COLUMN, Arc::new(pack_codes(signs)))?)
+        }
+        None => Ok(batch),
     }
 }
 
