@@ -165,21 +165,24 @@ impl LanceCorpus {
         })
     }
 
+    /// Reads the vectors at ascending `positions`.
+    pub async fn stage(&self, resources: &Resources, positions: Vec<u32>) -> Result<Arc<Staged>> {
+        let batches = self.columns.read(resources, &self.column, positions);
+        let input = Input {
+            streams: vec![batches.map_ok(|(_, batch)| batch).boxed()],
+            column: 0,
+            kept: Vec::new(),
+        };
+        Staged::read(resources, input).await
+    }
+
     async fn add_transient(
         &self,
         resources: &Resources,
         index: &mut Index,
         positions: Vec<u32>,
     ) -> Result<()> {
-        let batches = self
-            .columns
-            .read(resources, &self.column, positions.clone());
-        let input = Input {
-            streams: vec![batches.map_ok(|(_, batch)| batch).boxed()],
-            column: 0,
-            kept: Vec::new(),
-        };
-        let staged = Staged::read(resources, input).await?;
+        let staged = self.stage(resources, positions.clone()).await?;
         transient::add_segment(resources, index, &staged, Layout::Clustered, move |row| {
             positions[row]
         })

@@ -19,11 +19,13 @@ async fn numbers(ctx: &SessionContext, sql: &str) -> Vec<Vec<f64>> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn auto_meets_its_loss_and_a_smaller_loss_takes_a_wider_window() {
-    let ctx = table(&rows(1, 30_000, 16));
-    let full = search(&ctx, "t, v, 0.85, 10, 'full'").await;
+    let [own, queries] = deal(rows(1, 60_000, 16));
+    let ctx = table(&own);
+    register(&ctx, "q", &queries);
+    let full = search(&ctx, "t, q.v, 0.85, 10, 'full'").await;
     let mut windows = Vec::new();
     for loss in [0.15, 0.01] {
-        let arguments = format!("t, v, 0.85, 10, 'auto', loss => {loss}");
+        let arguments = format!("t, q.v, 0.85, 10, 'auto', loss => {loss}");
         let [window] = metrics(
             &ctx,
             &format!("SELECT count(*) FROM vector_search({arguments})"),
@@ -32,7 +34,7 @@ async fn auto_meets_its_loss_and_a_smaller_loss_takes_a_wider_window() {
         .await;
         let (auto, fixed) = (
             search(&ctx, &arguments).await,
-            search(&ctx, &format!("t, v, 0.85, 10, {window}")).await,
+            search(&ctx, &format!("t, q.v, 0.85, 10, {window}")).await,
         );
         assert!(1.0 - recall(&auto, &full) < 1.5 * loss);
         // The sampled queries keep what their full probe found.

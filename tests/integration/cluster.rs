@@ -159,7 +159,7 @@ async fn deduplication_with_a_calibrated_window_gives_the_local_rows() {
     write_parquet(&table, &batch(&own, 500_000));
     // A loss so high that the window is narrow, and another would give other rows.
     for (arguments, in_plan) in [
-        ("loss => 0.2".to_owned(), "split=queries"),
+        ("loss => 0.2".to_owned(), "split=partitions"),
         (
             format!("loss => 0.2, rule => components, against => [{a}, {b}, {c}]"),
             "against_split=shards",
@@ -197,6 +197,62 @@ async fn deduplication_with_a_calibrated_window_gives_the_local_rows() {
             own.iter().filter(|row| cosine(row, row).is_some()).count()
         ),
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_self_join_is_split_by_partitions_and_no_task_holds_the_table() {
+    const ROWS: usize = 60_000;
+    let (cluster, folder) = (Cluster::start(2), Folder::new());
+    let mut all = rows(4, ROWS, 8);
+    (all.iter_mut().step_by(400)).for_each(|row| *row = Some(vec![1.0; 8]));
+    std::fs::create_dir(folder.path("t")).unwrap();
+    for (at, rows) in all.chunks(ROWS / 3).enumerate() {
+        write_parquet(
+            folder.path(&format!("t/{at}.parquet")),
+            &batch(rows, (at * ROWS / 3) as i64),
+        );
+    }
+    let (ctx, files, lance) = (
+        cluster.session().await,
+        folder.path("t"),
+        folder.path("t.lance"),
+    );
+    lines(
+        &session(),
+        &format!("COPY (SELECT id % 2 AS g, * FROM '{files}') TO '{lance}'"),
+    )
+    .await;
+    // A loss so high that any other leaves or reach would give other rows.
+    let select = |table: &str, more: &str| {
+        format!("SELECT * EXCEPT (v) FROM deduplicate({table}, v, 0.98, loss => 0.2 {more})")
+    };
+    let of_files = select(&format!("(SELECT * FROM '{files}' WHERE id % 9 > 0)"), "");
+    for sql in [
+        &of_files,
+        &select(&format!("'{lance}'"), ", within => g, rule => earlier"),
+    ] {
+        assert_same_as_local(&ctx, sql, &["split=partitions"]).await;
+    }
+    let log = cluster.log(1) + &cluster.log(2);
+    let held = |line: &str| {
+        line.split_once("joining ")?
+            .1
+            .strip_suffix(" rows")?
+            .parse()
+            .ok()
+    };
+    let held: Vec<usize> = log
+        .lines()
+        .filter_map(held)
+        .filter(|&rows| rows > 0)
+        .collect();
+    assert!(
+        held.len() >= 8 && held.iter().all(|&rows| rows < ROWS / 2),
+        "{log}"
+    );
+    assert!(!log.contains("opening the table"), "{log}");
+    lines(&ctx, "SET sieve.split = queries").await;
+    assert_same_as_local(&ctx, &of_files, &["split=queries"]).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -25,6 +25,7 @@ mod metrics;
 mod object_storage;
 mod released;
 mod search;
+mod self_search;
 mod shell_flags;
 mod sliced_lists;
 mod slt;

@@ -12,8 +12,8 @@ use arrow::ipc::reader::FileReader;
 use datafusion_common::{Result, exec_datafusion_err};
 use datafusion_execution::config::SessionConfig;
 use datafusion_sieve_engine::dedup::{Deduplication, Matching, Rule, Share, Table, Tables};
+use datafusion_sieve_engine::index::OpenCorpus;
 use datafusion_sieve_engine::index::transient::{Input, Layout, Staged};
-use datafusion_sieve_engine::index::{OpenCorpus, ShardedColumns};
 use datafusion_sieve_engine::runtime::Resources;
 use datafusion_sieve_engine::search::{
     Keep, Queries, Search, SearchMetrics, SearchParams, StopRule,
@@ -90,11 +90,7 @@ async fn deduplicate(
     let (start, metrics) = (Instant::now(), &SearchMetrics::default());
     let own = index(resources, batches.to_vec(), matching.layout()).await?;
     let indexed = start.elapsed();
-    let no_reference = OpenCorpus {
-        indexes: Vec::new(),
-        columns: Arc::new(ShardedColumns::new(Vec::new())),
-    };
-    let tables = &Tables::new(resources, own, no_reference, None).await?;
+    let tables = &Tables::new(resources, own, OpenCorpus::empty(), None).await?;
     let find = |side| (tables.search(resources, params, side, Share::WHOLE, metrics)).boxed();
     let found = Deduplication::search(resources, tables, &[], matching, find).await?;
     let searched = start.elapsed();

@@ -1,8 +1,8 @@
 //! The search and the keep rules of datafusion-sieve: Arrow batches in, answers out.
 //!
 //! It has no SQL, no planner and no Lance. Its interfaces serve the `datafusion-sieve` crate, and may change in any
-//! release. Each module imports only from those after it in this list: [`dedup`], [`search`], [`index`],
-//! [`vectors`], [`runtime`], [`scheduler`].
+//! release. Each module imports only from those after it in this list: [`dedup`], [`self_join`], [`search`],
+//! [`index`], [`vectors`], [`runtime`], [`scheduler`].
 
 #![forbid(unsafe_code)]
 // These types count rows, and are never asked whether they have none.
@@ -13,5 +13,5 @@ pub mod index;
 pub mod runtime;
 pub mod scheduler;
 pub mod search;
-mod self_join;
+pub mod self_join;
 pub mod vectors;

@@ -9,6 +9,9 @@ use super::{Kernel, Next, PackedSketches, Sketcher, UnitRows};
 /// Sketch widths to choose from, besides the full one.
 const WIDTHS: [usize; 9] = [16, 24, 32, 48, 64, 96, 128, 192, 256];
 
+/// Most searches need no more directions, and these take a tenth of the time of the widest to find.
+const NARROW: usize = 64;
+
 /// Enough to tell which rows are near each other, and one stretch of the screen.
 const ROUTING_WIDTH: usize = 64;
 
@@ -27,8 +30,9 @@ pub struct SketchModel {
     /// The half of the sample that the directions were not learned from, and so do not flatter.
     sample: UnitRows,
     learning: UnitRows,
-    /// Found on first use. Empty if that fails, and then every sketch has the full width.
-    directions: OnceLock<Vec<f32>>,
+    /// For the narrow widths and for the others, each found on first use. Empty if that fails, and
+    /// then the sketch has the full width.
+    directions: [OnceLock<Vec<f32>>; 2],
     /// Narrowest first. The last has the full width.
     sketchers: Vec<(usize, OnceLock<Arc<Sketcher>>)>,
     fine: OnceLock<Arc<Sketcher>>,
@@ -66,7 +70,7 @@ impl SketchModel {
         Self {
             sample: half(0),
             learning: half(1),
-            directions: OnceLock::new(),
+            directions: Default::default(),
             fine: OnceLock::new(),
             refined: vec![OnceLock::new(); widths.len()],
             sketchers: widths.into_iter().map(|w| (w, OnceLock::new())).collect(),
@@ -78,7 +82,7 @@ impl SketchModel {
         sketcher.get_or_init(|| {
             let directions = match *width == dimension {
                 true => None,
-                false => self.directions().get(..(width - 1) * dimension),
+                false => self.directions(*width).get(..(width - 1) * dimension),
             };
             Arc::new(Sketcher::fit(
                 kernel,
@@ -88,11 +92,16 @@ impl SketchModel {
         })
     }
 
-    /// For the widest sketch that is not of full width.
-    fn directions(&self) -> &[f32] {
+    /// Enough for `width`, which is not the full one.
+    fn directions(&self, width: usize) -> &[f32] {
         let widest = self.sketchers[self.sketchers.len() - 2].0;
-        (self.directions)
-            .get_or_init(|| principal_directions(&self.learning, widest).unwrap_or_default())
+        let count = if width > NARROW {
+            widest
+        } else {
+            widest.min(NARROW)
+        };
+        self.directions[usize::from(width > NARROW)]
+            .get_or_init(|| principal_directions(&self.learning, count).unwrap_or_default())
     }
 
     fn refined(&self, kernel: Kernel, at: usize) -> &Arc<Sketcher> {

@@ -2,10 +2,12 @@
 //!
 //! A sketch `x` *scores* `x·c - |c|²/2` for a centre `c`, so the nearest scores most.
 
-use super::codes::{Codes, bias_lanes};
-use super::packed::{BLOCK_ROWS, Lanes, set_bits};
+use super::codes::Codes;
+use super::packed::{Lanes, TILE_ROWS};
+use super::screen::Sink;
 use super::select::{self, Key};
 use super::sketch::{SketchRef, Sketches};
+use super::survivors::STOPPED;
 use super::{Isa, Kernel, with_isa};
 
 /// Some sketches, packed to be scored against.
@@ -22,17 +24,40 @@ pub struct Scored {
     pub score: i32,
 }
 
+struct Floors<'a, F> {
+    floors: &'a [i32],
+    each: F,
+}
+
+impl<F: FnMut(usize, Scored)> Sink for Floors<'_, F> {
+    #[inline(always)]
+    fn tile_limits(&self, first: usize) -> [i32; TILE_ROWS] {
+        // Padding scores the very least.
+        std::array::from_fn(|q| {
+            self.floors
+                .get(first + q)
+                .map_or(STOPPED, |floor| (*floor).max(i32::MIN + 1))
+        })
+    }
+
+    #[inline(always)]
+    fn push(&mut self, row: usize, centre: usize, score: i32) {
+        (self.each)(
+            row,
+            Scored {
+                centre: centre as u32,
+                score,
+            },
+        );
+    }
+}
+
 impl Centres {
     /// There must be at least one.
     pub fn new(sketches: &Sketches) -> Self {
         Self {
             codes: Codes::new(&sketches.words, sketches.stride),
-            bias: bias_lanes(
-                sketches
-                    .measures
-                    .iter()
-                    .map(|own| -(own.squared_length / 2)),
-            ),
+            bias: sketches.bias(),
         }
     }
 
@@ -71,7 +96,7 @@ impl Centres {
         nearest
     }
 
-    /// Calls `each(row, centre)`, in order, wherever a row's score plus the centre's bonus reaches
+    /// Calls `each(row, centre)` wherever a row's score plus the centre's bonus reaches
     /// the row's floor. `bonuses` may be empty.
     pub fn reaching(
         &self,
@@ -79,7 +104,7 @@ impl Centres {
         rows: &[SketchRef],
         floors: &[i32],
         bonuses: &[i32],
-        mut each: impl FnMut(usize, Scored),
+        each: impl FnMut(usize, Scored),
     ) {
         let mut bias = self.bias.clone();
         for (bias, bonus) in bytemuck::cast_slice_mut::<_, i32>(&mut bias)
@@ -88,14 +113,8 @@ impl Centres {
         {
             *bias += bonus;
         }
-        with_isa!(kernel, isa => self.score_all(isa, rows, &bias, #[inline(always)] |row, scores| {
-            for (block, scores) in scores.iter().enumerate() {
-                for lane in set_bits(isa.reaching(scores, floors[row].max(i32::MIN + 1))) {
-                    let centre = (block * BLOCK_ROWS + lane) as u32;
-                    each(row, Scored { centre, score: scores.0[lane] });
-                }
-            }
-        }));
+        let (words, mut sink) = (Sketches::words_of(rows), Floors { floors, each });
+        with_isa!(kernel, isa => self.codes.find_all(isa, &words, &bias, &mut sink));
     }
 
     #[inline(always)]

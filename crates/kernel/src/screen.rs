@@ -4,7 +4,7 @@
 //! row's *score*, one multiply-add chain that starts at the row's bias. The right side is the
 //! query's *limit*.
 
-use super::codes::{Codes, bias_lanes, fill_queries};
+use super::codes::{Codes, fill_queries};
 use super::packed::{BLOCK_ROWS, Lanes, Survivors, TILE_ROWS, for_tile_rows, set_bits};
 use super::sketch::{SketchRef, Sketcher, Sketches};
 use super::survivors::{Next, Pipeline, QueryLimits, STOPPED, Visitor};
@@ -50,12 +50,7 @@ impl PackedSketches {
     pub fn new(sketches: Sketches) -> Self {
         Self {
             codes: Codes::new(&sketches.words, sketches.stride),
-            bias: bias_lanes(
-                sketches
-                    .measures
-                    .iter()
-                    .map(|own| -(own.squared_length / 2)),
-            ),
+            bias: sketches.bias(),
             max_error: sketches.max_error,
             fine: sketches.fine,
         }
@@ -96,7 +91,7 @@ impl PackedSketches {
         );
         with_isa!(kernel, isa => {
             let mut pipeline = Pipeline::new(isa, limits, visitor);
-            self.multiply(isa, queries, self.bias.len(), &mut pipeline);
+            self.codes.find_all(isa, &Sketches::words_of(queries), &self.bias, &mut pipeline);
             pipeline.finish();
         });
     }
@@ -114,13 +109,21 @@ impl PackedSketches {
     ) {
         let limits = QueryLimits::new(sketcher, queries, self.max_error, None, tau);
         let (blocks, mut sink) = (end.div_ceil(BLOCK_ROWS), Direct { limits, each });
-        with_isa!(kernel, isa => self.multiply(isa, queries, blocks, &mut sink));
+        with_isa!(kernel, isa => self.codes.find_all(isa, &Sketches::words_of(queries), &self.bias[..blocks], &mut sink));
     }
+}
 
-    /// One tile of queries after another, against the first `blocks` blocks.
-    fn multiply<I: Isa>(&self, isa: I, queries: &[SketchRef], blocks: usize, sink: &mut impl Sink) {
-        let (words, stride) = (Sketches::words_of(queries), self.codes.packed.words());
-        let bias = &self.bias[..blocks];
+impl Codes {
+    /// Gives `sink` the scores that reach their limits: one tile of queries after another, against
+    /// as many blocks as `bias` has. `words` has the queries end to end.
+    pub(super) fn find_all<I: Isa>(
+        &self,
+        isa: I,
+        words: &[i32],
+        bias: &[Lanes],
+        sink: &mut impl Sink,
+    ) {
+        let stride = self.packed.words();
         let (mut tile, mut found) = (vec![[0; TILE_ROWS]; stride], Survivors::NONE);
         for (words, first) in words
             .chunks(TILE_ROWS * stride)
@@ -132,7 +135,7 @@ impl PackedSketches {
                 && limits != [STOPPED; TILE_ROWS]
                 && let Some(block) = for_tile_rows!(
                     count,
-                    isa.find_survivors(&tile, &limits, &self.codes, bias, next, &mut found)
+                    isa.find_survivors(&tile, &limits, self, bias, next, &mut found)
                 )
             {
                 let masks = found.masks[..count].iter().rev();

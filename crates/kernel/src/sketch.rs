@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::codes::{self, Codes};
 use super::directions::blend;
-use super::packed::Packed;
+use super::packed::{Lanes, Packed};
 use super::unit::{ROUNDER, UNIT, UnitRows, integer_dot};
 use super::vector::dot;
 use super::{Elements, Kernel};
@@ -24,21 +24,21 @@ const UNCLIPPED_SHARE: f64 = 0.99;
 #[derive(Clone, Debug)]
 pub struct Sketcher {
     /// `None` keeps every coordinate as it is.
-    projection: Option<Arc<Projection>>,
-    centre: Vec<f64>,
+    pub(super) projection: Option<Arc<Projection>>,
+    pub(super) centre: Vec<f64>,
     /// Codes in a distance of 1.
-    scale: f64,
-    dimension: usize,
-    is_fine: bool,
+    pub(super) scale: f64,
+    pub(super) dimension: usize,
+    pub(super) is_fine: bool,
     /// Makes a second, wider sketch of each row, by which the survivors of the first are screened again.
     pub(super) fine: Option<Arc<Sketcher>>,
 }
 
 #[derive(Debug)]
-struct Projection {
-    directions: Packed,
+pub(super) struct Projection {
+    pub directions: Packed,
     /// Takes a product to a coordinate, shrunk so that rounded directions lengthen no vector.
-    factor: f64,
+    pub factor: f64,
 }
 
 /// The sketches of some rows.
@@ -78,6 +78,11 @@ impl Sketches {
         bytemuck::cast_slice(self.row(row))
     }
 
+    /// What starts each row's score.
+    pub(super) fn bias(&self) -> Vec<Lanes> {
+        codes::bias_lanes(self.measures.iter().map(|own| -(own.squared_length / 2)))
+    }
+
     pub fn rows(&self) -> impl Iterator<Item = SketchRef<'_>> {
         (0..self.len()).map(move |row| (self, row))
     }
@@ -106,17 +111,23 @@ impl Sketches {
     /// Rounds points of `width` values, which are in codes already. They stand for no vector, so
     /// they serve as centres and not in a screen.
     pub fn of_points(mut points: Vec<f64>, width: usize) -> Self {
+        points.chunks_exact_mut(width).for_each(codes::confine);
+        Self::rounded(points, width)
+    }
+
+    /// The centres that have these [`Sketches::codes`], end to end.
+    pub fn of_codes(codes: &[i8], width: usize) -> Self {
+        Self::rounded(codes.iter().map(|&code| code.into()).collect(), width)
+    }
+
+    fn rounded(mut points: Vec<f64>, width: usize) -> Self {
         let mut words = vec![0; points.len() / 4];
         let codes = bytemuck::cast_slice_mut(&mut words).chunks_exact_mut(width);
-        let encode = |(point, codes): (&mut [f64], _)| {
-            codes::confine(point);
-            round(point, codes)
-        };
         Self {
             measures: points
                 .chunks_exact_mut(width)
                 .zip(codes)
-                .map(encode)
+                .map(|(point, codes)| round(point, codes))
                 .collect(),
             words,
             stride: width / 4,

@@ -5,6 +5,7 @@ mod exchanges;
 mod exec;
 mod failure;
 mod job;
+mod join_parts;
 mod pairs;
 mod placement;
 mod results;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::execution::TaskContext;
@@ -17,7 +18,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::connection::Connection;
-use super::job;
+use super::{job, join_parts};
 use crate::cluster::codec::EncodedPlan;
 use crate::cluster::schema::EncodedSchema;
 use crate::cluster::task_exec::Work;
@@ -25,6 +26,7 @@ use crate::cluster::tasks::pairs::{PairsTask, decode, schema};
 use crate::cluster::tasks::{SentRelation, Shards, Task};
 use crate::config::{Settings, Split};
 use crate::physical_plan::{Deduplicate, PairFinder};
+use crate::resources::task_resources;
 use sieve_engine::dedup::{Pair, Pairs, Side, Tables};
 use sieve_engine::scheduler::calibration::{MIN_QUERIES, WindowHistogram};
 use sieve_engine::search::{Pass, StopRule};
@@ -35,8 +37,10 @@ pub(super) struct ClusterPairs {
     /// Each search fills in its side and passes.
     task: PairsTask,
     tasks: usize,
-    /// Whether the reference table is split by shards. The table itself is always split by its rows.
+    /// Whether the reference table is split by shards, and not by queries.
     by_shards: bool,
+    /// The schema of the task's table, if its join with itself is split by partitions.
+    by_partitions: Option<SchemaRef>,
 }
 
 /// Pairs with the index of their pass, which is their shard when there are several.
@@ -61,6 +65,10 @@ impl ClusterPairs {
             used.collect::<Result<Vec<_>>>()?,
             Arc::clone(&children[0]),
         )?);
+        let is_clustered =
+            job.matching.self_match && matches!(job.matching.params.window, StopRule::Auto { .. });
+        let by_partitions =
+            (is_clustered && settings.split != Split::Queries).then(|| table.schema());
         let task = PairsTask {
             id: rand::random(),
             table: SentRelation::of(&ProjectionPushdown::new().optimize(table, options)?)?,
@@ -81,6 +89,7 @@ impl ClusterPairs {
             task,
             tasks: settings.tasks,
             by_shards,
+            by_partitions,
         })
     }
 
@@ -94,9 +103,18 @@ impl ClusterPairs {
             .filter(|&shards| shards > 1)
             .unwrap_or(self.tasks);
         let plan = Task::Pairs(Box::new(task)).times(tasks, &schema(), Vec::new())?;
+        self.submit(&plan, context, metrics).await
+    }
+
+    async fn submit(
+        &self,
+        plan: &Arc<dyn ExecutionPlan>,
+        context: &TaskContext,
+        metrics: &ExecutionPlanMetricsSet,
+    ) -> Result<BoxStream<'static, Result<PartPairs>>> {
         let batches = job::run(
             &self.connection,
-            &EncodedPlan::of::<Task>(&plan)?,
+            &EncodedPlan::of::<Task>(plan)?,
             context,
             metrics,
         )
@@ -108,9 +126,14 @@ impl ClusterPairs {
 #[async_trait]
 impl PairFinder for ClusterPairs {
     fn explain(&self) -> Vec<(&'static str, String)> {
+        let split = if self.by_partitions.is_some() {
+            "partitions"
+        } else {
+            "queries"
+        };
         let mut items = vec![
             ("cluster", self.connection.address.to_string()),
-            ("split", "queries".to_owned()),
+            ("split", split.to_owned()),
             ("tasks", self.tasks.to_string()),
         ];
         items.extend(
@@ -127,6 +150,22 @@ impl PairFinder for ClusterPairs {
         side: Side,
         metrics: &ExecutionPlanMetricsSet,
     ) -> Result<Pairs> {
+        if let (Side::Own, Some(schema)) = (side, &self.by_partitions) {
+            let (resources, table) = (task_resources(context), (&self.task.table, &**schema));
+            let plan = join_parts::plan(
+                &resources,
+                tables,
+                table,
+                self.task.matching.params,
+                self.tasks,
+            );
+            if let Some(plan) = plan.await? {
+                let found = self.submit(&plan, context, metrics).await?;
+                return Ok(found
+                    .map_ok(|pairs| pairs.into_iter().map(|own| own.1).collect())
+                    .boxed());
+            }
+        }
         let parts = if side == Side::Reference && self.by_shards {
             self.task.against.count()
         } else {

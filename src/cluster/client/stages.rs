@@ -140,7 +140,7 @@ fn coalesce(plan: Plan) -> Plan {
     Arc::new(CoalescePartitionsExec::new(plan))
 }
 
-fn repartition(plan: Plan, column: &str, tasks: usize) -> Result<Plan> {
+pub(super) fn repartition(plan: Plan, column: &str, tasks: usize) -> Result<Plan> {
     let by_hash = Partitioning::Hash(vec![col(column, &plan.schema())?], tasks);
     Ok(Arc::new(RepartitionExec::try_new(plan, by_hash)?))
 }

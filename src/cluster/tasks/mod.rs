@@ -1,5 +1,6 @@
 //! What executors run: each kind of task, as data that travels and as the code that does it.
 
+pub(super) mod join_parts;
 pub(super) mod merge;
 pub(super) mod pairs;
 pub(super) mod scan;
@@ -27,6 +28,8 @@ pub(super) enum Task {
     /// `duplicate_groups` of one partition. Its first two columns are edges again, and fewer.
     Groups,
     Pairs(Box<pairs::PairsTask>),
+    Deal(Box<join_parts::DealTask>),
+    Join(Box<join_parts::JoinTask>),
     Segments(Box<segments::SegmentsTask>),
 }
 
@@ -38,7 +41,8 @@ impl Work for Task {
             Self::Search(_) => "ThresholdIvfExec",
             Self::Merge(_) => "MergeMatchesExec",
             Self::Groups => "DuplicateGroupsExec",
-            Self::Pairs(_) => "DuplicatePairsExec",
+            Self::Pairs(_) | Self::Join(_) => "DuplicatePairsExec",
+            Self::Deal(_) => "DealRowsExec",
             Self::Segments(_) => "BuildSegmentsExec",
         }
     }
@@ -61,6 +65,8 @@ impl Work for Task {
                 .await
             }
             Self::Pairs(task) => task.run(run).await,
+            Self::Deal(task) => task.run(run).await,
+            Self::Join(task) => task.run(run).await,
             Self::Segments(task) => task.run(run).await,
         }
     }

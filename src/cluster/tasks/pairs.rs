@@ -60,7 +60,7 @@ pub(in crate::cluster) fn decode(batch: &RecordBatch) -> impl Iterator<Item = (u
     })
 }
 
-fn encode(part: usize, pairs: &[Pair]) -> Vec<ArrayRef> {
+pub(super) fn encode(part: usize, pairs: &[Pair]) -> Vec<ArrayRef> {
     let numbers = |of: &dyn Fn(&Pair) -> Option<u32>| -> ArrayRef {
         Arc::new(pairs.iter().map(of).collect::<UInt32Array>())
     };

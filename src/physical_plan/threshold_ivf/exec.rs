@@ -85,11 +85,15 @@ impl ThresholdIvfExec {
     async fn start(self, context: Arc<TaskContext>) -> Result<Batches> {
         let resources = self.settings.apply(task_resources(&context));
         let (inputs, metrics) = (&self.spec.inputs, SearchMetrics::new(&self.metrics));
+        let tables = inputs.split(&self.children).1;
+        if let Some(batches) = (self.spec)
+            .run_as_self_join(&resources, &context, tables, &metrics)
+            .await?
+        {
+            return Ok(batches);
+        }
         let timer = metrics.index_time.timer();
-        let corpus = self
-            .spec
-            .open(&resources, &context, inputs.split(&self.children).1)
-            .await?;
+        let corpus = self.spec.open(&resources, &context, tables).await?;
         timer.done();
         let queries = inputs
             .queries(

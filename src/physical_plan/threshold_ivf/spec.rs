@@ -12,9 +12,12 @@ use super::pilot::typical_floor;
 use super::stream::Emitter;
 use super::unscored::UnscoredRows;
 use super::{JoinMode, Output, PairCondition, Unscored};
-use crate::physical_plan::{Batches, QuerySource, SearchInputs, SearchedRows};
+use crate::metric::Metric;
+use crate::physical_plan::{Batches, QuerySource, SearchInputs, SearchedRows, Shard, stage};
+use sieve_engine::index::{Columns, ShardedColumns};
 use sieve_engine::runtime::Resources;
-use sieve_engine::search::{Keep, Queries, Search, SearchMetrics, SearchParams};
+use sieve_engine::search::{Keep, Queries, Search, SearchMetrics, SearchParams, StopRule};
+use sieve_engine::self_join::search_itself;
 
 #[derive(Clone, Debug)]
 pub(crate) struct SearchSpec {
@@ -69,6 +72,13 @@ impl SearchSpec {
         context: &Arc<TaskContext>,
         tables: &[Arc<dyn ExecutionPlan>],
     ) -> Result<SearchedRows> {
+        let (kept, window) = (self.kept_columns(), self.params.window);
+        self.inputs
+            .open(resources, context, tables, kept, window)
+            .await
+    }
+
+    fn kept_columns(&self) -> Vec<String> {
         let used = self
             .outputs
             .iter()
@@ -78,15 +88,75 @@ impl SearchSpec {
             Output::Query(name) if self.has_own_queries() => Some(name.clone()),
             _ => None,
         });
-        self.inputs
-            .open(
-                resources,
-                context,
-                tables,
-                kept.collect(),
-                self.params.window,
-            )
-            .await
+        kept.collect()
+    }
+
+    /// The search as a join of the table with itself. `None` unless it is one, under `'auto'`.
+    pub async fn run_as_self_join(
+        &self,
+        resources: &Resources,
+        context: &Arc<TaskContext>,
+        tables: &[Arc<dyn ExecutionPlan>],
+        metrics: &SearchMetrics,
+    ) -> Result<Option<Batches>> {
+        let inputs = &self.inputs;
+        let is_plain = matches!(
+            (&inputs.queries, &inputs.own_filter),
+            (QuerySource::Own, None)
+        ) && matches!(self.params.window, StopRule::Auto { .. })
+            && inputs.metric == Metric::Cosine
+            && self.mode == JoinMode::Inner
+            && self.condition.is_none()
+            && self.unscored.is_none();
+        let timer = metrics.index_time.timer();
+        let (staged, columns): (_, Arc<dyn Columns>) = match &inputs.corpus.shards[..] {
+            [Shard::Child { column }] if is_plain => {
+                let staged =
+                    stage(resources, context, &tables[0], column, &self.kept_columns()).await?;
+                (Arc::clone(&staged), Arc::clone(&staged.kept) as _)
+            }
+            // A stored index is searched as it is, since that needs no memory for each row.
+            [
+                Shard::Lance {
+                    corpus,
+                    filter: None,
+                },
+            ] if is_plain && !corpus.is_indexed() => {
+                let positions = (0..corpus.columns.rows as u32).collect();
+                (
+                    corpus.stage(resources, positions).await?,
+                    Arc::clone(&corpus.columns) as _,
+                )
+            }
+            _ => return Ok(None),
+        };
+        timer.done();
+        let answers = search_itself(resources, &staged, self.params, metrics).await?;
+        let columns = Arc::new(ShardedColumns::new(vec![(columns, staged.rows)]));
+        Ok(Some(
+            self.emitter(resources.clone(), context, columns, metrics)
+                .emit(answers),
+        ))
+    }
+
+    fn emitter(
+        &self,
+        resources: Resources,
+        context: &TaskContext,
+        columns: Arc<ShardedColumns>,
+        metrics: &SearchMetrics,
+    ) -> Emitter {
+        Emitter {
+            schema: Arc::clone(&self.schema),
+            batch_size: context.session_config().batch_size(),
+            outputs: self.outputs.clone(),
+            mode: self.mode,
+            condition: None,
+            columns,
+            unscored: None,
+            time: metrics.output_time.clone(),
+            resources,
+        }
     }
 
     pub async fn run(
@@ -113,20 +183,14 @@ impl SearchSpec {
             .progress
             .begin("searching", self.has_own_queries().then(|| corpus.rows()));
         let emitter = Emitter {
-            schema: Arc::clone(&self.schema),
-            batch_size: context.session_config().batch_size(),
-            outputs: self.outputs.clone(),
-            mode: self.mode,
             condition,
-            columns: Arc::clone(&corpus.columns),
             unscored: self.unscored.map(|wanted| UnscoredRows {
                 wanted,
                 shards: self.inputs.corpus.clone(),
                 corpus: corpus.clone(),
                 positions: Default::default(),
             }),
-            time: metrics.output_time,
-            resources,
+            ..self.emitter(resources, context, Arc::clone(&corpus.columns), &metrics)
         };
         Ok(emitter.emit(search.run(queries)))
     }

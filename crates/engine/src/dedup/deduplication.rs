@@ -49,7 +49,7 @@ impl Deduplication {
         if matching.self_match {
             begin("searching");
             let (mut edges, mut crowded) =
-                graph::edges(find(Side::Own).await?, &ranking, &memory).await?;
+                graph::edges(resources, find(Side::Own).await?, &ranking, &memory).await?;
             if matching.is_joined() {
                 graph::settle_crowd(staged.rows, &mut edges, &mut crowded);
             }

@@ -31,18 +31,27 @@ pub(super) async fn references(mut found: Pairs, ranking: &Ranking) -> Result<Ve
 
 /// The edges, and the ranks of the rows that have too many.
 pub(super) async fn edges(
+    resources: &Resources,
     mut found: Pairs,
     ranking: &Ranking,
     memory: &Reservation,
 ) -> Result<(Vec<Edge>, Vec<u32>)> {
-    let (mut edges, mut crowded) = (Vec::new(), Vec::new());
+    /// Edges are dealt into this many ranges of rank as they come, so that each is sorted on a core.
+    const RANGES: usize = 256;
+    let (mut ranges, mut crowded) = (vec![Vec::new(); RANGES], Vec::new());
+    let shift = ranking
+        .rank_of
+        .len()
+        .div_ceil(RANGES)
+        .next_power_of_two()
+        .ilog2();
     while let Some(pairs) = found.try_next().await? {
         memory.grow(pairs.len() * size_of::<Edge>())?;
         for pair in pairs {
             let own = ranking.rank_of[pair.query as usize];
             match pair.row.map(|row| ranking.rank_of[row as usize]) {
                 // Either end's search may have found the pair, so both are heard.
-                Some(other) => edges.push(Edge {
+                Some(other) => ranges[(own.min(other) >> shift) as usize].push(Edge {
                     ahead: own.min(other),
                     behind: own.max(other),
                     similarity: pair.similarity,
@@ -51,8 +60,16 @@ pub(super) async fn edges(
             }
         }
     }
-    edges.sort_unstable_by_key(|edge| (edge.ahead, edge.behind));
-    edges.dedup_by_key(|edge| (edge.ahead, edge.behind));
+    let mut edges = Vec::with_capacity(ranges.iter().map(Vec::len).sum());
+    ranges.retain(|own| !own.is_empty());
+    let mut sorted = resources.workers.map(ranges, |mut own: Vec<Edge>| {
+        own.sort_unstable_by_key(|edge| (edge.ahead, edge.behind));
+        own.dedup_by_key(|edge| (edge.ahead, edge.behind));
+        Ok(own)
+    });
+    while let Some(own) = sorted.try_next().await? {
+        edges.extend(own);
+    }
     crowded.sort_unstable();
     Ok((edges, crowded))
 }

@@ -17,7 +17,7 @@ use crate::runtime::{Resources, Workers};
 use crate::search::{
     Answers, Keep, LaterRows, Pass, Queries, Scorer, Search, SearchMetrics, SearchParams, Slice,
 };
-use crate::self_join::{Found, Sameness, SelfJoin};
+use crate::self_join::{Found, JoinMap, Sameness, SelfJoin};
 use crate::vectors::check_lengths;
 
 /// What the table's rows are searched for in.
@@ -196,6 +196,50 @@ impl Tables {
             .boxed())
     }
 
+    fn sameness(&self, tau: f64) -> Sameness {
+        Sameness {
+            tau,
+            scorer: self.scorer.clone(),
+            groups: Arc::clone(&self.groups.own),
+        }
+    }
+
+    /// Learns how the search of [`Side::Own`] goes, and cuts it into `parts`. `None` if it has no partitions.
+    pub async fn join_map(
+        &self,
+        resources: &Resources,
+        params: SearchParams,
+        parts: u32,
+    ) -> Result<Option<JoinMap>> {
+        let (index, sameness, metrics) = (
+            &self.own.indexes[0],
+            self.sameness(params.tau),
+            SearchMetrics::default(),
+        );
+        if SelfJoin::loss(index, &sameness, params).is_none() {
+            return Ok(None);
+        }
+        let join =
+            SelfJoin::prepare(resources, index, sameness, params, MAX_LISTED, &metrics).await?;
+        Ok(join.and_then(|join| join.map(parts)))
+    }
+
+    /// The pairs of some parts of `map`, for a table of the rows that were dealt to them.
+    pub async fn join_parts(
+        &self,
+        resources: &Resources,
+        tau: f64,
+        map: &JoinMap,
+        is_own: impl Fn(u32) -> bool,
+        metrics: &SearchMetrics,
+    ) -> Result<Pairs> {
+        let (index, sameness) = (&self.own.indexes[0], self.sameness(tau));
+        let found = map
+            .join(resources, index, sameness, MAX_LISTED, is_own, metrics)
+            .await?;
+        Ok(found.map_ok(joined_pairs).boxed())
+    }
+
     async fn join(
         &self,
         resources: &Resources,
@@ -209,11 +253,7 @@ impl Tables {
             _ => Arc::clone(&self.shared_join),
         };
         let index = Arc::clone(&self.own.indexes[0]);
-        let sameness = Sameness {
-            tau: params.tau,
-            scorer: self.scorer.clone(),
-            groups: Arc::clone(&self.groups.own),
-        };
+        let sameness = self.sameness(params.tau);
         metrics.skipped_rows.add(index.unusable_rows());
         if slice.index == 0 {
             metrics.skipped_queries.add(index.unusable_rows());

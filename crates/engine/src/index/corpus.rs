@@ -12,6 +12,13 @@ pub struct OpenCorpus {
 }
 
 impl OpenCorpus {
+    pub fn empty() -> Self {
+        Self {
+            indexes: Vec::new(),
+            columns: Arc::new(ShardedColumns::new(Vec::new())),
+        }
+    }
+
     pub fn dimension(&self) -> Option<usize> {
         self.indexes.iter().find_map(|index| index.dimension)
     }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arrow::array::RecordBatch;
 use arrow::buffer::{Buffer, MutableBuffer};
@@ -13,17 +13,28 @@ use arrow::ipc::writer::StreamWriter;
 use datafusion_common::{
     DataFusionError, Result, exec_datafusion_err, internal_datafusion_err, resources_err,
 };
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::{Resources, used_bytes};
 
-/// An append-only file with no name, so that it is gone however the process ends.
+/// Append-only files with no name, so that they are gone however the process ends. A file takes one
+/// write at a time, so there are several, and the high bits of an offset say which.
 #[derive(Debug)]
 pub struct SpillFile {
-    file: File,
-    length: AtomicU64,
+    lanes: Vec<Lane>,
+    turn: AtomicUsize,
     folder: PathBuf,
 }
+
+#[derive(Debug)]
+struct Lane {
+    file: File,
+    length: Mutex<u64>,
+}
+
+const MAX_LANES: usize = 16;
+const OFFSET_BITS: u32 = 56;
 
 /// Where a batch is in a [`SpillFile`].
 #[derive(Clone, Copy, Debug)]
@@ -59,19 +70,41 @@ impl Resources {
 impl SpillFile {
     pub fn create(resources: &Resources) -> Result<Self> {
         let folder = resources.scratch_root()?;
+        let lane = |_| {
+            let file = tempfile::tempfile_in(&folder).map_err(|error| failure(&folder, &error))?;
+            Ok(Lane {
+                file,
+                length: Mutex::new(0),
+            })
+        };
         Ok(Self {
-            file: tempfile::tempfile_in(&folder).map_err(|error| failure(&folder, &error))?,
-            length: AtomicU64::new(0),
+            lanes: (0..resources.workers.count().min(MAX_LANES))
+                .map(lane)
+                .collect::<Result<_>>()?,
+            turn: AtomicUsize::new(0),
             folder,
         })
     }
 
     /// Returns where `bytes` start.
     pub fn append(&self, bytes: &[u8]) -> Result<u64> {
-        let offset = self.length.fetch_add(bytes.len() as u64, Ordering::Relaxed);
-        let written = self.file.write_all_at(bytes, offset);
+        let mut lanes = self.lanes.iter().enumerate();
+        let idle = lanes.find_map(|(at, lane)| Some((at, lane.length.try_lock()?)));
+        let (lane, mut length) = idle.unwrap_or_else(|| {
+            let at = self.turn.fetch_add(1, Ordering::Relaxed) % self.lanes.len();
+            (at, self.lanes[at].length.lock())
+        });
+        let (written, start) = (self.lanes[lane].file.write_all_at(bytes, *length), *length);
         written.map_err(|error| failure(&self.folder, &error))?;
-        Ok(offset)
+        *length += bytes.len() as u64;
+        Ok((lane as u64) << OFFSET_BITS | start)
+    }
+
+    fn locate(&self, offset: u64) -> (&File, u64) {
+        (
+            &self.lanes[(offset >> OFFSET_BITS) as usize].file,
+            offset & ((1 << OFFSET_BITS) - 1),
+        )
     }
 
     pub fn append_batch(&self, batch: &RecordBatch) -> Result<SpilledBatch> {
@@ -107,9 +140,10 @@ impl SpillFile {
     /// Has the system start reading these bytes into its cache. Only a hint, so it cannot fail.
     #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
     pub fn read_ahead(&self, offset: u64, bytes: usize) {
+        let (file, offset) = self.locate(offset);
         #[cfg(target_os = "linux")]
         rustix::fs::fadvise(
-            &self.file,
+            file,
             offset,
             std::num::NonZero::new(bytes as u64),
             rustix::fs::Advice::WillNeed,
@@ -118,7 +152,8 @@ impl SpillFile {
     }
 
     pub fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        let read = self.file.read_exact_at(out, offset);
+        let (file, offset) = self.locate(offset);
+        let read = file.read_exact_at(out, offset);
         read.map_err(|error| failure(&self.folder, &error))
     }
 }

@@ -8,6 +8,7 @@ use datafusion_common_runtime::SpawnedTask;
 use futures::stream::BoxStream;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::Semaphore;
+use tokio::sync::mpsc::Sender;
 
 /// As a session extension, how many cores to use in place of `target_partitions`. An executor's
 /// tasks get that setting from the client's machine.
@@ -69,6 +70,21 @@ impl Workers {
             let joined = task.join().await;
             joined.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
         }
+    }
+
+    /// What `work` sends from a task of its own, and then its error. Dropping the stream cancels it.
+    pub fn produce<T, F>(work: impl FnOnce(Sender<T>) -> F) -> BoxStream<'static, Result<T>>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        let (sender, receiver) = tokio::sync::mpsc::channel(2);
+        let task = Self::spawn(work(sender));
+        let items = stream::unfold(receiver, |mut receiver| async move {
+            Some((Ok(receiver.recv().await?), receiver))
+        });
+        let failure = stream::once(task).try_filter_map(|()| async { Ok(None) });
+        items.chain(failure).boxed()
     }
 
     /// Applies `work` to each item in parallel, keeping their order.

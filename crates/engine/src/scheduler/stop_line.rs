@@ -36,7 +36,8 @@ impl StopLine {
         start..self.released
     }
 
-    /// A hit only ever raises the stop line, so the order of completions cannot matter.
+    /// A hit only ever raises the stop line, so the order of completions cannot matter. Under
+    /// [`Policy::Lookahead`], an empty visit need not be reported.
     pub fn complete(&mut self, rank: u32, hit: bool) {
         self.completed += 1;
         if hit {
@@ -45,6 +46,7 @@ impl StopLine {
         }
     }
 
+    #[cfg(test)]
     pub fn is_finished(&self) -> bool {
         self.completed == self.stop
     }

@@ -1,6 +1,6 @@
 //! The one task that owns the scheduler: it hands microbatches to the cores and takes in the results.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -11,13 +11,14 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc::Sender;
 
 use super::admission::Admission;
+use super::answers::Searched;
 use super::block::{Probe, QueryBlock};
 use super::handover::Lent;
 use super::microbatch::Microbatch;
 use super::{Answers, QueryStream, Search, coded};
 use crate::runtime::Workers;
 use crate::scheduler::calibration::WindowHistogram;
-use crate::scheduler::{ReadyQueue, StopLine};
+use crate::scheduler::{Policy, ReadyQueue, StopLine};
 use sieve_kernel::Sketcher;
 
 /// Microbatches are bundled until a task has this many pairs, so that its overhead is small.
@@ -34,7 +35,7 @@ struct Driver<'a> {
     queue: ReadyQueue<Probe>,
     /// What is left of a microbatch that was cut.
     rest: Option<(usize, Vec<Probe>)>,
-    walks: HashMap<usize, Walks>,
+    walks: BTreeMap<usize, Walks>,
     /// Microbatches that wait for their candidates to be scored, and how many those are.
     unverified: Vec<Microbatch>,
     candidates: usize,
@@ -44,7 +45,8 @@ struct Driver<'a> {
 struct Walks {
     block: Arc<QueryBlock>,
     lines: Vec<StopLine>,
-    unfinished: usize,
+    /// Probes that have been released and are not back yet.
+    outstanding: usize,
 }
 
 /// Searches `queries` with a window for each route, and adds to `histograms` if there are any. It
@@ -62,7 +64,7 @@ pub(super) async fn run(
         search,
         queue: ReadyQueue::new(search.resources.policy, search.route_of.len()),
         rest: None,
-        walks: HashMap::new(),
+        walks: BTreeMap::new(),
         unverified: Vec::new(),
         candidates: 0,
     };
@@ -135,12 +137,15 @@ pub(super) async fn run(
             (search.metrics.queries_by_codes).add(codes().next().map_or(0, |_| block.len()));
             admission.observe(&block);
             search.resources.progress.advance(block.len());
-            let answers = Answers::new(Arc::clone(search), block);
+            let answers = Searched {
+                search: Arc::clone(search),
+                block,
+            };
             if let Some(histograms) = histograms.as_deref_mut() {
                 answers.add_to(histograms);
             }
             // The receiver is only ever dropped along with this task.
-            output.send(answers).await.ok();
+            output.send(answers.into_answers()).await.ok();
         }
     }
     Ok(None)
@@ -155,15 +160,15 @@ impl Driver<'_> {
             }
         }
         let mut lines = Vec::with_capacity(block.len() * search.routes.len());
+        let mut outstanding = 0;
         for query in 0..block.len() {
             for (at, (route, &window)) in search.routes.iter().zip(&block.windows).enumerate() {
                 let mut line = StopLine::new(window, route.limit);
-                release(search, &mut self.queue, &mut line, &block, at, query);
+                outstanding += release(search, &mut self.queue, &mut line, &block, at, query);
                 lines.push(line);
             }
         }
-        let unfinished = lines.len();
-        if unfinished == 0 {
+        if outstanding == 0 {
             finished.push(block);
         } else {
             self.walks.insert(
@@ -171,7 +176,7 @@ impl Driver<'_> {
                 Walks {
                     block,
                     lines,
-                    unfinished,
+                    outstanding,
                 },
             );
         }
@@ -190,6 +195,8 @@ impl Driver<'_> {
         let search = self.search;
         let route = search.route_of[microbatch.partition as usize] as usize;
         let (mut hits, mut pruned) = (microbatch.hits.iter(), 0);
+        // Looking ahead, an empty visit releases nothing, and most visits are empty.
+        let heeds_empty = search.resources.policy != Policy::Lookahead;
         for probes in microbatch
             .probes
             .chunk_by(|a, b| Arc::ptr_eq(&a.block, &b.block))
@@ -197,17 +204,21 @@ impl Driver<'_> {
             let block = &probes[0].block;
             let walks =
                 (self.walks.get_mut(&block.ticket.id)).expect("a probe's block is unfinished");
-            for (probe, &hit) in probes.iter().zip(hits.by_ref()) {
+            walks.outstanding -= probes.len();
+            for (probe, &hit) in
+                (probes.iter().zip(hits.by_ref())).filter(|(_, hit)| **hit || heeds_empty)
+            {
                 let query = probe.query as usize;
                 let line = &mut walks.lines[query * search.routes.len() + route];
                 line.complete(probe.rank, hit);
-                release(search, &mut self.queue, line, block, route, query);
-                if line.is_finished() {
-                    walks.unfinished -= 1;
-                    pruned += line.pruned() as usize;
-                }
+                walks.outstanding += release(search, &mut self.queue, line, block, route, query);
             }
-            if walks.unfinished == 0 {
+            if walks.outstanding == 0 {
+                pruned += walks
+                    .lines
+                    .iter()
+                    .map(|line| line.pruned() as usize)
+                    .sum::<usize>();
                 self.walks.remove(&block.ticket.id);
                 finished.push(Arc::clone(block));
             }
@@ -256,7 +267,7 @@ impl Driver<'_> {
     }
 }
 
-/// Queues the ranks that `line` is ready for.
+/// Queues the ranks that `line` is ready for, and returns how many.
 fn release(
     search: &Search,
     queue: &mut ReadyQueue<Probe>,
@@ -264,8 +275,9 @@ fn release(
     block: &Arc<QueryBlock>,
     route: usize,
     query: usize,
-) {
-    for rank in line.release(search.resources.policy) {
+) -> usize {
+    let ranks = line.release(search.resources.policy);
+    for rank in ranks.clone() {
         let probe = Probe {
             block: Arc::clone(block),
             query: query as u32,
@@ -273,4 +285,5 @@ fn release(
         };
         queue.push(block.partition(search, route, query, rank) as usize, probe);
     }
+    ranks.len()
 }

@@ -15,6 +15,37 @@ pub struct Match {
     pub(super) visit: u32,
 }
 
+impl Match {
+    /// Those of some rows and their similarities that `keep` keeps, best first.
+    pub(crate) fn best(keep: Keep, scored: impl Iterator<Item = (u32, f64)>) -> Vec<Self> {
+        let found = |(row, similarity)| Self {
+            similarity,
+            row,
+            visit: 0,
+        };
+        let mut all: Vec<Self> = scored.map(found).collect();
+        all.sort_unstable();
+        match keep {
+            Keep::Best(k) => all.truncate(k),
+            Keep::Tied(k) => {
+                let floor = all
+                    .get(k.wrapping_sub(1))
+                    .map(|last| least_tie(last.similarity));
+                all.retain(|own| floor.is_none_or(|floor| own.similarity >= floor));
+            }
+            Keep::All | Keep::AtMost(_) => {}
+        }
+        all
+    }
+}
+
+/// The least similarity that ties with this one.
+fn least_tie(similarity: f64) -> f64 {
+    /// Far more than `1 - similarity` and its like are rounded by.
+    const TIE: f64 = 1e-13;
+    similarity - TIE * (1.0 + similarity.abs())
+}
+
 impl Ord for Match {
     fn cmp(&self, other: &Self) -> Ordering {
         let by_score = other.similarity.partial_cmp(&self.similarity);
@@ -123,12 +154,10 @@ impl Found {
 
     /// The least similarity that is still kept, once the best k are full.
     pub fn floor(&self, keep: Keep) -> Option<f64> {
-        /// Far more than `1 - similarity` and its like are rounded by.
-        const TIE: f64 = 1e-13;
         let worst = self.rows.peek()?.similarity;
         match keep {
             Keep::Best(k) if self.rows.len() == k => Some(worst),
-            Keep::Tied(k) if self.rows.len() == k => Some(worst - TIE * (1.0 + worst.abs())),
+            Keep::Tied(k) if self.rows.len() == k => Some(least_tie(worst)),
             _ => None,
         }
     }

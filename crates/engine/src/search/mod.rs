@@ -26,8 +26,8 @@ mod verifier;
 use std::sync::Arc;
 
 use datafusion_common::Result;
+use futures::StreamExt;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::OnceCell;
 use tokio::sync::mpsc::Sender;
 
@@ -225,13 +225,8 @@ impl Search {
         queries: Queries,
         pass: Pass,
     ) -> BoxStream<'static, Result<Answers>> {
-        let (search, (sender, receiver)) = (Arc::clone(self), tokio::sync::mpsc::channel(2));
-        let task = Workers::spawn(async move { search.drive(queries, pass, &sender).await });
-        let answers = stream::unfold(receiver, |mut receiver| async move {
-            Some((Ok(receiver.recv().await?), receiver))
-        });
-        let failure = stream::once(task).try_filter_map(|()| async { Ok(None) });
-        answers.chain(failure).boxed()
+        let search = Arc::clone(self);
+        Workers::produce(|output| async move { search.drive(queries, pass, &output).await })
     }
 
     async fn drive(

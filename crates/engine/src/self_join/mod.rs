@@ -11,6 +11,8 @@
 
 mod borders;
 mod comparison;
+mod map;
+mod neighbours;
 mod reach;
 mod rows;
 mod run;
@@ -24,12 +26,14 @@ use std::sync::Arc;
 
 use datafusion_common::Result;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt, stream};
+
+pub use map::JoinMap;
+pub use neighbours::search_itself;
 
 use borders::Borders;
-use rows::Rows;
-use run::Run;
-use tree::Leaves;
+use rows::{Routing, Rows};
+use run::{Run, Scope};
+use tree::{Leaves, Tree};
 
 use crate::index::Index;
 use crate::runtime::{Resources, Workers};
@@ -81,6 +85,19 @@ impl SelfJoin {
         matches!(window, StopRule::Auto { .. } | StopRule::Exact)
     }
 
+    /// What the join may lose by clustering the rows. `None` if it compares them all.
+    pub fn loss(index: &Index, sameness: &Sameness, params: SearchParams) -> Option<f64> {
+        let usable = index.rows - index.unusable_rows();
+        match params.window {
+            StopRule::Auto { loss }
+                if pairs_within(&sameness.groups, usable) > FEW_COMPARISONS * usable =>
+            {
+                Some(loss)
+            }
+            _ => None,
+        }
+    }
+
     /// `index` must be transient and flat. `None` if no row is usable.
     pub async fn prepare(
         resources: &Resources,
@@ -91,23 +108,17 @@ impl SelfJoin {
         metrics: &SearchMetrics,
     ) -> Result<Option<Arc<Self>>> {
         let _timer = metrics.index_time.timer();
-        let usable = index.rows - index.unusable_rows();
-        let loss = match params.window {
-            StopRule::Auto { loss }
-                if pairs_within(&sameness.groups, usable) > FEW_COMPARISONS * usable =>
-            {
-                Some(loss)
-            }
-            _ => None,
-        };
-        let Some(rows) = Rows::sketch(resources, index, sameness, loss.is_some()).await? else {
+        let loss = Self::loss(index, &sameness, params);
+        let routing = loss.map_or(Routing::None, |_| Routing::Learned);
+        let Some(rows) = Rows::sketch(resources, index, sameness, routing).await? else {
             return Ok(None);
         };
         metrics.sketch_width.set(rows.sketcher.width());
         let (leaves, borders) = match loss {
             None => (Arc::new(Leaves::single(resources, &rows)?), None),
             Some(loss) => {
-                let (tree, leaves) = tree::grow(resources, &rows).await?;
+                let tree = Arc::new(Tree::train(resources, &rows).await?);
+                let leaves = tree::fill(resources, &rows, &tree).await?;
                 let wanted = reach::Wanted {
                     loss,
                     nprobe: params.nprobe as usize,
@@ -132,19 +143,21 @@ impl SelfJoin {
         slice: Slice,
         metrics: &SearchMetrics,
     ) -> BoxStream<'static, Result<Found>> {
-        let (output, receiver) = tokio::sync::mpsc::channel(2);
+        self.start(resources, Scope::Slice(slice), metrics)
+    }
+
+    fn start(
+        self: &Arc<Self>,
+        resources: &Resources,
+        scope: Scope,
+        metrics: &SearchMetrics,
+    ) -> BoxStream<'static, Result<Found>> {
         let (join, resources, metrics) = (Arc::clone(self), resources.clone(), metrics.clone());
-        let task = Workers::spawn(async move {
+        Workers::produce(|output| async move {
             Run::new(join, resources, metrics, output)?
-                .drive(slice)
+                .drive(scope)
                 .await
-        });
-        let found = stream::unfold(receiver, |mut receiver| async move {
-            Some((Ok(receiver.recv().await?), receiver))
-        });
-        found
-            .chain(stream::once(task).try_filter_map(|()| async { Ok(None) }))
-            .boxed()
+        })
     }
 }
 

@@ -21,6 +21,16 @@ const TYPICAL_SCREENED_ROWS: f64 = 3000.0;
 /// Rows sketched at a time: few enough that they are still cached when read again.
 const SKETCH_ROWS: usize = 192;
 
+/// What rows are clustered by.
+pub(super) enum Routing {
+    None,
+    Learned,
+    /// By a sketcher that another process learned.
+    BesideScreen(Arc<Sketcher>),
+    /// Likewise, for rows that will not be compared.
+    Alone(Arc<Sketcher>),
+}
+
 pub(super) struct Rows {
     pub kernel: Kernel,
     pub sameness: Sameness,
@@ -28,6 +38,8 @@ pub(super) struct Rows {
     pub typical_cosine: f64,
     /// For the screen.
     pub sketcher: Arc<Sketcher>,
+    /// Gives the codes of [`Rows::route`].
+    pub router: Arc<Sketcher>,
     chunks: Vec<Chunk>,
     _memory: Reservation,
 }
@@ -45,7 +57,7 @@ impl Rows {
         resources: &Resources,
         index: &Arc<Index>,
         sameness: Sameness,
-        is_clustered: bool,
+        routing: Routing,
     ) -> Result<Option<Arc<Self>>> {
         let Some(model) = index.model.clone() else {
             return Ok(None);
@@ -56,10 +68,12 @@ impl Rows {
         let tau =
             (sameness.scorer.as_ref()).map_or(sameness.tau, |s| s.typical_cosine(sameness.tau));
         let choose = move || {
-            if !is_clustered {
-                return Ok((model.choose(kernel, tau, 1.0, refine), None));
-            }
-            let router = model.router(kernel);
+            let router = match routing {
+                Routing::None => return Ok((model.choose(kernel, tau, 1.0, refine), None)),
+                Routing::Alone(router) => return Ok((router, None)),
+                Routing::BesideScreen(router) => router,
+                Routing::Learned => model.router(kernel),
+            };
             let share = (TYPICAL_SCREENED_ROWS / usable as f64).min(1.0);
             let fits = |wider: &Arc<Sketcher>| {
                 usable * (wider.row_bytes() + router.row_bytes()) <= memory.free() * 2 / 3
@@ -88,6 +102,7 @@ impl Rows {
             Arc::clone(&sketcher),
             Arc::clone(&resources.progress),
         );
+        let routed_by = Arc::clone(router.as_ref().unwrap_or(&sketcher));
         let sketch = move |at: usize| {
             let vectors = (table.partitions[at].loaded())
                 .ok_or_else(|| internal_datafusion_err!("a self-join needs a transient index"))?;
@@ -100,6 +115,7 @@ impl Rows {
             sameness,
             typical_cosine: tau,
             sketcher,
+            router: routed_by,
             chunks: chunks.try_collect().await?,
             _memory: memory,
         })))

@@ -26,6 +26,14 @@ pub(super) struct Run {
     output: Sender<Found>,
 }
 
+/// Which pairs a run finds.
+pub(super) enum Scope {
+    /// Those of a slice of the rows: in their own leaves, and on their visits.
+    Slice(Slice),
+    /// Those in the leaves that are marked: of their own rows, and of all their visitors.
+    Leaves(Vec<bool>),
+}
+
 /// Some rows of a leaf, by their places in it.
 #[derive(Clone)]
 struct Stretch {
@@ -73,20 +81,27 @@ impl Run {
         &self.join.leaves.members[stretch.leaf][stretch.rows.clone()]
     }
 
-    pub async fn drive(self: Arc<Self>, slice: Slice) -> Result<()> {
+    pub async fn drive(self: Arc<Self>, scope: Scope) -> Result<()> {
         let (rows, leaves) = (&self.join.rows, &self.join.leaves);
         let blocks: Vec<Stretch> = (0..leaves.members.len())
             .flat_map(|leaf| self.blocks(leaf))
             .collect();
-        // Neighbouring leaves visit the same others, so they are dealt together.
-        let hand = (leaves.members.len() / slice.count / 8).max(1);
-        let blocks: Vec<Stretch> = slice.of(blocks.chunks(hand)).flatten().cloned().collect();
-        let own_rows = blocks.iter().map(|block| block.rows.len()).sum();
-        self.metrics.queries.add(own_rows);
-        let phases = 2 + usize::from(self.join.borders.is_some());
-        self.resources
-            .progress
-            .begin("searching", Some(phases * own_rows));
+        let (blocks, visiting, is_open) = match scope {
+            Scope::Slice(slice) => {
+                // Neighbouring leaves visit the same others, so they are dealt together.
+                let hand = (leaves.members.len() / slice.count / 8).max(1);
+                let own: Vec<Stretch> = slice.of(blocks.chunks(hand)).flatten().cloned().collect();
+                (own.clone(), own, vec![true; leaves.members.len()])
+            }
+            Scope::Leaves(is_own) => {
+                let own = blocks.iter().filter(|block| is_own[block.leaf]).cloned();
+                (own.collect(), blocks, is_own)
+            }
+        };
+        let count = |blocks: &[Stretch]| blocks.iter().map(|block| block.rows.len()).sum::<usize>();
+        self.metrics.queries.add(count(&blocks));
+        let visitors = self.join.borders.as_ref().map_or(0, |_| count(&visiting));
+        (self.resources.progress).begin("searching", Some(2 * count(&blocks) + visitors));
 
         // Triangles come first, since they show cheaply which rows are crowded.
         let triangles = blocks.clone().into_iter().map(|block| Job {
@@ -108,7 +123,7 @@ impl Run {
         });
         self.compare(earlier).await?;
         if self.join.borders.is_some() {
-            self.visit(&blocks).await?;
+            self.visit(&visiting, is_open).await?;
         }
         let crowded = rows.ids().filter(|&id| self.tally.is_crowded(id));
         let crowded = crowded.map(|id| rows.position(id)).collect();
@@ -120,8 +135,8 @@ impl Run {
         Ok(())
     }
 
-    /// Sends the rows of `blocks` to the leaves that they visit, in as many waves as memory needs.
-    async fn visit(self: &Arc<Self>, blocks: &[Stretch]) -> Result<()> {
+    /// Sends the rows of `blocks` to the open leaves that they visit, in as many waves as memory needs.
+    async fn visit(self: &Arc<Self>, blocks: &[Stretch], is_open: Vec<bool>) -> Result<()> {
         const BLOCKS_A_TASK: usize = 8;
         const LEAST_WAVE_BYTES: usize = 1 << 20;
         let (run, leaves) = (Arc::clone(self), &self.join.leaves);
@@ -130,7 +145,8 @@ impl Run {
         let find = move |blocks: Vec<Stretch>| {
             let (_timer, mut visits) = (run.metrics.rank_time.timer(), Vec::new());
             for (block, borders) in blocks.iter().zip(run.join.borders.iter().cycle()) {
-                let wanted = |leaf: usize| !is_settled[block.leaf] || !is_settled[leaf];
+                let wanted =
+                    |leaf: usize| is_open[leaf] && !(is_settled[block.leaf] && is_settled[leaf]);
                 borders.visits(
                     &run.join.rows,
                     block.leaf,

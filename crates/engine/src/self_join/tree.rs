@@ -74,17 +74,18 @@ impl Leaves {
     }
 }
 
-pub(super) async fn grow(
+/// Puts each row in its leaf.
+pub(super) async fn fill(
     resources: &Resources,
     rows: &Arc<Rows>,
-) -> Result<(Arc<Tree>, Arc<Leaves>)> {
+    tree: &Arc<Tree>,
+) -> Result<Arc<Leaves>> {
     let memory =
         (resources.memory).reserve("the index", 2 * rows.id_limit() * size_of::<RowId>())?;
-    let tree = Arc::new(Tree::train(resources, rows).await?);
     resources
         .progress
         .begin("assigning rows to partitions", Some(rows.len()));
-    let (table, router) = (Arc::clone(rows), Arc::clone(&tree));
+    let (table, router) = (Arc::clone(rows), Arc::clone(tree));
     let route = move |ids: Range<RowId>| {
         Ok((
             ids.start,
@@ -102,18 +103,15 @@ pub(super) async fn grow(
     rows.ids()
         .for_each(|id| members[homes[id as usize] as usize].push(id));
     members.iter_mut().for_each(|own| rows.sort_by_group(own));
-    Ok((
-        tree,
-        Arc::new(Leaves {
-            members,
-            homes,
-            _memory: memory,
-        }),
-    ))
+    Ok(Arc::new(Leaves {
+        members,
+        homes,
+        _memory: memory,
+    }))
 }
 
 impl Tree {
-    async fn train(resources: &Resources, rows: &Arc<Rows>) -> Result<Self> {
+    pub async fn train(resources: &Resources, rows: &Arc<Rows>) -> Result<Self> {
         let (kernel, workers) = (resources.kernel, &resources.workers);
         // Each row is scored for every cell, so in a huge table they grow.
         let leaves = (rows.len() / LEAF_ROWS).min(32 * rows.len().isqrt()).max(1);
@@ -149,6 +147,11 @@ impl Tree {
             ))
         };
         let children: Vec<Sketches> = workers.map(members, split).try_collect().await?;
+        Ok(Self::new(kernel, cells, &children))
+    }
+
+    /// `children` has the centres of each cell's leaves.
+    pub fn new(kernel: Kernel, cells: Sketches, children: &[Sketches]) -> Self {
         let (mut families, mut leaves, mut parents) = (Vec::new(), Vec::new(), Vec::new());
         for (cell, own) in children.iter().enumerate() {
             families.push(Family {
@@ -158,14 +161,14 @@ impl Tree {
             leaves.extend(own.rows());
             parents.resize(leaves.len(), cell as u32);
         }
-        Ok(Self {
+        Self {
             kernel,
             packed_cells: Centres::new(&cells),
             cells,
             leaves: Sketches::gather(&leaves),
             families,
             parents,
-        })
+        }
     }
 
     pub fn cell_of(&self, leaf: usize) -> usize {

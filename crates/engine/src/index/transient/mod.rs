@@ -1,6 +1,8 @@
 //! An IVF index built for one statement, over rows that have none.
 
 mod given;
+mod part;
+mod pieces;
 mod staged;
 
 use std::sync::Arc;
@@ -9,6 +11,7 @@ use datafusion_common::Result;
 use parking_lot::Mutex;
 
 pub use given::{Grouping, build_given};
+pub use part::build_part;
 pub use staged::{Input, Staged};
 
 use super::distribute::{Assigned, Assignment, LazyFile, distribute};
@@ -38,6 +41,15 @@ pub fn partition_count(rows: usize) -> usize {
     rows.isqrt().min(rows / 512).max(1)
 }
 
+/// 0 leaves the rows unclustered.
+fn cluster_count(rows: usize) -> usize {
+    if rows > UNCLUSTERED_ROWS {
+        partition_count(rows)
+    } else {
+        0
+    }
+}
+
 pub async fn build(resources: &Resources, staged: &Arc<Staged>, layout: Layout) -> Result<Index> {
     let mut index = Index::empty(staged.rows, staged.dimension);
     add_segment(resources, &mut index, staged, layout, |row| row as u32).await?;
@@ -64,10 +76,9 @@ pub async fn add_segment(
     let Some(dimension) = staged.dimension.filter(|_| staged.usable > 0) else {
         return Ok(());
     };
-    let kernel = resources.kernel;
-    let clusters = match layout != Layout::Flat && staged.usable > UNCLUSTERED_ROWS {
-        true => partition_count(staged.usable),
-        false => 0,
+    let clusters = match layout {
+        Layout::Flat => 0,
+        Layout::Clustered | Layout::Ranked => cluster_count(staged.usable),
     };
     let wanted = SketchModel::sample_size(dimension).max(clusters * kmeans::ROWS_PER_CENTROID);
     let sample = Arc::new(staged.sample(resources, dimension, wanted).await?);
@@ -77,13 +88,36 @@ pub async fn add_segment(
             kmeans::train(resources, Arc::clone(&sample), clusters).await?,
         )),
     };
-    let count = (centroids.as_ref()).map_or(staged.rows.div_ceil(FLAT_ROWS), |c| c.len());
-
-    let memory = (resources.memory).reserve("the index", staged.usable * RowSet::BYTES_PER_ROW)?;
-    index.memory.extend([Arc::new(memory), staged.memory()]);
     if index.model.is_none() {
         index.model = Some(fit_model(resources, &sample).await?);
     }
+    let position = move |row| Some(position(row));
+    fill_segment(
+        resources,
+        index,
+        staged,
+        staged.usable,
+        centroids,
+        layout,
+        position,
+    )
+    .await
+}
+
+/// Adds a segment of the usable rows that have a `position`, which are `rows` in all.
+async fn fill_segment(
+    resources: &Resources,
+    index: &mut Index,
+    staged: &Arc<Staged>,
+    rows: usize,
+    centroids: Option<Arc<Centroids>>,
+    layout: Layout,
+    position: impl Fn(usize) -> Option<u32> + Send + Sync + 'static,
+) -> Result<()> {
+    let (kernel, dimension) = (resources.kernel, staged.dimension.unwrap_or(0));
+    let count = (centroids.as_ref()).map_or(staged.rows.div_ceil(FLAT_ROWS), |c| c.len());
+    let memory = (resources.memory).reserve("the index", rows * RowSet::BYTES_PER_ROW)?;
+    index.memory.extend([Arc::new(memory), staged.memory()]);
     // With no clusters to sort them into, spilled vectors need no second copy.
     if centroids.is_none()
         && let Some(sets) = staged.spilled_sets(dimension, FLAT_ROWS, &position)
@@ -131,9 +165,10 @@ fn assign(
     rankings: Option<&Mutex<Rankings>>,
     first_row: usize,
     vectors: &Vectors,
-    position: impl Fn(usize) -> u32,
+    position: impl Fn(usize) -> Option<u32>,
 ) -> Vec<Assignment> {
-    let (rows, usable): (Vec<usize>, Vec<_>) = vectors.usable().unzip();
+    let placed = |(row, vector)| Some(((row, position(first_row + row)?), vector));
+    let (rows, usable): (Vec<(usize, u32)>, Vec<_>) = vectors.usable().filter_map(placed).unzip();
     let partitions: Vec<u32> = match centroids {
         // Ranked as a query would be, so that a row's own partition is its first.
         Some(centroids) => {
@@ -142,19 +177,19 @@ fn assign(
             let ranks = centroids.rank(kernel, &units, count);
             if let Some(mut rankings) = rankings.map(Mutex::lock) {
                 for (row, ranks) in rows.iter().zip(ranks.chunks(count)) {
-                    rankings.set(position(first_row + row), ranks);
+                    rankings.set(row.1, ranks);
                 }
             }
             ranks.into_iter().step_by(count).collect()
         }
         None => (rows
             .iter()
-            .map(|row| ((first_row + row) / FLAT_ROWS) as u32))
+            .map(|row| ((first_row + row.0) / FLAT_ROWS) as u32))
         .collect(),
     };
-    let assignment = |(row, partition)| Assignment {
+    let assignment = |((row, position), partition)| Assignment {
         row: row as u32,
-        position: position(first_row + row),
+        position,
         partition,
     };
     rows.into_iter().zip(partitions).map(assignment).collect()

@@ -4,19 +4,17 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion_common::Result;
+use futures::TryStreamExt;
 use futures::future::try_join_all;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::pieces::{Data, Piece, Spilled, Store};
 use crate::index::kmeans::Sample;
 use crate::index::{BatchColumns, check_row_count};
-use crate::runtime::{
-    Reservation, Resources, SpillFile, SpilledBatch, Workers, pieces, used_bytes,
-};
-use crate::vectors::{MemoryRows, Place, RowSet, VectorFile, Vectors, check_lengths, content_hash};
-use sieve_kernel::Kernel;
+use crate::runtime::{Reservation, Resources, Workers, used_bytes};
+use crate::vectors::{MemoryRows, Place, RowSet, Vectors, check_lengths};
 
 /// What to stage.
 pub struct Input {
@@ -32,46 +30,12 @@ pub struct Input {
 pub struct Staged {
     pub rows: usize,
     pub usable: usize,
+    /// How many rows each of the input's streams gave.
+    pub stream_rows: Vec<usize>,
     pub dimension: Option<usize>,
     pub kept: Arc<BatchColumns>,
     pieces: Vec<Piece>,
     store: Arc<Store>,
-}
-
-#[derive(Debug)]
-struct Piece {
-    first_row: usize,
-    dimension: Option<usize>,
-    kept: RecordBatch,
-    /// Of the usable rows.
-    hashes: Vec<u64>,
-    data: Data,
-}
-
-#[derive(Debug)]
-enum Data {
-    Memory(RecordBatch, Arc<Vectors>),
-    Disk(Spilled),
-}
-
-#[derive(Debug)]
-struct Spilled {
-    file: Arc<SpillFile>,
-    batch: SpilledBatch,
-    /// Of every row's vector, in the same file.
-    places: Vec<Place>,
-    is_wide: bool,
-}
-
-/// Memory while it is ample, and from then on a file.
-#[derive(Debug)]
-struct Store {
-    kernel: Kernel,
-    column: usize,
-    memory: Arc<Reservation>,
-    /// For hashes and places.
-    row_memory: Reservation,
-    file: Mutex<Option<Arc<SpillFile>>>,
 }
 
 impl Staged {
@@ -94,7 +58,10 @@ impl Staged {
                 store.read(&resources, stream, &kept).await
             })
         });
-        let mut pieces: Vec<Piece> = try_join_all(readers).await?.into_iter().flatten().collect();
+        let streams = try_join_all(readers).await?;
+        let count = |own: &Vec<Piece>| own.iter().map(|piece| piece.kept.num_rows()).sum();
+        let stream_rows = streams.iter().map(count).collect();
+        let mut pieces: Vec<Piece> = streams.into_iter().flatten().collect();
         let kept_memory = resources.memory.reservation("the table's columns");
         if store.file.lock().is_some() {
             let spiller = (Arc::clone(&store), resources.clone());
@@ -118,6 +85,7 @@ impl Staged {
         Ok(Arc::new(Self {
             rows,
             usable: pieces.iter().map(|piece| piece.hashes.len()).sum(),
+            stream_rows,
             dimension,
             kept: Arc::new(BatchColumns::new(kept, kept_memory)),
             pieces,
@@ -167,12 +135,12 @@ impl Staged {
     }
 
     /// The usable rows where they were spilled, in a set for each `step` rows. `position` takes a row's
-    /// number to its label. `None` if the rows are in memory.
+    /// number to its label, if it is wanted. `None` if the rows are in memory.
     pub(super) fn spilled_sets(
         &self,
         dimension: usize,
         step: usize,
-        position: impl Fn(usize) -> u32,
+        position: impl Fn(usize) -> Option<u32>,
     ) -> Option<Vec<RowSet>> {
         let spilled = self.pieces.iter().map(|piece| match &piece.data {
             Data::Disk(spilled) => Some(spilled),
@@ -186,7 +154,9 @@ impl Staged {
                 .by_ref()
                 .take(step)
                 .filter(|(_, place)| place.is_usable());
-            let (labels, places) = usable.map(|(row, place)| (position(row), *place)).unzip();
+            let (labels, places) = usable
+                .filter_map(|(row, place)| Some((position(row)?, *place)))
+                .unzip();
             RowSet::on_disk(labels, Arc::clone(&file), places)
         };
         Some((0..self.rows.div_ceil(step)).map(set).collect())
@@ -263,99 +233,5 @@ impl Staged {
         let mut picks: Vec<_> = lowest.into_iter().map(|pick| (pick.1, pick.2)).collect();
         picks.sort_unstable();
         picks
-    }
-}
-
-impl Spilled {
-    fn vector_file(&self, dimension: usize) -> Arc<VectorFile> {
-        Arc::new(VectorFile::new(
-            Arc::clone(&self.file),
-            dimension,
-            self.is_wide,
-        ))
-    }
-}
-
-impl Piece {
-    fn batch(&self) -> Result<RecordBatch> {
-        match &self.data {
-            Data::Memory(batch, _) => Ok(batch.clone()),
-            Data::Disk(spilled) => spilled.file.read_batch(spilled.batch),
-        }
-    }
-}
-
-impl Store {
-    async fn read(
-        &self,
-        resources: &Resources,
-        mut stream: BoxStream<'static, Result<RecordBatch>>,
-        kept: &[usize],
-    ) -> Result<Vec<Piece>> {
-        let mut staged = Vec::new();
-        while let Some(batch) = stream.next().await.transpose()? {
-            let row_bytes = used_bytes(&batch).div_ceil(batch.num_rows().max(1));
-            for batch in pieces(batch) {
-                let bytes = row_bytes * batch.num_rows();
-                resources.progress.advance(batch.num_rows());
-                let stage = || self.stage(resources, batch, bytes, kept);
-                staged.push(resources.workers.run_here(stage).await?);
-                tokio::task::yield_now().await;
-            }
-        }
-        Ok(staged)
-    }
-
-    fn stage(
-        &self,
-        resources: &Resources,
-        batch: RecordBatch,
-        bytes: usize,
-        kept: &[usize],
-    ) -> Result<Piece> {
-        let vectors = Vectors::new(self.kernel, batch.column(self.column))?;
-        let hashes: Vec<u64> = vectors.usable().map(|(_, v)| content_hash(v)).collect();
-        self.row_memory.grow(size_of_val(&hashes[..]))?;
-        let fits =
-            self.file.lock().is_none() && self.memory.grow_if_ample(bytes + vectors.extra_bytes());
-        let piece = Piece {
-            first_row: 0,
-            dimension: vectors.dimension(batch.schema_ref().field(self.column).name())?,
-            kept: batch.project(kept)?,
-            hashes,
-            data: Data::Memory(batch, Arc::new(vectors)),
-        };
-        if fits {
-            Ok(piece)
-        } else {
-            self.spill(resources, piece)
-        }
-    }
-
-    fn spill(&self, resources: &Resources, mut piece: Piece) -> Result<Piece> {
-        if let Data::Memory(batch, vectors) = &piece.data {
-            let file = match &mut *self.file.lock() {
-                Some(file) => Arc::clone(file),
-                none => Arc::clone(none.insert(Arc::new(SpillFile::create(resources)?))),
-            };
-            self.row_memory.grow(vectors.len() * size_of::<Place>())?;
-            let (batch, start) = file.append_batch_with(batch, vectors.bytes())?;
-            piece.data = Data::Disk(Spilled {
-                file,
-                batch,
-                places: vectors.places_in_file(start),
-                is_wide: vectors.is_wide(),
-            });
-        }
-        Ok(piece)
-    }
-
-    fn vectors(&self, piece: &Piece) -> Result<Arc<Vectors>> {
-        match &piece.data {
-            Data::Memory(_, vectors) => Ok(Arc::clone(vectors)),
-            Data::Disk(..) => {
-                Vectors::new(self.kernel, piece.batch()?.column(self.column)).map(Arc::new)
-            }
-        }
     }
 }
