@@ -1,7 +1,12 @@
-"""The self-search of `code` as four shards: one process of two threads, against two executors of one."""
+"""One process of two threads against two executors of one: on `code`, deduplicated and self-searched as four shards.
 
+The arguments are the parts to run: dedup and search.
+"""
+
+import re
 import shutil
 import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -51,9 +56,32 @@ def self_search(split: str, *options: object) -> tuple[list[float], pa.Table]:
     )
 
 
-def main() -> None:
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    FOLDER.mkdir()
+def deduplicate(split: str, *options: object) -> tuple[float, pa.Table]:
+    script, table = Script(), f"(SELECT id, embedding FROM '{parquet_file('code')}')"
+    script.add(f"SET sieve.split = {split}")
+    run = script.collect(f"SELECT id, duplicate_of FROM deduplicate({table}, embedding, 0.95)")
+    path = script.save()
+    script.run(*options)
+    return run.seconds, pq.read_table(path).sort_by("id")
+
+
+def dedup() -> None:
+    local, expected = deduplicate("none", "--threads", 2)
+    results = [("One process", f"{local:.1f}", "", "")]
+    for name, split in (("partitions", "auto"), ("queries", "queries")):
+        for log in FOLDER.glob("*.log"):
+            log.unlink()
+        with cluster() as url:
+            seconds, found = deduplicate(split, "--cluster", url)
+        assert found.equals(expected), f"the split by {name} changed the rows"
+        logs = "".join(log.read_text() for log in FOLDER.glob("*.log"))
+        shares = [int(rows) / len(expected) for rows in re.findall(r"joining (\d+) rows", logs)]
+        held = (f"{max(shares):.0%}", f"{sum(shares):.2f}") if shares else ("All", "")
+        results.append((f"Two executors, by {name}", f"{seconds:.1f}", *held))
+    print(markdown(("Deduplicated on", "Seconds", "Most rows that a task holds", "Copies of a row shuffled"), results))
+
+
+def search() -> None:
     for at, shard in enumerate(SHARDS):
         rows = f"SELECT id, embedding FROM '{parquet_file('code')}' WHERE id / {CODE_ROWS // len(SHARDS)} = {at}"
         sieve("--threads", 1, "-c", f"COPY ({rows}) TO '{shard}'")
@@ -69,8 +97,12 @@ def main() -> None:
         )
     print(f"{len(expected):,} rows, the same in every run\n")
     print(markdown(("Run on", "Cold, s", "Warm, s"), results))
-    shutil.rmtree(FOLDER)
 
 
 if __name__ == "__main__":
-    main()
+    shutil.rmtree(FOLDER, ignore_errors=True)
+    FOLDER.mkdir()
+    parts = {"dedup": dedup, "search": search}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
+    shutil.rmtree(FOLDER)

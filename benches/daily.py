@@ -173,7 +173,7 @@ def days(bench: Bench) -> str:
         first, seconds, retrained = first + len(day), [*seconds, run.seconds], retrained + (index == "retrained")
     sieve("-c", f"COPY (SELECT * FROM '{grown}') TO '{at_once}'; CREATE INDEX ON '{at_once}' (embedding)")
     rows = []
-    for count in 1_000, 10_000:
+    for count in 1_000, 10_000, MANY:
         queries = bench.query_file(count)
         (once, once_recall), (daily, recall) = (
             (bench.fastest(path, queries).seconds, bench.recall(path, queries)) for path in (at_once, grown)

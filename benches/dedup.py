@@ -1,13 +1,15 @@
 """`sieve dedup` and CREATE INDEX against Lance and SemHash, the Python call, and the cost of dense clusters.
 
-Arguments choose among the parts: lance, cores, recall, python, semhash and dense.
+Arguments choose among the parts: lance, cores, self, recall, python, semhash and dense.
 """
 
 import json
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -17,14 +19,36 @@ import pyarrow.parquet as pq
 from lance.vector import find_duplicate_pairs
 from semhash import SemHash
 
-from harness import KERNELS, SCRATCH, SIEVE_ENV, Process, markdown, read_vectors, sieve, timed, vector_table
-from splits import lance_partitions, stock_index
+from harness import (
+    KERNELS,
+    SCRATCH,
+    SIEVE,
+    SIEVE_ENV,
+    Process,
+    Script,
+    Statement,
+    markdown,
+    read_pairs,
+    read_vectors,
+    sieve,
+    timed,
+    vector_table,
+)
+from splits import Split, lance_partitions, real_split, stock_index
+from synthetic import write_parquet
 from workloads import parquet_file
 
 TAU = 0.95
 FEW = 200_000
 ROUNDS = 3
-THRESHOLDS = {"code": (0.95, 0.9), "packages": (0.95, 0.9, 0.8), "mpnet": (0.9, 0.8), "fashion": (0.98, 0.95)}
+MANY_THREADS = 32
+THRESHOLDS = {
+    "code": (0.95, 0.9),
+    "packages": (0.95, 0.9, 0.8),
+    "mpnet": (0.9, 0.8),
+    "fashion": (0.98, 0.95),
+    "synthetic": (0.95,),
+}
 CLEAN = SCRATCH / "clean.parquet"
 
 
@@ -76,21 +100,65 @@ def against_lance(path: Path) -> None:
     shutil.rmtree(corpus)
 
 
+def serial_seconds(*arguments: object) -> float:
+    """How long just one thread can run, when there are threads to spare. Waiting for the disk is left out."""
+    alone, last = 0.0, time.perf_counter()
+    command = [str(SIEVE), *map(str, arguments), "--threads", str(MANY_THREADS)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=SIEVE_ENV) as process:
+        while process.poll() is None:
+            states = []
+            for thread in Path(f"/proc/{process.pid}/task").glob("*/stat"):
+                with suppress(OSError):
+                    states.append(thread.read_text().rpartition(") ")[2][:1])
+            now = time.perf_counter()
+            alone, last = alone + (now - last) * (states.count("R") == 1), now
+            time.sleep(0.002)
+    assert process.returncode == 0, "the run failed"
+    return alone
+
+
+def warm_search(split: Split, threads: int) -> float:
+    script = split.script()
+    select = f"SELECT query_id, match_id, similarity FROM vector_search(corpus, queries.embedding, {TAU})"
+    runs = [script.collect(select) for _ in range(1 + ROUNDS)]
+    script.run("--threads", threads)
+    return min(run.seconds for run in runs)
+
+
 def cores(path: Path) -> None:
     """What a second core gives, and the serial share that Amdahl's law takes from that."""
     results = []
     for name, output in (("nothing", ()), ("Parquet", ("-o", CLEAN, "--force"))):
-        one, two = best_seconds(*(partial(sieve, "dedup", path, "--tau", TAU, "--threads", n, *output) for n in (1, 2)))
-        results.append((name, f"{one:.2f}", f"{two:.2f}", f"{2 * two / one - 1:.1%}"))
-    print(
-        markdown(("`sieve dedup` of `code`, writing", "One thread, s", "Two, s", "Serial share"), results), flush=True
-    )
+        command = ("dedup", path, "--tau", TAU, *output)
+        one, two = best_seconds(*(partial(sieve, *command, "--threads", n) for n in (1, 2)))
+        alone = min(serial_seconds(*command) for _ in range(ROUNDS))
+        results.append((f"`sieve dedup`, writing {name}", one, two, f"{alone:.2f} s, {alone / one:.1%}"))
+    split = real_split("code")[0].with_default_index()
+    one, two = np.min([[warm_search(split, n) for n in (1, 2)] for _ in range(ROUNDS)], axis=0)
+    results.append(("A warm search", one, two, ""))
+    header = ("On `code`", "One thread, s", "Two, s", "Serial share", f"With one of {MANY_THREADS} threads running")
+    rows = [(name, f"{one:.2f}", f"{two:.2f}", f"{2 * two / one - 1:.1%}", alone) for name, one, two, alone in results]
+    print(markdown(header, rows), flush=True)
+
+
+def self_search(path: Path) -> None:
+    script, runs = Script(), list[tuple[str, list[Statement], Path]]()
+    for window in ("'exact'", "'auto'", "8"):
+        select = f"SELECT query_id, match_id FROM vector_search('{path}', embedding, {TAU}, 10, {window})"
+        runs.append((window, [script.collect(select) for _ in range(ROUNDS if runs else 1)], script.save()))
+    script.run()
+    found = [(left << 32) + right for left, right in (read_pairs(saved) for _, _, saved in runs)]
+    results = [
+        (window, f"{min(run.seconds for run in timings):.1f}", f"{np.isin(found[0], pairs).mean():.4f}")
+        for (window, timings, _), pairs in zip(runs, found, strict=True)
+    ]
+    print(markdown(("A self-search of `code` in Parquet, with the window", "Seconds", "Recall"), results), flush=True)
 
 
 def recall() -> None:
     results = []
     for name, taus in THRESHOLDS.items():
-        path = parquet_file(name)
+        path = write_parquet(SCRATCH / "synthetic.parquet", 500_000) if name == "synthetic" else parquet_file(name)
         rows = pq.read_metadata(path).num_rows
         for tau in taus:
             default, ours = dedup(path, tau=tau), dropped(rows)
@@ -161,6 +229,7 @@ if __name__ == "__main__":
     parts = {
         "lance": lambda: against_lance(parquet_file("code")),
         "cores": lambda: cores(parquet_file("code")),
+        "self": lambda: self_search(parquet_file("code")),
         "recall": recall,
         "python": lambda: from_python(parquet_file("code")),
         "semhash": lambda: against_semhash(head),

@@ -13,22 +13,11 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from harness import SCRATCH, SIEVE, Process, markdown, sieve, timed, vector_table
-from synthetic import CHUNK, chunks
+from harness import SCRATCH, SIEVE, Process, markdown, sieve, timed
+from synthetic import write_parquet
 from workloads import parquet_file
 
 FOLDER = SCRATCH / "memory"
-
-
-def synthetic(rows: int) -> Path:
-    path, writer = FOLDER / f"{rows}.parquet", None
-    for at, vectors in enumerate(chunks(rows, 256, 0.3, 2.5)):
-        table = vector_table(vectors, at * CHUNK)
-        writer = writer or pq.ParquetWriter(path, table.schema, use_dictionary=False, compression="none")
-        writer.write_table(table, row_group_size=25_000)
-    assert writer
-    writer.close()
-    return path
 
 
 def seconds_to_stop(path: Path, after: float) -> float:
@@ -59,7 +48,7 @@ def main() -> None:
     for rows in (500_000, 5_000_000, 1_000_000, 10_000_000):
         for earlier in FOLDER.iterdir():
             earlier.unlink()
-        path = synthetic(rows)
+        path = write_parquet(FOLDER / f"{rows}.parquet", rows)
         # Or the system would still be writing it out during the run.
         os.sync()
         report(

@@ -1,8 +1,12 @@
 """Seeded embeddings with topics, a decaying spectrum and groups of near copies."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
+
+from harness import vector_table
 
 LATENT = 128
 CHUNK = 100_000
@@ -32,3 +36,15 @@ def chunks(rows: int, dimension: int, grouped_share: float, size_exponent: float
         spread = random.uniform(0.02, 0.25, (len(own), 1)).astype(np.float32)
         noise = (random.random((len(own), dimension), np.float32) - 0.5) * (0.1 * (12 / dimension) ** 0.5)
         yield (own + spread * latent(len(own))) @ basis + noise
+
+
+def write_parquet(path: Path, rows: int) -> Path:
+    """The table that deduplication is measured on: 256 dimensions, and 30% of the rows in groups."""
+    writer = None
+    for at, vectors in enumerate(chunks(rows, 256, 0.3, 2.5)):
+        table = vector_table(vectors, at * CHUNK)
+        writer = writer or pq.ParquetWriter(path, table.schema, use_dictionary=False, compression="none")
+        writer.write_table(table, row_group_size=25_000)
+    assert writer
+    writer.close()
+    return path
