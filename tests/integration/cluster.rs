@@ -251,6 +251,16 @@ async fn a_self_join_is_split_by_partitions_and_no_task_holds_the_table() {
         "{log}"
     );
     assert!(!log.contains("opening the table"), "{log}");
+    // One large category and many small ones, which are too many for the keys once batches are merged.
+    let category = "CASE WHEN id % 100 = 0 THEN CAST(id AS TEXT) ELSE 'most' END";
+    let category = format!("arrow_cast(arrow_cast({category}, 'Utf8'), 'Dictionary(Int8, Utf8)')");
+    let table = format!("(SELECT *, {category} AS g FROM '{files}')");
+    assert_same_as_local(
+        &ctx,
+        &select(&table, ", within => g"),
+        &["split=partitions"],
+    )
+    .await;
     lines(&ctx, "SET sieve.split = queries").await;
     assert_same_as_local(&ctx, &of_files, &["split=queries"]).await;
 }

@@ -32,8 +32,13 @@ const GROUP: &str = "group";
 /// The rows between the stages. `table` has the vectors, and then any `within`.
 pub(in crate::cluster) fn dealt_schema(table: &Schema) -> Schema {
     let own = [PART_KEY, POSITION].map(|name| Field::new(name, DataType::UInt32, false));
+    // The shuffle merges batches, and Arrow 58 lets their dictionaries outgrow the keys' type.
+    let unpacked = |field: &Field| match field.data_type() {
+        DataType::Dictionary(_, values) => DataType::clone(values),
+        other => other.clone(),
+    };
     let renamed = (table.fields().iter().zip([VECTOR, GROUP]))
-        .map(|(field, name)| Field::new(name, field.data_type().clone(), true));
+        .map(|(field, name)| Field::new(name, unpacked(field), true));
     Schema::new(Vec::from_iter(own.into_iter().chain(renamed)))
 }
 

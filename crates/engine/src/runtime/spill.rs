@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::OnceLock;
 
 use arrow::array::RecordBatch;
 use arrow::buffer::{Buffer, MutableBuffer};
@@ -23,17 +23,17 @@ use super::{Resources, used_bytes};
 #[derive(Debug)]
 pub struct SpillFile {
     lanes: Vec<Lane>,
-    turn: AtomicUsize,
     folder: PathBuf,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Lane {
-    file: File,
+    /// Opened when a writer finds the lanes before it busy.
+    file: OnceLock<Option<File>>,
     length: Mutex<u64>,
 }
 
-const MAX_LANES: usize = 16;
+const MAX_LANES: usize = 8;
 const OFFSET_BITS: u32 = 56;
 
 /// Where a batch is in a [`SpillFile`].
@@ -70,41 +70,45 @@ impl Resources {
 impl SpillFile {
     pub fn create(resources: &Resources) -> Result<Self> {
         let folder = resources.scratch_root()?;
-        let lane = |_| {
-            let file = tempfile::tempfile_in(&folder).map_err(|error| failure(&folder, &error))?;
-            Ok(Lane {
-                file,
-                length: Mutex::new(0),
-            })
-        };
-        Ok(Self {
-            lanes: (0..resources.workers.count().min(MAX_LANES))
-                .map(lane)
-                .collect::<Result<_>>()?,
-            turn: AtomicUsize::new(0),
-            folder,
-        })
+        let first = tempfile::tempfile_in(&folder).map_err(|error| failure(&folder, &error))?;
+        let lanes: Vec<Lane> = (0..resources.workers.count().min(MAX_LANES))
+            .map(|_| Lane::default())
+            .collect();
+        lanes[0].file.get_or_init(|| Some(first));
+        Ok(Self { lanes, folder })
     }
 
     /// Returns where `bytes` start.
     pub fn append(&self, bytes: &[u8]) -> Result<u64> {
-        let mut lanes = self.lanes.iter().enumerate();
-        let idle = lanes.find_map(|(at, lane)| Some((at, lane.length.try_lock()?)));
-        let (lane, mut length) = idle.unwrap_or_else(|| {
-            let at = self.turn.fetch_add(1, Ordering::Relaxed) % self.lanes.len();
-            (at, self.lanes[at].length.lock())
+        let mut open = self.lanes.iter().enumerate().filter_map(|(at, lane)| {
+            let length = lane.length.try_lock()?;
+            // With no descriptor to spare, the first lane will do.
+            lane.file
+                .get_or_init(|| tempfile::tempfile_in(&self.folder).ok())
+                .as_ref()?;
+            Some((at, length))
         });
-        let (written, start) = (self.lanes[lane].file.write_all_at(bytes, *length), *length);
+        let (lane, mut length) = open
+            .next()
+            .unwrap_or_else(|| (0, self.lanes[0].length.lock()));
+        let start = (lane as u64) << OFFSET_BITS | *length;
+        let written = self
+            .locate(start)
+            .and_then(|(file, offset)| file.write_all_at(bytes, offset));
         written.map_err(|error| failure(&self.folder, &error))?;
         *length += bytes.len() as u64;
-        Ok((lane as u64) << OFFSET_BITS | start)
+        Ok(start)
     }
 
-    fn locate(&self, offset: u64) -> (&File, u64) {
-        (
-            &self.lanes[(offset >> OFFSET_BITS) as usize].file,
+    fn locate(&self, offset: u64) -> io::Result<(&File, u64)> {
+        let file = self.lanes[(offset >> OFFSET_BITS) as usize]
+            .file
+            .get()
+            .and_then(Option::as_ref);
+        Ok((
+            file.ok_or(io::ErrorKind::NotFound)?,
             offset & ((1 << OFFSET_BITS) - 1),
-        )
+        ))
     }
 
     pub fn append_batch(&self, batch: &RecordBatch) -> Result<SpilledBatch> {
@@ -140,7 +144,9 @@ impl SpillFile {
     /// Has the system start reading these bytes into its cache. Only a hint, so it cannot fail.
     #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
     pub fn read_ahead(&self, offset: u64, bytes: usize) {
-        let (file, offset) = self.locate(offset);
+        let Ok((file, offset)) = self.locate(offset) else {
+            return;
+        };
         #[cfg(target_os = "linux")]
         rustix::fs::fadvise(
             file,
@@ -152,8 +158,9 @@ impl SpillFile {
     }
 
     pub fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        let (file, offset) = self.locate(offset);
-        let read = file.read_exact_at(out, offset);
+        let read = self
+            .locate(offset)
+            .and_then(|(file, offset)| file.read_exact_at(out, offset));
         read.map_err(|error| failure(&self.folder, &error))
     }
 }
