@@ -79,19 +79,61 @@ impl<'a> Comparison<'a> {
     pub fn within(&mut self, block: &mut Block) -> Result<()> {
         let ids = block.ids;
         for some in cut(0..ids.len(), STEP_ROWS) {
-            let is_before = |visitor: usize, row: usize| row < some.start + visitor;
-            self.screen(&ids[some.clone()], ids, &mut block.all, some.end, is_before);
+            let (before, own) = (&ids[..some.start], &ids[some.clone()]);
+            if before.last().is_none_or(|&id| self.tally.is_crowded(id)) {
+                // In a dense cluster these crowd each other, and then need not meet the crowd before them.
+                self.among(own)?;
+                let (crowded, others) = self.crowded_and_others(own);
+                let listening = Vec::from_iter(
+                    before
+                        .iter()
+                        .copied()
+                        .filter(|&id| self.tally.is_listening(id)),
+                );
+                self.screen(&crowded, &listening, &mut None, listening.len(), |_, _| {
+                    true
+                });
+                self.screen(&others, ids, &mut block.all, before.len(), |_, row| {
+                    row < before.len()
+                });
+            } else {
+                let is_before = |visitor: usize, row: usize| row < some.start + visitor;
+                self.screen(own, ids, &mut block.all, some.end, is_before);
+            }
             self.score_if_many()?;
         }
         Ok(())
+    }
+
+    /// Compares a few rows with each other. If they may be a dense cluster, it settles that at once.
+    fn among(&mut self, ids: &[RowId]) -> Result<()> {
+        let (rows, tally, earlier) = (self.rows, self.tally, self.survivors.len());
+        self.screen(ids, ids, &mut None, ids.len(), |visitor, row| row < visitor);
+        if 3 * (self.survivors.len() - earlier) < ids.len() * ids.len() {
+            return Ok(());
+        }
+        if rows.sameness.scorer.is_none() {
+            // Rows within half the threshold's angle of one row all match each other.
+            let half_angle = ((1.0 + rows.sameness.tau) / 2.0).sqrt() + 1e-6;
+            let vectors = rows.vectors(ids)?;
+            let is_close = |&at: &usize| {
+                rows.group(ids[at]) == rows.group(ids[0])
+                    && rows.kernel.cosine(vectors.get(0), vectors.get(at)) >= half_angle
+            };
+            tally.record_clique(&Vec::from_iter(
+                (0..ids.len()).filter(is_close).map(|at| ids[at]),
+            ));
+            self.metrics.pairs_verified.add(ids.len());
+            self.survivors.retain(|&[a, b]| tally.wants(a, b));
+        }
+        self.score()
     }
 
     /// Compares `visitors` with the rows of `block`.
     pub fn across(&mut self, block: &mut Block, visitors: &[RowId]) -> Result<()> {
         let (tally, ids) = (self.tally, block.ids);
         for some in visitors.chunks(3 * STEP_ROWS) {
-            let (crowded, others): (Vec<RowId>, Vec<RowId>) =
-                some.iter().partition(|&&id| tally.is_crowded(id));
+            let (crowded, others) = self.crowded_and_others(some);
             self.screen(&others, ids, &mut block.all, ids.len(), |_, _| true);
             if !crowded.is_empty() {
                 let listening = || ids.iter().copied().filter(|&id| tally.is_listening(id));
@@ -103,6 +145,10 @@ impl<'a> Comparison<'a> {
             self.score_if_many()?;
         }
         Ok(())
+    }
+
+    fn crowded_and_others(&self, ids: &[RowId]) -> (Vec<RowId>, Vec<RowId>) {
+        ids.iter().partition(|&&id| self.tally.is_crowded(id))
     }
 
     /// The matches that are still wanted, by id.
@@ -122,7 +168,7 @@ impl<'a> Comparison<'a> {
         end: usize,
         accepts: impl Fn(usize, usize) -> bool,
     ) {
-        if visitors.is_empty() || ids.is_empty() {
+        if visitors.is_empty() || end == 0 {
             return;
         }
         let (rows, tally) = (self.rows, self.tally);

@@ -54,6 +54,14 @@ impl Tally {
         !self.is_crowded(visitor) || self.is_listening(row)
     }
 
+    /// Takes rows that all match each other. Unless that crowds them, it counts nothing.
+    pub fn record_clique(&self, ids: &[RowId]) {
+        let matches = ids.len().saturating_sub(1);
+        for &id in ids.iter().filter(|_| matches > self.listed) {
+            self.counts[id as usize].fetch_max(matches as u32, Ordering::Relaxed);
+        }
+    }
+
     pub fn record(&self, visitor: RowId, row: RowId) {
         for (id, counts) in [
             (visitor, !self.is_crowded(visitor)),

@@ -225,3 +225,33 @@ async fn a_clustered_join_is_the_same_whatever_runs_it() {
         expected
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn runs_of_close_rows_are_crowded_as_brute_force_says() {
+    let (mut random, mut rows) = (ChaCha8Rng::seed_from_u64(0), Vec::<Row>::new());
+    // From copies to rows that hardly match, in runs on both sides of the limit and of a step.
+    for noise in [0.0, 0.05, 0.12, 0.2] {
+        for length in [LISTED + 1, LISTED + 2, 64, 150, 300] {
+            let centre: Vec<f32> = (0..12).map(|_| random.random_range(-1.0..1.0)).collect();
+            rows.extend((0..length).map(|_| {
+                Some(
+                    centre
+                        .iter()
+                        .map(|value| value + noise * random.random_range(-1.0..1.0))
+                        .collect(),
+                )
+            }));
+        }
+    }
+    let mostly_one: Vec<u32> = (0..rows.len()).map(|at| u32::from(at % 23 == 0)).collect();
+    for groups in [&[][..], &mostly_one] {
+        let (found, _) = join(&resources(2, usize::MAX), &rows, groups, StopRule::Exact, 1).await;
+        assert_eq!(found, brute_force(&rows, groups));
+    }
+    let copies = vec![Some(vec![1.0; 12]); 4000];
+    let (found, screened) = join(&resources(2, usize::MAX), &copies, &[], StopRule::Exact, 1).await;
+    assert!(
+        found.crowded.len() == copies.len() && screened < 100 * copies.len(),
+        "{screened}"
+    );
+}
