@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::{Field, FieldRef};
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, stream};
 
 use super::corpus::{Corpus, Shard};
 use super::stand_ins::StandIns;
@@ -147,12 +147,7 @@ impl SearchInputs {
         };
         if let Some(filter) = &self.own_filter {
             let passes = self.passing_rows(resources, corpus, filter).await?;
-            let pick = move |QueryBatch { rows, .. }| {
-                QueryBatch::of_rows(
-                    rows.select((0..rows.len()).filter(|&row| passes[rows.labels[row] as usize])),
-                )
-            };
-            queries.batches = queries.batches.map_ok(pick).boxed();
+            queries = queries.only(move |position| passes[position as usize]);
         }
         if matches!(self.queries, QuerySource::Own) {
             queries = queries.scored_by(searched.stand_ins.clone().map(|own| own as _));

@@ -9,7 +9,7 @@ use super::{Kernel, Next, PackedSketches, Sketcher, UnitRows};
 /// Sketch widths to choose from, besides the full one.
 const WIDTHS: [usize; 9] = [16, 24, 32, 48, 64, 96, 128, 192, 256];
 
-/// Most searches need no more directions, and these take a tenth of the time of the widest to find.
+/// Most searches need no more directions, and fewer are quicker to find.
 const NARROW: usize = 64;
 
 /// Enough to tell which rows are near each other, and one stretch of the screen.

@@ -149,6 +149,18 @@ impl Queries {
         }
     }
 
+    /// Leaves those of a table's own rows whose position is wanted.
+    pub fn only(self, is_wanted: impl Fn(u32) -> bool + Send + 'static) -> Self {
+        let pick = move |QueryBatch { rows, .. }| {
+            let wanted = (0..rows.len()).filter(|&row| is_wanted(rows.labels[row]));
+            QueryBatch::of_rows(rows.select(wanted))
+        };
+        Self {
+            batches: self.batches.map_ok(pick).boxed(),
+            ..self
+        }
+    }
+
     pub fn scored_by(self, scorer: Option<Arc<dyn Scorer>>) -> Self {
         let attach = move |batch| QueryBatch {
             scorer: scorer.clone(),

@@ -97,11 +97,7 @@ async fn search(
     metrics: &SearchMetrics,
 ) -> Result<BoxStream<'static, Result<Answers>>> {
     let indexes = [Arc::new(index)];
-    let mut queries = Queries::own_rows(resources, &indexes, Slice::WHOLE, metrics);
-    let pick = move |QueryBatch { rows, .. }| {
-        QueryBatch::of_rows(rows.select((0..rows.len()).filter(|&row| is_query(rows.labels[row]))))
-    };
-    queries.batches = queries.batches.map_ok(pick).boxed();
+    let queries = Queries::own_rows(resources, &indexes, Slice::WHOLE, metrics).only(is_query);
     resources.progress.begin("searching", None);
     let search = Search::new(resources, &indexes, params, metrics.clone()).await?;
     Ok(search.run(queries.filtered(|own, row| own != row)))

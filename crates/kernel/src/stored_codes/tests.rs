@@ -24,7 +24,7 @@ fn every_distance_is_in_its_range_and_far_pairs_are_refused() {
             .map(|_| unit_near(&mut random, &centre, spread))
             .collect();
         rows.push(centre.clone());
-        let queries: Vec<_> = (rows.iter().zip(0..).skip(9).take(37))
+        let queries: Vec<_> = (rows.iter().zip(0..).skip(rows.len() - 37))
             .map(|(row, at)| unit_near(&mut random, row, spread * (at % 5) as f32 / 5.0))
             .collect();
         for (kernel, radius) in Kernel::available().flat_map(|k| [(k, 2.0), (k, 0.3), (k, 0.0)]) {
