@@ -73,7 +73,7 @@ impl Matching {
     /// How to index the table. Only a search of the table itself, with a window, needs partitions.
     pub fn layout(self) -> Layout {
         match self.self_match && !self.is_joined() {
-            true => Layout::Ranked,
+            true => Layout::Clustered,
             false => Layout::Flat,
         }
     }

@@ -10,7 +10,7 @@ use crate::runtime::Resources;
 use crate::vectors::{MemoryRows, content_hash};
 use sieve_kernel::{Centroids, Kernel, UnitRows};
 
-/// Sample rows for each centroid.
+/// The training sample has this many rows for each centroid.
 pub const ROWS_PER_CENTROID: usize = 40;
 const ROUNDS: usize = 8;
 const CHUNK_ROWS: usize = 1536;
@@ -58,9 +58,10 @@ impl Sample {
     }
 }
 
-/// At most `count` centroids: fewer when the sample has fewer rows. It must have one.
+/// Trains `count` centroids, or one for each row if the sample is smaller. It must not be empty.
 pub async fn train(resources: &Resources, sample: Arc<Sample>, count: usize) -> Result<Centroids> {
-    let (kernel, count) = (resources.kernel, count.min(sample.len()));
+    let kernel = resources.kernel;
+    let count = count.min(sample.len());
     resources.progress.begin("training centroids", Some(ROUNDS));
     // Each of the first rows starts a cluster of its own.
     let mut clusters: Vec<u32> = (0..count as u32).collect();
@@ -76,6 +77,46 @@ pub async fn train(resources: &Resources, sample: Arc<Sample>, count: usize) -> 
     means(resources, &sample, clusters, count).await
 }
 
+/// The sum of each cluster's rows. The sums are integers, so the order of the rows changes nothing.
+pub(super) struct ClusterSums {
+    dimension: usize,
+    sums: Vec<i64>,
+    /// The number of rows in each cluster.
+    pub sizes: Vec<usize>,
+}
+
+impl ClusterSums {
+    pub fn new(clusters: usize, dimension: usize) -> Self {
+        Self {
+            dimension,
+            sums: vec![0; clusters * dimension],
+            sizes: vec![0; clusters],
+        }
+    }
+
+    /// Adds a row of a [`UnitRows`] to `cluster`.
+    pub fn add(&mut self, cluster: usize, row: &[i16]) {
+        self.sizes[cluster] += 1;
+        let sums = &mut self.sums[cluster * self.dimension..][..self.dimension];
+        for (sum, &value) in sums.iter_mut().zip(row) {
+            *sum += i64::from(value);
+        }
+    }
+
+    /// Returns the mean of each cluster that has a row.
+    pub fn means(&self, kernel: Kernel) -> Result<Centroids> {
+        let mut values = Vec::with_capacity(self.sums.len());
+        for (sums, &size) in self.sums.chunks(self.dimension).zip(&self.sizes) {
+            if size > 0 {
+                let mean = |&sum: &i64| (sum as f64 / size as f64 / UnitRows::LENGTH) as f32;
+                values.extend(sums.iter().map(mean));
+            }
+        }
+        Centroids::new(kernel, values, self.dimension)
+            .ok_or_else(|| internal_datafusion_err!("a mean of unit vectors is too long"))
+    }
+}
+
 /// `clusters` has an entry for each of the sample's first rows, and names every cluster.
 async fn means(
     resources: &Resources,
@@ -83,24 +124,14 @@ async fn means(
     clusters: Vec<u32>,
     count: usize,
 ) -> Result<Centroids> {
-    let (kernel, sample) = (resources.kernel, Arc::clone(sample));
+    let kernel = resources.kernel;
+    let sample = Arc::clone(sample);
     let work = move || {
-        let dimension = sample.dimension;
-        let (mut sums, mut sizes) = (vec![0_i64; count * dimension], vec![0_usize; count]);
+        let mut sums = ClusterSums::new(count, sample.dimension);
         for (row, &cluster) in sample.rows().zip(&clusters) {
-            sizes[cluster as usize] += 1;
-            let sums = &mut sums[cluster as usize * dimension..][..dimension];
-            (sums.iter_mut().zip(row)).for_each(|(sum, &value)| *sum += i64::from(value));
+            sums.add(cluster as usize, row);
         }
-        let mean = |(at, sum): (usize, &i64)| {
-            (*sum as f64 / sizes[at / dimension] as f64 / UnitRows::LENGTH) as f32
-        };
-        Centroids::new(
-            kernel,
-            sums.iter().enumerate().map(mean).collect(),
-            dimension,
-        )
-        .ok_or_else(|| internal_datafusion_err!("a mean of unit vectors is too long"))
+        sums.means(kernel)
     };
     resources.workers.run(work).await
 }

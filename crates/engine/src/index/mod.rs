@@ -11,7 +11,6 @@ mod costs;
 pub mod distribute;
 mod gather;
 pub mod kmeans;
-mod rankings;
 mod row_filter;
 mod screens;
 pub mod transient;
@@ -28,7 +27,6 @@ pub use columns::{BatchColumns, Columns, ShardedColumns};
 pub use corpus::OpenCorpus;
 pub use costs::{Costs, TableShape};
 pub use gather::gather;
-pub use rankings::{KEPT_RANKS, Rankings};
 pub use row_filter::RowFilter;
 pub use screens::{FoldedPartition, Screens};
 
@@ -49,8 +47,6 @@ pub struct Index {
     pub partitions: Vec<Partition>,
     /// For the rows that are in no stored partition. `None` when none of them is usable.
     pub model: Option<Arc<SketchModel>>,
-    /// For the first segment, if it is the only one.
-    pub rankings: Option<Rankings>,
     screens: screens::ScreenCache,
     pub loader: Option<Arc<dyn PartitionLoader>>,
     loader_model: OnceLock<Arc<SketchModel>>,
@@ -140,7 +136,6 @@ impl Index {
             segments: Vec::new(),
             partitions: Vec::new(),
             model: None,
-            rankings: None,
             screens: screens::ScreenCache::default(),
             loader: None,
             loader_model: OnceLock::new(),

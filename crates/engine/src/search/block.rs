@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use super::admission::Ticket;
 use super::matches::Found;
 use super::{Keep, QueryBatch, Route, Search, StopRule};
-use crate::index::KEPT_RANKS;
 use crate::vectors::{MemoryRows, normalize};
 use sieve_kernel::{Sketches, UnitRows};
 
@@ -78,10 +77,7 @@ impl Probe {
 
 /// How many ranks are sorted at admission.
 pub(super) fn first_ranks(route: &Route, window: u32) -> usize {
-    let count = match window.saturating_mul(2).saturating_add(4) {
-        count if window.saturating_add(4) <= KEPT_RANKS as u32 => count.min(KEPT_RANKS as u32),
-        count => count,
-    };
+    let count = window.saturating_add(window / 2).saturating_add(4);
     if route.ranked {
         count.min(route.limit) as usize
     } else {
@@ -120,23 +116,8 @@ impl QueryBlock {
                 sketcher.sketch(kernel, &units, sketches);
             }
             for (order, route) in orders.iter_mut().zip(&search.routes) {
-                let home = batch
-                    .home
-                    .as_ref()
-                    .filter(|home| Arc::ptr_eq(home, &search.shards[route.shard].index));
-                match home
-                    .and_then(|home| home.rankings.as_ref())
-                    .filter(|_| order.first_count <= KEPT_RANKS)
-                {
-                    Some(known) => order.first.extend(
-                        batch.rows.labels[start..][..units.len()]
-                            .iter()
-                            .flat_map(|&position| known.of(position, order.first_count)),
-                    ),
-                    None => order
-                        .first
-                        .extend(rank(search, route, &units, order.first_count)),
-                }
+                let ranks = rank(search, route, &units, order.first_count);
+                order.first.extend(ranks);
             }
         }
         Ok(Self {

@@ -58,8 +58,6 @@ pub struct QueryBatch {
     pub scorer: Option<Arc<dyn Scorer>>,
     /// What each row keeps alive.
     pub(super) bytes_per_row: usize,
-    /// The index that these are rows of, if they are labelled by their positions in it.
-    pub(super) home: Option<Arc<Index>>,
 }
 
 impl QueryBatch {
@@ -72,7 +70,6 @@ impl QueryBatch {
             partition_filters: Vec::new(),
             scorer: None,
             bytes_per_row: 0,
-            home: None,
         }
     }
 
@@ -110,7 +107,6 @@ impl QueryBatch {
             partition_filters: self.partition_filters.clone(),
             scorer: self.scorer.clone(),
             bytes_per_row: self.bytes_per_row,
-            home: self.home.clone(),
         }
     }
 
@@ -205,10 +201,7 @@ impl Queries {
                     if first_row > 0 {
                         rows.labels = rows.labels.iter().map(|label| label + first_row).collect();
                     }
-                    Ok(QueryBatch {
-                        home: (first_row == 0).then_some(index),
-                        ..QueryBatch::of_rows(rows)
-                    })
+                    Ok(QueryBatch::of_rows(rows))
                 }
             });
         Self {
@@ -245,7 +238,6 @@ impl Queries {
                         bytes_per_row: (used_bytes(&batch) + vectors.extra_bytes()) / vectors.len(),
                         rows: RowSet::of(vectors, dimension.unwrap_or(1), |row| row as u32),
                         source: Some(batch),
-                        home: None,
                         filters: Vec::new(),
                         partition_filters: Vec::new(),
                         scorer: None,

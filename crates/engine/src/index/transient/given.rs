@@ -2,20 +2,21 @@
 
 use std::sync::Arc;
 
-use datafusion_common::{Result, internal_datafusion_err};
+use datafusion_common::Result;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use sieve_kernel::{Centroids, SketchModel, UnitRows};
 
 use super::{Layout, Staged, build, fit_model};
 use crate::index::distribute::{Assigned, Assignment, LazyFile, distribute};
+use crate::index::kmeans::ClusterSums;
 use crate::index::{Index, Partition};
 use crate::runtime::Resources;
 use crate::vectors::{RowSet, Vectors};
 
 /// Which partition each row is in.
 pub struct Grouping {
-    /// By position. A row with none goes to the nearest.
+    /// The partition of the row at each position. A row with none goes to the nearest.
     pub partitions: Vec<Option<u32>>,
     pub count: usize,
 }
@@ -26,19 +27,19 @@ pub async fn build_given(
     staged: &Arc<Staged>,
     grouping: Grouping,
 ) -> Result<Index> {
-    let (kernel, grouping) = (resources.kernel, Arc::new(grouping));
+    let kernel = resources.kernel;
+    let grouping = Arc::new(grouping);
     let dimension = staged.dimension.unwrap_or(1);
-    let (means, sizes) = means(resources, staged, &grouping, dimension).await?;
+    let (centroids, sizes) = means(resources, staged, &grouping, dimension).await?;
     let occupied: Vec<u32> = (0..grouping.count as u32)
         .filter(|&at| sizes[at as usize] > 0)
         .collect();
     if occupied.is_empty() {
         return build(resources, staged, Layout::Clustered).await;
     }
-    let centroids = Centroids::new(kernel, means, dimension)
-        .ok_or_else(|| internal_datafusion_err!("a mean of unit vectors is too long"))?;
     let memory = (resources.memory).reserve("the index", staged.usable * RowSet::BYTES_PER_ROW)?;
-    let (centroids, count) = (Arc::new(centroids), occupied.len());
+    let centroids = Arc::new(centroids);
+    let count = occupied.len();
     let targets = Arc::clone(&centroids);
     let assigned = staged.map_vectors(resources, move |first_row, vectors| {
         let given = |row: usize| grouping.partitions[first_row + row];
@@ -72,33 +73,26 @@ pub async fn build_given(
     Ok(index)
 }
 
-/// The means of the partitions that have a usable row, end to end, and the sizes of all. Sums are
-/// integers, so their order changes nothing.
+/// Returns the means of the partitions that have a usable row, and the sizes of all of them.
 async fn means(
     resources: &Resources,
     staged: &Arc<Staged>,
     grouping: &Arc<Grouping>,
     dimension: usize,
-) -> Result<(Vec<f32>, Vec<usize>)> {
+) -> Result<(Centroids, Vec<usize>)> {
     let bytes = grouping.count * dimension * size_of::<i64>();
     let _memory = resources.memory.reserve("the index", bytes)?;
-    let totals: Arc<[_]> = (0..grouping.count)
-        .map(|_| Mutex::new((vec![0_i64; dimension], 0)))
-        .collect();
-    let (kernel, grouping, shared) = (resources.kernel, Arc::clone(grouping), Arc::clone(&totals));
+    let sums = Arc::new(Mutex::new(ClusterSums::new(grouping.count, dimension)));
+    let kernel = resources.kernel;
+    let grouping = Arc::clone(grouping);
+    let shared = Arc::clone(&sums);
     let add = move |first_row: usize, vectors: Arc<Vectors>| {
-        let units = UnitRows::new(
-            kernel,
-            dimension,
-            vectors.usable().map(|(_, vector)| vector),
-        );
+        let usable = vectors.usable().map(|(_, vector)| vector);
+        let units = UnitRows::new(kernel, dimension, usable);
+        let mut sums = shared.lock();
         for (at, (row, _)) in vectors.usable().enumerate() {
             if let Some(partition) = grouping.partitions[first_row + row] {
-                let (sums, size) = &mut *shared[partition as usize].lock();
-                sums.iter_mut()
-                    .zip(units.row(at))
-                    .for_each(|(sum, &value)| *sum += i64::from(value));
-                *size += 1;
+                sums.add(partition as usize, units.row(at));
             }
         }
         Ok(())
@@ -107,12 +101,6 @@ async fn means(
         .map_vectors(resources, add)
         .try_collect::<()>()
         .await?;
-    let (mut means, mut sizes) = (Vec::new(), Vec::new());
-    for total in totals.iter() {
-        let (sums, size) = &*total.lock();
-        let mean = |&sum: &i64| (sum as f64 / *size as f64 / UnitRows::LENGTH) as f32;
-        means.extend(sums.iter().filter(|_| *size > 0).map(mean));
-        sizes.push(*size);
-    }
-    Ok((means, sizes))
+    let sums = sums.lock();
+    Ok((sums.means(kernel)?, sums.sizes.clone()))
 }

@@ -8,7 +8,6 @@ mod staged;
 use std::sync::Arc;
 
 use datafusion_common::Result;
-use parking_lot::Mutex;
 
 pub use given::{Grouping, build_given};
 pub use part::build_part;
@@ -16,7 +15,7 @@ pub use staged::{Input, Staged};
 
 use super::distribute::{Assigned, Assignment, LazyFile, distribute};
 use super::kmeans::{self, Sample};
-use super::{Index, KEPT_RANKS, Partition, Rankings};
+use super::{Index, Partition};
 use crate::runtime::Resources;
 use crate::vectors::{RowSet, Vectors};
 use sieve_kernel::{Centroids, Kernel, SketchModel, UnitRows};
@@ -30,8 +29,6 @@ pub const FLAT_ROWS: usize = 8192;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
     Clustered,
-    /// Clustered, for a search whose queries are the rows themselves.
-    Ranked,
     Flat,
 }
 
@@ -78,7 +75,7 @@ pub async fn add_segment(
     };
     let clusters = match layout {
         Layout::Flat => 0,
-        Layout::Clustered | Layout::Ranked => cluster_count(staged.usable),
+        Layout::Clustered => cluster_count(staged.usable),
     };
     let wanted = SketchModel::sample_size(dimension).max(clusters * kmeans::ROWS_PER_CENTROID);
     let sample = Arc::new(staged.sample(resources, dimension, wanted).await?);
@@ -92,16 +89,7 @@ pub async fn add_segment(
         index.model = Some(fit_model(resources, &sample).await?);
     }
     let position = move |row| Some(position(row));
-    fill_segment(
-        resources,
-        index,
-        staged,
-        staged.usable,
-        centroids,
-        layout,
-        position,
-    )
-    .await
+    fill_segment(resources, index, staged, staged.usable, centroids, position).await
 }
 
 /// Adds a segment of the usable rows that have a `position`, which are `rows` in all.
@@ -111,7 +99,6 @@ async fn fill_segment(
     staged: &Arc<Staged>,
     rows: usize,
     centroids: Option<Arc<Centroids>>,
-    layout: Layout,
     position: impl Fn(usize) -> Option<u32> + Send + Sync + 'static,
 ) -> Result<()> {
     let (kernel, dimension) = (resources.kernel, staged.dimension.unwrap_or(0));
@@ -129,31 +116,14 @@ async fn fill_segment(
         .progress
         .begin("assigning rows to partitions", Some(staged.rows));
     let (progress, targets) = (Arc::clone(&resources.progress), centroids.clone());
-    let keeps_ranks =
-        layout == Layout::Ranked && centroids.as_ref().is_some_and(|c| c.len() >= KEPT_RANKS);
-    let rankings = keeps_ranks
-        .then(|| Rankings::reserve(resources, staged.rows))
-        .flatten()
-        .map(Arc::new);
-    let filled = rankings.clone();
     let assigned = staged.map_vectors(resources, move |first_row, vectors| {
-        let rows = assign(
-            kernel,
-            targets.as_deref(),
-            filled.as_deref(),
-            first_row,
-            &vectors,
-            &position,
-        );
+        let rows = assign(kernel, targets.as_deref(), first_row, &vectors, &position);
         progress.advance(vectors.len());
         Ok(Assigned { vectors, rows })
     });
     let file = staged.is_spilled().then(LazyFile::new);
     let sets = distribute(resources, assigned, dimension, count, file.as_ref()).await?;
 
-    // Dropping an empty partition renumbers the others.
-    let rankings = rankings.filter(|_| sets.iter().all(|set| set.len() > 0));
-    index.rankings = rankings.and_then(Arc::into_inner).map(Mutex::into_inner);
     let centroids = centroids.and_then(|all| all.occupied(kernel, sets.iter().map(RowSet::len)));
     index.push_segment(centroids, sets.into_iter().map(Partition::from), None);
     Ok(())
@@ -162,7 +132,6 @@ async fn fill_segment(
 fn assign(
     kernel: Kernel,
     centroids: Option<&Centroids>,
-    rankings: Option<&Mutex<Rankings>>,
     first_row: usize,
     vectors: &Vectors,
     position: impl Fn(usize) -> Option<u32>,
@@ -173,14 +142,7 @@ fn assign(
         // Ranked as a query would be, so that a row's own partition is its first.
         Some(centroids) => {
             let units = UnitRows::new(kernel, centroids.dimension(), usable.into_iter());
-            let count = rankings.map_or(1, |_| KEPT_RANKS);
-            let ranks = centroids.rank(kernel, &units, count);
-            if let Some(mut rankings) = rankings.map(Mutex::lock) {
-                for (row, ranks) in rows.iter().zip(ranks.chunks(count)) {
-                    rankings.set(row.1, ranks);
-                }
-            }
-            ranks.into_iter().step_by(count).collect()
+            centroids.rank(kernel, &units, 1)
         }
         None => (rows
             .iter()

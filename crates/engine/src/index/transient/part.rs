@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion_common::Result;
 use futures::TryStreamExt;
 
-use super::{Layout, Staged, cluster_count, fill_segment};
+use super::{Staged, cluster_count, fill_segment};
 use crate::index::Index;
 use crate::index::kmeans::{self, Sample};
 use crate::runtime::Resources;
@@ -48,15 +48,6 @@ pub async fn build_part(
         }
     }
     let position = move |row: usize| wanted[row].then_some(row as u32);
-    fill_segment(
-        resources,
-        &mut index,
-        staged,
-        count,
-        centroids,
-        Layout::Clustered,
-        position,
-    )
-    .await?;
+    fill_segment(resources, &mut index, staged, count, centroids, position).await?;
     Ok(index)
 }
