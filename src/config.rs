@@ -76,13 +76,6 @@ impl Settings {
         options.extensions.get().cloned().unwrap_or_default()
     }
 
-    /// For planning a part of a statement. Where it runs is decided with the whole.
-    pub fn keep_local(options: &mut ConfigOptions) {
-        if let Some(settings) = options.extensions.get_mut::<Self>() {
-            settings.split = Split::None;
-        }
-    }
-
     pub fn kernel(&self) -> Kernel {
         // For the commands and the Python functions, which have no SET.
         static BY_DEFAULT: LazyLock<Kernel> = LazyLock::new(|| {

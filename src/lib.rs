@@ -27,8 +27,6 @@ pub mod cli;
 #[cfg(feature = "ballista")]
 pub mod cluster;
 mod config;
-mod explain;
-mod formats;
 pub mod job;
 mod lance_index;
 mod metric;
@@ -40,10 +38,10 @@ mod statement;
 #[cfg(feature = "embed")]
 pub mod text;
 mod udtf;
-mod vector_forms;
-mod writers;
+
+use sieve_io::{explain, formats, vector_forms, writers};
 
 pub use builder::{VectorSearch, Window};
 pub use session::{enable_path_tables, extension_planner, register, register_without_planner};
-pub use sieve_engine::runtime::{Progress, Stage};
+pub use sieve_runtime::{Progress, Stage};
 pub use statement::{execute_statement, sql, sql_with_parameters};

@@ -19,7 +19,7 @@ pub(crate) use search_inputs::{QuerySource, SearchInputs, SearchedRows};
 pub(crate) use sources::SourceNames;
 pub(crate) use study::{Question, Study};
 pub(crate) use table_order::{
-    Unseal, can_be_read_twice, file_scan, partitions_in_order, plan_in_table_order, plan_sealed,
+    Unseal, file_scan, partitions_in_order, plan_in_table_order, plan_sealed,
 };
 pub(crate) use threshold_ivf::{
     JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec, Unscored, is_comparable,

@@ -21,18 +21,16 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
-use datafusion::physical_plan::streaming::StreamingTableExec;
 use datafusion::physical_plan::union::UnionExec;
-use datafusion::physical_plan::work_table::WorkTableExec;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
     Statistics,
 };
 use datafusion::physical_planner::PhysicalPlanner;
 use futures::{StreamExt, TryStreamExt, stream};
+use sieve_runtime::keep_local;
 
 use super::Batches;
-use crate::config::Settings;
 use crate::formats::file_order;
 
 pub(crate) async fn plan_in_table_order(
@@ -43,7 +41,7 @@ pub(crate) async fn plan_in_table_order(
     let mut one_thread = state.clone();
     let options = one_thread.config_mut().options_mut();
     options.execution.target_partitions = 1;
-    Settings::keep_local(options);
+    keep_local(options);
     let plan = planner.create_physical_plan(relation, &one_thread).await?;
     Ok(Arc::new(SealedExec(order_scans(
         plan,
@@ -58,17 +56,9 @@ pub(crate) async fn plan_sealed(
     relation: &LogicalPlan,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let mut local = state.clone();
-    Settings::keep_local(local.config_mut().options_mut());
+    keep_local(local.config_mut().options_mut());
     let plan = planner.create_physical_plan(relation, &local).await?;
     Ok(Arc::new(SealedExec(plan)))
-}
-
-/// False for a stream, whose rows may come only once, and for a round of a recursive CTE.
-pub(crate) fn can_be_read_twice(plan: &Arc<dyn ExecutionPlan>) -> bool {
-    !(plan.is::<StreamingTableExec>()
-        || plan.is::<WorkTableExec>()
-        || plan.boundedness().is_unbounded())
-        && plan.children().into_iter().all(can_be_read_twice)
 }
 
 /// Streams all of `plan`, which must have been planned in table order: a stream for each partition.

@@ -19,8 +19,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 use sieve_engine::vectors::{LENGTHS_DIFFER, Vectors};
 use sieve_kernel::Kernel;
 
-use super::table_order::{can_be_read_twice, file_scan, partitions_in_order};
+use super::table_order::{file_scan, partitions_in_order};
 use crate::formats::ScanExec;
+use crate::vector_forms::can_be_read_twice;
 
 type Plan = Arc<dyn ExecutionPlan>;
 

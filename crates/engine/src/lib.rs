@@ -10,8 +10,9 @@
 
 pub mod dedup;
 pub mod index;
-pub mod runtime;
 pub mod scheduler;
 pub mod search;
 pub mod self_join;
 pub mod vectors;
+
+pub use sieve_runtime as runtime;

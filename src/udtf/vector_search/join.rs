@@ -19,12 +19,13 @@ use sieve_engine::vectors::fixed_length;
 
 use super::function::SearchFunction;
 use crate::metric::Metric;
-use crate::physical_plan::{JoinMode, Output, QuerySource, can_be_read_twice};
+use crate::physical_plan::{JoinMode, Output, QuerySource};
 use crate::udtf::ScoreFunction;
 use crate::udtf::exprs::{column, replace};
 use crate::udtf::node::Planning;
 use crate::udtf::search_inputs::Sides;
 use crate::udtf::source::plain_scan;
+use crate::vector_forms::can_be_read_twice;
 
 type Plan = Arc<dyn ExecutionPlan>;
 

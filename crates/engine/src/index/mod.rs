@@ -5,7 +5,6 @@
 //! A stored index may also have [`Codes`], by which it is searched without its partitions' vectors.
 
 mod codes;
-mod columns;
 mod corpus;
 mod costs;
 pub mod distribute;
@@ -23,12 +22,12 @@ use async_trait::async_trait;
 use datafusion_common::{Result, exec_datafusion_err, internal_datafusion_err};
 
 pub use codes::{CodeSource, Codes, PartitionCodes};
-pub use columns::{BatchColumns, Columns, ShardedColumns};
 pub use corpus::OpenCorpus;
 pub use costs::{Costs, TableShape};
 pub use gather::gather;
 pub use row_filter::RowFilter;
 pub use screens::{FoldedPartition, Screens};
+pub use sieve_runtime::{BatchColumns, Columns, ShardedColumns, position_ranges};
 
 use crate::runtime::{ReadFrom, Reservation, Resources, Workers};
 use crate::vectors::RowSet;
@@ -221,14 +220,6 @@ impl Index {
         }
         (slot.loaded()).ok_or_else(|| internal_datafusion_err!("partition {partition} not loaded"))
     }
-}
-
-/// The positions below `rows`, a batch at a time.
-pub fn position_ranges(rows: usize) -> impl Iterator<Item = Vec<u32>> {
-    const STEP: usize = 8192;
-    (0..rows)
-        .step_by(STEP)
-        .map(move |start| (start as u32..rows.min(start + STEP) as u32).collect())
 }
 
 /// Positions are 32 bits wide.

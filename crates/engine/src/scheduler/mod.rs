@@ -11,30 +11,8 @@ mod stop_line;
 mod tests;
 
 pub use ready_queue::ReadyQueue;
+pub use sieve_runtime::Policy;
 pub use stop_line::StopLine;
 
 /// The most queries in one microbatch, as in the paper.
 pub const MAX_MICROBATCH: usize = 16 * 1024;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Policy {
-    /// Releases every rank that the stopping rule has committed to, grouped by partition.
-    #[default]
-    Lookahead,
-    /// Releases one rank at a time, grouped by partition.
-    Continuous,
-    /// Releases one rank at a time, and searches each on its own.
-    Serial,
-}
-
-impl Policy {
-    pub const ALL: [Self; 3] = [Self::Lookahead, Self::Continuous, Self::Serial];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Lookahead => "lookahead",
-            Self::Continuous => "continuous",
-            Self::Serial => "serial",
-        }
-    }
-}

@@ -7,7 +7,7 @@ use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{ArrowPrimitiveType, DataType, Float32Type, Float64Type};
 use datafusion_common::{Result, exec_err};
 
-use super::types::{check_lengths, element_type};
+use super::{check_lengths, element_type};
 use crate::runtime::cast;
 use sieve_kernel::{Elements, Kernel, MAX_DIMENSION, Vector};
 

@@ -4,13 +4,12 @@ mod column;
 mod file;
 mod row_set;
 mod rows;
-mod types;
 
 pub use column::Vectors;
 pub use file::VectorFile;
 pub use row_set::{RowReader, RowSet};
 pub use rows::{MemoryRows, Place};
-pub use types::{
+pub use sieve_runtime::list_types::{
     LENGTHS_DIFFER, check_lengths, element_type, fixed_length, is_vector, vector_columns,
 };
 

@@ -1,0 +1,194 @@
+//! From paths to the files that may be data, each with its format. No rows are read here.
+
+mod archive;
+mod found;
+mod hub;
+mod lakehouse;
+mod listing;
+mod order;
+mod splits;
+
+use datafusion::common::{Result, plan_err};
+
+pub(super) use self::found::{Constant, FoundFile, LeftOut};
+pub(super) use self::lakehouse::refuse_logged_tables;
+pub(super) use self::listing::{PathKind, list, local_path};
+pub(super) use self::order::{in_reading_order, is_sorted_as_text, natural_key, without_digits};
+use super::file::Storage;
+use super::format::{InputFormat, extension, refusal};
+use super::text::guess_format;
+
+/// How to read files, where their names and contents do not settle it.
+#[derive(Clone, Debug, Default)]
+pub struct ReadOptions {
+    /// Of each file that is named, and of those to take from a folder.
+    pub format: Option<InputFormat>,
+    /// The one split to read.
+    pub split: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Candidate {
+    pub found: FoundFile,
+    pub format: InputFormat,
+}
+
+/// The extensions of what is kept beside data, and is none.
+const NOT_DATA: [&str; 22] = [
+    "md", "rst", "yaml", "yml", "toml", "ini", "cfg", "py", "ipynb", "sh", "log", "lock", "crc",
+    "md5", "sha256", "html", "pdf", "png", "jpg", "jpeg", "gif", "svg",
+];
+
+/// The files that have bytes and a format, with archives replaced by their members.
+pub(super) fn candidates(
+    storage: &Storage,
+    mut files: Vec<FoundFile>,
+    options: &ReadOptions,
+    left_out: &mut LeftOut,
+) -> Result<Vec<Candidate>> {
+    files.retain(|found| found.file.size() > 0);
+    if files.len() > 1 {
+        hub::follow_side_files(storage, &mut files, left_out)?;
+    }
+    let is_picked_by_name = (files.iter())
+        .any(|found| !found.is_named && InputFormat::of_name(&found.file.name) == options.format);
+    let identifier = Identifier {
+        storage,
+        wanted: options.format,
+        is_picked_by_name,
+        is_alone: files.len() == 1,
+    };
+    let mut candidates = Vec::new();
+    for found in files {
+        match identifier.format_of(&found, left_out)? {
+            Some(InputFormat::Zip) => identifier.unpack(&found, &mut candidates, left_out)?,
+            Some(format) => candidates.push(Candidate { found, format }),
+            None => {}
+        }
+    }
+    if let Some(wanted) = &options.split {
+        let all = splits::distinct(candidates.iter().map(|candidate| &candidate.found));
+        let split = splits::resolve(wanted, &all)?;
+        candidates.retain(|candidate| splits::split_of(&candidate.found).as_ref() == Some(split));
+    }
+    Ok(candidates)
+}
+
+/// Puts the splits of a Hugging Face folder in the order of `datasets`, with `train` first.
+pub(super) fn order_splits(candidates: &mut [Candidate]) {
+    let rank = |found: &FoundFile| match splits::is_from_hub(found) {
+        true => splits::rank(splits::split_of(found).as_deref()),
+        false => splits::rank(None),
+    };
+    candidates.sort_by_cached_key(|candidate| rank(&candidate.found));
+}
+
+/// Says so if the files read are of several splits, unless the user has named each.
+pub(super) fn warn_of_splits(files: &[&FoundFile]) {
+    let is_chosen = |found: &&FoundFile| found.is_named && !splits::is_from_hub(found);
+    let all = splits::distinct(files.iter().copied());
+    if all.len() > 1 && !files.iter().all(is_chosen) {
+        log::warn!(
+            "read the splits {} as one table, in that order; pick one with --split, or give its own files",
+            all.join(", ")
+        );
+    }
+}
+
+struct Identifier<'a> {
+    storage: &'a Storage,
+    wanted: Option<InputFormat>,
+    /// Whether a folder has files whose names say that they are of the wanted format.
+    is_picked_by_name: bool,
+    is_alone: bool,
+}
+
+impl Identifier<'_> {
+    /// `None` for a file that is left out.
+    fn format_of(&self, found: &FoundFile, left_out: &mut LeftOut) -> Result<Option<InputFormat>> {
+        let file = &found.file;
+        let (named, extension) = (InputFormat::of_name(&file.name), extension(&file.name));
+        let upper = file.base_name().to_uppercase();
+        let is_note =
+            ["README", "LICENSE", "LICENCE", "NOTICE"].contains(&upper.trim_end_matches(".TXT"));
+        // A shell's `folder/*` names these too.
+        let is_side = is_note
+            || NOT_DATA.contains(&extension.as_str())
+            || (named.is_none() && listing::is_hidden(file.base_name()));
+        if is_side && !(found.is_named && self.is_alone) {
+            left_out.add(file, "not data");
+            return Ok(None);
+        }
+        match (self.wanted, named) {
+            (Some(wanted), _)
+                if !found.is_named && self.is_picked_by_name && named != Some(wanted) =>
+            {
+                left_out.add(file, "of another format");
+                return Ok(None);
+            }
+            (Some(format), _) | (None, Some(format)) => return Ok(Some(format)),
+            (None, None) => {}
+        }
+        // A folder may hold millions of sounds or pictures, which are not worth a request each.
+        let says_little = matches!(
+            extension.as_str(),
+            "bin" | "dat" | "data" | "out" | "parq" | "vec"
+        ) || !extension.starts_with(char::is_alphabetic)
+            || file.base_name().contains("part-");
+        let start = match found.is_named || says_little || self.is_alone {
+            true => self.storage.bytes_at(file, 0, 16)?,
+            false => Vec::new(),
+        };
+        let refused = refusal(&file.name, &start);
+        let mut format = InputFormat::of_first_bytes(&start).filter(|_| refused.is_none());
+        if format.is_none() && refused.is_none() && !start.is_empty() {
+            format = guess_format(self.storage, file);
+        }
+        match (format, refused) {
+            (Some(_), _) => {}
+            (None, Some(what)) if found.is_named || self.is_alone => {
+                return plan_err!("{file} is {what}");
+            }
+            (None, None) if found.is_named => {
+                return plan_err!(
+                    "the format of {file} is unknown; name it .parquet, .arrow, .jsonl, .csv or .npy, or give --input-format"
+                );
+            }
+            (None, what) => left_out.add(file, what.unwrap_or("of no known format")),
+        }
+        Ok(format)
+    }
+
+    fn unpack(
+        &self,
+        archive: &FoundFile,
+        candidates: &mut Vec<Candidate>,
+        left_out: &mut LeftOut,
+    ) -> Result<()> {
+        let mut members = archive::members(self.storage, &archive.file)?;
+        members.retain(|member| member.size() > 0);
+        let inside = Identifier {
+            wanted: None,
+            is_alone: self.is_alone && members.len() == 1,
+            ..*self
+        };
+        for file in members {
+            let found = FoundFile {
+                file,
+                is_named: false,
+                ..archive.clone()
+            };
+            match inside.format_of(&found, left_out)? {
+                Some(InputFormat::Parquet | InputFormat::Arrow | InputFormat::Zip) => {
+                    return plan_err!(
+                        "{} is not read inside an archive; unpack it first",
+                        found.file
+                    );
+                }
+                Some(format) => candidates.push(Candidate { found, format }),
+                None => {}
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,197 @@
+//! A Lance dataset as a table.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
+use datafusion::common::{Result, plan_datafusion_err, plan_err, project_schema};
+use datafusion::datasource::sink::DataSinkExec;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::{EmptyRecordBatchStream, ExecutionPlan};
+use parking_lot::Mutex;
+use sieve_lance::{Dataset, OpenError, OpenOptions, WriteMode};
+
+use super::scan;
+use super::sink::LanceSink;
+use crate::formats::stores;
+
+/// Each statement sees the newest version, unless one was asked for.
+#[derive(Debug)]
+pub struct LanceTable {
+    dataset: Mutex<Dataset>,
+    pinned: bool,
+    schema: SchemaRef,
+}
+
+impl LanceTable {
+    /// `version` is a number or a tag.
+    pub(in crate::formats) async fn open(
+        state: &dyn Session,
+        uri: &str,
+        version: Option<&str>,
+    ) -> Result<Self> {
+        let loaded = Self::load(state, uri, version).await;
+        loaded.map_err(|error| match (error, version) {
+            (error, None) if error.is_not_found() => {
+                plan_datafusion_err!("'{uri}' not found: there is no Lance dataset there")
+            }
+            (error, Some(version)) => {
+                plan_datafusion_err!("cannot open version {version} of '{uri}': {error}")
+            }
+            (error, None) => plan_datafusion_err!("cannot open '{uri}': {error}"),
+        })
+    }
+
+    async fn load(
+        state: &dyn Session,
+        uri: &str,
+        version: Option<&str>,
+    ) -> Result<Self, OpenError> {
+        let options = OpenOptions {
+            caches: super::caches(state.config(), state.runtime_env()),
+            storage: stores::options_for(state.config(), uri),
+            version: version.map(str::to_owned),
+        };
+        let dataset = Dataset::open(uri, options).await?;
+        Ok(Self {
+            schema: Arc::clone(dataset.schema()),
+            dataset: Mutex::new(dataset),
+            pinned: version.is_some(),
+        })
+    }
+
+    /// The version to read, if `provider` is a Lance table: ours, or Lance's own.
+    pub async fn dataset_of(provider: &dyn TableProvider) -> Result<Option<Dataset>> {
+        if let Some(table) = provider.downcast_ref::<Self>() {
+            return table.current().await.map(Some);
+        }
+        Ok(Dataset::of_stock_provider(provider))
+    }
+
+    pub async fn writable(&self) -> Result<Dataset> {
+        match self.pinned {
+            true => plan_err!(
+                "the table is an older version, which is read-only; create it without 'version'"
+            ),
+            false => self.current().await,
+        }
+    }
+
+    async fn current(&self) -> Result<Dataset> {
+        let known = self.dataset.lock().clone();
+        if self.pinned {
+            return Ok(known);
+        }
+        let latest = known.latest().await?;
+        if latest.schema().fields() != self.schema.fields() {
+            return plan_err!(
+                "the columns of '{}' have changed; DROP TABLE and create it again",
+                latest.uri()
+            );
+        }
+        *self.dataset.lock() = latest.clone();
+        Ok(latest)
+    }
+}
+
+#[async_trait]
+impl TableProvider for LanceTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| match scan::can_push(filter, &self.schema) {
+            true => TableProviderFilterPushDown::Inexact,
+            false => TableProviderFilterPushDown::Unsupported,
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let schema = project_schema(&self.schema, projection)?;
+        scan::plan(self.current().await?, schema, filters, limit, state).await
+    }
+
+    async fn insert_into(
+        &self,
+        _: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        operation: InsertOp,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let mode = match operation {
+            InsertOp::Append => WriteMode::Append,
+            InsertOp::Overwrite => WriteMode::Overwrite,
+            InsertOp::Replace => {
+                return plan_err!("a Lance table has no key to REPLACE by; use INSERT");
+            }
+        };
+        let sink = LanceSink::into_table(self.writable().await?, self.schema(), mode);
+        Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), None)))
+    }
+}
+
+/// `CREATE EXTERNAL TABLE ... STORED AS LANCE`.
+#[derive(Debug)]
+pub struct LanceTableFactory;
+
+#[async_trait]
+impl TableProviderFactory for LanceTableFactory {
+    async fn create(
+        &self,
+        state: &dyn Session,
+        command: &CreateExternalTable,
+    ) -> Result<Arc<dyn TableProvider>> {
+        const VERSION: &str = "format.version";
+        if let Some(key) = command.options.keys().find(|key| *key != VERSION) {
+            return plan_err!(
+                "unknown option '{}'; a Lance table takes 'version'",
+                key.trim_start_matches("format.")
+            );
+        }
+        if !command.table_partition_cols.is_empty() || !command.order_exprs.is_empty() {
+            return plan_err!("a Lance table takes neither PARTITIONED BY nor WITH ORDER");
+        }
+        let (uri, declared) = (&command.location, command.schema.inner());
+        let version = command.options.get(VERSION).map(String::as_str);
+        if !declared.fields().is_empty()
+            && (LanceTable::load(state, uri, None).await).is_err_and(|error| error.is_not_found())
+        {
+            let empty = Box::pin(EmptyRecordBatchStream::new(Arc::clone(declared)));
+            LanceSink::at(uri, Arc::clone(declared), WriteMode::Create)
+                .write(empty, &state.task_ctx())
+                .await?;
+        }
+        let table = LanceTable::open(state, uri, version).await?;
+        let names = |schema: &Schema| {
+            schema
+                .fields()
+                .iter()
+                .map(|f| f.name().as_str())
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        if !declared.fields().is_empty() && names(declared) != names(&table.schema) {
+            return plan_err!(
+                "'{uri}' has the columns ({}); declare those, or none",
+                names(&table.schema)
+            );
+        }
+        Ok(Arc::new(table))
+    }
+}

@@ -1,0 +1,35 @@
+//! Files as tables, and Lance as a destination. `open.rs` shows the way from a path to a table.
+
+mod arrays;
+mod assemble;
+mod external;
+mod file;
+mod find;
+mod format;
+mod ipc;
+mod lance;
+mod open;
+#[cfg(feature = "cluster")]
+pub mod origin;
+mod parquet;
+mod parts;
+mod path_tables;
+mod records;
+mod schema;
+pub mod stores;
+mod streamed;
+mod table;
+mod text;
+mod union;
+
+pub use self::external::register_file_tables;
+pub use self::find::ReadOptions;
+pub use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory, NumberedRows};
+pub use self::lance::{LanceSink, check_storable as check_lance_storable};
+pub use self::lance::{append_alone, as_lance_stores};
+pub use self::lance::{is_dataset as is_lance_dataset, open_if_any as open_lance_if_any};
+pub use self::open::{Opened, open_all};
+pub use self::parquet::{file_order, with_parquet_rules};
+pub use self::path_tables::{PathTables, is_path, open};
+pub use self::records::{RecordFormat, Records};
+pub use self::streamed::ScanExec;

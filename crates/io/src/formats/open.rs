@@ -1,0 +1,234 @@
+//! The one way from paths to a table.
+//!
+//! ```text
+//! paths ─▶ list ─▶ formats, splits ─▶ survey each file ─▶ side files, joins ─▶ one schema
+//!          └──────── find/ ────────┘  └─────────────── assemble/ ────────────────────────┘
+//! ```
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::{Result, plan_err};
+use datafusion::execution::SessionState;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use futures::{FutureExt, StreamExt, stream};
+use url::Url;
+
+use super::assemble::{self, Surveyed, TableShard, Unreadable};
+use super::file::{DataFile, Storage};
+use super::find::{self, Candidate, FoundFile, LeftOut, PathKind, ReadOptions};
+use super::format::InputFormat;
+use super::lance::{LanceTable, is_dataset};
+use super::records::{RecordFormat, Records, records};
+use super::table::FileTable;
+use super::{stores, union};
+
+/// Some paths, opened.
+pub struct Opened {
+    /// All their rows.
+    pub table: Arc<dyn TableProvider>,
+    /// The same rows, cut by path and in the same order.
+    pub inputs: Vec<OpenedInput>,
+    /// Each file or dataset that is read.
+    pub urls: Vec<Url>,
+    /// Set unless there is a Lance dataset among the paths.
+    files: Option<FileTable>,
+    runtime: Arc<RuntimeEnv>,
+}
+
+#[derive(Clone)]
+pub struct OpenedInput {
+    /// The path as it was given.
+    pub name: String,
+    pub table: Arc<dyn TableProvider>,
+}
+
+impl Opened {
+    /// The rows as the lines that were read. `None` unless they are all text of that family.
+    pub fn records(&self, format: RecordFormat) -> Option<Records> {
+        records(self.files.as_ref()?, Arc::clone(&self.runtime), format)
+    }
+}
+
+/// Files, folders, globs and Lance datasets as one table.
+pub async fn open_all(
+    state: &SessionState,
+    paths: &[String],
+    options: &ReadOptions,
+) -> Result<Opened> {
+    let paths = find::in_reading_order(paths);
+    let (mut inputs, mut urls, mut others) = (Vec::new(), Vec::new(), Vec::new());
+    for (argument, path) in paths.iter().enumerate() {
+        stores::ensure(state, path)?;
+        if is_dataset(path) {
+            let table = Arc::new(LanceTable::open(state, path, None).await?);
+            inputs.push((argument, table as Arc<dyn TableProvider>));
+            urls.extend(dataset_url(path));
+        } else {
+            others.push((argument, path.clone()));
+        }
+    }
+    let has_datasets = !inputs.is_empty();
+    let files = match open_files(state, &others, options).await? {
+        Ok(table) => Some(table),
+        Err(_) if has_datasets && options.split.is_none() => None,
+        Err(_) if has_datasets => {
+            return plan_err!("a Lance dataset has no splits; leave out --split");
+        }
+        Err(NoData(reason)) => return plan_err!("{reason}"),
+    };
+    if let Some(all) = &files {
+        for shards in all
+            .shards
+            .chunk_by(|a, b| a.found.argument == b.found.argument)
+        {
+            let own = FileTable {
+                shards: shards.into(),
+                ..all.clone()
+            };
+            inputs.push((shards[0].found.argument, Arc::new(own)));
+        }
+        urls.extend(all.shards.iter().flat_map(files_of).filter_map(file_url));
+        urls.dedup();
+    }
+    if has_datasets {
+        inputs.sort_by_key(|(argument, _)| *argument);
+    }
+    let inputs: Vec<OpenedInput> = (inputs.into_iter())
+        .map(|(argument, table)| OpenedInput {
+            name: paths[argument].clone(),
+            table,
+        })
+        .collect();
+    let files = files.filter(|_| !has_datasets);
+    let table: Arc<dyn TableProvider> = match (&files, &inputs[..]) {
+        (Some(files), _) => Arc::new(files.clone()),
+        (None, [only]) => Arc::clone(&only.table),
+        (None, all) => union::by_name(all.iter().map(|input| (input.name.as_str(), &input.table)))?,
+    };
+    Ok(Opened {
+        table,
+        inputs,
+        urls,
+        files,
+        runtime: Arc::clone(state.runtime_env()),
+    })
+}
+
+/// Says that some paths lead to no rows and no columns.
+pub(super) struct NoData(pub String);
+
+/// Each path comes with its place among the arguments.
+pub(super) async fn open_files(
+    state: &SessionState,
+    paths: &[(usize, String)],
+    options: &ReadOptions,
+) -> Result<Result<FileTable, NoData>> {
+    let Some((_, first)) = paths.first() else {
+        return Ok(Err(NoData("no input was given".to_owned())));
+    };
+    let runtime = state.runtime_env();
+    let mut listings = Vec::new();
+    for (argument, path) in paths {
+        listings.push((*argument, find::list(runtime, path).await?));
+    }
+    let folder = matches!(&listings[..], [(_, only)] if only.kind == PathKind::Folder)
+        .then(|| first.clone());
+    let found = FoundFile::all(listings);
+    let has_files = !found.is_empty();
+
+    let own_options = options.clone();
+    let identify = move |storage: &Storage| {
+        let mut left_out = LeftOut::default();
+        let candidates = find::candidates(storage, found, &own_options, &mut left_out)?;
+        Ok((candidates, left_out))
+    };
+    let (mut candidates, mut left_out) = Storage::run(Arc::clone(runtime), identify).await?;
+    let given: Vec<String> = paths.iter().map(|(_, path)| path.clone()).collect();
+    if find::is_sorted_as_text(&given) {
+        find::order_splits(&mut candidates);
+    }
+    // One file that is asked for by name is not taken for its table.
+    if !matches!(&candidates[..], [only] if only.found.is_named) {
+        let parquet = candidates
+            .iter()
+            .filter(|file| file.format == InputFormat::Parquet);
+        let parquet: Vec<&DataFile> = parquet.map(|file| &file.found.file).collect();
+        find::refuse_logged_tables(runtime, &parquet).await?;
+    }
+    let (surveyed, unreadable) = survey_all(state, candidates).await;
+    let assemble = move |storage: &Storage| {
+        let shards = assemble::shards(storage, surveyed, unreadable, &mut left_out)?;
+        Ok((shards, left_out.summary()))
+    };
+    let (shards, left_out) = Storage::run(Arc::clone(runtime), assemble).await?;
+    let schema = Arc::new(assemble::table_schema(&shards)?);
+    if schema.fields().is_empty() {
+        return Ok(Err(NoData(match left_out {
+            None if has_files => format!("'{first}' is empty: it has no rows"),
+            left_out => format!(
+                "'{first}' has no data file, such as .parquet, .arrow, .jsonl, .csv or .npy{}",
+                left_out
+                    .map(|files| format!("; {files}"))
+                    .unwrap_or_default()
+            ),
+        })));
+    }
+    if let Some(files) = left_out {
+        log::warn!("{files}");
+    }
+    find::warn_of_splits(&shards.iter().map(|shard| &shard.found).collect::<Vec<_>>());
+    Ok(Ok(FileTable {
+        schema,
+        shards: shards.into(),
+        folder,
+    }))
+}
+
+async fn survey_all(
+    state: &SessionState,
+    candidates: Vec<Candidate>,
+) -> (Vec<Surveyed>, Vec<Unreadable>) {
+    // Text is read whole, which takes a core. Other formats mostly wait for a header.
+    let at_once = match candidates.iter().any(|file| file.format.is_text()) {
+        true => state.config().target_partitions(),
+        false => state.config_options().execution.meta_fetch_concurrency,
+    };
+    let mut surveys = Vec::new();
+    for (position, candidate) in candidates.into_iter().enumerate() {
+        let (own, runtime) = (candidate.clone(), Arc::clone(state.runtime_env()));
+        let survey = Storage::run(runtime, move |storage| {
+            Surveyed::new(storage, own, position)
+        });
+        surveys.push(
+            survey
+                .map(|outcome| outcome.map_err(|error| Box::new(Unreadable { candidate, error })))
+                .boxed(),
+        );
+    }
+    let (mut surveyed, mut unreadable) = (Vec::new(), Vec::new());
+    let mut outcomes = stream::iter(surveys).buffered(at_once.max(1));
+    while let Some(outcome) = outcomes.next().await {
+        match outcome {
+            Ok(file) => surveyed.push(file),
+            Err(file) => unreadable.push(*file),
+        }
+    }
+    (surveyed, unreadable)
+}
+
+fn files_of(shard: &TableShard) -> impl Iterator<Item = &DataFile> {
+    let stretches = shard.parts.iter().flat_map(|part| part.stretches());
+    std::iter::once(&shard.found.file).chain(stretches.map(|stretch| &stretch.file))
+}
+
+fn file_url(file: &DataFile) -> Option<Url> {
+    let mut url = Url::parse(&file.store).ok()?;
+    (url.path_segments_mut().ok()?.clear()).extend(file.location.split('/'));
+    Some(url)
+}
+
+fn dataset_url(path: &str) -> Option<Url> {
+    let local = || Url::from_file_path(std::fs::canonicalize(find::local_path(path)).ok()?).ok();
+    stores::remote_url(path).or_else(local)
+}

@@ -1,0 +1,260 @@
+//! Holds `COPY` and `INSERT` to what the job's writers promise: a value is written as it is, or its
+//! column is refused by name. DataFusion's own sinks still do the writing, with all their options.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Result, exec_err};
+use datafusion::datasource::file_format::csv::CsvSink;
+use datafusion::datasource::file_format::json::JsonSink;
+use datafusion::datasource::file_format::parquet::ParquetSink;
+use datafusion::datasource::physical_plan::{FileSink, FileSinkConfig};
+use datafusion::datasource::sink::{DataSink, DataSinkExec};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::parquet::arrow::ARROW_SCHEMA_META_KEY;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::metrics::MetricsSet;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
+use futures::{TryStreamExt, stream};
+use sieve_runtime::{SpillFile, batch_of, used_bytes};
+
+use super::batches::map_rows;
+use super::dictionaries::{Dictionaries, has_dictionary};
+use super::format::OutputFormat;
+use super::json_sink::JsonLinesSink;
+use super::stored_types::{convert, warn_of_seconds};
+use super::text::nested_as_text;
+use sieve_runtime::Resources;
+
+/// The optimizer rule. It leaves a sink alone if its columns need no care.
+#[derive(Debug)]
+pub struct FaithfulSinks;
+
+impl PhysicalOptimizerRule for FaithfulSinks {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        _: &ConfigOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let replace = |plan: Arc<dyn ExecutionPlan>| {
+            let Some(exec) = plan.downcast_ref::<DataSinkExec>() else {
+                return Ok(Transformed::no(plan));
+            };
+            let Some(sink) = faithful_sink(exec)? else {
+                return Ok(Transformed::no(plan));
+            };
+            let (input, order) = (Arc::clone(exec.input()), exec.sort_order().clone());
+            Ok(Transformed::yes(
+                Arc::new(DataSinkExec::new(input, sink, order)) as _,
+            ))
+        };
+        Ok(plan.transform_up(replace)?.data)
+    }
+
+    fn name(&self) -> &str {
+        "sieve_faithful_sinks"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+fn faithful_sink(exec: &DataSinkExec) -> Result<Option<Arc<dyn DataSink>>> {
+    let (sink, given) = (exec.sink(), Arc::clone(exec.sink().schema()));
+    let inner: Arc<dyn DataSink> = if let Some(parquet) = sink.downcast_ref::<ParquetSink>() {
+        let config = storing(parquet.config(), OutputFormat::Parquet, |_, stored| {
+            Arc::clone(stored)
+        })?;
+        warn_of_seconds(&given, &config.original_url);
+        // Otherwise the table's metadata is only inside Arrow's schema, where pyarrow does not look.
+        let mut options = parquet.parquet_options().clone();
+        for (key, value) in given
+            .metadata()
+            .iter()
+            .filter(|entry| entry.0 != ARROW_SCHEMA_META_KEY)
+        {
+            (options.key_value_metadata.entry(key.clone())).or_insert_with(|| Some(value.clone()));
+        }
+        Arc::new(ParquetSink::new(config, options))
+    } else if let Some(csv) = sink.downcast_ref::<CsvSink>() {
+        // Dates and times are left to the sink, which has options for their formats.
+        let as_cell = |given: &FieldRef, stored: &FieldRef| match given.data_type() {
+            _ if stored.data_type().is_nested() => {
+                Arc::new(Field::new(given.name(), DataType::Utf8, true))
+            }
+            DataType::RunEndEncoded(..) => Arc::clone(stored),
+            _ => Arc::clone(given),
+        };
+        let config = storing(csv.config(), OutputFormat::Delimited(b','), as_cell)?;
+        Arc::new(CsvSink::new(config, csv.writer_options().clone()))
+    } else if let Some(json) = sink.downcast_ref::<JsonSink>() {
+        let config = storing(json.config(), OutputFormat::JsonLines, |_, stored| {
+            Arc::clone(stored)
+        })?;
+        let inner = Arc::new(JsonLinesSink::new(config, json.writer_options().clone()));
+        return Ok(Some(Arc::new(PreparingSink {
+            given,
+            step: Preparation::Convert(inner),
+        })));
+    } else {
+        // DataFusion does not export the type of its Arrow sink.
+        let needs_merging = given
+            .fields()
+            .iter()
+            .any(|field| has_dictionary(field.data_type()))
+            && format!("{sink:?}") == "ArrowFileSink"
+            && OutputFormat::ArrowFile.stored_schema(&given) == given;
+        let step = Preparation::MergeDictionaries(Box::new(exec.clone()));
+        return Ok(needs_merging.then(|| Arc::new(PreparingSink { given, step }) as _));
+    };
+    let differs = *inner.schema() != given || !given.metadata().is_empty();
+    Ok(differs.then(|| {
+        Arc::new(PreparingSink {
+            given,
+            step: Preparation::Convert(inner),
+        }) as _
+    }))
+}
+
+/// `config`, with each column as `choose` makes it from the given field and that which `format`
+/// stores. A partition column names a folder, and stays as it is.
+fn storing(
+    config: &FileSinkConfig,
+    format: OutputFormat,
+    choose: impl Fn(&FieldRef, &FieldRef) -> FieldRef,
+) -> Result<FileSinkConfig> {
+    let given = config.output_schema();
+    format.check(given)?;
+    let stored = format.stored_schema(given);
+    let fields =
+        (given.fields().iter().zip(stored.fields())).map(|(given, stored)| {
+            match (config.table_partition_cols.iter()).any(|column| column.0 == *given.name()) {
+                true => Arc::clone(given),
+                false => choose(given, stored),
+            }
+        });
+    let fields: Vec<FieldRef> = fields.collect();
+    Ok(FileSinkConfig {
+        output_schema: Arc::new(Schema::new_with_metadata(fields, given.metadata().clone())),
+        ..config.clone()
+    })
+}
+
+#[derive(Debug)]
+struct PreparingSink {
+    given: SchemaRef,
+    step: Preparation,
+}
+
+#[derive(Debug)]
+enum Preparation {
+    /// To the schema of this sink.
+    Convert(Arc<dyn DataSink>),
+    /// For the sink of this operator, which writes Arrow files.
+    MergeDictionaries(Box<DataSinkExec>),
+}
+
+impl PreparingSink {
+    fn inner(&self) -> &dyn DataSink {
+        match &self.step {
+            Preparation::Convert(sink) => &**sink,
+            Preparation::MergeDictionaries(exec) => exec.sink(),
+        }
+    }
+}
+
+impl DisplayAs for PreparingSink {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        self.inner().fmt_as(format, f)
+    }
+}
+
+#[async_trait]
+impl DataSink for PreparingSink {
+    fn schema(&self) -> &SchemaRef {
+        &self.given
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        self.inner().metrics()
+    }
+
+    async fn write_all(
+        &self,
+        rows: SendableRecordBatchStream,
+        context: &Arc<TaskContext>,
+    ) -> Result<u64> {
+        let target = Arc::clone(self.inner().schema());
+        let rows = match self.step {
+            Preparation::Convert(_) => map_rows(rows, &Arc::clone(&target), move |batch| {
+                convert(&with_nested_as_text(&batch, &target)?, &target)
+            }),
+            Preparation::MergeDictionaries(_) => with_merged_dictionaries(rows, context).await?,
+        };
+        self.inner().write_all(rows, context).await
+    }
+}
+
+/// Makes text of the nested columns that are text in `target`.
+fn with_nested_as_text(batch: &RecordBatch, target: &SchemaRef) -> Result<RecordBatch> {
+    let (mut fields, mut columns) = (Vec::new(), Vec::new());
+    for (at, wanted) in target.fields().iter().enumerate() {
+        let mut column = batch.project(&[at])?;
+        if *wanted.data_type() == DataType::Utf8 && column.column(0).data_type().is_nested() {
+            let stored = OutputFormat::JsonLines.stored_schema(column.schema_ref());
+            column = convert(&column, &stored)?;
+            let text = nested_as_text(&stored.fields()[0], column.column(0))?;
+            column = RecordBatch::try_from_iter([(wanted.name(), text)])?;
+        }
+        fields.push(Arc::clone(&column.schema_ref().fields()[0]));
+        columns.push(Arc::clone(column.column(0)));
+    }
+    batch_of(&Arc::new(Schema::new(fields)), columns, batch.num_rows())
+}
+
+/// All of `rows` must be seen before the first is written, so they are held, on disk if need be.
+async fn with_merged_dictionaries(
+    mut rows: SendableRecordBatchStream,
+    context: &TaskContext,
+) -> Result<SendableRecordBatchStream> {
+    let (schema, resources) = (rows.schema(), Resources::of_task(context));
+    let memory = resources.memory.reservation("merging dictionaries");
+    let (mut in_memory, mut on_disk, mut file) = (Vec::new(), Vec::new(), None);
+    while let Some(batch) = rows.try_next().await? {
+        if file.is_none() && memory.grow_if_ample(used_bytes(&batch)) {
+            in_memory.push(batch);
+            continue;
+        }
+        let file = match &mut file {
+            Some(file) => file,
+            none => none.insert(Arc::new(SpillFile::create(&resources)?)),
+        };
+        on_disk.push((Arc::clone(file), file.append_batch(&batch)?));
+    }
+    let again = || -> SendableRecordBatchStream {
+        let spilled = (on_disk.clone().into_iter()).map(|(file, place)| file.read_batch(place));
+        let batches = stream::iter(in_memory.clone().into_iter().map(Ok).chain(spilled));
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), batches))
+    };
+    let dictionaries = Dictionaries::gather(again(), usize::MAX).await?;
+    if let Some(column) = dictionaries.outgrown_columns(&schema).first() {
+        return exec_err!(
+            "the column '{column}' has more categories than its keys can count; cast it to text, or to a dictionary with wider keys"
+        );
+    }
+    Ok(map_rows(
+        dictionaries.apply(again()),
+        &schema,
+        move |batch| {
+            let _held_until_written = &memory;
+            Ok(batch)
+        },
+    ))
+}

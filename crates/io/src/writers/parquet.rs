@@ -1,0 +1,159 @@
+//! Writes Parquet, encoding several row groups at a time.
+
+use std::collections::VecDeque;
+use std::io::Write;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, Field, IntervalUnit, Schema};
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::parquet::arrow::arrow_writer::{
+    ArrowColumnChunk, ArrowColumnWriter, compute_leaves,
+};
+use datafusion::parquet::arrow::{ARROW_SCHEMA_META_KEY, ArrowSchemaConverter, ArrowWriter};
+use datafusion::parquet::basic::{Compression, Type};
+use datafusion::parquet::file::metadata::KeyValue;
+use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
+use datafusion::parquet::schema::types::SchemaDescriptor;
+use sieve_runtime::{Resources, Workers, used_bytes};
+
+use super::batches::next_batch;
+use super::parquet_chunk::OwnChunk;
+use super::stored_types::find_type;
+use super::{parquet_categories, parquet_vectors};
+
+/// Each row group is held in memory twice while it is encoded, outside the memory pool.
+const GROUP_BYTES: usize = 16 << 20;
+const LEAST_GROUPS_AT_A_TIME: usize = 4;
+
+enum EncodedColumn {
+    Ordinary(ArrowColumnChunk),
+    Own(OwnChunk),
+}
+
+/// Why Parquet cannot hold `field`, if it cannot.
+pub(super) fn refusal(field: &Field) -> Option<String> {
+    let is_missing = |data_type: &DataType| match data_type {
+        DataType::Struct(fields) => fields.is_empty(),
+        DataType::Union(..)
+        | DataType::Interval(IntervalUnit::MonthDayNano)
+        | DataType::FixedSizeBinary(0)
+        | DataType::FixedSizeList(_, 0) => true,
+        _ => false,
+    };
+    match find_type(field.data_type(), &is_missing) {
+        Some(DataType::Struct(_)) => Some("it has no empty objects".to_owned()),
+        Some(missing) => Some(format!("it has no type {missing}")),
+        None => (ArrowSchemaConverter::new().convert(&Schema::new(vec![field.clone()])))
+            .err()
+            .map(|error| error.to_string()),
+    }
+}
+
+pub(super) async fn write(
+    out: impl Write + Send,
+    mut rows: SendableRecordBatchStream,
+    resources: &Resources,
+) -> Result<()> {
+    let affordable = resources.memory.free() / 4 / GROUP_BYTES;
+    let at_a_time = (resources.workers.count() + 2)
+        .min(affordable)
+        .max(LEAST_GROUPS_AT_A_TIME);
+    let schema = rows.schema();
+    let writer = ArrowWriter::try_new(out, Arc::clone(&schema), Some(properties(&schema)?))?;
+    let (mut writer, factory) = writer.into_serialized_writer()?;
+    let leaves = Arc::new(writer.schema_descr().clone());
+    let (mut encoding, mut started, mut has_ended) = (VecDeque::new(), 0, false);
+    loop {
+        while !has_ended && encoding.len() < at_a_time {
+            // Row groups grow, since a file holds at most 32,767.
+            let wanted = GROUP_BYTES * (1 + started / 2048);
+            let (mut batches, mut bytes) = (Vec::new(), 0);
+            while !has_ended && bytes < wanted {
+                let batch = next_batch(&mut rows).await?;
+                has_ended = batch.is_none();
+                bytes += batch.as_ref().map_or(0, used_bytes);
+                batches.extend(batch);
+            }
+            if !batches.is_empty() {
+                let (writers, leaves) =
+                    (factory.create_column_writers(started)?, Arc::clone(&leaves));
+                encoding.push_back(Workers::spawn(
+                    async move { encode(writers, &leaves, &batches) },
+                ));
+                started += 1;
+            }
+        }
+        let Some(next) = encoding.pop_front() else {
+            return Ok(writer.close().map(drop)?);
+        };
+        let columns = next.await?;
+        let mut group = writer.next_row_group()?;
+        for column in columns {
+            match column {
+                EncodedColumn::Ordinary(chunk) => chunk.append_to_row_group(&mut group)?,
+                EncodedColumn::Own(chunk) => chunk.append_to(&mut group)?,
+            }
+        }
+        group.close()?;
+    }
+}
+
+/// One row group. There is a writer for each leaf column, and at least one batch.
+fn encode(
+    writers: Vec<ArrowColumnWriter>,
+    leaves: &SchemaDescriptor,
+    batches: &[RecordBatch],
+) -> Result<Vec<EncodedColumn>> {
+    let (mut writers, mut encoded) = (writers.into_iter(), Vec::new());
+    for (at, field) in batches[0].schema_ref().fields().iter().enumerate() {
+        let arrays: Vec<&ArrayRef> = batches.iter().map(|batch| batch.column(at)).collect();
+        let own_leaves = (encoded.len()..leaves.num_columns())
+            .take_while(|&leaf| leaves.get_column_root_idx(leaf) == at);
+        let mut own: Vec<_> = writers.by_ref().take(own_leaves.count()).collect();
+        let column = leaves.column(encoded.len());
+        let chunk = match parquet_vectors::encode(Arc::clone(&column), &arrays)? {
+            None => parquet_categories::encode(column, &arrays)?,
+            vectors => vectors,
+        };
+        if let Some(chunk) = chunk {
+            encoded.push(EncodedColumn::Own(chunk));
+            continue;
+        }
+        for array in arrays {
+            for (leaf, writer) in compute_leaves(field, array)?.iter().zip(&mut own) {
+                writer.write(leaf)?;
+            }
+        }
+        for writer in own {
+            encoded.push(EncodedColumn::Ordinary(writer.close()?));
+        }
+    }
+    Ok(encoded)
+}
+
+fn properties(schema: &Schema) -> Result<WriterProperties> {
+    // Arrow's writer stores the table's metadata only inside its own schema, where readers that
+    // are not built on Arrow do not look.
+    let mut metadata: Vec<KeyValue> = (schema.metadata().iter())
+        .filter(|(key, _)| *key != ARROW_SCHEMA_META_KEY)
+        .map(|(key, value)| KeyValue::new(key.clone(), value.clone()))
+        .collect();
+    metadata.sort_by(|a, b| a.key.cmp(&b.key));
+    let mut builder = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_key_value_metadata(Some(metadata));
+    for column in ArrowSchemaConverter::new().convert(schema)?.columns() {
+        // Embeddings do not compress, and trying takes most of the time.
+        if column.max_rep_level() > 0
+            && matches!(column.physical_type(), Type::FLOAT | Type::DOUBLE)
+        {
+            builder = builder
+                .set_column_dictionary_enabled(column.path().clone(), false)
+                .set_column_compression(column.path().clone(), Compression::UNCOMPRESSED)
+                .set_column_statistics_enabled(column.path().clone(), EnabledStatistics::None);
+        }
+    }
+    Ok(builder.build())
+}
