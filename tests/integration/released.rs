@@ -1,28 +1,4 @@
-//! What a release promised still holds: its tables open, and its commands and programs work.
-//!
-//! Each folder of `tests/released` has the tables that a release wrote, and what it printed for `commands.sh`.
-
-use std::path::Path;
-use std::process::Command;
-
-use crate::common::*;
-
-#[test]
-fn each_releases_commands_print_what_they_did_on_the_tables_that_it_wrote() {
-    let script = Path::new("tests/released/commands.sh");
-    let releases = glob::glob("tests/released/*/expected.txt").unwrap();
-    let releases: Vec<_> = releases.map(Result::unwrap).collect();
-    assert!(!releases.is_empty());
-    for expected in releases {
-        let (copy, release) = (Folder::new(), expected.with_file_name("."));
-        succeed(Command::new("cp").arg("-R").arg(release).arg(copy.0.path()));
-        let mut commands = Command::new("bash");
-        commands.arg(script.canonicalize().unwrap());
-        commands.env("SIEVE", env!("CARGO_BIN_EXE_sieve"));
-        let printed = succeed(commands.current_dir(copy.0.path()));
-        assert_eq!(printed, std::fs::read_to_string(expected).unwrap());
-    }
-}
+//! Released Rust programs still work. `tests/tools/test_released.py` checks released tables and commands.
 
 /// `make test` compiles and runs every example. These were released, so they stand for users' programs. Before
 /// changing one, keep its released text as another example, and name that here.

@@ -1,4 +1,4 @@
-# Run by tests/integration/released.rs in a copy of a release's folder, with $SIEVE set. A later release may add
+# Run by tests/tools/test_released.py in a copy of this folder, with $SIEVE set. A later release may add
 # lines to a summary and keys to its JSON, so the commands pick out the released ones.
 exec 2>&1
 q() { echo "-- $1"; "$SIEVE" -q --format csv -c "$1"; }
