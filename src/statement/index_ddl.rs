@@ -1,5 +1,6 @@
 //! `CREATE INDEX`, `DROP INDEX` and `OPTIMIZE TABLE`.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -8,7 +9,9 @@ use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion::execution::TaskContext;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
-use datafusion::sql::sqlparser::ast::{BinaryOperator, CreateIndex, Expr, IndexOption, ObjectName};
+use datafusion::sql::sqlparser::ast::{
+    BinaryOperator, CreateIndex, Expr, IndexOption, ObjectName, ObjectType, Statement,
+};
 use sieve_lance::{BuiltSegment, Dataset};
 
 use crate::config::{Settings, Split};
@@ -38,17 +41,58 @@ pub(crate) trait SegmentBuilder: Send + Sync {
 /// The extension by which a session with a cluster has its indexes built there.
 pub(crate) struct RemoteBuilder(pub Arc<dyn SegmentBuilder>);
 
-pub(super) async fn create(ctx: &SessionContext, create: &CreateIndex) -> Result<()> {
+/// Runs `statement` if it is one of these. No pattern here has `..`, so that a clause which a later
+/// parser adds is not accepted and then ignored.
+pub(super) async fn run(ctx: &SessionContext, statement: &Statement) -> Option<Result<()>> {
+    Some(match statement {
+        Statement::CreateIndex(index) => create(ctx, index).await,
+        // Nothing can depend on an index, so CASCADE and RESTRICT both hold.
+        Statement::Drop {
+            object_type: ObjectType::Index,
+            if_exists,
+            names,
+            cascade: _,
+            restrict: _,
+            purge,
+            temporary,
+            table,
+        } => {
+            if *purge || *temporary {
+                plan_err!("DROP INDEX takes neither PURGE nor TEMPORARY")
+            } else {
+                drop(ctx, names, table.as_ref(), *if_exists).await
+            }
+        }
+        Statement::OptimizeTable {
+            name,
+            has_table_keyword: _,
+            on_cluster: None,
+            partition: None,
+            include_final: false,
+            deduplicate: None,
+            predicate: None,
+            zorder: None,
+        } => optimize(ctx, name).await,
+        Statement::OptimizeTable { name, .. } => {
+            plan_err!("OPTIMIZE takes no other clause; write OPTIMIZE TABLE {name}")
+        }
+        _ => return None,
+    })
+}
+
+async fn create(ctx: &SessionContext, create: &CreateIndex) -> Result<()> {
     let dataset = writable(ctx, &create.table_name).await?;
     let (spec, metric) = spec(ctx, create, &dataset)?;
-    match dataset.index_names().await?.contains(&spec.name) {
-        true if create.if_not_exists => Ok(()),
-        true => plan_err!(
-            "the index '{}' already exists; DROP INDEX it first, or add new rows with OPTIMIZE TABLE",
-            spec.name
-        ),
-        false => build(&ctx.task_ctx(), dataset, spec, metric).await,
+    if !dataset.index_names().await?.contains(&spec.name) {
+        return build(&ctx.task_ctx(), dataset, spec, metric).await;
     }
+    if create.if_not_exists {
+        return Ok(());
+    }
+    plan_err!(
+        "the index '{}' already exists; DROP INDEX it first, or add new rows with OPTIMIZE TABLE",
+        spec.name
+    )
 }
 
 async fn build(
@@ -57,10 +101,8 @@ async fn build(
     spec: IndexSpec,
     metric: Metric,
 ) -> Result<()> {
-    let (resources, columns) = (
-        task_resources(context),
-        LanceColumns::new(dataset.clone()).await?,
-    );
+    let resources = task_resources(context);
+    let columns = LanceColumns::new(dataset.clone()).await?;
     if metric != Metric::Cosine {
         return build_for_metric(&resources, &columns, &spec, metric.in_lance()).await;
     }
@@ -76,7 +118,7 @@ async fn build(
     recipe.commit(&dataset, vec![segment]).await
 }
 
-pub(super) async fn optimize(ctx: &SessionContext, table: &ObjectName) -> Result<()> {
+async fn optimize(ctx: &SessionContext, table: &ObjectName) -> Result<()> {
     update_indexes(
         &task_resources(&ctx.task_ctx()),
         writable(ctx, table).await?,
@@ -84,19 +126,20 @@ pub(super) async fn optimize(ctx: &SessionContext, table: &ObjectName) -> Result
     .await
 }
 
-pub(super) async fn drop(
+async fn drop(
     ctx: &SessionContext,
     names: &[ObjectName],
     table: Option<&ObjectName>,
     if_exists: bool,
 ) -> Result<()> {
     for name in names {
-        let name = reference(ctx, name)?.table().to_owned();
+        let name = index_name(ctx, name)?;
         let candidates = match table {
             Some(table) => vec![writable(ctx, table).await?],
             None => registered_datasets(ctx).await?,
         };
-        let (mut owners, mut others) = (Vec::new(), Vec::new());
+        let mut owners = Vec::new();
+        let mut others = Vec::new();
         for dataset in candidates {
             let own = dataset.index_names().await?;
             owners.extend(own.contains(&name).then_some(dataset));
@@ -126,19 +169,41 @@ fn spec(
     create: &CreateIndex,
     dataset: &Dataset,
 ) -> Result<(IndexSpec, Metric)> {
-    let mut methods: Vec<String> = create.using.iter().map(ToString::to_string).collect();
-    let mut plain = !create.unique
-        && create.include.is_empty()
-        && create.predicate.is_none()
-        && create.alter_options.is_empty();
-    for option in &create.index_options {
+    // A build never blocks other writers, so CONCURRENTLY always holds.
+    let CreateIndex {
+        name,
+        table_name: _,
+        using,
+        columns,
+        unique,
+        concurrently: _,
+        if_not_exists: _,
+        include,
+        nulls_distinct,
+        with,
+        predicate,
+        index_options,
+        alter_options,
+    } = create;
+    let mut methods: Vec<String> = using.iter().map(ToString::to_string).collect();
+    let mut plain = !unique
+        && include.is_empty()
+        && nulls_distinct.is_none()
+        && predicate.is_none()
+        && alter_options.is_empty();
+    for option in index_options {
         match option {
             IndexOption::Using(method) => methods.push(method.to_string()),
             IndexOption::Comment(_) => plain = false,
         }
     }
-    let column = match &create.columns[..] {
-        [only] if plain && only.operator_class.is_none() && methods.len() <= 1 => &only.column.expr,
+    let column = match &columns[..] {
+        // An order or an operator class would show in the text.
+        [only]
+            if plain && methods.len() <= 1 && only.to_string() == only.column.expr.to_string() =>
+        {
+            &only.column.expr
+        }
         _ => return plan_err!("an index takes one column and no other clause; write {USAGE}"),
     };
     let Expr::Identifier(column) = column else {
@@ -158,8 +223,8 @@ fn spec(
         );
     }
     let mut spec = IndexSpec {
-        name: match &create.name {
-            Some(name) => reference(ctx, name)?.table().to_owned(),
+        name: match name {
+            Some(name) => index_name(ctx, name)?,
             None => format!("{column}_idx"),
         },
         kind: match methods
@@ -177,13 +242,18 @@ fn spec(
         partitions: None,
     };
     let mut metric = Metric::Cosine;
-    for option in &create.with {
-        apply(option, &mut spec, &mut metric)?;
+    let mut given = HashSet::new();
+    for option in with {
+        let name = apply(option, &mut spec, &mut metric)?;
+        if let Some(name) = given.replace(name) {
+            return plan_err!("the option '{name}' is given twice");
+        }
     }
     Ok((spec, metric))
 }
 
-fn apply(option: &Expr, spec: &mut IndexSpec, metric: &mut Metric) -> Result<()> {
+/// Applies one option of the WITH clause, and returns its name.
+fn apply(option: &Expr, spec: &mut IndexSpec, metric: &mut Metric) -> Result<String> {
     let Expr::BinaryOp {
         left,
         op: BinaryOperator::Eq,
@@ -213,7 +283,16 @@ fn apply(option: &Expr, spec: &mut IndexSpec, metric: &mut Metric) -> Result<()>
             );
         }
     }
-    Ok(())
+    Ok(name)
+}
+
+fn index_name(ctx: &SessionContext, name: &ObjectName) -> Result<String> {
+    match reference(ctx, name)? {
+        TableReference::Bare { table } => Ok(table.to_string()),
+        _ => plan_err!(
+            "an index belongs to a table and not to a schema, so it cannot be named {name}"
+        ),
+    }
 }
 
 fn normalizes(ctx: &SessionContext) -> bool {
@@ -231,6 +310,7 @@ async fn writable(ctx: &SessionContext, name: &ObjectName) -> Result<Dataset> {
     let name = reference(ctx, name)?;
     let provider: Arc<dyn TableProvider> = match ctx.table_provider(name.clone()).await {
         Ok(provider) => provider,
+        Err(error) if name.schema().is_some() => return Err(error),
         Err(error) => formats::open(&ctx.state(), name.table())
             .await?
             .ok_or(error)?,

@@ -14,7 +14,7 @@ use datafusion::common::{Result, ScalarValue, not_impl_err, plan_datafusion_err,
 use datafusion::dataframe::DataFrame;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::{DFParserBuilder, Statement};
-use datafusion::sql::sqlparser::ast::{ObjectType, Statement as SqlStatement, Value};
+use datafusion::sql::sqlparser::ast::Value;
 use datafusion::sql::sqlparser::dialect::dialect_from_str;
 use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::Tokenizer;
@@ -74,14 +74,14 @@ async fn execute(
     parameters: HashMap<String, ScalarValue>,
 ) -> Result<DataFrame> {
     if let Statement::Statement(inner) = &statement
-        && let Some(outcome) = run_index_statement(ctx, inner).await
+        && let Some(outcome) = index_ddl::run(ctx, inner).await
     {
         return outcome.and_then(|()| ctx.read_batches([]));
     }
     ignored_clauses::check(&statement)?;
     take_store_options(ctx, &mut statement)?;
     pgvector::plan_casts(&mut statement);
-    let mut plan = ctx.state().statement_to_plan(statement).await?;
+    let mut plan = delete::plan(&ctx.state(), statement).await?;
     if !parameters.is_empty() {
         plan = plan.with_param_values(parameters)?;
     }
@@ -90,29 +90,6 @@ async fn execute(
         Some(count) => Ok(count),
         None => ctx.execute_logical_plan(plan).await,
     }
-}
-
-/// `None` if it is no such statement.
-async fn run_index_statement(ctx: &SessionContext, statement: &SqlStatement) -> Option<Result<()>> {
-    Some(match statement {
-        SqlStatement::CreateIndex(create) => index_ddl::create(ctx, create).await,
-        SqlStatement::Drop {
-            object_type: ObjectType::Index,
-            names,
-            table,
-            if_exists,
-            ..
-        } => index_ddl::drop(ctx, names, table.as_ref(), *if_exists).await,
-        SqlStatement::OptimizeTable {
-            name,
-            partition: None,
-            deduplicate: None,
-            predicate: None,
-            zorder: None,
-            ..
-        } => index_ddl::optimize(ctx, name).await,
-        _ => return None,
-    })
 }
 
 /// Sets up the store that a statement names, and removes its options, so that no plan holds a secret.

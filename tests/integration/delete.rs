@@ -142,3 +142,46 @@ async fn another_writer_may_append_but_not_delete() {
         assert_eq!(text(&ctx, "SELECT count(*) FROM corpus").await, rows);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_alias_is_used_and_no_clause_is_ignored() {
+    let folder = Folder::new();
+    let (ctx, path) = corpus(&folder).await;
+    let before = version(&path).await;
+    for (statement, reason) in [
+        ("DELETE FROM corpus PARTITION (p0)", "only a table's name"),
+        ("DELETE FROM corpus AS c (v, id)", "only a table's name"),
+        ("DELETE FROM corpus (1)", "only a table's name"),
+        ("DELETE FROM corpus WITH (NOLOCK)", "only a table's name"),
+        ("DELETE FROM corpus WITH ORDINALITY", "only a table's name"),
+        ("DELETE FROM docs PARTITION (p0)", "only a table's name"),
+        ("DELETE FROM corpus c WHERE corpus.id = 1", "corpus.id"),
+        ("CREATE INDEX a ON corpus (v DESC)", "no other clause"),
+        (
+            "CREATE INDEX a ON corpus (v) NULLS DISTINCT",
+            "no other clause",
+        ),
+        (
+            "CREATE INDEX a ON corpus (v) WITH (bits = 4, bits = 5)",
+            "twice",
+        ),
+        ("CREATE INDEX other.a ON corpus (v)", "not to a schema"),
+        ("DROP INDEX other.v_idx", "not to a schema"),
+        ("DROP INDEX v_idx PURGE", "PURGE"),
+        ("OPTIMIZE TABLE corpus FINAL", "no other clause"),
+        ("OPTIMIZE TABLE corpus ON CLUSTER c", "no other clause"),
+        ("OPTIMIZE TABLE corpus DEDUPLICATE", "no other clause"),
+    ] {
+        assert_fails(&ctx, statement, reason).await;
+    }
+    assert_eq!(version(&path).await, before);
+
+    let before_five = "EXISTS (SELECT 1 FROM corpus WHERE corpus.id = c.id + 1 AND corpus.id <= 5)";
+    let delete = format!("DELETE FROM corpus AS c WHERE {before_five}");
+    assert_eq!(text(&ctx, &delete).await, "5");
+    assert_eq!(text(&ctx, "SELECT min(id) FROM corpus").await, "5");
+    let delete = format!("DELETE FROM '{path}' c WHERE c.id > 100 LIMIT 3");
+    assert_eq!(text(&ctx, &delete).await, "3");
+    assert_eq!(text(&ctx, "DELETE FROM corpus c").await, "1192");
+    assert_eq!(text(&ctx, "DELETE FROM docs d WHERE d.id < 7").await, "7");
+}
