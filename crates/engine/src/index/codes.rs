@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use async_trait::async_trait;
 use datafusion_common::Result;
@@ -49,6 +50,9 @@ pub struct CodedPartition {
 pub struct Codes {
     pub source: Box<dyn CodeSource>,
     pub costs: Costs,
+    /// Set once a row with codes has turned out to have an unusable vector. Lance indexes a vector
+    /// that has a null element, by whatever number lies under the null.
+    pub has_unusable_rows: AtomicBool,
     held: Mutex<Held>,
 }
 
@@ -73,6 +77,7 @@ impl Codes {
         Self {
             source,
             costs,
+            has_unusable_rows: AtomicBool::new(false),
             held: Mutex::new(held),
         }
     }

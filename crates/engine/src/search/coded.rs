@@ -57,7 +57,8 @@ impl Microbatch {
     fn find_candidates(&mut self, search: &Search, codes: &PartitionCodes, count: usize) {
         let _timer = search.metrics.search_time.timer();
         let route = search.route_of[self.partition as usize] as usize;
-        let first_row = search.locate(self.partition).0.first_row;
+        let shard = search.locate(self.partition).0;
+        let first_row = shard.first_row;
         let (probes, radius) = (
             &self.probes[..count],
             (2.0 - 2.0 * search.params.tau).sqrt() as f32,
@@ -87,7 +88,9 @@ impl Microbatch {
         near.sort_unstable_by_key(|pair| pair.query);
         for pairs in near.chunk_by_mut(|a, b| a.query == b.query) {
             let probe = &probes[pairs[0].query as usize];
-            probe.limit_reach(farthest_needed(search.params.keep, pairs));
+            if shard.trusts_codes {
+                probe.limit_reach(farthest_needed(search.params.keep, pairs));
+            }
             // If any row matches, so does the nearest, which is no farther than this.
             let nearest = pairs
                 .iter()
@@ -96,7 +99,7 @@ impl Microbatch {
             let candidates = pairs.iter().map(|pair| Candidate {
                 probe: pair.query,
                 position: codes.positions[pair.row as usize],
-                least: if needs_hits && pair.least <= nearest {
+                least: if needs_hits && (pair.least <= nearest || !shard.trusts_codes) {
                     0.0
                 } else {
                     pair.least
@@ -173,10 +176,17 @@ pub(super) async fn verify(
             }
             search.metrics.rows_taken.add(positions.len());
             (search.metrics.table_bytes).add(positions.len() * codes.costs.shape.row_bytes);
+            let mut missing = positions.len();
             let mut pieces = codes.source.vectors(&search.resources, positions);
             while let Some(rows) = pieces.try_next().await? {
                 let score = || score(search, &mut microbatches, &wanted, &rows, traced);
                 search.resources.workers.run_here(score).await?;
+                missing -= rows.len();
+            }
+            // An unusable row may have been counted among a query's best, in place of a true match.
+            if missing > 0 && shard.trusts_codes {
+                codes.has_unusable_rows.store(true, Ordering::Relaxed);
+                break;
             }
         }
         for microbatch in microbatches.iter_mut().filter(|m| is_here(m)) {

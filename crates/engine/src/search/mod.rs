@@ -64,6 +64,8 @@ struct IndexShard {
     /// For the partitions that are not searched by `codes`, if there are any.
     screens: Option<Arc<Screens>>,
     codes: Option<Arc<Codes>>,
+    /// Whether a row that its codes place near a query is counted on to be a match.
+    trusts_codes: bool,
     /// Rows are numbered across all shards.
     first_row: u32,
 }
@@ -81,6 +83,15 @@ struct Route {
     coded: bool,
     /// The size of the partition that a visit can expect.
     typical_rows: f64,
+}
+
+fn has_unusable_codes(index: &Index) -> bool {
+    let codes = index.codes.as_ref();
+    codes.is_some_and(|codes| {
+        codes
+            .has_unusable_rows
+            .load(std::sync::atomic::Ordering::Relaxed)
+    })
 }
 
 impl Search {
@@ -175,15 +186,19 @@ impl Search {
         self.shards.push(IndexShard {
             screens: (index.screens(&self.resources, tau, share, codes.is_some())).await?,
             index: Arc::clone(index),
+            trusts_codes: !has_unusable_codes(index),
             codes,
             first_row,
         });
         Ok(())
     }
 
+    /// Whether to start again, on the table or with less trust in the codes.
     fn should_read_table(&self) -> bool {
-        let is_outdone =
-            |shard: &IndexShard| shard.index.preferred_codes(&self.resources).is_none();
+        let is_outdone = |shard: &IndexShard| {
+            shard.index.preferred_codes(&self.resources).is_none()
+                || (shard.trusts_codes && has_unusable_codes(&shard.index))
+        };
         (self.shards.iter()).any(|shard| shard.codes.is_some() && is_outdone(shard))
     }
 
