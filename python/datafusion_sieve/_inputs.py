@@ -232,11 +232,22 @@ def from_polars(data: Any, naming: Naming) -> Input:
 def from_lance(dataset: Any, naming: Naming) -> Input:
     """By its path if that names the same rows, so that it streams and its index is used."""
     settings = ("_storage_options", "_default_scan_options", "_namespace_client")
-    uri = dataset.uri.removeprefix("file://")
-    by_path = os.path.isdir(uri) or (uri.rstrip("/").endswith(".lance") and not uri.startswith("memory:"))
-    if by_path and dataset.version == dataset.latest_version and not any(getattr(dataset, s, None) for s in settings):
-        return Input(naming.argument, paths=[uri])
+    uri = dataset.uri.removeprefix("file://").rstrip("/")
+    by_path = os.path.isdir(uri) or (uri.endswith(".lance") and not uri.startswith("memory:"))
+    if by_path and not any(getattr(dataset, setting, None) for setting in settings):
+        # A handle does not say which branch it is on, and its `uri` stays that of the branch it was opened on.
+        branches = [f"/tree/{branch}" for branch in dataset.branches.list()]
+        root = next((uri.removesuffix(branch) for branch in branches if uri.endswith(branch)), uri)
+        for path in [root, *(root + branch for branch in branches)]:
+            if committed(sys.modules["lance"].dataset(path)) == committed(dataset):
+                return Input(naming.argument, paths=[path])
     return Input(naming.argument, table=dataset.scanner(blob_handling="all_binary").to_table())
+
+
+def committed(dataset: Any) -> tuple[int, int]:
+    """Returns a Lance version's number and its time in nanoseconds, which together tell it from any other."""
+    version = dataset._ds.current_version()
+    return version["version"], version["timestamp"]
 
 
 def from_arrow(data: Any, naming: Naming) -> Input:
