@@ -1,22 +1,23 @@
 //! Where output goes: checked before the work, written aside, and published at the end.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use datafusion::common::DataFusionError;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
-use object_store::ObjectStoreExt;
+use object_store::{ObjectStore, ObjectStoreExt};
+use parking_lot::Mutex;
+use sieve_lance::{StagedWrite, WriteMode};
 use tempfile::TempDir;
 use url::Position;
 
 use super::error::{Error, Result};
 use super::location::Location;
 use super::options::Outputs;
-use super::staged_file::{StagedFile, folder_of, hidden_name};
-use super::upload::Upload;
 use crate::formats::stores;
-use crate::writers::OutputFormat;
+use crate::writers::{OutputFormat, StagedFile, Upload, folder_of, hidden_name, sync_name};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum OutputKind {
@@ -32,8 +33,20 @@ pub(super) enum Draft {
     Object(Upload),
     /// A hidden folder beside a new local dataset.
     NewDataset(TempDir),
-    /// A dataset that exists or is in an object store. Writing to it publishes it, in one commit.
-    Dataset(String),
+    /// A dataset that exists or is in an object store. Its new files wait there for the commit.
+    Dataset {
+        uri: String,
+        staged: Mutex<Option<Box<StagedWrite>>>,
+    },
+}
+
+impl Draft {
+    fn dataset(uri: String) -> Self {
+        Self::Dataset {
+            uri,
+            staged: Mutex::default(),
+        }
+    }
 }
 
 pub(super) struct Destination {
@@ -137,7 +150,7 @@ impl Destination {
             Location::Remote { .. } if is_report => {
                 return Err(Error::invalid("the report must be a local file"));
             }
-            Location::Remote { url, key } => remote_draft(ctx, url, key, contents).await,
+            Location::Remote { url, key } => remote_draft(ctx, url, key, contents, force).await,
         };
         let (draft, exists) = opened.map_err(|error| error.while_writing(name))?;
         Ok(Self {
@@ -155,17 +168,42 @@ impl Destination {
             _ if !self.exists => return Ok(()),
             _ if !self.may_replace => "already exists; pass `force` to replace it",
             Location::Remote { .. } => return Ok(()),
-            Location::Local(path) => match self.contents == OutputKind::Lance {
-                true if path.join("_versions").is_dir() => return Ok(()),
-                true => "is no Lance dataset; write somewhere else",
-                false if path.is_dir() => "is a folder; write somewhere else",
-                false if path.exists() && !path.is_file() => {
+            Location::Local(path) => match self.contents {
+                OutputKind::Lance if path.join("_versions").is_dir() => return Ok(()),
+                OutputKind::Lance => "is no Lance dataset; write somewhere else",
+                _ if path.is_dir() => "is a folder; write somewhere else",
+                _ if path.exists() && !path.is_file() => {
                     "is no ordinary file; write somewhere else"
                 }
-                false => return Ok(()),
+                _ => return Ok(()),
             },
         };
         Err(Error::invalid(format!("'{}' {fault}", self.name)))
+    }
+
+    /// Fails if something that may not be replaced has appeared since the destination was opened.
+    pub async fn check_still_free(&self, ctx: &SessionContext) -> Result<()> {
+        let is_taken = match (&self.draft, &self.location) {
+            // The commit notices this, and a dataset's own new files are there by now.
+            (Draft::Dataset { .. }, _) => false,
+            (Draft::File(_) | Draft::Object(_), _) if self.may_replace => false,
+            (_, Location::Local(path)) => path.symlink_metadata().is_ok(),
+            (_, Location::Remote { url, key }) => {
+                is_present(&*store_of(ctx, url)?, key, self.contents, false).await?
+            }
+        };
+        if is_taken {
+            return Err(Error::invalid("something else wrote it during the run"));
+        }
+        Ok(())
+    }
+
+    pub fn write_mode(&self) -> WriteMode {
+        if self.may_replace {
+            WriteMode::Overwrite
+        } else {
+            WriteMode::Create
+        }
     }
 
     /// Whether publishing is only a matter of giving a name to what is on disk, which hardly fails.
@@ -179,12 +217,34 @@ impl Destination {
                 file.publish(path, self.may_replace).map_err(Error::from)
             }
             (Draft::NewDataset(folder), Location::Local(path)) => {
-                std::fs::rename(staged_dataset(&folder), path).map_err(Error::from)
+                let renamed = std::fs::rename(staged_dataset(&folder), path);
+                renamed.map(|()| sync_name(path)).map_err(Error::from)
             }
-            (Draft::Object(upload), _) => upload.publish().await.map_err(Error::from),
-            _ => Ok(()),
+            (Draft::Object(upload), _) => {
+                let published = upload.publish().await;
+                upload.abort().await;
+                published.map_err(|error| DataFusionError::from(error).into())
+            }
+            (Draft::Dataset { staged, .. }, _) => match staged.into_inner() {
+                Some(staged) => staged.commit().await.map_err(Error::from),
+                None => Ok(()),
+            },
+            (Draft::File(_) | Draft::NewDataset(_), Location::Remote { .. }) => Ok(()),
         };
         published.map_err(|error| error.while_writing(&self.name))
+    }
+
+    /// Removes what was written. Local drafts go when they are dropped.
+    pub async fn discard(self) {
+        match self.draft {
+            Draft::Object(upload) => upload.abort().await,
+            Draft::Dataset { staged, .. } => {
+                if let Some(staged) = staged.into_inner() {
+                    staged.discard().await;
+                }
+            }
+            Draft::File(_) | Draft::NewDataset(_) => {}
+        }
     }
 }
 
@@ -192,43 +252,61 @@ pub(super) fn staged_dataset(folder: &TempDir) -> PathBuf {
     folder.path().join("staged.lance")
 }
 
-/// The draft, and whether `path` exists.
+/// Returns the draft, and whether `path` exists.
 fn local_draft(path: &Path, contents: OutputKind) -> Result<(Draft, bool)> {
     let exists = path.symlink_metadata().is_ok();
     // Absolute, so that Lance takes no part of it for a scheme or a home folder.
     let path = std::path::absolute(path)?;
     let draft = match contents {
-        OutputKind::Lance if exists => Draft::Dataset(path.to_string_lossy().into_owned()),
+        OutputKind::Lance if exists => Draft::dataset(path.to_string_lossy().into_owned()),
         OutputKind::Lance => Draft::NewDataset(hidden_name().tempdir_in(folder_of(&path))?),
         OutputKind::File(_) | OutputKind::Report => Draft::File(StagedFile::create(&path)?),
     };
     Ok((draft, exists))
 }
 
-/// The draft, and whether `key` exists.
+/// Returns the draft, and whether `key` exists.
 async fn remote_draft(
     ctx: &SessionContext,
     url: &url::Url,
     key: &object_store::path::Path,
     contents: OutputKind,
+    force: bool,
 ) -> Result<(Draft, bool)> {
+    let store = store_of(ctx, url)?;
+    let exists = is_present(&*store, key, contents, force).await?;
+    let draft = match contents {
+        OutputKind::Lance => Draft::dataset(url.to_string()),
+        OutputKind::File(_) | OutputKind::Report => Draft::Object(Upload::new(store, key.clone())),
+    };
+    Ok((draft, exists))
+}
+
+fn store_of(ctx: &SessionContext, url: &url::Url) -> Result<Arc<dyn ObjectStore>> {
     stores::ensure(&ctx.state(), url.as_str())?;
     let bucket = ObjectStoreUrl::parse(&url[..Position::BeforePath])?;
-    let store = ctx.runtime_env().object_store(bucket)?;
+    Ok(ctx.runtime_env().object_store(bucket)?)
+}
+
+/// Credentials may allow writing alone. What they may not look at is taken to be there.
+async fn is_present(
+    store: &dyn ObjectStore,
+    key: &object_store::path::Path,
+    contents: OutputKind,
+    force: bool,
+) -> Result<bool> {
     let found = match contents {
         OutputKind::Lance => store.list(Some(key)).try_next().await,
         OutputKind::File(_) | OutputKind::Report => store.head(key).await.map(Some),
     };
-    let exists = match found {
-        Ok(object) => object.is_some(),
-        Err(object_store::Error::NotFound { .. }) => false,
-        // Credentials may allow writing alone, and then nothing that is there can be an input.
-        Err(object_store::Error::PermissionDenied { .. }) => false,
-        Err(error) => return Err(DataFusionError::from(error).into()),
-    };
-    let draft = match contents {
-        OutputKind::Lance => Draft::Dataset(url.to_string()),
-        OutputKind::File(_) | OutputKind::Report => Draft::Object(Upload::new(store, key.clone())),
-    };
-    Ok((draft, exists))
+    match found {
+        Ok(object) => Ok(object.is_some()),
+        Err(object_store::Error::NotFound { .. }) => Ok(false),
+        Err(object_store::Error::PermissionDenied { .. }) if force => Ok(true),
+        Err(object_store::Error::PermissionDenied { .. }) => Err(Error::invalid(
+            "the store denies the request that would show whether it exists; allow reading and \
+             listing there, or pass `force` to write it in any case",
+        )),
+        Err(error) => Err(DataFusionError::from(error).into()),
+    }
 }

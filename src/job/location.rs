@@ -7,8 +7,8 @@ use object_store::path::Path as StorePath;
 use url::Url;
 
 use super::error::{Error, Result};
-use super::staged_file::folder_of;
 use crate::formats::stores::remote_url;
+use crate::writers::folder_of;
 
 #[derive(Clone, Debug)]
 pub(super) enum Location {

@@ -39,13 +39,11 @@ mod report;
 mod searched;
 mod session;
 mod sources;
-mod staged_file;
 mod target_rows;
 #[cfg(feature = "embed")]
 mod text;
 mod text_summary;
 mod typical;
-mod upload;
 mod write;
 mod write_behind;
 

@@ -5,11 +5,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::Array;
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::internal_datafusion_err;
+use datafusion::common::{DataFusionError, internal_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt};
-use sieve_lance::WriteMode;
 
 use super::decision::Decision;
 use super::destination::{Destination, Destinations, Draft, OutputKind, staged_dataset};
@@ -17,10 +16,9 @@ use super::duplicates::{DuplicateColumns, DuplicateRows};
 use super::error::{Error, Result};
 use super::plan::JobPlan;
 use super::report;
-use super::upload::Upload;
 use super::write_behind::WriteBehind;
 use crate::formats::{LanceSink, Records, check_lance_storable};
-use crate::writers::{OutputFormat, Rereadable, WriteOptions};
+use crate::writers::{OutputFormat, Rereadable, Upload, WriteOptions};
 
 #[derive(Clone, Copy)]
 enum Role {
@@ -72,7 +70,7 @@ fn check_columns(destination: &Destination, schema: &Schema) -> Result<()> {
     checked.map_err(|error| Error::from(error).while_writing(&destination.name))
 }
 
-/// `commit` runs once all is written that can be written aside, and before anything is published.
+/// `commit` runs once every output is written aside, and before any is published.
 pub(super) async fn write<T>(
     decision: &Decision,
     destinations: Destinations,
@@ -88,18 +86,23 @@ pub(super) async fn write<T>(
         destinations.kept.map(|to| (to, Role::Kept)),
     ];
     let mut outputs: Vec<(Destination, Role)> = outputs.into_iter().flatten().collect();
-    // What cannot be written aside comes last, and the kept rows last of all.
-    let is_direct = |(to, _): &(Destination, Role)| matches!(to.draft, Draft::Dataset(_));
-    outputs.sort_by_key(is_direct);
-    let (aside, direct) = outputs.split_at(outputs.partition_point(|output| !is_direct(output)));
-    writer.write_each(aside).await?;
-    let committed = commit.await?;
-    writer.write_each(direct).await?;
+    let mut outcome = match writer.write_each(&outputs).await {
+        Ok(()) => commit.await,
+        Err(error) => Err(error),
+    };
+    // What is likeliest to fail comes first, and the kept rows come last among their kind.
     outputs.sort_by_key(|(to, _)| to.is_staged_locally());
     for (to, _) in outputs {
-        to.publish().await?;
+        if outcome.is_err() {
+            to.discard().await;
+        } else if let Err(error) = to.publish().await {
+            if let Some(append) = &decision.searched.plan.append {
+                log::warn!("the kept rows are in '{}' already", append.corpus.name);
+            }
+            outcome = Err(error);
+        }
     }
-    Ok(committed)
+    outcome
 }
 
 struct OutputWriter<'a> {
@@ -111,6 +114,10 @@ impl OutputWriter<'_> {
     async fn write_each(&self, outputs: &[(Destination, Role)]) -> Result<()> {
         for (to, role) in outputs {
             (self.write(to, *role).await).map_err(|error| error.while_writing(&to.name))?;
+        }
+        for (to, _) in outputs {
+            let checked = to.check_still_free(&self.decision.searched.plan.ctx).await;
+            checked.map_err(|error| error.while_writing(&to.name))?;
         }
         Ok(())
     }
@@ -193,16 +200,23 @@ impl OutputWriter<'_> {
     }
 
     async fn write_dataset(&self, to: &Destination, rows: SendableRecordBatchStream) -> Result<()> {
-        let uri = match &to.draft {
-            Draft::NewDataset(folder) => staged_dataset(folder).to_string_lossy().into_owned(),
-            Draft::Dataset(uri) => uri.clone(),
+        let context = self.decision.searched.plan.ctx.task_ctx();
+        let schema = rows.schema();
+        let sink = |uri: &str| LanceSink::at(uri, schema, to.write_mode());
+        match &to.draft {
+            Draft::NewDataset(folder) => {
+                let sink = sink(&staged_dataset(folder).to_string_lossy());
+                sink.write(rows, &context).await?;
+            }
+            Draft::Dataset { uri, staged } => {
+                let sink = sink(uri);
+                let (written, _) = sink.stage(rows, &context).await?;
+                *staged.lock() = Some(Box::new(written));
+            }
             Draft::File(_) | Draft::Object(_) => {
                 return Err(internal_datafusion_err!("a file is no dataset").into());
             }
-        };
-        let sink = LanceSink::at(&uri, rows.schema(), WriteMode::Overwrite);
-        sink.write(rows, &self.decision.searched.plan.ctx.task_ctx())
-            .await?;
+        }
         Ok(())
     }
 }
@@ -217,7 +231,7 @@ impl FileOut {
         match &to.draft {
             Draft::File(staged) => Ok(Self::Local(WriteBehind::new(staged.file())?)),
             Draft::Object(upload) => Ok(Self::Object(upload.clone())),
-            Draft::NewDataset(_) | Draft::Dataset(_) => {
+            Draft::NewDataset(_) | Draft::Dataset { .. } => {
                 Err(internal_datafusion_err!("a dataset is no file").into())
             }
         }
@@ -234,7 +248,7 @@ impl FileOut {
     async fn close(self) -> Result<()> {
         match self {
             Self::Local(file) => Ok(file.finish()?),
-            Self::Object(upload) => Ok(upload.send().await?),
+            Self::Object(upload) => Ok(upload.finish().await.map_err(DataFusionError::from)?),
         }
     }
 }

@@ -86,13 +86,23 @@ impl LanceColumns {
         positions: Vec<u32>,
     ) -> BoxStream<'static, Result<ColumnPiece>> {
         let fetch = self.fetcher(column);
-        let (readers, count) = (resources.workers.count() + 1, positions.len());
-        // A row is taken to be 4 KiB, and a quarter of the free memory to be theirs.
-        let batch_rows = (resources.memory.free() / 4 / 4096 / readers).clamp(256, 8192);
-        let read =
-            move |start: usize| fetch(positions[start..count.min(start + batch_rows)].to_vec());
-        let starts = (0..count).step_by(batch_rows);
-        stream::iter(starts).map(read).buffered(readers).boxed()
+        let readers = resources.workers.count() + 1;
+        // The readers share a quarter of the free memory.
+        let bytes = (resources.memory.free() / 4 / readers).clamp(1 << 20, 32 << 20);
+        let dataset = self.dataset.clone();
+        let columns = [column.to_owned()];
+        let pieces = async move {
+            let count = positions.len();
+            let batch_rows = match count {
+                0 | 1 => 1,
+                _ => dataset.rows_within(&columns, bytes).await?,
+            };
+            let read =
+                move |start: usize| fetch(positions[start..count.min(start + batch_rows)].to_vec());
+            let starts = (0..count).step_by(batch_rows);
+            Result::<_>::Ok(stream::iter(starts).map(read).buffered(readers))
+        };
+        stream::once(pieces).try_flatten().boxed()
     }
 
     /// The usable vectors at ascending `positions`.

@@ -18,10 +18,12 @@ mod stored;
 mod survey;
 mod upkeep;
 
+use std::future::ready;
 use std::sync::Arc;
 
-use datafusion::arrow::array::BooleanBufferBuilder;
+use datafusion::arrow::array::{Array, AsArray, BooleanBufferBuilder, RecordBatch};
 use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
 use futures::{StreamExt, TryStreamExt};
 use sieve_lance::{Dataset, IndexMetric};
 use tokio::sync::OnceCell;
@@ -109,18 +111,25 @@ impl LanceCorpus {
         Ok(index)
     }
 
-    /// The positions of the rows whose vectors can match nothing.
-    pub async fn unusable_rows(&self, resources: &Resources) -> Result<Vec<u32>> {
+    /// Returns the positions of rows whose vectors can match nothing. Among them are all that could
+    /// equal one of `others`, which have the table's columns.
+    pub async fn unusable_rows(
+        &self,
+        resources: &Resources,
+        others: SendableRecordBatchStream,
+    ) -> Result<Vec<u32>> {
+        // A cosine index leaves out every unusable vector but one with a null element, where Lance
+        // indexes whatever number lies under the null.
         let mut parts = (self.stored(resources).await?.segments.iter()).flat_map(|s| &s.parts);
-        // Only a cosine index is sure to have left them all out.
-        let suspects = match parts.all(|part| part.metric() == IndexMetric::Cosine) {
-            true => self.loaded(resources).await?.left_out.clone(),
-            false => (0..self.columns.rows as u32).collect(),
+        let is_cosine = parts.all(|part| part.metric() == IndexMetric::Cosine);
+        let may_be_indexed = |batch: RecordBatch| ready(has_null_element(&batch[&self.column[..]]));
+        let suspects = if is_cosine && !others.try_any(may_be_indexed).await? {
+            self.loaded(resources).await?.left_out.clone()
+        } else {
+            (0..self.columns.rows as u32).collect()
         };
-        let (mut pieces, mut unusable) = (
-            self.columns.read(resources, &self.column, suspects),
-            Vec::new(),
-        );
+        let mut pieces = self.columns.read(resources, &self.column, suspects);
+        let mut unusable = Vec::new();
         while let Some((positions, batch)) = pieces.try_next().await? {
             let vectors = Vectors::new(resources.kernel, batch.column(0))?;
             let rows = (0..vectors.len()).filter(|&row| vectors.get(row).is_none());
@@ -229,4 +238,10 @@ impl LanceCorpus {
         }
         Ok(survey.unindexed)
     }
+}
+
+/// Only fixed-size lists are looked at, since Lance indexes no others.
+fn has_null_element(vectors: &dyn Array) -> bool {
+    let lists = vectors.as_fixed_size_list_opt();
+    lists.is_some_and(|lists| lists.iter().flatten().any(|vector| vector.null_count() > 0))
 }

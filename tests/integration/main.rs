@@ -18,6 +18,7 @@ mod generated_statements;
 mod job;
 mod joins;
 mod lance_codes;
+mod lance_commits;
 mod lance_history;
 mod lance_index;
 mod memory;

@@ -16,10 +16,13 @@ class Sieve:
 
     def __init__(self):
         self.binary = os.environ["SIEVE"]
+        self.environment = None
 
     def attempt(self, *arguments):
         command = [self.binary, *map(str, arguments)]
-        return subprocess.run(command, capture_output=True, text=True, timeout=180, stdin=subprocess.DEVNULL)
+        return subprocess.run(
+            command, capture_output=True, text=True, timeout=180, stdin=subprocess.DEVNULL, env=self.environment
+        )
 
     def run(self, *arguments):
         done = self.attempt(*arguments)

@@ -87,6 +87,16 @@ class Columns:
 
         return self.sliced(make)
 
+    def categories(self) -> Maker:
+        """Each call's dictionary nearly fills its 8-bit keys, so that several together outgrow them."""
+
+        def make(rows):
+            values = [f"category {at}" for at in self.random.sample(range(1000), 127)]
+            picks = self.random.choices([*range(len(values)), None], k=rows)
+            return pa.DictionaryArray.from_arrays(pa.array(picks, pa.int8()), values)
+
+        return self.sliced(make)
+
     def runs(self, kind: pa.DataType) -> Maker:
         def make(rows):
             ends = pa.array([*range(2, rows, 3), rows], pa.int32())

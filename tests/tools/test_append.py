@@ -158,3 +158,41 @@ def test_python_appends_to_a_path_or_a_dataset(sieve):
     assert np.array_equal(stored()["embedding"], rows)
     with pytest.raises(ValueError, match="path of a Lance table"):
         datafusion_sieve.dedup(rows, 0.95, against=rows, append=True)
+
+
+def in_map(value):
+    return pa.array([[("key", value)]], pa.map_(pa.string(), pa.array([value]).type))
+
+
+@pytest.mark.parametrize(
+    "nest", [lambda v: pa.array([{"a": v}]), lambda v: pa.array([[v]]), lambda v: pa.array([[{"a": [v]}]]), in_map]
+)
+def test_a_nested_value_is_neither_rounded_nor_given_another_name(sieve, nest):
+    def day(value, seed):
+        pq.write_table(table(normal(1, seed)).append_column("meta", nest(value)), "day.parquet")
+        return "day.parquet", "--tau", 0.9, "--column", "embedding", *DAILY
+
+    lance.write_dataset(table(normal(1)).append_column("meta", nest({"x": 0.5, "y": 1.5})), "corpus.lance")
+    assert "too large" in sieve.refusal("dedup", *day({"x": 2**53 + 1, "y": 1.5}, 1))
+    assert "same columns" in sieve.refusal("dedup", *day({"p": 0.5, "q": 1.5}, 2))
+    sieve.dedup(*day({"y": 2**53, "x": 3.5}, 3))
+    assert stored("meta")["meta"][1:] == nest({"x": 3.5, "y": 2.0**53}).to_pylist()
+
+
+@pytest.mark.parametrize("kind", ["IVF_RQ", "IVF_FLAT"])
+def test_an_indexed_vector_with_a_null_element_hides_no_match_and_is_not_added_again(sieve, kind):
+    values = normal(600)
+    values[0, 0] = 0
+    values[1] = values[0] + 0.3 * normal(1, 1)[0]
+    elements = pa.array(values.ravel(), mask=np.arange(values.size) == 0)
+    rows = pa.table({"id": range(600), "embedding": pa.FixedSizeListArray.from_arrays(elements, 32)})
+    dataset = lance.write_dataset(rows, "corpus.lance")
+    dataset.create_index("embedding", kind, metric="cosine", num_partitions=2, num_bits=7)
+    # When Lance leaves that row out, `has_unusable_rows` and `has_null_element` may go.
+    assert sum(part["size"] for part in dataset.stats.index_stats("embedding_idx")["indices"][0]["partitions"]) == 600
+    pq.write_table(table(values[:1]), "q.parquet")
+    for window in "'exact'", 1:
+        call = f"vector_search('corpus.lance', (SELECT * FROM 'q.parquet'), 0.8, 1, {window})"
+        assert sieve.select(f"SET sieve.read_from = 'index'; SELECT match_id FROM {call}") == [("1",)]
+    pq.write_table(rows[:1], "day.parquet")
+    assert sieve.dedup("day.parquet", "--tau", 0.8, *DAILY)["appended"]["rows"] == 0

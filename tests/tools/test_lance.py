@@ -1,7 +1,9 @@
 """Lance tables that pylance wrote are read whole, and pylance reads what is written."""
 
 import json
+import os
 
+import datafusion_sieve
 import lance
 import numpy as np
 import pyarrow as pa
@@ -75,3 +77,91 @@ def test_optimize_leaves_an_index_on_a_nested_column_alone_and_says_so(sieve):
     assert "'a_nested' indexes a nested column" in sieve.run("-c", "OPTIMIZE TABLE 't.lance'").stderr
     stats = lance.dataset("t.lance").stats
     assert [stats.index_stats(name)["num_unindexed_rows"] for name in ("own", "a_nested")] == [0, 300]
+
+
+@pytest.mark.parametrize("name", ["a`b", "`a`", "", "a.b", "_rowid"])
+def test_a_name_that_lance_could_not_read_is_refused(sieve, name):
+    feather.write_feather(docs().append_column(name, pa.array(range(8))), "in.arrow")
+    for arguments in [
+        ("dedup", "in.arrow", "--tau", 0.99, "-o", "out.lance"),
+        ("dedup", "in.arrow", "--tau", 0.99, "--against", "out.lance", "--append"),
+        ("-c", "COPY (SELECT * FROM 'in.arrow') TO 'out.lance'"),
+        ("-c", f"""CREATE EXTERNAL TABLE t ("{name}" INT) STORED AS LANCE LOCATION 'out.lance'"""),
+    ]:
+        assert f"'{name}' under that name" in sieve.refusal(*arguments)
+    assert os.listdir() == ["in.arrow"]
+
+
+@pytest.mark.parametrize(
+    ("plain", "lost"),
+    [(42, None), ("a", ""), ([1], [None]), ([1], None), ({"a": 1}, {"a": None}), ({"a": ["x"]}, {"a": [""]})],
+)
+def test_a_legacy_table_is_upgraded_or_refuses_what_it_would_change(sieve, plain, lost):
+    rows = docs(5)[:3].append_column("c", pa.array([plain, plain, lost]))
+    assert lance.write_dataset(rows, "own.lance", data_storage_version="legacy").to_table() != rows
+    lance.write_dataset(rows[:1], "t.lance", data_storage_version="legacy")
+    for at in 1, 2:
+        feather.write_feather(rows[at : at + 1], f"{at}.arrow")
+    daily = ("--tau", 0.99, "--against", "t.lance", "--append")
+    sieve.dedup("1.arrow", *daily)
+    assert "legacy format" in sieve.refusal("dedup", "2.arrow", *daily)
+    assert "legacy format" in sieve.refusal("-c", "INSERT INTO 't.lance' SELECT * FROM '2.arrow'")
+    sieve.run("-c", "COPY (SELECT * FROM 't.lance') TO 't.lance'")
+    sieve.dedup("2.arrow", *daily)
+    assert lance.dataset("t.lance").to_table().to_pylist() == rows.to_pylist()
+    for command in [
+        ("dedup", "t.lance", "--tau", 0.99, "-o", "old.lance", "--force"),
+        ("-c", "INSERT OVERWRITE 'old.lance' SELECT * FROM 't.lance'"),
+    ]:
+        lance.write_dataset(rows[:1], "old.lance", mode="overwrite", data_storage_version="legacy")
+        sieve.run(*command)
+        assert lance.dataset("old.lance").to_table().to_pylist() == rows.to_pylist()
+
+
+@pytest.mark.parametrize("kind", ["clone", "branch"])
+def test_the_index_of_a_compacted_clone_is_found(sieve, kind):
+    dataset = lance.write_dataset(docs(), "t.lance", max_rows_per_file=4)
+    dataset.create_index("embedding", "IVF_FLAT", metric="cosine", num_partitions=1)
+    if kind == "clone":
+        clone = dataset.shallow_clone(os.path.abspath("clone.lance"), dataset.version)
+    else:
+        clone = dataset.create_branch("work")
+    clone.optimize.compact_files()
+    search = f"SELECT query_id, match_id FROM vector_search('{clone.uri}', embedding, 0.99, 1, 'exact') ORDER BY 1"
+    assert sieve.select(search) == [("0", "6"), ("1", "7"), ("6", "0"), ("7", "1")]
+    assert "Lance IVF_FLAT" in sieve.run("-c", f"EXPLAIN {search}").stdout
+    # When Lance finds the index itself, `Dataset::locate` may go.
+    with pytest.raises(Exception, match="Not found"):
+        lance.dataset(clone.uri).to_table(nearest={"column": "embedding", "q": np.ones(16), "k": 1})
+
+
+def test_a_branch_is_read_and_appended_to_in_place_of_main(sieve):
+    rows = docs(12)[:10]
+    main = lance.write_dataset(rows[:4], "t.lance")
+    for name in "same", "team/work":
+        main.create_branch(name)
+    branch = main.checkout_version(("team/work", None))
+    branch.delete("id = 0")
+    # Main and the branch now have the same version number.
+    main.insert(rows[4:5])
+    assert datafusion_sieve.dedup(branch, 0.99).kept.to_arrow()["id"].to_pylist() == [1, 2, 3]
+    datafusion_sieve.dedup(rows[2:7], 0.99, against=branch, append=True)
+    sieve.run("-c", "DELETE FROM 't.lance/tree/team/work' WHERE id = 1")
+    earlier = lance.dataset("t.lance/tree/team/work", version=branch.version)
+    assert datafusion_sieve.dedup(earlier, 0.99).kept.to_arrow()["id"].to_pylist() == [1, 2, 3]
+    for name, ids in [("main", [0, 1, 2, 3, 4]), ("same", [0, 1, 2, 3]), ("team/work", [2, 3, 4, 5, 6])]:
+        assert main.checkout_version((name, None)).to_table()["id"].to_pylist() == ids
+
+
+@pytest.mark.parametrize("version", ["2.0", "2.2"])
+def test_wide_rows_are_read_in_batches_of_few_rows(sieve, version):
+    """The first rows are narrow in one column, and the other column is far smaller on disk than in memory."""
+    noise = np.random.default_rng(0).bytes(101_000)
+    late = [noise[at : at + 100_000] if at >= 100 else b"" for at in range(600)]
+    packed = pa.field("packed", pa.binary(), metadata={"lance-encoding:compression": "zstd"})
+    lance.write_dataset(pa.table({"late": late}), "late.lance", data_storage_version=version)
+    lance.write_dataset(pa.table([[bytes(100_000)] * 600], schema=pa.schema([packed])), "packed.lance")
+    session = datafusion_sieve.connect(memory_limit="128M")
+    for name in "late", "packed":
+        batches = session.sql(f"SELECT * FROM '{name}.lance'").to_arrow().to_batches()
+        assert sum(map(len, batches)) == 600 and max(batch.nbytes for batch in batches) < 8 << 20

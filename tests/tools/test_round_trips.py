@@ -250,6 +250,37 @@ def test_every_value_survives_or_its_column_is_refused(sieve, seed, source, outp
     assert_same(target, pa.concat_tables(kept), is_exact=output == "arrow" and source != "parquet")
 
 
+@pytest.mark.parametrize("way", ["dedup", "copy"])
+@pytest.mark.parametrize("output", OUTPUTS)
+@pytest.mark.parametrize("source", INPUTS if IS_LONG else ["arrows"])
+def test_dictionaries_may_differ_between_batches_and_files(sieve, source, output, way):
+    columns = Columns(1)
+    nestings = [columns.list, columns.large_list, columns.fixed_list, columns.struct, columns.map]
+    makers = [columns.categories(), *(nest(columns.categories()) for nest in nestings)]
+    vectors = np.eye(400, dtype="f4")
+    batches = []
+    for start in range(0, len(vectors), 100):
+        keys = {"id": range(start, start + 100), "v": list(vectors[start : start + 100])}
+        batch = pa.record_batch({**keys, **{f"c{at}": make(100) for at, make in enumerate(makers)}})
+        batches.append(batch.replace_schema_metadata({"origin": "generated"}))
+    os.mkdir("in")
+    # Only a stream can have another dictionary in each batch.
+    count = 2 if source == "arrows" else 1
+    for at in range(0, len(batches), count):
+        write_input(batches[at : at + count], "in.lance" if source == "lance" else f"in/{at}.{source}")
+    folder = "in.lance" if source == "lance" else "in/"
+    target = f"out.{output}"
+    copy = f"COPY (SELECT * FROM '{folder}') TO '{target}' STORED AS {output.removesuffix('l').upper()}"
+    if way == "dedup":
+        sieve.dedup(folder, "--column", "v", "--tau", 0.9, "-o", target)
+    elif output == "arrow":
+        assert "more categories than its keys can count" in sieve.refusal("-c", copy)
+        return
+    else:
+        sieve.run("--threads", 1, "-c", copy)
+    assert_same(target, pa.Table.from_batches(batches), is_exact=False)
+
+
 def write_text_input(rows, path):
     with Path(path).open("w", newline="") as file:
         if path.endswith(".jsonl"):

@@ -10,18 +10,20 @@ use datafusion::arrow::array::{Array, FixedSizeListArray};
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
+use futures::FutureExt;
 use lance::dataset::InsertBuilder;
 use lance::index::vector::VectorIndexParams;
 use lance::index::{DatasetIndexExt, IndexBuildProgress};
 use lance_core::datatypes::format_field_path;
-use lance_index::IndexType;
 use lance_index::vector::PART_ID_COLUMN;
 use lance_index::vector::bq::RQBuildParams;
 use lance_index::vector::ivf::IvfBuildParams;
+use lance_index::{INDEX_AUXILIARY_FILE_NAME, INDEX_FILE_NAME, IndexType};
 use lance_linalg::distance::DistanceType;
 use lance_table::format::{IndexMetadata, pb};
 use roaring::RoaringBitmap;
 
+use crate::commit::Change;
 use crate::{Dataset, IndexMetric, Pending, Quantizer};
 
 /// What one segment is built from.
@@ -122,7 +124,7 @@ impl Dataset {
         })
     }
 
-    /// Of all the fragments.
+    /// Has Lance build one segment that covers all the fragments.
     pub fn build_stock_segment<'a>(&'a self, index: StockIndex<'a>) -> Pending<'a, BuiltSegment> {
         Box::pin(async move {
             let distance = match index.metric {
@@ -156,9 +158,26 @@ impl Dataset {
     ) -> Pending<'a, ()> {
         let segments: Vec<_> = segments.into_iter().map(|segment| segment.0).collect();
         Box::pin(async move {
-            let mut dataset = lance::Dataset::clone(&self.inner);
-            let path = format_field_path(&[column]);
-            Ok((dataset.commit_existing_index_segments(name, &path, segments)).await?)
+            let mut new_files = Vec::new();
+            for segment in &segments {
+                let folder = self.inner.indices_dir().join(segment.uuid.to_string());
+                let names = [INDEX_FILE_NAME, INDEX_AUXILIARY_FILE_NAME];
+                new_files.extend(names.map(|name| folder.clone().join(name)));
+            }
+            let change = Change {
+                new_files: &new_files,
+                verb: "indexed",
+            };
+            let commit = |mut read: lance::Dataset| {
+                async move {
+                    let path = format_field_path(&[column]);
+                    read.commit_existing_index_segments(name, &path, segments)
+                        .await?;
+                    Ok(read)
+                }
+                .boxed()
+            };
+            self.commit(change, commit).await.map(drop)
         })
     }
 }

@@ -11,6 +11,8 @@ use futures::future::BoxFuture;
 use lance::datafusion::LanceTableProvider;
 use lance::dataset::builder::DatasetBuilder;
 use lance::session::Session;
+use lance_file::version::ConcreteFileVersion;
+use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 
 use crate::Pending;
@@ -56,6 +58,8 @@ impl fmt::Display for OpenError {
 pub struct Dataset {
     pub(crate) inner: Arc<lance::Dataset>,
     schema: SchemaRef,
+    /// The bytes a row of each column that has been sampled.
+    pub(crate) sampled_widths: Arc<Mutex<HashMap<String, usize>>>,
 }
 
 // Lance's own output includes the store's credentials.
@@ -66,9 +70,12 @@ impl fmt::Debug for Dataset {
 }
 
 impl Dataset {
-    fn new(inner: Arc<lance::Dataset>) -> Self {
-        let schema = Arc::new(as_read(inner.schema()));
-        Self { inner, schema }
+    pub(crate) fn new(inner: Arc<lance::Dataset>) -> Self {
+        Self {
+            schema: Arc::new(as_read(inner.schema())),
+            inner,
+            sampled_widths: Arc::default(),
+        }
     }
 
     pub fn open(uri: &str, options: OpenOptions) -> BoxFuture<'static, Result<Self, OpenError>> {
@@ -138,7 +145,16 @@ impl Dataset {
         self.inner.fragments().iter().map(|f| f.id as u32).collect()
     }
 
-    /// Otherwise a row's id is its address.
+    /// Whether its files are of Lance's first format, which cannot hold most nulls.
+    pub fn is_legacy(&self) -> bool {
+        self.inner
+            .manifest()
+            .data_storage_format
+            .lance_file_format()
+            == ConcreteFileVersion::V1
+    }
+
+    /// Whether a row keeps its id when it moves. Otherwise a row's id is its address.
     pub fn has_stable_row_ids(&self) -> bool {
         self.inner.manifest().uses_stable_row_ids()
     }

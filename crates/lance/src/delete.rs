@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
-use futures::TryStreamExt;
+use datafusion::common::{Result, exec_err};
+use futures::{FutureExt, TryStreamExt};
 use lance::dataset::CommitBuilder;
 use lance::dataset::transaction::{Operation, Transaction};
+use lance_table::io::deletion::deletion_file_path;
 use roaring::{RoaringBitmap, RoaringTreemap};
 
+use crate::commit::Change;
 use crate::{Dataset, Pending};
 
 impl Dataset {
@@ -19,22 +21,23 @@ impl Dataset {
             let mut offsets = self.offsets(&positions).await?;
             // Every fragment is named, changed or not, so that Lance finds a conflict with a change
             // to any. Else one writer could delete a row while we delete its duplicates.
-            let (mut updated_fragments, mut deleted_fragment_ids) = (Vec::new(), Vec::new());
+            let mut updated_fragments = Vec::new();
+            let mut deleted_fragment_ids = Vec::new();
+            let mut new_files = Vec::new();
+            let base = self.inner.branch_location().path;
             for fragment in self.inner.get_fragments() {
                 let id = fragment.id() as u64;
-                let left = match offsets.remove(&id) {
-                    Some(offsets) => fragment.extend_deletions(offsets).await?,
-                    None => Some(fragment),
+                let Some(offsets) = offsets.remove(&id) else {
+                    updated_fragments.push(fragment.metadata().clone());
+                    continue;
                 };
-                match left {
-                    Some(fragment) => updated_fragments.push(fragment.metadata().clone()),
-                    None => deleted_fragment_ids.push(id),
-                }
-            }
-            // Lance compares version numbers, which start again when a dataset is written anew.
-            let latest = self.latest().await?;
-            if latest.version() <= self.version() && latest.fingerprint() != self.fingerprint() {
-                return Err(self.conflict());
+                let Some(left) = fragment.extend_deletions(offsets).await? else {
+                    deleted_fragment_ids.push(id);
+                    continue;
+                };
+                let deletions = left.metadata().deletion_file.iter();
+                new_files.extend(deletions.map(|file| deletion_file_path(&base, id, file)));
+                updated_fragments.push(left.metadata().clone());
             }
             let operation = Operation::Delete {
                 updated_fragments,
@@ -42,28 +45,25 @@ impl Dataset {
                 predicate: format!("{} rows chosen by a statement", positions.len()),
             };
             let transaction = Transaction::new(self.version(), operation, None);
-            match CommitBuilder::new(Arc::clone(&self.inner))
-                .execute(transaction)
-                .await
-            {
-                Ok(_) => Ok(()),
-                Err(
-                    lance::Error::CommitConflict { .. }
-                    | lance::Error::RetryableCommitConflict { .. }
-                    | lance::Error::IncompatibleTransaction { .. },
-                ) => Err(self.conflict()),
-                Err(error) => Err(error.into()),
-            }
+            let change = Change {
+                new_files: &new_files,
+                verb: "deleted",
+            };
+            let commit = |read| {
+                CommitBuilder::new(Arc::new(read))
+                    .execute(transaction)
+                    .boxed()
+            };
+            self.commit(change, commit).await.map(drop)
         })
     }
 
-    /// The offsets in each fragment, by its id, of the rows at `positions`.
+    /// Returns the offsets in each fragment, by its id, of the rows at `positions`.
     async fn offsets(&self, positions: &RoaringTreemap) -> Result<BTreeMap<u64, RoaringBitmap>> {
-        let (mut offsets, mut wanted) = (
-            BTreeMap::<_, RoaringBitmap>::new(),
-            positions.iter().peekable(),
-        );
-        let (mut batches, mut first) = (self.row_ids()?, 0);
+        let mut offsets = BTreeMap::<_, RoaringBitmap>::new();
+        let mut wanted = positions.iter().peekable();
+        let mut batches = self.row_ids()?;
+        let mut first = 0;
         while let Some(rows) = batches.try_next().await? {
             let end = first + rows.addresses.len() as u64;
             while let Some(position) = wanted.next_if(|&position| position < end) {
@@ -79,12 +79,5 @@ impl Dataset {
             Some(_) => exec_err!("{} is damaged: rows are missing", self.uri()),
             None => Ok(offsets),
         }
-    }
-
-    fn conflict(&self) -> DataFusionError {
-        exec_datafusion_err!(
-            "another writer changed the rows of '{}' during the DELETE, so nothing was deleted; run it again",
-            self.uri()
-        )
     }
 }

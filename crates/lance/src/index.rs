@@ -5,18 +5,20 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::arrow::array::FixedSizeListArray;
-use datafusion::common::DataFusionError;
+use datafusion::common::{DataFusionError, Result};
+use futures::FutureExt;
 use lance::index::{DatasetIndexExt, DatasetIndexInternalExt};
 use lance_core::datatypes::format_field_path;
-use lance_index::IndexType;
 use lance_index::metrics::NoOpMetricsCollector;
 use lance_index::vector::VectorIndex;
 use lance_index::vector::quantizer;
+use lance_index::{INDEX_FILE_NAME, IndexType};
 use lance_linalg::distance::DistanceType;
 use lance_table::format::IndexMetadata;
 use lance_table::system_index::frag_reuse::FRAG_REUSE_INDEX_NAME;
 use roaring::RoaringBitmap;
 
+use crate::commit::Change;
 use crate::partitions::RowFile;
 use crate::{Dataset, Pending, Quantizer};
 
@@ -89,25 +91,24 @@ impl Dataset {
         name: &'a str,
     ) -> Pending<'a, Vec<IndexSegment>> {
         Box::pin(async move {
-            let (live, column) = (self.fragments(), format_field_path(&[column]));
+            let live = self.fragments();
+            let column = format_field_path(&[column]);
             // After a deferred compaction, the ids in the files are not the rows' own.
             let is_remapped = self.index_names().await?.contains(FRAG_REUSE_INDEX_NAME);
             let mut segments = Vec::new();
-            for metadata in self.inner.load_indices_by_name(name).await? {
+            for mut metadata in self.inner.load_indices_by_name(name).await? {
                 // A segment that covers nothing may have no files.
                 let covered = metadata.effective_fragment_bitmap(&live);
                 let Some(fragments) = covered.filter(|fragments| !fragments.is_empty()) else {
                     continue;
                 };
+                self.locate(&mut metadata).await?;
                 let path = format!("{}/_indices/{}", self.uri(), metadata.uuid);
                 let index = (self.inner)
-                    .open_vector_index(&column, &metadata.uuid, &NoOpMetricsCollector)
+                    .open_vector_index_from_metadata(&column, &metadata, &NoOpMetricsCollector)
                     .await
                     .map_err(|e| DataFusionError::from(e).context(format!("opening {path}")))?;
-                let file = match is_remapped {
-                    true => None,
-                    false => RowFile::of(&self.inner, &metadata, &*index),
-                };
+                let file = RowFile::of(&self.inner, &metadata, &*index).filter(|_| !is_remapped);
                 let has_deletions = (self.inner.fragments().iter())
                     .any(|f| f.deletion_file.is_some() && fragments.contains(f.id as u32));
                 segments.push(IndexSegment {
@@ -126,7 +127,29 @@ impl Dataset {
     }
 
     pub fn drop_index<'a>(&'a self, name: &'a str) -> Pending<'a, ()> {
-        Box::pin(async move { Ok(lance::Dataset::clone(&self.inner).drop_index(name).await?) })
+        let change = Change {
+            new_files: &[],
+            verb: "dropped",
+        };
+        let commit = move |mut read: lance::Dataset| {
+            async move { read.drop_index(name).await.map(|()| read) }.boxed()
+        };
+        Box::pin(async move { self.commit(change, commit).await.map(drop) })
+    }
+
+    /// Corrects where a segment is said to be.
+    ///
+    /// When Lance 14 compacts a shallow clone or a branch, it writes the remapped segment into the
+    /// clone, but still records it as being in the dataset that was cloned.
+    async fn locate(&self, segment: &mut IndexMetadata) -> Result<()> {
+        if segment.base_id.is_some() {
+            let folder = self.inner.indices_dir().join(segment.uuid.to_string());
+            let store = self.inner.object_store(None).await?;
+            if store.exists(&folder.join(INDEX_FILE_NAME)).await? {
+                segment.base_id = None;
+            }
+        }
+        Ok(())
     }
 }
 

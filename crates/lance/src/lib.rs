@@ -8,8 +8,8 @@
 // Lance's futures nest deeper than the default allows.
 #![recursion_limit = "256"]
 
-mod append;
 mod build;
+mod commit;
 mod dataset;
 mod delete;
 mod index;
@@ -18,18 +18,18 @@ mod local_take;
 mod partitions;
 mod quantizer;
 mod read;
+mod row_widths;
 mod schema;
 mod write;
 
-pub use append::append_alone;
 pub use build::{BuildProgress, BuiltSegment, SegmentPlan, StockIndex, assignment_fields};
 pub use dataset::{Caches, Dataset, OpenError, OpenOptions};
 pub use index::{IndexMetric, IndexSegment, VectorIndexName};
 pub use partitions::{StoredCodes, StoredRows};
 pub use quantizer::{Quantizer, QuantizerState, Rotation, RowCodes};
 pub use read::{FragmentRows, RowIds, Selection};
-pub use schema::check_storable;
-pub use write::{WriteMode, WriteTarget, write};
+pub use schema::{check_storable, with_wide_keys};
+pub use write::{StagedWrite, WriteMode, WriteTarget, write};
 
 /// Work that starts when it is first polled.
 pub type Pending<'a, T> = futures::future::BoxFuture<'a, datafusion::common::Result<T>>;

@@ -19,6 +19,8 @@ use lance_core::{ROW_ADDR, ROW_ID};
 use crate::schema::holds_blobs;
 use crate::{Dataset, Pending};
 
+const MAX_BATCH_BYTES: usize = 32 << 20;
+
 /// Which rows a scan reads.
 pub enum Selection {
     Matching(Expr),
@@ -43,7 +45,8 @@ pub struct FragmentRows {
 }
 
 impl Dataset {
-    /// Batches that hold at least `columns`, in table order. About `buffer_bytes` are read ahead.
+    /// Returns batches that hold at least `columns`, in table order. About `buffer_bytes` are read
+    /// ahead, and a batch has at most about half as many.
     pub fn scan(
         &self,
         columns: &[&str],
@@ -52,6 +55,7 @@ impl Dataset {
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         let mut scanner = self.scanner(columns)?;
         scanner.io_buffer_size(buffer_bytes).batch_readahead(2);
+        scanner.materialization_readahead_bytes(buffer_bytes);
         match rows {
             Selection::Matching(filter) => scanner.filter_expr(filter),
             // To Lance, a limit of 0 is no limit.
@@ -60,7 +64,14 @@ impl Dataset {
                 scanner.limit(Some(range.len() as i64), Some(range.start as i64))?
             }
         };
-        Ok(self.batches(scanner))
+        let dataset = self.clone();
+        let columns: Vec<String> = columns.iter().map(|&name| name.to_owned()).collect();
+        let batches = async move {
+            let batch_bytes = (buffer_bytes as usize / 2).min(MAX_BATCH_BYTES);
+            scanner.batch_size(dataset.rows_within(&columns, batch_bytes).await?);
+            Result::<_>::Ok(dataset.batches(scanner))
+        };
+        Ok(stream::once(batches).try_flatten().boxed())
     }
 
     /// Of every live row, in table order.
@@ -132,21 +143,20 @@ impl Dataset {
     }
 
     /// With no columns it reads row ids, so that its batches still have a length.
-    fn scanner(&self, columns: &[&str]) -> Result<Scanner> {
+    pub(crate) fn scanner(&self, columns: &[&str]) -> Result<Scanner> {
         let ids = columns.iter().map(|column| Ok(self.field(column)?.id));
         let ids = ids.collect::<Result<Vec<i32>>>()?;
         let mut scanner = self.inner.scan();
         scanner.blob_handling(BlobHandling::AllBinary);
-        match ids.is_empty() {
-            true => scanner.empty_project()?.with_row_id(),
-            false => {
-                scanner.project_with_schema(&self.inner.schema().project_by_ids(&ids, true))?
-            }
-        };
+        if ids.is_empty() {
+            scanner.empty_project()?.with_row_id();
+        } else {
+            scanner.project_with_schema(&self.inner.schema().project_by_ids(&ids, true))?;
+        }
         Ok(scanner)
     }
 
-    fn batches(&self, scanner: Scanner) -> BoxStream<'static, Result<RecordBatch>> {
+    pub(crate) fn batches(&self, scanner: Scanner) -> BoxStream<'static, Result<RecordBatch>> {
         let uri = self.uri().to_owned();
         let batches = stream::once(async move { scanner.try_into_stream().await }).try_flatten();
         let explain = move |error| DataFusionError::from(error).context(format!("reading {uri}"));

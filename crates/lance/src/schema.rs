@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
-use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::common::{Result, plan_err};
 use lance_arrow::json::lance_json_to_arrow_json;
 use lance_arrow::{ARROW_EXT_META_KEY, ARROW_EXT_NAME_KEY, BLOB_META_KEY, BLOB_V2_EXT_NAME};
 
@@ -40,15 +40,46 @@ pub(crate) fn holds_blobs(field: &lance::datatypes::Field) -> bool {
     field.is_blob() || field.children.iter().any(holds_blobs)
 }
 
-/// Fails, with the column's name, if Lance cannot store `field`.
-pub fn check_storable(field: &Field) -> Result<()> {
-    let alone = Schema::new(vec![field.clone()]);
-    match lance::datatypes::Schema::try_from(&alone) {
-        Ok(_) if !lance_core::is_system_column(field.name()) => Ok(()),
-        _ => Err(plan_datafusion_err!(
-            "Lance cannot store the column '{}' of type {}; cast or rename it, or write Parquet or Arrow",
-            field.name(),
-            field.data_type()
-        )),
+/// Returns `data_type` with keys of at least 32 bits in each of its dictionaries.
+///
+/// Lance 14 joins the dictionaries of the batches that make up a page. If the result outgrows the
+/// keys, it stores wider ones than the schema declares, and then cannot read the page
+/// (<https://github.com/lance-format/lance/issues/8217>). Arrow leaves repeats in a joined
+/// dictionary, so that happens even when every batch has the same values, and the keys can count them.
+pub fn with_wide_keys(data_type: &DataType) -> DataType {
+    use DataType::*;
+    let within = |child: &FieldRef| {
+        Arc::new(Field::clone(child).with_data_type(with_wide_keys(child.data_type())))
+    };
+    match data_type {
+        Dictionary(keys, values) if matches!(**keys, Int8 | UInt8 | Int16 | UInt16) => {
+            Dictionary(Box::new(Int32), values.clone())
+        }
+        List(item) => List(within(item)),
+        LargeList(item) => LargeList(within(item)),
+        ListView(item) => ListView(within(item)),
+        LargeListView(item) => LargeListView(within(item)),
+        FixedSizeList(item, length) => FixedSizeList(within(item), *length),
+        Map(entries, sorted) => Map(within(entries), *sorted),
+        Struct(children) => Struct(children.iter().map(within).collect()),
+        other => other.clone(),
     }
+}
+
+/// Fails, with the column's name, if Lance cannot store `field` and read it again.
+pub fn check_storable(field: &Field) -> Result<()> {
+    let name = field.name();
+    // Lance writes an empty name, or one with a backtick, and then fails to plan any scan of it.
+    if name.is_empty() || name.contains(['`', '.']) || lance_core::is_system_column(name) {
+        return plan_err!(
+            "Lance cannot store the column '{name}' under that name; rename it, or write Parquet or Arrow"
+        );
+    }
+    if lance::datatypes::Schema::try_from(&Schema::new(vec![field.clone()])).is_err() {
+        return plan_err!(
+            "Lance cannot store the column '{name}' of type {}; cast it, or write Parquet or Arrow",
+            field.data_type()
+        );
+    }
+    Ok(())
 }

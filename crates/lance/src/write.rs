@@ -1,26 +1,45 @@
-//! Writes a stream of rows, in one commit.
+//! Writes a stream of rows in two steps: first the data files, and then one commit.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{Result, internal_err};
 use datafusion::execution::SendableRecordBatchStream;
-use lance::dataset::{InsertBuilder, WriteDestination, WriteParams};
-use lance_io::object_store::{ObjectStoreParams, StorageOptionsAccessor};
+use futures::FutureExt;
+use lance::dataset::transaction::{Operation, Transaction};
+use lance::dataset::{
+    ColumnAlteration, CommitBuilder, InsertBuilder, WriteDestination, WriteParams,
+};
+use lance_file::version::LanceFileVersion;
+use lance_io::object_store::{ObjectStore, ObjectStoreParams, StorageOptionsAccessor};
+use lance_table::format::Fragment;
+use lance_table::format::key_existence::{FilterType, KeyExistenceFilter};
+use object_store::path::Path;
 
+use crate::commit::{Change, conflict, is_conflict, persist, syncing};
+use crate::schema::with_wide_keys;
 use crate::{Dataset, Pending};
 
-#[derive(Clone, Copy, Debug)]
+/// What a write does to a table that exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteMode {
-    /// Fails if there is a dataset already.
+    /// The write fails.
     Create,
+    /// The rows are added, even if another writer has added some since the table was read.
     Append,
-    /// Adds a version that has only the new rows.
+    /// The rows are added only if no other writer has added any since the table was read.
+    AppendAlone,
+    /// A new version has only the new rows. It fails if there is any other version since the one
+    /// that was read.
     Overwrite,
 }
 
 #[derive(Clone, Debug)]
 pub enum WriteTarget {
+    /// A dataset is created here. In every mode, the write fails if there is one by then.
     Uri(String),
+    /// The version that was read.
     Table(Dataset),
 }
 
@@ -31,43 +50,223 @@ impl WriteTarget {
             Self::Table(dataset) => dataset.uri(),
         }
     }
-
-    pub(crate) fn destination(&self) -> WriteDestination<'_> {
-        match self {
-            Self::Uri(uri) => WriteDestination::from(uri.as_str()),
-            Self::Table(dataset) => WriteDestination::from(Arc::clone(&dataset.inner)),
-        }
-    }
 }
 
-/// `storage` holds the object store's options.
+/// Rows that are in data files, and in no version yet.
+pub struct StagedWrite {
+    target: WriteTarget,
+    params: WriteParams,
+    transaction: Transaction,
+    store: Arc<ObjectStore>,
+    base: Path,
+    files: Vec<Path>,
+}
+
+/// Writes `rows` and commits them. `storage` holds the object store's options.
 pub fn write(
     target: &WriteTarget,
     mode: WriteMode,
     storage: HashMap<String, String>,
     rows: SendableRecordBatchStream,
-) -> Pending<'_, ()> {
-    let params = write_params(mode, storage);
-    Box::pin(async move {
-        let insert = InsertBuilder::new(target.destination()).with_params(&params);
-        insert.execute_stream(rows).await?;
-        Ok(())
-    })
+) -> Pending<'static, ()> {
+    let staged = StagedWrite::new(target.clone(), mode, storage, rows);
+    Box::pin(async move { staged.await?.commit().await })
 }
 
-pub(crate) fn write_params(mode: WriteMode, storage: HashMap<String, String>) -> WriteParams {
-    WriteParams {
-        mode: match mode {
-            WriteMode::Create => lance::dataset::WriteMode::Create,
-            WriteMode::Append => lance::dataset::WriteMode::Append,
-            WriteMode::Overwrite => lance::dataset::WriteMode::Overwrite,
-        },
-        store_params: (!storage.is_empty()).then(|| ObjectStoreParams {
-            storage_options_accessor: Some(Arc::new(StorageOptionsAccessor::with_static_options(
-                storage,
-            ))),
-            ..Default::default()
-        }),
-        ..Default::default()
+impl StagedWrite {
+    /// Writes the data files. `storage` holds the object store's options.
+    pub fn new(
+        target: WriteTarget,
+        mode: WriteMode,
+        storage: HashMap<String, String>,
+        rows: SendableRecordBatchStream,
+    ) -> Pending<'static, Self> {
+        Box::pin(async move {
+            let params = write_params(&target, mode, storage);
+            let (destination, store, base) = match &target {
+                WriteTarget::Table(dataset) => (
+                    WriteDestination::from(Arc::clone(&dataset.inner)),
+                    dataset.inner.object_store(None).await?,
+                    dataset.inner.branch_location().path,
+                ),
+                WriteTarget::Uri(uri) => {
+                    let options = params.store_params.clone().unwrap_or_default();
+                    let (store, base) =
+                        ObjectStore::from_uri_and_params(Arc::default(), uri, &options).await?;
+                    (WriteDestination::from(uri.as_str()), store, base)
+                }
+            };
+            let insert = InsertBuilder::new(destination).with_params(&params);
+            let mut transaction = match insert.execute_uncommitted_stream(rows).await {
+                Err(error) if is_conflict(&error) => return Err(conflict(target.uri(), "written")),
+                written => written?,
+            };
+            let (Operation::Append { fragments } | Operation::Overwrite { fragments, .. }) =
+                &transaction.operation
+            else {
+                return internal_err!("Lance planned a write as something else");
+            };
+            let files = data_files(&base, fragments).collect();
+            if mode == WriteMode::AppendAlone
+                && let Operation::Append { fragments } = transaction.operation
+            {
+                transaction.operation = exclusive_append(fragments);
+            }
+            Ok(Self {
+                target,
+                params,
+                transaction,
+                store,
+                base,
+                files,
+            })
+        })
     }
+
+    /// Makes the rows visible.
+    pub fn commit(self) -> Pending<'static, ()> {
+        Box::pin(async move {
+            let WriteTarget::Table(dataset) = &self.target else {
+                return self.create().await;
+            };
+            let change = Change {
+                new_files: &self.files,
+                verb: "written",
+            };
+            let commit = |read| {
+                let builder = self.configured(CommitBuilder::new(Arc::new(read)));
+                builder.execute(self.transaction.clone()).boxed()
+            };
+            dataset.commit(change, commit).await.map(drop)
+        })
+    }
+
+    /// Removes the data files. Any that cannot be removed are left to Lance's cleanup.
+    pub fn discard(self) -> futures::future::BoxFuture<'static, ()> {
+        Box::pin(async move {
+            for file in &self.files {
+                self.store.delete(file).await.ok();
+            }
+        })
+    }
+
+    async fn create(&self) -> Result<()> {
+        let uri = self.target.uri();
+        if !persist(&self.store, &self.base, &self.files).await? {
+            return Err(conflict(uri, "written"));
+        }
+        let builder = CommitBuilder::new(uri).with_object_store(syncing(&self.store));
+        let builder = self.configured(builder);
+        match builder.execute(self.transaction.clone()).await {
+            Ok(_) => Ok(()),
+            // If a dataset has appeared, Lance looks in it for the version that we read, which is none.
+            Err(
+                lance::Error::DatasetNotFound { .. }
+                | lance::Error::VersionNotFound { .. }
+                | lance::Error::NotFound { .. },
+            ) => Err(conflict(uri, "written")),
+            Err(error) if is_conflict(&error) => Err(conflict(uri, "written")),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn configured<'a>(&self, mut builder: CommitBuilder<'a>) -> CommitBuilder<'a> {
+        if let Some(options) = self.params.store_params.clone() {
+            builder = builder.with_store_params(options);
+        }
+        if let Some(format) = self.params.data_storage_version {
+            builder = builder.with_storage_format(format);
+        }
+        // A retry would replace rows that another writer has added, and that we have not read.
+        if matches!(self.transaction.operation, Operation::Overwrite { .. }) {
+            builder = builder.with_max_retries(0);
+        }
+        builder
+    }
+}
+
+impl Dataset {
+    /// Rewrites the dictionary columns whose keys have under 32 bits, in a commit of its own, and
+    /// returns the new version. [`with_wide_keys`] says why.
+    pub fn widen_keys(&self) -> Pending<'_, Self> {
+        Box::pin(async move {
+            let schema = self.inner.schema();
+            let mut alterations = Vec::new();
+            for field in schema.fields_pre_order() {
+                let stored = field.data_type();
+                let wide = with_wide_keys(&stored);
+                if matches!(stored, DataType::Dictionary(..)) && wide != stored {
+                    let path = schema.field_path(field.id)?;
+                    alterations.push(ColumnAlteration::new(path).cast_to(wide));
+                }
+            }
+            let change = Change {
+                new_files: &[],
+                verb: "written",
+            };
+            let alter = |mut read: lance::Dataset| {
+                async move { read.alter_columns(&alterations).await.map(|()| read) }.boxed()
+            };
+            let widened = self.commit(change, alter).await?;
+            // Lance writes these files and commits them in one call, so they are synced afterwards.
+            let base = self.inner.branch_location().path;
+            let files: Vec<Path> = data_files(&base, widened.inner.fragments()).collect();
+            persist(&*self.inner.object_store(None).await?, &base, &files).await?;
+            Ok(widened)
+        })
+    }
+}
+
+/// Returns the files of `fragments` that are under `base`, and not in a dataset that it was cloned from.
+fn data_files(base: &Path, fragments: &[Fragment]) -> impl Iterator<Item = Path> {
+    let files = fragments.iter().flat_map(|fragment| &fragment.files);
+    let own = files.filter(|file| file.base_id.is_none());
+    own.map(|file| base.clone().join("data").join(file.path.as_str()))
+}
+
+/// Lance lets appends pass each other. But it refuses an insert of keys after any append, and after
+/// any insert that shares a key. So each of ours is an insert that claims the same key.
+fn exclusive_append(new_fragments: Vec<Fragment>) -> Operation {
+    Operation::Update {
+        new_fragments,
+        inserted_rows_filter: Some(KeyExistenceFilter {
+            field_ids: Vec::new(),
+            filter: FilterType::ExactSet([0].into()),
+        }),
+        removed_fragment_ids: Vec::new(),
+        updated_fragments: Vec::new(),
+        fields_modified: Vec::new(),
+        compacted_sstables: Vec::new(),
+        fields_for_preserving_frag_bitmap: Vec::new(),
+        update_mode: None,
+        updated_fragment_offsets: None,
+    }
+}
+
+fn write_params(
+    target: &WriteTarget,
+    mode: WriteMode,
+    storage: HashMap<String, String>,
+) -> WriteParams {
+    let mut params = WriteParams::default();
+    if !storage.is_empty() {
+        let options = StorageOptionsAccessor::with_static_options(storage);
+        params.store_params = Some(ObjectStoreParams {
+            storage_options_accessor: Some(Arc::new(options)),
+            ..Default::default()
+        });
+    }
+    let WriteTarget::Table(dataset) = target else {
+        return params;
+    };
+    params.mode = match mode {
+        WriteMode::Create => lance::dataset::WriteMode::Create,
+        WriteMode::Append | WriteMode::AppendAlone => lance::dataset::WriteMode::Append,
+        WriteMode::Overwrite => lance::dataset::WriteMode::Overwrite,
+    };
+    // Lance would keep the dataset's format, and the legacy one turns nulls into other values.
+    if mode == WriteMode::Overwrite && dataset.is_legacy() {
+        params.data_storage_version = Some(LanceFileVersion::Stable);
+    }
+    params
 }

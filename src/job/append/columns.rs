@@ -11,7 +11,7 @@ use sieve_engine::runtime::cast;
 use sieve_engine::vectors::{element_type, vector_columns};
 
 use super::Corpus;
-use crate::formats::{as_lance_stores, check_lance_storable};
+use crate::formats::{as_lance_stores, check_lance_storable, with_wide_keys};
 use crate::job::error::{Error, Result};
 use crate::job::plan::JobPlan;
 use crate::job::relations::find_column;
@@ -135,7 +135,7 @@ impl Layout {
         let own = Schema::new_with_metadata(fields, plan.schema.metadata().clone());
         let schema = match existing {
             Some(existing) => {
-                check_columns(&corpus.name, &own, existing).map(|()| Arc::clone(existing))?
+                check_columns(&corpus.name, &own, existing).map(|()| with_wide_keys(existing))?
             }
             None => check_lance_storable(&own).map(|()| Arc::new(own))?,
         };
@@ -223,9 +223,12 @@ fn without_empty_lists(column: ArrayRef) -> DataResult<ArrayRef> {
 
 fn convert(column: &ArrayRef, to: &DataType) -> DataResult<ArrayRef> {
     let converted = cast(column, to)?;
-    let may_round = column.data_type().is_integer() && to.is_floating();
-    if may_round && cast(&converted, column.data_type())? != Arc::clone(column) {
-        return exec_err!("it is too large for {to} to hold exactly");
+    let own = as_lance_stores(&Field::new("", column.data_type().clone(), true));
+    if let Some(exact) = exact_type(to, own.data_type())
+        && exact != *to
+        && cast(&converted, &exact)? != cast(column, &exact)?
+    {
+        return exec_err!("it has an integer that is too large for {to} to hold exactly");
     }
     Ok(converted)
 }
@@ -246,7 +249,7 @@ fn check_columns(name: &str, own: &Schema, corpus: &Schema) -> Result<()> {
                 .iter()
                 .filter_map(|to| Some((own.fields().find(to.name())?.1, to)));
             let Some((from, to)) =
-                { pairs }.find(|(from, to)| !holds(to.data_type(), from.data_type()))
+                { pairs }.find(|(from, to)| exact_type(to.data_type(), from.data_type()).is_none())
             else {
                 return Ok(());
             };
@@ -259,31 +262,54 @@ fn check_columns(name: &str, own: &Schema, corpus: &Schema) -> Result<()> {
     )))
 }
 
-/// Whether `to` holds values of `from` unchanged. An integer that it does not hold fails to convert.
-fn holds(to: &DataType, from: &DataType) -> bool {
+/// Returns `None` unless `to` can hold values of `from`. An integer that is out of range still
+/// fails to convert, and one that becomes a float may be rounded. So the type returned is `to` with
+/// those integers left as they are, under which a value can be compared with its conversion.
+fn exact_type(to: &DataType, from: &DataType) -> Option<DataType> {
     use DataType::*;
-    let within = |to: &FieldRef, from: &FieldRef| holds(to.data_type(), from.data_type());
-    match (to, from) {
+    let within = |to: &FieldRef, from: &FieldRef| {
+        let exact = exact_type(to.data_type(), from.data_type())?;
+        Some(Arc::new(Field::clone(to).with_data_type(exact)))
+    };
+    let holds = match (to, from) {
         (_, Null) => true,
-        (Dictionary(_, to), from) => holds(to, from),
-        (to, Dictionary(_, from)) => holds(to, from),
+        (Dictionary(_, values), _) => {
+            let exact = exact_type(values, from)?;
+            return Some(if exact == **values { to.clone() } else { exact });
+        }
+        (_, Dictionary(_, values)) => return exact_type(to, values),
         (FixedSizeList(_, to), FixedSizeList(_, from)) if to != from => false,
-        (
-            List(to) | LargeList(to) | FixedSizeList(to, _),
-            List(from) | LargeList(from) | FixedSizeList(from, _),
-        ) => within(to, from),
-        (Struct(to), Struct(from)) => {
-            let has = |to: &FieldRef| {
-                from.find(to.name())
-                    .is_some_and(|(_, from)| within(to, from))
+        (_, List(from) | LargeList(from) | FixedSizeList(from, _)) => {
+            return match to {
+                List(item) => within(item, from).map(List),
+                LargeList(item) => within(item, from).map(LargeList),
+                FixedSizeList(item, length) => Some(FixedSizeList(within(item, from)?, *length)),
+                _ => None,
             };
-            to.len() == from.len() && to.iter().all(has)
         }
-        (Binary | LargeBinary, Binary | LargeBinary) | (Float32 | Float64, Float16 | Float32) => {
-            true
+        // Arrow casts a struct's members by name, but by position if a name is missing.
+        (Struct(to), Struct(from)) if to.len() == from.len() => {
+            let members = to.iter().map(|to| within(to, from.find(to.name())?.1));
+            return members.collect::<Option<_>>().map(Struct);
         }
+        // A map's key and value go by position, since each writer has its own names for them.
+        (Map(entries, sorted), Map(from, own_sorted)) if sorted == own_sorted => {
+            let (Struct(to), Struct(from)) = (entries.data_type(), from.data_type()) else {
+                return None;
+            };
+            let members = to.iter().zip(from).map(|(to, from)| within(to, from));
+            let exact = Struct(members.collect::<Option<_>>()?);
+            return Some(Map(
+                Arc::new(Field::clone(entries).with_data_type(exact)),
+                *sorted,
+            ));
+        }
+        (Float64, _) if from.is_integer() => return Some(from.clone()),
+        (Binary | LargeBinary, Binary | LargeBinary) => true,
+        (Float32 | Float64, Float16 | Float32) => true,
         (Timestamp(to, zone), Timestamp(from, own_zone)) => to >= from && zone == own_zone,
-        _ if from.is_integer() => to.is_integer() || *to == Float64,
-        _ => to.equals_datatype(from) || (to.is_string() && from.is_string()),
-    }
+        _ if from.is_integer() => to.is_integer(),
+        _ => to == from || (to.is_string() && from.is_string()),
+    };
+    holds.then(|| to.clone())
 }

@@ -110,7 +110,10 @@ async fn unusable_copies(
     let resources = decision.searched.resources();
     let positions = match decision.summary.unusable {
         0 => Vec::new(),
-        _ => corpus.unusable_rows(resources).await?,
+        _ => {
+            let rows = stored_rows(decision, layout, schema, is_unusable.to_vec().into());
+            corpus.unusable_rows(resources, rows).await?
+        }
     };
     if positions.is_empty() {
         return Ok(Vec::new());
@@ -138,7 +141,7 @@ async fn unusable_copies(
         rows,
     )
     .await?;
-    let stored = open_lance_if_any(&decision.searched.plan.ctx.state(), &uri).await?;
+    let stored = open_lance_if_any(&decision.searched.plan.ctx.task_ctx(), &uri).await?;
     let stored =
         LanceColumns::new(stored.ok_or_else(|| internal_datafusion_err!("{uri} is gone"))?).await?;
     let hashes = row_hashes(resources, &stored, &Vec::from_iter(0..stored.rows as u32)).await?;

@@ -17,15 +17,15 @@ use datafusion::common::{Result as DataResult, internal_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::prelude::SessionContext;
 use serde::Serialize;
-use sieve_lance::{Dataset, WriteTarget};
+use sieve_lance::{Dataset, WriteMode, WriteTarget};
 
 pub(super) use self::columns::{Embedding, Layout};
 use super::decision::Decision;
-use super::error::{Error, ErrorKind, Result};
+use super::error::{Error, Result};
 use super::options::Options;
 use super::plan::JobPlan;
 use super::relations::{NamedFrame, Relations};
-use crate::formats::{append_alone, is_lance_dataset, open_lance_if_any};
+use crate::formats::{LanceSink, is_lance_dataset, open_lance_if_any};
 use crate::lance_index::{IndexChange, LanceCorpus, grow_index};
 use crate::physical_plan::Shard;
 
@@ -74,7 +74,7 @@ impl Corpus {
                 )));
             }
         };
-        let existing = open_lance_if_any(&ctx.state(), &name).await?;
+        let existing = open_lance_if_any(&ctx.task_ctx(), &name).await?;
         if existing.is_none() {
             options.against.clear();
         }
@@ -145,14 +145,9 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
     let count = is_new.true_count();
     if count > 0 {
         let rows = stored_rows(decision, layout, &schema, is_new);
-        let was_alone = append_alone(&plan.ctx.task_ctx(), &target, rows).await;
-        if !was_alone.map_err(|error| Error::from(error).while_writing(&corpus.name))? {
-            let fault = format!(
-                "another writer changed '{}' during the run, so nothing was added to it; run again",
-                corpus.name
-            );
-            return Err(Error::new(ErrorKind::Other, fault));
-        }
+        let sink = LanceSink::new(target, schema, WriteMode::AppendAlone);
+        let written = sink.write(rows, &plan.ctx.task_ctx()).await;
+        written.map_err(|error| Error::from(error).while_writing(&corpus.name))?;
     }
     Ok(Some(Appended { rows: count }))
 }
@@ -200,7 +195,7 @@ impl Appended {
             created: !corpus.exists() && self.rows > 0,
             index: IndexChange::TooSmall.name(),
         };
-        if let Some(dataset) = open_lance_if_any(&plan.ctx.state(), &corpus.name).await? {
+        if let Some(dataset) = open_lance_if_any(&plan.ctx.task_ctx(), &corpus.name).await? {
             summary.corpus_rows = dataset.count_rows().await?;
             let change = grow_index(
                 decision.searched.resources(),

@@ -26,7 +26,7 @@ pub use self::external::register_file_tables;
 pub use self::find::ReadOptions;
 pub use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory, NumberedRows};
 pub use self::lance::{LanceSink, check_storable as check_lance_storable};
-pub use self::lance::{append_alone, as_lance_stores};
+pub use self::lance::{as_lance_stores, with_wide_keys};
 pub use self::lance::{is_dataset as is_lance_dataset, open_if_any as open_lance_if_any};
 pub use self::open::{Opened, open_all};
 pub use self::parquet::{file_order, with_parquet_rules};

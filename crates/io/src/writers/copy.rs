@@ -28,11 +28,12 @@ use super::batches::map_rows;
 use super::dictionaries::{Dictionaries, has_dictionary};
 use super::format::OutputFormat;
 use super::json_sink::JsonLinesSink;
+use super::staged_store;
 use super::stored_types::{convert, warn_of_seconds};
 use super::text::nested_as_text;
 use sieve_runtime::Resources;
 
-/// The optimizer rule. It leaves a sink alone if its columns need no care.
+/// The optimizer rule that wraps each of DataFusion's file sinks.
 #[derive(Debug)]
 pub struct FaithfulSinks;
 
@@ -49,7 +50,8 @@ impl PhysicalOptimizerRule for FaithfulSinks {
             let Some(sink) = faithful_sink(exec)? else {
                 return Ok(Transformed::no(plan));
             };
-            let (input, order) = (Arc::clone(exec.input()), exec.sort_order().clone());
+            let input = Arc::clone(exec.input());
+            let order = exec.sort_order().clone();
             Ok(Transformed::yes(
                 Arc::new(DataSinkExec::new(input, sink, order)) as _,
             ))
@@ -67,11 +69,16 @@ impl PhysicalOptimizerRule for FaithfulSinks {
 }
 
 fn faithful_sink(exec: &DataSinkExec) -> Result<Option<Arc<dyn DataSink>>> {
-    let (sink, given) = (exec.sink(), Arc::clone(exec.sink().schema()));
-    let inner: Arc<dyn DataSink> = if let Some(parquet) = sink.downcast_ref::<ParquetSink>() {
-        let config = storing(parquet.config(), OutputFormat::Parquet, |_, stored| {
-            Arc::clone(stored)
-        })?;
+    let sink = exec.sink();
+    let given = Arc::clone(sink.schema());
+    let step = if let Some(parquet) = sink.downcast_ref::<ParquetSink>() {
+        // A reader joins the dictionaries of a row group's batches under the keys that we declare,
+        // and the batches are not known in advance.
+        let widen = |_: &FieldRef, stored: &FieldRef| {
+            let wide = sieve_lance::with_wide_keys(stored.data_type());
+            Arc::new(Field::clone(stored).with_data_type(wide))
+        };
+        let config = storing(parquet.config(), OutputFormat::Parquet, widen)?;
         warn_of_seconds(&given, &config.original_url);
         // Otherwise the table's metadata is only inside Arrow's schema, where pyarrow does not look.
         let mut options = parquet.parquet_options().clone();
@@ -82,7 +89,7 @@ fn faithful_sink(exec: &DataSinkExec) -> Result<Option<Arc<dyn DataSink>>> {
         {
             (options.key_value_metadata.entry(key.clone())).or_insert_with(|| Some(value.clone()));
         }
-        Arc::new(ParquetSink::new(config, options))
+        Preparation::Convert(Arc::new(ParquetSink::new(config, options)))
     } else if let Some(csv) = sink.downcast_ref::<CsvSink>() {
         // Dates and times are left to the sink, which has options for their formats.
         let as_cell = |given: &FieldRef, stored: &FieldRef| match given.data_type() {
@@ -93,37 +100,32 @@ fn faithful_sink(exec: &DataSinkExec) -> Result<Option<Arc<dyn DataSink>>> {
             _ => Arc::clone(given),
         };
         let config = storing(csv.config(), OutputFormat::Delimited(b','), as_cell)?;
-        Arc::new(CsvSink::new(config, csv.writer_options().clone()))
+        Preparation::Convert(Arc::new(CsvSink::new(config, csv.writer_options().clone())))
     } else if let Some(json) = sink.downcast_ref::<JsonSink>() {
         let config = storing(json.config(), OutputFormat::JsonLines, |_, stored| {
             Arc::clone(stored)
         })?;
-        let inner = Arc::new(JsonLinesSink::new(config, json.writer_options().clone()));
-        return Ok(Some(Arc::new(PreparingSink {
-            given,
-            step: Preparation::Convert(inner),
-        })));
-    } else {
-        // DataFusion does not export the type of its Arrow sink.
-        let needs_merging = given
+        Preparation::Convert(Arc::new(JsonLinesSink::new(
+            config,
+            json.writer_options().clone(),
+        )))
+    } else if format!("{sink:?}") == "ArrowFileSink" {
+        // DataFusion does not export the type of its Arrow sink, which is known here by its name.
+        let has_dictionaries = given
             .fields()
             .iter()
-            .any(|field| has_dictionary(field.data_type()))
-            && format!("{sink:?}") == "ArrowFileSink"
-            && OutputFormat::ArrowFile.stored_schema(&given) == given;
-        let step = Preparation::MergeDictionaries(Box::new(exec.clone()));
-        return Ok(needs_merging.then(|| Arc::new(PreparingSink { given, step }) as _));
+            .any(|field| has_dictionary(field.data_type()));
+        Preparation::Arrow {
+            exec: Box::new(exec.clone()),
+            merges: has_dictionaries && OutputFormat::ArrowFile.stored_schema(&given) == given,
+        }
+    } else {
+        return Ok(None);
     };
-    let differs = *inner.schema() != given || !given.metadata().is_empty();
-    Ok(differs.then(|| {
-        Arc::new(PreparingSink {
-            given,
-            step: Preparation::Convert(inner),
-        }) as _
-    }))
+    Ok(Some(Arc::new(PreparingSink { given, step })))
 }
 
-/// `config`, with each column as `choose` makes it from the given field and that which `format`
+/// Returns `config` with each column as `choose` makes it from the given field and that which `format`
 /// stores. A partition column names a folder, and stays as it is.
 fn storing(
     config: &FileSinkConfig,
@@ -133,11 +135,19 @@ fn storing(
     let given = config.output_schema();
     format.check(given)?;
     let stored = format.stored_schema(given);
-    let fields =
-        (given.fields().iter().zip(stored.fields())).map(|(given, stored)| {
-            match (config.table_partition_cols.iter()).any(|column| column.0 == *given.name()) {
-                true => Arc::clone(given),
-                false => choose(given, stored),
+    let fields = given
+        .fields()
+        .iter()
+        .zip(stored.fields())
+        .map(|(given, stored)| {
+            if config
+                .table_partition_cols
+                .iter()
+                .any(|column| column.0 == *given.name())
+            {
+                Arc::clone(given)
+            } else {
+                choose(given, stored)
             }
         });
     let fields: Vec<FieldRef> = fields.collect();
@@ -155,17 +165,20 @@ struct PreparingSink {
 
 #[derive(Debug)]
 enum Preparation {
-    /// To the schema of this sink.
+    /// The rows are converted to the schema of this sink.
     Convert(Arc<dyn DataSink>),
-    /// For the sink of this operator, which writes Arrow files.
-    MergeDictionaries(Box<DataSinkExec>),
+    /// This operator's sink writes Arrow files, which allow one dictionary for each column.
+    Arrow {
+        exec: Box<DataSinkExec>,
+        merges: bool,
+    },
 }
 
 impl PreparingSink {
     fn inner(&self) -> &dyn DataSink {
         match &self.step {
             Preparation::Convert(sink) => &**sink,
-            Preparation::MergeDictionaries(exec) => exec.sink(),
+            Preparation::Arrow { exec, .. } => exec.sink(),
         }
     }
 }
@@ -196,15 +209,19 @@ impl DataSink for PreparingSink {
             Preparation::Convert(_) => map_rows(rows, &Arc::clone(&target), move |batch| {
                 convert(&with_nested_as_text(&batch, &target)?, &target)
             }),
-            Preparation::MergeDictionaries(_) => with_merged_dictionaries(rows, context).await?,
+            Preparation::Arrow { merges: true, .. } => {
+                with_merged_dictionaries(rows, context).await?
+            }
+            Preparation::Arrow { merges: false, .. } => rows,
         };
-        self.inner().write_all(rows, context).await
+        staged_store::write_all(self.inner(), rows, context).await
     }
 }
 
 /// Makes text of the nested columns that are text in `target`.
 fn with_nested_as_text(batch: &RecordBatch, target: &SchemaRef) -> Result<RecordBatch> {
-    let (mut fields, mut columns) = (Vec::new(), Vec::new());
+    let mut fields = Vec::new();
+    let mut columns = Vec::new();
     for (at, wanted) in target.fields().iter().enumerate() {
         let mut column = batch.project(&[at])?;
         if *wanted.data_type() == DataType::Utf8 && column.column(0).data_type().is_nested() {
@@ -224,9 +241,12 @@ async fn with_merged_dictionaries(
     mut rows: SendableRecordBatchStream,
     context: &TaskContext,
 ) -> Result<SendableRecordBatchStream> {
-    let (schema, resources) = (rows.schema(), Resources::of_task(context));
+    let schema = rows.schema();
+    let resources = Resources::of_task(context);
     let memory = resources.memory.reservation("merging dictionaries");
-    let (mut in_memory, mut on_disk, mut file) = (Vec::new(), Vec::new(), None);
+    let mut in_memory = Vec::new();
+    let mut on_disk = Vec::new();
+    let mut file = None;
     while let Some(batch) = rows.try_next().await? {
         if file.is_none() && memory.grow_if_ample(used_bytes(&batch)) {
             in_memory.push(batch);

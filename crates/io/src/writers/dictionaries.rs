@@ -16,14 +16,20 @@ use sieve_runtime::{batch_of, cast};
 use super::batches::{map_rows, next_batch};
 use super::stored_types::{child_fields, find_type, map_children};
 
-/// One for each dictionary type in a schema, depth first. `None` for one that grew too large.
+/// A dictionary whose narrow keys may still count it is gathered up to this many times the limit.
+const NARROW_ALLOWANCE: usize = 64;
+
+/// Has an entry for each dictionary type in a schema, depth first. It is `None` for one that grew
+/// too large to merge.
 pub(super) struct Dictionaries(Vec<Option<MergedDictionary>>);
 
 struct MergedDictionary {
     converter: RowConverter,
-    /// In Arrow's row format.
+    /// The values, in Arrow's row format.
     entries: IndexSet<Box<[u8]>>,
     bytes: usize,
+    /// How many values the column's own keys can count.
+    capacity: usize,
     is_ordered: bool,
     longest_seen: usize,
     /// Neighbouring batches usually share their dictionary, which is then looked at once.
@@ -45,14 +51,14 @@ impl Dictionaries {
             (batch.columns().iter()).for_each(|column| find_values(&column.to_data(), &mut found));
             for (slot, values) in all.iter_mut().zip(found) {
                 slot.iter_mut().try_for_each(|merged| merged.add(&values))?;
-                slot.take_if(|merged| merged.bytes > max_bytes);
+                slot.take_if(|merged| merged.is_too_large(max_bytes));
             }
         }
         all.iter_mut().flatten().try_for_each(|one| one.finish())?;
         Ok(Self(all))
     }
 
-    /// `rows`, which must be those that were gathered, with the merged dictionaries.
+    /// Returns `rows`, which must be those that were gathered, with the merged dictionaries.
     pub fn apply(mut self, rows: SendableRecordBatchStream) -> SendableRecordBatchStream {
         if self.0.is_empty() {
             return rows;
@@ -67,7 +73,7 @@ impl Dictionaries {
         })
     }
 
-    /// The columns whose keys `apply` must widen.
+    /// Returns the columns whose keys `apply` must widen.
     pub fn outgrown_columns(&self, schema: &Schema) -> Vec<String> {
         let widened = self.widened(schema);
         let pairs = schema.fields().iter().zip(widened.fields());
@@ -75,26 +81,35 @@ impl Dictionaries {
         outgrown.map(|(field, _)| field.name().clone()).collect()
     }
 
-    /// `schema`, with wider keys wherever the merged values outnumber the keys.
+    /// Returns `schema` with 32-bit keys wherever the values outnumber the keys, or were too large
+    /// to count. A reader of Parquet joins those of many batches, under the keys that we declare.
     fn widened(&self, schema: &Schema) -> SchemaRef {
         fn widen(field: &FieldRef, sizes: &mut dyn Iterator<Item = usize>) -> FieldRef {
             let data_type = match field.data_type() {
                 DataType::Dictionary(keys, values) => {
-                    let bits = 8 * keys.primitive_width().unwrap_or(8).min(4)
-                        - usize::from(keys.is_signed_integer());
-                    match sizes.next().unwrap_or(0) as u64 <= 1 << bits {
-                        true => field.data_type().clone(),
-                        false => DataType::Dictionary(Box::new(DataType::Int32), values.clone()),
+                    if sizes.next().unwrap_or(0) <= capacity(keys) {
+                        field.data_type().clone()
+                    } else {
+                        DataType::Dictionary(Box::new(DataType::Int32), values.clone())
                     }
                 }
                 other => map_children(other, |child| widen(child, sizes)),
             };
             Arc::new(Field::clone(field).with_data_type(data_type))
         }
-        let mut sizes = (self.0.iter()).map(|slot| slot.as_ref().map_or(0, |one| one.values.len()));
+        let mut sizes =
+            (self.0.iter()).map(|slot| slot.as_ref().map_or(usize::MAX, |one| one.values.len()));
         let fields = schema.fields().iter().map(|field| widen(field, &mut sizes));
         let fields: Vec<FieldRef> = fields.collect();
         Arc::new(Schema::new_with_metadata(fields, schema.metadata().clone()))
+    }
+}
+
+/// Returns how many values `keys` can count. Keys of 32 bits or more are taken to count any number.
+fn capacity(keys: &DataType) -> usize {
+    match keys.primitive_width() {
+        Some(bytes @ (1 | 2)) => 1 << (8 * bytes - usize::from(keys.is_signed_integer())),
+        _ => usize::MAX,
     }
 }
 
@@ -106,13 +121,14 @@ pub(super) fn has_dictionary(data_type: &DataType) -> bool {
 }
 
 fn declare(field: &FieldRef, all: &mut Vec<Option<MergedDictionary>>) -> Result<()> {
-    let DataType::Dictionary(_, values) = field.data_type() else {
+    let DataType::Dictionary(keys, values) = field.data_type() else {
         return (child_fields(field.data_type()).iter()).try_for_each(|child| declare(child, all));
     };
     all.push(Some(MergedDictionary {
         converter: RowConverter::new(vec![SortField::new(DataType::clone(values))])?,
         entries: IndexSet::new(),
         bytes: 0,
+        capacity: capacity(keys),
         is_ordered: field.dict_is_ordered() == Some(true),
         longest_seen: 0,
         last_seen: None,
@@ -129,7 +145,7 @@ fn find_values(data: &ArrayData, found: &mut Vec<ArrayData>) {
     }
 }
 
-/// `data` as `target`, each of its dictionaries replaced by the next of `merged`.
+/// Returns `data` as `target`, each of its dictionaries replaced by the next of `merged`.
 fn rekey(
     data: ArrayData,
     target: &DataType,
@@ -137,7 +153,7 @@ fn rekey(
 ) -> Result<ArrayData> {
     if let DataType::Dictionary(key_type, _) = target {
         let Some(Some(merged)) = merged.next() else {
-            return Ok(data);
+            return Ok(cast(&make_array(data), target)?.into_data());
         };
         let keys = cast(&merged.keys_of(&make_array(data))?, key_type)?.into_data();
         let builder = keys.into_builder().data_type(target.clone());
@@ -154,6 +170,15 @@ fn rekey(
 }
 
 impl MergedDictionary {
+    /// Narrow keys are kept only if every value has been counted, which is worth more memory.
+    fn is_too_large(&self, max_bytes: usize) -> bool {
+        if self.capacity < usize::MAX && self.entries.len() <= self.capacity {
+            self.bytes / NARROW_ALLOWANCE > max_bytes
+        } else {
+            self.bytes > max_bytes
+        }
+    }
+
     /// Whether `values` differ from those of the call before.
     fn turn_to(&mut self, values: &ArrayData) -> bool {
         let last = self.last_seen.replace(values.clone());
@@ -167,7 +192,8 @@ impl MergedDictionary {
         // A shard may lack some ordered categories, so the longest list gives their order.
         let mut behind = IndexSet::new();
         if self.is_ordered && values.len() > self.longest_seen {
-            (behind, self.bytes) = (std::mem::take(&mut self.entries), 0);
+            behind = std::mem::take(&mut self.entries);
+            self.bytes = 0;
             self.longest_seen = values.len();
         }
         let rows = (self.converter).convert_columns(&[make_array(values.clone())])?;
@@ -186,7 +212,7 @@ impl MergedDictionary {
         Ok(())
     }
 
-    /// The keys that `array` has under the merged values.
+    /// Returns the keys that `array` has under the merged values.
     fn keys_of(&mut self, array: &dyn Array) -> Result<UInt64Array> {
         let array = array.as_any_dictionary();
         if array.values().is_empty() {

@@ -165,7 +165,7 @@ async fn with_merged_dictionaries(
     let rows = rows();
     for column in dictionaries.outgrown_columns(&rows.schema()) {
         log::warn!(
-            "the inputs together have more categories in '{column}' than its keys can count, so '{file}' has 32-bit keys"
+            "the inputs together may have more categories in '{column}' than its keys can count, so '{file}' has 32-bit keys"
         );
     }
     Ok(dictionaries.apply(rows))

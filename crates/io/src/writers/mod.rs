@@ -13,8 +13,13 @@ mod parquet_categories;
 mod parquet_chunk;
 mod parquet_vectors;
 mod records;
+mod staged_file;
+mod staged_store;
 mod stored_types;
 mod text;
+mod upload;
 
 pub use copy::FaithfulSinks;
 pub use format::{OutputFormat, Rereadable, WriteOptions};
+pub use staged_file::{StagedFile, folder_of, hidden_name, sync_name};
+pub use upload::Upload;

@@ -11,57 +11,96 @@ use datafusion::datasource::sink::DataSink;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
-use futures::TryStreamExt;
-use sieve_lance::{Dataset, WriteMode, WriteTarget};
+use futures::StreamExt;
+use sieve_lance::{StagedWrite, WriteMode, WriteTarget};
 
+use super::fit::{check_legacy, widen_if_narrow, with_wide_keys};
 use super::vectorize::{conform, storable};
 use crate::formats::stores;
 
 pub struct LanceSink {
-    /// Rows keep a table's schema. At a URI they get one that Lance can index.
     target: WriteTarget,
     schema: SchemaRef,
     mode: WriteMode,
+    /// Whether the columns are given types that Lance can store and index.
+    chooses_types: bool,
 }
 
 impl LanceSink {
+    /// Writes a dataset whose columns are those of the rows.
     pub fn at(uri: &str, schema: SchemaRef, mode: WriteMode) -> Self {
         Self {
             target: WriteTarget::Uri(uri.to_owned()),
             schema,
             mode,
+            chooses_types: true,
         }
     }
 
-    pub fn into_table(dataset: Dataset, schema: SchemaRef, mode: WriteMode) -> Self {
+    /// Writes rows of `schema`, which Lance must be able to store.
+    pub fn new(target: WriteTarget, schema: SchemaRef, mode: WriteMode) -> Self {
         Self {
-            target: WriteTarget::Table(dataset),
+            target,
             schema,
             mode,
+            chooses_types: false,
         }
     }
 
+    /// Writes and commits `data`, and returns the count of its rows.
     pub async fn write(
         &self,
         data: SendableRecordBatchStream,
         context: &TaskContext,
     ) -> Result<u64> {
-        let (schema, batches) = match &self.target {
-            WriteTarget::Table(_) => (Arc::clone(&self.schema), data),
-            WriteTarget::Uri(_) => storable(data, context).await?,
+        let (staged, rows) = self.stage(data, context).await?;
+        staged.commit().await?;
+        Ok(rows)
+    }
+
+    /// Writes `data` to files that no version refers to yet, and returns the count of its rows too.
+    pub async fn stage(
+        &self,
+        data: SendableRecordBatchStream,
+        context: &TaskContext,
+    ) -> Result<(StagedWrite, u64)> {
+        // The table is opened before any row is read, so that the commit notices every change since.
+        let target = match &self.target {
+            WriteTarget::Uri(uri) if self.mode == WriteMode::Overwrite => {
+                let existing = super::open_if_any(context, uri).await?;
+                existing.map_or_else(|| self.target.clone(), WriteTarget::Table)
+            }
+            WriteTarget::Table(dataset) if self.mode != WriteMode::Overwrite => {
+                WriteTarget::Table(widen_if_narrow(dataset.clone()).await?)
+            }
+            other => other.clone(),
+        };
+        let is_legacy = self.mode != WriteMode::Overwrite
+            && matches!(&target, WriteTarget::Table(dataset) if dataset.is_legacy());
+        let (schema, batches) = if self.chooses_types {
+            storable(data, context).await?
+        } else if is_legacy {
+            (Arc::clone(&self.schema), data)
+        } else {
+            (with_wide_keys(&self.schema), data)
         };
         let rows = Arc::new(AtomicU64::new(0));
-        let (target, counter) = (Arc::clone(&schema), Arc::clone(&rows));
-        let batches = batches.and_then(move |batch| {
+        let counter = Arc::clone(&rows);
+        let stored = Arc::clone(&schema);
+        let batches = batches.map(move |batch| {
+            let batch = conform(&batch?, &stored)?;
+            if is_legacy {
+                check_legacy(&batch)?;
+            }
             counter.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
-            std::future::ready(conform(&batch, &target))
+            Ok(batch)
         });
         let uri = self.target.uri();
         let storage = stores::options_for(context.session_config(), uri);
         let stream = Box::pin(RecordBatchStreamAdapter::new(schema, batches));
-        let written = sieve_lance::write(&self.target, self.mode, storage, stream).await;
-        written.map_err(|error| error.context(format!("writing {uri}")))?;
-        Ok(rows.load(Ordering::Relaxed))
+        let staged = StagedWrite::new(target, self.mode, storage, stream).await;
+        let staged = staged.map_err(|error| error.context(format!("writing {uri}")))?;
+        Ok((staged, rows.load(Ordering::Relaxed)))
     }
 }
 

@@ -11,8 +11,9 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::{EmptyRecordBatchStream, ExecutionPlan};
 use parking_lot::Mutex;
-use sieve_lance::{Dataset, OpenError, OpenOptions, WriteMode};
+use sieve_lance::{Dataset, OpenError, OpenOptions, WriteMode, WriteTarget};
 
+use super::fit::with_wide_keys;
 use super::scan;
 use super::sink::LanceSink;
 use crate::formats::stores;
@@ -71,12 +72,12 @@ impl LanceTable {
     }
 
     pub async fn writable(&self) -> Result<Dataset> {
-        match self.pinned {
-            true => plan_err!(
+        if self.pinned {
+            return plan_err!(
                 "the table is an older version, which is read-only; create it without 'version'"
-            ),
-            false => self.current().await,
+            );
         }
+        self.current().await
     }
 
     async fn current(&self) -> Result<Dataset> {
@@ -85,7 +86,8 @@ impl LanceTable {
             return Ok(known);
         }
         let latest = known.latest().await?;
-        if latest.schema().fields() != self.schema.fields() {
+        // An INSERT widens narrow dictionary keys, and the table goes on under its old types.
+        if with_wide_keys(latest.schema()).fields() != with_wide_keys(&self.schema).fields() {
             return plan_err!(
                 "the columns of '{}' have changed; DROP TABLE and create it again",
                 latest.uri()
@@ -110,9 +112,12 @@ impl TableProvider for LanceTable {
         &self,
         filters: &[&Expr],
     ) -> Result<Vec<TableProviderFilterPushDown>> {
-        let support = |filter: &&Expr| match scan::can_push(filter, &self.schema) {
-            true => TableProviderFilterPushDown::Inexact,
-            false => TableProviderFilterPushDown::Unsupported,
+        let support = |filter: &&Expr| {
+            if scan::can_push(filter, &self.schema) {
+                TableProviderFilterPushDown::Inexact
+            } else {
+                TableProviderFilterPushDown::Unsupported
+            }
         };
         Ok(filters.iter().map(support).collect())
     }
@@ -141,7 +146,8 @@ impl TableProvider for LanceTable {
                 return plan_err!("a Lance table has no key to REPLACE by; use INSERT");
             }
         };
-        let sink = LanceSink::into_table(self.writable().await?, self.schema(), mode);
+        let target = WriteTarget::Table(self.writable().await?);
+        let sink = LanceSink::new(target, self.schema(), mode);
         Ok(Arc::new(DataSinkExec::new(input, Arc::new(sink), None)))
     }
 }
@@ -167,11 +173,16 @@ impl TableProviderFactory for LanceTableFactory {
         if !command.table_partition_cols.is_empty() || !command.order_exprs.is_empty() {
             return plan_err!("a Lance table takes neither PARTITIONED BY nor WITH ORDER");
         }
-        let (uri, declared) = (&command.location, command.schema.inner());
+        if !command.column_defaults.is_empty() || command.unbounded {
+            return plan_err!("a Lance table is not UNBOUNDED, and its columns take no DEFAULT");
+        }
+        let uri = &command.location;
+        let declared = command.schema.inner();
         let version = command.options.get(VERSION).map(String::as_str);
         if !declared.fields().is_empty()
             && (LanceTable::load(state, uri, None).await).is_err_and(|error| error.is_not_found())
         {
+            super::check_storable(declared)?;
             let empty = Box::pin(EmptyRecordBatchStream::new(Arc::clone(declared)));
             LanceSink::at(uri, Arc::clone(declared), WriteMode::Create)
                 .write(empty, &state.task_ctx())

@@ -28,7 +28,8 @@ pub(super) async fn storable(
         .fields()
         .iter()
         .any(|field| float_element(field).is_some());
-    let (mut preview, mut rows) = (Vec::new(), 0);
+    let mut preview = Vec::new();
+    let mut rows = 0;
     while wanted && let Some(batch) = data.try_next().await? {
         rows += batch.num_rows();
         wanted = rows < PREVIEW_ROWS && memory.grow_by_share(used_bytes(&batch));
@@ -82,9 +83,10 @@ pub fn as_lance_stores(field: &Field) -> Field {
             let plain = as_lance_stores(&Field::new("", DataType::clone(values), true));
             let plain = plain.data_type().clone();
             let is_bytes = matches!(plain, DataType::Binary | DataType::LargeBinary);
-            match is_bytes || plain.is_string() || plain.is_integer() || plain.is_floating() {
-                true => DataType::Dictionary(keys.clone(), Box::new(plain)),
-                false => plain,
+            if is_bytes || plain.is_string() || plain.is_integer() || plain.is_floating() {
+                sieve_lance::with_wide_keys(&DataType::Dictionary(keys.clone(), Box::new(plain)))
+            } else {
+                plain
             }
         }
         DataType::Map(entries, sorted) => DataType::Map(within(entries), *sorted),

@@ -1,0 +1,88 @@
+//! Estimates how many rows fit in a batch of so many bytes.
+//!
+//! Lance's own `batch_size_bytes` takes each text or binary value to have 64 bytes until it has
+//! decoded a batch, so its first batches of pictures hold gigabytes. It also does nothing for a
+//! take, or for a file of version 2.0.
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+use futures::TryStreamExt;
+use lance_arrow::DataTypeExt;
+
+use crate::{Dataset, Pending};
+
+/// A column whose values vary in size is judged by its first rows.
+const SAMPLE_ROWS: usize = 16;
+const MAX_BATCH_ROWS: usize = 8192;
+
+impl Dataset {
+    /// Returns how many rows of `columns` take about `bytes`, from 1 to 8,192.
+    pub fn rows_within<'a>(&'a self, columns: &'a [String], bytes: usize) -> Pending<'a, usize> {
+        Box::pin(async move {
+            let mut fixed = 0;
+            let mut sampled = 0;
+            let mut stored = 0;
+            for column in columns {
+                match self.field(column)?.data_type().byte_width_opt() {
+                    Some(width) => fixed += width,
+                    None => {
+                        sampled += self.sampled_width(column).await?;
+                        stored = stored.max(self.stored_width(column, bytes)?);
+                    }
+                }
+            }
+            let row_bytes = (fixed + sampled).max(stored).max(1);
+            Ok((bytes / row_bytes).clamp(1, MAX_BATCH_ROWS))
+        })
+    }
+
+    /// Measures the first rows, which may be far larger than they are in a compressed file.
+    async fn sampled_width(&self, column: &str) -> Result<usize> {
+        // The rows of a dictionary share its values, so they add only their keys.
+        if let DataType::Dictionary(..) | DataType::Boolean = self.field(column)?.data_type() {
+            return Ok(size_of::<u32>());
+        }
+        if let Some(&width) = self.sampled_widths.lock().get(column) {
+            return Ok(width);
+        }
+        let mut scanner = self.scanner(&[column])?;
+        scanner.limit(Some(SAMPLE_ROWS as i64), None)?;
+        let batches: Vec<RecordBatch> = self.batches(scanner).try_collect().await?;
+        let mut bytes = 0;
+        for batch in &batches {
+            bytes += batch.column(0).to_data().get_slice_memory_size()?;
+        }
+        let width = bytes
+            / batches
+                .iter()
+                .map(RecordBatch::num_rows)
+                .sum::<usize>()
+                .max(1);
+        self.sampled_widths.lock().insert(column.to_owned(), width);
+        Ok(width)
+    }
+
+    /// Returns the most bytes a row in any file of `column` that is over `least_bytes`. This counts
+    /// the file's other columns too, but it notices wide rows that the sample does not have.
+    fn stored_width(&self, column: &str, least_bytes: usize) -> Result<usize> {
+        let ids = self
+            .inner
+            .schema()
+            .project_by_ids(&[self.field(column)?.id], true);
+        let ids = ids.field_ids();
+        let mut widest = 0;
+        for fragment in self.inner.fragments().iter() {
+            for file in &fragment.files {
+                let bytes = file
+                    .file_size_bytes
+                    .get()
+                    .map_or(0, |size| size.get() as usize);
+                if bytes > least_bytes && ids.iter().any(|id| file.fields.contains(id)) {
+                    widest = widest.max(bytes / fragment.physical_rows.unwrap_or(bytes).max(1));
+                }
+            }
+        }
+        Ok(widest)
+    }
+}
