@@ -98,7 +98,7 @@ fn parse_tau(text: &str) -> Result<f64, &'static str> {
 }
 
 pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
-    let must_embed = !args.text.is_empty() && args.report.is_none();
+    let ignores_text = !args.text.is_empty() && args.column.is_some() && args.report.is_none();
     let options = Options {
         tau: args.tau,
         metric: args.metric,
@@ -133,8 +133,8 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
     let display = ProgressDisplay::start(&session.progress, args.quiet);
     let summary = job::run(&session.ctx, Source::Paths(args.inputs), options, outputs).await?;
     drop(display);
-    if must_embed && summary.texts.is_none() {
-        log::warn!("the input's own vectors were compared; to embed --text instead, give --model");
+    if ignores_text {
+        log::warn!("--column was compared, so --text has no effect without --report");
     }
     let text = match args.json {
         true => serde_json::to_string(&summary).map_err(std::io::Error::from)?,

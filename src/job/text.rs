@@ -13,7 +13,7 @@ use datafusion::prelude::{DataFrame, Expr, SessionContext};
 use sieve_engine::vectors::vector_columns;
 
 use super::append::Embedding;
-use super::error::{Error, Result};
+use super::error::{Error, Result, Spelling};
 use super::options::Options;
 use super::relations::{NamedFrame, Relations, find_column};
 use super::text_summary::TextSummary;
@@ -22,7 +22,7 @@ use crate::resources::task_resources;
 use crate::text::{TextColumn, TextModel, TextStore, is_text};
 use crate::vector_forms::{ColumnPath, find_vectors};
 
-/// SemHash's too.
+/// The default threshold for texts, which is SemHash's too.
 const DEFAULT_TAU: f64 = 0.9;
 const VECTOR_COLUMN: &str = "__sieve_text_vector";
 const GROUP_COLUMN: &str = "__sieve_text_group";
@@ -30,6 +30,8 @@ const GROUP_COLUMN: &str = "__sieve_text_group";
 /// The texts of a job, before they are embedded.
 pub(super) struct Texts {
     model: TextModel,
+    /// A store with no texts. It holds the loaded model, which is thus the same for the whole job.
+    empty: Arc<TextStore>,
     /// The input, and then the reference tables, unless that is a corpus which stores its vectors.
     tables: Vec<TextTable>,
     /// The session's setting, which is off until the search.
@@ -38,7 +40,7 @@ pub(super) struct Texts {
 }
 
 struct TextTable {
-    /// As it was given.
+    /// The table as it was given, without the hidden columns.
     frame: DataFrame,
     columns: Vec<Expr>,
 }
@@ -61,16 +63,19 @@ impl Texts {
         }
         let references = tables.references.iter().filter(|_| !options.append);
         let all = std::iter::once(&tables.input).chain(references);
+        let text_tables = all
+            .map(|table| TextTable::new(table, &options.text))
+            .collect::<Result<_>>()?;
+        let model = options.model.clone().unwrap_or_default();
+        let empty = TextStore::open(&task_resources(&ctx.task_ctx()), &model).await?;
         let texts = Self {
-            model: options.model.clone().unwrap_or_default(),
-            tables: all
-                .map(|table| TextTable::new(table, &options.text))
-                .collect::<Result<_>>()?,
+            model,
+            empty: Arc::new(empty),
+            tables: text_tables,
             split: set_split(ctx, Split::None),
             keep_vectors: options.keep_vectors.clone(),
         };
-        let empty = TextStore::open(&task_resources(&ctx.task_ctx()), &texts.model).await?;
-        texts.add_columns(&Arc::new(empty), tables, options)?;
+        texts.add_columns(&texts.empty, tables, options)?;
         options.column = Some(VECTOR_COLUMN.to_owned());
         if options.target_rows.is_none() {
             options.tau.get_or_insert(DEFAULT_TAU);
@@ -90,6 +95,7 @@ impl Texts {
         let columns = self.tables[0].columns.iter().filter_map(Expr::try_as_col);
         Some(Embedding {
             model: folder.map_or(name.clone(), |path| path.to_string_lossy().into_owned()),
+            model_hash: self.empty.model_hash()?.to_owned(),
             columns: columns.map(|column| column.name.clone()).collect(),
             kept_as: self.keep_vectors.clone(),
         })
@@ -102,7 +108,8 @@ impl Texts {
         tables: &mut Relations,
         options: &mut Options,
     ) -> Result<TextSummary> {
-        let (started, mut frames) = (Instant::now(), Vec::new());
+        let started = Instant::now();
+        let mut frames = Vec::new();
         for table in &self.tables {
             let plan = table
                 .frame
@@ -112,7 +119,7 @@ impl Texts {
             frames.push(DataFrame::new(ctx.state(), plan));
         }
         let resources = task_resources(&ctx.task_ctx());
-        let store = Arc::new(TextStore::of(&resources, &self.model, frames).await?);
+        let store = Arc::new(self.empty.with_texts(&resources, frames).await?);
         self.add_columns(&store, tables, options)?;
         // A corpus has no groups. There, the stand-in vectors alone keep such texts apart.
         if store.unknown_cells() > 0 && !options.append {
@@ -207,12 +214,27 @@ impl TextTable {
 async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -> Result<bool> {
     let fields = input.schema().fields();
     let is_open = options.column.is_none() && options.model.is_none() && !options.text.is_empty();
-    let has_vectors = !is_open
-        || !vector_columns(fields).is_empty()
-        || find_vectors(&ctx.state(), input.logical_plan())
-            .await?
-            .is_some();
-    let is_wanted = options.model.is_some() || !has_vectors;
+    let mut is_wanted = options.model.is_some();
+    if is_open {
+        let mut vectors = vector_columns(fields).join("' or '");
+        if vectors.is_empty()
+            && let Some(found) = find_vectors(&ctx.state(), input.logical_plan()).await?
+        {
+            vectors = found.name;
+        }
+        is_wanted = vectors.is_empty();
+        // What passes for vectors may be a list of labels or a pair of coordinates.
+        if !is_wanted {
+            let [text, model, column] = match options.spelling {
+                Spelling::Flags => ["--text", "--model", "--column"],
+                Spelling::Keywords => ["`text`", "`model`", "`column`"],
+            };
+            log::warn!(
+                "the input's own vectors, in '{vectors}', are compared and its text is not; to embed \
+                 {text} instead, give {model}, or to confirm the vectors, give {column}"
+            );
+        }
+    }
     let fault = match options.keep_vectors.as_deref() {
         _ if is_wanted && options.text.is_empty() => "`model` needs `text`, the column to embed",
         _ if is_wanted && options.column.is_some() => {

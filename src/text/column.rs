@@ -20,10 +20,10 @@ pub(crate) fn is_text(data_type: &DataType) -> bool {
 }
 
 pub(super) fn check_text(data_type: &DataType) -> Result<()> {
-    match is_text(data_type) {
-        true => Ok(()),
-        false => plan_err!("embed takes text, not {data_type}; cast it to VARCHAR"),
+    if !is_text(data_type) {
+        return plan_err!("embed takes text, not {data_type}; cast it to VARCHAR");
     }
+    Ok(())
 }
 
 pub(super) fn as_texts(array: &ArrayRef) -> Result<StringViewArray> {
@@ -91,7 +91,9 @@ pub(super) struct VectorColumn {
 impl VectorColumn {
     /// Also gives the rows to embed.
     pub fn new(column: &StringViewArray, dimension: usize) -> (Self, TextPiece) {
-        let (mut firsts, mut rows, mut copies) = (HashMap::new(), Vec::new(), Vec::new());
+        let mut firsts = HashMap::new();
+        let mut rows = Vec::new();
+        let mut copies = Vec::new();
         for row in (0..column.len()).filter(|&row| column.is_valid(row)) {
             match *firsts.entry(column.value(row)).or_insert(row) {
                 first if first == row => rows.push(row),
@@ -130,11 +132,9 @@ impl VectorColumn {
         }
     }
 
-    pub fn cut_texts(&self) -> usize {
-        self.readings
-            .iter()
-            .filter(|&&reading| reading == Reading::Cut)
-            .count()
+    /// How many rows were read in this way.
+    pub fn count(&self, reading: Reading) -> usize {
+        self.readings.iter().filter(|&&own| own == reading).count()
     }
 
     pub fn into_array(self) -> Result<FixedSizeListArray> {

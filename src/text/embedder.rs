@@ -15,6 +15,7 @@ use sieve_engine::runtime::{Resources, Workers};
 use super::column::{TextPiece, VectorColumn, as_texts};
 use super::loading::{failure, load};
 use super::model::{Encoder, TextModel};
+use super::stand_in;
 use super::threads::map_blocking;
 use crate::resources::task_resources;
 
@@ -24,13 +25,15 @@ const ENCODER_TEXTS: usize = 1024;
 /// A vector of `f32` for each of `texts`, which may be of any string type, and null for a null.
 ///
 /// It runs on the session's threads and reports to its [`Progress`](crate::Progress). Dropping the
-/// future stops the work within a fraction of a second. Texts that were cut are counted in a warning.
+/// future stops the work within a fraction of a second. A text that a named model cannot read
+/// gets a vector that matches only its copies. Warnings count those texts, and those that were cut.
 pub fn embed(
     ctx: &SessionContext,
     texts: ArrayRef,
     model: &TextModel,
 ) -> BoxFuture<'static, Result<FixedSizeListArray>> {
-    let (resources, model) = (task_resources(&ctx.task_ctx()), model.clone());
+    let resources = task_resources(&ctx.task_ctx());
+    let model = model.clone();
     Box::pin(async move {
         let texts = as_texts(&texts)?;
         let embedder = Embedder::open(&model, &resources).await?;
@@ -46,7 +49,8 @@ pub fn embed(
         }
         vectors.fill_copies();
         if let Embedder::Loaded(model) = &embedder {
-            warn_of_cuts(model, vectors.cut_texts());
+            warn_of_cuts(model, vectors.count(Reading::Cut));
+            warn_of_unknown(vectors.count(Reading::Unknown));
         }
         vectors.into_array()
     })
@@ -61,7 +65,32 @@ pub(super) fn warn_of_cuts(model: &Model, texts: usize) {
     }
 }
 
-/// For a scalar function.
+pub(super) fn warn_of_unknown(texts: usize) {
+    if texts > 0 {
+        log::warn!(
+            "{texts} text(s) are mostly outside the model's vocabulary, so embed gave them vectors \
+             that match at most their exact copies; a multilingual model may read them"
+        );
+    }
+}
+
+/// The model's vectors for `piece`, with a stand-in for each text that it cannot read.
+fn embed_piece(model: &Model, piece: &TextPiece) -> Result<Embedded> {
+    let texts = piece.texts();
+    let mut embedded = model.embed(&texts).map_err(failure)?;
+    let vectors = embedded.values.chunks_exact_mut(model.dimension());
+    for ((text, vector), reading) in texts.iter().zip(vectors).zip(&mut embedded.readings) {
+        if text.trim_start().is_empty() {
+            // Nothing in a blank text is misread.
+            *reading = Reading::Whole;
+        } else if *reading == Reading::Unknown {
+            stand_in::replace(text, vector);
+        }
+    }
+    Ok(embedded)
+}
+
+/// Embeds `texts` for a scalar function, which cannot await.
 pub(super) fn embed_blocking(
     model: &Model,
     workers: &Workers,
@@ -69,7 +98,7 @@ pub(super) fn embed_blocking(
 ) -> Result<VectorColumn> {
     let (mut vectors, distinct) = VectorColumn::new(texts, model.dimension());
     let pieces = distinct.split(model.pieces(&distinct.texts()));
-    let embed = |piece: &TextPiece| model.embed(&piece.texts()).map_err(failure);
+    let embed = |piece: &TextPiece| embed_piece(model, piece);
     for (piece, embedded) in pieces.iter().zip(map_blocking(workers, &pieces, embed)?) {
         vectors.fill(piece, &embedded);
     }
@@ -80,7 +109,7 @@ pub(super) fn embed_blocking(
 #[derive(Clone)]
 pub(super) enum Embedder {
     Loaded(Arc<Model>),
-    /// With the length of the first vector that it gave.
+    /// The caller's encoder, with the length of the first vector that it gave.
     Custom(Arc<dyn Encoder>, Arc<OnceLock<usize>>),
 }
 
@@ -92,7 +121,7 @@ impl Embedder {
         })
     }
 
-    /// 1 for an encoder that has had no text yet.
+    /// The length of a vector, which is 1 for an encoder that has had no text yet.
     pub fn dimension(&self) -> usize {
         match self {
             Self::Loaded(model) => model.dimension(),
@@ -100,7 +129,7 @@ impl Embedder {
         }
     }
 
-    /// None of them is empty.
+    /// Divides `all` into pieces to embed, none of which is empty.
     pub fn pieces(&self, all: &TextPiece) -> Vec<TextPiece> {
         all.split(match self {
             Self::Loaded(model) => model.pieces(&all.texts()),
@@ -119,12 +148,13 @@ impl Embedder {
     ) -> BoxStream<'static, Result<(TextPiece, Embedded)>> {
         match self.clone() {
             Self::Loaded(model) => workers.map_stream(pieces, move |piece| {
-                let embedded = model.embed(&piece.texts()).map_err(failure)?;
+                let embedded = embed_piece(&model, &piece)?;
                 Ok((piece, embedded))
             }),
             Self::Custom(encoder, dimension) => {
                 let call = move |piece: TextPiece| {
-                    let (encoder, dimension) = (Arc::clone(&encoder), Arc::clone(&dimension));
+                    let encoder = Arc::clone(&encoder);
+                    let dimension = Arc::clone(&dimension);
                     let task = SpawnedTask::spawn_blocking(move || {
                         encode(&*encoder, &dimension, &piece.texts()).map(|done| (piece, done))
                     });
@@ -150,7 +180,8 @@ fn encode(encoder: &dyn Encoder, dimension: &OnceLock<usize>, texts: &[&str]) ->
     }
     let mut embedded = Embedded::default();
     for vector in vectors {
-        let (length, expected) = (vector.len(), *dimension.get_or_init(|| vector.len()));
+        let length = vector.len();
+        let expected = *dimension.get_or_init(|| length);
         if length == 0 {
             return exec_err!("the model's encode gave an empty vector");
         } else if length != expected {

@@ -10,36 +10,49 @@ use datafusion::common::{Result, ScalarValue, internal_err, plan_datafusion_err}
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
-    TypeSignature, Volatility,
+    TypeSignature, Volatility, lit,
 };
 use datafusion::prelude::SessionContext;
-use sieve_embed::{DEFAULT_MODEL, Model};
+use sieve_embed::{DEFAULT_MODEL, Model, Reading};
 use sieve_engine::runtime::{Progress, Workers};
 
 use super::column::{as_texts, check_text, vector_type};
-use super::embedder::{embed_blocking, warn_of_cuts};
-use super::loading::load_blocking;
+use super::embedder::{embed_blocking, warn_of_cuts, warn_of_unknown};
+use super::loading::{load_blocking, load_planned};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Embed {
     signature: Signature,
-    /// Kept here, since a searched table is planned as if there were one thread.
+    /// The workers are kept here, since a searched table is planned as if there were one thread.
     workers: Workers,
     progress: Arc<Progress>,
-    /// Set by the optimizer.
+    /// The optimizer sets this. It also adds the model's hash as a third argument, since only the
+    /// function's name and arguments reach a cluster's executors.
     usage: Option<Arc<Usage>>,
 }
 
-/// One call in one statement. Its cut texts are reported together, when the plan is dropped.
+/// One call in one statement. Its cut and unknown texts are reported together, when the plan is dropped.
 #[derive(Debug)]
 struct Usage {
     model: Arc<Model>,
     cut_texts: AtomicUsize,
+    unknown_texts: AtomicUsize,
+}
+
+impl Usage {
+    fn new(model: Arc<Model>) -> Arc<Self> {
+        Arc::new(Self {
+            model,
+            cut_texts: AtomicUsize::new(0),
+            unknown_texts: AtomicUsize::new(0),
+        })
+    }
 }
 
 impl Drop for Usage {
     fn drop(&mut self) {
         warn_of_cuts(&self.model, *self.cut_texts.get_mut());
+        warn_of_unknown(*self.unknown_texts.get_mut());
     }
 }
 
@@ -84,7 +97,10 @@ impl Embed {
                     )
                 })?,
         };
-        load_blocking(name, &self.progress)
+        match arguments.get(2).and_then(|hash| (*hash)?.try_as_str()?) {
+            Some(hash) => load_planned(name, hash),
+            None => load_blocking(name, &self.progress),
+        }
     }
 }
 
@@ -134,16 +150,16 @@ impl ScalarUDFImpl for Embed {
         )
     }
 
-    fn simplify(&self, args: Vec<Expr>, _: &SimplifyContext) -> Result<ExprSimplifyResult> {
+    fn simplify(&self, mut args: Vec<Expr>, _: &SimplifyContext) -> Result<ExprSimplifyResult> {
         if self.usage.is_some() {
             return Ok(ExprSimplifyResult::Original(args));
         }
-        let usage = Some(Arc::new(Usage {
-            model: self.model(&args.iter().map(Expr::as_literal).collect::<Vec<_>>())?,
-            cut_texts: AtomicUsize::new(0),
-        }));
+        let model = self.model(&args.iter().map(Expr::as_literal).collect::<Vec<_>>())?;
+        args.resize(2, lit(DEFAULT_MODEL));
+        args.push(lit(model.hash()));
         let function = ScalarUDF::from(Self {
-            usage,
+            signature: Signature::any(3, Volatility::Immutable),
+            usage: Some(Usage::new(model)),
             ..self.clone()
         });
         Ok(ExprSimplifyResult::Simplified(function.call(args)))
@@ -154,14 +170,13 @@ impl ScalarUDFImpl for Embed {
         let model = self.model(&constants)?;
         let texts = as_texts(&call.args[0].to_array(call.number_rows)?)?;
         let vectors = embed_blocking(&model, &self.workers, &texts)?;
-        match &self.usage {
-            Some(usage) => {
-                _ = usage
-                    .cut_texts
-                    .fetch_add(vectors.cut_texts(), Ordering::Relaxed)
-            }
-            None => warn_of_cuts(&model, vectors.cut_texts()),
-        }
+        let usage = self.usage.clone().unwrap_or_else(|| Usage::new(model));
+        usage
+            .cut_texts
+            .fetch_add(vectors.count(Reading::Cut), Ordering::Relaxed);
+        usage
+            .unknown_texts
+            .fetch_add(vectors.count(Reading::Unknown), Ordering::Relaxed);
         Ok(ColumnarValue::Array(Arc::new(vectors.into_array()?)))
     }
 }

@@ -1,9 +1,7 @@
 //! Loads each model once in a process, on a thread of its own.
 
 use std::ops::ControlFlow;
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
 
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use parking_lot::Mutex;
@@ -16,13 +14,11 @@ use super::threads::blocking;
 /// How many models stay in memory when nothing is using them.
 const KEPT_MODELS: usize = 4;
 
-/// The most recently used is last.
+/// The models in memory, with the most recently used last.
 static SLOTS: Mutex<Vec<Arc<Slot>>> = Mutex::new(Vec::new());
 
 struct Slot {
     name: String,
-    /// When a folder's files last changed, so that a model that is saved again is loaded again.
-    changed: Option<SystemTime>,
     model: OnceLock<Arc<Model>>,
     loading: Mutex<()>,
 }
@@ -41,7 +37,7 @@ pub(super) async fn load(name: &str, progress: &Arc<Progress>) -> Result<Arc<Mod
     receiver.await.map_err(|_| stopped(name))?
 }
 
-/// For planning and for scalar functions, which cannot await.
+/// Loads a model for planning or for a scalar function, which cannot await.
 pub(super) fn load_blocking(name: &str, progress: &Progress) -> Result<Arc<Model>> {
     let slot = Slot::of(name);
     if let Some(model) = slot.model.get() {
@@ -49,6 +45,19 @@ pub(super) fn load_blocking(name: &str, progress: &Progress) -> Result<Arc<Model
     }
     let fill = || slot.fill(progress, || false);
     blocking(|| std::thread::scope(|scope| scope.spawn(fill).join())).map_err(|_| stopped(name))?
+}
+
+/// Loads the model that a plan was made with. A cluster's executor resolves the name for itself,
+/// and may have other files under it.
+pub(super) fn load_planned(name: &str, hash: &str) -> Result<Arc<Model>> {
+    let model = load_blocking(name, &Progress::default())?;
+    if model.hash() != hash {
+        return Err(exec_datafusion_err!(
+            "model '{name}' has other files on an executor than on the client; give a folder with \
+             the same files everywhere, or name a commit, as in owner/name@commit"
+        ));
+    }
+    Ok(model)
 }
 
 fn stopped(name: &str) -> DataFusionError {
@@ -61,14 +70,14 @@ pub(super) fn failure(error: sieve_embed::Error) -> DataFusionError {
 
 impl Slot {
     fn of(name: &str) -> Arc<Self> {
-        let changed = last_change(Path::new(name), 2);
         let mut slots = SLOTS.lock();
         let earlier = slots.iter().position(|slot| slot.name == name);
-        let current = (earlier.map(|at| slots.remove(at))).filter(|slot| slot.changed == changed);
+        // A model that has been saved or downloaded again is loaded again.
+        let is_current = |slot: &Arc<Self>| slot.model.get().is_none_or(|model| model.is_current());
+        let current = earlier.map(|at| slots.remove(at)).filter(is_current);
         let slot = current.unwrap_or_else(|| {
             Arc::new(Self {
                 name: name.to_owned(),
-                changed,
                 model: OnceLock::new(),
                 loading: Mutex::new(()),
             })
@@ -91,25 +100,13 @@ impl Slot {
                 progress.begin("downloading the model", download.total.map(|n| n as usize));
             }
             progress.advance(download.done.saturating_sub(shown.replace(download.done)) as usize);
-            match is_cancelled() {
-                true => ControlFlow::Break(()),
-                false => ControlFlow::Continue(()),
+            if is_cancelled() {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
             }
         };
         let model = Model::load(&self.name, &Hub::from_env(), &watch).map_err(failure)?;
         Ok(Arc::clone(self.model.get_or_init(|| Arc::new(model))))
     }
-}
-
-/// Of a model's files, down to `depth` folders. `None` if there are none, as for a name on the hub.
-fn last_change(folder: &Path, depth: usize) -> Option<SystemTime> {
-    let of_entry = |entry: std::fs::DirEntry| {
-        let path = entry.path();
-        match path.extension().and_then(|ending| ending.to_str()) {
-            Some("json" | "safetensors" | "onnx") => path.metadata().ok()?.modified().ok(),
-            None if depth > 1 => last_change(&path, depth - 1),
-            _ => None,
-        }
-    };
-    folder.read_dir().ok()?.flatten().filter_map(of_entry).max()
 }

@@ -2,7 +2,8 @@
 //!
 //! A model gives one vector, often zero, to all texts that it cannot read. So that such a text
 //! matches its exact copies and nothing else, it is searched for by a vector drawn from its hash,
-//! and only within a group that is named by that hash.
+//! and only within a group that is named by that hash. One shared vector would do as well, but the
+//! search would then compare every two such texts.
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -11,27 +12,29 @@ use datafusion::arrow::array::{ArrayRef, UInt64Array};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::{Result, ScalarValue, internal_datafusion_err, internal_err};
+use datafusion::common::{Result, ScalarValue, internal_err};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     Volatility, lit,
 };
 use sieve_embed::{Model, Reading};
-use sieve_engine::runtime::{Progress, Workers};
+use sieve_engine::runtime::Workers;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::column::{as_texts, vector_array, vector_type};
 use super::embedder::embed_blocking;
 use super::function::constant;
-use super::loading::load_blocking;
-use super::store::{TextStore, text_hash};
+use super::loading::load_planned;
+use super::stand_in::{draw, is_undecodable, text_hash};
+use super::store::TextStore;
 
 /// What is computed from a row's texts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum TextColumn {
-    /// The model's vectors of the texts, one after another. Null if all are empty.
+    /// The vectors that `embed` gives for the texts, one after another. It is null if all the texts
+    /// are empty, or if one is undecodable.
     Vector,
-    /// The same, with a stand-in for each text that the model cannot read.
+    /// The same, but an unknown text whose vector is zero gets a stand-in too.
     SearchVector,
     /// A hash of the texts that the model cannot read, or 0.
     Group,
@@ -49,11 +52,12 @@ impl TextColumn {
             store: Some(Arc::clone(store)),
             ..TextLookup::new(self)
         };
-        ScalarUDF::from(lookup).call([&[lit(name)], texts].concat())
+        let hash = store.model_hash().unwrap_or_default();
+        ScalarUDF::from(lookup).call([&[lit(name), lit(hash)], texts].concat())
     }
 }
 
-/// Takes the model's name and then the texts.
+/// The function behind a [`TextColumn`]. It takes the model's name and hash, and then the texts.
 #[derive(Clone, Debug)]
 pub(crate) struct TextLookup {
     signature: Signature,
@@ -65,10 +69,11 @@ pub(crate) struct TextLookup {
 
 /// One text column of a batch.
 struct Cells {
-    /// `None` where there is no text.
+    /// A hash is `None` where there is no usable text.
     hashes: Vec<Option<u128>>,
     is_unknown: Vec<bool>,
-    /// May be left empty for [`TextColumn::Group`].
+    is_undecodable: Vec<bool>,
+    /// The vectors, which may be left empty for [`TextColumn::Group`].
     values: Vec<f32>,
 }
 
@@ -87,14 +92,14 @@ impl TextLookup {
         [TextColumn::SearchVector, TextColumn::Group].map(|column| Self::new(column).into())
     }
 
-    fn dimension(&self, name: Option<&ScalarValue>) -> Result<usize> {
+    fn dimension(&self, model: ModelArguments) -> Result<usize> {
         match &self.store {
             Some(store) => Ok(store.dimension()),
-            None => Ok(model(name)?.dimension()),
+            None => Ok(load(model)?.dimension()),
         }
     }
 
-    fn cells(&self, name: Option<&ScalarValue>, texts: &ArrayRef) -> Result<Cells> {
+    fn cells(&self, model: ModelArguments, texts: &ArrayRef) -> Result<Cells> {
         let texts = as_texts(texts)?;
         let hashes: Vec<Option<u128>> = texts.iter().map(text_hash).collect();
         let (readings, values): (Vec<Reading>, _) = match &self.store {
@@ -109,7 +114,7 @@ impl TextLookup {
                 (numbers.iter().map(reading).collect(), values)
             }
             None => {
-                let vectors = embed_blocking(&*model(name)?, &self.workers, &texts)?;
+                let vectors = embed_blocking(&*load(model)?, &self.workers, &texts)?;
                 (vectors.readings, vectors.values)
             }
         };
@@ -120,12 +125,17 @@ impl TextLookup {
         Ok(Cells {
             hashes,
             is_unknown,
+            is_undecodable: texts
+                .iter()
+                .map(|text| text.is_some_and(is_undecodable))
+                .collect(),
             values,
         })
     }
 
     fn vectors(&self, mut columns: Vec<Cells>, dimension: usize) -> Result<ArrayRef> {
-        let (rows, is_alone) = (columns[0].hashes.len(), columns.len() == 1);
+        let rows = columns[0].hashes.len();
+        let is_alone = columns.len() == 1;
         for cells in &mut columns {
             for (row, vector) in cells.values.chunks_exact_mut(dimension).enumerate() {
                 match cells.hashes[row] {
@@ -141,7 +151,10 @@ impl TextLookup {
                 }
             }
         }
-        let has_text = |row: usize| columns.iter().any(|cells| cells.hashes[row].is_some());
+        let has_text = |row: usize| {
+            columns.iter().any(|cells| cells.hashes[row].is_some())
+                && !columns.iter().any(|cells| cells.is_undecodable[row])
+        };
         let nulls =
             Some((0..rows).map(has_text).collect::<NullBuffer>()).filter(|n| n.null_count() > 0);
         let width = dimension * columns.len();
@@ -160,10 +173,14 @@ impl TextLookup {
     }
 }
 
-fn model(name: Option<&ScalarValue>) -> Result<Arc<Model>> {
-    let name = name.and_then(|name| name.try_as_str()?);
-    let name = name.ok_or_else(|| internal_datafusion_err!("a text lookup names no model"))?;
-    load_blocking(name, &Progress::default())
+/// The arguments that give the model's name and its hash.
+type ModelArguments<'a> = [Option<&'a ScalarValue>; 2];
+
+fn load(model: ModelArguments) -> Result<Arc<Model>> {
+    match model.map(|argument| argument?.try_as_str()?) {
+        [Some(name), Some(hash)] => load_planned(name, hash),
+        _ => internal_err!("a text lookup names no model"),
+    }
 }
 
 fn groups(columns: &[Cells]) -> UInt64Array {
@@ -177,18 +194,6 @@ fn groups(columns: &[Cells]) -> UInt64Array {
         group
     };
     UInt64Array::from_iter_values((0..columns[0].hashes.len()).map(group))
-}
-
-/// A direction that depends only on `hash`. One shared vector would do as well, but the search
-/// would then compare every two such texts.
-fn draw(hash: u128, vector: &mut [f32]) {
-    let size = (vector.len() as f32).sqrt().recip();
-    for (at, part) in vector.chunks_mut(64).enumerate() {
-        let signs = xxh3_64_with_seed(&hash.to_le_bytes(), at as u64);
-        for (bit, x) in part.iter_mut().enumerate() {
-            *x = if (signs >> bit) & 1 == 1 { size } else { -size };
-        }
-    }
 }
 
 fn normalize(vector: &mut [f32]) {
@@ -238,9 +243,13 @@ impl ScalarUDFImpl for TextLookup {
 
     fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
         let data_type = match (self.column, args.scalar_arguments) {
-            (_, [] | [_]) => return internal_err!("{} takes a model and texts", self.name()),
+            (_, [] | [_] | [_, _]) => {
+                return internal_err!("{} takes a model and texts", self.name());
+            }
             (TextColumn::Group, _) => DataType::UInt64,
-            (_, [name, texts @ ..]) => vector_type(self.dimension(*name)? * texts.len()),
+            (_, [name, hash, texts @ ..]) => {
+                vector_type(self.dimension([*name, *hash])? * texts.len())
+            }
         };
         Ok(Field::new(self.name(), data_type, true).into())
     }
@@ -257,15 +266,15 @@ impl ScalarUDFImpl for TextLookup {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let name = constant(&call.args[0]);
-        let cells = |texts: &ColumnarValue| self.cells(name, &texts.to_array(call.number_rows)?);
-        let columns = call.args[1..]
+        let model = [constant(&call.args[0]), constant(&call.args[1])];
+        let cells = |texts: &ColumnarValue| self.cells(model, &texts.to_array(call.number_rows)?);
+        let columns = call.args[2..]
             .iter()
             .map(cells)
             .collect::<Result<Vec<_>>>()?;
         Ok(ColumnarValue::Array(match self.column {
             TextColumn::Group => Arc::new(groups(&columns)),
-            _ => self.vectors(columns, self.dimension(name)?)?,
+            _ => self.vectors(columns, self.dimension(model)?)?,
         }))
     }
 }

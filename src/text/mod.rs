@@ -18,6 +18,7 @@ mod function;
 mod loading;
 mod lookup;
 mod model;
+mod stand_in;
 mod store;
 mod threads;
 

@@ -12,28 +12,22 @@ use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
 use sieve_embed::{Embedded, Reading};
 use sieve_engine::runtime::{Reservation, Resources, SpillFile};
-use xxhash_rust::xxh3::xxh3_128;
 
 use super::column::{TextPiece, as_texts};
 use super::embedder::{Embedder, warn_of_cuts};
 use super::model::TextModel;
+use super::stand_in::text_hash;
 
 /// The search keeps the vectors too, so all but this many bytes of them go to a scratch file.
 const MEMORY_BYTES: usize = 16 << 20;
 /// A text's entries in [`TextIndex`], with room for the hash table to double.
 const BYTES_PER_TEXT: usize = 96;
 
-/// The hash that stands for `text`. `None` for null, empty or blank text, which matches nothing.
-pub(super) fn text_hash(text: Option<&str>) -> Option<u128> {
-    text.filter(|text| !text.trim_start().is_empty())
-        .map(|text| xxh3_128(text.as_bytes()))
-}
-
 pub(crate) struct TextStore {
     pub(super) model: TextModel,
     embedder: Embedder,
     index: TextIndex,
-    /// By number, like the vectors.
+    /// How each text was read, in the order of the texts' numbers.
     readings: Vec<Reading>,
     /// The first vectors. The rest are in `file`.
     values: Vec<f32>,
@@ -47,36 +41,46 @@ struct TextIndex {
     numbers: HashMap<u128, u32>,
     /// How many cells hold each text.
     uses: Vec<u64>,
-    /// Of all the tables.
+    /// The rows of all the tables.
     rows: usize,
 }
 
 impl TextStore {
     /// Loads the model. The store is empty.
     pub async fn open(resources: &Resources, model: &TextModel) -> Result<Self> {
-        Ok(Self {
-            model: model.clone(),
-            embedder: Embedder::open(model, resources).await?,
+        let embedder = Embedder::open(model, resources).await?;
+        Ok(Self::empty(resources, model.clone(), embedder))
+    }
+
+    fn empty(resources: &Resources, model: TextModel, embedder: Embedder) -> Self {
+        Self {
+            model,
+            embedder,
             index: TextIndex::default(),
             readings: Vec::new(),
             values: Vec::new(),
             file: None,
             memory: resources.memory.reservation("finding equal texts"),
-        })
+        }
     }
 
-    /// A store of the texts in every column of `tables`.
-    pub async fn of(
-        resources: &Resources,
-        model: &TextModel,
-        tables: Vec<DataFrame>,
-    ) -> Result<Self> {
-        let mut store = Self::open(resources, model).await?;
+    /// The hash of the model's files. The caller's own model has none.
+    pub fn model_hash(&self) -> Option<&str> {
+        match &self.embedder {
+            Embedder::Loaded(model) => Some(model.hash()),
+            Embedder::Custom(..) => None,
+        }
+    }
+
+    /// A store of the texts in every column of `tables`, by the model that this one has loaded.
+    pub async fn with_texts(&self, resources: &Resources, tables: Vec<DataFrame>) -> Result<Self> {
+        let mut store = Self::empty(resources, self.model.clone(), self.embedder.clone());
         let embedder = store.embedder.clone();
         resources.progress.begin("embedding texts", None);
         let index = Arc::new(Mutex::new(TextIndex::default()));
         for table in tables {
-            let (index, splitter) = (Arc::clone(&index), embedder.clone());
+            let index = Arc::clone(&index);
+            let splitter = embedder.clone();
             let new_texts = table.execute_stream().await?.and_then(move |batch| {
                 let pieces = index.lock().add(&batch, &splitter);
                 std::future::ready(pieces.map(|pieces| stream::iter(pieces.into_iter().map(Ok))))
@@ -113,7 +117,7 @@ impl TextStore {
             .try_for_each(|file| file.append(bytes).map(drop))
     }
 
-    /// Of all the tables.
+    /// The rows of all the tables.
     pub fn rows(&self) -> usize {
         self.index.rows
     }

@@ -196,3 +196,22 @@ fn a_cluster_gives_the_rows_of_a_local_run() {
         assert_eq!(remote, folder.sieve(&["-q", "-c", &select]));
     }
 }
+
+#[cfg(feature = "ballista")]
+#[test]
+fn an_executor_refuses_other_files_under_the_name_of_the_clients_model() {
+    let own = ModelFiles::static_model().save();
+    let other = ModelFiles::static_model().table(9).save();
+    let cluster = Cluster::start_with(1, |home, arguments| {
+        std::os::unix::fs::symlink(other.path(), home.path("model")).ok();
+        home.command(arguments)
+    });
+    let folder = Folder::new();
+    std::os::unix::fs::symlink(own.path(), folder.path("model")).unwrap();
+    folder.select("COPY (SELECT * FROM (VALUES ('a cat'), ('dog')) t(body)) TO 'docs.parquet'");
+    let select = "SELECT embed(body, 'model') FROM 'docs.parquet'";
+    folder.sieve_fails(
+        &["-q", "--cluster", &cluster.url, "-c", select],
+        "model 'model' has other files on an executor",
+    );
+}

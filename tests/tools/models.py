@@ -12,11 +12,11 @@ from tokenizers import Tokenizer
 MINILM = "Xenova/all-MiniLM-L6-v2"
 
 
-def static_model(folder: Path, dimension: int = 64) -> Path:
+def static_model(folder: Path, dimension: int = 64, seed: int = 0) -> Path:
     """A model2vec model with MiniLM's tokenizer and random vectors: texts match if they share tokens."""
     folder.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(hf_hub_download(MINILM, "tokenizer.json"), folder / "tokenizer.json")
-    table = np.random.default_rng(0).standard_normal((30_522, dimension), np.float32)
+    table = np.random.default_rng(seed).standard_normal((30_522, dimension), np.float32)
     save_file({"embeddings": table}, folder / "model.safetensors")
     (folder / "config.json").write_text(json.dumps({"model_type": "model2vec", "normalize": True}))
     return folder

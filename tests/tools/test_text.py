@@ -1,9 +1,13 @@
 """`sieve dedup --text`, against a search of every pair in NumPy."""
 
+import base64
+import hashlib
 import json
 import random
+import uuid
 from pathlib import Path
 
+import lance
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -86,6 +90,62 @@ def test_texts_that_the_model_cannot_read_match_only_their_copies(sieve, static)
     assert clean(sieve, static, nested, "--text", "body", "--within", "meta.shelf")[1] == [0, 1]
 
 
+def unreadable_texts():
+    """Unrelated texts, in groups to which an English model gives like vectors."""
+    draw = random.Random(0)
+
+    def bases(count):
+        return "".join(draw.choices("ACGT", k=count))
+
+    makers = [
+        lambda: "sequence: " + bases(150),
+        lambda: "\n".join(bases(60) for _ in range(30)),
+        lambda: " ".join(bases(10).lower() for _ in range(30)),
+        lambda: " ".join(bases(3) for _ in range(90)),
+        lambda: " ".join(bases(200)),
+        lambda: "sha256 " + hashlib.sha256(draw.randbytes(9)).hexdigest(),
+        lambda: hashlib.md5(draw.randbytes(9)).hexdigest(),
+        lambda: str(uuid.UUID(bytes=draw.randbytes(16))),
+        lambda: base64.b64encode(draw.randbytes(3000)).decode(),
+    ]
+    sentences = ["我喜欢猫", "我讨厌狗", "我的猫", "我的狗", "Завтра будет дождь", "Поезд опоздал на два часа"]
+    sentences += ["कल दोपहर में तेज़ बारिश हो सकती है", "कोहरे के कारण रेलगाड़ी आज दो घंटे देर से आई", "??? ??", "?? ????"]
+    return sentences + [make() for make in makers for _ in range(3)]
+
+
+def test_texts_that_are_spelled_out_in_fragments_match_only_their_copies(sieve, static):
+    texts = unreadable_texts()
+    write("docs.jsonl", body=[*texts, *texts, "Kubernetes and kubectl", "kubectl and Kubernetes"])
+    distinct = [*range(len(texts)), 2 * len(texts)]
+    summary, kept = clean(sieve, static, "docs.jsonl", "--text", "body", "--tau", 0.6)
+    assert kept == distinct and summary["texts"]["unknown"] == 2 * len(texts)
+    rows = f"(SELECT id, embed(body, '{static}') AS v FROM 'docs.jsonl' WHERE id < {len(texts)})"
+    statement = f"SELECT count(*) FROM deduplicate({rows}, v, 0.6) WHERE NOT keep"
+    assert sieve.select(statement) == [("0",)]
+    assert f"{len(texts)} text(s) are mostly outside" in sieve.run("-c", statement).stderr
+
+
+def test_texts_that_were_lost_in_decoding_are_kept(sieve, static):
+    lost = [text.encode("cp1251").decode(errors="surrogateescape") for text in ("привет мир", "погода миф")]
+    options = (write("docs.jsonl", title=["news"] * 4, body=[*lost, *["a red fox \ud83d"] * 2]), "--text", "body")
+    assert clean(sieve, static, *options)[1] == clean(sieve, static, *options, "--text", "title")[1] == [0, 1, 2]
+
+
+def test_a_corpus_refuses_a_model_that_has_changed_under_its_name(sieve):
+    options = (write("docs.jsonl", body=sentences(20)), "--text", "body", "--model", static_model(Path("model")))
+    sieve.dedup(*options, "--against", "corpus.lance", "--append")
+    # Earlier releases stored no hash.
+    rows = lance.dataset("corpus.lance").to_table()
+    field = rows.field("embedding")
+    field = field.with_metadata({key: value for key, value in field.metadata.items() if key != b"sieve:model_hash"})
+    lance.write_dataset(rows.drop_columns("embedding").append_column(field, rows["embedding"]), "old.lance")
+    static_model(Path("model"))
+    for corpus in ("corpus.lance", "old.lance"):
+        assert sieve.dedup(*options, "--against", corpus, "--append")["kept"] == 0
+    static_model(Path("model"), seed=1)
+    assert "has changed" in sieve.refusal("dedup", *options, "--against", "corpus.lance", "--append")
+
+
 def test_several_columns_are_embedded_apart_and_count_equally(sieve, static):
     titles = ["red fox", "fox red", "red fox", "old tree", None, "", "🎉", "🔥", "🎉"]
     bodies = ["old tree", "tree old", "blue river", "red fox", "new house", "house new", "dog", "dog", "Dog"]
@@ -111,7 +171,9 @@ def test_an_inputs_own_vectors_are_used_unless_a_model_is_named(sieve, static):
     options = (write("docs.jsonl", body=["a", "a", "b"], v=[[1.5, 0], [0, 1.5], [1.5, 0]]), "--text", "body")
     done = sieve.run("dedup", *options, "--tau", 0.9, "-o", "own.jsonl", "--json")
     assert [row["id"] for row in read("own.jsonl")] == [0, 1] and "texts" not in json.loads(done.stdout)
-    assert "--model" in done.stderr
+    assert "--model" in done.stderr and "'v'" in done.stderr
+    assert "--model" in sieve.run("dedup", *options, "--tau", 0.9, "--report", "1.html").stderr
+    assert not sieve.run("dedup", "-q", *options, "--tau", 0.9, "--report", "2.html", "--column", "v").stderr
     assert clean(sieve, static, *options)[1] == [0, 2]
     assert clean(sieve, static, *options, "--against", write("seen.jsonl", body=["b"], w=[[0.5]]))[1] == [0]
 

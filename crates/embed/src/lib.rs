@@ -10,9 +10,12 @@ mod error;
 mod files;
 mod hub;
 mod model;
+mod settings;
+mod stamp;
 mod static_model;
 mod text;
 mod transformer;
+mod vocabulary;
 
 pub use error::{Error, Result};
 pub use hub::{Download, Hub, Watcher};

@@ -1,22 +1,27 @@
 //! A loaded model of either kind.
 
 use crate::error::without_panic;
-use crate::files::Files;
+use crate::files::{Files, Module};
+use crate::settings::ModelSettings;
+use crate::stamp::FileStamp;
 use crate::static_model::TokenTable;
 use crate::transformer::Transformer;
 use crate::{Embedded, Hub, Result, Watcher};
 
-/// SemHash's default too, so that its thresholds carry over.
+/// The default model. It is SemHash's too, so that its thresholds carry over.
 pub const DEFAULT_MODEL: &str = "minishlab/potion-base-8M";
 
 /// A model in memory. Any number of threads may use it at once.
 pub struct Model {
     name: String,
     kind: Kind,
+    truncate_dim: Option<usize>,
+    hash: String,
+    stamps: Vec<FileStamp>,
 }
 
 enum Kind {
-    Static(TokenTable),
+    Static(Box<TokenTable>),
     Transformer(Box<Transformer>),
 }
 
@@ -24,13 +29,38 @@ impl Model {
     /// Loads the folder `name`, or else the hub's `owner/name` or `owner/name@revision`, which is
     /// downloaded unless it is in the cache. Do not call this on an async runtime's thread.
     pub fn load(name: &str, hub: &Hub, watcher: Watcher) -> Result<Self> {
-        let kind = without_panic(name, || Kind::load(&Files::open(name, hub, watcher)?))?;
-        let name = name.to_owned();
-        Ok(Self { name, kind })
+        without_panic(name, || {
+            let files = Files::open(name, hub, watcher)?;
+            let (kind, truncate_dim) = Kind::load(&files)?;
+            let (hash, stamps) = files.finish();
+            Ok(Self {
+                name: name.to_owned(),
+                kind,
+                truncate_dim,
+                hash,
+                stamps,
+            })
+        })
+    }
+
+    /// A hash of the tokenizer, the weights and the settings. Models with one hash give the same
+    /// vectors, wherever they were loaded from.
+    pub fn hash(&self) -> &str {
+        &self.hash
+    }
+
+    /// Whether the model's name still stands for the files that were loaded.
+    pub fn is_current(&self) -> bool {
+        self.stamps.iter().all(FileStamp::is_current)
     }
 
     /// The length of a vector.
     pub fn dimension(&self) -> usize {
+        let full = self.full_dimension();
+        self.truncate_dim.map_or(full, |kept| kept.min(full))
+    }
+
+    fn full_dimension(&self) -> usize {
         match &self.kind {
             Kind::Static(table) => table.dimension(),
             Kind::Transformer(transformer) => transformer.dimension,
@@ -60,7 +90,9 @@ impl Model {
                 (8 << 10, tokens * BYTES_PER_TOKEN)
             }
         };
-        let (mut pieces, mut piece, mut spent) = (Vec::new(), Vec::new(), 0);
+        let mut pieces = Vec::new();
+        let mut piece = Vec::new();
+        let mut spent = 0;
         for at in order {
             piece.push(at);
             spent += texts[at].len().min(longest) + OVERHEAD;
@@ -75,12 +107,19 @@ impl Model {
 
     /// The vectors of `texts`, in order. No text's vector depends on the others.
     pub fn embed(&self, texts: &[&str]) -> Result<Embedded> {
-        without_panic(&self.name, || match &self.kind {
+        let mut embedded = without_panic(&self.name, || match &self.kind {
             Kind::Static(table) => Ok(table.embed(texts)),
             Kind::Transformer(transformer) => transformer
                 .embed(texts)
                 .map_err(|reason| crate::Error(format!("model '{}' failed: {reason}", self.name))),
-        })
+        })?;
+        // As in sentence-transformers, a shortened vector is not normalised again.
+        if self.dimension() < self.full_dimension() {
+            let vectors = embedded.values.chunks_exact(self.full_dimension());
+            let kept = vectors.flat_map(|vector| &vector[..self.dimension()]);
+            embedded.values = kept.copied().collect();
+        }
+        Ok(embedded)
     }
 }
 
@@ -91,17 +130,45 @@ impl std::fmt::Debug for Model {
 }
 
 impl Kind {
-    fn load(files: &Files) -> Result<Self> {
-        let (config, modules) = (files.optional_json("config.json")?, files.modules()?);
-        let listed = modules.first().filter(|m| m.class == "StaticEmbedding");
+    /// Also gives the number of coordinates to keep, if the model's settings limit it.
+    fn load(files: &Files) -> Result<(Self, Option<usize>)> {
+        const STATIC_FOLDER: &str = "0_StaticEmbedding";
+        let config = files.optional_json("config.json")?;
         // model2vec has not always written a type. A transformer's config always has one.
-        let is_static = match config["model_type"].as_str() {
-            Some(model_type) => model_type == "model2vec",
-            None => files.find("model.safetensors")?.is_some(),
-        };
-        if is_static || listed.is_some() {
-            return TokenTable::load(files, &config, &modules).map(Self::Static);
+        let model_type = config["model_type"].as_str();
+        if config.is_object() && model_type.is_none_or(|name| name == "model2vec") {
+            // model2vec downloads every file that matters to it, and records no absence. We fetch
+            // the weights last. So a cache that has them is complete, whoever filled it.
+            files.stay_in_cache_with("model.safetensors");
         }
-        Transformer::load(files, &config, &modules).map(|model| Self::Transformer(model.into()))
+        let mut modules = files.modules()?;
+        let ModelSettings {
+            prompt,
+            truncate_dim,
+        } = ModelSettings::read(files)?;
+        let is_static = match (modules.first(), model_type) {
+            (Some(first), _) if first.class == "StaticEmbedding" => true,
+            (_, Some(name)) => name == "model2vec",
+            (Some(first), None) if first.class == "Transformer" => false,
+            _ if files.find("model.safetensors")?.is_some() => true,
+            // model2vec knows this layout of sentence-transformers without its modules.json.
+            _ if files
+                .find(&format!("{STATIC_FOLDER}/model.safetensors"))?
+                .is_some() =>
+            {
+                modules = vec![Module {
+                    class: "StaticEmbedding".to_owned(),
+                    folder: STATIC_FOLDER.to_owned(),
+                }];
+                true
+            }
+            _ => false,
+        };
+        let kind = if is_static {
+            Self::Static(TokenTable::load(files, &config, &modules, prompt)?.into())
+        } else {
+            Self::Transformer(Transformer::load(files, &config, &modules, prompt)?.into())
+        };
+        Ok((kind, truncate_dim))
     }
 }

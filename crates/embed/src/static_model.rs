@@ -1,42 +1,57 @@
 //! A static model: the mean of one stored vector for each token.
 
 use model2vec_rs::model::StaticModel;
-use safetensors::SafeTensors;
+use safetensors::tensor::TensorView;
+use safetensors::{Dtype, SafeTensorError, SafeTensors};
 use serde_json::Value;
 
 use crate::files::{Files, Module};
-use crate::text::{head, is_mostly_unknown, normalize};
+use crate::settings::check_normalize;
+use crate::text::{head, normalize};
+use crate::vocabulary::Vocabulary;
 use crate::{Embedded, Reading, Result};
 
 /// A longer text is embedded in parts, since a tokenizer can need fifty times a text's size, and a
 /// sum of millions of `f32` drifts.
 const PART_BYTES: usize = 1 << 20;
+/// The names that the table of vectors goes by.
+const TABLE_NAMES: [&str; 3] = ["embeddings", "0", "embedding.weight"];
 
 pub(crate) struct TokenTable {
-    /// Set not to normalise, so that the means of parts can be added.
+    /// This is set not to normalise, so that the means of parts can be added.
     means: StaticModel,
+    vocabulary: Vocabulary,
+    prompt: String,
     normalize: bool,
 }
 
 impl TokenTable {
-    pub fn load(files: &Files, config: &Value, modules: &[Module]) -> Result<Self> {
-        if let Some(other) = modules.iter().skip(1).find(|m| m.class != "Normalize") {
-            return Err(files.unsupported(format!("it has a {} module", other.class)));
+    pub fn load(files: &Files, config: &Value, modules: &[Module], prompt: String) -> Result<Self> {
+        for module in modules.iter().skip(1) {
+            if module.class != "Normalize" {
+                return Err(files.unsupported(format!("it has a {} module", module.class)));
+            }
+            check_normalize(files, &module.folder)?;
         }
-        let folder = modules.first().map_or(".", |module| &module.folder);
-        let file = |name: &str| match folder {
-            "." => name.to_owned(),
-            _ => format!("{folder}/{name}"),
-        };
-        let tokenizer = files.read(&file("tokenizer.json"))?;
-        let tensors = files.read(&file("model.safetensors"))?;
+        // If neither file says to normalise, model2vec and sentence-transformers do not.
+        let normalize = config["normalize"].as_bool().unwrap_or(modules.len() > 1);
+        files.hash_setting("normalize", normalize);
+
+        let prefix = modules.first().map(Module::prefix).unwrap_or_default();
+        let tokenizer = files.read(&format!("{prefix}tokenizer.json"))?;
+        let tensors = files.read(&format!("{prefix}model.safetensors"))?;
+        let tensors = in_readable_type(tensors)
+            .map_err(|error| files.unsupported(format!("model.safetensors is damaged: {error}")))?;
+        let json: Value = serde_json::from_slice(&tokenizer)
+            .map_err(|error| files.damaged("tokenizer.json", error))?;
+        check_coverage(&json, &tensors).map_err(|reason| files.unsupported(reason))?;
         let means = StaticModel::from_bytes(&tokenizer, &tensors, "{}", Some(false))
             .map_err(|error| files.unsupported(format!("{error:#}")))?;
-        check_coverage(&tokenizer, &tensors).map_err(|reason| files.unsupported(reason))?;
         Ok(Self {
             means: means.with_max_length(None),
-            // With neither file's word on it, model2vec normalises.
-            normalize: config["normalize"].as_bool().unwrap_or(modules.len() != 1),
+            vocabulary: Vocabulary::new(files, &json)?,
+            prompt,
+            normalize,
         })
     }
 
@@ -47,18 +62,21 @@ impl TokenTable {
     pub fn embed(&self, texts: &[&str]) -> Embedded {
         let mut embedded = Embedded::default();
         embedded.values.reserve(texts.len() * self.dimension());
-        let is_zero = |vector: &[f32]| vector.iter().all(|&x| x == 0.0);
-        let knows = |word: &str| !is_zero(&self.means.encode_single(word));
         for text in texts {
-            let mut vector = self.mean(text);
+            let mut vector = if self.prompt.is_empty() {
+                self.mean(text)
+            } else {
+                self.mean(&format!("{}{text}", self.prompt))
+            };
             if self.normalize {
                 normalize(&mut vector);
             }
-            let reading = match is_zero(&vector) || is_mostly_unknown(text, knows) {
-                true => Reading::Unknown,
-                false => Reading::Whole,
-            };
-            embedded.readings.push(reading);
+            let is_read = vector.iter().any(|&x| x != 0.0) && self.vocabulary.can_read(text);
+            embedded.readings.push(if is_read {
+                Reading::Whole
+            } else {
+                Reading::Unknown
+            });
             embedded.values.extend(vector);
         }
         embedded
@@ -69,7 +87,8 @@ impl TokenTable {
         if text.len() <= PART_BYTES {
             return self.means.encode_single(text);
         }
-        let (mut mean, mut rest) = (vec![0.0; self.dimension()], text);
+        let mut mean = vec![0.0; self.dimension()];
+        let mut rest = text;
         while !rest.is_empty() {
             let part = head(rest, PART_BYTES);
             let share = part.len() as f32 / text.len() as f32;
@@ -82,9 +101,32 @@ impl TokenTable {
     }
 }
 
-/// model2vec-rs panics at a token that has no vector, and at a character that has no token.
-fn check_coverage(tokenizer: &[u8], tensors: &[u8]) -> std::result::Result<(), String> {
-    let tokenizer: Value = serde_json::from_slice(tokenizer).map_err(|error| error.to_string())?;
+/// `file` with a table of float64 or bfloat16, which model2vec-rs refuses, converted to float32.
+fn in_readable_type(file: Vec<u8>) -> std::result::Result<Vec<u8>, SafeTensorError> {
+    let mut tensors = SafeTensors::deserialize(&file)?.tensors();
+    let is_table = |(name, _): &(String, _)| TABLE_NAMES.contains(&name.as_str());
+    let Some(at) = tensors.iter().position(is_table) else {
+        return Ok(file);
+    };
+    let table = &tensors[at].1;
+    let values: Vec<u8> = match table.dtype() {
+        Dtype::F64 => {
+            let narrow = |&bytes: &[u8; 8]| (f64::from_le_bytes(bytes) as f32).to_le_bytes();
+            table.data().as_chunks().0.iter().flat_map(narrow).collect()
+        }
+        Dtype::BF16 => {
+            let widen = |&[low, high]: &[u8; 2]| [0, 0, low, high];
+            table.data().as_chunks().0.iter().flat_map(widen).collect()
+        }
+        _ => return Ok(file),
+    };
+    tensors[at].1 = TensorView::new(Dtype::F32, table.shape().to_vec(), &values)?;
+    safetensors::serialize(tensors, &None)
+}
+
+/// model2vec-rs panics at a token that has no vector, and at a character that has no token. It
+/// also gives a weight of 1 to a token that has none.
+fn check_coverage(tokenizer: &Value, tensors: &[u8]) -> std::result::Result<(), String> {
     let model = &tokenizer["model"];
     if model["type"] == "Unigram" && model["unk_id"].is_null() {
         return Err("its tokenizer has no token for unknown characters".to_owned());
@@ -96,19 +138,21 @@ fn check_coverage(tokenizer: &[u8], tensors: &[u8]) -> std::result::Result<(), S
             .and_then(|words| (words.len() as u64).checked_sub(1)),
     };
     let added = tokenizer["added_tokens"].as_array().into_iter().flatten();
-    let last = added.filter_map(|token| token["id"].as_u64()).max();
-    match (last.max(last_word), covered_tokens(tensors)) {
-        (Some(last), Some(rows)) if last >= rows => Err(format!(
-            "its tokenizer has {} tokens, and model.safetensors has vectors for {rows}",
-            last + 1
-        )),
-        _ => Ok(()),
-    }
-}
+    let last_added = added.filter_map(|token| token["id"].as_u64()).max();
+    let tokens = last_added.max(last_word).map_or(0, |last| last + 1);
 
-fn covered_tokens(tensors: &[u8]) -> Option<u64> {
-    let tensors = SafeTensors::deserialize(tensors).ok()?;
-    let names = ["mapping", "embeddings", "0", "embedding.weight"];
-    let by_token = names.iter().find_map(|name| tensors.tensor(name).ok())?;
-    by_token.shape().first().map(|&rows| rows as u64)
+    let tensors = SafeTensors::deserialize(tensors).map_err(|error| error.to_string())?;
+    let rows = |name: &str| Some(*tensors.tensor(name).ok()?.shape().first()? as u64);
+    if rows("embeddings.indices").is_some() {
+        return Err("it is a sparse model".to_owned());
+    }
+    let vectors = rows("mapping").or_else(|| TABLE_NAMES.into_iter().find_map(rows));
+    for (what, rows) in [("vectors", vectors), ("weights", rows("weights"))] {
+        if let Some(rows) = rows.filter(|&rows| rows < tokens) {
+            return Err(format!(
+                "its tokenizer has {tokens} tokens, and model.safetensors has {what} for {rows}"
+            ));
+        }
+    }
+    Ok(())
 }

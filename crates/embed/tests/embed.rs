@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use datafusion_sieve_embed::{Hub, Model, Reading, Result};
 use serde_json::json;
 use support::hub::{COMMIT, MockHub, TOKEN};
-use support::models::{ModelFiles, lookup_graph};
+use support::models::{ModelFiles, axes, graph_with_tables, lookup_graph};
 
 fn load(name: &str, hub: &Hub) -> Result<Model> {
     Model::load(name, hub, &|_| Continue(()))
@@ -156,8 +156,16 @@ fn a_text_that_is_mostly_outside_the_vocabulary_is_marked() {
         let model = from_folder(&files).unwrap();
         let readings = |texts: &[&str]| model.embed(texts).unwrap().readings;
         assert_eq!(
-            readings(&["🎉", "ᚠᚢᚦ.", "a ᚠᚢᚦ ᚱᚲ", "zebra"]),
-            [Reading::Unknown; 4]
+            readings(&[
+                "🎉",
+                "ᚠᚢᚦ.",
+                "a ᚠᚢᚦ ᚱᚲ",
+                "zebra",
+                "a cat 猫",
+                "a zebra",
+                ". ."
+            ]),
+            [Reading::Unknown; 7]
         );
         assert_eq!(readings(&["a cat 🎉", "cät"]), [Reading::Whole; 2]);
         let with_header = "a cat ".repeat(200) + &"ᚠᚢᚦ ᚱᚲ ".repeat(1_000);
@@ -224,7 +232,8 @@ fn a_download_is_laid_out_as_the_hubs_client_does_and_is_not_repeated() {
             .map(Vec::len)
             .sum::<usize>()
     );
-    let expected = ".no_exist/@/modules.json blobs/config-json blobs/model-safetensors \
+    let expected = ".no_exist/@/config_sentence_transformers.json .no_exist/@/modules.json \
+        blobs/config-json blobs/model-safetensors \
         blobs/tokenizer-json refs/main snapshots/@/config.json snapshots/@/model.safetensors \
         snapshots/@/tokenizer.json";
     assert_eq!(hub.cached().join(" "), expected.replace('@', COMMIT));
@@ -328,4 +337,191 @@ fn the_token_goes_to_the_hub_and_not_to_the_host_that_it_redirects_to() {
         weights.len() == 1 && !weights[0].contains(TOKEN),
         "{weights:?}"
     );
+}
+
+const MODEL_SETTINGS: &str = "config_sentence_transformers.json";
+
+#[test]
+fn a_prompt_and_a_shorter_vector_apply_to_both_kinds_of_model() {
+    let settings =
+        json!({"prompts": {"plain": "dog "}, "default_prompt_name": "plain", "truncate_dim": 6});
+    let transformer = ModelFiles::transformer().modules("mean_tokens", &[]);
+    for (files, expected) in [
+        (ModelFiles::static_model(), [0.0, 0.0, 0.0, 0.0, 0.5, 0.5]),
+        (transformer, [0.0, 0.25, 0.25, 0.0, 0.25, 0.25]),
+    ] {
+        let model = from_folder(&files.json(MODEL_SETTINGS, settings.clone())).unwrap();
+        let embedded = model.embed(&["cat", "cat", "🎉"]).unwrap();
+        assert_eq!(model.dimension(), 6);
+        assert_eq!(embedded.values[..12], expected.repeat(2));
+        assert_eq!(embedded.readings[2], Reading::Unknown);
+    }
+}
+
+#[test]
+fn a_prompt_and_the_token_before_it_can_be_left_out_of_the_pooling() {
+    let prompts = json!({"prompts": {"plain": "dog "}, "default_prompt_name": "plain"});
+    let files = ModelFiles::transformer()
+        .modules("mean_tokens", &[])
+        .json(MODEL_SETTINGS, prompts);
+    for (mode, expected) in [
+        (json!("mean"), [0.0, 0.0, 0.5, 0.0, 0.5, 0.0, 0.0, 0.0]),
+        (json!(["cls"]), [0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0]),
+        (
+            json!("weightedmean"),
+            [0.0, 0.0, 4.0 / 7.0, 0.0, 3.0 / 7.0, 0.0, 0.0, 0.0],
+        ),
+    ] {
+        let pooling = json!({"pooling_mode": mode, "include_prompt": false});
+        let model = from_folder(&files.clone().json("Pooling/config.json", pooling));
+        assert_vector(&model.unwrap(), "cat", expected);
+    }
+}
+
+#[test]
+fn the_tokenizers_settings_override_its_own_file() {
+    let cased =
+        ModelFiles::transformer().json("tokenizer_config.json", json!({"do_lower_case": false}));
+    let readings = from_folder(&cased)
+        .unwrap()
+        .embed(&["cat", "Cat"])
+        .unwrap()
+        .readings;
+    assert_eq!(readings, [Reading::Whole, Reading::Unknown]);
+}
+
+#[test]
+fn a_static_table_may_be_of_any_float_type_and_is_normalised_only_on_request() {
+    let ones: Vec<bool> = (0..64).map(|at| at % 9 == 0).collect();
+    for (dtype, one) in [
+        ("F64", &2_f64.to_le_bytes()[..]),
+        ("BF16", &[0, 0x40]),
+        ("F16", &[0, 0x40]),
+    ] {
+        let data = ones
+            .iter()
+            .flat_map(|&is_set| one.iter().map(move |byte| byte * u8::from(is_set)));
+        let tensor = json!({"dtype": dtype, "shape": [8, 8], "data_offsets": [0, 64 * one.len()]});
+        let header = json!({"embeddings": tensor}).to_string();
+        let length = (header.len() as u64).to_le_bytes();
+        let file = length.into_iter().chain(header.bytes()).chain(data);
+        let files = ModelFiles::static_model()
+            .json("config.json", json!({"model_type": "model2vec"}))
+            .file("model.safetensors", file.collect());
+        assert_vector(
+            &from_folder(&files).unwrap(),
+            "cat",
+            [0.0, 0.0, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0],
+        );
+    }
+}
+
+#[test]
+fn a_setting_that_cannot_be_followed_is_refused_by_name() {
+    for (file, key, value) in [
+        (MODEL_SETTINGS, "model_type", json!("SparseEncoder")),
+        (MODEL_SETTINGS, "default_prompt_name", json!("missing")),
+        (MODEL_SETTINGS, "truncate_dim", json!(0)),
+        ("sentence_bert_config.json", "query_length", json!(32)),
+        (
+            "sentence_bert_config.json",
+            "transformer_task",
+            json!("fill-mask"),
+        ),
+        (
+            "sentence_bert_config.json",
+            "tokenizer_args",
+            json!({"model_max_length": 4}),
+        ),
+        ("tokenizer_config.json", "truncation_side", json!("left")),
+        (
+            "Normalize/config.json",
+            "module_input_name",
+            json!("token_embeddings"),
+        ),
+    ] {
+        let files = ModelFiles::transformer().modules("mean_tokens", &["Normalize"]);
+        assert_refused(
+            from_folder(&files.json(file, json!({key: value}))),
+            &[file, key],
+        );
+    }
+}
+
+#[test]
+fn external_weights_are_fetched_under_the_names_that_the_graph_gives() {
+    let names = ["model.onnx.data", "Constant_7_attr__value"];
+    let graph = graph_with_tables("last_hidden_state", &names);
+    let files = ModelFiles::transformer()
+        .modules("cls_token", &[])
+        .file("onnx/model.onnx", graph)
+        .file("onnx/model.onnx.data", vec![0; 256])
+        .file("onnx/Constant_7_attr__value", axes(8));
+    let hub = MockHub::start(files.clone());
+    let model = load("open/model", &hub.client(&[])).unwrap();
+    assert_vector(&model, "dog", [0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]);
+    let incomplete = files.clone().without("onnx/model.onnx.data");
+    assert_refused(
+        from_folder(&incomplete),
+        &["it has no onnx/model.onnx.data"],
+    );
+
+    // Once rten loads such a graph by itself, its references need not be rewritten.
+    assert!(rten::Model::load_file(files.save().path().join("onnx/model.onnx")).is_err());
+}
+
+#[test]
+fn the_hash_follows_what_changes_a_vector_and_nothing_else() {
+    let hash = |files: &ModelFiles| from_folder(files).unwrap().hash().to_owned();
+    let table = ModelFiles::static_model();
+    let network = ModelFiles::transformer().modules("mean_tokens", &[]);
+    // Corpora store these, so they must not change from one release to the next.
+    assert_eq!([hash(&table), hash(&network)], ["HASH1", "HASH2"]);
+    let saved_again = table
+        .clone()
+        .json(MODEL_SETTINGS, json!({"__version__": {"pytorch": "9"}}));
+    assert_eq!(hash(&saved_again), hash(&table));
+    assert_ne!(hash(&table.clone().table(9)), hash(&table));
+    assert_ne!(
+        hash(&network.clone().modules("cls_token", &[])),
+        hash(&network)
+    );
+
+    let folder = network.save();
+    let model = load(
+        folder.path().to_str().unwrap(),
+        &Hub::from_variables(|_| None),
+    )
+    .unwrap();
+    assert!(model.is_current());
+    std::fs::write(folder.path().join(MODEL_SETTINGS), "{}").unwrap();
+    assert!(!model.is_current());
+}
+
+#[test]
+fn a_busy_hub_is_asked_again_and_a_bare_404_is_not_remembered() {
+    let hub = MockHub::start(ModelFiles::transformer().modules("cls_token", &[]));
+    let client = hub.client(&[]);
+    hub.mishaps.lock().extend([("/config.json", 429); 5]);
+    assert_refused(load("open/model", &client), &["HTTP 429"]);
+    hub.mishaps.lock().extend([
+        ("/config.json", 429),
+        ("model.onnx", 503),
+        ("modules.json", 404),
+        ("/tokenizer.json", 404),
+    ]);
+    assert_refused(load("open/model", &client), &["tokenizer.json"]);
+    let model = load("open/model", &client).unwrap();
+    assert_vector(&model, "dog", [0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]);
+}
+
+#[test]
+fn a_static_model_that_model2vec_cached_needs_no_hub() {
+    let hub = MockHub::start(ModelFiles::static_model());
+    load("open/model", &hub.client(&[])).unwrap();
+    // model2vec records no absences.
+    std::fs::remove_dir_all(hub.home.path().join("hub/models--open--model/.no_exist")).unwrap();
+    hub.requests.lock().clear();
+    load("open/model", &hub.client(&[])).unwrap();
+    assert_eq!(*hub.requests.lock(), [""; 0]);
 }

@@ -9,6 +9,7 @@ use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef}
 use datafusion::common::{Result as DataResult, exec_datafusion_err, exec_err};
 use sieve_engine::runtime::cast;
 use sieve_engine::vectors::{element_type, vector_columns};
+use sieve_lance::Dataset;
 
 use super::Corpus;
 use crate::formats::{as_lance_stores, check_lance_storable, with_wide_keys};
@@ -19,12 +20,15 @@ use crate::job::relations::find_column;
 /// In the metadata of a column of vectors that were made from text: by what, and from which columns.
 const MODEL_KEY: &str = "sieve:model";
 const TEXT_KEY: &str = "sieve:text";
+/// The hash of the model's files. Corpora that were made by earlier releases have none.
+const MODEL_HASH_KEY: &str = "sieve:model_hash";
 const DEFAULT_VECTOR_COLUMN: &str = "embedding";
 
 /// How a job makes its vectors from text.
 #[cfg_attr(not(feature = "embed"), allow(dead_code))]
 pub(in crate::job) struct Embedding {
     pub model: String,
+    pub model_hash: String,
     pub columns: Vec<String>,
     /// The column that the job adds to its own outputs, if any.
     pub kept_as: Option<String>,
@@ -35,6 +39,7 @@ impl Embedding {
         let text = serde_json::Value::from(self.columns.clone()).to_string();
         HashMap::from([
             (MODEL_KEY.to_owned(), self.model.clone()),
+            (MODEL_HASH_KEY.to_owned(), self.model_hash.clone()),
             (TEXT_KEY.to_owned(), text),
         ])
     }
@@ -62,7 +67,7 @@ pub(super) fn check_model(
     };
     let stored = |key: &str| field.metadata().get(key).map_or("", String::as_str);
     let is_same = |embedding: &Embedding| {
-        (embedding.metadata().iter()).all(|(key, value)| stored(key) == value)
+        stored(MODEL_KEY) == embedding.model && stored(TEXT_KEY) == embedding.metadata()[TEXT_KEY]
     };
     if !embedding.is_some_and(is_same) {
         let this_run = embedding.map_or("embeds nothing".to_owned(), |embedding| {
@@ -76,6 +81,15 @@ pub(super) fn check_model(
             "'{name}' holds vectors of {} by the model '{}', and this run {this_run}; give the same `text` and `model`",
             stored(TEXT_KEY),
             stored(MODEL_KEY)
+        )));
+    }
+    if let Some(embedding) = embedding
+        && !["", &embedding.model_hash].contains(&stored(MODEL_HASH_KEY))
+    {
+        return Err(Error::invalid(format!(
+            "model '{}' has changed since it made the vectors of '{name}'; restore its earlier files, or start \
+             a new corpus",
+            embedding.model
         )));
     }
     let others = vector_columns(corpus.fields()).into_iter();
@@ -100,7 +114,18 @@ impl Layout {
         let searched = &plan.search.operator.columns.vector;
         let is_added =
             |field: &FieldRef| embedding.is_some_and(|e| e.kept_as.as_ref() == Some(field.name()));
-        let own = plan.schema.fields().iter().filter(|field| !is_added(field));
+        // pandas stores the row labels of a filtered frame under this name, and they are no data.
+        let is_row_label = |field: &FieldRef| {
+            let is_stored =
+                |corpus: &Dataset| corpus.schema().fields().find(field.name()).is_some();
+            field.name().starts_with("__index_level_")
+                && !corpus.existing.as_ref().is_some_and(is_stored)
+        };
+        let own = plan
+            .schema
+            .fields()
+            .iter()
+            .filter(|field| !is_added(field) && !is_row_label(field));
         let mut fields: Vec<Field> = own
             .map(|field| as_lance_stores(field).with_nullable(true))
             .collect();

@@ -24,17 +24,19 @@ impl ModelCache {
         Self { folder }
     }
 
+    /// The file that names the commit of `revision`.
+    pub fn reference(&self, revision: &str) -> PathBuf {
+        self.folder.join("refs").join(revision)
+    }
+
     pub fn commit(&self, revision: &str) -> Option<String> {
-        let saved = fs::read_to_string(self.folder.join("refs").join(revision));
+        let saved = fs::read_to_string(self.reference(revision));
         let commit = saved.as_deref().map_or(revision, str::trim);
         is_commit(commit).then(|| commit.to_owned())
     }
 
     pub fn save_commit(&self, revision: &str, commit: &str) -> io::Result<()> {
-        publish(
-            &mut commit.as_bytes(),
-            &self.folder.join("refs").join(revision),
-        )
+        publish(&mut commit.as_bytes(), &self.reference(revision))
     }
 
     pub fn snapshot(&self, commit: &str, file: &str) -> PathBuf {

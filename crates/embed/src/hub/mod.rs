@@ -7,11 +7,12 @@ mod cache;
 mod request;
 mod settings;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use reqwest::Method;
 
@@ -41,6 +42,8 @@ pub(crate) struct Repository<'a> {
     cache: ModelCache,
     /// What `revision` stands for. All files come from this one commit.
     commit: RefCell<Option<String>>,
+    /// Whether the cache is known to hold all of the model, so that the hub need not be asked.
+    is_complete: Cell<bool>,
 }
 
 impl<'a> Repository<'a> {
@@ -63,6 +66,7 @@ impl<'a> Repository<'a> {
             hub,
             watcher,
             commit: RefCell::new(cache.commit(revision)),
+            is_complete: Cell::new(false),
             cache,
         })
     }
@@ -71,14 +75,31 @@ impl<'a> Repository<'a> {
         &self.cache.folder
     }
 
+    /// The file that says which commit the revision stands for. Other clients update it.
+    pub fn reference(&self) -> PathBuf {
+        self.cache.reference(self.revision)
+    }
+
+    /// Stops asking the hub for optional files if `file` is in the cache already.
+    pub fn stay_in_cache_with(&self, file: &str) {
+        if let Some(commit) = &*self.commit.borrow() {
+            self.is_complete
+                .set(self.cache.snapshot(commit, file).is_file());
+        }
+    }
+
     /// Downloads `file` if need be. Offline, what is not in the cache counts as absent, since other
-    /// clients do not record every absence.
-    pub fn find(&self, file: &str) -> Result<Option<PathBuf>> {
+    /// clients do not record every absence. A file that `is_needed` is asked for even if it is
+    /// recorded as absent, since that record may have come from a mirror's passing failure.
+    pub fn find(&self, file: &str, is_needed: bool) -> Result<Option<PathBuf>> {
         let commit = self.commit.borrow().clone();
         if let Some(commit) = &commit {
             let path = self.cache.snapshot(commit, file);
-            if path.is_file() || self.cache.is_absent(commit, file) {
-                return Ok(Some(path).filter(|path| path.is_file()));
+            if path.is_file() {
+                return Ok(Some(path));
+            }
+            if !is_needed && (self.is_complete.get() || self.cache.is_absent(commit, file)) {
+                return Ok(None);
             }
         }
         if self.hub.offline {
@@ -89,7 +110,36 @@ impl<'a> Repository<'a> {
         self.receive(file, &self.ask(&Method::HEAD, revision, file)?)
     }
 
+    /// Asks again, a few times, while the hub answers that it is busy.
     fn ask(&self, method: &Method, revision: &str, file: &str) -> Result<Answer> {
+        let mut retries = 0;
+        loop {
+            let answer = self.ask_once(method, revision, file)?;
+            let Some(pause) = answer.retry_after(retries) else {
+                return Ok(answer);
+            };
+            if pause.as_secs() > 5 {
+                log::warn!(
+                    "the Hugging Face hub is busy; waiting {} seconds",
+                    pause.as_secs()
+                );
+            }
+            let started = Instant::now();
+            while started.elapsed() < pause {
+                let waiting = Download {
+                    done: 0,
+                    total: None,
+                };
+                if (self.watcher)(waiting).is_break() {
+                    return Ok(answer);
+                }
+                std::thread::sleep(Duration::from_millis(100));
+            }
+            retries += 1;
+        }
+    }
+
+    fn ask_once(&self, method: &Method, revision: &str, file: &str) -> Result<Answer> {
         let mut path: Vec<&str> = self.model.split('/').collect();
         path.extend(["resolve", revision]);
         path.extend(file.split('/'));
@@ -127,8 +177,10 @@ impl<'a> Repository<'a> {
         let unwritable = |error| self.unwritable(&error);
         match (answer.0.status().as_u16(), answer.header("x-error-code")) {
             (200..400, _) => {}
-            // A mirror gives no code. If it has none of the files, `explain_absence` says so.
-            (404, Some("EntryNotFound") | None) => {
+            // A mirror gives no code, and may answer so for a file that it has not fetched yet. So
+            // this is not recorded. If it has none of the files, `explain_absence` says so.
+            (404, None) => return Ok(None),
+            (404, Some("EntryNotFound")) => {
                 if let Some(commit) = commit {
                     // A cache that cannot be written to is still of use.
                     self.cache.save_absence(&commit, file).ok();
@@ -175,7 +227,9 @@ impl<'a> Repository<'a> {
             ))
         };
         let mut scratch = self.cache.scratch().map_err(unwritable)?;
-        let (mut buffer, mut done, total) = (vec![0; 1 << 18], 0, size.or(answer.size()));
+        let mut buffer = vec![0; 1 << 18];
+        let mut done = 0;
+        let total = size.or(answer.size());
         loop {
             if (self.watcher)(Download { done, total }).is_break() {
                 return Err(interrupted("it was cancelled"));

@@ -1,6 +1,7 @@
 //! Asks the hub about one file, or for it.
 
 use std::error::Error;
+use std::time::Duration;
 
 use reqwest::blocking::{Client, Response};
 use reqwest::redirect::Policy;
@@ -54,6 +55,27 @@ impl Answer {
 
     pub fn header(&self, name: &str) -> Option<&str> {
         self.0.headers().get(name)?.to_str().ok()
+    }
+
+    /// How long to wait before asking again, if the hub is busy and `retries` have been made so far.
+    pub fn retry_after(&self, retries: u32) -> Option<Duration> {
+        const MAX_RETRIES: u32 = 4;
+        const MAX_SECONDS: u64 = 300;
+        let is_busy = matches!(self.0.status().as_u16(), 408 | 429 | 500 | 502..=504);
+        // The hub itself sends `RateLimit: "resolvers";r=0;t=55`, with the seconds left in `t`.
+        let until_reset = || {
+            self.header("ratelimit")?
+                .split(';')
+                .find_map(|part| part.trim().strip_prefix("t="))
+        };
+        let stated = self
+            .header("retry-after")
+            .or_else(|| until_reset().filter(|_| self.0.status() == 429));
+        let seconds = stated
+            .and_then(|text| text.parse().ok())
+            .unwrap_or(1 << retries);
+        (is_busy && retries < MAX_RETRIES && seconds <= MAX_SECONDS)
+            .then(|| Duration::from_secs(seconds))
     }
 
     /// The name of the file's bytes, if it is safe as a file's name.

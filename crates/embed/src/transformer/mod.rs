@@ -1,15 +1,17 @@
 //! A transformer in ONNX: tokenise, run texts of equal length together, and pool.
 
+mod graph;
 mod network;
 mod recipe;
 
 use serde_json::Value;
-use tokenizers::{PostProcessor, Tokenizer, TruncationDirection};
+use tokenizers::{PostProcessor, TruncationDirection};
 
 use self::network::Network;
 use self::recipe::ModelRecipe;
 use crate::files::{Files, Module};
-use crate::text::{head, is_mostly_unknown, normalize};
+use crate::text::{head, normalize};
+use crate::vocabulary::Vocabulary;
 use crate::{Embedded, Reading, Result};
 
 /// The tokens in one run of the network. More would be no faster, and would leave the cache.
@@ -21,8 +23,10 @@ type Fallible<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Syn
 
 pub(crate) struct Transformer {
     pub dimension: usize,
-    tokenizer: Tokenizer,
-    unknown_token: Option<u32>,
+    vocabulary: Vocabulary,
+    prompt: String,
+    /// How many tokens at the start of each input are left out of the pooling.
+    unpooled_tokens: usize,
     /// The most tokens of a text's own, and how many the tokenizer adds.
     room: usize,
     special_tokens: usize,
@@ -33,23 +37,25 @@ pub(crate) struct Transformer {
 }
 
 impl Transformer {
-    pub fn load(files: &Files, config: &Value, modules: &[Module]) -> Result<Self> {
+    pub fn load(files: &Files, config: &Value, modules: &[Module], prompt: String) -> Result<Self> {
         let network = Network::load(files)?;
-        let recipe = ModelRecipe::read(files, config, modules, network.pools)?;
-        let mut tokenizer = Tokenizer::from_bytes(files.read("tokenizer.json")?)
+        let mut tokenizer = serde_json::from_slice(&files.read("tokenizer.json")?)
             .map_err(|error| files.damaged("tokenizer.json", error))?;
-        let own_limit = tokenizer.get_truncation().map(|cut| cut.max_length);
-        let max_tokens = recipe.max_tokens.or(own_limit).unwrap_or(512);
-        (tokenizer.with_padding(None).with_truncation(None))
-            .map_err(|error| files.damaged("tokenizer.json", error))?;
-        let special_tokens = (tokenizer.get_post_processor()).map_or(0, |p| p.added_tokens(false));
+        let recipe = ModelRecipe::read(files, config, modules, network.pools, &mut tokenizer)?;
+        if network.pools && !recipe.include_prompt && !prompt.is_empty() {
+            return Err(files.unsupported(
+                "include_prompt is false, and its ONNX file pools the prompt with the text",
+            ));
+        }
+        let vocabulary = Vocabulary::new(files, &tokenizer)?;
+        let processor = vocabulary.tokenizer.get_post_processor();
+        let special_tokens = processor.map_or(0, |processor| processor.added_tokens(false));
         let mut transformer = Self {
             dimension: 0,
-            unknown_token: tokenizer
-                .token_to_id("[UNK]")
-                .or(tokenizer.token_to_id("<unk>")),
-            tokenizer,
-            room: max_tokens.saturating_sub(special_tokens).max(1),
+            vocabulary,
+            prompt,
+            unpooled_tokens: 0,
+            room: recipe.max_tokens.saturating_sub(special_tokens).max(1),
             special_tokens,
             recipe,
             network,
@@ -60,8 +66,17 @@ impl Transformer {
         Ok(transformer)
     }
 
-    /// Finds the dimension, and whether texts may share a run.
+    /// Finds the length of the prompt, the dimension, and whether texts may share a run.
     fn try_out(&mut self) -> Fallible<()> {
+        if !self.recipe.include_prompt && !self.prompt.is_empty() {
+            // sentence-transformers counts an opening special token, and not a closing one.
+            let prompt = self
+                .vocabulary
+                .tokenizer
+                .encode_fast(self.input(""), true)?;
+            let is_closed = prompt.get_special_tokens_mask().last() == Some(&1);
+            self.unpooled_tokens = prompt.len() - usize::from(is_closed);
+        }
         let (text, _) = self.tokenize("a")?;
         let alone = self.network.run(&[&text])?;
         let vectors = if self.network.pools { 1 } else { text.len() };
@@ -70,7 +85,7 @@ impl Transformer {
             .checked_div(vectors)
             .filter(|&length| length > 0))
         .ok_or("its output is empty")?;
-        let other = vec![self.tokenizer.get_vocab_size(false) as u32 / 2; text.len()];
+        let other = vec![self.vocabulary.tokenizer.get_vocab_size(false) as u32 / 2; text.len()];
         let largest = alone.iter().fold(0.0, |most: f32, x| most.max(x.abs()));
         self.batches = self.network.run(&[&text, &other]).is_ok_and(|together| {
             let mut pairs = alone.iter().zip(&together);
@@ -93,9 +108,10 @@ impl Transformer {
         order.sort_by_key(|&at| tokens[at].len());
         // Equal lengths need no padding, which would cost time and change the rounding.
         for equals in order.chunk_by(|&a, &b| tokens[a].len() == tokens[b].len()) {
-            let size = match self.batches {
-                true => BATCH_TOKENS.div_ceil(tokens[equals[0]].len()),
-                false => 1,
+            let size = if self.batches {
+                BATCH_TOKENS.div_ceil(tokens[equals[0]].len())
+            } else {
+                1
             };
             for batch in equals.chunks(size) {
                 let inputs: Vec<&[u32]> = batch.iter().map(|&at| &tokens[at][..]).collect();
@@ -105,7 +121,9 @@ impl Transformer {
                     .zip(outputs.chunks(outputs.len() / batch.len()))
                 {
                     let vector = &mut values[at * self.dimension..][..self.dimension];
-                    self.recipe.pooling.apply(output, vector);
+                    self.recipe
+                        .pooling
+                        .apply(output, self.unpooled_tokens, vector);
                     if self.recipe.normalize {
                         normalize(vector);
                     }
@@ -115,16 +133,23 @@ impl Transformer {
         Ok(Embedded { values, readings })
     }
 
+    /// `text` as the tokenizer gets it.
+    fn input(&self, text: &str) -> String {
+        let input = format!("{}{text}", self.prompt);
+        if self.recipe.lowercase {
+            input.to_lowercase()
+        } else {
+            input
+        }
+    }
+
     /// Reads only as much of a long text as it takes to fill the model.
     fn tokenize(&self, text: &str) -> Fallible<(Vec<u32>, Reading)> {
+        let tokenizer = &self.vocabulary.tokenizer;
         let mut bytes = (8 * self.room).max(1024);
         let (mut encoding, is_cut) = loop {
             let opening = head(text, bytes);
-            let mut input = format!("{}{opening}", self.recipe.prompt);
-            if self.recipe.lowercase {
-                input = input.to_lowercase();
-            }
-            let encoding = self.tokenizer.encode_fast(input, false)?;
+            let encoding = tokenizer.encode_fast(self.input(opening), false)?;
             let is_full = encoding.len() > self.room;
             if is_full || opening.len() == text.len() || bytes >= MAX_TEXT_BYTES {
                 break (encoding, is_full || opening.len() < text.len());
@@ -133,25 +158,22 @@ impl Transformer {
         };
         encoding.truncate(self.room, 0, TruncationDirection::Right);
         encoding.take_overflowing();
-        let is_blank = !self.knows_any(encoding.get_ids());
-        let knows = |word: &str| {
-            let encoding = self.tokenizer.encode_fast(word, false);
-            encoding.is_ok_and(|encoding| self.knows_any(encoding.get_ids()))
+        let can_read = |text: &str| {
+            if self.recipe.lowercase {
+                self.vocabulary.can_read(&text.to_lowercase())
+            } else {
+                self.vocabulary.can_read(text)
+            }
         };
-        let reading = match is_cut {
-            _ if is_blank || is_mostly_unknown(text, knows) => Reading::Unknown,
-            true => Reading::Cut,
-            false => Reading::Whole,
+        // The vector of a text that is cut comes from its opening, at about five bytes a token.
+        let reading = if !can_read(text) || (is_cut && !can_read(head(text, 5 * self.room))) {
+            Reading::Unknown
+        } else if is_cut {
+            Reading::Cut
+        } else {
+            Reading::Whole
         };
-        let encoding = self.tokenizer.post_process(encoding, None, true)?;
+        let encoding = tokenizer.post_process(encoding, None, true)?;
         Ok((encoding.get_ids().to_vec(), reading))
-    }
-
-    fn knows_any(&self, tokens: &[u32]) -> bool {
-        // SentencePiece puts a token for the space before an unknown word.
-        let space = self.tokenizer.token_to_id("▁");
-        tokens
-            .iter()
-            .any(|&token| ![self.unknown_token, space].contains(&Some(token)))
     }
 }

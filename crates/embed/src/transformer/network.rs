@@ -3,13 +3,11 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rten::{ModelOptions, NodeId, RunOptions, ThreadPool, Value};
+use rten::{NodeId, RunOptions, ThreadPool, Value};
 
-use super::Fallible;
+use super::{Fallible, graph};
 use crate::Result;
 use crate::files::Files;
-
-const FILES: [&str; 2] = ["onnx/model.onnx", "model.onnx"];
 
 pub(super) struct Network {
     graph: rten::Model,
@@ -17,7 +15,7 @@ pub(super) struct Network {
     output: NodeId,
     /// Whether the output is a vector for each text, and not for each token.
     pub pools: bool,
-    /// Of one thread each. rten's own pool would take every core, whatever the caller was given.
+    /// Each pool has one thread. rten's own pool would take every core, whatever the caller was given.
     idle_threads: Mutex<Vec<Arc<ThreadPool>>>,
 }
 
@@ -31,7 +29,7 @@ enum NetworkInput {
 
 impl Network {
     pub fn load(files: &Files) -> Result<Self> {
-        let graph = read_graph(files)?;
+        let graph = graph::load(files)?;
         let input = |&id: &NodeId| {
             let name = graph.node_info(id).and_then(|node| node.name());
             match name.unwrap_or_default() {
@@ -89,30 +87,10 @@ impl Network {
         let outputs = self.graph.run_n(inputs, [self.output], Some(options));
         self.idle_threads.lock().push(thread);
         let [output] = outputs?;
-        Ok(match self.pools {
-            true => output.into_shape_vec::<f32, 2>()?.1,
-            false => output.into_shape_vec::<f32, 3>()?.1,
-        })
+        if self.pools {
+            Ok(output.into_shape_vec::<f32, 2>()?.1)
+        } else {
+            Ok(output.into_shape_vec::<f32, 3>()?.1)
+        }
     }
-}
-
-fn read_graph(files: &Files) -> Result<rten::Model> {
-    let mut options = ModelOptions::with_all_ops();
-    options.prepack_weights(true);
-    for file in FILES {
-        let Some(path) = files.find(file)? else {
-            continue;
-        };
-        let weights = format!("{file}_data");
-        let loaded = match files.find(&weights)? {
-            None => options.load_file(path),
-            // Given as bytes, since rten would look for the weights beside the target of the hub
-            // cache's link, and not beside the link.
-            Some(_) => options
-                .external_data("model.onnx_data", files.read(&weights)?)
-                .load(files.read(file)?),
-        };
-        return loaded.map_err(|error| files.unsupported(format!("{file} does not load: {error}")));
-    }
-    Err(files.lacks(FILES[0]))
 }

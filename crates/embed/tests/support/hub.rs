@@ -24,6 +24,8 @@ pub struct MockHub {
     pub weight_requests: Arc<Mutex<Vec<String>>>,
     /// Whether the connection drops halfway through the weights.
     pub breaks: Arc<AtomicBool>,
+    /// Each of these files is answered once with a bare status, as by a mirror or a proxy.
+    pub mishaps: Arc<Mutex<Vec<(&'static str, u16)>>>,
 }
 
 impl MockHub {
@@ -38,7 +40,13 @@ impl MockHub {
             }
             answer
         });
+        let mishaps = Arc::new(Mutex::new(Vec::<(&str, u16)>::new()));
+        let pending = Arc::clone(&mishaps);
         let url = serve(&requests, move |path, head| {
+            let mut pending = pending.lock();
+            if let Some(at) = pending.iter().position(|(file, _)| path.ends_with(file)) {
+                return reply(pending.remove(at).1, "retry-after: 0\r\n", b"");
+            }
             let refuse = |status, code| {
                 reply(
                     status,
@@ -83,6 +91,7 @@ impl MockHub {
             requests,
             weight_requests,
             breaks,
+            mishaps,
         }
     }
 

@@ -93,7 +93,7 @@ impl ModelFiles {
     }
 }
 
-fn axes(rows: usize) -> Vec<u8> {
+pub fn axes(rows: usize) -> Vec<u8> {
     let is_diagonal = (0..rows * WORDS.len()).map(|at| at / WORDS.len() == at % WORDS.len());
     is_diagonal
         .flat_map(|one| f32::from(one).to_le_bytes())
@@ -102,6 +102,11 @@ fn axes(rows: usize) -> Vec<u8> {
 
 /// `output = Gather(table, input_ids)`, with the field numbers of onnx.proto.
 pub fn lookup_graph(output: &str) -> Vec<u8> {
+    graph_with_tables(output, &[])
+}
+
+/// As [`lookup_graph`], but if `external` names files, each holds a table, and the last is used.
+pub fn graph_with_tables(output: &str, external: &[&str]) -> Vec<u8> {
     let varint = |value: usize| match value {
         0..128 => vec![value as u8],
         _ => vec![value as u8 | 128, (value >> 7) as u8],
@@ -110,23 +115,37 @@ pub fn lookup_graph(output: &str) -> Vec<u8> {
     let bytes = |field: usize, value: &[u8]| {
         [&varint(field << 3 | 2), &varint(value.len()), value].concat()
     };
-    let (output, size) = (output.as_bytes(), WORDS.len());
+    let output = output.as_bytes();
+    let size = WORDS.len();
     let node = [
         bytes(1, b"table"),
         bytes(1, b"input_ids"),
         bytes(2, output),
         bytes(4, b"Gather"),
     ];
-    let table = [
-        number(1, size),
-        number(1, size),
-        number(2, 1),
-        bytes(8, b"table"),
-        bytes(9, &axes(size)),
-    ];
+    let tensor = |name: &str, stored: &[u8]| {
+        let shape = [number(1, size), number(1, size), number(2, 1)].concat();
+        bytes(5, &[&shape, &bytes(8, name.as_bytes()), stored].concat())
+    };
+    let mut tables = Vec::new();
+    for (at, file) in external.iter().enumerate() {
+        let location = [bytes(1, b"location"), bytes(2, file.as_bytes())].concat();
+        let name = if at + 1 == external.len() {
+            "table"
+        } else {
+            file
+        };
+        tables.extend(tensor(
+            name,
+            &[bytes(13, &location), number(14, 1)].concat(),
+        ));
+    }
+    if external.is_empty() {
+        tables = tensor("table", &bytes(9, &axes(size)));
+    }
     let graph = [
         bytes(1, &node.concat()),
-        bytes(5, &table.concat()),
+        tables,
         bytes(11, &bytes(1, b"input_ids")),
         bytes(12, &bytes(1, output)),
     ];

@@ -1,0 +1,93 @@
+//! Loads an ONNX file, with the weights that it keeps in other files.
+
+use std::fs::File;
+use std::path::Path;
+
+use rten::ModelOptions;
+use rten_onnx::onnx::{DataLocation, GraphProto, ModelProto, StringStringEntryProto, TensorProto};
+
+use crate::Result;
+use crate::files::Files;
+
+/// The folders in which model.onnx is looked for.
+const FOLDERS: [&str; 2] = ["onnx/", ""];
+
+pub(super) fn load(files: &Files) -> Result<rten::Model> {
+    for folder in FOLDERS {
+        if let Some(path) = files.find(&format!("{folder}model.onnx"))? {
+            return load_from(files, folder, &path);
+        }
+    }
+    Err(files.lacks("onnx/model.onnx"))
+}
+
+fn load_from(files: &Files, folder: &str, path: &Path) -> Result<rten::Model> {
+    let file = format!("{folder}model.onnx");
+    let damaged = |error| files.damaged(&file, error);
+    let unloadable = |error: String| files.unsupported(format!("{file} does not load: {error}"));
+    files.hash_file(path).map_err(damaged)?;
+    let mut model = ModelProto::parse_file(File::open(path).map_err(damaged)?)
+        .map_err(|error| unloadable(error.to_string()))?;
+    let mut external = Vec::new();
+    if let Some(graph) = &mut model.graph {
+        find_external_tensors(graph, &mut external);
+    }
+    let mut options = ModelOptions::with_all_ops();
+    options.prepack_weights(true);
+    if external.is_empty() {
+        drop(model);
+        let loaded = options.load_file(path);
+        return loaded.map_err(|error| unloadable(error.to_string()));
+    }
+
+    // rten would look for the weights beside the target of the hub cache's link, and not beside
+    // the link. It also refuses a name that does not end in `.data` or `.onnx_data`, and a tensor
+    // with no offset or length, all of which ONNX allows. So the references are rewritten.
+    let alias = |number: usize| format!("{number}.data");
+    let mut sizes: Vec<(String, usize)> = Vec::new();
+    for tensor in external {
+        let location = entry(tensor, "location").unwrap_or_default().to_owned();
+        let known = sizes.iter().position(|(name, _)| *name == location);
+        let number = known.unwrap_or(sizes.len());
+        if known.is_none() {
+            let bytes = files.read(&format!("{folder}{location}"))?;
+            sizes.push((location, bytes.len()));
+            options.external_data(&alias(number), bytes);
+        }
+        let offset = entry(tensor, "offset").unwrap_or("0").to_owned();
+        let rest = sizes[number].1.saturating_sub(offset.parse().unwrap_or(0));
+        let length = entry(tensor, "length").map_or(rest.to_string(), str::to_owned);
+        let entries = [
+            ("location", alias(number)),
+            ("offset", offset),
+            ("length", length),
+        ];
+        tensor.external_data = Vec::from(entries.map(|(key, value)| StringStringEntryProto {
+            key: Some(key.to_owned()),
+            value: Some(value),
+        }));
+    }
+    let rewritten = model
+        .write_buf()
+        .map_err(|error| unloadable(error.to_string()))?;
+    let loaded = options.load(rewritten);
+    loaded.map_err(|error| unloadable(error.to_string()))
+}
+
+fn find_external_tensors<'a>(graph: &'a mut GraphProto, found: &mut Vec<&'a mut TensorProto>) {
+    let is_external =
+        |tensor: &&mut TensorProto| tensor.data_location == Some(DataLocation::EXTERNAL);
+    found.extend(graph.initializer.iter_mut().filter(is_external));
+    for attribute in graph.node.iter_mut().flat_map(|node| &mut node.attribute) {
+        found.extend(attribute.t.as_mut().filter(is_external));
+        if let Some(subgraph) = &mut attribute.g {
+            find_external_tensors(subgraph, found);
+        }
+    }
+}
+
+fn entry<'a>(tensor: &'a TensorProto, key: &str) -> Option<&'a str> {
+    let mut entries = tensor.external_data.iter();
+    let found = entries.find(|entry| entry.key.as_deref() == Some(key))?;
+    found.value.as_deref()
+}
