@@ -9,6 +9,7 @@ pub(crate) mod fence;
 mod lookup;
 pub(crate) mod node;
 mod operators;
+pub(crate) mod ordered_category;
 pub(crate) mod relation;
 mod scores;
 pub(crate) mod search_inputs;

@@ -10,6 +10,8 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
+use crate::udtf::TableLookup;
+use crate::udtf::ordered_category::in_category_order;
 use crate::udtf::relation::Relation;
 
 /// Gives `table` a hidden column for each expression of `order_by`, and says how each sorts.
@@ -29,6 +31,7 @@ pub(super) fn add_order_keys(
         spell_as_in(table, &mut item.expr);
         let key = (context.sql_to_expr(item.expr, table.plan.schema()))
             .map_err(super::in_argument("order_by"))?;
+        let key = in_category_order(key, &table.plan, || TableLookup::session(context))?;
         table.add_column(&name, key, &[])?;
         // Unlike in ORDER BY, a missing value is behind the others in either direction.
         let nulls_first = item.options.nulls_first.unwrap_or(false);
