@@ -1,14 +1,22 @@
 """Between NumPy and Arrow, without copies, and without the import of pandas that `pyarrow.array` brings."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
+from ._tasks import warn
+
 # Arrow's Rust library counts a fixed-size list's elements in 32 bits.
 MAX_BATCH_ELEMENTS = 2**30
+# Batches that average less than this cost more to hand over one by one than to copy together.
+SMALL_BATCH_BYTES = 16 << 10
+BATCHES_PER_COPY = 1024
+SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def vector_column(name: str, matrix: npt.NDArray[Any]) -> pa.ChunkedArray:
@@ -38,11 +46,30 @@ def text_column(name: str, texts: Sequence[Any]) -> pa.Array:
     try:
         return pa.array(texts, pa.large_string(), from_pandas=True)
     except UnicodeEncodeError:
-        # Half a surrogate pair, as left by cutting a text short, has no UTF-8 form.
-        mended = [text.encode(errors="replace").decode() if isinstance(text, str) else text for text in texts]
+        # Half a surrogate pair has no UTF-8 form. It is left by cutting a text short, or by undecodable bytes.
+        warn(f"{name!r} has texts that are not valid Unicode; their faulty characters are read as U+FFFD")
+        mended = [SURROGATE.sub("\ufffd", text) if isinstance(text, str) else text for text in texts]
         return text_column(name, mended)
     except pa.ArrowException as error:
         raise TypeError(f"`{name}` must hold only strings: {error}") from None
+
+
+def large_batches(table: pa.Table) -> list[pa.RecordBatch]:
+    """The batches of `table`, joined if they are tiny, as the single rows of a shuffled data set are."""
+    batches = table.to_batches()
+    # Joining ordered categories would hide any disagreement on their order.
+    has_order = any("ordered=1" in str(kind) for kind in table.schema.types)
+    sample = batches[:: 1 + len(batches) // 100]
+    if len(batches) < 2 or has_order or sum(batch.nbytes for batch in sample) > SMALL_BATCH_BYTES * len(sample):
+        return list(batches)
+    joined = []
+    for start in range(0, len(batches), BATCHES_PER_COPY):
+        part = pa.Table.from_batches(batches[start : start + BATCHES_PER_COPY], table.schema)
+        # Dictionaries with narrow keys may not fit in one.
+        with suppress(pa.ArrowException):
+            part = part.combine_chunks()
+        joined += part.to_batches()
+    return joined
 
 
 def mask_array(keep: npt.NDArray[np.bool_]) -> pa.Array:

@@ -5,6 +5,7 @@ A library's types are looked for only if it is imported already, so that none is
 
 import os
 import sys
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
@@ -15,7 +16,7 @@ import numpy.typing as npt
 import pyarrow as pa
 
 from . import _arguments, _native
-from ._arrays import is_text, mask_array, text_column, vector_column
+from ._arrays import is_text, large_batches, mask_array, text_column, vector_column
 
 Mask = npt.NDArray[np.bool_]
 
@@ -38,6 +39,8 @@ class Input:
     select: Callable[[Mask], Any] | None = None
     # The one column, if the input is nothing but texts.
     text: str | None = None
+    # Whether those texts are embedded even if they read as vectors, as they are in a list.
+    always_text: bool = False
     # The columns that Arrow cannot hold, each with the reason.
     left_out: dict[str, str] = field(default_factory=dict)
     # Gives a column as Python objects, such as images.
@@ -46,7 +49,7 @@ class Input:
     def source(self) -> _native.Rows:
         if self.table is None:
             return _native.Rows.files(self.paths)
-        return _native.Rows.batches(self.argument, self.table.schema, self.table.to_batches())
+        return _native.Rows.batches(self.argument, self.table.schema, large_batches(self.table))
 
     def require(self, columns: Sequence[str], action: str = "be used") -> None:
         for column in columns:
@@ -60,6 +63,16 @@ def is_a(data: object, module: str, *names: str) -> bool:
 
 
 def read(data: Any, naming: Naming) -> Input:
+    given = read_by_kind(data, naming)
+    for column in () if given.table is None else given.table.schema:
+        # On its way to the engine, such a name would be cut short without a word.
+        if "\0" in column.name + str(column.type):
+            given.left_out[column.name] = "it has a NUL character in a name"
+            given.table = given.table.drop_columns(column.name)
+    return given
+
+
+def read_by_kind(data: Any, naming: Naming) -> Input:
     name = naming.argument
     if isinstance(data, str | os.PathLike):
         return Input(name, paths=[_arguments.path(name, data)])
@@ -76,10 +89,14 @@ def read(data: Any, naming: Naming) -> Input:
     if is_a(data, "polars", "DataFrame", "LazyFrame", "Series"):
         return from_polars(data, naming)
     if is_a(data, "datasets", "Dataset"):
-        # Not `.data`, which ignores a filter, a shuffle or a selection.
-        table = data.with_format("arrow")[:]
-        return Input(name, [], table, lambda keep: data.select(np.flatnonzero(keep)), objects=data.__getitem__)
-    if is_a(data, "datasets", "DatasetDict"):
+        return from_dataset(data, naming)
+    if is_a(data, "datasets", "IterableDataset"):
+        return from_iterable_dataset(data, naming)
+    if is_a(data, "datasets", "Column"):
+        return read_by_kind(data[:], naming)
+    if is_a(data, "datasets", "IterableColumn"):
+        return from_list(list(data), naming)
+    if is_a(data, "datasets", "DatasetDict", "IterableDatasetDict"):
         raise TypeError(f"`{name}` has the splits {', '.join(data)}; pass one of them, as in {name}['train']")
     if is_a(data, "lance", "LanceDataset"):
         return from_lance(data, naming)
@@ -96,13 +113,15 @@ def read_references(against: Any, naming: Naming) -> list[Input]:
 
 
 def is_table(item: Any) -> bool:
-    """As opposed to one row."""
+    """Whether `item` is a whole table, as opposed to one row."""
     if isinstance(item, list | tuple):
         return bool(item) and isinstance(item[0], str | Mapping | list | tuple | np.ndarray)
     if hasattr(item, "ndim"):
         return bool(item.ndim > 1 and len(item) != 1 or hasattr(item, "columns"))
     tables = (
-        is_a(item, "datasets", "Dataset") or is_a(item, "lance", "LanceDataset") or is_a(item, "polars", "LazyFrame")
+        is_a(item, "datasets", "Dataset", "IterableDataset", "Column", "IterableColumn")
+        or is_a(item, "lance", "LanceDataset")
+        or is_a(item, "polars", "LazyFrame")
     )
     return tables or isinstance(item, os.PathLike) or hasattr(item, "__arrow_c_stream__")
 
@@ -140,6 +159,7 @@ def from_list(rows: Sequence[Any], naming: Naming) -> Input:
     else:
         given = from_columns(name, {naming.text if first is None or isinstance(first, str) else naming.vectors: rows})
         given.text = naming.text if first is None or isinstance(first, str) else None
+        given.always_text = isinstance(first, str)
     given.select = lambda keep: (tuple if isinstance(rows, tuple) else list)(compress(rows, keep))
     return given
 
@@ -163,14 +183,20 @@ def object_column(name: str, values: Sequence[Any]) -> pa.Array:
     if getattr(first, "ndim", 0):
         # Arrow takes neither tensors, nor arrays with a batch axis.
         values = [np.squeeze(as_numpy(v), tuple(range(v.ndim - 1))) if hasattr(v, "ndim") else v for v in values]
-    # Among vectors, pandas writes a missing one as NaN.
-    return pa.array([None if isinstance(v, float) else v for v in values] if hasattr(first, "__len__") else values)
+    # pandas writes any missing value as NaN, even a missing vector. Inside a vector, NaN is a number.
+    if hasattr(first, "__len__") and not isinstance(first, Mapping):
+        return pa.array([None if isinstance(v, float) else v for v in values])
+    if first is None and any(value is not None for value in values):
+        return pa.array(values, pa.float64(), from_pandas=True)
+    return pa.array([None if isinstance(v, np.floating) and np.isnan(v) else v for v in values], from_pandas=True)
 
 
 def from_pandas(data: Any, naming: Naming) -> Input:
     name, frame = naming.argument, data
     if is_a(data, "pandas", "Series"):
         given = from_list(data.astype(object).where(data.notna(), None).tolist(), naming)
+        # A column that was read from CSV may hold vectors as text.
+        given.always_text = False
     elif not frame.columns.is_unique:
         raise ValueError(f"`{name}` has several columns named {frame.columns[frame.columns.duplicated()][0]!r}")
     else:
@@ -226,6 +252,27 @@ def from_polars(data: Any, naming: Naming) -> Input:
             given.left_out[column] = f"Arrow has no type for {kind}"
     given.table = frame.drop(list(given.left_out)).to_arrow()
     given.select = lambda keep: frame.filter(polars.Series(keep)).lazy() if lazy else frame.filter(polars.Series(keep))
+    return given
+
+
+def from_dataset(data: Any, naming: Naming) -> Input:
+    # Its `data` would ignore a filter, a shuffle or a selection.
+    table = data.with_format("arrow")[:]
+    return Input(naming.argument, [], table, lambda keep: data.select(np.flatnonzero(keep)), objects=data.__getitem__)
+
+
+def from_iterable_dataset(data: Any, naming: Naming) -> Input:
+    """It is read once, into memory, since a second reading could give other rows."""
+    datasets = sys.modules["datasets"]
+    parts = list(data.with_format("arrow").iter(batch_size=1024))
+    if parts:
+        table = pa.concat_tables(parts, promote_options="permissive")
+    else:
+        table = (data.features or datasets.Features()).arrow_schema.empty_table()
+    # Without a fingerprint of its own, the data set would hash all its rows.
+    rows = datasets.Dataset(table, datasets.DatasetInfo(features=data.features), fingerprint=uuid.uuid4().hex)
+    given = from_dataset(rows, naming)
+    given.select = lambda keep: rows.select(np.flatnonzero(keep)).to_iterable_dataset()
     return given
 
 

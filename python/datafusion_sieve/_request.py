@@ -48,6 +48,9 @@ def naming(argument: str, options: dict[str, Any]) -> Naming:
 def request(data: Input, references: list[Input], options: dict[str, Any]) -> Request:
     tables, model = [data, *references], options["model"]
     options["text"] = options["text"] or [table.text for table in tables if table.text and len(table.table)][:1]
+    reads_vectors = options["column"] or options["encoding"]
+    if model is None and not reads_vectors and any(table.always_text for table in tables):
+        options["model"] = _native.__default_model__
     for table in tables:
         if table.table is not None and not len(table.table):
             give_types(table, options)

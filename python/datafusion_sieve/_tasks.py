@@ -1,5 +1,6 @@
 """Waits for the engine's work without the GIL, so that other threads run and Ctrl-C is heard."""
 
+import atexit
 import os
 import sys
 import warnings
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 POLL_SECONDS = 0.1
+
+atexit.register(_native.prepare_for_exit)
 
 
 class SieveWarning(UserWarning):

@@ -8,6 +8,8 @@ use datafusion_sieve::job::{self, ErrorKind, Spelling};
 use pyo3::exceptions::{PyException, PyFileNotFoundError, PyValueError};
 use pyo3::prelude::*;
 
+use crate::exit::OpenCall;
+
 pyo3::create_exception!(
     datafusion_sieve,
     Error,
@@ -17,7 +19,7 @@ pyo3::create_exception!(
 
 pub fn exception(py: Python, error: job::Error) -> PyErr {
     let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
-    // What the caller's own model raised.
+    // An exception from the caller's own model is raised as it was.
     if let Some(raised) = causes.find_map(<dyn StdError>::downcast_ref::<PyErr>) {
         return raised.clone_ref(py);
     }
@@ -35,8 +37,9 @@ pub fn of_panic(payload: &(dyn Any + Send)) -> PyErr {
     Error::new_err(format!("internal error: {}", text.unwrap_or("unknown")))
 }
 
-/// For calls into Arrow, which panics on some malformed arrays. PyO3 would raise that as a
-/// `BaseException`, which `except Exception` misses.
-pub fn without_panic<T>(work: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
+/// Runs a call into Arrow. It panics on some malformed arrays, and PyO3 would raise that as a
+/// `BaseException`, which `except Exception` misses. It also runs Python, which gives up the GIL.
+pub fn guarded<T>(py: Python, work: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
+    let _call = OpenCall::enter(py)?;
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| Err(of_panic(&*payload)))
 }

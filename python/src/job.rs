@@ -1,13 +1,12 @@
 //! The deduplication job, and the searches that share its tables and options.
 
 use arrow_pyarrow::PyArrowType;
-use datafusion::arrow::datatypes::Schema;
 use datafusion_sieve::job::{self, Options, Outputs, Source};
 use pyo3::prelude::*;
 use pyo3::types::PyByteArray;
 
 use crate::error::{Error, exception};
-use crate::rows::{Batches, Rows};
+use crate::rows::{Batches, Rows, check_exportable, export_schema};
 use crate::session::Session;
 use crate::task::Task;
 use crate::text::Model;
@@ -136,8 +135,8 @@ impl Outcome {
         })
     }
 
-    fn schema(&self) -> PyArrowType<Schema> {
-        PyArrowType(Schema::clone(&self.0.schema()))
+    fn schema(&self, py: Python) -> PyResult<Py<PyAny>> {
+        export_schema(py, &self.0.schema())
     }
 
     fn kept(&self) -> Batches {
@@ -147,7 +146,11 @@ impl Outcome {
 
     fn duplicates(&self) -> PyResult<Task> {
         let duplicates = self.0.duplicates();
-        Task::start(async { duplicates.await.map(PyArrowType) })
+        Task::start(async {
+            let duplicates = duplicates.await?;
+            check_exportable(duplicates.schema_ref())?;
+            Ok(PyArrowType(duplicates))
+        })
     }
 
     /// Each pair's similarity, and what to show of the dropped row and of the kept one.

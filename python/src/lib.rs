@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 mod error;
+mod exit;
 mod job;
 mod rows;
 mod session;
@@ -26,6 +27,7 @@ mod _native {
     #[pymodule_export]
     use crate::{
         error::Error,
+        exit::prepare_for_exit,
         job::{Job, Outcome},
         rows::{Batches, Rows},
         session::{Session, Statement, open_session},
@@ -36,6 +38,8 @@ mod _native {
 
     #[pymodule_init]
     fn init(module: &Bound<PyModule>) -> PyResult<()> {
+        let default_model = datafusion_sieve::text::TextModel::default();
+        module.add("__default_model__", default_model.to_string())?;
         module.add("__version__", env!("CARGO_PKG_VERSION"))
     }
 

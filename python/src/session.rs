@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow_pyarrow::PyArrowType;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{ScalarValue, TableReference};
 use datafusion::datasource::MemTable;
 use datafusion::logical_expr::LogicalPlan;
@@ -17,7 +16,8 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::error::{Error, exception};
-use crate::rows::{Batches, Holding, Rows, import};
+use crate::exit::OpenCall;
+use crate::rows::{Batches, Holding, Rows, export_schema, import};
 use crate::task::Task;
 
 #[pyclass(frozen, module = "datafusion_sieve._native")]
@@ -49,7 +49,8 @@ impl Session {
     }
 
     fn register(&self, name: &str, rows: Rows) -> PyResult<Task> {
-        let (ctx, name) = (self.0.ctx.clone(), TableReference::from(name));
+        let ctx = self.0.ctx.clone();
+        let name = TableReference::from(name);
         Task::start(async move {
             let table = match rows.0 {
                 Holding::Files(paths) => Source::Paths(paths).open(&ctx).await?,
@@ -63,7 +64,8 @@ impl Session {
 
     fn deregister(&self, py: Python, name: &str) -> PyResult<()> {
         crate::task::runtime()?;
-        // Without the GIL, which a thread that holds the catalog's lock may want, to free NumPy's memory.
+        let _call = OpenCall::enter(py)?;
+        // A thread that holds the catalog's lock may want the GIL, to free NumPy's memory.
         let removed = py.detach(|| self.0.ctx.deregister_table(name).map(drop));
         removed.map_err(|error| exception(py, error.into()))
     }
@@ -96,16 +98,20 @@ async fn run(
 ) -> job::Result<DataFrame> {
     let frame = datafusion_sieve::sql_with_parameters(&ctx, &query, parameters).await?;
     // DataFusion leaves these to run when their row count is read, which may be never, or twice.
-    if !matches!(
-        frame.logical_plan(),
-        LogicalPlan::Dml(_) | LogicalPlan::Copy(_)
-    ) {
+    if !is_change(frame.logical_plan()) {
         return Ok(frame);
     }
     let schema = Arc::clone(frame.schema().inner());
     let counts = frame.collect().await?;
     let schema = counts.first().map_or(schema, |batch| batch.schema());
     Ok(ctx.read_table(Arc::new(MemTable::try_new(schema, vec![counts])?))?)
+}
+
+fn is_change(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Analyze(analyze) => is_change(&analyze.input),
+        other => matches!(other, LogicalPlan::Dml(_) | LogicalPlan::Copy(_)),
+    }
 }
 
 #[pyclass(frozen, module = "datafusion_sieve._native")]
@@ -130,13 +136,14 @@ impl Statement {
 
 #[pymethods]
 impl Statement {
-    fn schema(&self) -> PyArrowType<Schema> {
-        PyArrowType(Schema::clone(&self.schema))
+    fn schema(&self, py: Python) -> PyResult<Py<PyAny>> {
+        export_schema(py, &self.schema)
     }
 
     fn start(&self) -> PyResult<Batches> {
         crate::task::runtime()?;
-        let (frame, plan) = (self.frame.clone(), self.unused.lock().take());
+        let frame = self.frame.clone();
+        let plan = self.unused.lock().take();
         Ok(Batches::new(async move {
             Ok(match plan {
                 Some(plan) => execute_stream(plan, Arc::new(frame.task_ctx()))?,

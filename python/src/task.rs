@@ -1,7 +1,7 @@
 //! Runs futures on the module's own threads.
 
 use std::panic::AssertUnwindSafe;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion_sieve::job::{self, SessionOptions};
@@ -9,36 +9,60 @@ use futures::FutureExt;
 use parking_lot::{Condvar, Mutex};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::AbortHandle;
 
-use crate::error::{Error, exception, of_panic, without_panic};
+use crate::error::{Error, exception, guarded, of_panic};
+use crate::exit::{OpenCall, check_not_exiting};
 
-/// Enough to plan and run the most deeply nested statement that is accepted.
+/// This is enough to plan and run the most deeply nested statement that is accepted.
 const STACK_BYTES: usize = 128 << 20;
 
-/// Started at first use, so that a process that has only imported the module may fork.
-pub fn runtime() -> PyResult<&'static Runtime> {
-    static STARTED: OnceLock<(u32, std::io::Result<Runtime>)> = OnceLock::new();
-    let (process, runtime) = STARTED.get_or_init(|| {
-        crate::warnings::start_collecting();
-        // A panic is raised as an exception, so it need not be printed too.
-        std::panic::set_hook(Box::new(|_| {}));
-        let runtime = Builder::new_multi_thread()
-            .worker_threads(SessionOptions::default().threads())
-            .thread_name("sieve")
-            .thread_stack_size(STACK_BYTES)
-            .enable_all()
-            .build();
-        (std::process::id(), runtime)
-    });
+/// The runtime, and the process that started it. This is locked only with the GIL, so never
+/// during a fork.
+static RUNTIME: Mutex<Option<(u32, Runtime)>> = Mutex::new(None);
+
+/// The runtime starts at first use, so that a process that has only imported the module may fork.
+pub fn runtime() -> PyResult<Handle> {
+    check_not_exiting()?;
+    let mut started = RUNTIME.lock();
+    let (process, runtime) = match &*started {
+        Some(started) => started,
+        None => started.insert((std::process::id(), start_runtime()?)),
+    };
     if *process != std::process::id() {
         return Err(Error::new_err(
             "datafusion_sieve was used before this process was forked, and its threads do not survive a fork; \
              start processes with multiprocessing.get_context('spawn')",
         ));
     }
-    (runtime.as_ref()).map_err(|error| Error::new_err(format!("cannot start threads: {error}")))
+    Ok(runtime.handle().clone())
+}
+
+fn start_runtime() -> PyResult<Runtime> {
+    crate::warnings::start_collecting();
+    // A panic is raised as an exception, so it need not be printed too.
+    std::panic::set_hook(Box::new(|_| {}));
+    Builder::new_multi_thread()
+        .worker_threads(SessionOptions::default().threads())
+        .thread_name("sieve")
+        .thread_stack_size(STACK_BYTES)
+        .enable_all()
+        .build()
+        .map_err(|error| Error::new_err(format!("cannot start threads: {error}")))
+}
+
+/// The runtime, if this process has started one and has not shut it down.
+pub fn running_runtime() -> Option<Handle> {
+    let started = RUNTIME.lock();
+    let (process, runtime) = started.as_ref()?;
+    (*process == std::process::id()).then(|| runtime.handle().clone())
+}
+
+/// Gives up the runtime to be shut down, if this process has started one.
+pub fn take_runtime() -> Option<Runtime> {
+    let is_own = |started: &mut (u32, Runtime)| started.0 == std::process::id();
+    Some(RUNTIME.lock().take_if(is_own)?.1)
 }
 
 /// Makes the Python value, once the GIL is held.
@@ -90,13 +114,15 @@ impl Task {
 #[pymethods]
 impl Task {
     /// Whether it has ended, within `seconds`.
-    fn wait(&self, py: Python, seconds: f64) -> bool {
-        py.detach(|| {
-            let (mut result, patience) =
-                (self.slot.result.lock(), Duration::from_secs_f64(seconds));
-            (self.slot.filled).wait_while_for(&mut result, |result| result.is_none(), patience);
+    fn wait(&self, py: Python, seconds: f64) -> PyResult<bool> {
+        let _call = OpenCall::enter(py)?;
+        Ok(py.detach(|| {
+            let mut result = self.slot.result.lock();
+            let patience = Duration::from_secs_f64(seconds);
+            let filled = &self.slot.filled;
+            filled.wait_while_for(&mut result, |result| result.is_none(), patience);
             result.is_some()
-        })
+        }))
     }
 
     fn cancel(&self) {
@@ -106,6 +132,6 @@ impl Task {
     fn result(&self, py: Python) -> PyResult<Py<PyAny>> {
         let conversion = self.slot.result.lock().take();
         let conversion = conversion.ok_or_else(|| Error::new_err("the task has no result"))?;
-        without_panic(|| conversion(py))
+        guarded(py, || conversion(py))
     }
 }

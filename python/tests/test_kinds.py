@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 from oracle import greedy, vectors
@@ -139,6 +140,95 @@ def test_a_filtered_and_shuffled_hugging_face_dataset():
     assert np.array_equal(kept["n"], order[greedy(VALUES[order])])
     with pytest.raises(TypeError, match=r"data\['train'\]"):
         sieve.dedup(datasets.DatasetDict(train=whole), 0.9)
+
+
+def test_an_iterable_hugging_face_dataset():
+    whole = datasets.Dataset(table()).to_iterable_dataset(num_shards=3)
+    for given in (whole, whole.map(lambda row: {"twice": 2 * row["n"]})):
+        kept = sieve.dedup(given, 0.9).kept
+        assert isinstance(kept, datasets.IterableDataset) and list(kept["n"]) == np.flatnonzero(KEEP).tolist()
+    assert sieve.dedup(VALUES[:7], 0.9, against=[whole]).summary["kept"] == 0
+
+
+def test_rows_that_come_one_to_a_batch_are_joined():
+    with sieve.connect() as db:
+        db.register("t", datasets.Dataset(table()).shuffle(seed=0))
+        assert len(list(db.sql("SELECT * FROM t"))) == 1
+
+
+@pytest.mark.parametrize(
+    "nest",
+    [
+        lambda inner: pa.StructArray.from_arrays([inner], ["inner"], mask=pa.array([n == 5 for n in range(12)])),
+        lambda inner: pa.FixedSizeListArray.from_arrays(inner, 2),
+        lambda inner: pa.ListArray.from_arrays([0, 1, 1, 4, 6, 9], inner[3:]),
+        lambda inner: pa.StructArray.from_arrays([inner[2:]], ["inner"]),
+        lambda inner: pa.UnionArray.from_sparse(pa.array([0, 1] * 6, "int8"), [inner, pa.array(range(12))]),
+    ],
+)
+def test_a_slice_of_nested_structs(nest):
+    inner = pa.array([None if n == 7 else {"source": {"page": n, "odd": n % 2 == 1}} for n in range(12)])
+    rows = pa.table({"meta": nest(inner)})
+    with sieve.connect() as db:
+        for part in (rows[1:], rows[2:4], rows[:3]):
+            db.register("t", part)
+            assert db.sql("SELECT * FROM t").to_arrow().to_pylist() == part.to_pylist()
+
+
+def test_the_row_labels_of_a_filtered_frame_are_not_appended(tmp_path):
+    frame = table().to_pandas()
+    for day in (frame[(frame.n < 100) & (frame.n != 7)], frame[100:200].reset_index(drop=True), frame[200:]):
+        sieve.dedup(day, 0.9, against=tmp_path / "corpus.lance", append=True)
+    corpus = lance.dataset(tmp_path / "corpus.lance").to_table().to_pandas()
+    assert list(corpus) == list(frame) and corpus.n.tolist() == [n for n in np.flatnonzero(KEEP) if n != 7]
+
+
+@pytest.mark.parametrize("missing", [float("nan"), np.float32("nan"), pd.NA])
+def test_a_missing_number_in_a_dict_is_behind_the_others(missing):
+    nested = {"score": float("nan")}
+    rows = [{"embedding": [1.0, 0.0], "score": missing, "meta": nested}]
+    rows.append({"embedding": [1.0, 0.0], "score": 0.5, "meta": {"score": 0.5}})
+    for key in ("score", "meta.score"):
+        assert sieve.dedup(rows, 0.9, order_by=f"{key} DESC").keep.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("categories", [["low", "medium", "high", "unused"], [30, 10, 20, 0]])
+def test_order_by_follows_an_ordered_category(categories, tmp_path):
+    codes = np.random.default_rng(0).integers(-1, 3, len(VALUES))
+    frame = table().to_pandas().assign(grade=pd.Categorical.from_codes(codes, categories, ordered=True))
+    rows = pa.Table.from_pandas(frame)
+    right = greedy(VALUES, order=np.argsort(-codes, kind="stable"))
+    pyarrow.feather.write_feather(rows, tmp_path / "one.arrow", chunksize=70)
+    inputs = [frame, tmp_path / "one.arrow"]
+    if isinstance(categories[0], str):
+        pq.write_table(rows, tmp_path / "one.parquet", row_group_size=7)
+        pq.write_table(rows[:2], tmp_path / "a.parquet", row_group_size=1)
+        pq.write_table(rows[2:].drop_columns("text"), tmp_path / "b.parquet", row_group_size=70)
+        polars = pl.from_arrow(table()).with_columns(
+            grade=pl.Series(rows["grade"].to_pylist(), dtype=pl.Enum(categories))
+        )
+        inputs += [tmp_path / "one.parquet", [tmp_path / "a.parquet", tmp_path / "b.parquet"], polars]
+    for data in inputs:
+        assert sieve.dedup(data, 0.9, order_by="grade DESC").keep.tolist() == right.tolist(), data
+    nested = rows.append_column("meta", rows.select(["grade"]).to_struct_array())
+    assert np.array_equal(sieve.dedup(nested, 0.9, order_by="meta.grade DESC").keep, right)
+    with sieve.connect() as db:
+        db.register("t", rows)
+        renamed = "(SELECT n, embedding, grade AS g FROM t WHERE n >= 0)"
+        kept = db.sql(f"SELECT keep FROM deduplicate({renamed}, embedding, 0.9, order_by => 'g DESC') ORDER BY n")
+        assert kept.to_arrow()["keep"].to_pylist() == right.tolist()
+
+
+def test_an_order_of_categories_that_is_in_doubt_is_not_guessed(tmp_path):
+    def rows(*categories):
+        grade = pd.Categorical(categories, categories, ordered=True)
+        return pa.Table.from_pandas(pd.DataFrame({"embedding": [[1.0, 0.0]] * 2, "grade": grade}))
+
+    with pytest.raises(ValueError, match="disagree on the categories of 'grade'"):
+        sieve.dedup(pa.concat_tables([rows("low", "high"), rows("high", "low")]), 0.9, order_by="grade")
+    pq.write_table(rows(2, 1), tmp_path / "numbers.parquet")
+    with pytest.warns(sieve.SieveWarning, match="sorted by its values"):
+        assert sieve.dedup(tmp_path / "numbers.parquet", 0.9, order_by="grade").keep.tolist() == [False, True]
 
 
 def test_a_lance_dataset_is_read_at_its_own_version(tmp_path):

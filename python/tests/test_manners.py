@@ -100,6 +100,55 @@ def test_a_forked_child_works_or_says_why_not():
     assert before_use == "works" and "spawn" in after_use
 
 
+ENDINGS = {
+    "a stream half read": """
+        def main():
+            db = sieve.connect()
+            db.register("t", np.ones((3000, 64), "f4"))
+            next(iter(db.sql("SELECT a.embedding FROM t a, t b")))
+        main()
+    """,
+    "daemon threads at work": """
+        class Model:
+            def encode(self, texts):
+                time.sleep(0.01)
+                return np.eye(len(texts))
+        def work(rows, model):
+            while True:
+                sieve.dedup(rows, 0.9, model=model).duplicates
+        for arguments in [(np.eye(50), None), (["a", "b"], Model())]:
+            threading.Thread(target=work, args=arguments, daemon=True).start()
+        time.sleep(0.5)
+    """,
+}
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_script_may_end_at_any_moment_and_an_exit_handler_may_use_the_package(ending):
+    start = f"""
+        import atexit, threading, time, numpy as np
+        @atexit.register
+        def last():
+            {SMALL}
+            print("handled")
+        import datafusion_sieve as sieve
+    """
+    for _ in range(3):
+        assert python(start + ENDINGS[ending]) == "handled\n"
+
+
+def test_a_nul_in_a_columns_name_is_refused_where_it_would_be_lost(tmp_path):
+    rows = pa.table({"a\0b": [1], "embedding": [[1.0, 0.0]]})
+    assert sieve.dedup(rows, 0.9).kept == rows
+    with pytest.raises(ValueError, match="NUL"):
+        sieve.dedup(rows, 0.9).write(tmp_path / "clean.parquet")
+    pq.write_table(rows, tmp_path / "rows.parquet")
+    with pytest.raises(sieve.Error, match="NUL"):
+        sieve.dedup(tmp_path / "rows.parquet", 0.9).kept.to_arrow()
+    with pytest.raises(sieve.Error, match="NUL"):
+        sieve.connect().sql("SELECT named_struct('a\0b', 1) AS s")
+
+
 @pytest.mark.parametrize("order", ["{}, datafusion_sieve as sieve", "datafusion_sieve as sieve, {}"])
 def test_it_lives_beside_the_other_libraries(order):
     python(f"""

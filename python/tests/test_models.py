@@ -4,6 +4,7 @@ import datasets
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from models import static_model
 from oracle import greedy, similarities
@@ -59,7 +60,32 @@ def test_search_and_pairs_take_texts(model):
 
 def test_missing_and_empty_texts_are_kept_and_unknown_copies_are_not(model):
     texts = ["🙂🙂", None, "", "🙂🙂", None, "", "🚀", "half \ud83d"]
-    assert sieve.dedup(texts, model=model).keep.tolist() == [True, True, True, False, True, True, True, True]
+    with pytest.warns(sieve.SieveWarning):
+        assert sieve.dedup(texts, model=model).keep.tolist() == [True, True, True, False, True, True, True, True]
+
+
+def test_undecodable_texts_are_not_copies_of_each_other(model):
+    texts = [text.encode("cp1251").decode(errors="surrogateescape") for text in ("привет мир", "погода миф")]
+    with pytest.warns(sieve.SieveWarning, match="not valid Unicode"):
+        assert sieve.dedup(texts, model=model).kept == sieve.dedup(texts, model=ByFirstLetter()).kept == texts
+
+
+def test_a_column_of_a_data_set_is_a_list_of_texts(model):
+    rows = datasets.Dataset.from_dict({"body": TEXTS}).select([5, 0, 1, 2])
+    for column in (rows["body"], rows.to_iterable_dataset()["body"]):
+        assert sieve.dedup(column, model=model).kept == [TEXTS[5], TEXTS[0]]
+        assert sieve.dedup(TEXTS, model=model, against=[column]).kept == [TEXTS[3]]
+
+
+def test_a_list_of_strings_is_texts_even_if_they_read_as_vectors(model, monkeypatch):
+    monkeypatch.setattr(sieve._native, "__default_model__", str(model))
+    assert sieve.dedup(["1 2 3 4 5 6 7 8", "2 4 6 8 10 12 14 16"], 0.9).keep.all()
+
+
+@pytest.mark.parametrize("labels", [[[3], [7]], [[48.8, 2.3], [52.5, 13.4]]])
+def test_text_that_is_passed_over_for_vectors_is_warned_of(labels):
+    with pytest.warns(sieve.SieveWarning, match="'labels'.*`model`"):
+        sieve.dedup(pa.table({"body": TEXTS[:2], "labels": labels}), 0.9, text="body")
 
 
 class ByFirstLetter:

@@ -109,3 +109,11 @@ def test_a_cluster_started_by_the_packages_own_command(tmp_path):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def test_explain_analyze_of_a_change_runs_once_and_at_once():
+    db = sieve.connect()
+    db.sql("CREATE TABLE t AS SELECT 1 AS a")
+    plan = db.sql("EXPLAIN ANALYZE INSERT INTO t VALUES (2)")
+    assert len(db.sql("SELECT * FROM t").to_arrow()) == 2
+    assert len(plan.to_arrow()) and len(db.sql("SELECT * FROM t").to_arrow()) == 2

@@ -54,3 +54,14 @@ async fn casts_in_sql_keep_each_rows_own_vector() {
         assert_own_vectors(&ctx, &table, 299).await;
     }
 }
+
+/// The Python module works round this when it imports a sliced struct, and can stop once this fails.
+#[test]
+#[should_panic(expected = "end <= self.len()")]
+fn arrow_applies_the_offset_of_a_sliced_struct_twice() {
+    use datafusion::arrow::array::{Array, Int32Array, StructArray, make_array};
+
+    let pages = std::sync::Arc::new(Int32Array::from(vec![1, 2, 3]));
+    let rows = StructArray::try_from(vec![("page", pages as _)]).unwrap();
+    make_array(rows.into_data().slice(1, 2));
+}
