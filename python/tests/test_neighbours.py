@@ -1,6 +1,9 @@
-"""`outliers`, `representatives` and `metric` against brute force."""
+"""`outliers`, `representatives`, `within` and `metric` against brute force."""
 
+import lance
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from oracle import similarities, vectors
 
@@ -52,6 +55,35 @@ def test_texts_have_outliers():
 
     found = sieve.outliers(["abc", "aabc", "xyz", "abbc"], 0.25, k=2, model=LetterCounts())
     assert found["position"].to_pylist() == [2]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pa.array([1, 2, None]),
+        pa.array([0.5, float("nan"), None]),
+        pa.array(["a", "b", None]).dictionary_encode(),
+        pa.array([{"shelf": 1}, {"shelf": None}, {"shelf": 2}]),
+    ],
+)
+def test_within_applies_before_the_best_are_picked_and_positions_follow_the_files(labels, tmp_path):
+    groups = np.random.default_rng(0).integers(3, size=len(VALUES))
+    rows = pa.table({"embedding": list(VALUES), "group": labels.take(groups)})
+    (tmp_path / "rows").mkdir()
+    for at in range(3):
+        pq.write_table(rows[100 * at : 100 * at + 100], tmp_path / f"rows/{at}.parquet", row_group_size=30)
+    scores = np.where(groups[:, None] == groups, similarities(VALUES, VALUES), np.nan)
+    options = {"within": "group", "window": "exact", "threads": 3}
+
+    found = sieve.pairs(tmp_path / "rows", 0.5, **options)
+    assert np.array_equal(np.c_[found["a"], found["b"]], np.argwhere(np.triu(scores >= 0.5, 1)))
+    best = -np.sort(-scores, axis=1)
+    for corpus in (rows, lance.write_dataset(rows, tmp_path / "rows.lance")):
+        found = sieve.search(corpus, tmp_path / "rows", -1, 3, **options).to_pydict()
+        assert found["similarity"] == pytest.approx(np.delete(best, 7, axis=0)[:, :3].ravel())
+        assert found["similarity"] == pytest.approx(scores[found["query"], found["match"]])
+    found = sieve.outliers(tmp_path / "rows", 1, k=3, **options).to_pydict()
+    assert found["score"] == pytest.approx(best[found["position"], 1:4].mean(axis=1))
 
 
 def test_l2_in_each_call():

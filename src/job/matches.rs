@@ -1,18 +1,16 @@
 //! The matches themselves, by position, for callers that want no keep rule.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
 use datafusion::prelude::SessionContext;
-use futures::TryStreamExt;
 use futures::future::BoxFuture;
-use sieve_engine::dedup::{Share, Side};
 use sieve_engine::runtime::Reservation;
-use sieve_engine::search::{Keep, SearchMetrics, SearchParams};
 
 use super::error::{Error, Result};
+use super::neighbours::{Neighbour, NeighbourSearch, Wanted};
 use super::options::{Options, Source};
-use super::plan::JobPlan;
 use crate::metric::Metric;
 
 /// For each row of `queries`, its `k` most similar rows of [`Options::against`] that reach the
@@ -29,15 +27,15 @@ pub fn nearest(
     let ctx = ctx.clone();
     options.self_match = false;
     options.spelling.boxed(async move {
-        if k == Some(0) {
-            return Err(Error::invalid("`k` must be at least 1"));
-        }
-        let plan = JobPlan::new(&ctx, queries, options).await?;
-        let mut found =
-            MatchList::new(plan, Side::Reference, k.map_or(Keep::All, Keep::Best)).await?;
-        // Stable, since each query's matches come best first.
-        found.matches.sort_by_key(|pair| pair.first);
-        let of_each_query = found.matches.chunk_by(|a, b| a.first == b.first);
+        let mut found = MatchList::new(&ctx, queries, options, Wanted::Best(k)).await?;
+        found.matches.sort_unstable_by(|a, b| {
+            let best_first = b.score.partial_cmp(&a.score).unwrap_or(Ordering::Equal);
+            a.query
+                .cmp(&b.query)
+                .then(best_first)
+                .then(a.row.cmp(&b.row))
+        });
+        let of_each_query = found.matches.chunk_by(|a, b| a.query == b.query);
         let ranks = of_each_query.flat_map(|matches| 1..=matches.len() as i64);
         let ranks: ArrayRef = Arc::new(Int64Array::from(ranks.collect::<Vec<_>>()));
         let names = ["query", "match", found.metric.column(), "rank"];
@@ -61,16 +59,17 @@ pub fn pairs(
                 "pairs are within one table, so give no `against`",
             ));
         }
-        let plan = JobPlan::new(&ctx, input, options).await?;
-        let mut found = MatchList::new(plan, Side::Own, Keep::All).await?;
+        let mut found = MatchList::new(&ctx, input, options, Wanted::Pairs).await?;
         // Either row's search may have found a pair, or both.
         for pair in &mut found.matches {
-            (pair.first, pair.second) = (pair.first.min(pair.second), pair.first.max(pair.second));
+            if pair.query > pair.row {
+                std::mem::swap(&mut pair.query, &mut pair.row);
+            }
         }
         found
             .matches
-            .sort_unstable_by_key(|pair| (pair.first, pair.second));
-        found.matches.dedup_by_key(|pair| (pair.first, pair.second));
+            .sort_unstable_by_key(|pair| (pair.query, pair.row));
+        found.matches.dedup_by_key(|pair| (pair.query, pair.row));
         let names = ["a", "b", found.metric.column()];
         Ok(RecordBatch::try_from_iter(
             names.into_iter().zip(found.columns()),
@@ -78,65 +77,50 @@ pub fn pairs(
     })
 }
 
-struct MatchedRows {
-    first: u32,
-    second: u32,
-    similarity: f64,
-}
-
 struct MatchList {
-    matches: Vec<MatchedRows>,
+    matches: Vec<Neighbour>,
     metric: Metric,
     _memory: Reservation,
 }
 
 impl MatchList {
-    async fn new(mut plan: JobPlan, side: Side, keep: Keep) -> Result<Self> {
-        /// In the list, in its sorted copy, and in the columns.
+    async fn new(
+        ctx: &SessionContext,
+        input: Source,
+        options: Options,
+        wanted: Wanted,
+    ) -> Result<Self> {
+        /// A match is held in the list, and then in the columns too.
         const BYTES_PER_MATCH: usize = 64;
-        plan.embed_texts().await?;
-        let (tables, resources) = (plan.search.open().await?, plan.search.resources());
-        let params = SearchParams {
-            keep,
-            ..plan.search.operator.matching.params
+        let metric = options.parsed_metric()?;
+        let search = NeighbourSearch::new(ctx, input, options, wanted).await?;
+        let memory = search.resources.memory.reservation("the matches");
+        let mut matches = Vec::new();
+        let receive = |found: Vec<Neighbour>| {
+            memory.grow(found.len() * BYTES_PER_MATCH)?;
+            matches.extend(found);
+            Ok(())
         };
-        resources
-            .progress
-            .begin("searching", Some(tables.own.staged.usable));
-        let metrics = SearchMetrics::default();
-        let mut stream = tables
-            .matches(resources, params, side, Share::WHOLE, &metrics)
-            .await?;
-        let (mut matches, memory) = (Vec::new(), resources.memory.reservation("the matches"));
-        while let Some(pairs) = stream.try_next().await? {
-            memory.grow(pairs.len() * BYTES_PER_MATCH)?;
-            matches.extend(pairs.into_iter().filter_map(|pair| {
-                Some(MatchedRows {
-                    first: pair.query,
-                    second: pair.row?,
-                    similarity: pair.similarity,
-                })
-            }));
-        }
+        search.run(receive).await?;
         Ok(Self {
             matches,
-            metric: plan.metric(),
+            metric,
             _memory: memory,
         })
     }
 
+    /// The two positions and the metric's value.
     fn columns(&self) -> [ArrayRef; 3] {
-        let all = || self.matches.iter();
+        let queries = self.matches.iter().map(|pair| pair.query as i64);
+        let rows = self.matches.iter().map(|pair| pair.row as i64);
+        let values = self
+            .matches
+            .iter()
+            .map(|pair| self.metric.oriented(pair.score));
         [
-            Arc::new(Int64Array::from_iter_values(
-                all().map(|pair| pair.first.into()),
-            )),
-            Arc::new(Int64Array::from_iter_values(
-                all().map(|pair| pair.second.into()),
-            )),
-            Arc::new(Float64Array::from_iter_values(
-                all().map(|pair| self.metric.oriented(pair.similarity)),
-            )),
+            Arc::new(Int64Array::from_iter_values(queries)),
+            Arc::new(Int64Array::from_iter_values(rows)),
+            Arc::new(Float64Array::from_iter_values(values)),
         ]
     }
 }

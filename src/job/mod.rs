@@ -30,6 +30,7 @@ mod error;
 mod examples;
 mod location;
 mod matches;
+mod neighbours;
 mod options;
 mod outcome;
 mod plan;

@@ -182,7 +182,7 @@ fn register_tables(ctx: &SessionContext, tables: &Relations) -> Result<()> {
     Ok(())
 }
 
-fn with_empty_catalog(ctx: &SessionContext) -> Result<SessionContext> {
+pub(super) fn with_empty_catalog(ctx: &SessionContext) -> Result<SessionContext> {
     let state = ctx.state();
     let names = state.config_options().catalog.clone();
     let own = SessionContext::new_with_state(state);

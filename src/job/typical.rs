@@ -1,19 +1,22 @@
 //! How typical each row is: its mean cosine similarity to its `k` nearest other rows.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
+use datafusion::arrow::array::{
+    ArrayRef, AsArray, BooleanArray, Float64Array, Int64Array, RecordBatch,
+};
+use datafusion::arrow::compute::filter_record_batch;
+use datafusion::arrow::datatypes::Int64Type;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 use futures::future::BoxFuture;
-use sieve_engine::dedup::{Share, Side, Tables};
-use sieve_engine::index::gather;
-use sieve_engine::runtime::{Reservation, Resources};
-use sieve_engine::search::{Keep, SearchMetrics, SearchParams};
+use sieve_engine::runtime::Reservation;
+use sieve_engine::vectors::Vectors;
 
-use super::error::{Error, Result};
+use super::error::{Error, ErrorKind, Result};
+use super::neighbours::{Neighbour, NeighbourSearch, Wanted};
 use super::options::{Options, Source};
-use super::plan::JobPlan;
 use crate::metric::Metric;
 
 /// Representatives are chosen from the most typical tenth of the rows, within these bounds.
@@ -40,7 +43,7 @@ pub fn outliers(
         }
         let mut rows = Scores::new(&ctx, input, options, k).await?.rows;
         rows.sort_by(|a, b| a.score.total_cmp(&b.score));
-        // Rounded up, but not for the error of a product such as 0.07 x 100.
+        // The count is rounded up, but not for the error of a product such as 0.07 x 100.
         rows.truncate((share * rows.len() as f64 * (1.0 - 1e-12)).ceil() as usize);
         batch(&rows)
     })
@@ -49,7 +52,8 @@ pub fn outliers(
 /// Up to `n` typical rows that are unlike each other, with the columns and the search of [`outliers`].
 ///
 /// The first has the highest score. Each next one has the most score left once its similarity to
-/// the nearest of those before it is subtracted.
+/// the nearest of those before it is subtracted. The input is read a second time, for the
+/// candidates' vectors.
 pub fn representatives(
     ctx: &SessionContext,
     input: Source,
@@ -61,16 +65,28 @@ pub fn representatives(
     options.spelling.boxed(async move {
         let Scores {
             mut rows,
-            tables,
-            resources,
+            search,
             memory,
         } = Scores::new(&ctx, input, options, k).await?;
         rows.sort_by(|a, b| b.score.total_cmp(&a.score));
         let tenth = (rows.len() / 10).clamp(CANDIDATES.0, CANDIDATES.1);
         rows.truncate(tenth.max(n.saturating_mul(2)));
-        let positions: Vec<u32> = rows.iter().map(|row| row.position).collect();
-        let vectors = gather(&resources, &tables.own.indexes, &positions, &memory).await?;
-        // Each candidate, with its similarity to the nearest row chosen.
+        let columns = read_vectors(&search, &rows, &memory).await?;
+        let mut by_position = HashMap::new();
+        for (positions, vectors) in &columns {
+            let usable = vectors.usable();
+            by_position.extend(usable.map(|(at, vector)| (positions.value(at) as usize, vector)));
+        }
+        let vectors = rows
+            .iter()
+            .map(|row| by_position.get(&row.position).copied());
+        let Some(vectors) = vectors.collect::<Option<Vec<_>>>() else {
+            let fault =
+                "the input gave other rows when it was read again; save a stream to a file first";
+            return Err(Error::new(ErrorKind::Other, fault));
+        };
+        let kernel = search.resources.kernel;
+        // These are the candidates that are left, each with its similarity to the nearest row chosen.
         let mut open: Vec<(usize, f64)> = (0..rows.len()).map(|at| (at, -1.0)).collect();
         let mut chosen = Vec::new();
         for _ in 0..n.min(rows.len()) {
@@ -80,8 +96,7 @@ pub fn representatives(
             let (best, _) = open.remove(best);
             chosen.push(rows[best]);
             for (at, nearest) in &mut open {
-                *nearest =
-                    nearest.max(resources.kernel.cosine(vectors.get(*at), vectors.get(best)));
+                *nearest = nearest.max(kernel.cosine(vectors[*at], vectors[best]));
             }
             // Ctrl-C needs a turn.
             tokio::task::yield_now().await;
@@ -90,17 +105,39 @@ pub fn representatives(
     })
 }
 
+/// The positions and the vectors of `rows`, a batch at a time.
+async fn read_vectors(
+    search: &NeighbourSearch,
+    rows: &[ScoredRow],
+    memory: &Reservation,
+) -> Result<Vec<(Int64Array, Vectors)>> {
+    let mut wanted: Vec<i64> = rows.iter().map(|row| row.position as i64).collect();
+    wanted.sort_unstable();
+    let mut columns = Vec::new();
+    let mut batches = search.vectors().await?;
+    while let Some(batch) = batches.try_next().await? {
+        let is_wanted =
+            BooleanArray::from_unary(batch.column(0).as_primitive::<Int64Type>(), |position| {
+                wanted.binary_search(&position).is_ok()
+            });
+        let batch = filter_record_batch(&batch, &is_wanted)?;
+        memory.grow(batch.column(1).to_data().get_slice_memory_size()?)?;
+        let vectors = Vectors::new(search.resources.kernel, batch.column(1))?;
+        columns.push((batch.column(0).as_primitive().clone(), vectors));
+    }
+    Ok(columns)
+}
+
 #[derive(Clone, Copy)]
 struct ScoredRow {
-    position: u32,
+    position: usize,
     score: f64,
 }
 
 struct Scores {
-    /// By position.
+    /// The rows that have a neighbour, in order of position.
     rows: Vec<ScoredRow>,
-    tables: Tables,
-    resources: Resources,
+    search: NeighbourSearch,
     memory: Reservation,
 }
 
@@ -111,57 +148,54 @@ impl Scores {
         mut options: Options,
         k: usize,
     ) -> Result<Self> {
-        let fault = match options.tau.is_some() || options.target_rows.is_some() {
-            true => Some("the nearest rows are wanted however far they are, so give no `tau`"),
-            false if k == 0 => Some("`k` must be at least 1"),
-            false if !options.against.is_empty() => {
-                Some("one table is scored, so give no `against`")
-            }
-            false if options.parsed_metric()? != Metric::Cosine => {
-                Some("`metric` must be 'cosine' here")
-            }
-            false => None,
-        };
-        fault.map_or(Ok(()), |fault| Err(Error::invalid(fault)))?;
+        /// A row has a total, in a list that may have doubled, and then a score.
+        const BYTES_PER_ROW: usize = 48;
+        if options.tau.is_some() || options.target_rows.is_some() {
+            return Err(Error::invalid(
+                "the nearest rows are wanted however far they are, so give no `tau`",
+            ));
+        }
+        if !options.against.is_empty() {
+            return Err(Error::invalid("one table is scored, so give no `against`"));
+        }
+        if options.parsed_metric()? != Metric::Cosine {
+            return Err(Error::invalid("`metric` must be 'cosine' here"));
+        }
         options.tau = Some(-1.0);
         options.window.get_or_insert_with(|| "exact".to_owned());
-        let mut plan = JobPlan::new(ctx, input, options).await?;
-        plan.embed_texts().await?;
-        let (tables, resources) = (plan.search.open().await?, plan.search.resources().clone());
-        let params = SearchParams {
-            keep: Keep::Best(k),
-            ..plan.search.operator.matching.params
+        let search = NeighbourSearch::new(ctx, input, options, Wanted::Best(Some(k))).await?;
+        let memory = search.resources.memory.reservation("the rows' scores");
+        // Each position has the sum of its neighbours' similarities, and their number.
+        let mut totals: Vec<(f64, usize)> = Vec::new();
+        let receive = |found: Vec<Neighbour>| {
+            for Neighbour { query, score, .. } in found {
+                if query >= totals.len() {
+                    memory.grow((query + 1 - totals.len()) * BYTES_PER_ROW)?;
+                    totals.resize(query + 1, (0.0, 0));
+                }
+                totals[query].0 += score;
+                totals[query].1 += 1;
+            }
+            Ok(())
         };
-        let usable = tables.own.staged.usable;
-        let memory =
-            (resources.memory).reserve("the rows' scores", 2 * usable * size_of::<ScoredRow>())?;
-        resources.progress.begin("searching", Some(usable));
-        let (metrics, mut rows) = (SearchMetrics::default(), Vec::with_capacity(usable));
-        let search = tables.matches(&resources, params, Side::Own, Share::WHOLE, &metrics);
-        let mut found = search.await?;
-        while let Some(pairs) = found.try_next().await? {
-            rows.extend(
-                pairs
-                    .chunk_by(|a, b| a.query == b.query)
-                    .map(|own| ScoredRow {
-                        position: own[0].query,
-                        score: own.iter().map(|pair| pair.similarity).sum::<f64>()
-                            / own.len() as f64,
-                    }),
-            );
+        search.run(receive).await?;
+        let mut rows = Vec::new();
+        for (position, (sum, count)) in totals.into_iter().enumerate() {
+            if count > 0 {
+                let score = sum / count as f64;
+                rows.push(ScoredRow { position, score });
+            }
         }
-        rows.sort_unstable_by_key(|row| row.position);
         Ok(Self {
             rows,
-            tables,
-            resources,
+            search,
             memory,
         })
     }
 }
 
 fn batch(rows: &[ScoredRow]) -> Result<RecordBatch> {
-    let positions = Int64Array::from_iter_values(rows.iter().map(|row| row.position.into()));
+    let positions = Int64Array::from_iter_values(rows.iter().map(|row| row.position as i64));
     let scores = Float64Array::from_iter_values(rows.iter().map(|row| row.score));
     let columns: [ArrayRef; 2] = [Arc::new(positions), Arc::new(scores)];
     Ok(RecordBatch::try_from_iter(

@@ -3,6 +3,7 @@
 mod corpus;
 mod deduplicate;
 mod group_edges;
+mod number_rows;
 mod search_inputs;
 mod sources;
 mod stand_ins;
@@ -15,6 +16,7 @@ mod wrong_length;
 pub(crate) use corpus::{Corpus, Shard, stage};
 pub(crate) use deduplicate::{DedupColumns, Deduplicate, PairFinder, PlannedDedup};
 pub(crate) use group_edges::GroupEdges;
+pub(crate) use number_rows::NumberRows;
 pub(crate) use search_inputs::{QuerySource, SearchInputs, SearchedRows};
 pub(crate) use sources::SourceNames;
 pub(crate) use study::{Question, Study};

@@ -72,6 +72,14 @@ impl Relation {
         Self { plan, name: None }
     }
 
+    /// The rows of `plan`, which errors call `name`.
+    pub fn called(name: &str, plan: LogicalPlan) -> Result<Self> {
+        Ok(Self {
+            plan: with_stable_sort(plan)?,
+            name: Some(TableReference::bare(name)),
+        })
+    }
+
     pub fn named(parts: Vec<Ident>, context: &mut dyn RelationPlannerContext) -> Result<Self> {
         let path = parts
             .iter()

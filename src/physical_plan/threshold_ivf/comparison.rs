@@ -80,6 +80,7 @@ impl Comparison {
         let [data_type, other] =
             [left, right].map(|at| condition.filter.schema.field(at).data_type());
         let passing: &[Ordering] = match op {
+            Operator::IsNotDistinctFrom if data_type == other => &[Equal],
             _ if !is_comparable(data_type, other) => return None,
             Operator::Eq => &[Equal],
             Operator::NotEq => &[Less, Greater],
@@ -124,10 +125,10 @@ impl Comparison {
     fn filter(&self, queries: &RecordBatch, table: &ArrayRef) -> Result<PairFilter> {
         let queries = &queries[self.query_column.as_str()];
         let compare = make_comparator(queries, table, SortOptions::default())?;
-        let (passing, nulls) = (
-            self.passing,
-            [queries, table].map(|array| array.logical_nulls()),
-        );
+        let passing = self.passing;
+        // The comparator takes two nulls to be equal, as IS NOT DISTINCT FROM does.
+        let refuses_nulls = self.op != Operator::IsNotDistinctFrom;
+        let nulls = [queries, table].map(|array| array.logical_nulls().filter(|_| refuses_nulls));
         Ok(Arc::new(move |query, row| {
             let is_null =
                 |side: usize, at: u32| nulls[side].as_ref().is_some_and(|n| n.is_null(at as usize));

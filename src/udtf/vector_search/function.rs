@@ -121,7 +121,8 @@ impl SearchFunction {
                 Some(Field::new(name, DataType::Float64, self.joined.is_rewrite))
             }
             Output::Rank => Some(Field::new(name, DataType::Int64, false)),
-            Output::Query(_) | Output::Match(_) | Output::Position(_) => None,
+            Output::Position(_) => Some(Field::new(name, DataType::UInt64, false)),
+            Output::Query(_) | Output::Match(_) => None,
         };
         for (input, plan) in inputs.iter().enumerate() {
             let Some(column) = self.origin(output, input) else {

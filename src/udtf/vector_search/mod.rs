@@ -1,5 +1,6 @@
 //! `vector_search(table, query_col, tau, k, window)`, and the joins that run as one.
 
+mod by_position;
 mod function;
 mod join;
 mod lateral;
@@ -9,6 +10,7 @@ use datafusion::common::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 
+pub(crate) use self::by_position::{PositionPlans, PositionSearch};
 pub(crate) use self::function::{Joined, SearchFunction, TopK};
 pub(crate) use self::lateral::LateralSearch;
 use super::Function;

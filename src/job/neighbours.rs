@@ -1,0 +1,145 @@
+//! Runs a job's tables and options as a search, for the calls that drop no rows.
+
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::datatypes::{Float64Type, Int64Type, UInt64Type};
+use datafusion::common::ScalarValue;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::logical_expr::{LogicalPlan, lit};
+use datafusion::prelude::{DataFrame, SessionContext};
+use futures::TryStreamExt;
+use sieve_engine::runtime::Resources;
+
+use super::error::{Error, Result};
+use super::options::{Options, Source};
+use super::plan::with_empty_catalog;
+use super::prepare::Texts;
+use super::relations::{NamedFrame, Relations};
+use crate::config::Settings;
+use crate::resources::task_resources;
+use crate::udtf::relation::Relation;
+use crate::udtf::vector_columns::{SessionSource, VectorColumns};
+use crate::udtf::vector_search::{PositionPlans, PositionSearch};
+
+/// Which matches of each row of the input are wanted.
+#[derive(Clone, Copy)]
+pub(super) enum Wanted {
+    /// The best `k`, or with `None` all of them.
+    Best(Option<usize>),
+    /// All of them, but a pair need be found from only one of its rows.
+    Pairs,
+}
+
+/// Two rows that match, by position.
+#[derive(Clone, Copy)]
+pub(super) struct Neighbour {
+    pub query: usize,
+    pub row: usize,
+    /// The engine's score, which is higher for closer rows under every metric.
+    pub score: f64,
+}
+
+/// A search of the reference tables for each row of the input, or else of the input itself.
+pub(super) struct NeighbourSearch {
+    ctx: SessionContext,
+    plans: PositionPlans,
+    pub resources: Resources,
+}
+
+impl NeighbourSearch {
+    /// Plans the search, to run in this process, and embeds the texts if it is on texts.
+    pub async fn new(
+        ctx: &SessionContext,
+        input: Source,
+        mut options: Options,
+        wanted: Wanted,
+    ) -> Result<Self> {
+        options.check()?;
+        if matches!(wanted, Wanted::Best(Some(0))) {
+            return Err(Error::invalid("`k` must be at least 1"));
+        }
+        let ctx = with_empty_catalog(ctx)?;
+        Settings::keep_local(ctx.state_ref().write().config_mut().options_mut());
+        let mut tables = Relations::open(&ctx, input, &options).await?;
+        let texts = Texts::prepare(&ctx, &mut tables, &mut options).await?;
+        // Planning checks the options, so it comes before the slow embedding as well as after it.
+        let mut plans = plan(&ctx, &tables, &options, wanted)?;
+        if let Some(texts) = texts {
+            texts.embed(&ctx, &mut tables, &mut options).await?;
+            plans = plan(&ctx, &tables, &options, wanted)?;
+        }
+        Ok(Self {
+            resources: task_resources(&ctx.task_ctx()),
+            ctx,
+            plans,
+        })
+    }
+
+    /// Runs the search, and gives `receive` each batch of matches.
+    pub async fn run(&self, mut receive: impl FnMut(Vec<Neighbour>) -> Result<()>) -> Result<()> {
+        let mut batches = self.execute(&self.plans.matches).await?;
+        while let Some(batch) = batches.try_next().await? {
+            let queries = batch.column(0).as_primitive::<Int64Type>();
+            let rows = batch.column(1).as_primitive::<UInt64Type>();
+            let scores = batch.column(2).as_primitive::<Float64Type>();
+            let neighbour = |at| Neighbour {
+                query: queries.value(at) as usize,
+                row: rows.value(at) as usize,
+                score: scores.value(at),
+            };
+            receive((0..batch.num_rows()).map(neighbour).collect())?;
+        }
+        Ok(())
+    }
+
+    /// Reads the input again, for the position and the vector of each row.
+    pub async fn vectors(&self) -> Result<SendableRecordBatchStream> {
+        self.execute(&self.plans.query_vectors).await
+    }
+
+    async fn execute(&self, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {
+        let frame = DataFrame::new(self.ctx.state(), plan.clone());
+        Ok(frame.execute_stream().await?)
+    }
+}
+
+fn plan(
+    ctx: &SessionContext,
+    tables: &Relations,
+    options: &Options,
+    wanted: Wanted,
+) -> Result<PositionPlans> {
+    let Some(tau) = options.tau else {
+        return Err(Error::invalid("give a threshold with `tau`, such as 0.95"));
+    };
+    let k = match wanted {
+        Wanted::Best(k) => k.map(|k| k as u64),
+        Wanted::Pairs => None,
+    };
+    let window = options.window.as_deref().unwrap_or("auto");
+    let mut constants = vec![
+        ("tau", lit(tau)),
+        ("k", lit(ScalarValue::UInt64(k))),
+        ("window", lit(window)),
+    ];
+    constants.extend(options.nprobe.map(|nprobe| ("nprobe", lit(nprobe))));
+    constants.extend(options.loss.map(|loss| ("loss", lit(loss))));
+    let relation =
+        |table: &NamedFrame| Relation::called(&table.name, table.frame.logical_plan().clone());
+    let references = tables.references.iter().map(relation);
+    let search = PositionSearch {
+        queries: relation(&tables.input)?,
+        references: references.collect::<Result<_, _>>()?,
+        column: options.column.clone(),
+        within: options.within.clone(),
+        // With a window, a pair that one row's search misses may be found by the other's.
+        only_later_rows: matches!(wanted, Wanted::Pairs) && window.eq_ignore_ascii_case("exact"),
+        metric: options.parsed_metric()?,
+        constants,
+    };
+    let vectors = VectorColumns {
+        session: SessionSource::State(&ctx.state()),
+        encoding: options.encoding.as_deref().map(str::parse).transpose()?,
+        keeps_stored: true,
+    };
+    Ok(search.plan(&vectors)?)
+}
