@@ -7,7 +7,7 @@ use object_store::path::Path as StorePath;
 use url::Url;
 
 use super::error::{Error, Result};
-use crate::formats::stores::remote_url;
+use crate::formats::stores::{bucket_identity, remote_url};
 use crate::writers::folder_of;
 
 #[derive(Clone, Debug)]
@@ -77,7 +77,7 @@ impl Location {
                     url: other,
                     key: prefix,
                 },
-            ) => bucket(url) == bucket(other) && key.prefix_matches(prefix),
+            ) => bucket_identity(url) == bucket_identity(other) && key.prefix_matches(prefix),
             _ => false,
         }
     }
@@ -86,20 +86,6 @@ impl Location {
 fn is_scheme(text: &str) -> bool {
     text.starts_with(|c: char| c.is_ascii_alphabetic())
         && (text.chars()).all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
-}
-
-/// The kind of store, under any of its schemes, and the bucket.
-fn bucket(url: &Url) -> (&str, String) {
-    let kind = match url.scheme() {
-        "s3" | "s3a" | "s3+ddb" => "s3",
-        "az" | "azure" | "adl" | "abfs" | "abfss" => "azure",
-        other => other,
-    };
-    // Azure also has `container@account`.
-    let name = Some(url.username())
-        .filter(|name| !name.is_empty())
-        .or(url.host_str());
-    (kind, name.unwrap_or_default().to_lowercase())
 }
 
 /// The device and inode.

@@ -4,6 +4,7 @@
 
 mod append;
 mod calibration;
+mod changed_inputs;
 mod cli;
 #[cfg(feature = "ballista")]
 mod cluster;
@@ -34,3 +35,4 @@ mod streaming;
 #[cfg(feature = "embed")]
 mod text;
 mod top_k;
+mod upstream_readers;

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::{Resources, used_bytes};
+use crate::batches::without_unused_bytes;
 
 /// Append-only files with no name, so that they are gone however the process ends. A file takes one
 /// write at a time, so there are several, and the high bits of an offset say which.
@@ -124,7 +125,7 @@ impl SpillFile {
     ) -> Result<(SpilledBatch, u64)> {
         let encoded = Vec::with_capacity(used_bytes(batch) + 4096);
         let mut writer = StreamWriter::try_new(encoded, batch.schema_ref())?;
-        writer.write(batch)?;
+        writer.write(&without_unused_bytes(batch)?)?;
         let encoded = writer.into_inner()?;
         let (offset, bytes) = (self.append(&encoded)?, encoded.len());
         let start = match find_buffer(&encoded, values) {

@@ -24,6 +24,7 @@ use super::job;
 use crate::cluster::codec::EncodedPlan;
 use crate::cluster::tasks::Task;
 use crate::explain::explain;
+use crate::formats::ScannedFiles;
 use sieve_engine::runtime::batch_of;
 
 /// Its child runs on the cluster, and is here only to be shown.
@@ -32,6 +33,7 @@ pub(super) struct ClusterExec {
     connection: Arc<Connection>,
     job: Arc<dyn ExecutionPlan>,
     encoded: Arc<EncodedPlan>,
+    files: Arc<ScannedFiles>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -59,6 +61,7 @@ impl ClusterExec {
         Ok(Arc::new(Self {
             connection: Arc::clone(connection),
             encoded: Arc::new(encoded),
+            files: Arc::new(ScannedFiles::of([local])),
             job,
             properties: Arc::new(properties),
             metrics: ExecutionPlanMetricsSet::new(),
@@ -111,7 +114,9 @@ impl ExecutionPlan for ClusterExec {
             BaselineMetrics::new(&self.metrics, partition),
         );
         let batches = stream::once(async move {
-            job::run(&own.connection, &own.encoded, &context, &own.metrics).await
+            let outcome = job::run(&own.connection, &own.encoded, &context, &own.metrics).await;
+            own.files.check_unchanged(&context.runtime_env()).await?;
+            outcome
         });
         // The schema that comes back may have lost its metadata.
         let conform = move |batch: Result<RecordBatch>| {

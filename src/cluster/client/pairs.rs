@@ -25,6 +25,7 @@ use crate::cluster::task_exec::Work;
 use crate::cluster::tasks::pairs::{PairsTask, decode, schema};
 use crate::cluster::tasks::{SentRelation, Shards, Task};
 use crate::config::{Settings, Split};
+use crate::formats::ScannedFiles;
 use crate::physical_plan::{Deduplicate, PairFinder};
 use crate::resources::task_resources;
 use sieve_engine::dedup::{Pair, Pairs, Side, Tables};
@@ -36,6 +37,7 @@ pub(super) struct ClusterPairs {
     connection: Arc<Connection>,
     /// Each search fills in its side and passes.
     task: PairsTask,
+    files: ScannedFiles,
     tasks: usize,
     /// Whether the reference table is split by shards, and not by queries.
     by_shards: bool,
@@ -87,6 +89,7 @@ impl ClusterPairs {
         Ok(Self {
             connection: Arc::clone(connection),
             task,
+            files: ScannedFiles::of(children),
             tasks: settings.tasks,
             by_shards,
             by_partitions,
@@ -118,8 +121,9 @@ impl ClusterPairs {
             context,
             metrics,
         )
-        .await?;
-        Ok(batches.map_ok(|batch| decode(&batch).collect()).boxed())
+        .await;
+        self.files.check_unchanged(&context.runtime_env()).await?;
+        Ok(batches?.map_ok(|batch| decode(&batch).collect()).boxed())
     }
 }
 

@@ -75,6 +75,10 @@ fn plan(
         Some(expr) => Relation::plan_shards(expr, context)?,
         None => Vec::new(),
     };
+    crate::formats::check_disjoint(
+        parts.iter().map(|part| &part.plan),
+        against.iter().map(|part| &part.plan),
+    )?;
     let sources = match arguments.switch("source")? {
         true => Some(name_sources(&mut parts, &against)?),
         false => None,

@@ -9,17 +9,18 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
-use datafusion::common::{Constraints, Result, internal_datafusion_err, plan_err};
+use datafusion::common::{Constraints, DataFusionError, Result, internal_datafusion_err, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::file::{DataFile, Storage};
+use super::file::DataFile;
 use super::find::{self, ReadOptions};
 use super::format::InputFormat;
 use super::open::{NoData, open_files};
 use super::schema::common_type;
+use super::storage::Storage;
 use super::table::FileTable;
 use super::{ipc, text};
 
@@ -58,7 +59,7 @@ impl TableProviderFactory for FileTableFactory {
             return self.stock.create(session, command).await;
         }
         let state = state_of(session)?;
-        let files = data_files(state, command, self.format).await;
+        let files = data_files(state, command, self.format).await?;
         if self.format == InputFormat::Parquet
             && files.len() > usize::from(command.location.ends_with(".parquet"))
         {
@@ -103,17 +104,23 @@ async fn open(
     opened.or_else(|NoData(reason)| plan_err!("{reason}"))
 }
 
-/// None if the location cannot be listed. It may not exist yet, and DataFusion reports other causes.
+/// Lists the table's files. The location need not exist yet, and may be one that only DataFusion
+/// reads, such as a pipe. But a listing that is refused or fails says nothing of what is there.
 async fn data_files(
     state: &SessionState,
     command: &CreateExternalTable,
     format: InputFormat,
-) -> Vec<DataFile> {
-    let listing = find::list(state.runtime_env(), &command.location).await;
-    let files = listing.into_iter().flat_map(|listing| listing.files);
-    (files.map(|(file, _)| file))
-        .filter(|file| file.size() > 0 && InputFormat::of_name(&file.name) == Some(format))
-        .collect()
+) -> Result<Vec<DataFile>> {
+    let mut files = match find::list(state.runtime_env(), &command.location).await {
+        Ok(listing) => listing.files,
+        Err(error) => match error.find_root() {
+            DataFusionError::ObjectStore(_) => return Err(error),
+            DataFusionError::IoError(cause) if find::is_denied(cause) => return Err(error),
+            _ => Vec::new(),
+        },
+    };
+    files.retain(|file| file.size() > 0 && InputFormat::of_name(&file.name) == Some(format));
+    Ok(files)
 }
 
 /// Says how two files differ, if DataFusion would put a value of one under the wrong name.
@@ -185,7 +192,7 @@ impl ExternalTable {
                     cache.drop_table_entries(&Some(command.name.clone()))?;
                 }
                 if matches!(self.format, InputFormat::Csv | InputFormat::Arrow) {
-                    let files = data_files(state, command, self.format).await;
+                    let files = data_files(state, command, self.format).await?;
                     if let Some(difference) =
                         unlike_files(state, command, self.format, files).await?
                     {

@@ -2,10 +2,12 @@
 
 mod arrays;
 mod assemble;
+mod batches;
 mod external;
 mod file;
 mod find;
 mod format;
+mod identity;
 mod ipc;
 mod lance;
 mod open;
@@ -15,15 +17,20 @@ mod parquet;
 mod parts;
 mod path_tables;
 mod records;
+#[cfg(feature = "cluster")]
+mod scanned;
 mod schema;
+mod storage;
 pub mod stores;
 mod streamed;
 mod table;
 mod text;
 mod union;
+mod version;
 
 pub use self::external::register_file_tables;
 pub use self::find::ReadOptions;
+pub use self::identity::check_disjoint;
 pub use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory, NumberedRows};
 pub use self::lance::{LanceSink, check_storable as check_lance_storable};
 pub use self::lance::{as_lance_stores, with_wide_keys};
@@ -32,4 +39,6 @@ pub use self::open::{Opened, open_all};
 pub use self::parquet::{file_order, with_parquet_rules};
 pub use self::path_tables::{PathTables, is_path, open};
 pub use self::records::{RecordFormat, Records};
+#[cfg(feature = "cluster")]
+pub use self::scanned::ScannedFiles;
 pub use self::streamed::ScanExec;

@@ -5,6 +5,7 @@
 //!          └──────── find/ ────────┘  └─────────────── assemble/ ────────────────────────┘
 //! ```
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
@@ -15,11 +16,13 @@ use futures::{FutureExt, StreamExt, stream};
 use url::Url;
 
 use super::assemble::{self, Surveyed, TableShard, Unreadable};
-use super::file::{DataFile, Storage};
+use super::file::DataFile;
 use super::find::{self, Candidate, FoundFile, LeftOut, PathKind, ReadOptions};
 use super::format::InputFormat;
+use super::identity::Identity;
 use super::lance::{LanceTable, is_dataset};
 use super::records::{RecordFormat, Records, records};
+use super::storage::Storage;
 use super::table::FileTable;
 use super::{stores, union};
 
@@ -57,11 +60,20 @@ pub async fn open_all(
     options: &ReadOptions,
 ) -> Result<Opened> {
     let paths = find::in_reading_order(paths);
-    let (mut inputs, mut urls, mut others) = (Vec::new(), Vec::new(), Vec::new());
+    let mut inputs = Vec::new();
+    let mut urls = Vec::new();
+    let mut others = Vec::new();
+    let mut dataset_paths = HashMap::new();
     for (argument, path) in paths.iter().enumerate() {
         stores::ensure(state, path)?;
         if is_dataset(path) {
             let table = Arc::new(LanceTable::open(state, path, None).await?);
+            let identity = Identity::of_dataset(&table.last_seen());
+            if let Some(first) = dataset_paths.get(&identity) {
+                log::warn!("left out {path} (it is already read as {first})");
+                continue;
+            }
+            dataset_paths.insert(identity, path);
             inputs.push((argument, table as Arc<dyn TableProvider>));
             urls.extend(dataset_url(path));
         } else {
@@ -71,7 +83,12 @@ pub async fn open_all(
     let has_datasets = !inputs.is_empty();
     let files = match open_files(state, &others, options).await? {
         Ok(table) => Some(table),
-        Err(_) if has_datasets && options.split.is_none() => None,
+        Err(NoData(reason)) if has_datasets && options.split.is_none() => {
+            if !others.is_empty() {
+                log::warn!("{reason}");
+            }
+            None
+        }
         Err(_) if has_datasets => {
             return plan_err!("a Lance dataset has no splits; leave out --split");
         }
@@ -134,6 +151,15 @@ pub(super) async fn open_files(
     }
     let folder = matches!(&listings[..], [(_, only)] if only.kind == PathKind::Folder)
         .then(|| first.clone());
+    let mut folders = Vec::new();
+    for ((_, path), (_, listing)) in paths.iter().zip(&listings) {
+        if listing.kind != PathKind::File {
+            folders.push((
+                path,
+                Vec::from_iter(listing.files.iter().map(|file| file.location.clone())),
+            ));
+        }
+    }
     let found = FoundFile::all(listings);
     let has_files = !found.is_empty();
 
@@ -156,7 +182,7 @@ pub(super) async fn open_files(
         let parquet: Vec<&DataFile> = parquet.map(|file| &file.found.file).collect();
         find::refuse_logged_tables(runtime, &parquet).await?;
     }
-    let (surveyed, unreadable) = survey_all(state, candidates).await;
+    let (surveyed, unreadable) = survey_all(state, candidates).await?;
     let assemble = move |storage: &Storage| {
         let shards = assemble::shards(storage, surveyed, unreadable, &mut left_out)?;
         Ok((shards, left_out.summary()))
@@ -164,10 +190,11 @@ pub(super) async fn open_files(
     let (shards, left_out) = Storage::run(Arc::clone(runtime), assemble).await?;
     let schema = Arc::new(assemble::table_schema(&shards)?);
     if schema.fields().is_empty() {
+        let names = given.join("', '");
         return Ok(Err(NoData(match left_out {
-            None if has_files => format!("'{first}' is empty: it has no rows"),
+            None if has_files => format!("'{names}' is empty: it has no rows"),
             left_out => format!(
-                "'{first}' has no data file, such as .parquet, .arrow, .jsonl, .csv or .npy{}",
+                "'{names}' has no data file, such as .parquet, .arrow, .jsonl, .csv or .npy{}",
                 left_out
                     .map(|files| format!("; {files}"))
                     .unwrap_or_default()
@@ -177,6 +204,9 @@ pub(super) async fn open_files(
     if let Some(files) = left_out {
         log::warn!("{files}");
     }
+    if options.split.is_none() {
+        warn_of_unread_folders(&folders, &shards);
+    }
     find::warn_of_splits(&shards.iter().map(|shard| &shard.found).collect::<Vec<_>>());
     Ok(Ok(FileTable {
         schema,
@@ -185,36 +215,51 @@ pub(super) async fn open_files(
     }))
 }
 
+/// Each folder or glob comes with the locations of its files.
+fn warn_of_unread_folders(folders: &[(&String, Vec<String>)], shards: &[TableShard]) {
+    let files = shards.iter().flat_map(files_of);
+    let read: HashSet<&String> = files.map(|file| &file.location).collect();
+    let mut unread = Vec::new();
+    for (path, locations) in folders {
+        if !locations.iter().any(|location| read.contains(location)) {
+            unread.push(path.as_str());
+        }
+    }
+    if !unread.is_empty() {
+        log::warn!("read no rows from '{}'", unread.join("', '"));
+    }
+}
+
+/// A file that cannot be parsed may turn out to be only a side file. One that cannot be read at
+/// all is an error, since nothing is known of what it holds.
 async fn survey_all(
     state: &SessionState,
     candidates: Vec<Candidate>,
-) -> (Vec<Surveyed>, Vec<Unreadable>) {
+) -> Result<(Vec<Surveyed>, Vec<Unreadable>)> {
     // Text is read whole, which takes a core. Other formats mostly wait for a header.
-    let at_once = match candidates.iter().any(|file| file.format.is_text()) {
-        true => state.config().target_partitions(),
-        false => state.config_options().execution.meta_fetch_concurrency,
+    let at_once = if candidates.iter().any(|file| file.format.is_text()) {
+        state.config().target_partitions()
+    } else {
+        state.config_options().execution.meta_fetch_concurrency
     };
     let mut surveys = Vec::new();
     for (position, candidate) in candidates.into_iter().enumerate() {
-        let (own, runtime) = (candidate.clone(), Arc::clone(state.runtime_env()));
-        let survey = Storage::run(runtime, move |storage| {
-            Surveyed::new(storage, own, position)
-        });
-        surveys.push(
-            survey
-                .map(|outcome| outcome.map_err(|error| Box::new(Unreadable { candidate, error })))
-                .boxed(),
-        );
+        let survey = move |storage: &Storage| {
+            let outcome = Surveyed::new(storage, candidate.clone(), position);
+            Ok(outcome.map_err(|error| Box::new(Unreadable { candidate, error })))
+        };
+        surveys.push(Storage::run(Arc::clone(state.runtime_env()), survey).boxed());
     }
-    let (mut surveyed, mut unreadable) = (Vec::new(), Vec::new());
+    let mut surveyed = Vec::new();
+    let mut unreadable = Vec::new();
     let mut outcomes = stream::iter(surveys).buffered(at_once.max(1));
     while let Some(outcome) = outcomes.next().await {
-        match outcome {
+        match outcome? {
             Ok(file) => surveyed.push(file),
             Err(file) => unreadable.push(*file),
         }
     }
-    (surveyed, unreadable)
+    Ok((surveyed, unreadable))
 }
 
 fn files_of(shard: &TableShard) -> impl Iterator<Item = &DataFile> {

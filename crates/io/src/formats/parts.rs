@@ -1,6 +1,7 @@
 //! How a table's rows are read from its files. The description holds in any process, so it is also
 //! what a cluster's executors are sent.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -15,11 +16,13 @@ use serde::{Deserialize, Serialize};
 use sieve_runtime::{batch_of, pieces};
 
 use super::arrays::ArrayDecoder;
-use super::file::{BatchIter, DataFile, Storage};
+use super::batches::{BatchIter, Wanted};
+use super::file::DataFile;
 use super::find::Constant;
 use super::ipc::IpcDecoder;
 use super::parquet::ParquetDecoder;
 use super::schema::{Counter, conform};
+use super::storage::Storage;
 use super::streamed::Parts;
 use super::text::csv::CsvDecoder;
 use super::text::json::JsonDecoder;
@@ -54,9 +57,11 @@ pub(super) struct Part {
 }
 
 impl Stretch {
-    /// Those columns of `wanted` that it has, in the types of `wanted`.
-    fn read<'a>(&'a self, storage: &'a Storage, wanted: &'a Schema) -> Result<BatchIter<'a>> {
+    /// Reads those columns of `schema` that it has, in the types of `schema`.
+    fn read<'a>(&'a self, storage: &'a Storage, schema: &'a Schema) -> Result<BatchIter<'a>> {
         let file = &self.file;
+        let names = schema.fields().iter().map(|field| field.name().as_str());
+        let wanted = &names.collect::<Wanted>();
         let mut decoded = file.guard(|| match &self.decoder {
             Decoder::Parquet(decoder) => decoder.read(storage, file, wanted),
             Decoder::Arrow(decoder) => decoder.read(storage, file, wanted),
@@ -69,7 +74,7 @@ impl Stretch {
         Ok(Box::new(std::iter::from_fn(next).map(move |batch| {
             let batch = batch?;
             rows_before += batch.num_rows();
-            self.complete(&batch, rows_before - batch.num_rows(), wanted)
+            self.complete(&batch, rows_before - batch.num_rows(), schema)
         })))
     }
 
@@ -80,7 +85,9 @@ impl Stretch {
         wanted: &Schema,
     ) -> Result<RecordBatch> {
         let rows = batch.num_rows();
-        let (mut fields, mut columns) = (Vec::<FieldRef>::new(), Vec::new());
+        let stored_columns = by_name(std::slice::from_ref(batch));
+        let mut fields = Vec::<FieldRef>::new();
+        let mut columns = Vec::new();
         for field in wanted.fields() {
             let name = field.name();
             let counted = || {
@@ -94,7 +101,7 @@ impl Stretch {
                 let (_, value) = self.constants.iter().find(|(key, _)| key == name)?;
                 Some(Arc::new(StringArray::new_repeated(value.as_ref()?, rows)) as ArrayRef)
             };
-            let stored = batch.column_by_name(name).cloned();
+            let stored = stored_columns.get(name).copied().cloned();
             if let Some(column) = stored.or_else(counted).or_else(constant) {
                 let failure = |error| self.file.unreadable(format!("in '{name}': {error}"));
                 columns.push(conform(&column, field.data_type()).map_err(failure)?);
@@ -103,6 +110,17 @@ impl Stretch {
         }
         batch_of(&Arc::new(Schema::new(fields)), columns, rows)
     }
+}
+
+/// Indexes the columns of `batches`, which Arrow would search one by one. The first of a name wins.
+fn by_name(batches: &[RecordBatch]) -> HashMap<&String, &ArrayRef> {
+    let mut columns = HashMap::new();
+    for batch in batches {
+        for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+            columns.entry(field.name()).or_insert(column);
+        }
+    }
+    columns
 }
 
 /// A strand, and the rows of it that are read but not yet given out.
@@ -171,13 +189,10 @@ impl Part {
                 };
             }
             let taken: Vec<_> = strands.iter_mut().map(|strand| strand.take(rows)).collect();
-            let column = |field: &FieldRef| {
-                let found = taken
-                    .iter()
-                    .find_map(|batch| batch.column_by_name(field.name()));
-                found
-                    .cloned()
-                    .unwrap_or_else(|| new_null_array(field.data_type(), rows))
+            let found = by_name(&taken);
+            let column = |field: &FieldRef| match found.get(field.name()) {
+                Some(&column) => Arc::clone(column),
+                None => new_null_array(field.data_type(), rows),
             };
             let columns = wanted.fields().iter().map(column).collect();
             if !pieces(batch_of(wanted, columns, rows)?).all(emit) {
@@ -230,7 +245,9 @@ impl Parts for FileParts {
             let sender = builder.tx();
             builder.spawn_blocking(move || {
                 let emit = |batch| sender.blocking_send(Ok(batch)).is_ok();
-                self.parts[part].read(&Storage::new(Arc::clone(&self.runtime)), &schema, &emit)
+                Storage::run_here(Arc::clone(&self.runtime), |storage| {
+                    self.parts[part].read(storage, &schema, &emit)
+                })
             });
             builder.build()
         };

@@ -10,7 +10,7 @@ use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use parking_lot::RwLock;
 
-use super::find::{ReadOptions, local_path};
+use super::find::{ReadOptions, is_denied, local_path};
 use super::format::{InputFormat, refusal};
 use super::open::open_all;
 use super::stores::remote_url;
@@ -23,6 +23,14 @@ fn ends_like_a_path(name: &str) -> bool {
         || refusal(name, &[]).is_some()
 }
 
+/// Whether `path` exists, or is in a folder that may not be entered.
+fn may_exist(path: &str) -> bool {
+    Path::new(path)
+        .metadata()
+        .err()
+        .is_none_or(|error| is_denied(&error))
+}
+
 /// Whether `name` may be meant as a path and not as the name of a table.
 pub fn is_path(name: &str) -> bool {
     name.contains(['/', '*'])
@@ -33,7 +41,7 @@ pub fn is_path(name: &str) -> bool {
 /// The table at a path or URL: a dataset, a file, a folder or a glob. `None` if `path` is not
 /// meant as one.
 pub async fn open(state: &SessionState, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-    if !is_path(path) && !Path::new(path).exists() {
+    if !is_path(path) && !may_exist(path) {
         return Ok(None);
     }
     let opened = open_all(state, &[path.to_owned()], &ReadOptions::default()).await?;
@@ -57,7 +65,7 @@ impl UrlTableFactory for PathTables {
         let leads_somewhere = || {
             ends_like_a_path(name)
                 || remote_url(name).is_some()
-                || Path::new(&local).exists()
+                || may_exist(&local)
                 || glob::glob(&local).is_ok_and(|mut matches| matches.next().is_some())
         };
         let Some(state) = (self.0.upgrade()).filter(|_| is_path(name) && leads_somewhere()) else {

@@ -12,9 +12,10 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::file::{BATCH_BYTES, BATCH_ROWS, Storage};
+use super::batches::{BATCH_BYTES, BATCH_ROWS};
 use super::format::extension;
 use super::parts::{Decoder, Stretch};
+use super::storage::Storage;
 use super::table::FileTable;
 use super::text::csv::CsvDecoder;
 
@@ -110,18 +111,21 @@ fn read_all(
         let mut builder = RecordBatchReceiverStreamBuilder::new(Arc::clone(&schema), 2);
         let sender = builder.tx();
         builder.spawn_blocking(move || {
-            let (storage, mut lines) = (Storage::new(runtime), BinaryBuilder::new());
+            let mut lines = BinaryBuilder::new();
             let send = |lines: &mut BinaryBuilder| -> Result<bool> {
                 let batch =
                     RecordBatch::try_new(Arc::clone(&schema), vec![Arc::new(lines.finish())])?;
                 Ok(sender.blocking_send(Ok(batch)).is_ok())
             };
             for stretch in stretches.iter().take_while(|_| !sender.is_closed()) {
-                read(&storage, stretch, &mut |record| {
+                let mut emit = |record: &[u8]| {
                     lines.append_value(record);
                     let is_full =
                         lines.len() >= BATCH_ROWS || lines.values_slice().len() >= BATCH_BYTES;
                     Ok(!is_full || send(&mut lines)?)
+                };
+                Storage::run_here(Arc::clone(&runtime), |storage| {
+                    read(storage, stretch, &mut emit)
                 })?;
             }
             if !lines.is_empty() {

@@ -30,6 +30,20 @@ pub fn remote_url(path: &str) -> Option<Url> {
         .filter(|url| url.has_host() && url.scheme() != "file")
 }
 
+/// Returns the kind of store, under any of its schemes, and the bucket.
+pub fn bucket_identity(url: &Url) -> (&str, String) {
+    let kind = match url.scheme() {
+        "s3" | "s3a" | "s3+ddb" => "s3",
+        "az" | "azure" | "adl" | "abfs" | "abfss" => "azure",
+        other => other,
+    };
+    // Azure also has `container@account`.
+    let name = Some(url.username())
+        .filter(|name| !name.is_empty())
+        .or(url.host_str());
+    (kind, name.unwrap_or_default().to_lowercase())
+}
+
 fn bucket(url: &Url) -> String {
     format!(
         "{}://{}",

@@ -54,8 +54,10 @@ impl TableProvider for FileTable {
             .iter()
             .map(|shard| shard.parquet.as_ref())
             .collect();
-        if let Some(stock) = parquet.and_then(|files| StockScan::new(&self.schema, files)) {
-            return stock.plan(session, projection, limit).await;
+        let schema = project_schema(&self.schema, projection)?;
+        let stock = parquet.and_then(|files| StockScan::new(session, &self.schema, &schema, files));
+        if let Some(stock) = stock {
+            return stock.plan(session, projection, limit);
         }
         let parts = FileParts {
             parts: self
@@ -65,7 +67,6 @@ impl TableProvider for FileTable {
                 .collect(),
             runtime: Arc::clone(session.runtime_env()),
         };
-        let schema = project_schema(&self.schema, projection)?;
         Ok(scan(Arc::new(parts), schema, limit))
     }
 

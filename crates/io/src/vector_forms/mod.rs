@@ -11,7 +11,7 @@ mod lists;
 mod path;
 mod reading;
 mod sample;
-mod text;
+pub(crate) mod text;
 mod to_vector;
 
 pub use self::encoding::Encoding;

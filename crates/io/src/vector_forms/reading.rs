@@ -3,6 +3,7 @@
 use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
+use sieve_kernel::MAX_DIMENSION;
 use sieve_runtime::cast;
 
 use super::decode::{VectorForm, row_decoder};
@@ -209,6 +210,8 @@ struct Examples {
 impl Examples {
     fn decode(values: &[ArrayRef], encoding: Option<Encoding>) -> Result<Self> {
         const ENOUGH: usize = 64;
+        /// The longest vector of float64 has this many bytes, which may each be read as a number.
+        const LONGEST_EXAMPLE: usize = 8 * MAX_DIMENSION;
         let (mut vectors, mut failures) = (Vec::new(), 0);
         for array in values {
             let decoder = row_decoder(array, encoding)?;
@@ -218,8 +221,10 @@ impl Examples {
                 }
                 let mut vector = Vec::new();
                 match decoder(row, &mut vector) {
-                    Ok(()) => vectors.extend((!vector.is_empty()).then_some(vector)),
-                    Err(_) => failures += 1,
+                    Ok(()) if vector.is_empty() => {}
+                    // The bytes of a picture decode to far more numbers than are worth keeping.
+                    Ok(()) if vector.len() <= LONGEST_EXAMPLE => vectors.push(vector),
+                    _ => failures += 1,
                 }
             }
         }

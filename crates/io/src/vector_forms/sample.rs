@@ -10,10 +10,12 @@ use datafusion::physical_plan::streaming::StreamingTableExec;
 use datafusion::physical_plan::work_table::WorkTableExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use futures::TryStreamExt;
-use sieve_runtime::keep_local;
+use sieve_runtime::{keep_local, used_bytes};
 
 /// Enough to get past a stretch of rows that have no vector.
 const ROWS: usize = 512;
+/// Fewer rows are read if they are as large as this, as pictures may be.
+const BYTES: usize = 64 << 20;
 
 /// Whether the first rows of `table` come without reading all of it.
 pub(super) fn is_quick(table: &LogicalPlan) -> bool {
@@ -62,7 +64,11 @@ pub(super) async fn first_values(
         return Ok(None);
     }
     let mut batches = execute_stream(plan, state.task_ctx())?;
-    while let Some(batch) = batches.try_next().await? {
+    let mut bytes = 0;
+    while bytes < BYTES
+        && let Some(batch) = batches.try_next().await?
+    {
+        bytes += used_bytes(&batch);
         for (own, column) in values.iter_mut().zip(batch.columns()) {
             own.push(ArrayRef::clone(column));
         }

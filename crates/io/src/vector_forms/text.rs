@@ -1,5 +1,7 @@
 //! Vectors written as text: numbers in any brackets or none, base64, or a string of bits.
 
+use std::str::FromStr;
+
 use base64::Engine;
 use base64::alphabet::{STANDARD, URL_SAFE};
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
@@ -54,19 +56,32 @@ pub(super) fn base64(cell: &str) -> Option<Vec<u8>> {
 }
 
 /// Whether `cell` is one of the ways that tools write a missing value.
-pub(super) fn is_missing(cell: &str) -> bool {
+pub(crate) fn is_missing(cell: &str) -> bool {
     ["", "nan", "none", "null", "na", "n/a", "<na>", "\\n"]
         .iter()
         .any(|word| cell.trim().eq_ignore_ascii_case(word))
 }
 
+/// Whether `cell` is in square brackets and is empty or starts with a number. Only such cells make
+/// a CSV column one of lists. The other forms stay text until they are searched.
+pub(crate) fn is_plain_list(cell: &str) -> bool {
+    let inside = cell.trim().strip_prefix('[');
+    let inside = inside.and_then(|rest| rest.strip_suffix(']'));
+    inside.is_some_and(|inside| inside.trim().is_empty() || starts_with_number(inside.trim()))
+}
+
+fn starts_with_number(text: &str) -> bool {
+    let mut words = text.split(|c: char| c == ',' || c == ';' || c.is_whitespace());
+    words.next().and_then(number::<f64>).is_some()
+}
+
 /// Whether `cell` starts as a list of numbers in brackets, even if the rest cannot be read.
 pub(super) fn starts_as_list(cell: &str) -> bool {
-    let (cell, inside) = (cell.trim(), unwrapped(cell));
-    let first = inside.split([',', ';', ' ', '\n']).next();
+    let cell = cell.trim();
+    let inside = unwrapped(cell);
     // A pair or a triple in round brackets is more often a place or a size.
     let is_tuple = cell.starts_with('(') && inside.split(',').count() < 4;
-    inside.len() < cell.len() && !is_tuple && first.and_then(number).is_some()
+    inside.len() < cell.len() && !is_tuple && starts_with_number(inside)
 }
 
 /// `cell` without its brackets, a batch axis, or the `tensor(..., dtype=...)` that Python prints.
@@ -90,16 +105,22 @@ fn unwrapped(cell: &str) -> &str {
     }
 }
 
+/// Appends the numbers in `cell` to `out`, with NaN for a missing one.
 fn numbers(cell: &str, out: &mut Vec<f64>) -> Result<(), String> {
     if is_missing(cell) {
         return Ok(());
     }
+    parse(cell, |number| out.push(number.unwrap_or(f64::NAN)))
+}
+
+/// Gives each number of the list in `cell` to `emit`, with `None` for a missing one.
+pub(crate) fn parse<T: FromStr>(cell: &str, mut emit: impl FnMut(Option<T>)) -> Result<(), String> {
     let inside = unwrapped(cell);
     let mut push = |text: &str| {
-        out.push(number(text.trim()).ok_or_else(|| not_a_number(text.trim(), cell))?);
+        emit(number(text.trim()).ok_or_else(|| not_a_number(text.trim(), cell))?);
         Ok(())
     };
-    // Never two separators, so that decimal commas are an error and not twice as many numbers.
+    // A list has only one kind of separator, so that decimal commas are an error and not twice as many numbers.
     match [',', ';', '|']
         .into_iter()
         .find(|&mark| inside.contains(mark))
@@ -109,8 +130,8 @@ fn numbers(cell: &str, out: &mut Vec<f64>) -> Result<(), String> {
     }
 }
 
-/// NaN for a missing element.
-fn number(text: &str) -> Option<f64> {
+/// Returns `Some(None)` for a missing element, and `None` for anything else that is no number.
+fn number<T: FromStr>(text: &str) -> Option<Option<T>> {
     // NumPy 2 prints a list of its scalars as `[np.float32(0.1), ...]`.
     let wrapped = || {
         text.strip_prefix("np.")?
@@ -119,8 +140,8 @@ fn number(text: &str) -> Option<f64> {
             .strip_suffix(')')
     };
     match wrapped().unwrap_or(text) {
-        "None" | "null" | "NULL" => Some(f64::NAN),
-        text => text.parse().ok(),
+        "None" | "null" | "NULL" => Some(None),
+        text => text.parse().ok().map(Some),
     }
 }
 
@@ -145,4 +166,69 @@ fn not_a_number(text: &str, cell: &str) -> String {
 
 fn excerpt(text: &str) -> String {
     text.chars().take(30).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+
+    fn parse(cell: &str) -> Result<Vec<Option<f64>>, String> {
+        let mut numbers = Vec::new();
+        super::parse(cell, |number| numbers.push(number)).map(|()| numbers)
+    }
+
+    #[test]
+    fn reads_what_python_prints() {
+        for cell in [
+            "[0.5, -2]",
+            " [ 0.5 -2. ]",
+            "[5.0e-01\n -2.0e+00]",
+            "[np.float32(0.5), np.float32(-2.0)]",
+            "{0.5,-2}",
+            "(0.5; -2)",
+            "0.5|-2",
+            "tensor([[0.5, -2.0]], dtype=torch.float16)",
+        ] {
+            assert_eq!(parse(cell), Ok(vec![Some(0.5), Some(-2.0)]), "{cell}");
+        }
+    }
+
+    #[test]
+    fn refuses_what_it_could_only_guess_at() {
+        for (cell, reason) in [
+            ("[0.1 0.2 ... 0.9]", "cut short"),
+            ("[0.1, ..., 0.9]", "cut short"),
+            ("[0,1 0,2]", "not a number"),
+            ("[0,1; 0,2]", "not a number"),
+            ("[0.1,,0.2]", "not a number"),
+            ("[0.1, 0.2", "not a number"),
+        ] {
+            assert!(parse(cell).unwrap_err().contains(reason), "{cell}");
+        }
+    }
+
+    #[test]
+    fn whatever_random_text_is_accepted_has_one_number_a_token() {
+        let pieces = [
+            "[", "]", "1", "-0.5", "e", ",", " ", "\n", ".", "é", "None", "(", ")",
+        ];
+        let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+        let mut accepted = 0;
+        for _ in 0..100_000 {
+            let body: String = (0..random.random_range(0..7))
+                .map(|_| pieces[random.random_range(0..pieces.len())])
+                .collect();
+            if let Ok(values) = parse(&format!("[{body}]")) {
+                assert_eq!(
+                    values.len(),
+                    body.replace([',', '[', ']', '(', ')'], " ")
+                        .split_whitespace()
+                        .count(),
+                    "{body}"
+                );
+                accepted += 1;
+            }
+        }
+        assert!(accepted > 1000);
+    }
 }

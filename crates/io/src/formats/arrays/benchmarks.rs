@@ -3,8 +3,9 @@
 use datafusion::common::Result;
 
 use super::stored::{Element, StoredArray};
-use crate::formats::file::{DataFile, Storage};
+use crate::formats::file::DataFile;
 use crate::formats::format::VectorElement;
+use crate::formats::storage::Storage;
 
 impl From<VectorElement> for Element {
     fn from(element: VectorElement) -> Self {

@@ -8,8 +8,9 @@ mod tensors;
 use datafusion::common::Result;
 
 pub(super) use self::stored::{ArrayDecoder, StoredArray};
-use super::file::{DataFile, Storage};
+use super::file::DataFile;
 use super::format::InputFormat;
+use super::storage::Storage;
 
 /// An array of a file, or else the reason that it is not read, worded to follow its name.
 #[derive(Debug)]

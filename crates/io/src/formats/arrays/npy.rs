@@ -4,8 +4,9 @@ use datafusion::common::{Result, plan_datafusion_err, plan_err};
 
 use super::ArrayEntry;
 use super::stored::{Element, StoredArray};
-use crate::formats::file::{DataFile, Storage};
+use crate::formats::file::DataFile;
 use crate::formats::format::extension;
+use crate::formats::storage::Storage;
 
 /// NumPy writes under 200 bytes for a plain array.
 const MAX_HEADER_BYTES: u64 = 64 * 1024;

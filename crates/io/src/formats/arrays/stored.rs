@@ -15,7 +15,9 @@ use serde::{Deserialize, Serialize};
 use sieve_kernel::MAX_DIMENSION;
 use sieve_runtime::batch_of;
 
-use crate::formats::file::{BATCH_BYTES, BATCH_ROWS, BatchIter, DataFile, Storage};
+use crate::formats::batches::{BATCH_BYTES, BatchIter, Wanted, batch_rows};
+use crate::formats::file::DataFile;
+use crate::formats::storage::Storage;
 
 /// An archive's member cannot be read out of order, so one stored by columns is held in memory.
 const MAX_TRANSPOSED_BYTES: u64 = 1 << 30;
@@ -206,14 +208,14 @@ impl ArrayDecoder {
         &'a self,
         storage: &'a Storage,
         file: &'a DataFile,
-        wanted: &Schema,
+        wanted: &Wanted,
     ) -> Result<BatchIter<'a>> {
         let array = &self.array;
-        let step = (BATCH_BYTES / array.value_bytes().max(1)).clamp(1, BATCH_ROWS);
+        let step = batch_rows(array.value_bytes() as u64);
         let runs = (0..array.rows)
             .step_by(step)
             .map(move |at| at..array.rows.min(at + step));
-        if wanted.fields().find(&self.column).is_none() {
+        if !wanted.contains(self.column.as_str()) {
             let empty = Arc::new(Schema::empty());
             return Ok(Box::new(
                 runs.map(move |rows| batch_of(&empty, Vec::new(), rows.len())),
@@ -295,7 +297,6 @@ impl ArrayDecoder {
             )?)),
             None => None,
         };
-        let (store, path) = (storage.store(file)?, file.store_path()?);
         Ok(Box::new(move |rows: Range<usize>| {
             let place =
                 |column, row| array.data_start + ((column * array.rows + row) * width) as u64;
@@ -306,8 +307,7 @@ impl ArrayDecoder {
                 Some(whole) => (ranges.iter())
                     .map(|range| whole.slice(range.start as usize..range.end as usize))
                     .collect(),
-                None => (storage.wait(store.get_ranges(&path, &ranges)))
-                    .map_err(|error| file.unreadable(error))?,
+                None => storage.fetch(file, &ranges)?,
             };
             let mut values = vec![0; rows.len() * length * width];
             for (at, column) in columns.iter().enumerate() {

@@ -10,8 +10,9 @@ use serde_json::Value;
 
 use super::ArrayEntry;
 use super::stored::{Element, StoredArray};
-use crate::formats::file::{DataFile, Storage};
+use crate::formats::file::DataFile;
 use crate::formats::find::natural_key;
+use crate::formats::storage::Storage;
 
 const MAX_HEADER_BYTES: u64 = 64 << 20;
 

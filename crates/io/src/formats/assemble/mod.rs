@@ -6,7 +6,7 @@ mod shards;
 mod sides;
 mod survey;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
@@ -15,9 +15,9 @@ use datafusion::common::Result;
 pub(super) use self::shards::TableShard;
 pub(super) use self::sides::Unreadable;
 pub(super) use self::survey::Surveyed;
-use super::file::Storage;
 use super::find::{FoundFile, LeftOut};
 use super::schema::unify;
+use super::storage::Storage;
 
 /// Spark reads a Parquet file by this copy of its schema, and would not see an added column.
 const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
@@ -99,12 +99,13 @@ pub(super) fn table_schema(shards: &[TableShard]) -> Result<Schema> {
         fields,
         mut metadata,
     } = unify(&schemas)?;
+    let mut names: HashSet<String> = fields.iter().map(|field| field.name().clone()).collect();
     let mut fields = fields.to_vec();
     for (key, _) in shards
         .iter()
         .flat_map(|shard| shard.found.partition_values())
     {
-        if !fields.iter().any(|field| *field.name() == key) {
+        if names.insert(key.clone()) {
             let text = DataType::Dictionary(Box::new(DataType::UInt16), Box::new(DataType::Utf8));
             fields.push(Arc::new(Field::new(key, text, true)));
         }

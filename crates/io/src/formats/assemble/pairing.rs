@@ -9,11 +9,12 @@ use super::columns::{ArrayColumn, into_columns};
 use super::shards::{TableShard, table_shards};
 use super::survey::Surveyed;
 use crate::formats::arrays::ArrayDecoder;
-use crate::formats::file::{DataFile, Storage};
+use crate::formats::file::DataFile;
 use crate::formats::find::LeftOut;
 use crate::formats::format::InputFormat;
 use crate::formats::parts::{Decoder, Part, Stretch};
 use crate::formats::schema::{Counter, FileSchema, unify};
+use crate::formats::storage::Storage;
 
 /// One file's share of a strand.
 struct StrandLink {

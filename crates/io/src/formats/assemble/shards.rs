@@ -5,11 +5,11 @@ use std::sync::Arc;
 use datafusion::common::Result;
 
 use super::survey::{FileContents, Surveyed};
-use crate::formats::file::Storage;
 use crate::formats::find::FoundFile;
 use crate::formats::parquet::ScanFile;
 use crate::formats::parts::{Decoder, Part, Stretch};
 use crate::formats::schema::{Counter, FileSchema, RangeIndex};
+use crate::formats::storage::Storage;
 use crate::formats::text::csv::CsvTypes;
 use crate::formats::text::json::JsonTypes;
 
@@ -62,7 +62,7 @@ pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Ve
                 blank_columns = footer.blank_columns();
                 parquet = counter.is_none().then(|| ScanFile {
                     footer: Arc::clone(footer),
-                    store: file.found.file.store.clone(),
+                    file: file.found.file.clone(),
                     partition_values: constants.clone(),
                 });
                 let runs = footer.runs.iter().map(|(run, rows_before)| {

@@ -1,5 +1,7 @@
 //! Tells a table's files from those that are only beside them, such as a `config.json`.
 
+use std::collections::HashSet;
+
 use datafusion::common::{DataFusionError, Result, plan_err};
 
 use super::survey::{FileKind, Surveyed};
@@ -68,15 +70,12 @@ pub(super) fn without_side_files(
 /// Whether `file` looks like more rows of the table in `main`.
 fn is_alike(file: &Surveyed, main: &Surveyed) -> bool {
     let own = file.schema.fields();
-    let shared = own
-        .iter()
-        .filter(|field| main.schema.fields().find(field.name()).is_some());
+    let main_names: HashSet<_> = (main.schema.fields().iter().map(|field| field.name())).collect();
+    let shared = own.iter().filter(|field| main_names.contains(field.name()));
     let shared = shared.count();
-    match file.kind() == main.kind() || file.found.is_named {
-        true => {
-            shared * 2 > own.len().min(main.schema.fields().len())
-                || (shared > 0 && file.has_vectors())
-        }
-        false => shared * 2 > own.len() && (file.has_vectors() || !main.has_vectors()),
+    if file.kind() == main.kind() || file.found.is_named {
+        shared * 2 > own.len().min(main_names.len()) || (shared > 0 && file.has_vectors())
+    } else {
+        shared * 2 > own.len() && (file.has_vectors() || !main.has_vectors())
     }
 }

@@ -6,12 +6,14 @@ use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::Result;
 
 use crate::formats::arrays::{self, ArrayEntry};
-use crate::formats::file::{DataFile, Storage};
+use crate::formats::batches::Wanted;
+use crate::formats::file::DataFile;
 use crate::formats::find::{Candidate, FoundFile};
 use crate::formats::format::{InputFormat, extension};
 use crate::formats::ipc::{self, IpcSurvey};
 use crate::formats::parquet::{self, Footer};
 use crate::formats::schema::has_vectors;
+use crate::formats::storage::Storage;
 use crate::formats::text::csv::{self, CsvSurvey, CsvTypes};
 use crate::formats::text::json::{self, JsonSurvey, JsonTypes};
 
@@ -71,7 +73,7 @@ impl Surveyed {
         let contents = file.guard(|| {
             Ok(match format {
                 InputFormat::Parquet => {
-                    FileContents::Parquet(Arc::new(parquet::survey(storage, file, &found.object)?))
+                    FileContents::Parquet(Arc::new(parquet::survey(storage, file)?))
                 }
                 InputFormat::Arrow => FileContents::Arrow(ipc::survey(storage, file)?),
                 InputFormat::Csv => FileContents::Csv(csv::survey(storage, file, false)?),
@@ -147,7 +149,7 @@ impl Surveyed {
             let (file, mut rows) = (&self.found.file, 0);
             for run in &survey.runs {
                 rows += file.guard(|| {
-                    let batches = run.read(storage, file, &Schema::empty())?;
+                    let batches = run.read(storage, file, &Wanted::new())?;
                     batches
                         .map(|batch| Ok(batch?.num_rows()))
                         .sum::<Result<usize>>()

@@ -5,7 +5,8 @@ use zip::{CompressionMethod, ZipArchive};
 
 use super::listing::is_hidden;
 use super::order::natural_key;
-use crate::formats::file::{DataFile, Storage, ZipMember};
+use crate::formats::file::{DataFile, ZipMember};
+use crate::formats::storage::Storage;
 
 const MAX_MEMBERS: usize = 100_000;
 /// Deflate cannot do better, so a member that claims more is damaged.

@@ -1,6 +1,5 @@
 //! A file that a path has led to, and the files that are not read.
 
-use object_store::ObjectMeta;
 use percent_encoding::percent_decode_str;
 
 use super::listing::{Listing, PathKind, components};
@@ -12,7 +11,6 @@ pub(in crate::formats) type Constant = (String, Option<String>);
 #[derive(Clone, Debug)]
 pub(in crate::formats) struct FoundFile {
     pub file: DataFile,
-    pub object: ObjectMeta,
     /// Which of the paths led to it.
     pub argument: usize,
     /// Whether that path was this file's own.
@@ -28,9 +26,8 @@ impl FoundFile {
         let root_depth = root_depth(&listings);
         let mut all = Vec::new();
         for (argument, Listing { kind, files, .. }) in listings {
-            all.extend(files.into_iter().map(|(file, object)| Self {
+            all.extend(files.into_iter().map(|file| Self {
                 file,
-                object,
                 argument,
                 is_named: kind == PathKind::File,
                 root_depth,

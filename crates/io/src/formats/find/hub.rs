@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::found::{FoundFile, LeftOut};
 use super::listing::glob_matches;
-use crate::formats::file::Storage;
+use crate::formats::storage::Storage;
 
 const MAX_SIDE_FILE_BYTES: u64 = 16 << 20;
 

@@ -7,6 +7,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use object_store::ObjectStore;
 use object_store::path::Path as StorePath;
 
 use crate::formats::file::DataFile;
@@ -80,8 +81,12 @@ async fn check(runtime: &RuntimeEnv, root: String, file: &DataFile) -> Result<()
     for format in &FORMATS {
         let log = StorePath::parse(format!("{root}/{}", format.log_folder))?;
         let mut entries = store.list(Some(&log)).take(FILES_LOOKED_AT);
-        // A user may be allowed to read the files and not to list the folders beside them.
-        while let Some(Ok(entry)) = entries.next().await {
+        while let Some(entry) = entries.next().await {
+            let entry = match entry {
+                Ok(entry) => entry,
+                Err(object_store::Error::NotFound { .. }) => break,
+                Err(error) => return unknown_log(store.as_ref(), &root, file, format, error).await,
+            };
             let name = entry.location.filename().unwrap_or_default();
             if format.marks.iter().any(|mark| name.contains(mark)) {
                 return plan_err!(
@@ -94,4 +99,32 @@ async fn check(runtime: &RuntimeEnv, root: String, file: &DataFile) -> Result<()
         }
     }
     Ok(())
+}
+
+/// Fails because a log could not be looked for. But a user may be allowed to read some files and
+/// not to list the folder `root` above them at all. That gets a warning.
+async fn unknown_log(
+    store: &dyn ObjectStore,
+    root: &str,
+    file: &DataFile,
+    format: &TableFormat,
+    error: object_store::Error,
+) -> Result<()> {
+    let doubt = format!(
+        "cannot tell whether {file} is part of {}, whose Parquet files also hold deleted rows, since /{root}/{} cannot be listed",
+        format.name, format.log_folder
+    );
+    let mut entries = store.list(Some(&StorePath::parse(root)?));
+    if is_forbidden(&error) && matches!(entries.next().await, Some(Err(own)) if is_forbidden(&own))
+    {
+        log::warn!("{doubt}");
+        return Ok(());
+    }
+    plan_err!("{doubt}: {error}")
+}
+
+/// `object_store` gives a denied listing no variant of its own.
+fn is_forbidden(error: &object_store::Error) -> bool {
+    matches!(error, object_store::Error::PermissionDenied { .. })
+        || error.to_string().contains("403 Forbidden")
 }

@@ -17,6 +17,7 @@ use super::order::natural_key;
 use crate::formats::file::{DataFile, LOCAL_STORE};
 use crate::formats::lance::is_dataset;
 use crate::formats::stores::remote_url;
+use crate::formats::version::FileVersion;
 
 const WILDCARDS: [char; 3] = ['*', '?', '['];
 
@@ -32,7 +33,7 @@ pub(in crate::formats) struct Listing {
     pub kind: PathKind,
     /// The folder that the path names or starts in, spelled as in the files' names.
     pub root: String,
-    pub files: Vec<(DataFile, ObjectMeta)>,
+    pub files: Vec<DataFile>,
 }
 
 pub(in crate::formats) async fn list(runtime: &RuntimeEnv, path: &str) -> Result<Listing> {
@@ -43,7 +44,7 @@ pub(in crate::formats) async fn list(runtime: &RuntimeEnv, path: &str) -> Result
         }
         None => list_local(&local_path(path))?,
     };
-    (listing.files).sort_by_cached_key(|(file, _)| natural_key(&file.name));
+    (listing.files).sort_by_cached_key(|file| natural_key(&file.name));
     Ok(listing)
 }
 
@@ -100,22 +101,26 @@ fn not_found(path: &str) -> DataFusionError {
     io::Error::new(io::ErrorKind::NotFound, message).into()
 }
 
+/// Whether `error` leaves it open that the path exists.
+pub(in crate::formats) fn is_denied(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::PermissionDenied
+}
+
+fn cannot_read(path: &Path, error: &io::Error) -> DataFusionError {
+    let message = format!("cannot read {}: {error}", path.display());
+    if is_denied(error) {
+        io::Error::new(error.kind(), message).into()
+    } else {
+        plan_datafusion_err!("{message}")
+    }
+}
+
 fn list_local(path: &str) -> Result<Listing> {
     let (kind, mut pending) = match Path::new(path).metadata() {
         Ok(found) if found.is_dir() => (PathKind::Folder, vec![PathBuf::from(path)]),
         Ok(_) => (PathKind::File, vec![PathBuf::from(path)]),
-        Err(_) => {
-            let mut matches = Vec::new();
-            for found in glob::glob(path).into_iter().flatten() {
-                let found = found.map_err(|error| plan_datafusion_err!("{error}"))?;
-                matches.extend((!hides(path, &found.to_string_lossy())).then_some(found));
-            }
-            // `**` matches a folder as well as what is in it.
-            if path.contains("**") && matches.iter().any(|found| found.is_file()) {
-                matches.retain(|found| !found.is_dir() || is_dataset(&found.to_string_lossy()));
-            }
-            (PathKind::Glob, matches)
-        }
+        Err(error) if is_denied(&error) => return Err(cannot_read(Path::new(path), &error)),
+        Err(_) => (PathKind::Glob, expand_glob(path)?),
     };
     if pending.is_empty() {
         return Err(not_found(path));
@@ -123,20 +128,47 @@ fn list_local(path: &str) -> Result<Listing> {
     let mut files = Vec::new();
     while let Some(next) = pending.pop() {
         let visited = visit_local(&next, &mut pending);
-        let failure = |error| plan_datafusion_err!("cannot read {}: {error}", next.display());
-        if let Some(object) = visited.map_err(failure)? {
-            let name = next.to_string_lossy().into_owned();
-            files.push(entry(name, LOCAL_STORE, object));
-        }
+        files.extend(visited.map_err(|error| cannot_read(&next, &error))?);
     }
-    files.sort_by(|a, b| a.0.name.cmp(&b.0.name));
-    files.dedup_by(|a, b| a.0.name == b.0.name);
+    files.sort_by(|a, b| a.name.cmp(&b.name));
+    files.dedup_by(|a, b| a.name == b.name);
     let root = fixed_folders(path, kind).to_owned();
     Ok(Listing { kind, root, files })
 }
 
+fn expand_glob(pattern: &str) -> Result<Vec<PathBuf>> {
+    let visible_matches = |pattern: &str| -> Result<Vec<PathBuf>> {
+        let mut matches = Vec::new();
+        for found in glob::glob(pattern).into_iter().flatten() {
+            let found = found.map_err(|error| cannot_read(error.path(), error.error()))?;
+            matches.extend((!hides(pattern, &found.to_string_lossy())).then_some(found));
+        }
+        Ok(matches)
+    };
+    // In `*/rows.csv`, the glob crate takes a folder that it may not enter for one with no such file.
+    for (end, _) in pattern.match_indices('/') {
+        let folders = &pattern[..end];
+        let name = pattern[end + 1..].split('/').next().unwrap_or_default();
+        if folders.contains(WILDCARDS) && !name.contains(WILDCARDS) {
+            for folder in visible_matches(folders)? {
+                if let Err(error) = folder.join(name).metadata()
+                    && is_denied(&error)
+                {
+                    return Err(cannot_read(&folder, &error));
+                }
+            }
+        }
+    }
+    let mut matches = visible_matches(pattern)?;
+    // `**` matches a folder as well as what is in it.
+    if pattern.contains("**") && matches.iter().any(|found| found.is_file()) {
+        matches.retain(|found| !found.is_dir() || is_dataset(&found.to_string_lossy()));
+    }
+    Ok(matches)
+}
+
 /// Describes a file, or adds what a folder holds to `pending`.
-fn visit_local(path: &Path, pending: &mut Vec<PathBuf>) -> io::Result<Option<ObjectMeta>> {
+fn visit_local(path: &Path, pending: &mut Vec<PathBuf>) -> io::Result<Option<DataFile>> {
     let metadata = path.metadata()?;
     if metadata.is_dir() {
         if is_dataset(&path.to_string_lossy()) {
@@ -162,24 +194,14 @@ fn visit_local(path: &Path, pending: &mut Vec<PathBuf>) -> io::Result<Option<Obj
         return Err(io::ErrorKind::InvalidFilename.into());
     };
     let location = StorePath::from_absolute_path(folder.canonicalize()?.join(name));
-    Ok(Some(ObjectMeta {
-        location: location.map_err(io::Error::other)?,
-        last_modified: metadata.modified()?.into(),
-        size: metadata.len(),
-        e_tag: None,
-        version: None,
-    }))
-}
-
-fn entry(name: String, store: &str, object: ObjectMeta) -> (DataFile, ObjectMeta) {
-    let file = DataFile {
-        name,
-        store: store.to_owned(),
-        location: object.location.to_string(),
-        stored_bytes: object.size,
+    Ok(Some(DataFile {
+        name: path.to_string_lossy().into_owned(),
+        store: LOCAL_STORE.to_owned(),
+        location: location.map_err(io::Error::other)?.to_string(),
+        stored_bytes: metadata.len(),
+        version: FileVersion::of_local(&metadata),
         member: None,
-    };
-    (file, object)
+    }))
 }
 
 async fn list_remote(runtime: &RuntimeEnv, path: &str, url: &Url) -> Result<Listing> {
@@ -191,21 +213,25 @@ async fn list_remote(runtime: &RuntimeEnv, path: &str, url: &Url) -> Result<List
     let listing = |kind, objects: Vec<ObjectMeta>| Listing {
         kind,
         root: format!("{bucket}/{}", fixed_folders(&key, kind)),
-        files: (objects.into_iter())
-            .map(|object| entry(format!("{bucket}/{}", object.location), bucket, object))
-            .collect(),
+        files: (objects
+            .iter()
+            .map(|object| DataFile::of_object(bucket, object)))
+        .collect(),
     };
+    let mut empty_object = None;
     if !key.is_empty() && !key.ends_with('/') && !key.contains('*') {
         match store.head(&StorePath::parse(&key)?).await {
             Ok(object) if object.size > 0 => return Ok(listing(PathKind::File, vec![object])),
             // Some tools mark a folder with an empty object.
-            Ok(_) | Err(object_store::Error::NotFound { .. }) => {}
+            Ok(object) => empty_object = Some(object),
+            Err(object_store::Error::NotFound { .. }) => {}
             Err(error) => return Err(error.into()),
         }
     }
-    let kind = match key.contains(WILDCARDS) {
-        true => PathKind::Glob,
-        false => PathKind::Folder,
+    let kind = if key.contains(WILDCARDS) {
+        PathKind::Glob
+    } else {
+        PathKind::Folder
     };
     let prefix = StorePath::parse(fixed_folders(&key, kind))?;
     let mut objects: Vec<ObjectMeta> = store.list(Some(&prefix)).try_collect().await?;
@@ -220,8 +246,6 @@ async fn list_remote(runtime: &RuntimeEnv, path: &str, url: &Url) -> Result<List
     if !objects.is_empty() {
         return Ok(listing(kind, objects));
     }
-    match store.head(&StorePath::parse(&key)?).await {
-        Ok(empty) => Ok(listing(PathKind::File, vec![empty])),
-        Err(_) => Err(not_found(path)),
-    }
+    let empty_object = empty_object.ok_or_else(|| not_found(path))?;
+    Ok(listing(PathKind::File, vec![empty_object]))
 }

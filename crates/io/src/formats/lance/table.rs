@@ -71,6 +71,11 @@ impl LanceTable {
         Ok(Dataset::of_stock_provider(provider))
     }
 
+    /// Returns the version that was last read, without looking for a newer one.
+    pub(in crate::formats) fn last_seen(&self) -> Dataset {
+        self.dataset.lock().clone()
+    }
+
     pub async fn writable(&self) -> Result<Dataset> {
         if self.pinned {
             return plan_err!(

@@ -3,16 +3,20 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
-use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
-use datafusion::parquet::arrow::async_reader::ParquetObjectReader;
-use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
-use futures::StreamExt;
+use datafusion::parquet::arrow::ProjectionMask;
+use datafusion::parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
+};
 use serde::{Deserialize, Serialize};
 
+use super::footer::fetch_metadata;
+use super::pages::Pages;
+use super::sizes::DecodedSize;
 use super::types::with_microseconds;
-use crate::formats::file::{BATCH_ROWS, BatchIter, DataFile, Storage};
+use crate::formats::batches::{BatchIter, SMALL_BYTES, Wanted};
+use crate::formats::file::DataFile;
+use crate::formats::storage::Storage;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::formats) struct ParquetDecoder {
@@ -27,11 +31,11 @@ impl ParquetDecoder {
         &self,
         storage: &'a Storage,
         file: &'a DataFile,
-        wanted: &Schema,
+        wanted: &Wanted,
     ) -> Result<BatchIter<'a>> {
         self.read_masked(storage, file, |metadata| {
             let fields = metadata.schema().fields();
-            let is_wanted = |at: &usize| wanted.fields().find(fields[*at].name()).is_some();
+            let is_wanted = |at: &usize| wanted.contains(fields[*at].name().as_str());
             ProjectionMask::roots(
                 metadata.parquet_schema(),
                 (0..fields.len()).filter(is_wanted),
@@ -46,10 +50,9 @@ impl ParquetDecoder {
         mask: impl FnOnce(&ArrowReaderMetadata) -> ProjectionMask,
     ) -> Result<BatchIter<'a>> {
         let failure = move |error| file.unreadable(error);
-        let mut reader = ParquetObjectReader::new(storage.store(file)?, file.store_path()?)
-            .with_file_size(file.stored_bytes);
-        let loading = ArrowReaderMetadata::load_async(&mut reader, ArrowReaderOptions::new());
-        let mut metadata = storage.wait(loading).map_err(failure)?;
+        let footer = fetch_metadata(storage, file)?;
+        let metadata = ArrowReaderMetadata::try_new(footer, ArrowReaderOptions::new());
+        let mut metadata = metadata.map_err(failure)?;
         if !self.microseconds.is_empty() {
             let schema = with_microseconds(metadata.schema(), &self.microseconds);
             let options = ArrowReaderOptions::new().with_schema(Arc::new(schema));
@@ -57,13 +60,36 @@ impl ParquetDecoder {
                 .map_err(failure)?;
         }
         let mask = mask(&metadata);
-        let mut stream = ParquetRecordBatchStreamBuilder::new_with_metadata(reader, metadata)
-            .with_projection(mask)
-            .with_row_groups(self.row_groups.clone().collect())
-            .with_batch_size(BATCH_ROWS)
-            .build()
-            .map_err(failure)?;
-        let batches = std::iter::from_fn(move || storage.wait(stream.next()));
-        Ok(Box::new(batches.map(move |batch| batch.map_err(failure))))
+        let open = move |at| read_row_group(storage, file, &metadata, &mask, at);
+        let mut groups = self.row_groups.clone().map(open);
+        // The first is opened at once, so that a projection that cannot be read fails here.
+        let first = groups.next().transpose()?;
+        let rest = groups
+            .flat_map(|group| group.unwrap_or_else(|error| Box::new(std::iter::once(Err(error)))));
+        Ok(Box::new(first.into_iter().flatten().chain(rest)))
     }
+}
+
+fn read_row_group<'a>(
+    storage: &Storage,
+    file: &'a DataFile,
+    metadata: &ArrowReaderMetadata,
+    mask: &ProjectionMask,
+    at: usize,
+) -> Result<BatchIter<'a>> {
+    let group = metadata.metadata().row_group(at);
+    let leaves = (0..group.num_columns()).filter(|&leaf| mask.leaf_included(leaf));
+    let chunks: Vec<_> = leaves.map(|leaf| group.column(leaf)).collect();
+    let sizes = (chunks.iter()).map(|chunk| DecodedSize::of(chunk, group.num_rows()));
+    let size = sizes.fold(DecodedSize::default(), DecodedSize::beside);
+    let pages = Pages::open(storage, file, &chunks)?;
+    let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(pages, metadata.clone())
+        .with_projection(mask.clone())
+        .with_row_groups(vec![at])
+        .with_batch_size(size.batch_rows(SMALL_BYTES))
+        .build()
+        .map_err(|error| file.unreadable(error))?;
+    Ok(Box::new(batches.map(move |batch| {
+        batch.map_err(|error| file.unreadable(error))
+    })))
 }

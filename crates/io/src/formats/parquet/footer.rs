@@ -11,12 +11,13 @@ use datafusion::datasource::physical_plan::parquet::Int96Coercer;
 use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::parquet::arrow::{ProjectionMask, parquet_to_arrow_schema};
 use datafusion::parquet::file::metadata::ParquetMetaData;
-use object_store::ObjectMeta;
 use sieve_runtime::cast;
 
 use super::decoder::ParquetDecoder;
+use super::sizes::DecodedSize;
 use super::types::{int96_without_unit, with_annotations, with_microseconds};
-use crate::formats::file::{DataFile, Storage};
+use crate::formats::file::DataFile;
+use crate::formats::storage::Storage;
 
 /// Our reader takes row groups in runs of about this size, so that several cores can share a file.
 const RUN_BYTES: i64 = 32 << 20;
@@ -29,7 +30,7 @@ pub(in crate::formats) struct Footer {
     pub rows: usize,
     /// A decoder for each run of row groups, and the rows before that run.
     pub runs: Vec<(ParquetDecoder, usize)>,
-    pub(super) object: ObjectMeta,
+    pub(super) sizes: HashMap<String, DecodedSize>,
     pub(super) statistics: HashMap<String, ColumnStatistics>,
     pub(super) int96: Int96Reading,
 }
@@ -52,23 +53,29 @@ impl Footer {
     }
 }
 
-pub(in crate::formats) fn survey(
-    storage: &Storage,
-    file: &DataFile,
-    object: &ObjectMeta,
-) -> Result<Footer> {
-    let (store, cache) = (storage.store(file)?, &storage.runtime.cache_manager);
-    let fetcher = DFParquetMetadata::new(store.as_ref(), object)
+/// Reads the footer, or takes it from the session's cache.
+pub(super) fn fetch_metadata(storage: &Storage, file: &DataFile) -> Result<Arc<ParquetMetaData>> {
+    let store = storage.store(file)?;
+    let object = file.object_meta()?;
+    let cache = storage.runtime.cache_manager.get_file_metadata_cache();
+    let fetcher = DFParquetMetadata::new(store.as_ref(), &object)
         .with_metadata_size_hint(Some(FOOTER_HINT))
-        .with_file_metadata_cache(Some(cache.get_file_metadata_cache()));
-    let metadata = storage.wait(fetcher.fetch_metadata());
-    let metadata = metadata.map_err(|error| match error {
+        .with_file_metadata_cache(Some(cache));
+    let fetched = storage.wait(fetcher.fetch_metadata());
+    if fetched.is_err() {
+        storage.wait(file.check_unchanged(store.as_ref()))?;
+    }
+    fetched.map_err(|error| match error {
         DataFusionError::ObjectStore(error) => file.unreadable(error),
         error if error.to_string().contains("encrypted") => {
             file.unreadable("it is encrypted; decrypt it first")
         }
         error => file.damaged(error),
-    })?;
+    })
+}
+
+pub(in crate::formats) fn survey(storage: &Storage, file: &DataFile) -> Result<Footer> {
+    let metadata = fetch_metadata(storage, file)?;
     let about = metadata.file_metadata();
     let stock = parquet_to_arrow_schema(about.schema_descr(), about.key_value_metadata());
     let stock = Arc::new(stock.map_err(|error| file.unreadable(error))?);
@@ -104,7 +111,7 @@ pub(in crate::formats) fn survey(
         schema: Arc::new(with_annotations(&schema, about)),
         rows,
         runs,
-        object: object.clone(),
+        sizes: DecodedSize::by_column(metadata.row_groups()),
         statistics: statistics(&metadata, &stock),
         int96,
     })

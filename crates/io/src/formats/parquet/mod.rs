@@ -1,9 +1,12 @@
 //! Parquet. DataFusion's scan reads it where that gives the stored values, and ours elsewhere.
 
+mod checked;
 mod decoder;
 mod float_statistics;
 mod footer;
+mod pages;
 mod scan;
+mod sizes;
 mod types;
 
 pub(super) use self::decoder::ParquetDecoder;

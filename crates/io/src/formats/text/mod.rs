@@ -6,7 +6,6 @@
 pub(super) mod csv;
 pub(super) mod json;
 mod source;
-mod vector;
 
 pub(super) use self::source::{first_line, guess_format};
 

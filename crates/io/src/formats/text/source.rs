@@ -8,8 +8,9 @@ use datafusion::datasource::file_format::file_compression_type::FileCompressionT
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::formats::file::{DataFile, Storage};
+use crate::formats::file::DataFile;
 use crate::formats::format::InputFormat;
+use crate::formats::storage::Storage;
 
 /// A row with the longest vector, at 25 characters a number, is under 1 MiB.
 pub(super) const MAX_ROW_BYTES: usize = 64 << 20;

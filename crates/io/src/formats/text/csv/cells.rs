@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, BooleanArray, Float64Array, Int64Array, ListArray, StringArray,
+    ArrayRef, BooleanArray, Float64Array, Int64Array, ListBuilder, PrimitiveBuilder, StringArray,
 };
 use datafusion::arrow::datatypes::{ArrowPrimitiveType, DataType, Float64Type, Int64Type};
 use serde::{Deserialize, Serialize};
 
-use crate::formats::text::vector;
+use crate::vector_forms::text::{is_missing, is_plain_list, parse};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum CellType {
@@ -55,12 +55,13 @@ impl Evidence {
             return;
         }
         self.filled += 1;
-        if let Some(inside) = vector::inside(cell) {
+        if is_plain_list(cell) {
             self.vectors += 1;
             self.has_fractions =
-                self.has_fractions || inside.contains(|c: char| c == '.' || c.is_alphabetic());
+                self.has_fractions || cell.contains(|c: char| c == '.' || c.is_alphabetic());
         }
-        self.missing += usize::from(vector::is_missing(cell));
+        // A database's `\N` is missing among vectors, but it keeps any other column as text.
+        self.missing += usize::from(is_missing(cell) && !cell.starts_with('\\'));
         self.integers += usize::from(
             cell.parse::<i64>()
                 .is_ok_and(|value| value.to_string() == cell),
@@ -158,15 +159,14 @@ pub(super) fn to_array<'a>(
 fn vectors<'a, T: ArrowPrimitiveType<Native: std::str::FromStr>>(
     cells: impl Iterator<Item = &'a str>,
 ) -> Result<ArrayRef, (usize, String)> {
-    let parse = |(at, cell)| match vector::is_missing(cell) {
-        true => Ok(None),
-        false => vector::parse::<T::Native>(cell)
-            .map(Some)
-            .map_err(|problem| (at, problem)),
-    };
-    let rows = cells
-        .enumerate()
-        .map(parse)
-        .collect::<Result<Vec<_>, _>>()?;
-    Ok(Arc::new(ListArray::from_iter_primitive::<T, _, _>(rows)))
+    let mut lists = ListBuilder::new(PrimitiveBuilder::<T>::new());
+    for (at, cell) in cells.enumerate() {
+        let is_present = !is_missing(cell);
+        if is_present {
+            parse(cell, |number| lists.values().append_option(number))
+                .map_err(|problem| (at, problem))?;
+        }
+        lists.append(is_present);
+    }
+    Ok(Arc::new(lists.finish()))
 }

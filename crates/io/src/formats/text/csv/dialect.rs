@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::matrix::Matrix;
 use super::rows::{CsvRow, Quoting, RowCutter, Syntax};
-use crate::formats::file::{DataFile, Storage};
-use crate::formats::text::vector;
+use crate::formats::file::DataFile;
+use crate::formats::storage::Storage;
+use crate::vector_forms::text::{is_missing, is_plain_list};
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// Rows by which a delimiter is judged.
@@ -127,7 +128,7 @@ fn is_title(rows: &[CsvRow], at: usize, delimiter: u8) -> bool {
 /// vector's place. Failing that, it is the first row that is not a title.
 fn find_header(rows: &[CsvRow], delimiter: u8) -> (Option<usize>, bool) {
     let filled = |row: &CsvRow| row.cells.iter().filter(|cell| !is_blank(cell)).count();
-    let vector_column = |row: &CsvRow| row.cells.iter().position(|c| vector::inside(c).is_some());
+    let vector_column = |row: &CsvRow| row.cells.iter().position(is_plain_list);
     let width = rows.iter().map(filled).max().unwrap_or(0);
     let untitled = rows.iter().position(|row| filled(row) >= width.min(2));
     let Some((at, column)) = (0..rows.len()).find_map(|at| Some((at, vector_column(&rows[at])?)))
@@ -141,9 +142,8 @@ fn find_header(rows: &[CsvRow], delimiter: u8) -> (Option<usize>, bool) {
         });
         return (header, false);
     };
-    let names_it = |row: &CsvRow| {
-        row.cells.len() == rows[at].cells.len() && !vector::is_missing(&row.cells[column])
-    };
+    let names_it =
+        |row: &CsvRow| row.cells.len() == rows[at].cells.len() && !is_missing(&row.cells[column]);
     let named = rows[..at].iter().position(names_it);
     (named.or(untitled.filter(|&first| first < at)), true)
 }

@@ -19,8 +19,13 @@ use self::dialect::{Dialect, fits};
 use self::rows::{CsvRow, Quoting, RowCutter, Syntax};
 use super::BATCH_ROWS;
 use super::source::fault;
-use crate::formats::file::{BATCH_BYTES, BatchIter, DataFile, Storage};
+use crate::formats::batches::{BATCH_BYTES, BatchIter, Wanted};
+use crate::formats::file::DataFile;
 use crate::formats::format::extension;
+use crate::formats::storage::Storage;
+
+/// Even an empty cell takes this much memory, for its place in the row and for its value.
+const CELL_BYTES: usize = 16;
 
 /// The data rows of one file.
 pub(in crate::formats) struct CsvRows<'a> {
@@ -221,9 +226,9 @@ impl CsvDecoder {
         &'a self,
         storage: &Storage,
         file: &'a DataFile,
-        wanted: &Schema,
+        wanted: &Wanted,
     ) -> Result<BatchIter<'a>> {
-        let is_wanted = |at: &usize| wanted.fields().find(&self.names()[*at]).is_some();
+        let is_wanted = |at: &usize| wanted.contains(self.names()[*at].as_str());
         let places: Vec<usize> = (0..self.types.len()).filter(is_wanted).collect();
         let schema = Arc::new(self.schema().project(&places)?);
         let mut csv = self.rows(storage, file)?;
@@ -233,7 +238,7 @@ impl CsvDecoder {
                 && bytes < BATCH_BYTES
                 && let Some(row) = csv.next_row()?
             {
-                bytes += row.cells.as_slice().len();
+                bytes += row.cells.as_slice().len() + row.cells.len() * CELL_BYTES;
                 rows.push(row);
             }
             let column = |&at: &usize| {

@@ -7,7 +7,8 @@ use datafusion::common::Result;
 use memchr::{memchr, memchr2};
 use serde::{Deserialize, Serialize};
 
-use crate::formats::file::{DataFile, Storage};
+use crate::formats::file::DataFile;
+use crate::formats::storage::Storage;
 use crate::formats::text::source::{MAX_ROW_BYTES, NOT_UTF8, TOO_LONG, Text, fault, open_text};
 
 const BUFFER_BYTES: usize = 64 * 1024;

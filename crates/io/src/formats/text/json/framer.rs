@@ -6,7 +6,8 @@ use std::io::{BufRead, BufReader};
 use datafusion::common::Result;
 use memchr::{memchr_iter, memchr3};
 
-use crate::formats::file::{DataFile, Storage};
+use crate::formats::file::DataFile;
+use crate::formats::storage::Storage;
 use crate::formats::text::source::{NOT_UTF8, Text, fault, open_text};
 
 /// The text of one value.

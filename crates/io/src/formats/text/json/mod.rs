@@ -6,24 +6,38 @@ mod shape;
 mod value;
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::{DataFusionError, Result, exec_err};
 use serde::{Deserialize, Serialize};
 use sieve_runtime::batch_of;
 
 use self::framer::{Frame, Framed, Framer};
 use self::shape::Keys;
-use self::value::{Json, JsonEntry, JsonKind, SyntaxError};
+use self::value::{Items, Json, JsonEntry, JsonKind, SyntaxError, UNCLOSED_STRING};
 use super::BATCH_ROWS;
-use super::source::{MAX_ROW_BYTES, TOO_LONG, fault};
-use crate::formats::file::{BATCH_BYTES, BatchIter, DataFile, Storage};
+use super::source::{MAX_ROW_BYTES, fault};
+use crate::formats::batches::{BATCH_BYTES, BatchIter, Wanted};
+use crate::formats::file::DataFile;
 use crate::formats::format::extension;
+use crate::formats::storage::Storage;
 
 /// A table in one object has no row until its last column is read, so it is held in memory.
 const MAX_DOCUMENT_BYTES: usize = 512 << 20;
 const MAX_COLUMNS: usize = 65_536;
+
+// A table has a cell of about eight bytes for every key in every row, even where the row lacks the
+// key. So rare keys can make it far larger than its text, and cells are counted as well as bytes.
+const BATCH_CELLS: usize = BATCH_BYTES / 8;
+const MAX_ROW_CELLS: usize = 64 << 20;
+/// A file may have this many cells, and [`MAX_CELLS_A_BYTE`] more for each byte of its text.
+const MAX_FREE_CELLS: usize = 1 << 30;
+const MAX_CELLS_A_BYTE: usize = 64;
+const RARE_KEYS_ADVICE: &str =
+    "select fewer columns, or save the rare keys as a list of key and value pairs";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum JsonLayout {
@@ -135,10 +149,19 @@ impl<'a> JsonRows<'a> {
         match self.framer.next_value(MAX_ROW_BYTES, !is_array)? {
             Framed::Value(frame) => Ok(Some(frame)),
             Framed::End => Ok(None),
-            // A line that was cut short runs on into the lines after it.
+            // A line that was cut short runs on into the lines after it, and so has an early fault.
+            // The framer ends a string at a line break, so one that is still open is only long.
             Framed::TooLong(frame) => Err(match Json::parse_levels(&frame.text, 0) {
-                Err(error) if error.at < frame.text.len() / 2 => invalid(self.file, &frame, error),
-                _ => fault(self.file, frame.line, TOO_LONG),
+                Err(error)
+                    if error.at < frame.text.len() / 2 && error.problem != UNCLOSED_STRING =>
+                {
+                    invalid(self.file, &frame, error)
+                }
+                _ => fault(
+                    self.file,
+                    frame.line,
+                    "a row is longer than 64 MiB; save such rows as Parquet",
+                ),
             }),
         }
     }
@@ -179,16 +202,11 @@ fn invalid(file: &DataFile, frame: &Frame, error: SyntaxError) -> DataFusionErro
 /// A row's values by column. Those of a row that is not an object are given names.
 fn parse_row<'a>(file: &DataFile, frame: &'a Frame) -> Result<Vec<JsonEntry<'a>>> {
     let value = Json::parse(&frame.text).map_err(|error| invalid(file, frame, error))?;
-    let is_vector = |items: &[Json]| {
-        items
-            .iter()
-            .all(|item| matches!(item.kind, JsonKind::Number | JsonKind::Null))
-            || items.iter().all(|item| item.items().is_some())
-    };
+    let is_matrix = |items: &[Json]| items.iter().all(|item| item.item_count().is_some());
     let name = match value.kind {
         JsonKind::Object(entries) => return Ok(entries),
         JsonKind::Null => return Ok(Vec::new()),
-        JsonKind::Array(items) if !is_vector(&items) => {
+        JsonKind::Array(Items::Values(items)) if !is_matrix(&items) => {
             let names = (1..).map(|number| Cow::Owned(format!("column_{number}")));
             return Ok(names.zip(items).collect());
         }
@@ -204,6 +222,7 @@ pub(in crate::formats) struct JsonSurvey {
     layout: JsonLayout,
     keys: Keys,
     pub rows: usize,
+    text_bytes: usize,
     /// Choices that the user should know of.
     pub notes: Vec<String>,
 }
@@ -212,7 +231,10 @@ pub(in crate::formats) fn survey(storage: &Storage, file: &DataFile) -> Result<J
     let layout = JsonLayout::detect(storage, file)?;
     let mut json = JsonRows::open(storage, file, layout)?;
     let mut notes: Vec<String> = json.note.take().into_iter().collect();
-    let (mut keys, mut rows, mut has_half_pair) = (Keys::default(), 0, false);
+    let mut keys = Keys::default();
+    let mut rows = 0;
+    let mut text_bytes = 0;
+    let mut has_half_pair = false;
     while let Some(frame) = json.next_frame()? {
         let line = frame.line;
         for (key, value) in parse_row(file, &frame)? {
@@ -233,11 +255,13 @@ pub(in crate::formats) fn survey(storage: &Storage, file: &DataFile) -> Result<J
             return Err(fault(file, line, problem));
         }
         rows += 1;
+        text_bytes += frame.text.len();
     }
     Ok(JsonSurvey {
         layout,
         keys,
         rows,
+        text_bytes,
         notes,
     })
 }
@@ -265,8 +289,12 @@ impl JsonSurvey {
                 *shape = common.clone();
             }
         }
-        let layout = self.layout;
-        JsonDecoder { layout, keys }
+        JsonDecoder {
+            layout: self.layout,
+            keys,
+            rows: self.rows,
+            text_bytes: self.text_bytes,
+        }
     }
 }
 
@@ -274,6 +302,8 @@ impl JsonSurvey {
 pub(in crate::formats) struct JsonDecoder {
     layout: JsonLayout,
     keys: Keys,
+    rows: usize,
+    text_bytes: usize,
 }
 
 impl JsonDecoder {
@@ -290,34 +320,87 @@ impl JsonDecoder {
         &self,
         storage: &Storage,
         file: &'a DataFile,
-        wanted: &Schema,
+        wanted: &Wanted,
     ) -> Result<BatchIter<'a>> {
         let mut keys = Keys::default();
         for (key, shape) in &self.keys.shapes {
-            if wanted.fields().find(key).is_some() {
+            if wanted.contains(key.as_str()) {
                 *keys.slot(key) = shape.clone();
             }
         }
-        let schema = Arc::new(Schema::new(keys.fields()));
-        let mut json = self.rows(storage, file)?;
-        let mut next_batch = move || {
-            let (mut frames, mut bytes) = (Vec::new(), 0);
-            // The parsed values take several times the room of their text.
-            while frames.len() < BATCH_ROWS
-                && bytes < BATCH_BYTES / 4
-                && let Some(frame) = json.next_frame()?
-            {
-                bytes += frame.text.len();
-                frames.push(frame);
-            }
-            let rows = frames.iter().map(|frame| parse_row(file, frame));
-            let rows = rows.collect::<Result<Vec<_>>>()?;
-            let columns = keys.to_arrays(&rows.iter().map(Vec::as_slice).collect::<Vec<_>>());
-            let columns = columns.map_err(|error| file.unreadable(error))?;
-            batch_of(&schema, columns, rows.len()).map(|batch| (!rows.is_empty()).then_some(batch))
+        let row_cells = keys.cells();
+        let cells_left = (MAX_FREE_CELLS + MAX_CELLS_A_BYTE * self.text_bytes)
+            .checked_sub(row_cells.saturating_mul(self.rows));
+        let Some(cells_left) = cells_left else {
+            return exec_err!(
+                "the {} rows of {file} have mostly different keys, which make {row_cells} columns of nearly all nulls; {RARE_KEYS_ADVICE}",
+                self.rows
+            );
+        };
+        let mut reader = BatchReader {
+            rows: self.rows(storage, file)?,
+            schema: Arc::new(Schema::new(keys.fields())),
+            keys,
+            row_cells,
+            cells_left,
+            frames: VecDeque::new(),
         };
         Ok(Box::new(std::iter::from_fn(move || {
-            next_batch().transpose()
+            reader.next_batch().transpose()
         })))
+    }
+}
+
+struct BatchReader<'a> {
+    rows: JsonRows<'a>,
+    keys: Keys,
+    schema: SchemaRef,
+    /// The cells that every row has, apart from the items of its lists.
+    row_cells: usize,
+    /// How many more cells the items of the file's lists may take.
+    cells_left: usize,
+    /// The rows that have been read and are not yet in a batch.
+    frames: VecDeque<Frame>,
+}
+
+impl BatchReader<'_> {
+    fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        let file = self.rows.file;
+        let mut bytes: usize = self.frames.iter().map(|frame| frame.text.len()).sum();
+        // The parsed values take several times the room of their text.
+        while self.frames.len() < BATCH_ROWS
+            && bytes < BATCH_BYTES / 4
+            && let Some(frame) = self.rows.next_frame()?
+        {
+            bytes += frame.text.len();
+            self.frames.push_back(frame);
+        }
+        let mut rows = Vec::new();
+        let mut cells = 0;
+        for frame in &self.frames {
+            let row = parse_row(file, frame)?;
+            let item_cells = self.keys.item_cells(&row);
+            if item_cells > MAX_ROW_CELLS.min(self.cells_left) {
+                let problem = format!(
+                    "the objects in a list have mostly different keys, which make {item_cells} cells of nearly all nulls; {RARE_KEYS_ADVICE}"
+                );
+                return Err(fault(file, frame.line, problem));
+            }
+            self.cells_left -= item_cells;
+            cells += self.row_cells + item_cells;
+            rows.push(row);
+            if cells >= BATCH_CELLS {
+                break;
+            }
+        }
+        let count = rows.len();
+        if count == 0 {
+            return Ok(None);
+        }
+        let columns = (self.keys).to_arrays(&rows.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        let columns = columns.map_err(|error| file.unreadable(error))?;
+        drop(rows);
+        self.frames.drain(..count);
+        batch_of(&self.schema, columns, count).map(Some)
     }
 }

@@ -1,9 +1,10 @@
 //! A table written as one JSON object: pandas' orients, a dict of lists, or a list under a key.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::mem::discriminant;
 
-use super::value::{Json, JsonEntry, JsonKind};
+use super::value::{Json, JsonEntry};
 
 /// Deep enough for each cell of any orient, and not for the numbers of its vectors.
 pub(super) const LEVELS: usize = 3;
@@ -64,15 +65,15 @@ fn is_integer(key: &&str) -> bool {
 fn table<'a>(
     columns: &[&str],
     labels: Vec<String>,
-    cell: impl Fn(usize, usize) -> Option<&'a Json<'a>>,
+    cell: impl Fn(usize, usize) -> Option<&'a str>,
 ) -> Vec<String> {
     let (count, index) = (labels.len(), index_column(labels, columns));
     let row = |row: usize| {
         let label = index
             .iter()
             .map(|(name, labels)| (*name, labels[row].as_str()));
-        let cells = (columns.iter().enumerate())
-            .filter_map(|(at, name)| Some((*name, cell(row, at)?.text)));
+        let cells =
+            (columns.iter().enumerate()).filter_map(|(at, name)| Some((*name, cell(row, at)?)));
         object(label.chain(cells))
     };
     (0..count).map(row).collect()
@@ -91,14 +92,17 @@ fn split(document: &Json) -> Option<Vec<String>> {
         .map(Json::as_text)
         .collect();
     let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
-    let rows = document.get("data")?.items()?.iter().map(Json::items);
-    let rows: Vec<&[Json]> = rows.collect::<Option<_>>()?;
+    let data = document.get("data")?.items()?;
+    let rows: Vec<Cow<[Json]>> = data.iter().map(Json::items).collect::<Option<_>>()?;
     let labels = match document.get("index").and_then(Json::items) {
         Some(labels) => labels.iter().map(|label| label.text.to_owned()).collect(),
         None => positions(rows.len()),
     };
-    (labels.len() == rows.len() && rows.iter().all(|row| row.len() == names.len()))
-        .then(|| table(&names, labels, |row, column| rows[row].get(column)))
+    (labels.len() == rows.len() && rows.iter().all(|row| row.len() == names.len())).then(|| {
+        table(&names, labels, |row, column| {
+            Some(rows[row].get(column)?.text)
+        })
+    })
 }
 
 /// `orient="columns"`, which is pandas' default, or `orient="index"`.
@@ -147,12 +151,12 @@ fn keyed_twice(outer: &[JsonEntry]) -> Option<Unfolded> {
         (true, true) => (true, false),
         _ => (outer_keys.len() <= inner_keys.len(), false),
     };
-    let (rows, role) = match outer_are_columns {
-        true => (
-            table(&outer_keys, labels_of(&inner_keys), |row, at| cell(at, row)),
-            "columns",
-        ),
-        false => (table(&inner_keys, labels_of(&outer_keys), cell), "rows"),
+    let (rows, role) = if outer_are_columns {
+        let text = |row, column| Some(cell(column, row)?.text);
+        (table(&outer_keys, labels_of(&inner_keys), text), "columns")
+    } else {
+        let text = |row, column| Some(cell(row, column)?.text);
+        (table(&inner_keys, labels_of(&outer_keys), text), "rows")
     };
     let note =
         format!("took its outer keys for {role}; to be certain, save it with orient=\"records\"");
@@ -161,19 +165,14 @@ fn keyed_twice(outer: &[JsonEntry]) -> Option<Unfolded> {
 }
 
 fn is_numbers(value: &Json) -> bool {
-    (value.items()).is_some_and(|items| {
-        items
-            .iter()
-            .all(|item| matches!(item.kind, JsonKind::Number))
-    })
+    (value.numbers()).is_some_and(|mut numbers| numbers.all(|number| number.is_some()))
 }
 
 /// `{"a": [0.1, 0.2], "b": [0.3, 0.4]}`.
 fn vectors_by_id(entries: &[JsonEntry]) -> Option<Unfolded> {
-    let length = entries[0].1.items()?.len();
-    let is_vector = |(_, value): &JsonEntry| {
-        is_numbers(value) && value.items().map(<[Json]>::len) == Some(length)
-    };
+    let length = entries[0].1.item_count()?;
+    let is_vector =
+        |(_, value): &JsonEntry| is_numbers(value) && value.item_count() == Some(length);
     (entries.len() > 1 && entries.iter().all(is_vector)).then(|| {
         let ids = labels_of(
             &entries
@@ -194,30 +193,34 @@ fn vectors_by_id(entries: &[JsonEntry]) -> Option<Unfolded> {
 /// A list for each column, as from `to_dict("list")`. Keys that hold null are passed over.
 fn lists(entries: &[JsonEntry]) -> Option<Vec<String>> {
     let filled = || entries.iter().filter(|(_, value)| !value.is_null());
-    let columns: Vec<&[Json]> = filled()
-        .map(|(_, value)| value.items())
-        .collect::<Option<_>>()?;
+    let columns: Vec<&Json> = filled().map(|(_, value)| value).collect();
+    let count = columns.first()?.item_count()?;
+    let is_even = columns
+        .iter()
+        .all(|column| column.item_count() == Some(count));
+    let is_records =
+        matches!(columns[..], [only] if only.values().first().and_then(Json::entries).is_some());
+    let mut cells = columns.iter().flat_map(|column| column.values());
+    let is_one_row = (columns.iter()).any(|column| is_numbers(column) && column.text.contains('.'))
+        && !cells.any(|cell| cell.item_count().is_some());
+    let is_one_vector = matches!(columns[..], [only] if is_numbers(only));
+    if !is_even || is_records || is_one_row || is_one_vector {
+        return None;
+    }
     let names: Vec<&str> = filled().map(|(key, _)| key.as_ref()).collect();
-    let count = columns.first()?.len();
-    let is_records = matches!(&columns[..], [[first, ..]] if first.entries().is_some());
-    let is_one_row = filled().any(|(_, value)| is_numbers(value) && value.text.contains('.'))
-        && !columns
-            .iter()
-            .any(|column| column.iter().any(|cell| cell.items().is_some()));
-    let is_one_vector = columns.len() == 1 && filled().all(|(_, value)| is_numbers(value));
-    (columns.iter().all(|column| column.len() == count)
-        && !is_records
-        && !is_one_row
-        && !is_one_vector)
-        .then(|| table(&names, positions(count), |row, at| columns[at].get(row)))
+    let columns: Vec<Cow<[Json]>> = columns
+        .into_iter()
+        .map(Json::items)
+        .collect::<Option<_>>()?;
+    let text = |row: usize, column: usize| Some(columns[column].get(row)?.text);
+    Some(table(&names, positions(count), text))
 }
 
 /// The rows are a list of objects under one key, as in `orient="table"` and in an API's response.
 fn wrapped(entries: &[JsonEntry]) -> Option<Unfolded> {
     let is_records = |(_, value): &&JsonEntry| {
-        (value.items()).is_some_and(|items| {
-            !items.is_empty() && items.iter().all(|item| item.entries().is_some())
-        })
+        let items = value.values();
+        !items.is_empty() && items.iter().all(|item| item.entries().is_some())
     };
     let [(key, records)] = entries.iter().filter(is_records).collect::<Vec<_>>()[..] else {
         return None;
@@ -235,7 +238,7 @@ fn wrapped(entries: &[JsonEntry]) -> Option<Unfolded> {
         .collect();
     Some(Unfolded {
         rows: records
-            .items()?
+            .values()
             .iter()
             .map(|row| row.text.to_owned())
             .collect(),

@@ -1,10 +1,12 @@
 //! The type that holds all the values of a JSON key, and those values as an array of it.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, BooleanArray, ListArray, NullArray, PrimitiveArray, StringArray, StructArray,
+    ArrayRef, BooleanArray, ListArray, NullArray, PrimitiveBuilder, StringArray, StructArray,
+    new_null_array,
 };
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::datatypes::{
@@ -113,20 +115,37 @@ impl Keys {
         (shapes.map(|(key, shape)| Field::new(key, shape.data_type(), true))).collect()
     }
 
-    /// An array for each key. A row with no entries has nulls.
+    /// Counts the cells of a row. It has one for every key, whether or not it has a value for it.
+    pub fn cells(&self) -> usize {
+        self.shapes.iter().map(|(_, shape)| shape.cells()).sum()
+    }
+
+    /// Counts the further cells that the items of the lists in `entries` take.
+    pub fn item_cells(&self, entries: &[JsonEntry]) -> usize {
+        let cells = |(key, value): &JsonEntry| Some(self.get(key)?.item_cells(value));
+        entries.iter().filter_map(cells).sum()
+    }
+
+    /// Builds an array for each key. A row with no entry for a key has a null.
     pub fn to_arrays(&self, rows: &[&[JsonEntry]]) -> Result<Vec<ArrayRef>, ArrowError> {
-        let mut columns = vec![vec![None; rows.len()]; self.shapes.len()];
+        let mut columns = vec![Vec::new(); self.shapes.len()];
         for (row, entries) in rows.iter().enumerate() {
             for (key, value) in *entries {
                 if let Some(&place) = self.places.get(key.as_ref()) {
+                    columns[place].resize(rows.len(), None);
                     columns[place][row] = Some(value).filter(|value| !value.is_null());
                 }
             }
         }
-        let pairs = self.shapes.iter().zip(&columns);
-        pairs
-            .map(|((_, shape), values)| shape.to_array(values))
-            .collect()
+        let mut arrays = Vec::new();
+        for ((_, shape), values) in self.shapes.iter().zip(columns) {
+            arrays.push(if values.is_empty() {
+                new_null_array(&shape.data_type(), rows.len())
+            } else {
+                shape.to_array(&values)?
+            });
+        }
+        Ok(arrays)
     }
 }
 
@@ -148,8 +167,14 @@ impl JsonShape {
             (_, JsonKind::Null) | (Self::Mixed, _) => {}
             (Self::Boolean, JsonKind::Boolean) | (Self::String, JsonKind::String) => {}
             (Self::Number(seen), JsonKind::Number) => seen.absorb(Numbers::of(value.text)),
-            (Self::List(item), JsonKind::Array(items)) => {
-                items.iter().for_each(|value| mixes |= item.observe(value));
+            (Self::List(item), JsonKind::Array(_)) => {
+                for text in value.numbers().into_iter().flatten().flatten() {
+                    let kind = JsonKind::Number;
+                    mixes |= item.observe(&Json { text, kind });
+                }
+                for value in value.values() {
+                    mixes |= item.observe(value);
+                }
             }
             (Self::Object(keys), JsonKind::Object(entries))
                 if keys.shapes.len() <= MAX_INNER_KEYS =>
@@ -172,16 +197,36 @@ impl JsonShape {
         }
     }
 
+    /// Returns the keys of an object that is read as a struct. Parquet has no struct without fields.
+    fn struct_keys(&self) -> Option<&Keys> {
+        match self {
+            Self::Object(keys) if (1..=MAX_INNER_KEYS).contains(&keys.shapes.len()) => Some(keys),
+            _ => None,
+        }
+    }
+
+    fn cells(&self) -> usize {
+        self.struct_keys().map_or(1, Keys::cells)
+    }
+
+    fn item_cells(&self, value: &Json) -> usize {
+        if let (Self::List(item), Some(count @ 1..)) = (self, value.item_count()) {
+            let inner = value.values().iter().map(|value| item.item_cells(value));
+            return count * item.cells() + inner.sum::<usize>();
+        }
+        let object = self.struct_keys().zip(value.entries());
+        object.map_or(0, |(keys, entries)| keys.item_cells(entries))
+    }
+
     pub fn data_type(&self) -> DataType {
+        if let Some(keys) = self.struct_keys() {
+            return DataType::Struct(keys.fields());
+        }
         match self {
             Self::Null => DataType::Null,
             Self::Boolean => DataType::Boolean,
             Self::Number(seen) => seen.data_type(),
             Self::List(item) => DataType::new_list(item.data_type(), true),
-            // Parquet has no struct without fields.
-            Self::Object(keys) if (1..=MAX_INNER_KEYS).contains(&keys.shapes.len()) => {
-                DataType::Struct(keys.fields())
-            }
             Self::Object(_) | Self::String | Self::Mixed => DataType::Utf8,
         }
     }
@@ -192,12 +237,18 @@ impl JsonShape {
         let nulls = || Some(each().map(|value| value.is_some()).collect::<NullBuffer>());
         Ok(match (self, self.data_type()) {
             (Self::List(item), DataType::List(field)) => {
-                let lists = || each().map(|value| value.and_then(Json::items).unwrap_or_default());
-                let items = lists()
-                    .flatten()
-                    .map(|item| Some(item).filter(|item| !item.is_null()));
-                let items = item.to_array(&items.collect::<Vec<_>>())?;
-                let offsets = OffsetBuffer::from_lengths(lists().map(<[Json]>::len));
+                let lengths = || each().map(|value| value.and_then(Json::item_count).unwrap_or(0));
+                let items = if field.data_type().is_numeric() {
+                    let texts = each().flatten().filter_map(Json::numbers).flatten();
+                    numbers(field.data_type(), texts, lengths().sum())?
+                } else {
+                    let lists: Vec<Cow<[Json]>> =
+                        each().flatten().filter_map(Json::items).collect();
+                    let items = lists.iter().flat_map(|list| list.iter());
+                    let items = items.map(|item| Some(item).filter(|item| !item.is_null()));
+                    item.to_array(&items.collect::<Vec<_>>())?
+                };
+                let offsets = OffsetBuffer::from_lengths(lengths());
                 Arc::new(ListArray::try_new(field, offsets, items, nulls())?)
             }
             (Self::Object(keys), DataType::Struct(fields)) => {
@@ -210,21 +261,36 @@ impl JsonShape {
                 let truths = each().map(|value| value.map(|value| value.text == "true"));
                 Arc::new(truths.collect::<BooleanArray>())
             }
-            (_, DataType::Float64) => numbers::<Float64Type>(values)?,
-            (_, DataType::Int64) => numbers::<Int64Type>(values)?,
-            (_, DataType::UInt64) => numbers::<UInt64Type>(values)?,
+            (_, number) if number.is_numeric() => {
+                let texts = each().map(|value| value.map(|value| value.text));
+                numbers(&number, texts, values.len())?
+            }
             _ => Arc::new((each().map(|value| value.map(Json::as_text))).collect::<StringArray>()),
         })
     }
 }
 
-fn numbers<T: ArrowPrimitiveType<Native: std::str::FromStr>>(
-    values: &[Option<&Json>],
+/// Builds an array of `count` numbers, of one of the types that [`Numbers::data_type`] gives.
+fn numbers<'a>(
+    data_type: &DataType,
+    texts: impl Iterator<Item = Option<&'a str>>,
+    count: usize,
 ) -> Result<ArrayRef, ArrowError> {
-    let parse = |value: &Json| {
-        let changed = |_| ArrowError::JsonError("the file changed while it was read".to_owned());
-        value.text.parse::<T::Native>().map_err(changed)
-    };
-    let numbers = values.iter().map(|value| value.map(parse).transpose());
-    Ok(Arc::new(numbers.collect::<Result<PrimitiveArray<T>, _>>()?))
+    match data_type {
+        DataType::Int64 => parse_all::<Int64Type>(texts, count),
+        DataType::UInt64 => parse_all::<UInt64Type>(texts, count),
+        _ => parse_all::<Float64Type>(texts, count),
+    }
+}
+
+fn parse_all<'a, T: ArrowPrimitiveType<Native: std::str::FromStr>>(
+    texts: impl Iterator<Item = Option<&'a str>>,
+    count: usize,
+) -> Result<ArrayRef, ArrowError> {
+    let changed = |_| ArrowError::JsonError("the file changed while it was read".to_owned());
+    let mut numbers = PrimitiveBuilder::<T>::with_capacity(count);
+    for text in texts {
+        numbers.append_option(text.map(str::parse).transpose().map_err(changed)?);
+    }
+    Ok(Arc::new(numbers.finish()))
 }

@@ -8,8 +8,9 @@ use std::borrow::Cow;
 use memchr::memchr2;
 
 const MAX_DEPTH: usize = 64;
+pub(super) const UNCLOSED_STRING: &str = "a string is not closed";
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Json<'a> {
     pub text: &'a str,
     pub kind: JsonKind<'a>,
@@ -17,14 +18,22 @@ pub(super) struct Json<'a> {
 
 pub(super) type JsonEntry<'a> = (Cow<'a, str>, Json<'a>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) enum JsonKind<'a> {
     Null,
     Boolean,
     Number,
     String,
-    Array(Vec<Json<'a>>),
+    Array(Items<'a>),
     Object(Vec<JsonEntry<'a>>),
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Items<'a> {
+    /// This many numbers or nulls, which are left in the array's text. A value for each would take
+    /// up to 24 times the memory of that text.
+    Numbers(usize),
+    Values(Vec<Json<'a>>),
 }
 
 #[derive(Debug)]
@@ -67,11 +76,42 @@ impl<'a> Json<'a> {
         matches!(self.kind, JsonKind::Null)
     }
 
-    pub fn items(&self) -> Option<&[Self]> {
+    /// Returns the length of an array.
+    pub fn item_count(&self) -> Option<usize> {
         match &self.kind {
-            JsonKind::Array(items) => Some(items),
+            JsonKind::Array(Items::Numbers(count)) => Some(*count),
+            JsonKind::Array(Items::Values(items)) => Some(items.len()),
             _ => None,
         }
+    }
+
+    /// Gives the text of each item, or `None` for a null, if this is an array of only numbers and nulls.
+    pub fn numbers(&self) -> Option<impl Iterator<Item = Option<&'a str>> + use<'a>> {
+        let JsonKind::Array(Items::Numbers(count)) = self.kind else {
+            return None;
+        };
+        let texts = self.text[1..self.text.len() - 1].split(',').take(count);
+        Some(texts.map(|text| Some(text.trim_ascii()).filter(|text| *text != "null")))
+    }
+
+    /// Returns the items of an array, unless they are only numbers and nulls.
+    pub fn values(&self) -> &[Self] {
+        match &self.kind {
+            JsonKind::Array(Items::Values(items)) => items,
+            _ => &[],
+        }
+    }
+
+    /// Returns the items of any array.
+    pub fn items(&self) -> Option<Cow<'_, [Self]>> {
+        let Some(numbers) = self.numbers() else {
+            return self.item_count().map(|_| Cow::Borrowed(self.values()));
+        };
+        let item = |number: Option<&'a str>| Self {
+            text: number.unwrap_or("null"),
+            kind: number.map_or(JsonKind::Null, |_| JsonKind::Number),
+        };
+        Some(numbers.map(item).collect())
     }
 
     pub fn entries(&self) -> Option<&[JsonEntry<'a>]> {
@@ -168,9 +208,7 @@ impl<'a> Parser<'a> {
             Some(b'[' | b'{') if depth >= MAX_DEPTH => {
                 return self.fail("values are nested more than 64 deep");
             }
-            Some(b'[') => {
-                JsonKind::Array(self.sequence(b']', depth, |parser| parser.value(depth + 1))?)
-            }
+            Some(b'[') => JsonKind::Array(self.array(depth)?),
             Some(b'{') => {
                 JsonKind::Object(self.sequence(b'}', depth, |parser| parser.entry(depth + 1))?)
             }
@@ -179,6 +217,33 @@ impl<'a> Parser<'a> {
         };
         let text = &self.text[start..self.at];
         Ok(Json { text, kind })
+    }
+
+    fn array(&mut self, depth: usize) -> Result<Items<'a>, SyntaxError> {
+        let start = self.at;
+        if let Some(count) = self.count_numbers() {
+            return Ok(Items::Numbers(count));
+        }
+        self.at = start;
+        let items = self.sequence(b']', depth, |parser| parser.value(depth + 1));
+        items.map(Items::Values)
+    }
+
+    /// Moves past an array and returns its length, if it holds only numbers and nulls.
+    fn count_numbers(&mut self) -> Option<usize> {
+        self.at += 1;
+        let mut count = 0;
+        while !self.eat(b']') {
+            if count > 0 && !self.eat(b',') {
+                return None;
+            }
+            self.peek();
+            match self.word() {
+                Ok(JsonKind::Number | JsonKind::Null) => count += 1,
+                _ => return None,
+            }
+        }
+        Some(count)
     }
 
     fn sequence<T>(
@@ -227,7 +292,7 @@ impl<'a> Parser<'a> {
         loop {
             let Some(plain) = memchr2(b'"', b'\\', self.rest()) else {
                 self.at = start;
-                return self.fail("a string is not closed");
+                return self.fail(UNCLOSED_STRING);
             };
             self.at += plain;
             self.at += match self.rest() {
@@ -292,7 +357,7 @@ mod tests {
     fn to_serde(value: &Json) -> Value {
         match &value.kind {
             JsonKind::String => value.as_text().into(),
-            JsonKind::Array(items) => items.iter().map(to_serde).collect(),
+            JsonKind::Array(_) => value.items().unwrap().iter().map(to_serde).collect(),
             JsonKind::Object(entries) => (entries.iter())
                 .map(|(key, value)| (key.to_string(), to_serde(value)))
                 .collect(),
