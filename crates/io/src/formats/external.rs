@@ -79,9 +79,10 @@ impl TableProviderFactory for FileTableFactory {
                 .await?
                 .is_some(),
         };
-        let reader = match is_ours {
-            true => Reader::Ours(open(state, command, self.format).await?.schema),
-            false => Reader::Stock(self.stock.create(session, command).await?),
+        let reader = if is_ours {
+            Reader::Ours(open(state, command, self.format).await?.schema)
+        } else {
+            Reader::Stock(self.stock.create(session, command).await?)
         };
         Ok(Arc::new(ExternalTable {
             command: command.clone(),
@@ -169,12 +170,12 @@ async fn unlike_files(
 
 #[derive(Debug)]
 enum Reader {
-    /// With the schema that the files had when the table was created.
+    /// Our reader keeps the schema that the files had when the table was created.
     Ours(SchemaRef),
     Stock(Arc<dyn TableProvider>),
 }
 
-/// Lists its files again for each statement.
+/// A table that lists its files again for each statement.
 #[derive(Debug)]
 struct ExternalTable {
     command: CreateExternalTable,
@@ -184,7 +185,8 @@ struct ExternalTable {
 
 impl ExternalTable {
     async fn current(&self, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
-        let (state, command) = (state_of(session)?, &self.command);
+        let state = state_of(session)?;
+        let command = &self.command;
         let schema = match &self.reader {
             Reader::Ours(schema) => Arc::clone(schema),
             Reader::Stock(table) => {

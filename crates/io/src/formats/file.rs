@@ -17,15 +17,15 @@ pub(super) const LOCAL_STORE: &str = "file:///";
 /// Where a file is, in terms that hold in any process.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct DataFile {
-    /// As the user would write it.
+    /// The path, as the user would write it.
     pub name: String,
-    /// Such as `s3://bucket`.
+    /// The URL of the store, such as `s3://bucket`.
     pub store: String,
     pub location: String,
     pub stored_bytes: u64,
     /// The version that was listed. Reading any other is an error.
     pub version: FileVersion,
-    /// Set if `location` is a zip archive that holds the file.
+    /// This is set if `location` is a zip archive that holds the file.
     pub member: Option<ZipMember>,
 }
 
@@ -64,12 +64,12 @@ impl DataFile {
         (self.member.as_ref()).map_or(self.stored_bytes, |member| member.size)
     }
 
-    /// The name without its folders.
+    /// Returns the name without its folders.
     pub fn base_name(&self) -> &str {
         self.name.rsplit('/').next().unwrap_or_default()
     }
 
-    /// The name up to and including its last slash.
+    /// Returns the name up to and including its last slash.
     pub fn folder(&self) -> &str {
         &self.name[..self.name.len() - self.base_name().len()]
     }
@@ -86,7 +86,8 @@ impl DataFile {
         exec_datafusion_err!("{self} is damaged or cut short: {error}")
     }
 
-    /// Arrow's and Parquet's decoders panic on some damaged files.
+    /// Runs `decode` and turns a panic into an error, since Arrow's and Parquet's decoders panic on
+    /// some damaged files.
     pub fn guard<T>(&self, decode: impl FnOnce() -> Result<T>) -> Result<T> {
         catch_unwind(AssertUnwindSafe(decode))
             .unwrap_or_else(|_| Err(self.damaged("its decoder gave up")))

@@ -14,7 +14,7 @@ pub enum InputFormat {
     /// A matrix of numbers, or a line of text for each row.
     Text,
     Npy,
-    /// `.npz` too. Each member has a format of its own.
+    /// This includes `.npz`. Each member has a format of its own.
     Zip,
     Safetensors,
     /// Each row starts with its length, as in `.fvecs`.
@@ -23,7 +23,7 @@ pub enum InputFormat {
     Bin(VectorElement),
 }
 
-/// The numbers in a benchmark's file, which only its name gives.
+/// The type of the numbers in a benchmark's file, which only the file's name gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum VectorElement {
     Float32,
@@ -85,7 +85,7 @@ impl InputFormat {
         Self::named(&extension(file_name))
     }
 
-    /// Only formats that start with a signature.
+    /// Recognises the formats that start with a signature.
     pub(super) fn of_first_bytes(start: &[u8]) -> Option<Self> {
         Some(match start {
             [b'P', b'A', b'R', b'1' | b'E', ..] => Self::Parquet,
@@ -104,7 +104,8 @@ impl InputFormat {
     }
 }
 
-/// In lower case, and under any compression's: `csv` for `a.CSV.gz`. Empty if there is none.
+/// Returns the extension in lower case, passing over that of a compression: `csv` for `a.CSV.gz`.
+/// It is empty if there is none.
 pub(super) fn extension(file_name: &str) -> String {
     let name = file_name.rsplit('/').next().unwrap_or_default();
     let name = name.to_lowercase();
@@ -113,7 +114,7 @@ pub(super) fn extension(file_name: &str) -> String {
     endings.pop().unwrap_or_default().to_owned()
 }
 
-/// What a file of a known format that we do not read is, and what to do with it.
+/// Recognises a format that we do not read, and says what it is and how to convert it.
 pub(super) fn refusal(file_name: &str, start: &[u8]) -> Option<&'static str> {
     let extension = extension(file_name);
     let named = |names: &[&str]| names.contains(&extension.as_str());

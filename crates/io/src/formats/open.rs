@@ -26,15 +26,15 @@ use super::storage::Storage;
 use super::table::FileTable;
 use super::{stores, union};
 
-/// Some paths, opened.
+/// The tables that some paths lead to.
 pub struct Opened {
-    /// All their rows.
+    /// The rows of all the paths.
     pub table: Arc<dyn TableProvider>,
     /// The same rows, cut by path and in the same order.
     pub inputs: Vec<OpenedInput>,
     /// Each file or dataset that is read.
     pub urls: Vec<Url>,
-    /// Set unless there is a Lance dataset among the paths.
+    /// This is `None` if there is a Lance dataset among the paths.
     files: Option<FileTable>,
     runtime: Arc<RuntimeEnv>,
 }
@@ -47,13 +47,14 @@ pub struct OpenedInput {
 }
 
 impl Opened {
-    /// The rows as the lines that were read. `None` unless they are all text of that family.
+    /// Gives the rows as the lines that were read, or `None` unless they are all text like
+    /// `format`.
     pub fn records(&self, format: RecordFormat) -> Option<Records> {
         records(self.files.as_ref()?, Arc::clone(&self.runtime), format)
     }
 }
 
-/// Files, folders, globs and Lance datasets as one table.
+/// Opens files, folders, globs and Lance datasets as one table.
 pub async fn open_all(
     state: &SessionState,
     paths: &[String],
@@ -135,7 +136,8 @@ pub async fn open_all(
 /// Says that some paths lead to no rows and no columns.
 pub(super) struct NoData(pub String);
 
-/// Each path comes with its place among the arguments.
+/// Opens files, folders and globs as one table. Each path comes with its position among the
+/// arguments.
 pub(super) async fn open_files(
     state: &SessionState,
     paths: &[(usize, String)],
@@ -215,7 +217,8 @@ pub(super) async fn open_files(
     }))
 }
 
-/// Each folder or glob comes with the locations of its files.
+/// Names the folders and globs from which no file is read. Each comes with the locations of its
+/// files.
 fn warn_of_unread_folders(folders: &[(&String, Vec<String>)], shards: &[TableShard]) {
     let files = shards.iter().flat_map(files_of);
     let read: HashSet<&String> = files.map(|file| &file.location).collect();
@@ -230,8 +233,8 @@ fn warn_of_unread_folders(folders: &[(&String, Vec<String>)], shards: &[TableSha
     }
 }
 
-/// A file that cannot be parsed may turn out to be only a side file. One that cannot be read at
-/// all is an error, since nothing is known of what it holds.
+/// Surveys the files, several at a time. One that cannot be parsed may turn out to be only a side
+/// file. One that cannot be read at all is an error, since nothing is known of what it holds.
 async fn survey_all(
     state: &SessionState,
     candidates: Vec<Candidate>,

@@ -23,7 +23,7 @@ use sieve_runtime::Resources;
 pub struct DatasetVersion {
     uri: String,
     version: u64,
-    /// Tells it from another dataset that a machine has at the same path.
+    /// This tells the dataset from another that a machine has at the same path.
     written_at: u128,
 }
 
@@ -62,14 +62,15 @@ impl DatasetVersion {
         Ok(dataset)
     }
 
-    /// All rows of some columns, as one partition.
+    /// Scans all the rows of some columns, as one partition.
     pub async fn scan(
         &self,
         context: &TaskContext,
         columns: &[String],
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let dataset = self.open(context).await?;
-        let (rows, all) = (dataset.count_rows().await?, Arc::clone(dataset.schema()));
+        let rows = dataset.count_rows().await?;
+        let all = Arc::clone(dataset.schema());
         let wanted: Vec<usize> = (0..all.fields().len())
             .filter(|&at| columns.contains(all.field(at).name()))
             .collect();
@@ -131,7 +132,7 @@ impl ScanOrigin {
         })
     }
 
-    /// The scan again, with the same partitions.
+    /// Makes the scan again, with the same partitions.
     pub async fn open(
         &self,
         context: &TaskContext,

@@ -36,7 +36,8 @@ pub(super) enum Decoder {
     Array(ArrayDecoder),
 }
 
-/// Consecutive rows of one file, with the columns that it stands for and does not store.
+/// Consecutive rows of one file, with the columns that it does not store, such as those of its
+/// partition folders.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Stretch {
     pub file: DataFile,
@@ -130,7 +131,7 @@ struct StrandReader<'a> {
 }
 
 impl StrandReader<'_> {
-    /// How many rows are ready, which is none only at the end.
+    /// Reads until some rows are ready, and returns how many. There are none only at the end.
     fn fill(&mut self) -> Result<usize> {
         while self.waiting.num_rows() == 0
             && let Some(batch) = self.batches.next()
@@ -221,7 +222,8 @@ impl Parts for FileParts {
     fn by_file(self: Arc<Self>) -> Vec<(Option<String>, Arc<dyn Parts>)> {
         let mut files: Vec<(Option<String>, Arc<dyn Parts>)> = Vec::new();
         let mut add = |name: Option<String>, part: Part| {
-            let (parts, runtime) = (vec![Arc::new(part)], Arc::clone(&self.runtime));
+            let parts = vec![Arc::new(part)];
+            let runtime = Arc::clone(&self.runtime);
             files.push((name, Arc::new(Self { parts, runtime })));
         };
         for part in &self.parts {

@@ -15,7 +15,7 @@ use super::format::{InputFormat, refusal};
 use super::open::open_all;
 use super::stores::remote_url;
 
-/// Whether `name` ends as that of a file, a folder or a dataset does.
+/// Returns whether `name` ends as that of a file, a folder or a dataset does.
 fn ends_like_a_path(name: &str) -> bool {
     name.ends_with('/')
         || name.ends_with(".lance")
@@ -23,7 +23,7 @@ fn ends_like_a_path(name: &str) -> bool {
         || refusal(name, &[]).is_some()
 }
 
-/// Whether `path` exists, or is in a folder that may not be entered.
+/// Returns whether `path` exists, or is in a folder that may not be entered.
 fn may_exist(path: &str) -> bool {
     Path::new(path)
         .metadata()
@@ -31,15 +31,15 @@ fn may_exist(path: &str) -> bool {
         .is_none_or(|error| is_denied(&error))
 }
 
-/// Whether `name` may be meant as a path and not as the name of a table.
+/// Returns whether `name` may be meant as a path and not as the name of a table.
 pub fn is_path(name: &str) -> bool {
     name.contains(['/', '*'])
         || ends_like_a_path(name)
         || (name.contains('.') && Path::new(name).is_file())
 }
 
-/// The table at a path or URL: a dataset, a file, a folder or a glob. `None` if `path` is not
-/// meant as one.
+/// Opens the table at a path or URL, which may be a dataset, a file, a folder or a glob. Returns
+/// `None` if `path` is not meant as one.
 pub async fn open(state: &SessionState, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
     if !is_path(path) && !may_exist(path) {
         return Ok(None);

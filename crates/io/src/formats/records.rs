@@ -27,18 +27,19 @@ pub enum RecordFormat {
 }
 
 pub struct Records {
-    /// With its line ending. Empty if there is none.
+    /// The header with its line ending, or nothing if there is no header.
     pub header: Vec<u8>,
-    /// Between the cells of delimited text.
+    /// The byte between the cells of delimited text.
     pub delimiter: u8,
-    /// One for each row of the table, in its order, and each with its line ending.
+    /// The line of each row of the table, in order and with its line ending.
     pub lines: BoxStream<'static, Result<BinaryArray>>,
 }
 
 /// Takes a record, and says whether more are wanted.
 type Emit<'a> = &'a mut dyn FnMut(&[u8]) -> Result<bool>;
 
-/// `None` unless all of the table is text of the same family as `format`.
+/// Gives the lines of `table`, or `None` unless it is all JSON or all delimited text, as `format`
+/// is.
 pub(super) fn records(
     table: &FileTable,
     runtime: Arc<RuntimeEnv>,
@@ -96,7 +97,8 @@ fn delimited(stretch: &Stretch) -> Option<&CsvDecoder> {
     }
 }
 
-/// Nothing is read until the stream is polled.
+/// Streams the records that `read` gives for each stretch. Nothing is read until the stream is
+/// polled.
 fn read_all(
     stretches: Vec<Stretch>,
     runtime: Arc<RuntimeEnv>,
@@ -149,7 +151,7 @@ fn csv_records(storage: &Storage, stretch: &Stretch, emit: Emit) -> Result<()> {
     Ok(())
 }
 
-/// Each cell keeps its text, under the table's header and another delimiter.
+/// Writes each row again under the table's header and another delimiter. Each cell keeps its text.
 fn rewritten_records(
     storage: &Storage,
     stretch: &Stretch,
@@ -195,7 +197,7 @@ fn encode<'a>(cells: impl Iterator<Item = &'a str>, delimiter: u8) -> Result<Vec
         .map_err(csv::IntoInnerError::into_error)?)
 }
 
-/// The columns that partition folders stand for are added to each object.
+/// Gives each row as it was written, but adds the columns that partition folders stand for.
 fn json_records(storage: &Storage, stretch: &Stretch, emit: Emit) -> Result<()> {
     let Decoder::Json(decoder) = &stretch.decoder else {
         return Ok(());

@@ -10,20 +10,20 @@ use object_store::ObjectStore;
 use parking_lot::Mutex;
 use url::{Position, Url};
 
-/// The options given for each bucket. Not `Debug`, since they hold secrets.
+/// The options given for each bucket. They hold secrets, so this type must not derive `Debug`.
 #[derive(Default)]
 pub struct StoreOptions(Mutex<HashMap<String, HashMap<String, String>>>);
 
 /// The prefix of an option in SQL, and that of the same key in the environment and the clients.
 const PREFIXES: [(&str, &str); 3] = [("aws.", "aws_"), ("gcp.", "google_"), ("azure.", "azure_")];
 
-/// The clients' name for `key`, if it is a store option such as `aws.region`.
+/// Returns the clients' name for `key`, if it is a store option such as `aws.region`.
 pub fn client_key(key: &str) -> Option<String> {
     let key = key.to_lowercase();
     (PREFIXES.iter()).find_map(|(sql, client)| Some(format!("{client}{}", key.strip_prefix(sql)?)))
 }
 
-/// `None` for a local path.
+/// Parses the URL of an object, or returns `None` for a local path.
 pub fn remote_url(path: &str) -> Option<Url> {
     Url::parse(path)
         .ok()
@@ -72,7 +72,7 @@ pub fn configure(state: &SessionState, url: &Url, options: HashMap<String, Strin
     Ok(())
 }
 
-/// A client for the bucket of `url`, from the environment and `options`.
+/// Makes a client for the bucket of `url`, from the environment and `options`.
 pub fn client(url: &Url, options: HashMap<String, String>) -> Result<Arc<dyn ObjectStore>> {
     let environment = std::env::vars_os()
         .filter_map(|(key, value)| {
@@ -89,7 +89,7 @@ pub fn client(url: &Url, options: HashMap<String, String>) -> Result<Arc<dyn Obj
     Ok(Arc::from(store))
 }
 
-/// What Lance needs for `path` beyond the environment, which it reads itself.
+/// Returns what Lance needs for `path` beyond the environment, which it reads itself.
 pub(super) fn options_for(config: &SessionConfig, path: &str) -> HashMap<String, String> {
     let known = || {
         config

@@ -24,12 +24,14 @@ use futures::{StreamExt, stream};
 pub(super) trait Parts: Any + fmt::Debug + Send + Sync {
     fn count(&self) -> usize;
 
-    /// The same rows in turn, each stretch with the name of its file. Empty if there are no files.
+    /// Splits the rows by file, in order and with each file's name. The result is empty if there
+    /// are no files.
     fn by_file(self: Arc<Self>) -> Vec<(Option<String>, Arc<dyn Parts>)> {
         Vec::new()
     }
 
-    /// The columns of `schema`, which are some of the table's. Nothing is read until it is polled.
+    /// Reads the columns of `schema`, which are some of the table's. Nothing is read until the
+    /// stream is polled.
     fn read(
         self: Arc<Self>,
         part: usize,
@@ -37,7 +39,7 @@ pub(super) trait Parts: Any + fmt::Debug + Send + Sync {
     ) -> BoxStream<'static, Result<RecordBatch>>;
 }
 
-/// Reading its partitions one after another gives the parts in order.
+/// A scan of [`Parts`]. Reading its partitions one after another gives the parts in order.
 #[derive(Debug)]
 pub struct ScanExec {
     pub(super) parts: Arc<dyn Parts>,
@@ -72,8 +74,8 @@ pub(super) fn scan(
 }
 
 impl ScanExec {
-    /// Scans that give its rows in turn, each with its file if it has one. Empty if they are not
-    /// whole files.
+    /// Splits the scan into one for each file, in order and with the file's name if it has one. The
+    /// result is empty unless whole files are scanned.
     pub fn by_file(&self) -> Vec<(Option<String>, Arc<dyn ExecutionPlan>)> {
         let files = Arc::clone(&self.parts).by_file().into_iter();
         let whole = files.filter(|_| self.limit.is_none());
@@ -82,7 +84,7 @@ impl ScanExec {
             .collect()
     }
 
-    /// Keys and values for EXPLAIN.
+    /// Returns the keys and values that EXPLAIN shows.
     pub fn explain(&self) -> Vec<(&'static str, String)> {
         let names: Vec<String> = self
             .schema()
@@ -126,7 +128,8 @@ impl ExecutionPlan for ScanExec {
     }
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (parts, schema) = (Arc::clone(&self.parts), self.schema());
+        let parts = Arc::clone(&self.parts);
+        let schema = self.schema();
         let own = (0..parts.count())
             .skip(partition * self.parts_per_partition)
             .take(self.parts_per_partition);

@@ -23,12 +23,12 @@ use super::parquet::StockScan;
 use super::parts::{Decoder, FileParts};
 use super::streamed::scan;
 
-/// The files that were there when it was opened.
+/// A table of the files that were there when it was opened.
 #[derive(Clone, Debug)]
 pub(super) struct FileTable {
     pub schema: SchemaRef,
     pub shards: Arc<[TableShard]>,
-    /// Set if the table is all of a folder, so that a file put there becomes part of it.
+    /// This is set if the table is all of a folder, so that a file put there becomes part of it.
     pub folder: Option<String>,
 }
 

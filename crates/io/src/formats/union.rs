@@ -10,7 +10,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Union, cas
 
 use super::schema::{FileSchema, is_plain_cast, unify};
 
-/// The rows of two or more named tables, one after another.
+/// Returns the rows of two or more named tables, one after another.
 pub(super) fn by_name<'a>(
     tables: impl Iterator<Item = (&'a str, &'a Arc<dyn TableProvider>)> + Clone,
 ) -> Result<Arc<dyn TableProvider>> {

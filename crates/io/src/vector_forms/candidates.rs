@@ -11,8 +11,8 @@ use super::decode::VectorForm;
 use super::lists::item_of;
 use super::path::ColumnPath;
 
-/// `place` if its type can hold vectors, or else such places inside it. Of a list, that is the
-/// first item.
+/// Returns `place` if its type can hold vectors, or else such places inside it. Only the first item
+/// of a list is looked at.
 pub(super) fn inside(place: ColumnPath) -> Vec<ColumnPath> {
     match (&place.data_type, item_of(&place.data_type)) {
         _ if VectorForm::of(&place.data_type).is_some() => vec![place],
@@ -30,14 +30,14 @@ pub(super) fn inside(place: ColumnPath) -> Vec<ColumnPath> {
 pub(super) struct NumberedColumns {
     /// What the names start with.
     pub prefix: String,
-    /// In the order of their numbers.
+    /// The names, in the order of their numbers.
     pub names: Vec<String>,
-    /// All of them as one list, named `emb_*`.
+    /// All the columns as one list, named as in `emb_*`.
     pub list: ColumnPath,
 }
 
-/// Each set of two or more numeric columns whose names differ only in a number that counts from 0
-/// or 1.
+/// Finds each set of two or more numeric columns whose names differ only in a number that counts
+/// from 0 or 1.
 pub(super) fn numbered_columns(schema: &DFSchema) -> Vec<NumberedColumns> {
     let mut sets: BTreeMap<&str, Vec<(usize, usize)>> = BTreeMap::new();
     for (at, field) in schema.fields().iter().enumerate() {
@@ -64,9 +64,10 @@ pub(super) fn numbered_columns(schema: &DFSchema) -> Vec<NumberedColumns> {
             _ => DataType::Float64,
         };
         let number = |column: &ColumnPath| -> Expr {
-            match column.data_type == element {
-                true => column.expr.clone(),
-                false => cast(column.expr.clone(), element.clone()),
+            if column.data_type == element {
+                column.expr.clone()
+            } else {
+                cast(column.expr.clone(), element.clone())
             }
         };
         let list = ColumnPath {

@@ -55,7 +55,7 @@ impl<'a> VectorForm<'a> {
         )
     }
 
-    /// The form inside any batch axes.
+    /// Returns the form inside any batch axes.
     pub fn innermost(self) -> Self {
         match self {
             Self::Batch(item) => Self::of(item).map_or(self, Self::innermost),
@@ -63,7 +63,7 @@ impl<'a> VectorForm<'a> {
         }
     }
 
-    /// The narrower float type that holds the decoded numbers exactly.
+    /// Returns the narrower float type that holds the decoded numbers exactly.
     pub fn element(self, encoding: Option<Encoding>) -> DataType {
         use Encoding::{BFloat16, Bits, Float16, Float64, UInt8};
         let is_wide = match (self.innermost(), encoding) {
@@ -74,9 +74,10 @@ impl<'a> VectorForm<'a> {
             (Self::Spark, _) | (Self::Text, None) | (_, Some(Float64)) => true,
             _ => false,
         };
-        match is_wide {
-            true => DataType::Float64,
-            false => DataType::Float32,
+        if is_wide {
+            DataType::Float64
+        } else {
+            DataType::Float32
         }
     }
 }
@@ -98,7 +99,7 @@ fn is_spark_vector(fields: &Fields) -> bool {
 /// Appends the numbers of one row, which are none if it has no vector.
 pub(super) type RowDecoder = Box<dyn Fn(usize, &mut Vec<f64>) -> Result<(), String>>;
 
-/// A list of `element`, which is NULL where there is no vector or an empty one.
+/// Decodes `array` into lists of `element`. A row with no vector, or with an empty one, is NULL.
 pub(super) fn decode(
     array: &dyn Array,
     encoding: Option<Encoding>,
@@ -116,7 +117,9 @@ fn collect<T: ArrowPrimitiveType>(
     rows: usize,
     narrow: impl Fn(f64) -> T::Native,
 ) -> Result<ArrayRef> {
-    let (mut values, mut lengths, mut vector) = (Vec::new(), Vec::new(), Vec::new());
+    let mut values = Vec::new();
+    let mut lengths = Vec::new();
+    let mut vector = Vec::new();
     for row in 0..rows {
         vector.clear();
         decoder(row, &mut vector).map_err(|reason| exec_datafusion_err!("{reason}"))?;
@@ -159,9 +162,10 @@ pub(super) fn row_decoder(array: &dyn Array, encoding: Option<Encoding>) -> Resu
                 let halves = items.as_fixed_size_binary().clone();
                 Box::new(move |row, out| {
                     for at in spans[row].clone() {
-                        match halves.is_valid(at) {
-                            true => encoding.read_bytes(halves.value(at), out)?,
-                            false => out.push(f64::NAN),
+                        if halves.is_valid(at) {
+                            encoding.read_bytes(halves.value(at), out)?
+                        } else {
+                            out.push(f64::NAN)
                         }
                     }
                     Ok(())
@@ -171,9 +175,12 @@ pub(super) fn row_decoder(array: &dyn Array, encoding: Option<Encoding>) -> Resu
             VectorForm::Spark => spark_vectors(array.as_struct())?,
             VectorForm::Text => {
                 let cells = cast(array, &DataType::Utf8View)?.as_string_view().clone();
-                Box::new(move |row, out| match cells.is_valid(row) {
-                    true => text::read(cells.value(row), encoding, out),
-                    false => Ok(()),
+                Box::new(move |row, out| {
+                    if cells.is_valid(row) {
+                        text::read(cells.value(row), encoding, out)
+                    } else {
+                        Ok(())
+                    }
                 })
             }
             VectorForm::Bytes => {
@@ -195,7 +202,7 @@ pub(super) fn row_decoder(array: &dyn Array, encoding: Option<Encoding>) -> Resu
     )
 }
 
-/// With NaN for NULL.
+/// Converts `numbers` to floats, with NaN for NULL.
 fn as_floats(numbers: &dyn Array) -> Result<ScalarBuffer<f64>> {
     let floats = cast(numbers, &DataType::Float64)?;
     let floats = floats.as_primitive::<Float64Type>();
@@ -227,17 +234,17 @@ fn without_batch_axis(outer: Lists, encoding: Option<Encoding>) -> Result<RowDec
     }))
 }
 
-/// A dense vector has only `values`. A sparse one has a `size`, and the `indices` of its values.
+/// Reads Spark's vectors. A dense one has only `values`. A sparse one also has a `size`, and the
+/// `indices` of its values.
 fn spark_vectors(vectors: &StructArray) -> Result<RowDecoder> {
     let field = |name| {
         let found = vectors.column_by_name(name);
         found.ok_or_else(|| internal_datafusion_err!("a Spark vector has no {name}"))
     };
-    let (values, indices) = (
-        row_decoder(field("values")?, None)?,
-        row_decoder(field("indices")?, None)?,
-    );
-    let (sizes, nulls) = (as_floats(field("size")?)?, vectors.nulls().cloned());
+    let values = row_decoder(field("values")?, None)?;
+    let indices = row_decoder(field("indices")?, None)?;
+    let sizes = as_floats(field("size")?)?;
+    let nulls = vectors.nulls().cloned();
     let no_indices = field("indices")?.logical_nulls();
     let is_null = |nulls: &Option<NullBuffer>, row| nulls.as_ref().is_some_and(|n| n.is_null(row));
     Ok(Box::new(move |row, out| {
@@ -245,7 +252,8 @@ fn spark_vectors(vectors: &StructArray) -> Result<RowDecoder> {
         if is_null(&nulls, row) {
             return Ok(());
         }
-        let (mut places, mut numbers) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut numbers = Vec::new();
         indices(row, &mut places)?;
         if is_null(&no_indices, row) || size.is_nan() && places.is_empty() {
             return values(row, out);

@@ -7,17 +7,17 @@ use half::{bf16, f16};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
-    /// Little-endian bytes. A list of numbers is read as it is.
+    /// The numbers are little-endian bytes. A list of numbers is read as it is.
     Float32,
     Float64,
-    /// Little-endian bytes, or integers that are the numbers' bits.
+    /// The numbers are little-endian bytes, or integers that hold their bits.
     Float16,
     BFloat16,
-    /// The bytes of [`Self::Float32`], as text.
+    /// The bytes of [`Self::Float32`] are written as text.
     Base64,
-    /// A byte a number, with 128 for zero.
+    /// Each number is a byte, with 128 for zero.
     UInt8,
-    /// Eight signs a byte, the first in its highest bit.
+    /// Each byte holds eight signs, the first in its highest bit.
     Bits,
 }
 
@@ -64,13 +64,14 @@ impl Encoding {
                 true
             }
         };
-        match is_whole {
-            true => Ok(()),
-            false => Err(format!(
+        if is_whole {
+            Ok(())
+        } else {
+            Err(format!(
                 "{} bytes are not a whole vector of '{}'; give another `encoding`",
                 bytes.len(),
                 self.name()
-            )),
+            ))
         }
     }
 

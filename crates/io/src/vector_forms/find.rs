@@ -22,7 +22,7 @@ const SURELY_DIMENSIONS: usize = 16;
 pub struct FoundVectors {
     /// The column or path, or `emb_*` for a column for each dimension.
     pub name: String,
-    /// A list of numbers for each row.
+    /// An expression that gives a list of numbers for each row.
     pub expr: Expr,
     /// The columns that hold nothing but these vectors.
     pub columns: Vec<String>,
@@ -44,7 +44,7 @@ pub struct WantedVectors {
     pub encoding: Option<Encoding>,
 }
 
-/// The likeliest vectors of `table`, if it clearly holds any.
+/// Finds the likeliest vectors of `table`, if it clearly holds any.
 pub async fn find_vectors(
     state: &SessionState,
     table: &LogicalPlan,
@@ -75,7 +75,7 @@ impl From<ColumnPath> for VectorCandidate {
 }
 
 impl WantedVectors {
-    /// The vectors, if they are a column of lists of floats, which the schema alone shows.
+    /// Finds the vectors if they are a column of lists of floats, which the schema alone shows.
     pub fn find_plain(&self, schema: &DFSchema) -> Result<Option<FoundVectors>> {
         let is_plain = |place: &ColumnPath| {
             matches!(place.expr, Expr::Column(_))
@@ -104,8 +104,9 @@ impl WantedVectors {
         }))
     }
 
-    /// The vectors in `column`, or else the likeliest. `None` if no column is named and the table
-    /// holds none. Unless they are a plain list of floats, this reads the table's first rows.
+    /// Finds the vectors in `column`, or else the likeliest. Returns `None` if no column is named
+    /// and the table holds none. Unless they are a plain list of floats, this reads the table's
+    /// first rows.
     pub async fn find(
         &self,
         state: &SessionState,
@@ -120,12 +121,11 @@ impl WantedVectors {
             || !candidates
                 .iter()
                 .any(|c| !c.is_numbered && is_vector(&c.place.data_type));
-        let values = match is_worth_reading && !candidates.is_empty() {
-            true => {
-                let exprs = candidates.iter().map(|c| c.place.expr.clone()).collect();
-                sample::first_values(state, table, exprs).await?
-            }
-            false => None,
+        let values = if is_worth_reading && !candidates.is_empty() {
+            let exprs = candidates.iter().map(|c| c.place.expr.clone()).collect();
+            sample::first_values(state, table, exprs).await?
+        } else {
+            None
         };
         let mut readings = Vec::new();
         for (at, candidate) in candidates.iter().enumerate() {
@@ -148,7 +148,8 @@ impl WantedVectors {
                 None => Ok(None),
             };
         };
-        let (candidate, reading) = (candidates.swap_remove(at), readings.swap_remove(at));
+        let candidate = candidates.swap_remove(at);
+        let reading = readings.swap_remove(at);
         if let (Some(name), Some(values)) = (&self.column, &values)
             && reading::is_prose(&values[at], &reading)?
         {
@@ -202,7 +203,8 @@ impl WantedVectors {
         Ok(reading)
     }
 
-    /// Which of the equally likely `names` is meant. `None` if there are none.
+    /// Picks the one of the equally likely `names` that is meant, or returns `None` if there are
+    /// none.
     fn only(&self, names: &[&str]) -> Result<Option<usize>> {
         let is_hinted = |name: &&str| {
             self.hint
@@ -279,6 +281,6 @@ impl WantedVectors {
         }
     }
 
-    /// For a table in which no vectors are found.
+    /// The advice for a table in which no vectors are found.
     pub const ADVICE: &'static str = "it needs a column of lists of numbers, or one that `column` and `encoding` describe; to deduplicate texts, name their column as `text`";
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, OffsetSizeTrait};
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 
-/// The field of a list type's items.
+/// Returns the field of a list type's items.
 pub(super) fn item_of(data_type: &DataType) -> Option<&FieldRef> {
     match data_type {
         DataType::List(item)
@@ -18,14 +18,15 @@ pub(super) fn item_of(data_type: &DataType) -> Option<&FieldRef> {
 }
 
 pub(super) struct Lists {
-    /// Cut to the part that the rows use, since a slice of a list keeps all of it.
+    /// The items that the rows use. A slice of a list keeps all those of its parent, so they are
+    /// cut down.
     pub items: ArrayRef,
-    /// Each row's items. A null row has none.
+    /// The positions of each row's items. A null row has none.
     pub spans: Vec<Range<usize>>,
 }
 
 impl Lists {
-    /// `None` if `array` is not of lists.
+    /// Returns the lists in `array`, or `None` if it is of another type.
     pub fn of(array: &dyn Array) -> Option<Self> {
         let (items, mut spans) = match array.data_type() {
             DataType::List(_) => by_offsets::<i32>(array),
@@ -46,9 +47,10 @@ impl Lists {
         let start = used().map(|span| span.start).min().unwrap_or(0);
         let end = used().map(|span| span.end).max().unwrap_or(0);
         for span in &mut spans {
-            *span = match span.start < span.end {
-                true => span.start - start..span.end - start,
-                false => 0..0,
+            *span = if span.start < span.end {
+                span.start - start..span.end - start
+            } else {
+                0..0
             };
         }
         let items = items.slice(start, end - start);

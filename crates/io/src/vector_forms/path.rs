@@ -19,7 +19,7 @@ use super::lists::{Lists, item_of};
 /// A column, or a part of one.
 #[derive(Clone, Debug)]
 pub struct ColumnPath {
-    /// With each name as the schema spells it.
+    /// The path, with each name as the schema spells it.
     pub name: String,
     pub expr: Expr,
     pub data_type: DataType,
@@ -50,8 +50,8 @@ impl ColumnPath {
         }
     }
 
-    /// What `path` names in `schema`. Items count from 0. A name with dots in it wins over a path,
-    /// and case counts only when it tells two names apart.
+    /// Finds what `path` names in `schema`. Items count from 0. A name with dots in it wins over a
+    /// path, and case counts only when it tells two names apart.
     pub fn resolve(schema: &DFSchema, path: &str) -> Result<Self> {
         let Some((at, mut rest)) = leading_name(schema.fields(), path)? else {
             return plan_err!(
@@ -61,7 +61,8 @@ impl ColumnPath {
         };
         let mut found = Self::column(schema, at);
         while !rest.is_empty() {
-            let (here, data_type) = (&found.name, &found.data_type);
+            let here = &found.name;
+            let data_type = &found.data_type;
             (found, rest) = match (data_type, item_of(data_type), rest.strip_prefix('.')) {
                 (DataType::Struct(fields), _, Some(name)) => match leading_name(fields, name)? {
                     Some((at, rest)) => (found.field(&fields[at]), rest),
@@ -85,15 +86,19 @@ fn names(fields: &Fields) -> String {
     names.join(", ")
 }
 
-/// The field whose name is the longest start of `path`, and the rest of that.
+/// Finds the field whose name is the longest start of `path`, and returns it with the rest of the
+/// path.
 fn leading_name<'a>(fields: &Fields, path: &'a str) -> Result<Option<(usize, &'a str)>> {
     let ends = path.rmatch_indices(['.', '[']).map(|(end, _)| end);
     for end in [path.len()].into_iter().chain(ends) {
         let (name, rest) = path.split_at(end);
         let is_exact = fields.iter().any(|field| field.name() == name);
-        let matches = |&at: &usize| match is_exact {
-            true => fields[at].name() == name,
-            false => fields[at].name().eq_ignore_ascii_case(name),
+        let matches = |&at: &usize| {
+            if is_exact {
+                fields[at].name() == name
+            } else {
+                fields[at].name().eq_ignore_ascii_case(name)
+            }
         };
         match (0..fields.len()).filter(matches).collect::<Vec<_>>()[..] {
             [] => {}
@@ -109,8 +114,9 @@ fn leading_index(path: &str) -> Option<(u64, &str)> {
     Some((index.trim().parse().ok()?, rest))
 }
 
-/// A struct's field by name, or a list's item by index. Unlike DataFusion's own functions, it gives
-/// NULL for the field of a NULL struct, and takes list views.
+/// Gives a struct's field by name, or a list's item by index. Unlike DataFusion's own functions, it
+/// takes list views, and gives NULL for the field of a NULL struct
+/// (<https://github.com/apache/datafusion/issues/25120>).
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct PathStep(Signature);
 

@@ -12,22 +12,22 @@ use super::text;
 
 /// Shorter lists in text or bytes are more often something else, such as coordinates or a date.
 pub(super) const SHORTEST: usize = 4;
-/// The same for whole numbers.
+/// Lists of whole numbers must be longer still.
 pub(super) const SHORTEST_OF_INTEGERS: usize = 8;
 
 /// How likely a column is to be the one that is meant. The greatest wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Likelihood {
-    /// Only if the user names it.
+    /// The column is taken only if the user names it.
     Unlikely,
     /// It can be decoded in the given way, as much text can.
     Possible,
-    /// Numbered columns, which may be any measurements.
+    /// These are numbered columns, which may be any measurements.
     Columns,
-    /// Lists of whole numbers, which may be tokens.
+    /// These are lists of whole numbers, which may be tokens.
     Integers,
     Floats,
-    /// Whole numbers, when the encoding is one for them.
+    /// These are whole numbers, and the user has given an encoding for such numbers.
     Codes,
 }
 
@@ -35,7 +35,7 @@ pub(super) enum Likelihood {
 pub(super) struct VectorReading {
     pub likelihood: Likelihood,
     pub encoding: Option<Encoding>,
-    /// What follows the column's name in a message.
+    /// Any doubt is worded to follow the column's name in a message.
     pub doubt: Option<Doubt>,
 }
 
@@ -60,7 +60,7 @@ impl VectorReading {
         Self { doubt, ..self }
     }
 
-    /// Of a column of `form`, whose first `values` may not be known.
+    /// Judges a column of `form` by its first `values`, which may not be known.
     pub fn of(form: VectorForm, values: &[ArrayRef], given: Option<Encoding>) -> Result<Self> {
         Ok(match (form.innermost(), given) {
             (VectorForm::Nothing, _) => Self::new(Likelihood::Unlikely, given),
@@ -84,15 +84,14 @@ impl VectorReading {
             }
             (VectorForm::Text | VectorForm::Bytes, Some(encoding)) => {
                 let examples = Examples::decode(values, given)?;
-                let likelihood = match examples.have_one_length(SHORTEST) {
-                    true if examples.are_plausible() && !encoding.is_quantised() => {
-                        Likelihood::Floats
-                    }
-                    true if form == VectorForm::Bytes || starts_as_lists(values)? => {
-                        Likelihood::Integers
-                    }
-                    true => Likelihood::Possible,
-                    false => Likelihood::Unlikely,
+                let likelihood = if !examples.have_one_length(SHORTEST) {
+                    Likelihood::Unlikely
+                } else if examples.are_plausible() && !encoding.is_quantised() {
+                    Likelihood::Floats
+                } else if form == VectorForm::Bytes || starts_as_lists(values)? {
+                    Likelihood::Integers
+                } else {
+                    Likelihood::Possible
                 };
                 Self::new(likelihood, given)
             }
@@ -102,8 +101,8 @@ impl VectorReading {
         })
     }
 
-    /// Bytes that centre on 128 make all rows look alike. They may be offset by 128 or be packed
-    /// bits, and nothing in them tells which.
+    /// Judges lists of whole numbers. Bytes that centre on 128 make all rows look alike. They may
+    /// be offset by 128 or be packed bits, and nothing in them tells which.
     fn of_integers(examples: &Examples, is_uint8: bool) -> Self {
         let reading = Self::new(Likelihood::Integers, None);
         let numbers = || examples.numbers().filter(|number| !number.is_nan());
@@ -130,7 +129,8 @@ impl VectorReading {
     }
 
     fn of_text(values: &[ArrayRef]) -> Result<Self> {
-        let (examples, is_bracketed) = (Examples::decode(values, None)?, starts_as_lists(values)?);
+        let examples = Examples::decode(values, None)?;
+        let is_bracketed = starts_as_lists(values)?;
         let are_integers =
             !examples.vectors.is_empty() && examples.numbers().all(|n| n.fract() == 0.0);
         if are_integers {
@@ -154,7 +154,7 @@ impl VectorReading {
         Ok(reading)
     }
 
-    /// Of raw bytes, or base64. Bytes that are read in the wrong way give absurd numbers.
+    /// Judges raw bytes or base64. Bytes that are read in the wrong way give absurd numbers.
     fn of_bytes(values: &[ArrayRef]) -> Result<Self> {
         let decode = |encoding| Examples::decode(values, Some(encoding));
         let fits = |examples: &Examples| examples.have_one_length(2) && examples.are_plausible();
@@ -164,9 +164,10 @@ impl VectorReading {
         for encoding in [Encoding::Float32, Encoding::Float64, Encoding::Float16] {
             let examples = decode(encoding)?;
             if !are_halves && fits(&examples) {
-                let likelihood = match examples.have_one_length(SHORTEST) {
-                    true => Likelihood::Floats,
-                    false => Likelihood::Unlikely,
+                let likelihood = if examples.have_one_length(SHORTEST) {
+                    Likelihood::Floats
+                } else {
+                    Likelihood::Unlikely
                 };
                 let note = format!(
                     "is read as the bytes of {}; `encoding` says otherwise",
@@ -176,9 +177,10 @@ impl VectorReading {
             }
         }
         // Any other bytes may as well be a hash or an image.
-        let likelihood = match are_halves && halves.have_one_length(SHORTEST) {
-            true => Likelihood::Floats,
-            false => Likelihood::Unlikely,
+        let likelihood = if are_halves && halves.have_one_length(SHORTEST) {
+            Likelihood::Floats
+        } else {
+            Likelihood::Unlikely
         };
         let advice = "holds bytes that can be read in several ways; give `encoding` as 'float32', \
                       'float64', 'float16', 'bfloat16', 'uint8' or 'bits'";
@@ -186,7 +188,8 @@ impl VectorReading {
     }
 }
 
-/// Whether `values` are text of which none is a vector by `reading`, or looks meant to be one.
+/// Returns whether `values` are text of which none is a vector by `reading`, or looks meant to be
+/// one.
 pub(super) fn is_prose(values: &[ArrayRef], reading: &VectorReading) -> Result<bool> {
     let is_text = |array: &ArrayRef| VectorForm::of(array.data_type()) == Some(VectorForm::Text);
     if reading.encoding.is_some() || reading.doubt.is_some() || !values.iter().all(is_text) {
@@ -212,7 +215,8 @@ impl Examples {
         const ENOUGH: usize = 64;
         /// The longest vector of float64 has this many bytes, which may each be read as a number.
         const LONGEST_EXAMPLE: usize = 8 * MAX_DIMENSION;
-        let (mut vectors, mut failures) = (Vec::new(), 0);
+        let mut vectors = Vec::new();
+        let mut failures = 0;
         for array in values {
             let decoder = row_decoder(array, encoding)?;
             for row in 0..array.len() {
@@ -235,8 +239,8 @@ impl Examples {
         self.vectors.iter().flatten().copied()
     }
 
-    /// Whether most values are vectors of one length, which is at least `shortest`. The others are
-    /// reported when the table is read.
+    /// Returns whether most values are vectors of one length, which is at least `shortest`. The
+    /// others are reported when the table is read.
     fn have_one_length(&self, shortest: usize) -> bool {
         let count = |length| self.vectors.iter().filter(|v| v.len() == length).count();
         let mut lengths = self.vectors.iter().map(Vec::len);
@@ -252,9 +256,10 @@ impl Examples {
     }
 }
 
-/// Whether nearly all of `numbers`, zeros apart, are of a size that embeddings have.
+/// Returns whether nearly all of `numbers`, zeros apart, are of a size that embeddings have.
 fn plausible(numbers: impl Iterator<Item = f64>) -> bool {
-    let (mut usual, mut all) = (0, 0);
+    let mut usual = 0;
+    let mut all = 0;
     for size in numbers.map(f64::abs).filter(|&size| size != 0.0) {
         usual += usize::from((1e-6..300.0).contains(&size));
         all += 1;
@@ -262,9 +267,10 @@ fn plausible(numbers: impl Iterator<Item = f64>) -> bool {
     usual * 20 > all * 19
 }
 
-/// Whether most of the text in `values` starts as a list of numbers in brackets.
+/// Returns whether most of the text in `values` starts as a list of numbers in brackets.
 fn starts_as_lists(values: &[ArrayRef]) -> Result<bool> {
-    let (mut lists, mut all) = (0, 0);
+    let mut lists = 0;
+    let mut all = 0;
     for array in values {
         let cells = cast(array, &DataType::Utf8View)?;
         for cell in cells.as_string_view().iter().flatten() {

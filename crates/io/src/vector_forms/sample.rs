@@ -12,12 +12,12 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_
 use futures::TryStreamExt;
 use sieve_runtime::{keep_local, used_bytes};
 
-/// Enough to get past a stretch of rows that have no vector.
+/// This many rows are enough to get past a stretch that has no vectors.
 const ROWS: usize = 512;
 /// Fewer rows are read if they are as large as this, as pictures may be.
 const BYTES: usize = 64 << 20;
 
-/// Whether the first rows of `table` come without reading all of it.
+/// Returns whether the first rows of `table` come without reading all of it.
 pub(super) fn is_quick(table: &LogicalPlan) -> bool {
     matches!(
         table,
@@ -32,7 +32,8 @@ pub(super) fn is_quick(table: &LogicalPlan) -> bool {
     ) && table.inputs().into_iter().all(is_quick)
 }
 
-/// Whether `plan` gives its rows again when it is run again. A stream does not, nor does a round of a recursive CTE.
+/// Returns whether `plan` gives its rows again when it is run again. A stream does not, nor does a
+/// round of a recursive CTE.
 pub fn can_be_read_twice(plan: &Arc<dyn ExecutionPlan>) -> bool {
     !(plan.is::<StreamingTableExec>()
         || plan.is::<WorkTableExec>()
@@ -40,8 +41,8 @@ pub fn can_be_read_twice(plan: &Arc<dyn ExecutionPlan>) -> bool {
         && plan.children().into_iter().all(can_be_read_twice)
 }
 
-/// For each of `exprs`, its values in the first rows, in batches. `None` if the table cannot be read
-/// yet, or can be read only once.
+/// Evaluates each of `exprs` on the first rows, in batches. Returns `None` if the table cannot be
+/// read yet, or can be read only once.
 pub(super) async fn first_values(
     state: &SessionState,
     table: &LogicalPlan,
@@ -53,7 +54,7 @@ pub(super) async fn first_values(
     let mut values = vec![Vec::new(); exprs.len()];
     let named = (exprs.into_iter().enumerate()).map(|(at, expr)| expr.alias(format!("value_{at}")));
     let rows = LogicalPlanBuilder::from(table.clone()).project(named)?;
-    // On one thread, so that they are the same rows each time.
+    // One thread reads the rows, so that they are the same each time.
     let mut state = state.clone();
     let options = state.config_mut().options_mut();
     options.execution.target_partitions = 1;

@@ -45,25 +45,24 @@ pub(super) fn base64(cell: &str) -> Option<Vec<u8>> {
     ];
     // Postgres and MIME break it into lines.
     let joined;
-    let cell = match cell.contains('\n') {
-        true => {
-            joined = cell.replace(['\r', '\n'], "");
-            joined.as_str()
-        }
-        false => cell,
+    let cell = if cell.contains('\n') {
+        joined = cell.replace(['\r', '\n'], "");
+        joined.as_str()
+    } else {
+        cell
     };
     ENGINES.iter().find_map(|engine| engine.decode(cell).ok())
 }
 
-/// Whether `cell` is one of the ways that tools write a missing value.
+/// Returns whether `cell` is one of the ways that tools write a missing value.
 pub(crate) fn is_missing(cell: &str) -> bool {
     ["", "nan", "none", "null", "na", "n/a", "<na>", "\\n"]
         .iter()
         .any(|word| cell.trim().eq_ignore_ascii_case(word))
 }
 
-/// Whether `cell` is in square brackets and is empty or starts with a number. Only such cells make
-/// a CSV column one of lists. The other forms stay text until they are searched.
+/// Returns whether `cell` is in square brackets and is empty or starts with a number. Only such
+/// cells make a CSV column one of lists. The other forms stay text until they are searched.
 pub(crate) fn is_plain_list(cell: &str) -> bool {
     let inside = cell.trim().strip_prefix('[');
     let inside = inside.and_then(|rest| rest.strip_suffix(']'));
@@ -75,7 +74,7 @@ fn starts_with_number(text: &str) -> bool {
     words.next().and_then(number::<f64>).is_some()
 }
 
-/// Whether `cell` starts as a list of numbers in brackets, even if the rest cannot be read.
+/// Returns whether `cell` starts as a list of numbers in brackets, even if the rest cannot be read.
 pub(super) fn starts_as_list(cell: &str) -> bool {
     let cell = cell.trim();
     let inside = unwrapped(cell);
@@ -84,7 +83,8 @@ pub(super) fn starts_as_list(cell: &str) -> bool {
     inside.len() < cell.len() && !is_tuple && starts_with_number(inside)
 }
 
-/// `cell` without its brackets, a batch axis, or the `tensor(..., dtype=...)` that Python prints.
+/// Returns `cell` without its brackets, a batch axis, or the `tensor(..., dtype=...)` that Python
+/// prints.
 fn unwrapped(cell: &str) -> &str {
     let mut cell = cell.trim();
     if (["array(", "tensor("].iter()).any(|call| cell.starts_with(call))

@@ -23,13 +23,14 @@ impl Default for ToVector {
     }
 }
 
-/// A call of the function.
+/// Builds a call of the function.
 pub fn to_vector(value: Expr, encoding: Option<Encoding>) -> Expr {
     let encoding = encoding.map(|encoding| lit(encoding.name()));
     ScalarUDF::from(ToVector::default()).call([value].into_iter().chain(encoding).collect())
 }
 
-/// `argument` is `None` if it is no constant. NULL is the same as leaving it out.
+/// Reads the name of an encoding. `argument` is `None` if it is not a constant, and NULL is the
+/// same as leaving it out.
 fn encoding_of(argument: Option<&ScalarValue>) -> Result<Option<Encoding>> {
     match argument.map(|value| (value.is_null(), value.try_as_str().flatten())) {
         Some((true, _)) => Ok(None),

@@ -50,9 +50,10 @@ pub(super) async fn write(
         }
         tokio::task::yield_now().await;
     }
-    match read == keep.len() {
-        true => Ok(()),
-        false => exec_err!("an input has changed since it was searched; run the job again"),
+    if read == keep.len() {
+        Ok(())
+    } else {
+        exec_err!("an input has changed since it was searched; run the job again")
     }
 }
 

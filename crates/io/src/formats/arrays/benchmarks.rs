@@ -24,13 +24,15 @@ fn count_at(storage: &Storage, file: &DataFile, offset: u64) -> Result<u64> {
     Ok(u32::from_le_bytes(count).into())
 }
 
-/// Each row is its length, and then its numbers.
+/// Reads the header of a file such as `.fvecs`, in which each row is its length and then its
+/// numbers.
 pub(super) fn vecs(
     storage: &Storage,
     file: &DataFile,
     element: VectorElement,
 ) -> Result<Result<StoredArray, String>> {
-    let (element, length) = (Element::from(element), count_at(storage, file, 0)?);
+    let element = Element::from(element);
+    let length = count_at(storage, file, 0)?;
     let row_bytes = 4 + length * element.bytes() as u64;
     if !file.size().is_multiple_of(row_bytes) {
         return Err(file.damaged(format!(
@@ -46,13 +48,15 @@ pub(super) fn vecs(
     )
 }
 
-/// The count of the rows, their length, and then all the numbers.
+/// Reads the header of a file such as `.fbin`, which has the count of the rows, their length, and
+/// then all the numbers.
 pub(super) fn bin(
     storage: &Storage,
     file: &DataFile,
     element: VectorElement,
 ) -> Result<Result<StoredArray, String>> {
-    let (rows, length) = (count_at(storage, file, 0)?, count_at(storage, file, 4)?);
+    let rows = count_at(storage, file, 0)?;
+    let length = count_at(storage, file, 4)?;
     let element = Element::from(element);
     let expected = 8 + u128::from(rows * length) * element.bytes() as u128;
     if expected != u128::from(file.size()) {

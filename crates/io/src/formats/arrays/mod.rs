@@ -15,12 +15,12 @@ use super::storage::Storage;
 /// An array of a file, or else the reason that it is not read, worded to follow its name.
 #[derive(Debug)]
 pub(super) struct ArrayEntry {
-    /// Its name in a file that holds several.
+    /// The array's name, in a file that holds several.
     pub label: Option<String>,
     pub array: Result<StoredArray, String>,
 }
 
-/// A damaged file is an error.
+/// Lists the arrays of a file. A damaged file is an error.
 pub(super) fn survey(
     storage: &Storage,
     file: &DataFile,

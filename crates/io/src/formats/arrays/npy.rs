@@ -12,13 +12,14 @@ use crate::formats::storage::Storage;
 const MAX_HEADER_BYTES: u64 = 64 * 1024;
 const MAGIC: &[u8] = b"\x93NUMPY";
 
-/// `numpy.save` may have been called several times on one open file. Its arrays are then rows of
-/// one table.
+/// Lists the arrays of a file. There are several if `numpy.save` was called several times on one
+/// open file, and they are then rows of one table.
 pub(super) fn survey(storage: &Storage, file: &DataFile) -> Result<Vec<ArrayEntry>> {
     let archive = file.member.as_ref().map(|member| &member.archive_name);
     let label = (archive.filter(|name| extension(name) != "zip"))
         .map(|_| file.base_name().trim_end_matches(".npy").to_owned());
-    let (mut entries, mut offset) = (Vec::new(), 0);
+    let mut entries = Vec::new();
+    let mut offset = 0;
     while offset < file.size() {
         let start = storage.bytes_at(file, offset, MAX_HEADER_BYTES)?;
         // Reaching a later array of a member would mean unpacking all that is before it again.
@@ -52,7 +53,8 @@ struct Header {
 }
 
 impl Header {
-    /// From the bytes at `offset` in a file. An error is a reason that follows the file's name.
+    /// Parses the header in `start`, which are the bytes at `offset` in the file. An error is
+    /// worded to follow the file's name.
     fn parse(start: &[u8], offset: u64, file_bytes: u64) -> Result<Self, String> {
         let (length, rest) = match start.strip_prefix(MAGIC) {
             Some([1, _, a, b, rest @ ..]) => (u16::from_le_bytes([*a, *b]).into(), rest),
@@ -81,8 +83,10 @@ impl Header {
                     save numbers, as with numpy.stack(column), or text with astype(str)".to_owned(),
                 _ => format!("holds {descr} values; save the array as float16, float32 or float64"),
             };
-            let (array, end) = (Err(reason), file_bytes);
-            return Ok(Self { array, end });
+            return Ok(Self {
+                array: Err(reason),
+                end: file_bytes,
+            });
         };
         let shape = shape(text).ok_or_else(damaged)?;
         let data_start = offset + (start.len() - rest.len() + length) as u64;
@@ -110,7 +114,7 @@ impl Header {
     }
 }
 
-/// The text from the value of `key` on, in a Python dict.
+/// Returns the text from the value of `key` on, in a Python dict.
 fn value<'a>(text: &'a str, key: &str) -> Option<&'a str> {
     let after = text.split_once(key)?.1.strip_prefix(['\'', '"'])?;
     Some(after.trim_start().strip_prefix(':')?.trim_start())
@@ -177,11 +181,10 @@ mod tests {
             for _ in 0..random.random_range(1..4) {
                 let at = random.random_range(0..bytes.len());
                 let end = bytes.len().min(at + random.random_range(0..3));
-                match random.random_bool(0.5) {
-                    true => bytes[at] = random.random(),
-                    false => drop(
-                        bytes.splice(at..end, pieces[random.random_range(0..8)].iter().copied()),
-                    ),
+                if random.random_bool(0.5) {
+                    bytes[at] = random.random()
+                } else {
+                    drop(bytes.splice(at..end, pieces[random.random_range(0..8)].iter().copied()))
                 }
             }
             if let Ok(Header {

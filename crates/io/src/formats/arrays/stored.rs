@@ -22,20 +22,20 @@ use crate::formats::storage::Storage;
 /// An archive's member cannot be read out of order, so one stored by columns is held in memory.
 const MAX_TRANSPOSED_BYTES: u64 = 1 << 30;
 
-/// Each has its size in bytes.
+/// The type of an array's values. A `usize` is the size of a value in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::formats) enum Element {
     Float(usize),
     Signed(usize),
     Unsigned(usize),
-    /// Read as `f32`, which holds each exactly.
+    /// These are read as `f32`, which holds each exactly.
     BFloat16,
     Boolean,
-    /// UTF-32, padded with zeros.
+    /// The text is UTF-32, padded with zeros.
     Unicode(usize),
-    /// Padded with zeros.
+    /// The bytes are padded with zeros.
     Bytes(usize),
-    /// Since 1970, with this many decimal places of a second.
+    /// A time counts from 1970, with this many decimal places of a second.
     Time(u8),
 }
 
@@ -50,7 +50,7 @@ impl Element {
         }
     }
 
-    /// `None` for a size that Arrow has no type of.
+    /// Returns the Arrow type, or `None` for a size that Arrow has no type of.
     pub(super) fn data_type(self) -> Option<DataType> {
         Some(match self {
             Self::Float(2) => DataType::Float16,
@@ -75,7 +75,7 @@ impl Element {
         })
     }
 
-    /// From little-endian values.
+    /// Builds an array from little-endian values.
     fn decode(self, bytes: &[u8]) -> Result<ArrayRef> {
         let values = bytes.chunks_exact(self.bytes());
         let unpadded = |value: &[u8]| {
@@ -133,7 +133,8 @@ pub(in crate::formats) struct StoredArray {
 }
 
 impl StoredArray {
-    /// Little-endian and by rows. An error is a reason that follows the array's name.
+    /// Describes an array that is little-endian and stored by rows. An error is worded to follow
+    /// the array's name.
     pub(super) fn new(element: Element, shape: &[usize], data_start: u64) -> Result<Self, String> {
         let (rows, length) = match *shape {
             [rows] => (rows, None),
@@ -166,7 +167,7 @@ impl StoredArray {
         }
     }
 
-    /// A 1-D array as a single vector.
+    /// Takes a 1-D array for a single vector, if it could be one.
     pub fn as_one_row(&self) -> Option<Self> {
         (self.length.is_none() && (1..=MAX_DIMENSION).contains(&self.rows)).then(|| Self {
             rows: 1,
@@ -203,7 +204,7 @@ impl ArrayDecoder {
         Field::new(&self.column, self.array.data_type(), is_time)
     }
 
-    /// Batches with no column, if `wanted` does not name this one.
+    /// Reads the array as one column. If that is not `wanted`, the batches only count the rows.
     pub fn read<'a>(
         &'a self,
         storage: &'a Storage,
@@ -221,9 +222,10 @@ impl ArrayDecoder {
                 runs.map(move |rows| batch_of(&empty, Vec::new(), rows.len())),
             ));
         }
-        let mut read = match array.column_major {
-            true => self.by_columns(storage, file)?,
-            false => self.by_rows(storage, file)?,
+        let mut read = if array.column_major {
+            self.by_columns(storage, file)?
+        } else {
+            self.by_rows(storage, file)?
         };
         let schema = Arc::new(Schema::new(vec![self.field()]));
         Ok(Box::new(runs.map(move |rows| {
@@ -283,7 +285,8 @@ impl ArrayDecoder {
 
     fn by_columns<'a>(&'a self, storage: &'a Storage, file: &'a DataFile) -> Result<ReadRows<'a>> {
         let array = &self.array;
-        let (width, length) = (array.element.bytes(), array.length.unwrap_or(1));
+        let width = array.element.bytes();
+        let length = array.length.unwrap_or(1);
         let whole = match file.member {
             Some(_) if file.size() > MAX_TRANSPOSED_BYTES => {
                 return exec_err!(

@@ -16,7 +16,8 @@ use crate::formats::storage::Storage;
 
 const MAX_HEADER_BYTES: u64 = 64 << 20;
 
-/// The crate's own reader wants the whole file in memory, so only its types are used.
+/// Lists the tensors of a file. The `safetensors` crate's reader wants the whole file in memory, so
+/// only its types are used.
 pub(super) fn survey(storage: &Storage, file: &DataFile) -> Result<Vec<ArrayEntry>> {
     let length = storage
         .bytes_at(file, 0, 8)?

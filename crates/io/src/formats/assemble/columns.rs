@@ -10,10 +10,10 @@ use crate::formats::find::{FoundFile, LeftOut, without_digits};
 pub(super) struct ColumnShard {
     pub found: FoundFile,
     pub position: usize,
-    /// Its name in a file that holds several arrays.
+    /// The array's name, in a file that holds several.
     label: Option<String>,
     pub array: StoredArray,
-    /// What the `file` column says of its rows.
+    /// The value of the `file` column for its rows.
     pub origin: String,
 }
 
@@ -29,7 +29,7 @@ impl ArrayColumn {
     }
 }
 
-/// A file's name without its extension or a shard's number: `ids` for `ids_07.npy`.
+/// Returns a file's name without its extension or a shard's number: `ids` for `ids_07.npy`.
 fn stem(found: &FoundFile) -> &str {
     let name = found.file.base_name();
     let name = name.rsplit_once('.').map_or(name, |(stem, _)| stem);
@@ -55,7 +55,8 @@ fn group_by(shards: Vec<ColumnShard>, name: impl Fn(&ColumnShard) -> String) -> 
     columns
 }
 
-/// Columns of vectors come first. `rows_beside` are the row counts of the tables beside the arrays.
+/// Sorts the arrays of `files` into columns, with those of vectors first. `rows_beside` are the row
+/// counts of the tables beside the arrays.
 pub(super) fn into_columns(
     files: Vec<Surveyed>,
     rows_beside: &[usize],
@@ -65,13 +66,15 @@ pub(super) fn into_columns(
     let (matrices, flat): (Vec<_>, Vec<_>) = shards
         .into_iter()
         .partition(|shard| shard.array.length.is_some());
-    let (matrices, flat) = match matrices.is_empty() {
-        true => (as_rows(flat)?, Vec::new()),
-        false => (matrices, flat),
+    let (matrices, flat) = if matrices.is_empty() {
+        (as_rows(flat)?, Vec::new())
+    } else {
+        (matrices, flat)
     };
-    let mut columns = match matrices.iter().all(|shard| shard.label.is_some()) {
-        true => labelled_columns(matrices),
-        false => loose_columns(matrices, rows_beside),
+    let mut columns = if matrices.iter().all(|shard| shard.label.is_some()) {
+        labelled_columns(matrices)
+    } else {
+        loose_columns(matrices, rows_beside)
     };
     columns.extend(group_by(flat, |shard| {
         match (&shard.label, stem(&shard.found)) {
@@ -83,9 +86,11 @@ pub(super) fn into_columns(
     Ok(columns)
 }
 
-/// An array that cannot be read is left out if the vectors are elsewhere, and otherwise an error.
+/// Collects the arrays that can be read. Another is left out if the vectors are elsewhere, and is
+/// otherwise an error.
 fn readable(files: Vec<Surveyed>, left_out: &mut LeftOut) -> Result<Vec<ColumnShard>> {
-    let (mut shards, mut refused) = (Vec::new(), Vec::new());
+    let mut shards = Vec::new();
+    let mut refused = Vec::new();
     for Surveyed {
         found,
         position,
@@ -137,7 +142,7 @@ fn readable(files: Vec<Surveyed>, left_out: &mut LeftOut) -> Result<Vec<ColumnSh
     Ok(shards)
 }
 
-/// With no matrix, several 1-D arrays of one length are a vector each.
+/// Takes each of several 1-D arrays for one vector. This is for inputs that have no matrix.
 fn as_rows(flat: Vec<ColumnShard>) -> Result<Vec<ColumnShard>> {
     let Some(first) = flat.first().cloned() else {
         return Ok(flat);
@@ -151,7 +156,8 @@ fn as_rows(flat: Vec<ColumnShard>) -> Result<Vec<ColumnShard>> {
             .as_one_row()
             .filter(|_| is_several && is_like && shard.array.data_type().is_numeric())
         else {
-            let (file, length) = (&shard.found.file, shard.array.rows);
+            let file = &shard.found.file;
+            let length = shard.array.rows;
             return plan_err!(
                 "{file} has shape [{length}]; save a 2-D array with a row for each vector"
             );
@@ -170,7 +176,8 @@ fn as_rows(flat: Vec<ColumnShard>) -> Result<Vec<ColumnShard>> {
     flat.into_iter().map(as_row).collect()
 }
 
-/// Each name is a column, but for numbered batches such as `batch_0` and `batch_1`.
+/// Makes a column of each name, unless the names are those of numbered batches, such as `batch_0`
+/// and `batch_1`.
 fn labelled_columns(matrices: Vec<ColumnShard>) -> Vec<ArrayColumn> {
     let label = |shard: &ColumnShard| shard.label.clone().unwrap_or_default();
     let first = &matrices[0];
@@ -188,8 +195,8 @@ fn labelled_columns(matrices: Vec<ColumnShard>) -> Vec<ArrayColumn> {
     group_by(matrices, label)
 }
 
-/// One column, unless folders such as `img_emb` and `text_emb`, or files so named, each have a
-/// vector for every row.
+/// Makes one column of unnamed matrices, unless folders such as `img_emb` and `text_emb`, or files
+/// so named, each have a vector for every row.
 fn loose_columns(matrices: Vec<ColumnShard>, rows_beside: &[usize]) -> Vec<ArrayColumn> {
     let by_folder = group_by(matrices.clone(), |shard| folder(&shard.found).to_owned());
     let by_stem = || group_by(matrices.clone(), |shard| stem(&shard.found).to_owned());

@@ -22,7 +22,7 @@ use super::storage::Storage;
 /// Spark reads a Parquet file by this copy of its schema, and would not see an added column.
 const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
 
-/// In the order of the files. There are none if no file has a column.
+/// Turns `files` into shards, in the same order. There are none if no file has a column.
 pub(super) fn shards(
     storage: &Storage,
     mut files: Vec<Surveyed>,
@@ -60,11 +60,13 @@ pub(super) fn shards(
     }
     files.sort_by_key(|file| file.position);
 
-    let (mut tables, mut shards) = (Vec::new(), Vec::new());
+    let mut tables = Vec::new();
+    let mut shards = Vec::new();
     for group in joinable_groups(files) {
-        match group.iter().any(Surveyed::is_arrays) {
-            true => shards.extend(pairing::join(storage, group, left_out)?),
-            false => tables.extend(group),
+        if group.iter().any(Surveyed::is_arrays) {
+            shards.extend(pairing::join(storage, group, left_out)?)
+        } else {
+            tables.extend(group)
         }
     }
     tables.sort_by_key(|file| file.position);
@@ -73,7 +75,8 @@ pub(super) fn shards(
     Ok(shards)
 }
 
-/// Each argument by itself if each has vectors. Otherwise some hold only the ids or metadata of others.
+/// Groups the files that may be joined by position. If every argument has vectors, each is a group.
+/// Otherwise some hold only the ids or metadata of others, and all are one group.
 fn joinable_groups(files: Vec<Surveyed>) -> Vec<Vec<Surveyed>> {
     let mut by_argument: BTreeMap<usize, Vec<Surveyed>> = BTreeMap::new();
     for file in files {
@@ -83,16 +86,17 @@ fn joinable_groups(files: Vec<Surveyed>) -> Vec<Vec<Surveyed>> {
             .push(file);
     }
     let groups: Vec<Vec<Surveyed>> = by_argument.into_values().collect();
-    match groups
+    if groups
         .iter()
         .all(|group| group.iter().any(Surveyed::has_vectors))
     {
-        true => groups,
-        false => vec![groups.into_iter().flatten().collect()],
+        groups
+    } else {
+        vec![groups.into_iter().flatten().collect()]
     }
 }
 
-/// The files' columns, and then those that only partition folders stand for.
+/// Returns a schema with the files' columns, and then those that only partition folders stand for.
 pub(super) fn table_schema(shards: &[TableShard]) -> Result<Schema> {
     let schemas: Vec<_> = shards.iter().map(|shard| &shard.schema).collect();
     let Schema {

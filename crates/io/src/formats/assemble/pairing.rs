@@ -16,7 +16,7 @@ use crate::formats::parts::{Decoder, Part, Stretch};
 use crate::formats::schema::{Counter, FileSchema, unify};
 use crate::formats::storage::Storage;
 
-/// One file's share of a strand.
+/// The rows that one file gives to a strand of a [`Part`].
 struct StrandLink {
     schema: FileSchema,
     rows: usize,
@@ -35,7 +35,8 @@ impl Companions {
     }
 }
 
-/// The table has the columns `file` and `row`, those of the tables, and then the arrays.
+/// Joins `files` by position. The result has the columns `file` and `row`, those of the tables, and
+/// then the arrays.
 pub(super) fn join(
     storage: &Storage,
     files: Vec<Surveyed>,
@@ -63,9 +64,12 @@ pub(super) fn join(
             .iter()
             .any(|link: &StrandLink| link.schema.schema.fields().find(name).is_some())
     };
-    let unused = |name: &str, is_taken: bool| match is_taken {
-        true => format!("npy_{name}"),
-        false => name.to_owned(),
+    let unused = |name: &str, is_taken: bool| {
+        if is_taken {
+            format!("npy_{name}")
+        } else {
+            name.to_owned()
+        }
     };
     let names: Vec<String> = (columns.iter().map(|c| unused(&c.name, is_taken(&c.name)))).collect();
     let origin = ["file", "row"]
@@ -76,7 +80,7 @@ pub(super) fn join(
         .map(|(column, name)| array_links(column, name)))
     .collect();
     mark_origins(&mut strands[0], main, &origin);
-    // In the order of the columns: the tables', ids and the like, and vectors.
+    // The tables' columns come first, then the 1-D arrays such as ids, and then the vectors.
     let flat_start = columns
         .iter()
         .take_while(|c| c.shards[0].array.length.is_some())
@@ -96,9 +100,10 @@ pub(super) fn join(
                 .all(|(a, b)| a.rows == b.rows)
     };
     let mut shards = Vec::new();
-    let cuts = match strands.iter().all(is_aligned) {
-        true => (0..count).map(|at| at..at + 1).collect(),
-        false => vec![0..usize::MAX; 1],
+    let cuts = if strands.iter().all(is_aligned) {
+        (0..count).map(|at| at..at + 1).collect()
+    } else {
+        vec![0..usize::MAX; 1]
     };
     for cut in cuts {
         let links = |at: usize| &strands[at][cut.start..cut.end.min(strands[at].len())];
@@ -141,7 +146,7 @@ pub(super) fn join(
     Ok(shards)
 }
 
-/// The likeliest to be metadata come first.
+/// Groups `tables` by their kind of file, with the likeliest to be metadata first.
 fn by_kind(storage: &Storage, mut tables: Vec<Surveyed>) -> Result<Vec<Companions>> {
     tables.sort_by_key(|file| (file.kind().is_often_side(), file.format.is_text()));
     let mut groups: Vec<Companions> = Vec::new();
@@ -164,7 +169,7 @@ fn by_kind(storage: &Storage, mut tables: Vec<Surveyed>) -> Result<Vec<Companion
     Ok(groups)
 }
 
-/// Whether a file whose rows do not match the vectors' was still meant to go with them.
+/// Returns whether a file whose rows do not match the vectors' was still meant to go with them.
 fn is_meant_as_metadata(file: &DataFile, rows: usize, vectors: usize) -> bool {
     let name = file.base_name().to_lowercase();
     rows > 1
@@ -180,7 +185,8 @@ fn mismatch<T>(array: &DataFile, rows: usize, other: &DataFile, other_rows: usiz
     )
 }
 
-/// Files that are as many as the arrays must match them one for one, and others in all.
+/// Checks the row counts of `files`. If they are as many as the arrays, each must match its array.
+/// Otherwise only the totals must agree.
 fn check_counts(main: &ArrayColumn, files: &[&DataFile], rows: &[usize]) -> Result<()> {
     if rows.len() == main.shards.len() {
         let mut pairs = main.shards.iter().zip(files.iter().zip(rows));
@@ -203,8 +209,10 @@ fn check_counts(main: &ArrayColumn, files: &[&DataFile], rows: &[usize]) -> Resu
 
 fn drop_unrelated_arrays(columns: &mut Vec<ArrayColumn>, left_out: &mut LeftOut) -> Result<()> {
     for at in (1..columns.len()).rev() {
-        let (main, column) = (&columns[0], &columns[at]);
-        let (rows, first) = (column.rows(), &column.shards[0]);
+        let main = &columns[0];
+        let column = &columns[at];
+        let rows = column.rows();
+        let first = &column.shards[0];
         if rows != main.rows() && first.array.length.is_some() {
             return plan_err!(
                 "{} has the arrays '{}' of {} rows and '{}' of {rows}; save the one to read in a file of its own, \
@@ -236,7 +244,7 @@ fn drop_unrelated_arrays(columns: &mut Vec<ArrayColumn>, left_out: &mut LeftOut)
     Ok(())
 }
 
-/// The tables to join to the arrays, if any.
+/// Returns the tables to join to the arrays, if any.
 fn choose(
     mut groups: Vec<Companions>,
     main: &ArrayColumn,
@@ -260,9 +268,10 @@ fn choose(
         check_counts(main, &files, &group.rows)?;
     }
     for group in &groups {
-        let reason = match group.total() == main.rows() {
-            true => "only one kind of file is joined to the arrays".to_owned(),
-            false => format!("{} rows for {} vectors", group.total(), main.rows()),
+        let reason = if group.total() == main.rows() {
+            "only one kind of file is joined to the arrays".to_owned()
+        } else {
+            format!("{} rows for {} vectors", group.total(), main.rows())
         };
         group
             .files
@@ -310,10 +319,12 @@ fn array_links(column: &ArrayColumn, name: &str) -> Vec<StrandLink> {
 
 /// Adds the columns that say which file each vector is in, and where.
 fn mark_origins(links: &mut [StrandLink], column: &ArrayColumn, [file, row]: &[String; 2]) {
-    let (mut previous, mut start) = ("", 0);
+    let mut previous = "";
+    let mut start = 0;
     for (link, shard) in links.iter_mut().zip(&column.shards) {
         if shard.origin != previous {
-            (previous, start) = (&shard.origin, 0);
+            previous = &shard.origin;
+            start = 0;
         }
         let stretch = &mut link.stretches[0];
         stretch

@@ -16,19 +16,21 @@ use crate::formats::text::json::JsonTypes;
 /// The rows of one file, or of files that are joined by position.
 #[derive(Clone, Debug)]
 pub(in crate::formats) struct TableShard {
-    /// Its first file.
+    /// The first of the shard's files.
     pub found: FoundFile,
     pub position: usize,
-    /// Without the columns that partition folders stand for.
+    /// The schema lacks the columns that partition folders stand for.
     pub schema: FileSchema,
     pub parts: Vec<Arc<Part>>,
-    /// Set if DataFusion's Parquet scan has all that it needs to read it.
+    /// This is set if DataFusion's Parquet scan has all that it needs to read the shard.
     pub parquet: Option<ScanFile>,
 }
 
-/// A shard for each file. Each column of text gets the type that suits it in them all.
+/// Makes a shard of each file. A column of CSV or JSON gets the one type that suits it in all the
+/// files.
 pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Vec<TableShard>> {
-    let (mut csv_types, mut json_types) = (CsvTypes::default(), JsonTypes::default());
+    let mut csv_types = CsvTypes::default();
+    let mut json_types = JsonTypes::default();
     for file in &files {
         match &file.contents {
             FileContents::Csv(survey) => csv_types.absorb(survey),
@@ -40,12 +42,14 @@ pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Ve
     let keeps_index = (files.first()).is_some_and(|first| RangeIndex::is_meaningful(&first.schema));
     let mut shards = Vec::new();
     for mut file in files {
-        let (mut schema, mut counter) = (Arc::clone(&file.schema), None);
+        let mut schema = Arc::clone(&file.schema);
+        let mut counter = None;
         if let Some(index) = RangeIndex::of(&schema).filter(|index| keeps_index || index.is_named())
             && index.has_length(file.count_rows(storage)?)
         {
             let (with_index, column) = index.as_column(&schema);
-            (schema, counter) = (Arc::new(with_index), Some(column));
+            schema = Arc::new(with_index);
+            counter = Some(column);
         }
         let constants = file.found.partition_values();
         let stretch = |decoder, counter: Option<Counter>| {
@@ -56,7 +60,8 @@ pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Ve
                 counter,
             }))
         };
-        let (mut blank_columns, mut parquet) = (Vec::new(), None);
+        let mut blank_columns = Vec::new();
+        let mut parquet = None;
         let parts = match &file.contents {
             FileContents::Parquet(footer) => {
                 blank_columns = footer.blank_columns();
@@ -80,7 +85,8 @@ pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Ve
                 .collect(),
             FileContents::Csv(survey) => {
                 let decoder = survey.decoder(&csv_types);
-                (schema, blank_columns) = (Arc::new(decoder.schema()), survey.blank_columns());
+                schema = Arc::new(decoder.schema());
+                blank_columns = survey.blank_columns();
                 vec![stretch(Decoder::Csv(decoder), None)]
             }
             FileContents::Json(survey) => {

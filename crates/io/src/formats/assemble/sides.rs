@@ -13,8 +13,8 @@ pub(in crate::formats) struct Unreadable {
     pub error: DataFusionError,
 }
 
-/// The files of one folder or glob, or all those that were named, without the side files.
-/// Files beside arrays are all kept, since their rows may belong to the arrays'.
+/// Drops the side files from `files`, which are those of one folder or glob, or all those that were
+/// named. Files beside arrays are all kept, since their rows may belong to the arrays'.
 pub(super) fn without_side_files(
     files: Vec<Surveyed>,
     unreadable: Vec<Unreadable>,
@@ -43,7 +43,8 @@ pub(super) fn without_side_files(
     };
     let mut is_data = Vec::new();
     for file in &files {
-        let (kind, is_named) = (file.kind(), file.found.is_named);
+        let kind = file.kind();
+        let is_named = file.found.is_named;
         let is_shard = kind == main.kind() && !kind.is_document;
         let is_kept = is_shard || is_alike(file, main) || (is_named && !kind.is_often_side());
         if !is_kept {
@@ -67,7 +68,7 @@ pub(super) fn without_side_files(
         .collect())
 }
 
-/// Whether `file` looks like more rows of the table in `main`.
+/// Returns whether `file` looks like more rows of the table in `main`.
 fn is_alike(file: &Surveyed, main: &Surveyed) -> bool {
     let own = file.schema.fields();
     let main_names: HashSet<_> = (main.schema.fields().iter().map(|field| field.name())).collect();

@@ -33,10 +33,10 @@ pub(in crate::formats) enum FileContents {
 pub(in crate::formats) struct Surveyed {
     pub(super) found: FoundFile,
     pub(super) format: InputFormat,
-    /// Its place among all the files.
+    /// The file's position among all the files.
     pub(super) position: usize,
     pub(super) contents: FileContents,
-    /// As if it were read alone. Empty for arrays.
+    /// The schema that the file would have if it were read alone. It is empty for arrays.
     pub(super) schema: SchemaRef,
     pub(super) known_rows: Option<usize>,
 }
@@ -46,12 +46,12 @@ pub(in crate::formats) struct Surveyed {
 pub(super) struct FileKind {
     pub format: InputFormat,
     pub is_named_json: bool,
-    /// A single JSON object.
+    /// Whether the file is a single JSON object.
     pub is_document: bool,
 }
 
 impl FileKind {
-    /// As far as the name shows.
+    /// Returns the kind of a file, as far as its name shows.
     pub fn of(file: &DataFile, format: InputFormat) -> Self {
         Self {
             format,
@@ -60,7 +60,7 @@ impl FileKind {
         }
     }
 
-    /// Whether settings and notes are commonly kept in such a file.
+    /// Returns whether settings and notes are commonly kept in such a file.
     pub fn is_often_side(self) -> bool {
         self.is_named_json || self.format == InputFormat::Text
     }
@@ -143,10 +143,11 @@ impl Surveyed {
         }
     }
 
-    /// Of a file that is not of arrays.
+    /// Counts the rows of a table, which for Arrow takes a read. Arrays give zero.
     pub(super) fn count_rows(&mut self, storage: &Storage) -> Result<usize> {
         if let (None, FileContents::Arrow(survey)) = (self.known_rows, &self.contents) {
-            let (file, mut rows) = (&self.found.file, 0);
+            let file = &self.found.file;
+            let mut rows = 0;
             for run in &survey.runs {
                 rows += file.guard(|| {
                     let batches = run.read(storage, file, &Wanted::new())?;
@@ -160,7 +161,7 @@ impl Surveyed {
         Ok(self.known_rows.unwrap_or(0))
     }
 
-    /// The choices made in reading it that the user should know of.
+    /// Returns the choices made in reading it that the user should know of.
     pub(super) fn notes(&self) -> &[String] {
         match &self.contents {
             FileContents::Csv(survey) => survey.note.as_slice(),

@@ -11,9 +11,9 @@ pub(in crate::formats) type Constant = (String, Option<String>);
 #[derive(Clone, Debug)]
 pub(in crate::formats) struct FoundFile {
     pub file: DataFile,
-    /// Which of the paths led to it.
+    /// The position of the argument that led to the file.
     pub argument: usize,
-    /// Whether that path was this file's own.
+    /// Whether that argument named the file itself, and not a folder or a glob.
     pub is_named: bool,
     /// How many components of its name are above the table's folder.
     pub root_depth: usize,
@@ -21,7 +21,7 @@ pub(in crate::formats) struct FoundFile {
 }
 
 impl FoundFile {
-    /// The files of several paths, each with its place among the arguments.
+    /// Gathers the files of several listings. Each listing comes with the position of its argument.
     pub fn all(listings: Vec<(usize, Listing)>) -> Vec<Self> {
         let root_depth = root_depth(&listings);
         let mut all = Vec::new();
@@ -37,13 +37,13 @@ impl FoundFile {
         all
     }
 
-    /// The folders below the table's, and the file's name.
+    /// Returns the folders below the table's, and the file's name.
     pub fn inner_path(&self) -> Vec<&str> {
         let mut names = components(&self.file.name);
         names.split_off(self.root_depth.min(names.len().saturating_sub(1)))
     }
 
-    /// The columns that folders such as `day=1` stand for.
+    /// Returns the columns that folders such as `day=1` stand for.
     pub fn partition_values(&self) -> Vec<Constant> {
         let mut folders = self.inner_path();
         folders.pop();
@@ -58,8 +58,9 @@ impl FoundFile {
     }
 }
 
-/// A lone file or folder is a table by itself. A glob or a list may have picked some partitions
-/// of a larger one, so its table starts above the partition folders that all its files share.
+/// Counts the components of a path that are above the table's folder. A lone file or folder is a
+/// table by itself. A glob or a list may have picked some partitions of a larger one, so its table
+/// starts above the partition folders that all its files share.
 fn root_depth(listings: &[(usize, Listing)]) -> usize {
     let Some((_, first)) = listings.first() else {
         return 0;
@@ -85,7 +86,7 @@ impl LeftOut {
         self.0.push(format!("{file} ({reason})"));
     }
 
-    /// `None` if every file is read.
+    /// Returns the text of the warning, or `None` if every file is read.
     pub fn summary(&self) -> Option<String> {
         const NAMED: usize = 10;
         let named = self.0[..self.0.len().min(NAMED)].join(", ");

@@ -45,7 +45,8 @@ pub(super) fn follow_side_files(
     Ok(())
 }
 
-/// A folder from `save_to_disk` also collects the caches of `map` and `filter`, as Arrow files.
+/// Keeps only the files that `state.json` lists. A folder from `save_to_disk` also collects the
+/// caches of `map` and `filter`, as Arrow files.
 fn keep_saved_files(
     folder: &str,
     names: &HashSet<&str>,
@@ -76,7 +77,7 @@ fn keep_saved_files(
 struct CardConfig {
     name: String,
     is_default: bool,
-    /// A split, and a glob of its files.
+    /// Each pair is a split and a glob of its files.
     patterns: Vec<(String, String)>,
 }
 
@@ -88,7 +89,9 @@ fn card_configs(card: &str) -> Vec<CardConfig> {
         .skip_while(|line| line.trim_end() != "configs:")
         .skip(1)
         .take_while(|line| line.is_empty() || line.starts_with([' ', '-']));
-    let (mut configs, mut split, mut last_key) = (Vec::<CardConfig>::new(), "train", "");
+    let mut configs = Vec::<CardConfig>::new();
+    let mut split = "train";
+    let mut last_key = "";
     for line in lines {
         let item = line.trim().trim_start_matches("- ");
         let (key, value) = item.split_once(':').unwrap_or((last_key, item));

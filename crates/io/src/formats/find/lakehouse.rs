@@ -41,7 +41,7 @@ const FORMATS: [TableFormat; 3] = [
     },
 ];
 
-/// Enough of a log's folder to find one of its marks.
+/// This many files of a log's folder are enough to find one of its marks.
 const FILES_LOOKED_AT: usize = 200;
 
 pub(in crate::formats) async fn refuse_logged_tables(
@@ -60,7 +60,7 @@ pub(in crate::formats) async fn refuse_logged_tables(
     stream::iter(checks).buffered(16).try_collect().await
 }
 
-/// The folders above a data file in which a log of it could be.
+/// Returns the folders above a data file in which a log of it could be.
 fn possible_roots(location: &str) -> Vec<String> {
     let mut folders: Vec<&str> = location.split('/').collect();
     folders.pop();

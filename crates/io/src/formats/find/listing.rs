@@ -48,7 +48,7 @@ pub(in crate::formats) async fn list(runtime: &RuntimeEnv, path: &str) -> Result
     Ok(listing)
 }
 
-/// Without `file://`.
+/// Returns `path` without a leading `file://`.
 pub(in crate::formats) fn local_path(path: &str) -> String {
     match path.strip_prefix("file://") {
         Some(rest) if !Path::new(rest).exists() => {
@@ -58,7 +58,7 @@ pub(in crate::formats) fn local_path(path: &str) -> String {
     }
 }
 
-/// The folders and the file of a path.
+/// Splits a path into its folders and its file.
 pub(in crate::formats) fn components(path: &str) -> Vec<&str> {
     let parts = path.split('/');
     parts.filter(|part| !matches!(*part, "" | ".")).collect()
@@ -68,7 +68,8 @@ pub(super) fn is_hidden(name: &str) -> bool {
     name.starts_with('.') || (name.starts_with('_') && !name.contains('='))
 }
 
-/// Whether a wildcard of `pattern` has matched a hidden name, or `path` has one further down.
+/// Returns whether a wildcard of `pattern` has matched a hidden name, or `path` has one further
+/// down.
 fn hides(pattern: &str, path: &str) -> bool {
     let written = components(pattern);
     let is_spelled = |name: &str| {
@@ -86,7 +87,7 @@ pub(super) fn glob_matches(pattern: &str, path: &str) -> bool {
     Pattern::new(pattern).is_ok_and(|pattern| pattern.matches_with(path, options))
 }
 
-/// The folders of `path` before its first wildcard, or before its last name.
+/// Returns the folders of `path` before its first wildcard, or before its last name.
 fn fixed_folders(path: &str, kind: PathKind) -> &str {
     let end = match kind {
         PathKind::Folder => return path,
@@ -101,7 +102,7 @@ fn not_found(path: &str) -> DataFusionError {
     io::Error::new(io::ErrorKind::NotFound, message).into()
 }
 
-/// Whether `error` leaves it open that the path exists.
+/// Returns whether `error` leaves it open that the path exists.
 pub(in crate::formats) fn is_denied(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::PermissionDenied
 }
@@ -207,7 +208,7 @@ fn visit_local(path: &Path, pending: &mut Vec<PathBuf>) -> io::Result<Option<Dat
 async fn list_remote(runtime: &RuntimeEnv, path: &str, url: &Url) -> Result<Listing> {
     let bucket = &url[..Position::BeforePath];
     let store = runtime.object_store(ObjectStoreUrl::parse(bucket)?)?;
-    // Not the URL's path, which ends at a `?`.
+    // The URL's own path will not do, since it ends at a `?`, which is also a wildcard.
     let key = path.splitn(4, '/').nth(3).unwrap_or_default();
     let key = percent_decode_str(key).decode_utf8_lossy().into_owned();
     let listing = |kind, objects: Vec<ObjectMeta>| Listing {

@@ -25,7 +25,7 @@ use super::text::guess_format;
 /// How to read files, where their names and contents do not settle it.
 #[derive(Clone, Debug, Default)]
 pub struct ReadOptions {
-    /// Of each file that is named, and of those to take from a folder.
+    /// The format of each file that is named, and of those to take from a folder.
     pub format: Option<InputFormat>,
     /// The one split to read.
     pub split: Option<String>,
@@ -37,13 +37,13 @@ pub(super) struct Candidate {
     pub format: InputFormat,
 }
 
-/// The extensions of what is kept beside data, and is none.
+/// Files with these extensions are often kept beside data, and are never data themselves.
 const NOT_DATA: [&str; 22] = [
     "md", "rst", "yaml", "yml", "toml", "ini", "cfg", "py", "ipynb", "sh", "log", "lock", "crc",
     "md5", "sha256", "html", "pdf", "png", "jpg", "jpeg", "gif", "svg",
 ];
 
-/// The files that have bytes and a format, with archives replaced by their members.
+/// Finds the format of each file that is not empty, and replaces archives by their members.
 pub(super) fn candidates(
     storage: &Storage,
     mut files: Vec<FoundFile>,
@@ -103,9 +103,12 @@ fn drop_repeats(candidates: &mut Vec<Candidate>) {
 
 /// Puts the splits of a Hugging Face folder in the order of `datasets`, with `train` first.
 pub(super) fn order_splits(candidates: &mut [Candidate]) {
-    let rank = |found: &FoundFile| match splits::is_from_hub(found) {
-        true => splits::rank(splits::split_of(found).as_deref()),
-        false => splits::rank(None),
+    let rank = |found: &FoundFile| {
+        if splits::is_from_hub(found) {
+            splits::rank(splits::split_of(found).as_deref())
+        } else {
+            splits::rank(None)
+        }
     };
     candidates.sort_by_cached_key(|candidate| rank(&candidate.found));
 }
@@ -131,10 +134,11 @@ struct Identifier<'a> {
 }
 
 impl Identifier<'_> {
-    /// `None` for a file that is left out.
+    /// Returns the format of a file, or `None` if the file is left out.
     fn format_of(&self, found: &FoundFile, left_out: &mut LeftOut) -> Result<Option<InputFormat>> {
         let file = &found.file;
-        let (named, extension) = (InputFormat::of_name(&file.name), extension(&file.name));
+        let named = InputFormat::of_name(&file.name);
+        let extension = extension(&file.name);
         let upper = file.base_name().to_uppercase();
         let is_note =
             ["README", "LICENSE", "LICENCE", "NOTICE"].contains(&upper.trim_end_matches(".TXT"));
@@ -162,9 +166,10 @@ impl Identifier<'_> {
             "bin" | "dat" | "data" | "out" | "parq" | "vec"
         ) || !extension.starts_with(char::is_alphabetic)
             || file.base_name().contains("part-");
-        let start = match found.is_named || says_little || self.is_alone {
-            true => self.storage.bytes_at(file, 0, 16)?,
-            false => Vec::new(),
+        let start = if found.is_named || says_little || self.is_alone {
+            self.storage.bytes_at(file, 0, 16)?
+        } else {
+            Vec::new()
         };
         let refused = refusal(&file.name, &start);
         let mut format = InputFormat::of_first_bytes(&start).filter(|_| refused.is_none());

@@ -23,15 +23,15 @@ pub(in crate::formats) fn without_digits(name: &str) -> String {
     name.chars().filter(|c| !c.is_ascii_digit()).collect()
 }
 
-/// Whether `paths` are in the order that a shell gives to the matches of a glob.
+/// Returns whether `paths` are in the order that a shell gives to the matches of a glob.
 pub(in crate::formats) fn is_sorted_as_text(paths: &[String]) -> bool {
     // Most locales sort without the punctuation.
     let letters = |path: &String| path.replace(|c: char| !c.is_alphanumeric(), "");
     paths.is_sorted() || paths.is_sorted_by_key(letters)
 }
 
-/// As given, but numbered names that a shell has sorted, with `10.npy` before `2.npy`, are put in
-/// natural order.
+/// Keeps `paths` in the order given, except that numbered names that a shell has sorted, with
+/// `10.npy` before `2.npy`, are put in natural order.
 pub(in crate::formats) fn in_reading_order(paths: &[String]) -> Vec<String> {
     let mut ordered = paths.to_vec();
     if is_sorted_as_text(paths) {

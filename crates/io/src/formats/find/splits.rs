@@ -4,14 +4,14 @@ use datafusion::common::{Result, plan_err};
 
 use super::found::FoundFile;
 
-/// In the order in which they are read, each with the words that stand for it.
+/// The usual splits in the order in which they are read, each with the words that stand for it.
 const USUAL: [(&str, &[&str]); 3] = [
     ("train", &["train", "training"]),
     ("validation", &["validation", "valid", "dev", "val"]),
     ("test", &["test", "testing", "eval", "evaluation"]),
 ];
 
-/// The split in a name that the hub gives, such as `train-00000-of-00002.parquet`.
+/// Returns the split in a name that the hub gives, such as `train-00000-of-00002.parquet`.
 fn of_hub_shard(name: &str) -> Option<&str> {
     let (split, number) = name.split_once("-of-")?.0.rsplit_once('-')?;
     let is_numbered = number.len() == 5 && number.bytes().all(|byte| byte.is_ascii_digit());
@@ -32,7 +32,8 @@ pub(super) fn split_of(found: &FoundFile) -> Option<String> {
     (found.split.clone()).or_else(|| by_name().map(str::to_owned))
 }
 
-/// Whether a Hugging Face tool laid the file out, which then also fixes the order of the splits.
+/// Returns whether a Hugging Face tool laid the file out, which then also fixes the order of the
+/// splits.
 pub(super) fn is_from_hub(found: &FoundFile) -> bool {
     found.split.is_some() || of_hub_shard(found.file.base_name()).is_some()
 }
@@ -43,7 +44,7 @@ pub(super) fn rank(split: Option<&str>) -> usize {
     usual.unwrap_or(USUAL.len())
 }
 
-/// Each split once, in the order of the files.
+/// Lists each split once, in the order of the files.
 pub(super) fn distinct<'a>(files: impl Iterator<Item = &'a FoundFile>) -> Vec<String> {
     let mut splits = Vec::new();
     for split in files.filter_map(split_of) {
@@ -54,7 +55,7 @@ pub(super) fn distinct<'a>(files: impl Iterator<Item = &'a FoundFile>) -> Vec<St
     splits
 }
 
-/// The one of `splits` that the user means by `wanted`.
+/// Returns the one of `splits` that the user means by `wanted`.
 pub(super) fn resolve<'a>(wanted: &str, splits: &'a [String]) -> Result<&'a String> {
     let usual = USUAL.iter().find(|usual| usual.1.contains(&wanted));
     let named = |name: &str| splits.iter().find(|split| *split == name);

@@ -33,7 +33,7 @@ const RUN_BYTES: u64 = 32 << 20;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum IpcDecoder {
     Stream,
-    /// These batches of a file.
+    /// The positions of the batches to read from a file.
     File(Range<usize>),
 }
 
@@ -45,7 +45,7 @@ pub(super) struct IpcSurvey {
 }
 
 impl IpcSurvey {
-    /// One decoder for all the runs.
+    /// Returns one decoder for all the runs.
     pub fn whole(&self) -> IpcDecoder {
         match self.runs.last() {
             Some(IpcDecoder::File(last)) => IpcDecoder::File(0..last.end),

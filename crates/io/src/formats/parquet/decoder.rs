@@ -26,7 +26,7 @@ pub(in crate::formats) struct ParquetDecoder {
 }
 
 impl ParquetDecoder {
-    /// Those of the file's columns that `wanted` names.
+    /// Reads those of the file's columns that are `wanted`.
     pub fn read<'a>(
         &self,
         storage: &'a Storage,

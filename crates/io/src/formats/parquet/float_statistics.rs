@@ -2,7 +2,8 @@
 //!
 //! A float column's minimum and maximum leave out NaN, which SQL sorts beyond every number.
 //! DataFusion 54 takes them for the whole truth: it skips rows that a filter would pass, answers
-//! `max` wrongly, and replaces a column of 0.9 and NaN by 0.9.
+//! `max` wrongly, and replaces a column of 0.9 and NaN by 0.9
+//! (<https://github.com/apache/datafusion/issues/15812>).
 
 use std::sync::Arc;
 
@@ -22,7 +23,8 @@ use datafusion::physical_plan::ExecutionPlan;
 
 type PhysicalRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
-/// The rule runs before any other can use the statistics, and again when filters have reached the scans.
+/// Adds our rule to `rules`. It runs before any other can use the statistics, and again when
+/// filters have reached the scans.
 pub fn with_parquet_rules(rules: &[PhysicalRule]) -> Vec<PhysicalRule> {
     let ours: [PhysicalRule; 1] = [Arc::new(DistrustFloatStatistics)];
     [&ours[..], rules, &ours[..]].concat()
@@ -64,7 +66,7 @@ impl PhysicalOptimizerRule for DistrustFloatStatistics {
     }
 }
 
-/// `None` if the scan is right as it is.
+/// Returns the scan without the bounds of its floats, or `None` if it is right as it is.
 fn distrust(config: &FileScanConfig) -> Option<FileScanConfig> {
     let source = config.file_source().downcast_ref::<ParquetSource>()?;
     let schema = source.table_schema().table_schema();
@@ -101,7 +103,8 @@ fn without_bounds(known: &Statistics, schema: &Schema) -> Statistics {
     let mut known = known.clone();
     for (column, field) in known.column_statistics.iter_mut().zip(schema.fields()) {
         if is_float(field) {
-            (column.min_value, column.max_value) = (Precision::Absent, Precision::Absent);
+            column.min_value = Precision::Absent;
+            column.max_value = Precision::Absent;
         }
     }
     known
@@ -119,7 +122,8 @@ fn without_float_pruning(source: &ParquetSource, schema: &Schema) -> Option<Parq
     let mut options = source.table_parquet_options().clone();
     if options.global.pushdown_filters {
         // No operator above the scan applies the filter again, so it must stay whole.
-        (options.global.pruning, options.global.enable_page_index) = (false, false);
+        options.global.pruning = false;
+        options.global.enable_page_index = false;
         return Some(source.clone().with_table_parquet_options(options));
     }
     let terms = split_conjunction(&predicate).into_iter();

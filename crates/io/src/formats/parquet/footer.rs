@@ -21,7 +21,7 @@ use crate::formats::storage::Storage;
 
 /// Our reader takes row groups in runs of about this size, so that several cores can share a file.
 const RUN_BYTES: i64 = 32 << 20;
-/// Enough of a file's end for one request to fetch most footers.
+/// This much of a file's end holds most footers, so that one request fetches them.
 const FOOTER_HINT: usize = 512 << 10;
 
 #[derive(Debug)]
@@ -117,12 +117,14 @@ pub(in crate::formats) fn survey(storage: &Storage, file: &DataFile) -> Result<F
     })
 }
 
-/// The runs, and the rows of them all.
+/// Groups the row groups into runs, and counts the rows of them all.
 fn runs(
     metadata: &ParquetMetaData,
     microseconds: &[usize],
 ) -> (Vec<(ParquetDecoder, usize)>, usize) {
-    let (mut runs, mut rows, mut bytes) = (Vec::<(ParquetDecoder, usize)>::new(), 0_usize, 0_i64);
+    let mut runs = Vec::<(ParquetDecoder, usize)>::new();
+    let mut rows = 0_usize;
+    let mut bytes = 0_i64;
     for (at, group) in metadata.row_groups().iter().enumerate() {
         match runs.last_mut() {
             Some((run, _)) if bytes < RUN_BYTES => run.row_groups.end = at + 1,
@@ -162,7 +164,8 @@ fn statistics(metadata: &ParquetMetaData, schema: &SchemaRef) -> HashMap<String,
         if matches!(field.data_type(), DataType::Dictionary(..)) {
             continue;
         }
-        let (mut has_counts, mut has_bounds) = (true, !super::float_statistics::is_float(field));
+        let mut has_counts = true;
+        let mut has_bounds = !super::float_statistics::is_float(field);
         for group in metadata.row_groups() {
             let stored = group.column(leaf).statistics();
             let nulls = stored.and_then(|stored| stored.null_count_opt());
@@ -174,7 +177,8 @@ fn statistics(metadata: &ParquetMetaData, schema: &SchemaRef) -> HashMap<String,
             known.null_count = Precision::Absent;
         }
         if !has_bounds {
-            (known.min_value, known.max_value) = (Precision::Absent, Precision::Absent);
+            known.min_value = Precision::Absent;
+            known.max_value = Precision::Absent;
         }
         trusted.insert(field.name().clone(), known);
     }
@@ -199,14 +203,15 @@ fn fits_microseconds(
             ProjectionMask::leaves(own.parquet_schema(), [column])
         })
     };
-    let (mut is_fine, mut is_far) = (false, false);
+    let mut is_fine = false;
+    let mut is_far = false;
     // A map's value cannot be read without its key. Spark's unit is then the likeliest.
     let (Ok(nanoseconds), Ok(microseconds)) = (read(Vec::new()), read(vec![column])) else {
         return Ok(true);
     };
     for (nanoseconds, microseconds) in nanoseconds.zip(microseconds) {
-        let (nanoseconds, microseconds) =
-            (leaf_values(&nanoseconds?)?, leaf_values(&microseconds?)?);
+        let nanoseconds = leaf_values(&nanoseconds?)?;
+        let microseconds = leaf_values(&microseconds?)?;
         for (nanos, micros) in nanoseconds.into_iter().zip(microseconds) {
             is_fine |= nanos != micros.wrapping_mul(1000);
             is_far |= micros.checked_mul(1000).is_none();
@@ -227,7 +232,7 @@ fn fits_microseconds(
     Ok(!is_fine)
 }
 
-/// The numbers in a batch that has one column of timestamps, at any depth.
+/// Collects the numbers in a batch that has one column of timestamps, at any depth.
 fn leaf_values(batch: &RecordBatch) -> Result<Vec<i64>> {
     let Some(mut data) = batch.columns().first().map(|column| column.to_data()) else {
         return Ok(Vec::new());

@@ -38,7 +38,7 @@ fn map_leaves(schema: &Schema, change: &mut dyn FnMut(usize, Field) -> Field) ->
     Schema::new_with_metadata(fields.collect::<Vec<_>>(), schema.metadata().clone())
 }
 
-/// The INT96 columns, unless the file has an Arrow schema, which gives their units.
+/// Returns the INT96 columns, unless the file has an Arrow schema, which gives their units.
 pub(super) fn int96_without_unit(metadata: &FileMetaData) -> Vec<usize> {
     if written_schema(metadata).is_some() {
         return Vec::new();
@@ -48,7 +48,8 @@ pub(super) fn int96_without_unit(metadata: &FileMetaData) -> Vec<usize> {
     (0..columns.len()).filter(is_int96).collect()
 }
 
-/// `schema` with the INT96 timestamps of `columns` in microseconds, which reach the year 9999.
+/// Returns `schema` with the INT96 timestamps of `columns` in microseconds, which reach the year
+/// 9999.
 pub(super) fn with_microseconds(schema: &Schema, columns: &[usize]) -> Schema {
     map_leaves(schema, &mut |at, field| match field.data_type().clone() {
         DataType::Timestamp(TimeUnit::Nanosecond, zone) if columns.contains(&at) => {
@@ -88,7 +89,7 @@ pub(super) fn with_annotations(schema: &Schema, metadata: &FileMetaData) -> Sche
     })
 }
 
-/// The schema of the Arrow table that the file was written from.
+/// Returns the schema of the Arrow table that the file was written from.
 fn written_schema(metadata: &FileMetaData) -> Option<Schema> {
     let mut entries = metadata.key_value_metadata()?.iter();
     let entry = entries.find(|entry| entry.key == ARROW_SCHEMA_META_KEY)?;

@@ -12,8 +12,8 @@ use sieve_runtime::cast;
 
 use super::unify::{common_type, list_item};
 
-/// `to` must come from `unify`. Arrow's own cast matches a struct's fields by place, and rounds
-/// large integers.
+/// Converts `array` to a type that `unify` has chosen. Arrow's own cast would match a struct's
+/// fields by position, and round large integers.
 pub(in crate::formats) fn conform(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
     use DataType::*;
     Ok(match (array.data_type(), to) {
@@ -31,7 +31,8 @@ pub(in crate::formats) fn conform(array: &ArrayRef, to: &DataType) -> Result<Arr
         }
         (FixedSizeList(..), FixedSizeList(item, length)) => {
             let values = conform(array.as_fixed_size_list().values(), item.data_type())?;
-            let (item, nulls) = (Arc::clone(item), array.nulls().cloned());
+            let item = Arc::clone(item);
+            let nulls = array.nulls().cloned();
             Arc::new(FixedSizeListArray::try_new(item, *length, values, nulls)?)
         }
         (_, List(item)) => conform_list::<i32>(array, item)?,
@@ -83,7 +84,7 @@ fn conform_list<O: OffsetSizeTrait>(
     )?))
 }
 
-/// Whether DataFusion's cast gives what [`conform`] would.
+/// Returns whether DataFusion's cast gives what [`conform`] would.
 pub(in crate::formats) fn is_plain_cast(from: &DataType, to: &DataType) -> bool {
     use DataType::*;
     match (from, list_item(from), list_item(to)) {

@@ -23,7 +23,7 @@ impl Counter {
         (self.start).wrapping_add(self.step.wrapping_mul(row as i64))
     }
 
-    /// The counter of the rows that come after the first `rows`.
+    /// Returns the counter of the rows that come after the first `rows`.
     pub fn after(&self, rows: usize) -> Self {
         Self {
             start: self.at(rows),
@@ -55,7 +55,8 @@ impl RangeIndex {
         }
     }
 
-    /// Whether the first file of a table shows that its index says more than the rows' positions.
+    /// Returns whether the first file of a table shows that its index says more than the rows'
+    /// positions.
     pub fn is_meaningful(schema: &Schema) -> bool {
         schema.fields().find(UNNAMED).is_some()
             || Self::of(schema).is_some_and(|index| (index.start, index.step) != (0, 1))
@@ -65,16 +66,16 @@ impl RangeIndex {
         !self.name.is_null()
     }
 
-    /// False if rows were dropped after pandas wrote the metadata. pandas ignores it then too.
+    /// Returns false if rows were dropped after pandas wrote the metadata. pandas then ignores the
+    /// index too.
     pub fn has_length(&self, rows: usize) -> bool {
-        let (span, step) = (
-            i128::from(self.stop) - i128::from(self.start),
-            i128::from(self.step),
-        );
+        let span = i128::from(self.stop) - i128::from(self.start);
+        let step = i128::from(self.step);
         (span + step - step.signum()) / step == rows as i128
     }
 
-    /// `schema` with the index as its last column, and metadata that makes it pandas' index again.
+    /// Returns `schema` with the index as its last column, and metadata that makes it pandas' index
+    /// again.
     pub fn as_column(&self, schema: &Schema) -> (Schema, Counter) {
         let name = (self.name.as_str()).filter(|name| schema.fields().find(name).is_none());
         let column = name.unwrap_or(UNNAMED);

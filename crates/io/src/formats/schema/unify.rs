@@ -17,11 +17,12 @@ pub(in crate::formats) struct FileSchema {
     pub blank_columns: Vec<String>,
 }
 
-/// Columns come in the order in which they first appear. Of two values for a key of the metadata,
-/// the earlier file's is kept.
+/// Finds the schema that holds all of `files`. Columns come in the order in which they first
+/// appear. Of two values for a key of the metadata, the earlier file's is kept.
 pub(in crate::formats) fn unify(files: &[&FileSchema]) -> Result<Schema> {
     let mut columns: Vec<Vec<(&FileSchema, &FieldRef)>> = Vec::new();
-    let (mut places, mut metadata) = (HashMap::new(), HashMap::new());
+    let mut places = HashMap::new();
+    let mut metadata = HashMap::new();
     let mut labels = HashMap::new();
     for &file in files {
         let mut seen = HashSet::new();
@@ -65,7 +66,8 @@ fn unify_column(mut column: Vec<(&FileSchema, &FieldRef)>) -> Result<Field> {
             None => {
                 let clash = (column.iter()).find(|other| common_field(other.1, field).is_none());
                 let (earlier, own) = clash.unwrap_or(&column[0]);
-                let (a, b) = (&earlier.file_name, &file.file_name);
+                let a = &earlier.file_name;
+                let b = &file.file_name;
                 return Err(match (own.data_type(), field.data_type()) {
                     (DataType::FixedSizeList(_, m), DataType::FixedSizeList(_, n)) if m != n => {
                         plan_datafusion_err!(
@@ -91,7 +93,8 @@ fn type_name(field: &Field) -> String {
     extension.unwrap_or_else(|| field.data_type().to_string())
 }
 
-/// A Hugging Face `ClassLabel` is stored as a number, and each file says what the numbers mean.
+/// Fails if two files give different meanings to a Hugging Face `ClassLabel`, which is stored as a
+/// number.
 fn check_class_labels<'a>(
     file: &'a FileSchema,
     known: &mut HashMap<String, (Value, &'a str)>,
@@ -132,13 +135,16 @@ fn common_field(a: &Field, b: &Field) -> Option<Field> {
     Some(field.with_nullable(nullable).with_metadata(metadata))
 }
 
-/// A type of the same kind that holds the values of both. Integers and floats give `Float64`,
+/// Finds a type of the same kind that holds the values of both. Integers and floats give `Float64`,
 /// which `conform` checks value by value.
 pub(in crate::formats) fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
     use DataType::*;
-    let wider = || match a.primitive_width() >= b.primitive_width() {
-        true => a.clone(),
-        false => b.clone(),
+    let wider = || {
+        if a.primitive_width() >= b.primitive_width() {
+            a.clone()
+        } else {
+            b.clone()
+        }
     };
     let common_item = |x: &FieldRef, y: &FieldRef| common_field(x, y).map(Arc::new);
     Some(match (a, b) {
@@ -207,7 +213,8 @@ fn common_fields(a: &Fields, b: &Fields) -> Option<Fields> {
     fields.map(Fields::from)
 }
 
-/// Writers name a map's key and value differently, so they are matched by place.
+/// Unifies the entries of two maps. Writers name the key and value differently, so they are matched
+/// by position.
 fn common_entries(a: &FieldRef, b: &FieldRef) -> Option<FieldRef> {
     let (DataType::Struct(x), DataType::Struct(y)) = (a.data_type(), b.data_type()) else {
         return None;
@@ -218,7 +225,7 @@ fn common_entries(a: &FieldRef, b: &FieldRef) -> Option<FieldRef> {
     Some(Arc::new(Field::clone(a).with_data_type(entries)))
 }
 
-/// Whether some column is, or holds, a list of floats or one of a fixed length.
+/// Returns whether some column is, or holds, a list of floats or one of a fixed length.
 pub(in crate::formats) fn has_vectors(fields: &Fields) -> bool {
     fn holds(data_type: &DataType) -> bool {
         match (data_type, list_item(data_type)) {

@@ -21,7 +21,7 @@ pub(super) const NOT_UTF8: &str = "the text is not UTF-8 or UTF-16; save the fil
 
 pub(super) type Text = Box<dyn Read + Send>;
 
-/// Decompressed and decoded.
+/// Opens a file as UTF-8 text, whatever its compression and encoding.
 pub(super) fn open_text(storage: &Storage, file: &DataFile) -> Result<Text> {
     let (start, bytes) = peek(file, storage.read_from(file, 0)?)?;
     let compression = match start[..] {
@@ -56,7 +56,7 @@ pub(super) fn open_text(storage: &Storage, file: &DataFile) -> Result<Text> {
     Ok(Box::new(decoder.build(bytes)))
 }
 
-/// The first bytes, and a reader that still has them.
+/// Returns the first bytes, and a reader that still has them.
 fn peek(file: &DataFile, mut bytes: Text) -> Result<(Vec<u8>, Text)> {
     let mut start = Vec::new();
     let read = bytes.by_ref().take(5).read_to_end(&mut start);
@@ -64,7 +64,7 @@ fn peek(file: &DataFile, mut bytes: Text) -> Result<(Vec<u8>, Text)> {
     Ok((start.clone(), Box::new(io::Cursor::new(start).chain(bytes))))
 }
 
-/// For a file whose name says nothing. `None` if it is not text.
+/// Guesses the format of a file whose name says nothing. Returns `None` if it is not text.
 pub(in crate::formats) fn guess_format(storage: &Storage, file: &DataFile) -> Option<InputFormat> {
     let mut start = Vec::new();
     let text = open_text(storage, file).ok()?;
@@ -79,9 +79,10 @@ pub(in crate::formats) fn guess_format(storage: &Storage, file: &DataFile) -> Op
     }
 }
 
-/// Without its line ending, and cut short if it is very long.
+/// Reads the first line without its line ending, and cuts it short if it is very long.
 pub(in crate::formats) fn first_line(storage: &Storage, file: &DataFile) -> Result<String> {
-    let (mut line, text) = (Vec::new(), open_text(storage, file)?.take(1 << 20));
+    let mut line = Vec::new();
+    let text = open_text(storage, file)?.take(1 << 20);
     let read = BufReader::new(text).read_until(b'\n', &mut line);
     read.map_err(|error| file.unreadable(error))?;
     Ok(String::from_utf8_lossy(line.trim_ascii()).into_owned())

@@ -37,13 +37,13 @@ impl CellType {
 /// such as `007` and `12345678901234567890` stay text.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Evidence {
-    /// Cells that are not blank.
+    /// The number of cells that are not blank.
     filled: usize,
     integers: usize,
     decimals: usize,
     booleans: usize,
     vectors: usize,
-    /// Words such as `NaN` and `None`.
+    /// The number of cells that are words such as `NaN` and `None`.
     missing: usize,
     has_fractions: bool,
 }
@@ -88,11 +88,14 @@ impl Evidence {
     pub fn cell_type(&self) -> CellType {
         match self.filled - self.missing {
             0 => CellType::Text,
-            // Most, not all, so that a damaged vector is reported with its line.
-            filled if self.vectors * 2 >= filled => match self.has_fractions {
-                true => CellType::Decimals,
-                false => CellType::Integers,
-            },
+            // It is enough that most cells are vectors, so that a damaged one is reported with its line.
+            filled if self.vectors * 2 >= filled => {
+                if self.has_fractions {
+                    CellType::Decimals
+                } else {
+                    CellType::Integers
+                }
+            }
             filled if self.integers == filled => CellType::Integer,
             filled if self.decimals == filled => CellType::Decimal,
             filled if self.booleans == filled => CellType::Boolean,
@@ -125,7 +128,8 @@ fn boolean(cell: &str) -> Option<bool> {
         .find(|value| cell.eq_ignore_ascii_case(if *value { "true" } else { "false" }))
 }
 
-/// A blank cell is null, and outside text so is a word such as `NaN`. An error has the index of the cell at fault.
+/// Builds a column from its cells. A blank cell is null, and so is a word such as `NaN` unless the
+/// column is text. An error comes with the index of the cell at fault.
 pub(super) fn to_array<'a>(
     cells: impl Iterator<Item = &'a str>,
     cell_type: CellType,

@@ -11,22 +11,22 @@ use crate::formats::storage::Storage;
 use crate::vector_forms::text::{is_missing, is_plain_list};
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
-/// Rows by which a delimiter is judged.
+/// A delimiter is judged by this many rows.
 const PREVIEW_ROWS: usize = 40;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Dialect {
     pub syntax: Syntax,
-    /// The rows above the data, such as a title and the header.
+    /// The number of rows above the data, such as a title and the header.
     pub skipped: usize,
     /// Whether the last of those is the header.
     pub has_header: bool,
-    /// Empty if the file has only blank lines.
+    /// There are no names if the file has only blank lines.
     pub names: Vec<String>,
     pub matrix: Option<Matrix>,
 }
 
-/// A dialect, and what speaks for it.
+/// A dialect, and the evidence that it is the right one.
 struct DialectTrial {
     dialect: Dialect,
     has_vectors: bool,
@@ -35,8 +35,8 @@ struct DialectTrial {
 }
 
 impl Dialect {
-    /// With `may_be_prose`, a file that is not clearly a table has a row for each line.
-    /// Also gives what the user should be told of the choice.
+    /// Finds the dialect of a file, and what the user should be told of the choice. With
+    /// `may_be_prose`, a file that is not clearly a table has a row for each line.
     pub fn detect(
         storage: &Storage,
         file: &DataFile,
@@ -74,7 +74,8 @@ impl Dialect {
         // The first of equals wins.
         let best = readings.into_iter().rev().max_by_key(DialectTrial::merit);
         let best = best.expect("there are delimiters");
-        let (dialect, is_table) = (best.dialect, best.consistent && best.has_typed_column);
+        let dialect = best.dialect;
+        let is_table = best.consistent && best.has_typed_column;
         let width = dialect.names.len();
         if may_be_prose && width > 0 && !best.has_vectors && !(is_table && width > 1) {
             return Ok((by_lines(&["text"], 0, None), None));
@@ -98,7 +99,7 @@ fn is_blank(cell: &str) -> bool {
     cell.trim().is_empty()
 }
 
-/// Whether some column has a word in the first row, and numbers in all the others.
+/// Returns whether some column has a word in the first row, and numbers in all the others.
 fn has_typed_column(rows: &[CsvRow]) -> bool {
     let is_number = |row: &CsvRow, at| {
         row.cells
@@ -112,10 +113,11 @@ fn has_typed_column(rows: &[CsvRow]) -> bool {
     !data.is_empty() && (0..header.cells.len()).any(is_typed)
 }
 
-/// Whether the rows above `at` are a title. If not, they may be the header and the first values of
-/// a single column, whose later values happen to hold the delimiter.
+/// Returns whether the rows above `at` are a title. If not, they may be the header and the first
+/// values of a single column, whose later values happen to hold the delimiter.
 fn is_title(rows: &[CsvRow], at: usize, delimiter: u8) -> bool {
-    let (first, header) = (&rows[0].cells, &rows[at]);
+    let first = &rows[0].cells;
+    let header = &rows[at];
     let is_marked = first.len() > 1 || first[0].starts_with("sep=") || first[0].starts_with('#');
     // Prose has a space after its commas and bars, and a header seldom has.
     let is_terse = !header.cells.iter().any(|name| name.starts_with(' '));
@@ -124,8 +126,9 @@ fn is_title(rows: &[CsvRow], at: usize, delimiter: u8) -> bool {
     is_marked || (is_terse && (header.follows_gap || starts_table))
 }
 
-/// The header is the first row that is as wide as the first with a vector, and has a word in the
-/// vector's place. Failing that, it is the first row that is not a title.
+/// Finds the header, and says whether the rows have vectors. The header is the first row that is as
+/// wide as the first with a vector, and has a word in the vector's place. Failing that, it is the
+/// first row that is not a title.
 fn find_header(rows: &[CsvRow], delimiter: u8) -> (Option<usize>, bool) {
     let filled = |row: &CsvRow| row.cells.iter().filter(|cell| !is_blank(cell)).count();
     let vector_column = |row: &CsvRow| row.cells.iter().position(is_plain_list);
@@ -201,7 +204,7 @@ impl DialectTrial {
     }
 }
 
-/// Whether a row has a cell for each of `width` names, and nothing after them.
+/// Returns whether a row has a cell for each of `width` names, and nothing after them.
 pub(super) fn fits(cells: &StringRecord, width: usize) -> bool {
     cells.len() >= width && cells.iter().skip(width).all(is_blank)
 }

@@ -33,7 +33,7 @@ fn is_integer(cell: &&str) -> bool {
 }
 
 impl Matrix {
-    /// From a file's first lines. Also gives how many of them are above the numbers.
+    /// Recognises a matrix from a file's first lines, and counts those that are above the numbers.
     pub fn detect(lines: &[&str]) -> Option<(Self, usize)> {
         let comments = lines
             .iter()
@@ -77,13 +77,14 @@ impl Matrix {
     }
 
     pub fn names(self) -> &'static [&'static str] {
-        match self.is_labelled {
-            true => &["id", "embedding"],
-            false => &["embedding"],
+        if self.is_labelled {
+            &["id", "embedding"]
+        } else {
+            &["embedding"]
         }
     }
 
-    /// Which of two possible readings was taken.
+    /// Says which reading was taken, if there were two.
     pub fn note(self) -> Option<String> {
         let note = match self {
             _ if self.is_labelled => {
@@ -97,7 +98,7 @@ impl Matrix {
         Some(note.to_owned())
     }
 
-    /// A cell for each of [`Self::names`], with the vector in brackets.
+    /// Cuts `line` into a cell for each of [`Self::names`], with the vector in brackets.
     pub fn cells(self, line: &str) -> StringRecord {
         let mut numbers = split(line, self.separator);
         let mut cells = StringRecord::new();

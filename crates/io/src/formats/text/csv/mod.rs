@@ -31,7 +31,7 @@ const CELL_BYTES: usize = 16;
 pub(in crate::formats) struct CsvRows<'a> {
     reader: RowCutter<'a>,
     dialect: &'a Dialect,
-    /// As it was written. Empty if there is none.
+    /// The header as it was written, or nothing if there is no header.
     header: Vec<u8>,
 }
 
@@ -41,9 +41,10 @@ impl<'a> CsvRows<'a> {
         for _ in 0..dialect.skipped {
             reader.next_filled()?;
         }
-        let header = match dialect.has_header {
-            true => reader.record(),
-            false => Vec::new(),
+        let header = if dialect.has_header {
+            reader.record()
+        } else {
+            Vec::new()
         };
         Ok(Self {
             reader,
@@ -52,7 +53,7 @@ impl<'a> CsvRows<'a> {
         })
     }
 
-    /// The next row, with a cell for each name at least.
+    /// Reads the next row, which has at least a cell for each name.
     fn next_row(&mut self) -> Result<Option<CsvRow>> {
         let Some(mut row) = self.reader.next_filled()? else {
             return Ok(None);
@@ -75,7 +76,7 @@ impl<'a> CsvRows<'a> {
         Ok(self.next_row()?.map(|row| row.cells))
     }
 
-    /// The last row as it was written, with a line ending.
+    /// Returns the last row as it was written, with a line ending.
     pub fn record(&self) -> Vec<u8> {
         self.reader.record()
     }
@@ -97,7 +98,8 @@ struct Misreading {
     is_for_quotes: bool,
 }
 
-/// With `may_be_prose`, a file that is not clearly a table has a row for each line.
+/// Reads a whole file, to find its dialect and types. With `may_be_prose`, a file that is not
+/// clearly a table has a row for each line.
 pub(in crate::formats) fn survey(
     storage: &Storage,
     file: &DataFile,
@@ -108,7 +110,8 @@ pub(in crate::formats) fn survey(
         let mut read = || {
             let (dialect, note) = Dialect::detect(storage, file, quoting, may_be_prose)?;
             let mut columns = vec![Evidence::default(); dialect.names.len()];
-            let (mut csv, mut rows) = (CsvRows::open(storage, file, &dialect)?, 0);
+            let mut csv = CsvRows::open(storage, file, &dialect)?;
+            let mut rows = 0;
             csv.reader.is_strict = true;
             loop {
                 let next = csv.next_cells();
@@ -161,7 +164,7 @@ impl CsvTypes {
 }
 
 impl CsvSurvey {
-    /// `all` must have absorbed this survey.
+    /// Makes a decoder with the types of `all`, which must have absorbed this survey.
     pub fn decoder(&self, all: &CsvTypes) -> CsvDecoder {
         let names = self.dialect.names.iter();
         CsvDecoder {
@@ -191,12 +194,12 @@ impl CsvDecoder {
         &self.dialect.names
     }
 
-    /// As it was written, with a line ending. Empty if there is none.
+    /// Returns the header as it was written, with a line ending, or nothing if there is no header.
     pub fn header(&self) -> &[u8] {
         &self.header
     }
 
-    /// Zero if each line is one cell.
+    /// Returns the delimiter, or zero if each line is one cell.
     pub fn delimiter(&self) -> u8 {
         let matrix = self.dialect.matrix;
         matrix.map_or(self.dialect.syntax.delimiter, |matrix| {
@@ -204,9 +207,10 @@ impl CsvDecoder {
         })
     }
 
-    /// Whether the two files' rows mean the same under one header.
+    /// Returns whether the two files' rows mean the same under one header.
     pub fn is_written_like(&self, other: &Self) -> bool {
-        let (own, theirs) = (&self.dialect, &other.dialect);
+        let own = &self.dialect;
+        let theirs = &other.dialect;
         (own.syntax, &own.names, self.delimiter())
             == (theirs.syntax, &theirs.names, other.delimiter())
     }
@@ -221,7 +225,7 @@ impl CsvDecoder {
         CsvRows::open(storage, file, &self.dialect)
     }
 
-    /// Those of the file's columns that `wanted` names.
+    /// Reads those of the file's columns that are `wanted`.
     pub fn read<'a>(
         &'a self,
         storage: &Storage,
@@ -233,7 +237,8 @@ impl CsvDecoder {
         let schema = Arc::new(self.schema().project(&places)?);
         let mut csv = self.rows(storage, file)?;
         let mut next_batch = move || {
-            let (mut rows, mut bytes) = (Vec::new(), 0);
+            let mut rows = Vec::new();
+            let mut bytes = 0;
             while rows.len() < BATCH_ROWS
                 && bytes < BATCH_BYTES
                 && let Some(row) = csv.next_row()?

@@ -15,9 +15,9 @@ const BUFFER_BYTES: usize = 64 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Quoting {
-    /// `"a ""b"""`, as in RFC 4180.
+    /// A quote inside quotes is written twice, as in RFC 4180.
     Doubled,
-    /// `"a \"b\""`, as Spark writes.
+    /// A quote inside quotes follows a backslash, as Spark writes it.
     Backslash,
     /// A quote is a character like any other, as in most tab-separated files.
     Absent,
@@ -37,8 +37,8 @@ impl Syntax {
         quoting: Quoting::Absent,
     };
 
-    /// Each cell of a row without its outer quotes, and whether it had them. `None` if a quote is
-    /// out of place, which the `csv` crate would pass over, changing the cell.
+    /// Cuts a row into cells without their outer quotes, and says which had them. Returns `None` if
+    /// a quote is out of place, which the `csv` crate would pass over, changing the cell.
     fn split(self, mut row: &[u8]) -> Option<Vec<(&[u8], bool)>> {
         let escape = if self.quoting == Quoting::Backslash {
             b'\\'
@@ -57,7 +57,8 @@ impl Syntax {
                         _ => break,
                     }
                 }
-                (quoted, row) = (Some(&inside[..end]), &inside[end + 1..]);
+                quoted = Some(&inside[..end]);
+                row = &inside[end + 1..];
             }
             let end = memchr(self.delimiter, row).unwrap_or(row.len());
             cells.push(match quoted {
@@ -73,9 +74,11 @@ impl Syntax {
     }
 }
 
-/// Spark keeps a backslash that is not before a quote or another backslash. The `csv` crate drops it.
+/// Undoes Spark's escapes. Spark keeps a backslash that is not before a quote or another backslash,
+/// where the `csv` crate drops it.
 fn unescape(cell: &str) -> String {
-    let (mut text, mut rest) = (String::new(), cell.chars().peekable());
+    let mut text = String::new();
+    let mut rest = cell.chars().peekable();
     while let Some(next) = rest.next() {
         let escaped =
             rest.next_if(|&after| matches!((next, after), ('\\', '\\' | '"') | ('"', '"')));
@@ -106,7 +109,7 @@ impl Read for Recorder {
 pub(super) struct CsvRow {
     pub cells: StringRecord,
     pub line: u64,
-    /// Whether blank lines come just before it.
+    /// Whether blank lines come just before the row.
     pub follows_gap: bool,
 }
 
@@ -119,7 +122,7 @@ pub(super) struct RowCutter<'a> {
     ending: &'static [u8],
     /// Whether a misplaced quote is an error.
     pub is_strict: bool,
-    /// Whether the last error was for one.
+    /// Whether the last error was for a misplaced quote.
     pub met_stray_quote: bool,
 }
 
@@ -153,12 +156,12 @@ impl<'a> RowCutter<'a> {
         &self.reader.get_ref().kept[self.written.clone()]
     }
 
-    /// The last row as it was written, with a line ending.
+    /// Returns the last row as it was written, with a line ending.
     pub fn record(&self) -> Vec<u8> {
         [self.written(), self.ending].concat()
     }
 
-    /// The next row that is not blank. A quoted empty cell is a value, and not a blank.
+    /// Reads the next row that is not blank. A quoted empty cell is a value, and not a blank.
     pub fn next_filled(&mut self) -> Result<Option<CsvRow>> {
         let mut follows_gap = false;
         while let Some(mut row) = self.next_any()? {
@@ -201,7 +204,8 @@ impl<'a> RowCutter<'a> {
     }
 
     fn next_any(&mut self) -> Result<Option<CsvRow>> {
-        let (from, line) = (self.reader.position().byte(), self.reader.position().line());
+        let from = self.reader.position().byte();
+        let line = self.reader.position().line();
         let recorder = self.reader.get_mut();
         let done = (from - recorder.start) as usize;
         if done > BUFFER_BYTES {

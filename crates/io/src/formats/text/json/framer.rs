@@ -13,7 +13,7 @@ use crate::formats::text::source::{NOT_UTF8, Text, fault, open_text};
 /// The text of one value.
 pub(super) struct Frame {
     pub text: String,
-    /// Where it starts.
+    /// The line on which the value starts.
     pub line: u64,
 }
 
@@ -42,7 +42,7 @@ struct Nesting {
 }
 
 impl Nesting {
-    /// How many of `bytes` complete the value, or `None` if it goes on after them.
+    /// Returns how many of `bytes` complete the value, or `None` if it goes on after them.
     fn scan(&mut self, bytes: &[u8]) -> Option<usize> {
         let mut at = 0;
         while at < bytes.len() {
@@ -68,7 +68,8 @@ impl Nesting {
                     _ => {}
                 }
             }
-            (at, self.has_started) = (at + 1, true);
+            at += 1;
+            self.has_started = true;
         }
         None
     }
@@ -89,16 +90,20 @@ impl<'a> Framer<'a> {
     }
 
     fn buffer(&mut self) -> Result<&[u8]> {
-        let (file, line) = (self.file, self.line);
+        let file = self.file;
+        let line = self.line;
         (self.reader.fill_buf()).map_err(|error| fault(file, line, error))
     }
 
-    /// The next byte that is not a space.
+    /// Returns the next byte that is not a space.
     pub fn peek(&mut self) -> Result<Option<u8>> {
         const MAX_INDENT: usize = 1024;
         loop {
             match self.buffer()?.first().copied() {
-                Some(b'\n') => (self.line, self.indent) = (self.line + 1, Vec::new()),
+                Some(b'\n') => {
+                    self.line += 1;
+                    self.indent.clear();
+                }
                 Some(space @ (b' ' | b'\t')) if self.indent.len() < MAX_INDENT => {
                     self.indent.push(space)
                 }
@@ -115,7 +120,8 @@ impl<'a> Framer<'a> {
         Ok(found)
     }
 
-    /// With `as_line`, the spaces around the value on its line, and the line ending, come with it.
+    /// Reads the text of the next value, up to about `limit` bytes. With `as_line`, the spaces
+    /// around it on its line and the line ending come with it.
     pub fn next_value(&mut self, limit: usize, as_line: bool) -> Result<Framed> {
         if self.peek()?.is_none() {
             return Ok(Framed::End);
@@ -124,7 +130,8 @@ impl<'a> Framer<'a> {
         if !as_line {
             bytes.clear();
         }
-        let (mut nesting, mut is_whole) = (Nesting::default(), false);
+        let mut nesting = Nesting::default();
+        let mut is_whole = false;
         while !is_whole && bytes.len() <= limit {
             let buffer = self.buffer()?;
             let end = nesting.scan(buffer);

@@ -113,18 +113,19 @@ impl<'a> JsonRows<'a> {
             orient::unfold(&document.map_err(|error| invalid(self.file, &frame, error))?);
         let (rows, note) =
             unfolded.map_or((vec![frame.text], None), |table| (table.rows, table.note));
-        (self.unfolded, self.note) = (rows.into_iter(), note);
+        self.unfolded = rows.into_iter();
+        self.note = note;
         Ok(())
     }
 
     /// Moves past brackets and commas, to the next element or to the end of the file.
     fn advance_in_array(&mut self) -> Result<()> {
         loop {
-            let goes_on = match self.is_in_array {
-                true => self.framer.eat(b',')?,
-                false if self.framer.peek()?.is_none() => return Ok(()),
-                false => self.framer.eat(b'[')?,
-            };
+            if !self.is_in_array && self.framer.peek()?.is_none() {
+                return Ok(());
+            }
+            let separator = if self.is_in_array { b',' } else { b'[' };
+            let goes_on = self.framer.eat(separator)?;
             let was_in_array = std::mem::replace(&mut self.is_in_array, true);
             if (goes_on || was_in_array) && self.framer.eat(b']')? {
                 self.is_in_array = false;
@@ -166,7 +167,7 @@ impl<'a> JsonRows<'a> {
         }
     }
 
-    /// The next row as it was written, on one line and with a line ending.
+    /// Reads the next row as it was written, but on one line and with a line ending.
     pub fn next_record(&mut self) -> Result<Option<String>> {
         Ok(self.next_frame()?.map(|Frame { mut text, .. }| {
             // A line break inside a value can only be between its parts.
@@ -188,9 +189,10 @@ fn invalid(file: &DataFile, frame: &Frame, error: SyntaxError) -> DataFusionErro
         .key
         .map(|key| format!(" in '{key}'"))
         .unwrap_or_default();
-    let start = match line > frame.line {
-        true => format!(", in the row that starts on line {}", frame.line),
-        false => String::new(),
+    let start = if line > frame.line {
+        format!(", in the row that starts on line {}", frame.line)
+    } else {
+        String::new()
     };
     fault(
         file,
@@ -199,7 +201,7 @@ fn invalid(file: &DataFile, frame: &Frame, error: SyntaxError) -> DataFusionErro
     )
 }
 
-/// A row's values by column. Those of a row that is not an object are given names.
+/// Parses a row into its values by column. Those of a row that is not an object are given names.
 fn parse_row<'a>(file: &DataFile, frame: &'a Frame) -> Result<Vec<JsonEntry<'a>>> {
     let value = Json::parse(&frame.text).map_err(|error| invalid(file, frame, error))?;
     let is_matrix = |items: &[Json]| items.iter().all(|item| item.item_count().is_some());
@@ -277,7 +279,7 @@ impl JsonTypes {
 }
 
 impl JsonSurvey {
-    /// Whether the file is one object, as a file of settings is.
+    /// Returns whether the file is one object, as a file of settings is.
     pub fn is_document(&self) -> bool {
         self.layout == JsonLayout::Document
     }
@@ -315,7 +317,7 @@ impl JsonDecoder {
         JsonRows::open(storage, file, self.layout)
     }
 
-    /// Those of the file's columns that `wanted` names.
+    /// Reads those of the file's columns that are `wanted`.
     pub fn read<'a>(
         &self,
         storage: &Storage,

@@ -6,7 +6,7 @@ use std::mem::discriminant;
 
 use super::value::{Json, JsonEntry};
 
-/// Deep enough for each cell of any orient, and not for the numbers of its vectors.
+/// This is deep enough to reach each cell of any orient, and leaves out what is inside the cells.
 pub(super) const LEVELS: usize = 3;
 
 pub(super) struct Unfolded {
@@ -16,7 +16,7 @@ pub(super) struct Unfolded {
     pub note: Option<String>,
 }
 
-/// `None` if `document` is just one row.
+/// Cuts a table into its rows, or returns `None` if `document` is just one row.
 pub(super) fn unfold(document: &Json) -> Option<Unfolded> {
     let entries = document.entries().filter(|entries| !entries.is_empty())?;
     let certain = |rows| Unfolded { rows, note: None };
@@ -27,7 +27,7 @@ pub(super) fn unfold(document: &Json) -> Option<Unfolded> {
         .or_else(|| wrapped(entries))
 }
 
-/// From keys, and the text of their values.
+/// Writes an object from its keys and the text of their values.
 fn object<'a>(entries: impl Iterator<Item = (&'a str, &'a str)>) -> String {
     let entries = entries.map(|(key, value)| format!("{}:{value}", quoted(key)));
     format!("{{{}}}", entries.collect::<Vec<_>>().join(","))
@@ -37,7 +37,7 @@ fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
 
-/// The labels of the rows as a column: its name and values. Labels that only count the rows are none.
+/// Returns the name and values of a column for the rows' labels, unless they only count the rows.
 fn index_column(labels: Vec<String>, columns: &[&str]) -> Option<(&'static str, Vec<String>)> {
     let counts = (labels.iter().enumerate()).all(|(at, label)| *label == at.to_string());
     let name = if columns.contains(&"index") {
@@ -50,9 +50,12 @@ fn index_column(labels: Vec<String>, columns: &[&str]) -> Option<(&'static str, 
 
 /// JSON's keys are always strings, so integers among them are written as numbers again.
 fn labels_of(keys: &[&str]) -> Vec<String> {
-    let label = |key: &&str| match keys.first().is_some_and(is_integer) && is_integer(key) {
-        true => (*key).to_owned(),
-        false => quoted(key),
+    let label = |key: &&str| {
+        if keys.first().is_some_and(is_integer) && is_integer(key) {
+            (*key).to_owned()
+        } else {
+            quoted(key)
+        }
     };
     keys.iter().map(label).collect()
 }
@@ -67,7 +70,8 @@ fn table<'a>(
     labels: Vec<String>,
     cell: impl Fn(usize, usize) -> Option<&'a str>,
 ) -> Vec<String> {
-    let (count, index) = (labels.len(), index_column(labels, columns));
+    let count = labels.len();
+    let index = index_column(labels, columns);
     let row = |row: usize| {
         let label = index
             .iter()
@@ -83,7 +87,7 @@ fn positions(count: usize) -> Vec<String> {
     (0..count).map(|at| at.to_string()).collect()
 }
 
-/// `orient="split"`.
+/// Reads pandas' `orient="split"`.
 fn split(document: &Json) -> Option<Vec<String>> {
     let names: Vec<_> = document
         .get("columns")?
@@ -105,7 +109,7 @@ fn split(document: &Json) -> Option<Vec<String>> {
     })
 }
 
-/// `orient="columns"`, which is pandas' default, or `orient="index"`.
+/// Reads pandas' default, `orient="columns"`, or its `orient="index"`.
 fn keyed_twice(outer: &[JsonEntry]) -> Option<Unfolded> {
     let inner: Vec<&[JsonEntry]> =
         (outer.iter().map(|(_, value)| value.entries())).collect::<Option<_>>()?;
@@ -139,7 +143,8 @@ fn keyed_twice(outer: &[JsonEntry]) -> Option<Unfolded> {
             .len()
             <= 1
     };
-    let (outers, inners) = (0..outer_keys.len(), 0..inner_keys.len());
+    let outers = 0..outer_keys.len();
+    let inners = 0..inner_keys.len();
     let outer_uniform =
         (outers.clone()).all(|o| is_uniform(inners.clone().map(|i| cell(o, i)).collect()));
     let inner_uniform =
@@ -168,7 +173,7 @@ fn is_numbers(value: &Json) -> bool {
     (value.numbers()).is_some_and(|mut numbers| numbers.all(|number| number.is_some()))
 }
 
-/// `{"a": [0.1, 0.2], "b": [0.3, 0.4]}`.
+/// Reads vectors that are keyed by their ids, as in `{"a": [0.1, 0.2], "b": [0.3, 0.4]}`.
 fn vectors_by_id(entries: &[JsonEntry]) -> Option<Unfolded> {
     let length = entries[0].1.item_count()?;
     let is_vector =
@@ -190,7 +195,7 @@ fn vectors_by_id(entries: &[JsonEntry]) -> Option<Unfolded> {
     })
 }
 
-/// A list for each column, as from `to_dict("list")`. Keys that hold null are passed over.
+/// Reads a list for each column, as `to_dict("list")` gives. Keys that hold null are passed over.
 fn lists(entries: &[JsonEntry]) -> Option<Vec<String>> {
     let filled = || entries.iter().filter(|(_, value)| !value.is_null());
     let columns: Vec<&Json> = filled().map(|(_, value)| value).collect();
@@ -216,7 +221,7 @@ fn lists(entries: &[JsonEntry]) -> Option<Vec<String>> {
     Some(table(&names, positions(count), text))
 }
 
-/// The rows are a list of objects under one key, as in `orient="table"` and in an API's response.
+/// Reads a list of objects under one key, as in `orient="table"` and in an API's response.
 fn wrapped(entries: &[JsonEntry]) -> Option<Unfolded> {
     let is_records = |(_, value): &&JsonEntry| {
         let items = value.values();

@@ -33,12 +33,12 @@ pub(super) enum JsonShape {
     Mixed,
 }
 
-/// What there has been among some numbers.
+/// The kinds of number that a key has had, which decide its type.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Numbers {
     fraction: bool,
     negative: bool,
-    /// An integer that a float would round.
+    /// Whether a float would round one of the integers.
     past_f64: bool,
     past_i64: bool,
     past_u64: bool,
@@ -73,7 +73,7 @@ impl Numbers {
         self.past_u64 |= other.past_u64;
     }
 
-    /// Text, if no type of number holds them all exactly.
+    /// Returns a type of number that holds them all exactly, or text if there is none.
     fn data_type(self) -> DataType {
         match self {
             _ if self.fraction && !self.past_f64 => DataType::Float64,
@@ -150,7 +150,7 @@ impl Keys {
 }
 
 impl JsonShape {
-    /// Says whether this value is the one that made some part of the shape mixed.
+    /// Widens the shape to hold `value`, and says whether that has made some part of it mixed.
     pub fn observe(&mut self, value: &Json) -> bool {
         if let Self::Null = self {
             *self = match value.kind {
@@ -231,7 +231,7 @@ impl JsonShape {
         }
     }
 
-    /// `values` must be among those observed. `None` stands for null.
+    /// Builds an array of `values`, which must be among those observed. `None` stands for null.
     fn to_array(&self, values: &[Option<&Json>]) -> Result<ArrayRef, ArrowError> {
         let each = || values.iter().copied();
         let nulls = || Some(each().map(|value| value.is_some()).collect::<NullBuffer>());

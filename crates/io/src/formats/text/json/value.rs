@@ -38,7 +38,7 @@ pub(super) enum Items<'a> {
 
 #[derive(Debug)]
 pub(super) struct SyntaxError {
-    /// In bytes from the start of the text.
+    /// The position of the fault, in bytes from the start of the text.
     pub at: usize,
     pub problem: &'static str,
     /// The innermost key whose value was being read.
@@ -50,7 +50,8 @@ impl<'a> Json<'a> {
         Self::parse_levels(text, MAX_DEPTH)
     }
 
-    /// Arrays and objects more than `levels` deep are checked, and left without their contents.
+    /// Parses `text`, but only checks the contents of objects and arrays that are more than
+    /// `levels` deep.
     pub fn parse_levels(text: &'a str, levels: usize) -> Result<Self, SyntaxError> {
         let mut parser = Parser {
             text,
@@ -64,7 +65,7 @@ impl<'a> Json<'a> {
         }
     }
 
-    /// A string's characters, or any other value as it was written.
+    /// Returns a string's characters, or any other value as it was written.
     pub fn as_text(&self) -> Cow<'a, str> {
         match self.kind {
             JsonKind::String => unescape(self.text),
@@ -121,14 +122,15 @@ impl<'a> Json<'a> {
         }
     }
 
-    /// Of two values for a key, the last counts, as in Python.
+    /// Returns the value of `key`. If there are two, the last counts, as in Python.
     pub fn get(&self, key: &str) -> Option<&Self> {
         let found = self.entries()?.iter().rfind(|(own, _)| own == key);
         found.map(|(_, value)| value)
     }
 }
 
-/// `quoted` must have passed the parser. Half a surrogate pair becomes U+FFFD, as UTF-8 has no such thing.
+/// Decodes a string that has passed the parser. Half a surrogate pair becomes U+FFFD, since UTF-8
+/// cannot hold it.
 fn unescape(quoted: &str) -> Cow<'_, str> {
     let mut rest = &quoted[1..quoted.len() - 1];
     if !rest.contains('\\') {
@@ -159,9 +161,10 @@ fn unescape(quoted: &str) -> Cow<'_, str> {
     Cow::Owned(text + rest)
 }
 
-/// Whether the text of a value has an escape that [`unescape`] cannot keep.
+/// Returns whether the text of a value has an escape that [`unescape`] cannot keep.
 pub(super) fn has_half_pair(text: &str) -> bool {
-    let (mut rest, mut awaits_low) = (text, false);
+    let mut rest = text;
+    let mut awaits_low = false;
     while let Some(at) = rest.find('\\') {
         let digits = rest[at..].strip_prefix("\\u").map(|digits| &digits[..4]);
         let unit = digits.and_then(|digits| u16::from_str_radix(digits, 16).ok());
@@ -182,15 +185,18 @@ struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     fn fail<T>(&self, problem: &'static str) -> Result<T, SyntaxError> {
-        let (at, key) = (self.at, None);
-        Err(SyntaxError { at, problem, key })
+        Err(SyntaxError {
+            at: self.at,
+            problem,
+            key: None,
+        })
     }
 
     fn rest(&self) -> &'a [u8] {
         &self.text.as_bytes()[self.at..]
     }
 
-    /// The next byte that is not a space.
+    /// Returns the next byte that is not a space.
     fn peek(&mut self) -> Option<u8> {
         self.at = self.text.len() - self.rest().trim_ascii_start().len();
         self.rest().first().copied()
@@ -203,7 +209,8 @@ impl<'a> Parser<'a> {
     }
 
     fn value(&mut self, depth: usize) -> Result<Json<'a>, SyntaxError> {
-        let (first, start) = (self.peek(), self.at);
+        let first = self.peek();
+        let start = self.at;
         let kind = match first {
             Some(b'[' | b'{') if depth >= MAX_DEPTH => {
                 return self.fail("values are nested more than 64 deep");
@@ -273,9 +280,10 @@ impl<'a> Parser<'a> {
             return self.fail("a key in double quotes is missing");
         }
         let key = unescape(self.string()?);
-        let value = match self.eat(b':') {
-            true => self.value(depth),
-            false => self.fail("a colon is missing"),
+        let value = if self.eat(b':') {
+            self.value(depth)
+        } else {
+            self.fail("a colon is missing")
         };
         match value {
             Ok(value) => Ok((key, value)),
@@ -329,7 +337,7 @@ impl<'a> Parser<'a> {
 }
 
 fn is_number(word: &[u8]) -> bool {
-    /// What follows one or more digits.
+    /// Returns what follows one or more digits.
     fn after_digits(text: &[u8]) -> Option<&[u8]> {
         let count = text.iter().take_while(|byte| byte.is_ascii_digit()).count();
         (count > 0).then(|| &text[count..])
