@@ -1,19 +1,27 @@
-//! Errors and warnings, on standard error.
+//! Prints errors, warnings and notes on standard error.
 
+use std::fmt::Display;
 use std::io::{IsTerminal, Write};
 
 use crate::job::Error;
 
+/// Writes a line to standard error. If that is closed there is nobody to tell, so the work goes on,
+/// where `eprintln!` would panic.
+pub fn print_note(note: impl Display) {
+    writeln!(std::io::stderr(), "{note}").ok();
+}
+
 pub fn print_error(error: &Error) {
-    eprintln!("error: {error}");
+    print_note(format_args!("error: {error}"));
 }
 
 /// `SIEVE_LOG` takes the filters of `env_logger`. A server's lines have the time.
 pub fn start_logging(is_server: bool) {
     // A filter matches the start of a crate's name.
-    let default = match is_server {
-        true => "ballista=warn,datafusion_sieve=info,sieve_=info",
-        false => "datafusion_sieve=warn,sieve_=warn",
+    let default = if is_server {
+        "ballista=warn,datafusion_sieve=info,sieve_=info"
+    } else {
+        "datafusion_sieve=warn,sieve_=warn"
     };
     let mut logger =
         env_logger::Builder::from_env(env_logger::Env::new().filter_or("SIEVE_LOG", default));

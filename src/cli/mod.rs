@@ -1,6 +1,9 @@
 //! The `sieve` command as a library: a SQL shell with the extension loaded, and deduplication as
 //! one command.
 
+// These macros panic when their stream is closed.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 #[cfg(feature = "ballista")]
 mod cluster;
 mod dedup;

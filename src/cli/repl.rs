@@ -1,5 +1,6 @@
 //! The interactive prompt.
 
+use std::io::{IsTerminal, Write};
 use std::path::Path;
 
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
@@ -9,7 +10,7 @@ use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
 use super::editor::PromptHelper;
-use super::messages::print_error;
+use super::messages::{print_error, print_note};
 use super::statements::StatementRunner;
 
 pub async fn run(mut runner: StatementRunner<'_>) -> Result<()> {
@@ -19,10 +20,10 @@ pub async fn run(mut runner: StatementRunner<'_>) -> Result<()> {
     // There is none on the first run.
     editor.load_history(&history).ok();
     if !runner.options.quiet {
-        eprintln!(
+        print_note(format_args!(
             "sieve {}. End a statement with ; and type \\? for help.",
             env!("CARGO_PKG_VERSION")
-        );
+        ));
     }
     loop {
         let dialect = runner.dialect();
@@ -44,7 +45,7 @@ pub async fn run(mut runner: StatementRunner<'_>) -> Result<()> {
         }
         tokio::select! {
             outcome = run_line(&mut runner, line.trim()) => outcome.unwrap_or_else(|error| print_error(&error.into())),
-            _ = tokio::signal::ctrl_c() => eprintln!("cancelled"),
+            _ = tokio::signal::ctrl_c() => print_note("cancelled"),
         }
     }
     // A read-only home folder is no reason to fail.
@@ -62,6 +63,10 @@ async fn run_line(runner: &mut StatementRunner<'_>, line: &str) -> Result<()> {
     let Some(command) = line.strip_prefix('\\') else {
         return runner.run_sql(line).await;
     };
+    // datafusion-cli's commands panic if standard output is closed, so a blank line tries it first.
+    if !std::io::stdout().is_terminal() {
+        writeln!(std::io::stdout())?;
+    }
     let unknown = |()| plan_datafusion_err!("unknown command {line}; type \\? for the list");
     match command
         .split_whitespace()

@@ -19,6 +19,7 @@ use datafusion_cli::print_options::{MaxRows, PrintOptions};
 use futures::TryStreamExt;
 
 use super::flatten::flatten;
+use super::messages::print_note;
 use super::progress::ProgressDisplay;
 use super::script::{decode, split_after_dialect_change};
 use crate::job::Session;
@@ -40,7 +41,8 @@ impl StatementRunner<'_> {
     pub async fn run_sql(&self, sql: &str) -> Result<()> {
         let mut unparsed = Some(sql.to_owned());
         while let Some(mut part) = unparsed {
-            let (name, config) = (self.dialect(), self.session.ctx.copied_config());
+            let name = self.dialect();
+            let config = self.session.ctx.copied_config();
             let dialect = dialect_from_str(name)
                 .ok_or_else(|| plan_datafusion_err!("unknown dialect {name}"))?;
             unparsed = split_after_dialect_change(&mut part, &*dialect);
@@ -70,16 +72,14 @@ impl StatementRunner<'_> {
                 }
                 _ => String::new(),
             };
-            eprintln!(
-                "{rows} row(s){shown} in {:.4} s",
-                started.elapsed().as_secs_f64()
-            );
+            let seconds = started.elapsed().as_secs_f64();
+            print_note(format_args!("{rows} row(s){shown} in {seconds:.4} s"));
         }
         self.print_requests();
         Ok(())
     }
 
-    /// Those made to object stores since the last call, if they are being profiled.
+    /// Prints the requests made to object stores since the last call, if they are being profiled.
     fn print_requests(&self) {
         let registry = &self.options.instrumented_registry;
         for store in registry.stores() {
@@ -87,11 +87,11 @@ impl StatementRunner<'_> {
             if requests.is_empty() {
                 continue;
             }
-            eprintln!("Object Store Profiling\n{store}");
+            print_note(format_args!("Object Store Profiling\n{store}"));
             if registry.instrument_mode() == InstrumentedObjectStoreMode::Trace {
-                requests.iter().for_each(|request| eprintln!("{request}"));
+                requests.iter().for_each(print_note);
             }
-            eprintln!("{}", RequestSummaries::new(&requests));
+            print_note(RequestSummaries::new(&requests));
         }
     }
 
@@ -102,9 +102,11 @@ impl StatementRunner<'_> {
         mut display: Option<ProgressDisplay>,
     ) -> Result<usize> {
         let context = self.session.ctx.task_ctx();
-        let (format, schema) = (self.options.format, stream.schema());
+        let format = self.options.format;
+        let schema = stream.schema();
         let write = |batches: &[RecordBatch], with_header: bool| -> Result<()> {
-            let (mut text, options) = (Vec::new(), &context.session_config().options().format);
+            let mut text = Vec::new();
+            let options = &context.session_config().options().format;
             format.print_batches(
                 &mut text,
                 Arc::clone(&schema),
@@ -122,7 +124,8 @@ impl StatementRunner<'_> {
         };
         let memory = MemoryConsumer::new("results to print; --format csv holds none")
             .register(context.memory_pool());
-        let (mut held, mut rows) = (Vec::new(), 0);
+        let mut held = Vec::new();
+        let mut rows = 0;
         while let Some(batch) = stream.try_next().await? {
             let before = rows;
             rows += batch.num_rows();

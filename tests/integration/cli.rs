@@ -95,3 +95,26 @@ fn a_dialect_applies_to_the_rest_of_its_script() {
         "Line: 3, Column: 3",
     );
 }
+
+#[test]
+fn a_closed_standard_stream_is_no_panic() {
+    let folder = Folder::new();
+    let closed = || std::io::pipe().unwrap().1;
+    let status = |command: &mut std::process::Command| command.status().unwrap().code().unwrap();
+    let warns = "SELECT a <=> a FROM (VALUES ('x')) t(a); COPY (SELECT 1) TO 'after.csv'";
+    for (arguments, expected) in [
+        (&["-c", warns][..], 0),
+        (&["-c", "SELECT 1 / 0"], 1),
+        (&["dedup", "missing.parquet", "--tau", "0.9"], 1),
+        (&["completions", "bash"], 0),
+        (&["--help"], 0),
+        (&["--no-such-flag"], 2),
+    ] {
+        let mut command = folder.command(arguments);
+        command.stdout(std::process::Stdio::null()).stderr(closed());
+        assert_eq!(status(&mut command), expected, "{arguments:?}");
+        command.stdout(closed());
+        assert_eq!(status(&mut command), expected, "{arguments:?}");
+    }
+    assert_eq!(folder.names(), ["after.csv"]);
+}
