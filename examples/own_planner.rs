@@ -38,7 +38,6 @@ async fn main() -> Result<()> {
     let ctx = SessionContext::from(state.build());
     datafusion_sieve::register_without_planner(&ctx)?;
 
-    let sql =
-        "SELECT count(*) AS matches FROM vector_search('data/sample.parquet', embedding, 0.9)";
+    let sql = "SELECT count(*) AS matches FROM vector_search('data/sample.parquet', embedding, 0.9, k => NULL)";
     ctx.sql(sql).await?.show().await
 }

@@ -1,7 +1,6 @@
 //! Logical optimizer rules.
 
 mod lateral;
-mod layers;
 mod list_casts;
 mod query_filters;
 mod rewrite;
@@ -20,9 +19,9 @@ pub(crate) use stock::{disable_unsound_options, refuse_explained_change, repaire
 
 type SharedRule = Arc<dyn OptimizerRule + Send + Sync>;
 
-/// `stock`, repaired, with our rules in their places.
+/// Repairs the rules of `stock`, and puts ours in their places among them.
 pub(crate) fn with_our_rules(stock: &[SharedRule]) -> Vec<SharedRule> {
-    // First, because column pruning does not see what a lateral call takes from its left.
+    // These run first, because column pruning does not see what a lateral call takes from its left.
     let mut rules: Vec<SharedRule> = vec![
         Arc::new(lateral::LateralSearches),
         Arc::new(top_k::RankedSubqueries),
@@ -37,7 +36,7 @@ pub(crate) fn with_our_rules(stock: &[SharedRule]) -> Vec<SharedRule> {
             rules.push(Arc::new(scores::ReuseScores));
         }
     }
-    // Last, since simplifying `arrow_cast` makes casts too.
+    // This runs last, since simplifying `arrow_cast` makes casts too.
     rules.push(Arc::new(list_casts::UnsliceListCasts));
     rules
 }

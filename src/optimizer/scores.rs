@@ -10,8 +10,8 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, SubqueryAlias};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::layers::{columns_of, inline};
 use super::rewrite::without_lossless_casts;
+use crate::udtf::layers::{columns_of, inline};
 use crate::udtf::node::Call;
 use crate::udtf::vector_search::SearchFunction;
 use crate::udtf::{ScoreFunction, replace};
@@ -44,7 +44,8 @@ impl OptimizerRule for ReuseScores {
             LogicalPlan::Filter(_) | LogicalPlan::Sort(_) | LogicalPlan::Window(_) => true,
             _ => return Ok(Transformed::no(plan)),
         };
-        let (mut input, mut reused) = (None, Vec::new());
+        let mut input = None;
+        let mut reused = Vec::new();
         for call in score_calls(&plan)? {
             let name = config.alias_generator().next("__sieve_score");
             let so_far = input.as_ref().unwrap_or(plan.inputs()[0]);
@@ -61,9 +62,10 @@ impl OptimizerRule for ReuseScores {
         let reuse = |expr: Expr| Ok(names.save(&expr).restore(replace(expr, score_for)?));
         let exprs = plan.expressions().into_iter().map(reuse);
         let rewritten = plan.with_new_exprs(exprs.collect::<Result<_>>()?, vec![input])?;
-        Ok(Transformed::yes(match passes_columns {
-            true => project(columns_of(&plan), rewritten)?,
-            false => rewritten,
+        Ok(Transformed::yes(if passes_columns {
+            project(columns_of(&plan), rewritten)?
+        } else {
+            rewritten
         }))
     }
 }

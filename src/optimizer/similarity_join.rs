@@ -9,13 +9,13 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::layers::depends_only_on;
 use super::rewrite::{JoinInput, Renaming, without_lossless_casts};
 use super::stock::is_correlated;
 use super::threshold::threshold;
 use crate::config::Settings;
 use crate::metric::Metric;
 use crate::physical_plan::{JoinMode, Output, QuerySource};
+use crate::udtf::layers::depends_only_on;
 use crate::udtf::node::Call;
 use crate::udtf::search_inputs::Sides;
 use crate::udtf::vector_search::{Joined, SearchFunction, TopK};
@@ -143,7 +143,8 @@ impl SimilarityJoin {
 
     /// A plan with the join's columns.
     pub fn search(&self, settings: &Settings) -> Result<LogicalPlan> {
-        let (join, schema) = (&self.join, both_schemas(&self.join)?);
+        let join = &self.join;
+        let schema = both_schemas(&self.join)?;
         let mut sides = [
             JoinInput::new(&join.left, self.vectors[0].clone())?,
             JoinInput::new(&join.right, self.vectors[1].clone())?,
@@ -180,6 +181,7 @@ impl SimilarityJoin {
         let scored_vectors = [rename(&self.vectors[0])?, rename(&self.vectors[1])?];
         let [queries, table] = sides;
         let search = SearchFunction {
+            feeds_groups: false,
             sides: Sides {
                 queries: QuerySource::Child(queries.vector),
                 columns: vec![table.vector],

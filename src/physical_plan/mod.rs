@@ -23,6 +23,8 @@ pub(crate) use study::{Question, Study};
 pub(crate) use table_order::{
     Unseal, file_scan, partitions_in_order, plan_in_table_order, plan_sealed,
 };
+#[cfg(feature = "ballista")]
+pub(crate) use threshold_ivf::KLimit;
 pub(crate) use threshold_ivf::{
     JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec, Unscored, is_comparable,
 };

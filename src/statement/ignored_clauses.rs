@@ -3,62 +3,179 @@
 
 use std::ops::ControlFlow;
 
-use datafusion::common::{Result, plan_err};
-use datafusion::sql::parser::{CopyToSource, Statement};
+use datafusion::common::{DataFusionError, Result, plan_err};
+use datafusion::execution::SessionState;
+use datafusion::sql::parser::{CopyToSource, CopyToStatement, CreateExternalTable, Statement};
 use datafusion::sql::sqlparser::ast::{
-    Expr, Join, JoinConstraint, JoinOperator, Select, SelectItem, TableFactor, Visit, Visitor,
-    visit_expressions,
+    ColumnOption, Expr, FunctionArguments, GroupByExpr, Join, JoinConstraint, JoinOperator, Query,
+    Select, SelectItem, TableFactor, Value, Visit, Visitor, visit_expressions,
 };
 
-pub(super) fn check(statement: &Statement) -> Result<()> {
-    let outcome = match statement {
-        Statement::Statement(inner) => inner.visit(&mut IgnoredClauses),
-        Statement::CopyTo(copy) => match &copy.source {
-            CopyToSource::Query(query) => query.visit(&mut IgnoredClauses),
-            CopyToSource::Relation(_) => return Ok(()),
-        },
-        Statement::Explain(explain) => return check(&explain.statement),
-        Statement::CreateExternalTable(_) | Statement::Reset(_) => return Ok(()),
-    };
+use crate::udtf::table_clauses::{check_table_clauses, refuse_any};
+
+/// `statement` must no longer have its object store options.
+pub(super) fn check(state: &SessionState, statement: &Statement) -> Result<()> {
+    match statement {
+        Statement::Statement(inner) => check_within(inner),
+        Statement::CopyTo(copy) => check_copy(state, copy),
+        Statement::CreateExternalTable(create) => check_external_table(create),
+        Statement::Explain(explain) => check(state, &explain.statement),
+        Statement::Reset(_) => Ok(()),
+    }
+}
+
+fn check_copy(state: &SessionState, copy: &CopyToStatement) -> Result<()> {
+    let CopyToStatement {
+        source,
+        target,
+        partitioned_by: _,
+        stored_as,
+        options,
+    } = copy;
+    // DataFusion goes by the target's extension when it does not know the format. That is right
+    // only for the other names of JSON Lines.
+    if let Some(format) = stored_as
+        && state.get_file_format_factory(format).is_none()
+        && !(matches!(format.as_str(), "NDJSON" | "JSONL") && target.ends_with(".json"))
+    {
+        return plan_err!("COPY cannot write {format}; give PARQUET, LANCE, CSV, JSON or ARROW");
+    }
+    let extension = target.rsplit('.').next();
+    check_options(stored_as.as_deref().or(extension).unwrap_or(""), options)?;
+    match source {
+        CopyToSource::Query(query) => check_within(query),
+        CopyToSource::Relation(_) => Ok(()),
+    }
+}
+
+fn check_external_table(create: &CreateExternalTable) -> Result<()> {
+    check_options(&create.file_type, &create.options)?;
+    if !create.file_type.eq_ignore_ascii_case("lance") {
+        return Ok(());
+    }
+    let mut options = create.columns.iter().flat_map(|column| &column.options);
+    let has_other_option =
+        options.any(|own| !matches!(own.option, ColumnOption::Null | ColumnOption::NotNull));
+    refuse_any(&[
+        (
+            create.unbounded,
+            "a Lance table cannot be UNBOUNDED, since a statement reads one version of it",
+        ),
+        (
+            has_other_option || !create.constraints.is_empty(),
+            "a Lance table has no defaults and enforces no constraint but NOT NULL; leave them out",
+        ),
+    ])
+}
+
+/// The other formats refuse the keys that they do not know, apart from those under `execution`.
+fn check_options(format: &str, options: &[(String, Value)]) -> Result<()> {
+    let mut seen = Vec::new();
+    for (key, _) in options {
+        let key = key.to_lowercase();
+        let name = key.strip_prefix("format.").unwrap_or(&key).to_owned();
+        if seen.contains(&name) {
+            return plan_err!("the option '{name}' is given twice");
+        }
+        if key.starts_with("execution.") {
+            if key != "execution.keep_partition_by_columns" {
+                return plan_err!("'{key}' is no option of a file; run SET datafusion.{key} first");
+            }
+        } else if format.eq_ignore_ascii_case("arrow") {
+            return plan_err!("unknown option '{name}'; Arrow files take none");
+        }
+        seen.push(name);
+    }
+    Ok(())
+}
+
+fn check_within(node: &impl Visit) -> Result<()> {
+    node.visit(&mut IgnoredClauses)
+        .break_value()
+        .map_or(Ok(()), Err)
+}
+
+fn stop_on_error(outcome: Result<()>) -> ControlFlow<DataFusionError> {
     match outcome {
-        ControlFlow::Break(reason) => plan_err!("{reason}"),
-        ControlFlow::Continue(()) => Ok(()),
+        Ok(()) => ControlFlow::Continue(()),
+        Err(error) => ControlFlow::Break(error),
     }
 }
 
 struct IgnoredClauses;
 
 impl Visitor for IgnoredClauses {
-    type Break = String;
+    type Break = DataFusionError;
 
-    fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<String> {
-        let mut joins = select.from.iter().flat_map(|table| &table.joins);
-        match joins.any(|join| reads_merged_key(select, join)) {
-            true => ControlFlow::Break(
-                "the key of a RIGHT or FULL JOIN with USING or NATURAL would be NULL for the right \
-                 side's unmatched rows; join with ON, and select coalesce(a.key, b.key)"
-                    .to_owned(),
+    fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<DataFusionError> {
+        stop_on_error(refuse_any(&[
+            (
+                query.settings.is_some(),
+                "a query takes no SETTINGS; run SET first",
             ),
-            false => ControlFlow::Continue(()),
-        }
+            (
+                query.format_clause.is_some() || query.for_clause.is_some(),
+                "FORMAT, FOR JSON and FOR XML are not supported; use COPY, or the shell's --format",
+            ),
+            (
+                !query.locks.is_empty(),
+                "FOR UPDATE and FOR SHARE are not supported, since rows cannot be locked",
+            ),
+        ]))
     }
 
-    fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<String> {
-        match table {
-            TableFactor::Table {
-                sample: Some(_), ..
-            }
-            | TableFactor::Derived {
-                sample: Some(_), ..
-            } => ControlFlow::Break(
-                "TABLESAMPLE is not supported; write WHERE random() < 0.1".to_owned(),
+    fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<DataFusionError> {
+        let mut joins = select.from.iter().flat_map(|table| &table.joins);
+        let (GroupByExpr::All(modifiers) | GroupByExpr::Expressions(_, modifiers)) =
+            &select.group_by;
+        let picks_by_pattern = |item: &SelectItem| {
+            matches!(item, SelectItem::Wildcard(options) | SelectItem::QualifiedWildcard(_, options)
+                if options.opt_ilike.is_some())
+        };
+        stop_on_error(refuse_any(&[
+            (
+                joins.any(|join| reads_merged_key(select, join)),
+                "the key of a RIGHT or FULL JOIN with USING or NATURAL would be NULL for the right \
+                 side's unmatched rows; join with ON, and select coalesce(a.key, b.key)",
             ),
-            _ => ControlFlow::Continue(()),
-        }
+            (
+                select.prewhere.is_some(),
+                "PREWHERE is not supported; write WHERE",
+            ),
+            (
+                !select.connect_by.is_empty(),
+                "CONNECT BY is not supported; write WITH RECURSIVE",
+            ),
+            (
+                !modifiers.is_empty(),
+                "GROUP BY takes nothing after its keys; write GROUP BY ROLLUP (...), CUBE (...) \
+                 or GROUPING SETS (...)",
+            ),
+            (
+                select.exclude.is_some() || select.projection.iter().any(picks_by_pattern),
+                "EXCLUDE must follow a * directly, and * ILIKE is not supported; list the columns",
+            ),
+            (
+                select.value_table_mode.is_some(),
+                "SELECT AS STRUCT and AS VALUE are not supported; select struct(...)",
+            ),
+        ]))
+    }
+
+    fn pre_visit_table_factor(&mut self, table: &TableFactor) -> ControlFlow<DataFusionError> {
+        stop_on_error(check_table_clauses(table))
+    }
+
+    fn pre_visit_expr(&mut self, expr: &Expr) -> ControlFlow<DataFusionError> {
+        stop_on_error(refuse_any(&[(
+            matches!(expr, Expr::Function(call) if call.parameters != FunctionArguments::None),
+            "a function takes one list of arguments, and not two as in f(a)(b)",
+        )]))
     }
 }
 
-/// Whether `select` reads a key that `join` should take from either side. It is taken from the left.
+/// Whether `select` reads a key that `join` should take from either side. It is taken from the left
+/// (<https://github.com/apache/datafusion/issues/22881>).
 fn reads_merged_key(select: &Select, join: &Join) -> bool {
     let (JoinOperator::Right(constraint)
     | JoinOperator::RightOuter(constraint)
@@ -75,9 +192,10 @@ fn reads_merged_key(select: &Select, join: &Join) -> bool {
         let is_key = matches!(expr, Expr::Identifier(name) if keys.is_none_or(|keys| {
             keys.iter().any(|key| key.to_string().eq_ignore_ascii_case(&name.to_string()))
         }));
-        match is_key {
-            true => ControlFlow::Break(()),
-            false => ControlFlow::Continue(()),
+        if is_key {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
         }
     };
     (select.projection.iter()).any(|item| matches!(item, SelectItem::Wildcard(_)))

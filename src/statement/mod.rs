@@ -29,7 +29,7 @@ pub async fn sql(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     sql_with_parameters(ctx, sql, HashMap::new()).await
 }
 
-/// As [`sql`], with values for its placeholders, named without the `$`, as `1` or `tau`. They are
+/// Runs a statement as [`sql`] does, with values for its placeholders, named without the `$`, as `1` or `tau`. They are
 /// bound before a statement such as `CREATE TABLE AS` runs.
 #[inline(never)]
 pub fn sql_with_parameters<'a>(
@@ -58,8 +58,8 @@ pub(crate) fn parse(sql: &str, options: &SqlParserOptions) -> Result<VecDeque<St
     parser.build()?.parse_statements()
 }
 
-/// As [`sql`], for a statement that is already parsed.
-// Boxed here, or each crate that called it would compile all the code that it can reach.
+/// Runs a statement that is already parsed, as [`sql`] does.
+// The future is boxed here, or each crate that called it would compile all the code that it can reach.
 #[inline(never)]
 pub fn execute_statement(
     ctx: &SessionContext,
@@ -78,10 +78,11 @@ async fn execute(
     {
         return outcome.and_then(|()| ctx.read_batches([]));
     }
-    ignored_clauses::check(&statement)?;
     take_store_options(ctx, &mut statement)?;
+    let state = ctx.state();
+    ignored_clauses::check(&state, &statement)?;
     pgvector::plan_casts(&mut statement);
-    let mut plan = delete::plan(&ctx.state(), statement).await?;
+    let mut plan = delete::plan(&state, statement).await?;
     if !parameters.is_empty() {
         plan = plan.with_param_values(parameters)?;
     }

@@ -2,6 +2,8 @@
 //!
 //! DataFusion 54 plans them as an anti or a semi join, in which one row on the right stands for any
 //! number. So each side's copies of a row are numbered, and the number is one more key.
+//! See <https://github.com/apache/datafusion/issues/12955> and
+//! <https://github.com/apache/datafusion/issues/12956>.
 
 use std::sync::Arc;
 

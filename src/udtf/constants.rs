@@ -24,7 +24,7 @@ const DEFAULT_LOSS: f64 = 0.005;
 pub(crate) struct Constants(Vec<(&'static str, ScalarValue)>);
 
 impl Constants {
-    /// `None` while some placeholder is unbound.
+    /// Gives `None` while some placeholder is unbound.
     pub(super) fn evaluate(arguments: &[(&'static str, Expr)]) -> Result<Option<Self>> {
         let mut values = Vec::new();
         for (name, expr) in arguments {
@@ -97,7 +97,7 @@ impl Constants {
         })
     }
 
-    /// The choice whose name the argument gives. The first is the default.
+    /// Reads the choice whose name the argument gives. The first is the default.
     pub fn choice<T: Copy>(&self, name: &str, choices: &[(&str, T)]) -> Result<T> {
         let names: Vec<String> = choices
             .iter()
@@ -119,7 +119,7 @@ impl Constants {
         )
     }
 
-    /// A list of similarities, ascending.
+    /// Reads a list of similarities, and sorts it in ascending order.
     pub fn thresholds(&self, name: &str) -> Result<Vec<f64>> {
         let expected = "a list of cosine similarities from -1 to 1, such as [0.9, 0.95]";
         self.read(name, expected, Vec::new(), |value| {
@@ -136,12 +136,12 @@ impl Constants {
         })
     }
 
-    /// `tau`, `k`, `window`, `nprobe` and `loss`. A window of `None` stands for `'auto'`.
+    /// Reads `tau`, `k`, `window`, `nprobe` and `loss`. A window of `None` stands for `'auto'`.
     pub fn search_params(&self, default_window: Option<u32>) -> Result<SearchParams> {
         self.params_under(Metric::Cosine, default_window)
     }
 
-    /// Likewise, with `tau` as the least score under `metric`.
+    /// Reads the search's parameters, with `tau` turned into the least score under `metric`.
     pub fn params_under(&self, metric: Metric, window: Option<u32>) -> Result<SearchParams> {
         let tau = self.read("tau", metric.expected_threshold(), 1.0, |_| {
             let tau = self.number("tau").filter(|&tau| metric.is_threshold(tau));
@@ -155,13 +155,19 @@ impl Constants {
         self.get("tau").is_some_and(ScalarValue::is_null)
     }
 
-    /// All but `tau`, which is given. A default window of `None` stands for `'auto'`.
+    /// Whether `k` is NULL, which asks for every match.
+    pub fn has_no_k(&self) -> bool {
+        self.get("k").is_some_and(ScalarValue::is_null)
+    }
+
+    /// Reads the search's parameters other than `tau`. A default window of `None` stands for `'auto'`.
     pub fn params_with(&self, tau: f64, default_window: Option<StopRule>) -> Result<SearchParams> {
         let expected = "a whole number from 1 up, or NULL for all matches";
         let keep = self.read("k", expected, Keep::Best(DEFAULT_K), |value| {
-            match value.is_null() {
-                true => Some(Keep::All),
-                false => self.whole("k").map(Keep::Best),
+            if value.is_null() {
+                Some(Keep::All)
+            } else {
+                self.whole("k").map(Keep::Best)
             }
         })?;
         let loss = self.read("loss", "a share above 0 and below 1", DEFAULT_LOSS, |_| {

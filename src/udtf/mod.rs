@@ -6,6 +6,7 @@ mod deduplicate;
 mod duplicate_groups;
 mod exprs;
 pub(crate) mod fence;
+pub(crate) mod layers;
 mod lookup;
 pub(crate) mod node;
 mod operators;
@@ -16,6 +17,7 @@ pub(crate) mod search_inputs;
 pub(crate) mod sorted;
 mod source;
 mod studies;
+pub(crate) mod table_clauses;
 pub(crate) mod vector_columns;
 pub(crate) mod vector_search;
 
@@ -37,7 +39,7 @@ use self::arguments::Arguments;
 /// A table function. The stock interface cannot take relations or named arguments.
 struct Function {
     name: &'static str,
-    /// May also be given by name.
+    /// The parameters that are given in order. They may also be given by name.
     positional: &'static [&'static str],
     named: &'static [&'static str],
     plan: fn(Arguments, &mut dyn RelationPlannerContext) -> Result<LogicalPlan>,
@@ -70,10 +72,10 @@ impl RelationPlanner for FunctionPlanner {
                 args: Some(args),
                 alias,
                 ..
-            } => Some((name, &mut args.args, alias)),
+            } => Some((name, &mut args.args, alias.clone())),
             TableFactor::Function {
                 name, args, alias, ..
-            } => Some((name, args, alias)),
+            } => Some((name, args, alias.clone())),
             _ => None,
         };
         if let Some((name, args, alias)) = call
@@ -82,6 +84,7 @@ impl RelationPlanner for FunctionPlanner {
                 .find(|f| name.to_string().eq_ignore_ascii_case(f.name))
         {
             let arguments = Arguments::bind(function, std::mem::take(args), lateral)?;
+            table_clauses::check_table_clauses(&relation)?;
             let plan = (function.plan)(arguments, context)?;
             // Unqualified columns would be ambiguous beside a table's columns of the same names.
             let plan = match alias {
@@ -90,7 +93,7 @@ impl RelationPlanner for FunctionPlanner {
                     .alias(function.name)?
                     .build()?,
             };
-            let planned = PlannedRelation::new(plan, alias.clone());
+            let planned = PlannedRelation::new(plan, alias);
             return Ok(RelationPlanning::Planned(Box::new(planned)));
         }
         Ok(RelationPlanning::Original(Box::new(relation)))

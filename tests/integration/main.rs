@@ -13,6 +13,7 @@ mod dedup;
 mod dedup_command;
 mod delete;
 mod docs;
+mod duplicate_groups;
 mod faults;
 mod formats;
 mod generated_statements;

@@ -14,7 +14,7 @@ use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::task_exec::TaskRun;
-use crate::physical_plan::{Batches, Output, SearchSpec};
+use crate::physical_plan::{Batches, KLimit, Output, SearchSpec};
 use sieve_engine::runtime::batch_of;
 use sieve_engine::search::Keep;
 
@@ -25,7 +25,7 @@ pub(super) fn first_key(shard: usize) -> u64 {
     (shard as u64) << 40
 }
 
-/// `schema`, and then what a merge sorts by.
+/// Adds to `schema` the columns that a merge sorts by.
 pub(in crate::cluster) fn with_keys(schema: &Schema) -> Schema {
     let keys = [
         (QUERY_KEY, DataType::UInt64),
@@ -43,7 +43,7 @@ pub(in crate::cluster) fn with_keys(schema: &Schema) -> Schema {
     )
 }
 
-/// The origins of those columns.
+/// Says where a search finds the columns that [`with_keys`] adds.
 pub(super) fn outputs(shard: usize) -> [Output; 3] {
     [
         Output::Query(QUERY_KEY.to_owned()),
@@ -56,7 +56,8 @@ pub(super) fn outputs(shard: usize) -> [Output; 3] {
 #[derive(Debug, Serialize, Deserialize)]
 pub(in crate::cluster) struct MergeTask {
     most: i64,
-    /// For each column of the output.
+    warns_at_k: bool,
+    /// Whether each column of the output is the rank.
     is_rank: Vec<bool>,
 }
 
@@ -68,6 +69,7 @@ impl MergeTask {
         };
         Self {
             most,
+            warns_at_k: spec.warns_at_k,
             is_rank: spec
                 .outputs
                 .iter()
@@ -77,7 +79,8 @@ impl MergeTask {
     }
 
     pub(super) fn run(&self, run: TaskRun) -> Result<Batches> {
-        let (input, key) = (run.input()?, self.is_rank.len());
+        let input = run.input()?;
+        let key = self.is_rank.len();
         let by = |at: usize, descending| {
             let column = Arc::new(Column::new(input.schema().field(at).name(), at));
             PhysicalSortExpr::new(column, SortOptions::new(descending, false))
@@ -86,8 +89,14 @@ impl MergeTask {
         order.extend([by(key + 1, true), by(key + 2, false)]);
         let sorted: Arc<dyn ExecutionPlan> =
             Arc::new(SortExec::new(order, Arc::clone(input)).with_preserve_partitioning(true));
-        let (batches, most, is_rank) = (run.read(&sorted)?, self.most, self.is_rank.clone());
-        let (mut query, mut rank) = (None, 0);
+        let batches = run.read(&sorted)?;
+        let most = self.most;
+        let is_rank = self.is_rank.clone();
+        let limit = self
+            .warns_at_k
+            .then(|| KLimit::new(most as usize, &run.metrics));
+        let mut query = None;
+        let mut rank = 0;
         let keep_best = move |batch: Result<RecordBatch>| {
             let batch = batch?;
             let ranks = batch
@@ -104,7 +113,10 @@ impl MergeTask {
                     rank
                 });
             let ranks = Int64Array::from_iter_values(ranks);
-            let kept = BooleanArray::from_unary(&ranks, |rank| rank <= most);
+            let kept = BooleanArray::from_unary(&ranks, |rank| match &limit {
+                Some(limit) => limit.admits(rank as usize),
+                None => rank <= most,
+            });
             let ranks: ArrayRef = Arc::new(ranks);
             let columns = (batch.columns().iter().zip(&is_rank))
                 .map(|(own, &is_rank)| Arc::clone(if is_rank { &ranks } else { own }));

@@ -20,9 +20,9 @@ use sieve_engine::search::{SearchMetrics, SearchParams};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(in crate::cluster) enum SearchShare {
-    /// All the shards, for a partition of the input or else a slice of the table's own rows.
+    /// The task searches all the shards, for a partition of the input or else a slice of the table's own rows.
     Queries,
-    /// One shard, for all the queries: those of this relation, or else the rows of every shard.
+    /// The task searches one shard, for all the queries: those of this relation, or else the rows of every shard.
     /// The columns of [`merge`](super::merge) follow the search's own.
     Shard(Option<SentRelation>),
 }
@@ -49,6 +49,7 @@ pub(in crate::cluster) struct SearchTask {
     ranked: bool,
     metric: Metric,
     unscored: Option<Unscored>,
+    warns_at_k: bool,
 }
 
 impl SearchTask {
@@ -88,10 +89,11 @@ impl SearchTask {
             ranked: spec.ranked,
             metric: spec.inputs.metric,
             unscored: spec.unscored,
+            warns_at_k: spec.warns_at_k,
         }))
     }
 
-    /// The search of the shard `only`, or else of all, and the children of its corpus.
+    /// Rebuilds the search of the shard `only`, or else of all, and the children of its corpus.
     async fn spec(
         &self,
         run: &TaskRun,
@@ -133,16 +135,15 @@ impl SearchTask {
             condition: self.condition.as_ref().map(condition).transpose()?,
             ranked: self.ranked,
             unscored: self.unscored,
+            warns_at_k: self.warns_at_k,
         };
         Ok((spec, tables))
     }
 
     pub(super) async fn run(&self, run: TaskRun) -> Result<Batches> {
-        let (resources, context, metrics) = (
-            &run.resources,
-            &run.context,
-            SearchMetrics::new(&run.metrics),
-        );
+        let resources = &run.resources;
+        let context = &run.context;
+        let metrics = SearchMetrics::new(&run.metrics);
         let only = matches!(self.share, SearchShare::Shard(_)).then_some(run.slice.index);
         let (mut spec, tables) = self.spec(&run, only).await?;
         let open = async {

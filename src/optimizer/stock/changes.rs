@@ -1,8 +1,9 @@
-//! DELETE and UPDATE.
+//! Guards DELETE and UPDATE.
 //!
 //! DataFusion does not run their plans. It hands the table whatever filters it finds in the
 //! optimized plan, and the table changes every row that passes them. So a condition that has become
-//! a join, a limit or an empty relation is lost, and all rows change. A Lance table's
+//! a join, a limit or an empty relation is lost, and all rows change
+//! (<https://github.com/apache/datafusion/issues/24654>). A Lance table's
 //! DELETE does not come this way: see `statement::delete`.
 
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use crate::formats::LanceTable;
 
-/// The DELETE or UPDATE that `plan` runs.
+/// Finds the DELETE or UPDATE that `plan` runs.
 fn change_in(plan: &LogicalPlan) -> Option<&DmlStatement> {
     match plan {
         LogicalPlan::Dml(change) if matches!(change.op, WriteOp::Delete | WriteOp::Update) => {
@@ -94,7 +95,8 @@ pub(super) fn keep_false_conditions(
         let LogicalPlan::Dml(mut change) = node else {
             return Ok(Transformed::no(node));
         };
-        let (name, table) = (change.table_name.clone(), Arc::clone(&change.target));
+        let name = change.table_name.clone();
+        let table = Arc::clone(&change.target);
         let no_rows = LogicalPlanBuilder::scan(name, table, None)?.filter(lit(false))?;
         change.input = Arc::new(no_rows.build()?);
         Ok(Transformed::yes(LogicalPlan::Dml(change)))

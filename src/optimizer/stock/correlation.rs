@@ -1,6 +1,12 @@
 //! Refuses the correlated subqueries that DataFusion turns into a join with another meaning.
 //!
-//! It moves a condition on the outer row up to the top of the subquery, past whatever lies between.
+//! It moves a condition on the outer row up to the top of the subquery, past whatever lies between:
+//!
+//! - OFFSET: <https://github.com/apache/datafusion/issues/25283>
+//! - an outer join: <https://github.com/apache/datafusion/issues/25507>
+//! - a grouping set: <https://github.com/apache/datafusion/issues/25519>
+//! - an aggregate with no GROUP BY: <https://github.com/apache/datafusion/issues/24960>
+//! - a window function, for which no upstream issue is known.
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinType, Result, ScalarValue, plan_err};
@@ -29,6 +35,11 @@ pub(super) fn check(plan: &LogicalPlan) -> Result<()> {
             {
                 ("OFFSET", vec![&limit.input])
             }
+            LogicalPlan::Aggregate(aggregate)
+                if matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)]) =>
+            {
+                ("ROLLUP, CUBE or GROUPING SETS", vec![&aggregate.input])
+            }
             LogicalPlan::Join(join) => {
                 let optional = match join.join_type {
                     JoinType::Left | JoinType::LeftAnti => vec![&join.right],
@@ -40,11 +51,12 @@ pub(super) fn check(plan: &LogicalPlan) -> Result<()> {
             }
             _ => return Ok(TreeNodeRecursion::Continue),
         };
-        match inputs.into_iter().any(|input| is_correlated(input)) {
-            true => plan_err!(
+        if inputs.into_iter().any(|input| is_correlated(input)) {
+            plan_err!(
                 "a subquery cannot refer to the outer row below {barrier}; write it as a join"
-            ),
-            false => Ok(TreeNodeRecursion::Continue),
+            )
+        } else {
+            Ok(TreeNodeRecursion::Continue)
         }
     };
     subquery.subquery.apply(check_node).map(drop)
@@ -84,7 +96,7 @@ fn correlated_total(plan: &LogicalPlan) -> Option<&Aggregate> {
     }
 }
 
-/// The value of `expr`, which reads the columns of `total`, when that has no input.
+/// Computes the value of `expr`, which reads the columns of `total`, when that has no input.
 fn of_no_rows(expr: &Expr, total: &Aggregate) -> Option<ScalarValue> {
     let empty_value = |expr: &Expr| {
         let at = total.schema.maybe_index_of_column(expr.try_as_col()?)?;

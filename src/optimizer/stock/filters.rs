@@ -1,4 +1,4 @@
-//! Stops filter pushdown where it would change the rows.
+//! Stops filter pushdown where it would change the rows. No upstream issue is known for either case.
 
 use std::sync::Arc;
 

@@ -1,7 +1,8 @@
 //! Takes NULL out of the lists of IN.
 //!
 //! The simplifier merges two lists on one column as sets, in which NULL is just another value. So
-//! `x IN (1, 2) AND x NOT IN (2, NULL)`, which is never true, becomes `x = 1`.
+//! `x IN (1, 2) AND x NOT IN (2, NULL)`, which is never true, becomes `x = 1`
+//! (<https://github.com/apache/datafusion/pull/24258>).
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, ScalarValue};
@@ -28,9 +29,10 @@ fn lift(expr: Expr) -> Result<Transformed<Expr>> {
         (true, Expr::InList(mut test)) => {
             test.list.retain(|item| !is_null(item));
             let null = lit(ScalarValue::Boolean(None));
-            Transformed::yes(match test.negated {
-                true => Expr::InList(test).and(null),
-                false => Expr::InList(test).or(null),
+            Transformed::yes(if test.negated {
+                Expr::InList(test).and(null)
+            } else {
+                Expr::InList(test).or(null)
             })
         }
         (_, other) => Transformed::no(other),

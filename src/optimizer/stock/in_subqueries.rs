@@ -2,7 +2,8 @@
 //!
 //! `x IN (subquery)` is NULL, and not false, when no value equals `x` but one of the comparisons is
 //! NULL. DataFusion's joins tell the two apart only for an uncorrelated NOT IN that is a whole
-//! condition of WHERE.
+//! condition of WHERE (<https://github.com/apache/datafusion/issues/25347>,
+//! <https://github.com/apache/datafusion/issues/25336>).
 
 use std::sync::Arc;
 
@@ -27,11 +28,11 @@ const VALUE: &str = "__sieve_value";
 /// Where in a filter's predicate an expression stands.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum PredicatePart {
-    /// Joined to the rest by AND alone.
+    /// It is joined to the rest by AND alone.
     Conjunct,
-    /// Under AND and OR alone, where NULL has the effect of false.
+    /// It is under AND and OR alone, where NULL has the effect of false.
     Alternative,
-    /// Anywhere else.
+    /// It is anywhere else, so NULL must be told from false.
     Operand,
 }
 
@@ -86,7 +87,7 @@ fn is_subquery_test(expr: &Expr) -> bool {
 }
 
 struct NullAwareIn<'a> {
-    /// Of the rows that are filtered.
+    /// The schema of the rows that are filtered.
     outer: &'a DFSchema,
     /// A sort-merge join ignores the nulls of NOT IN.
     has_hash_joins: bool,
@@ -115,7 +116,8 @@ impl NullAwareIn<'_> {
     }
 
     fn rewrite_in(&self, test: InSubquery, place: PredicatePart) -> Result<Expr> {
-        let (needle, values) = (&*test.expr, &test.subquery.subquery);
+        let needle = &*test.expr;
+        let values = &test.subquery.subquery;
         let null_is_false = !test.negated && place != PredicatePart::Operand;
         check_totals(values, null_is_false)?;
         let has_nulls = needle.nullable(self.outer)? || values.schema().field(0).is_nullable();
@@ -128,9 +130,10 @@ impl NullAwareIn<'_> {
             Ok(Arc::new(renamed(values)?.filter(predicate)?.build()?))
         };
         if is_correlated && place != PredicatePart::Operand {
-            return Ok(not_exists(values_where(match has_nulls {
-                true => equals.is_not_false(),
-                false => equals,
+            return Ok(not_exists(values_where(if has_nulls {
+                equals.is_not_false()
+            } else {
+                equals
             })?));
         }
         let has_key = needle.any_column_refs() && can_hash(&needle.get_type(self.outer)?);
@@ -142,20 +145,22 @@ impl NullAwareIn<'_> {
                 Arc::new(renamed(&fenced)?.build()?),
             ));
         }
-        let some_comparison_is_null = match is_correlated {
-            true => exists(values_where(equals.is_null())?),
-            false => meets_a_null(needle, &test.subquery)?,
+        let some_comparison_is_null = if is_correlated {
+            exists(values_where(equals.is_null())?)
+        } else {
+            meets_a_null(needle, &test.subquery)?
         };
         let is_found = in_subquery(needle.clone(), Arc::clone(values));
         let null = lit(ScalarValue::Boolean(None));
         let verdict = is_found.or(null.and(some_comparison_is_null));
-        Ok(match test.negated {
-            true => Expr::Not(Box::new(verdict)),
-            false => verdict,
+        Ok(if test.negated {
+            Expr::Not(Box::new(verdict))
+        } else {
+            verdict
         })
     }
 
-    /// `expr` as a subquery sees it.
+    /// Rewrites `expr` as a subquery sees it.
     fn as_outer(&self, expr: &Expr) -> Result<Expr> {
         replace(expr.clone(), |expr| {
             let name = expr.try_as_col()?;
@@ -175,7 +180,7 @@ fn meets_a_null(needle: &Expr, values: &Subquery) -> Result<Expr> {
     Ok(binary_expr(nulls, Operator::Gt, lit(0)).is_true())
 }
 
-/// The first column of `values`, as [`VALUE`].
+/// Selects the first column of `values`, as [`VALUE`].
 fn renamed(values: &LogicalPlan) -> Result<LogicalPlanBuilder> {
     let first = Column::from(values.schema().qualified_field(0));
     LogicalPlanBuilder::from(values.clone()).project([Expr::Column(first).alias(VALUE)])

@@ -1,6 +1,7 @@
 //! Works round the wrong answers that DataFusion 54 gives in silence, or refuses the statement.
 //!
 //! Each repair wraps the stock rule that needs it and keeps that rule's name and place.
+//! `tests/integration/upstream.rs` fails when DataFusion no longer needs one.
 
 mod changes;
 mod correlation;
@@ -8,6 +9,7 @@ mod filters;
 mod in_lists;
 mod in_subqueries;
 mod ordered_lists;
+mod sort_keys;
 
 use std::sync::Arc;
 
@@ -30,11 +32,12 @@ use crate::udtf::sorted::is_sorted;
 type Repair =
     fn(LogicalPlan, &dyn OptimizerRule, &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>>;
 
-/// `stock`, repaired if it needs it.
+/// Wraps `stock` in its repair, if it needs one.
 pub(super) fn repaired(stock: &SharedRule) -> SharedRule {
     let repair: Repair = match stock.name() {
         "rewrite_set_comparison" => before_all_rules,
         "decorrelate_predicate_subquery" => in_subqueries::decorrelate,
+        "eliminate_duplicated_expr" => sort_keys::remove_repeats,
         "push_down_filter" => filters::push_down,
         "common_sub_expression_eliminate" => changes::unless_a_change,
         "optimize_projections" => changes::keep_false_conditions,
@@ -100,6 +103,7 @@ fn before_all_rules(
 
 /// Inside a statement, the sort of `ORDER BY x OFFSET 5` is removed as needless unless there is a
 /// LIMIT. Planned by itself, it is kept.
+/// See <https://github.com/apache/datafusion/issues/23534>.
 fn keep_sorts_under_offsets(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let is_exposed = |input: &LogicalPlan| {
         matches!(input, LogicalPlan::Limit(limit)
@@ -120,6 +124,7 @@ fn keep_sorts_under_offsets(plan: LogicalPlan) -> Result<Transformed<LogicalPlan
 
 /// Column pruning drops the columns that only the next round of a recursion reads, unless it meets
 /// an alias inside. So one is put there.
+/// See <https://github.com/apache/datafusion/issues/22249>.
 fn keep_all_columns(mut recursion: RecursiveQuery) -> Result<Transformed<LogicalPlan>> {
     const ALIAS: &str = "__sieve_first_round";
     let has_alias = matches!(

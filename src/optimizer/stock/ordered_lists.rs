@@ -1,7 +1,8 @@
-//! `array_agg` and `string_agg` that keep their ORDER BY.
+//! Makes `array_agg` and `string_agg` keep their ORDER BY.
 //!
 //! DataFusion may run one in reverse, to share a sort with another or with its input. Partial
-//! results then pair the reversed values with keys that are not, and the list comes out backwards.
+//! results then pair the reversed values with keys that are not, and the list comes out backwards
+//! (<https://github.com/apache/datafusion/pull/22597>).
 
 use std::sync::Arc;
 

@@ -8,15 +8,16 @@ use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, lit,
 };
 
-use crate::optimizer::layers::{columns_of, depends_only_on};
 use crate::optimizer::similarity_join::{SimilarityJoin, both_schemas};
 use crate::optimizer::threshold::threshold;
 use crate::physical_plan::is_comparable;
 use crate::udtf::column;
+use crate::udtf::layers::{columns_of, depends_only_on};
 
 /// `None` if some condition is neither such a comparison nor a bound on the score.
 pub(super) fn test_inside_search(mut found: SimilarityJoin) -> Result<Option<SimilarityJoin>> {
-    let (join, schema) = (found.join.clone(), both_schemas(&found.join)?);
+    let join = found.join.clone();
+    let schema = both_schemas(&found.join)?;
     if !join.on.is_empty() && join.null_equality == NullEquality::NullEqualsNull {
         return Ok(None);
     }

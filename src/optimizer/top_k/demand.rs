@@ -7,8 +7,8 @@ use datafusion::logical_expr::{
     Aggregate, BinaryExpr, Expr, LogicalPlan, Operator, SortExpr, Window,
 };
 
-use crate::optimizer::layers::{inline, under_layer, under_layers};
 use crate::optimizer::threshold::number;
+use crate::udtf::layers::{inline, under_layer, under_layers};
 use crate::udtf::replace;
 
 /// The expressions are over the columns of `rows`.
@@ -79,7 +79,8 @@ impl<'a> Demand<'a> {
         if matches!(aggregate.group_expr[..], [Expr::GroupingSet(_)]) {
             return None;
         }
-        let (mut orders, mut extremes) = (Vec::new(), Vec::new());
+        let mut orders = Vec::new();
+        let mut extremes = Vec::new();
         let columns = aggregate
             .schema
             .columns()
@@ -94,7 +95,7 @@ impl<'a> Demand<'a> {
                 return None;
             }
             orders.push(match (call.func.name(), &params.args[..]) {
-                // What DISTINCT ON becomes.
+                // This is what DISTINCT ON becomes.
                 ("first_value", _) => params.order_by,
                 (name @ ("min" | "max"), [value]) => {
                     extremes.push((column, value.clone()));
@@ -142,7 +143,7 @@ fn is_over_groups(plan: &LogicalPlan) -> bool {
         || under_layer(plan).is_some_and(is_over_groups)
 }
 
-/// No greater `place` passes `condition`.
+/// Gives a number such that no greater `place` passes `condition`.
 fn greatest(place: &Expr, condition: &Expr) -> Option<usize> {
     let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else {
         return None;

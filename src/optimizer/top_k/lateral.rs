@@ -18,7 +18,8 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::ranked::{Ranked, VALUE};
-use crate::optimizer::layers::{columns_of, depends_only_on};
+use crate::optimizer::threshold::number;
+use crate::udtf::layers::{columns_of, depends_only_on};
 use crate::udtf::{ScoreFunction, column, replace};
 
 const OUTER_ROW: &str = "__sieve_outer_row";
@@ -49,7 +50,8 @@ impl OptimizerRule for RankedSubqueries {
             LogicalPlan::Filter(_) | LogicalPlan::Projection(_) => scalar(&plan, config)?,
             _ => None,
         } {
-            (plan, changed) = (rewritten, true);
+            plan = rewritten;
+            changed = true;
         }
         Ok(Transformed::new_transformed(plan, changed))
     }
@@ -134,10 +136,8 @@ fn scalar(plan: &LogicalPlan, config: &dyn OptimizerConfig) -> Result<Option<Log
     let Some((subquery, ranked)) = found else {
         return Ok(None);
     };
-    let (input, name) = (
-        plan.inputs()[0],
-        config.alias_generator().next("__sieve_value"),
-    );
+    let input = plan.inputs()[0];
+    let name = config.alias_generator().next("__sieve_value");
     let (pairs, mut exprs) = first_pairs(input, ranked, true)?;
     let value = exprs.pop().map(|value| value.alias(&name));
     let exprs = with_names(exprs, input.schema()).chain(value).collect();
@@ -164,14 +164,14 @@ fn named(input: LogicalPlan, exprs: Vec<Expr>, schema: &DFSchema) -> Result<Logi
     Projection::try_new(exprs, Arc::new(input)).map(LogicalPlan::Projection)
 }
 
-/// Each row of `outer` with its first rows of `ranked`, or if it has none and `pads`, with nulls.
+/// Pairs each row of `outer` with its first rows of `ranked`, or with nulls if it has none and `pads`.
 /// The expressions give the columns of `outer` and then the subquery's.
 fn first_pairs(
     outer: &LogicalPlan,
     mut ranked: Ranked,
     pads: bool,
 ) -> Result<(LogicalPlan, Vec<Expr>)> {
-    // Renamed, since the subquery may read a table of the same name.
+    // The outer columns are renamed, since the subquery may read a table of the same name.
     let name = |at: usize| format!("__sieve_outer_{at}");
     let renamed = columns_of(outer).into_iter().enumerate();
     let numbered = LogicalPlanBuilder::from(outer.clone())
@@ -185,13 +185,14 @@ fn first_pairs(
             _ => None,
         })?;
     }
-    let (mut rows, mut is_marked) = (ranked.rows.clone(), false);
-    let mut or_null = |expr: Expr| match is_null_without(&expr, &ranked.rows) {
-        true => Ok(expr),
-        false => {
-            is_marked = true;
-            when(column(IS_FOUND), expr).end()
+    let mut rows = ranked.rows.clone();
+    let mut is_marked = false;
+    let mut or_null = |expr: Expr| {
+        if is_null_without(&expr, &ranked.rows) {
+            return Ok(expr);
         }
+        is_marked = true;
+        when(column(IS_FOUND), expr).end()
     };
     let mut outputs = Vec::new();
     for expr in ranked.outputs {
@@ -216,21 +217,26 @@ fn first_pairs(
         .order_by(ranked.order)
         .window_frame(WindowFrame::new(Some(true)))
         .build()?;
-    let whole = |expr: Expr| cast(expr, DataType::Int64);
-    let own_place = || whole(column(PLACE));
-    let skip = ranked.skip.map(whole);
-    let last = skip
-        .iter()
-        .cloned()
-        .fold(whole(ranked.fetch), |fetch, skip| fetch + skip);
+    let fetch = row_count(ranked.fetch, "LIMIT")?;
+    // LIMIT 0 removes the pairs and not the outer row, which then has one place, filled with nulls.
+    let wants_none = || fetch.clone().eq(lit(0_u64)).is_true();
+    ranked.conditions.push(!wants_none());
+    let mut last = when(wants_none(), lit(1_u64)).otherwise(fetch.clone())?;
+    let mut is_wanted = Vec::new();
+    if let Some(skip) = ranked.skip {
+        // OFFSET NULL is no offset.
+        let skip = row_count(skip, "OFFSET")?;
+        let skip = when(skip.clone().is_null(), lit(0_u64)).otherwise(skip)?;
+        is_wanted.push(column(PLACE).gt(skip.clone()));
+        last = last + skip;
+    }
     // LIMIT NULL is no limit.
-    let is_early = own_place().lt_eq(last.clone()).or(last.is_null());
-    let is_wanted = skip.into_iter().fold(is_early, |is_early, skip| {
-        is_early.and(own_place().gt(skip))
-    });
-    let join_type = match pads || ranked.is_total {
-        true => JoinType::Left,
-        false => JoinType::Inner,
+    let is_early = column(PLACE).lt_eq(last).or(fetch.is_null());
+    let is_wanted = is_wanted.into_iter().fold(is_early, Expr::and);
+    let join_type = if pads || ranked.is_total {
+        JoinType::Left
+    } else {
+        JoinType::Inner
     };
     let on = conjunction(ranked.conditions).unwrap_or(lit(true));
     let pairs = numbered
@@ -239,6 +245,14 @@ fn first_pairs(
         .filter(is_wanted)?;
     let own = (0..outer.schema().fields().len()).map(|at| column(&name(at)));
     Ok((pairs.build()?, own.chain(outputs).collect()))
+}
+
+/// Gives the argument of LIMIT or OFFSET as an unsigned number, so that the sum of the two cannot overflow.
+fn row_count(expr: Expr, clause: &str) -> Result<Expr> {
+    if number(&expr).is_some_and(|count| count < 0.0) {
+        return plan_err!("{clause} must not be negative");
+    }
+    Ok(cast(cast(expr, DataType::Int64), DataType::UInt64))
 }
 
 /// Whether `expr` is sure to be NULL when the columns of `rows` are.

@@ -19,12 +19,12 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use self::conditions::test_inside_search;
 use self::demand::Demand;
 pub(super) use self::lateral::RankedSubqueries;
-use super::layers::{depends_only_on, with_node};
 use super::similarity_join::SimilarityJoin;
 use super::threshold::{score, threshold};
 use crate::config::Settings;
 use crate::metric::Metric;
 use crate::physical_plan::JoinMode;
+use crate::udtf::layers::{depends_only_on, with_node};
 use crate::udtf::scans_lance;
 use crate::udtf::vector_search::TopK;
 
@@ -72,7 +72,7 @@ fn recognize(demand: &Demand) -> Result<Option<SimilarityJoin>> {
     found.map_or(Ok(None), test_inside_search)
 }
 
-/// `table` joined to one row with no columns, whose vector is then a constant.
+/// Joins `table` to one row with no columns, whose vector is then a constant.
 fn with_one_query(table: &LogicalPlan) -> Result<Join> {
     Ok(Join {
         left: Arc::new(LogicalPlanBuilder::empty(true).build()?),
@@ -87,7 +87,7 @@ fn with_one_query(table: &LogicalPlan) -> Result<Join> {
     })
 }
 
-/// The search whose queries are the left input's rows, or if `flipped` the right's.
+/// Finds the search whose queries are the left input's rows, or if `flipped` the right's.
 fn with_queries_on(join: &Join, flipped: bool, demand: &Demand) -> Option<SimilarityJoin> {
     let queries = if flipped { &join.right } else { &join.left };
     let of_query = |expr: &Expr| depends_only_on(expr, queries);

@@ -4,9 +4,9 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr, lit};
 
-use crate::optimizer::layers::{columns_of, inline, under_layer, under_layers};
 use crate::optimizer::stock::is_correlated;
 use crate::optimizer::threshold::number;
+use crate::udtf::layers::{columns_of, inline, under_layer, under_layers};
 use crate::udtf::{column, replace};
 
 /// In the outputs of a total, this column stands for it.
@@ -25,7 +25,7 @@ pub(super) struct Ranked {
 }
 
 impl Ranked {
-    /// `None` unless the order depends on the outer row.
+    /// Gives `None` unless the order depends on the outer row.
     pub fn of(subquery: &LogicalPlan) -> Result<Option<Self>> {
         let mut outputs = columns_of(subquery);
         let (rows, order, skip, fetch) = match under_layers(subquery, &mut outputs)? {
@@ -98,7 +98,7 @@ impl Ranked {
     }
 }
 
-/// The order in which the only one of `aggregates` takes the first value, if it does.
+/// Gives the order in which the only one of `aggregates` takes the first value, if it does.
 fn extreme(aggregates: &[Expr]) -> Option<SortExpr> {
     let [only] = aggregates else {
         return None;

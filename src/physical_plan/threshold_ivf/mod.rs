@@ -2,6 +2,7 @@
 
 mod comparison;
 mod exec;
+mod k_limit;
 mod pilot;
 mod spec;
 mod stream;
@@ -9,6 +10,8 @@ mod unscored;
 
 pub(crate) use comparison::is_comparable;
 pub(crate) use exec::ThresholdIvfExec;
+#[cfg(feature = "ballista")]
+pub(crate) use k_limit::KLimit;
 pub(crate) use spec::SearchSpec;
 pub(crate) use unscored::Unscored;
 

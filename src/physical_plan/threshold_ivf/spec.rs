@@ -8,6 +8,7 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::comparison::{Comparison, restrict};
+use super::k_limit::KLimit;
 use super::pilot::typical_floor;
 use super::stream::Emitter;
 use super::unscored::UnscoredRows;
@@ -32,6 +33,8 @@ pub(crate) struct SearchSpec {
     pub ranked: bool,
     /// For a top-k join with no threshold.
     pub unscored: Option<Unscored>,
+    /// Whether to warn when a query has more than k matches.
+    pub warns_at_k: bool,
 }
 
 impl SearchSpec {
@@ -41,6 +44,15 @@ impl SearchSpec {
             Some(condition) if !self.ranked => Comparison::split(condition),
             other => (Vec::new(), other),
         }
+    }
+
+    /// The search keeps one match more than k when it has to tell whether there are more.
+    fn searched_params(&self) -> SearchParams {
+        let mut params = self.params;
+        if let (Keep::Best(k), true) = (&mut params.keep, self.warns_at_k) {
+            *k += 1;
+        }
+        params
     }
 
     fn has_own_queries(&self) -> bool {
@@ -131,7 +143,7 @@ impl SearchSpec {
             _ => return Ok(None),
         };
         timer.done();
-        let answers = search_itself(resources, &staged, self.params, metrics).await?;
+        let answers = search_itself(resources, &staged, self.searched_params(), metrics).await?;
         let columns = Arc::new(ShardedColumns::new(vec![(columns, staged.rows)]));
         Ok(Some(
             self.emitter(resources.clone(), context, columns, metrics)
@@ -154,6 +166,10 @@ impl SearchSpec {
             condition: None,
             columns,
             unscored: None,
+            k_limit: match self.params.keep {
+                Keep::Best(k) if self.warns_at_k => Some(KLimit::new(k, metrics.set())),
+                _ => None,
+            },
             time: metrics.output_time.clone(),
             resources,
         }
@@ -167,7 +183,8 @@ impl SearchSpec {
         mut queries: Queries,
         metrics: SearchMetrics,
     ) -> Result<Batches> {
-        let (mut params, (comparisons, condition)) = (self.params, self.conditions());
+        let mut params = self.searched_params();
+        let (comparisons, condition) = self.conditions();
         if matches!(self.mode, JoinMode::Semi | JoinMode::Anti) && condition.is_none() {
             // Any match settles it, so the first ends the query's search.
             params.keep = Keep::AtMost(0);

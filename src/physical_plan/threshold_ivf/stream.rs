@@ -14,6 +14,7 @@ use datafusion::physical_plan::metrics::Time;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::k_limit::KLimit;
 use super::unscored::{UnscoredPairs, UnscoredRows};
 use super::{JoinMode, Output, PairCondition};
 use sieve_engine::index::{Columns, ShardedColumns};
@@ -28,6 +29,7 @@ pub(super) struct Emitter {
     pub condition: Option<PairCondition>,
     pub columns: Arc<ShardedColumns>,
     pub unscored: Option<UnscoredRows>,
+    pub k_limit: Option<KLimit>,
     pub batch_size: usize,
     pub time: Time,
 }
@@ -96,6 +98,9 @@ impl Emitter {
         let (labels, pairs) = match &mut cursor.state {
             State::Pairs { .. } => {
                 let mut pairs = cursor.next_pairs(self.batch_size, !emits_pairs);
+                if let Some(limit) = &self.k_limit {
+                    pairs.retain(|(_, pair)| limit.admits(pair.rank));
+                }
                 if let Some(condition) = &self.condition {
                     pairs = self.passing(condition, &cursor.answers, pairs).await?;
                 }

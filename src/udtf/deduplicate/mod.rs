@@ -141,6 +141,36 @@ fn plan(
     Call::plan(call, inputs.collect(), constants)
 }
 
+/// Plans `deduplicate(table, vector, id => id, rule => 'components', ...)`. `constants` are `tau` and
+/// the window's arguments. Of the table's columns, the output has only `id`.
+pub(super) fn components(
+    table: LogicalPlan,
+    vector: &str,
+    id: &str,
+    metric: crate::metric::Metric,
+    mut constants: Vec<(&'static str, datafusion::logical_expr::Expr)>,
+) -> Result<LogicalPlan> {
+    let id_field = table.schema().field_with_unqualified_name(id)?;
+    let call = DeduplicateCall {
+        columns: DedupColumns {
+            vector: vector.to_owned(),
+            id: Some(shared_field(id_field, &[], false)?),
+            reference_has_id: true,
+            within: None,
+            order: Vec::new(),
+            sources: None,
+        },
+        reference_columns: Vec::new(),
+        metric,
+        output: Some(OutputNames {
+            passed: vec![id.to_owned()],
+            prefix: String::new(),
+        }),
+    };
+    constants.push(("rule", lit("components")));
+    Call::plan(call, vec![table], constants)
+}
+
 /// What `duplicate_source` calls each table. Each of `inputs` gains a column with its number.
 fn name_sources(inputs: &mut [Relation], references: &[Relation]) -> Result<SourceNames> {
     let names = |relations: &[Relation], role: &str| {

@@ -53,10 +53,12 @@ pub(crate) struct SearchFunction {
     /// Which of the table's own rows are queries, over the table's columns.
     pub own_filter: Option<Expr>,
     pub joined: Joined,
+    /// Whether the matches go to `duplicate_groups`, where one that k leaves out can split a group.
+    pub feeds_groups: bool,
 }
 
 impl SearchFunction {
-    /// A search with the output columns of `vector_search`.
+    /// Makes a search with the output columns of `vector_search`.
     pub fn new(sides: Sides, metric: Metric, inputs: &[LogicalPlan]) -> Result<Self> {
         let others = |input: usize, vector: &str| -> Vec<String> {
             let names = inputs[input]
@@ -96,6 +98,7 @@ impl SearchFunction {
             metric,
             own_filter: None,
             joined: Joined::default(),
+            feeds_groups: false,
         })
     }
 
@@ -113,7 +116,7 @@ impl SearchFunction {
         }
     }
 
-    /// `None` once the column has been pruned from an input.
+    /// Gives `None` once the column has been pruned from an input.
     fn field(&self, name: &str, output: &Output, inputs: &[LogicalPlan]) -> Result<Option<Field>> {
         let mut merged = match output {
             // A join's score stands for a function's, which can be NULL.
@@ -152,7 +155,7 @@ impl SearchFunction {
         }))
     }
 
-    /// Those of `outputs` that `inputs` still provide.
+    /// Gives the fields of those `outputs` that `inputs` still provide.
     pub(super) fn fields<'a>(
         &self,
         outputs: impl Iterator<Item = &'a (String, Output)>,
@@ -202,6 +205,8 @@ impl SearchFunction {
                 k: top.k,
                 with_ties: top.with_ties,
             }),
+            // With no threshold every query has more than k matches, as its author knows.
+            warns_at_k: self.feeds_groups && !call.constants.has_no_threshold(),
             inputs,
             params,
             outputs: self.origins(&call.schema),

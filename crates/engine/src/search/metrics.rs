@@ -62,6 +62,11 @@ impl SearchMetrics {
         }
     }
 
+    /// The set that these metrics belong to, in which an operator may count more.
+    pub fn set(&self) -> &ExecutionPlanMetricsSet {
+        &self.set
+    }
+
     /// A gauge for the calibrated window of each of `segments` segments.
     pub(super) fn window_gauges(&self, segments: usize) -> Vec<Gauge> {
         // Deduplication may calibrate twice, and metrics of one name are shown as their sum.

@@ -17,7 +17,7 @@ use super::text;
 
 /// How a type holds vectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum VectorForm<'a> {
+pub enum VectorForm<'a> {
     /// Any list of numbers of this type.
     Numbers(&'a DataType),
     /// A list of two-byte values, as Lance stores bfloat16.

@@ -14,6 +14,7 @@ mod sample;
 pub(crate) mod text;
 mod to_vector;
 
+pub use self::decode::VectorForm;
 pub use self::encoding::Encoding;
 pub use self::find::find_vectors;
 pub use self::find::{FoundVectors, WantedVectors};

@@ -1,9 +1,13 @@
 //! `duplicate_groups(edges)`.
 
+mod self_search;
+
+use std::any::Any;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, Result, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
@@ -12,8 +16,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::Function;
 use super::arguments::Arguments;
 use super::constants::Constants;
+use super::fence::Fence;
 use super::node::{Call, Operation, Planning};
 use super::relation::{Relation, common_type};
+use super::vector_search::{LateralSearch, SearchFunction};
 use crate::physical_plan::{GroupEdges, WholeInputExec};
 
 pub(super) const FUNCTION: Function = Function {
@@ -52,10 +58,30 @@ fn plan(mut arguments: Arguments, context: &mut dyn RelationPlannerContext) -> R
             .cast_to(&id_type, &schema)?
             .alias(GroupEdges::ENDS[at]))
     };
-    let edges = LogicalPlanBuilder::from(edges)
+    let edges = LogicalPlanBuilder::from(edges.transform_down(mark_search)?.data)
         .project([end(0)?, end(1)?])?
         .build()?;
     Call::plan(DuplicateGroups { id_type }, vec![edges], Vec::new())
+}
+
+/// Tells a search among the edges that it must warn if `k` leaves out a match.
+fn mark_search(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let Some(call) = Call::of(&plan).filter(|_| !Fence::is_at(&plan)) else {
+        return Ok(Transformed::no(plan));
+    };
+    let marked = |search: &SearchFunction| SearchFunction {
+        feeds_groups: true,
+        ..search.clone()
+    };
+    let mut new = call.clone();
+    let operation: &dyn Any = &*call.operation;
+    if let Some(search) = operation.downcast_ref() {
+        new.operation = Arc::new(marked(search));
+    } else if let Some(LateralSearch(search)) = operation.downcast_ref() {
+        new.operation = Arc::new(LateralSearch(marked(search)));
+    }
+    // A search inside a function's arguments gives that function's rows, and not the edges.
+    Ok(Transformed::new(new.into(), true, TreeNodeRecursion::Jump))
 }
 
 #[derive(Debug)]
@@ -86,6 +112,8 @@ impl Operation for DuplicateGroups {
     }
 
     async fn plan(&self, call: Planning<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        WholeInputExec::plan(GroupEdges, call.physical_inputs.to_vec(), call.schema)
+        let fewer = self_search::spanning_edges(&call).await?;
+        let edges = fewer.unwrap_or_else(|| Arc::clone(&call.physical_inputs[0]));
+        WholeInputExec::plan(GroupEdges, vec![edges], call.schema)
     }
 }

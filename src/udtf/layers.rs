@@ -4,10 +4,10 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use crate::udtf::replace;
+use super::{is_self_contained, replace};
 
-/// The input of `plan`, if `plan` has a row for each of its rows, made from that row alone.
-pub(super) fn under_layer(plan: &LogicalPlan) -> Option<&LogicalPlan> {
+/// Gives the input of `plan`, if `plan` has a row for each of its rows, made from that row alone.
+pub(crate) fn under_layer(plan: &LogicalPlan) -> Option<&LogicalPlan> {
     match plan {
         LogicalPlan::Projection(projection) => Some(&projection.input),
         LogicalPlan::SubqueryAlias(alias) => Some(&alias.input),
@@ -16,8 +16,8 @@ pub(super) fn under_layer(plan: &LogicalPlan) -> Option<&LogicalPlan> {
     }
 }
 
-/// `expr`, which is over the columns of `layer`, over those of its input.
-pub(super) fn inline(layer: &LogicalPlan, expr: Expr) -> Result<Expr> {
+/// Rewrites `expr`, which is over the columns of `layer`, over those of its input.
+pub(crate) fn inline(layer: &LogicalPlan, expr: Expr) -> Result<Expr> {
     replace(expr, |expr| {
         let at = layer.schema().maybe_index_of_column(expr.try_as_col()?)?;
         Some(match layer {
@@ -29,15 +29,15 @@ pub(super) fn inline(layer: &LogicalPlan, expr: Expr) -> Result<Expr> {
     })
 }
 
-pub(super) fn inline_all(layer: &LogicalPlan, exprs: &mut [Expr]) -> Result<()> {
+pub(crate) fn inline_all(layer: &LogicalPlan, exprs: &mut [Expr]) -> Result<()> {
     for expr in exprs {
         *expr = inline(layer, std::mem::take(expr))?;
     }
     Ok(())
 }
 
-/// The first node from `plan` down that is no such layer. `exprs` are rewritten over its columns.
-pub(super) fn under_layers<'a>(
+/// Finds the first node from `plan` down that is no such layer. `exprs` are rewritten over its columns.
+pub(crate) fn under_layers<'a>(
     mut plan: &'a LogicalPlan,
     exprs: &mut [Expr],
 ) -> Result<&'a LogicalPlan> {
@@ -48,9 +48,9 @@ pub(super) fn under_layers<'a>(
     Ok(plan)
 }
 
-/// `plan` with `new` in place of `old`, which has the same columns. Only nodes with one input may
+/// Rebuilds `plan` with `new` in place of `old`, which has the same columns. Only nodes with one input may
 /// lie between the two.
-pub(super) fn with_node(
+pub(crate) fn with_node(
     plan: &LogicalPlan,
     old: &LogicalPlan,
     new: &LogicalPlan,
@@ -63,15 +63,13 @@ pub(super) fn with_node(
     Ok(rebuilt.data)
 }
 
-pub(super) fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
+pub(crate) fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
     let columns = plan.schema().columns();
     columns.into_iter().map(Expr::Column).collect()
 }
 
 /// Whether a row of `plan` is all that `expr` depends on.
-pub(super) fn depends_only_on(expr: &Expr, plan: &LogicalPlan) -> bool {
+pub(crate) fn depends_only_on(expr: &Expr, plan: &LogicalPlan) -> bool {
     let has = |column: &&_| plan.schema().has_column(column);
-    !expr.is_volatile()
-        && crate::udtf::is_self_contained(expr)
-        && expr.column_refs().iter().all(has)
+    !expr.is_volatile() && is_self_contained(expr) && expr.column_refs().iter().all(has)
 }
