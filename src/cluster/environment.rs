@@ -16,10 +16,12 @@ use crate::session::scalar_functions;
 
 /// An executor that is silent for this long is taken for dead, and its tasks go to the others.
 pub(super) const SILENCE_SECONDS: u64 = 12;
-/// The scheduler's error, which a client recognises.
+/// A task's error starts with this when the client should run the job again.
+pub(super) const EXECUTOR_LOST: &str = "the output of an executor is out of reach";
+/// The scheduler refuses a job with this error, which a client recognises.
 pub(super) const NO_EXECUTOR: &str = "no executor is running; start one with: sieve executor";
 
-/// A session with the functions that every executor has.
+/// Starts a session with the functions that every executor has.
 pub(super) fn stock_state() -> SessionStateBuilder {
     let mut builder = SessionStateBuilder::new().with_default_features();
     builder

@@ -11,6 +11,7 @@ mod opaque;
 mod processes;
 mod round_trip;
 mod schema;
+mod shuffle;
 mod task_exec;
 mod tasks;
 
@@ -20,8 +21,9 @@ pub use processes::{Executor, Scheduler};
 use datafusion::common::{Result, plan_datafusion_err};
 use url::Url;
 
-/// A plan holds an index's centroids when it builds one.
-const MAX_MESSAGE_BYTES: usize = 256 << 20;
+/// The most that gRPC can frame. The largest plan is a self-join's, each of whose two stages has a
+/// map of about a third of a byte for each row, and a table has at most 2^32 rows.
+const MAX_MESSAGE_BYTES: usize = u32::MAX as usize;
 
 /// Where a scheduler listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,7 +33,7 @@ struct Address {
 }
 
 impl Address {
-    /// `host`, `host:port`, or either after `df://` or `http://`.
+    /// Reads `host` or `host:port`, with or without `df://` or `http://` before it.
     fn parse(text: &str) -> Result<Self> {
         let rest = (["df://", "http://"].iter()).find_map(|scheme| text.strip_prefix(scheme));
         let url = Url::parse(&format!("df://{}", rest.unwrap_or(text))).ok();

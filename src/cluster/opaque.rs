@@ -3,7 +3,7 @@
 //! The scheduler optimizes a job again, without regard for the operators above those that it
 //! changes. It swaps a join's sides, which loses their order; repartitions a join under a sort that
 //! reads only the first partition; and drops or misapplies limits. It leaves alone what it does not
-//! recognise.
+//! recognise. No upstream issue is known.
 
 use std::fmt;
 use std::sync::Arc;

@@ -1,7 +1,7 @@
 //! Checks that a plan means the same after it has been encoded and decoded.
 //!
 //! DataFusion's encoding drops without a word what it has no field for, such as a window's FILTER
-//! or a file's compression.
+//! or a file's compression. No upstream issue is known.
 
 use std::fmt::Debug;
 
@@ -15,7 +15,8 @@ use super::opaque::OpaqueExec;
 use crate::physical_plan::file_scan;
 
 pub(super) fn check(sent: &dyn ExecutionPlan, received: &dyn ExecutionPlan) -> Result<()> {
-    let (before, after) = (meaning(sent), meaning(received));
+    let before = meaning(sent);
+    let after = meaning(received);
     if let Some((before, after)) = before.iter().zip(&after).find(|(a, b)| a != b) {
         log::debug!("`{before}` would reach an executor as `{after}`");
     }
@@ -30,7 +31,7 @@ pub(super) fn check(sent: &dyn ExecutionPlan, received: &dyn ExecutionPlan) -> R
     children.try_for_each(|(sent, received)| check(&**sent, &**received))
 }
 
-/// All that is known to decide the rows of one operator, given those of its children.
+/// Lists all that is known to decide the rows of one operator, given those of its children.
 fn meaning(plan: &dyn ExecutionPlan) -> Vec<String> {
     if let Some(OpaqueExec(operator)) = plan.downcast_ref() {
         return meaning(&**operator);
@@ -72,13 +73,14 @@ fn scan_meaning(scan: &FileScanConfig) -> Vec<String> {
     let columns = source.projection().into_iter().flat_map(|all| all.iter());
     facts.extend(columns.map(|column| column.expr.to_string()));
     facts.extend(files.map(|file| {
-        let (path, values) = (file.path(), &file.partition_values);
+        let path = file.path();
+        let values = &file.partition_values;
         format!("{path} {:?} {values:?}", file.range())
     }));
     facts
 }
 
-/// What modifies an aggregate or window function. Some of it can be read only from the debug form,
+/// Lists what modifies an aggregate or window function. Some of it can be read only from the debug form,
 /// the rest of which differs in ways that do not matter.
 fn modifiers(function: &impl Debug) -> String {
     const MODIFIERS: [&str; 4] = [

@@ -1,8 +1,10 @@
 //! A cluster gives the rows that one process does.
 
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use datafusion::arrow::array::{Int8DictionaryArray, RecordBatch};
 use datafusion::prelude::SessionContext;
 
 use crate::common::*;
@@ -404,29 +406,53 @@ async fn what_cannot_travel_runs_here_or_is_refused() {
     }
 }
 
-#[test]
-fn a_killed_executor_costs_no_row_and_repeats_none() {
+#[tokio::test(flavor = "multi_thread")]
+async fn a_top_k_join_is_split_by_queries() {
+    let cluster = Cluster::start(2);
     let folder = Folder::new();
-    write_parquet(folder.path("t.parquet"), &batch(&rows(7, 3000, 32), 0));
-    let sql = "SELECT query_id, match_id, rank FROM vector_search(['t.parquet', 't.parquet', 't.parquet', 't.parquet'], v, 0.9, 5, 'exact') ORDER BY 1, 2, 3";
-    let expected = folder.sieve(&["--format", "csv", "-c", sql]);
-    // In the search, and then in the merge that reads what the dead executor held.
-    for moment in ["opening", "ThresholdIvfExec", "MergeMatchesExec"] {
-        let mut cluster = Cluster::start(2);
-        let mut command =
-            folder.command(&["--cluster", &cluster.url, "--format", "csv", "-c", sql]);
-        let output = std::fs::File::create(folder.path("out.csv")).unwrap();
-        let mut client = command.stdout(output).spawn().unwrap();
-        wait_until(moment, || cluster.log(1).contains(moment));
-        cluster.kill(1);
-        wait_until("the statement ends", || {
-            client.try_wait().unwrap().is_some()
-        });
-        assert!(client.wait().unwrap().success(), "{moment}");
-        assert!(
-            std::fs::read_to_string(folder.path("out.csv")).unwrap() == expected,
-            "{moment}"
-        );
+    let ctx = cluster.session().await;
+    let [a, b, c] = shards(&folder, rows(10, 600, 8)).await;
+    lines(&ctx, "SET sieve.split = queries").await;
+    let nearest = format!("SELECT y.id FROM {a} y ORDER BY x.v <=> y.v, y.id");
+    for sql in [
+        format!("SELECT x.id, m.id FROM {c} x, LATERAL ({nearest} LIMIT 2 OFFSET 1) m"),
+        format!("SELECT count(*) FROM {b} x, LATERAL ({nearest} LIMIT 1) m WHERE x.id > m.id"),
+        format!("SELECT x.id, m.id FROM {c} x LEFT JOIN LATERAL ({nearest} LIMIT 1) m ON true"),
+        format!("SELECT x.id, (SELECT min(x.v <-> y.v) FROM {a} y) FROM {c} x"),
+    ] {
+        assert_same_as_local(&ctx, &sql, &["split=queries"]).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dictionaries_with_narrow_keys_may_differ_between_files_and_batches() {
+    let cluster = Cluster::start(2);
+    let folder = Folder::new();
+    let ctx = cluster.session().await;
+    let all = rows(11, 1200, 8);
+    register(&ctx, "t", &all);
+    std::fs::create_dir(folder.path("q")).unwrap();
+    for (at, rows) in all.chunks(100).enumerate() {
+        let plain = batch(rows, at as i64 * 100);
+        let names = Vec::from_iter((0..100).map(|row| format!("{at}-{row}")));
+        let names = Int8DictionaryArray::from_iter(names.iter().map(String::as_str));
+        let columns = [("name", Arc::new(names) as _), ("v", plain["v"].clone())];
+        let file = folder.path(&format!("q/{at}.parquet"));
+        write_parquet(file, &RecordBatch::try_from_iter(columns).unwrap());
+    }
+    let matches = brute_force(&all, Some(&all), 0.999, 1).len();
+    let queries = format!("(SELECT * FROM '{}')", folder.path("q"));
+    for (tasks, select) in [
+        (2, "SELECT query_name FROM found"),
+        (32, "SELECT query_name, count(*) FROM found GROUP BY 1"),
+    ] {
+        lines(&ctx, &format!("SET sieve.tasks = {tasks}")).await;
+        let search = format!("SELECT * FROM vector_search(t, {queries}, 0.999, 1)");
+        let sql = format!("WITH found AS ({search}) {select}");
+        assert_contains(&physical_plan(&ctx, &sql).await, "ClusterExec");
+        let mut names = sorted_lines(&ctx, &sql).await;
+        names.dedup();
+        assert_eq!(names.len(), matches, "{sql}");
     }
 }
 

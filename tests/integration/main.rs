@@ -23,6 +23,8 @@ mod lance_codes;
 mod lance_commits;
 mod lance_history;
 mod lance_index;
+#[cfg(feature = "ballista")]
+mod lost_executors;
 mod memory;
 mod metrics;
 mod object_storage;
@@ -36,4 +38,5 @@ mod streaming;
 #[cfg(feature = "embed")]
 mod text;
 mod top_k;
+mod upstream;
 mod upstream_readers;

@@ -19,6 +19,8 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
 use crate::cluster::opaque::OpaqueExec;
+use crate::cluster::task_exec::TaskExec;
+use crate::cluster::tasks::Task;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -30,7 +32,7 @@ fn merges_partitions(plan: &Plan) -> bool {
     plan.is::<CoalescePartitionsExec>() || plan.is::<SortPreservingMergeExec>()
 }
 
-/// The same rows from tasks that share nothing, or else the reason that they cannot give them.
+/// Rewrites `job` for tasks that share nothing, or fails with the reason that they cannot run it.
 pub(super) fn with_independent_tasks(job: Plan) -> Result<Plan> {
     let rewrite = |plan: Plan| {
         if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
@@ -49,21 +51,23 @@ pub(super) fn with_independent_tasks(job: Plan) -> Result<Plan> {
     as_tasks_see_it(&job).map(|_| job)
 }
 
-/// `job` with the operators hidden that the scheduler would change.
+/// Hides the operators of `job` that the scheduler would change.
 pub(super) fn hidden_from_scheduler(job: Plan) -> Result<Plan> {
     let hide = |plan: Plan| {
         let is_limit = plan.is::<GlobalLimitExec>() || plan.fetch().is_some();
         let is_at_risk = is_limit || plan.is::<HashJoinExec>() || plan.is::<SortExec>();
-        Ok(match is_at_risk && !plan.children().is_empty() {
-            true => Transformed::yes(Arc::new(OpaqueExec(plan)) as Plan),
-            false => Transformed::no(plan),
+        Ok(if is_at_risk && !plan.children().is_empty() {
+            Transformed::yes(Arc::new(OpaqueExec(plan)) as Plan)
+        } else {
+            Transformed::no(plan)
         })
     };
     Ok(job.transform_up(hide)?.data)
 }
 
 fn independent_join(join: &HashJoinExec) -> Result<Plan> {
-    let (mut left, mut right) = (Arc::clone(join.left()), Arc::clone(join.right()));
+    let mut left = Arc::clone(join.left());
+    let mut right = Arc::clone(join.right());
     let mut mode = *join.partition_mode();
     // Whether a row of the left side has a match is known only when all of the right is seen.
     let follows_right_side = matches!(
@@ -113,7 +117,7 @@ fn independent_join(join: &HashJoinExec) -> Result<Plan> {
     })
 }
 
-/// `plan` with nothing known of the rows that cross an exchange. Fails if an operator then loses an
+/// Rebuilds `plan` with nothing known of the rows that cross an exchange. Fails if an operator then loses an
 /// order, which those above it may count on.
 fn as_tasks_see_it(plan: &Plan) -> Result<Plan> {
     let unknown_rows = |like: &Plan| -> Plan {
@@ -121,16 +125,25 @@ fn as_tasks_see_it(plan: &Plan) -> Result<Plan> {
     };
     let mut children = Vec::new();
     for child in plan.children() {
-        let seen = as_tasks_see_it(child)?;
-        children.push(match merges_partitions(plan) {
-            true => unknown_rows(child),
-            false => seen,
+        // A repartition of one sorted partition is known to keep its order, which no task of ours uses.
+        let needs_no_order = plan.is::<TaskExec<Task>>() && child.is::<RepartitionExec>();
+        let seen = if needs_no_order {
+            as_tasks_see_it(child.children()[0]).map(|_| unknown_rows(child))?
+        } else {
+            as_tasks_see_it(child)?
+        };
+        children.push(if merges_partitions(plan) {
+            unknown_rows(child)
+        } else {
+            seen
         });
     }
-    let seen = match children.is_empty() {
-        true => Arc::clone(plan),
-        false if plan.is::<RepartitionExec>() => unknown_rows(plan),
-        false => Arc::clone(plan).with_new_children(children)?,
+    let seen = if children.is_empty() {
+        Arc::clone(plan)
+    } else if plan.is::<RepartitionExec>() {
+        unknown_rows(plan)
+    } else {
+        Arc::clone(plan).with_new_children(children)?
     };
     match plan.output_ordering() {
         Some(order)

@@ -2,6 +2,8 @@
 
 use datafusion::common::DataFusionError;
 
+use crate::cluster::environment::EXECUTOR_LOST;
+
 pub(super) enum Failure {
     /// An executor has gone, so another attempt may succeed.
     Lost(String),
@@ -15,27 +17,21 @@ impl From<DataFusionError> for Failure {
 }
 
 pub(super) fn failure_of(message: &str) -> Failure {
-    const SIGNS_OF_LOSS: [&str; 3] = [
-        "FetchFailed",
-        "Shuffle fetch partition error",
-        "Error connecting to Ballista",
-    ];
     let reason = innermost(message);
-    // Only as Ballista's last word, since a task's error may quote a value that has it.
+    // The word counts only at the end of the message, since a task's error may quote a value.
     let is_cancelled = message.trim_end().ends_with("Cancelled");
-    match is_cancelled || SIGNS_OF_LOSS.iter().any(|sign| message.contains(sign)) {
-        true => Failure::Lost(reason),
-        false => Failure::Final(DataFusionError::Execution(reason)),
+    if is_cancelled || message.contains(EXECUTOR_LOST) {
+        Failure::Lost(reason)
+    } else {
+        Failure::Final(DataFusionError::Execution(reason))
     }
 }
 
-/// The text of an error that Ballista has wrapped, perhaps several times, in its debug form.
+/// Recovers the text of an error that Ballista has wrapped, perhaps several times, in its debug form.
 fn innermost(message: &str) -> String {
     let quoted = || {
-        let (start, end) = (
-            message.find("Execution(\"")? + "Execution(".len(),
-            message.rfind('"')?,
-        );
+        let start = message.find("Execution(\"")? + "Execution(".len();
+        let end = message.rfind('"')?;
         serde_json::from_str::<String>(message.get(start..=end)?).ok()
     };
     quoted().map_or_else(|| message.trim().to_owned(), |inner| innermost(&inner))

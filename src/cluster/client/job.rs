@@ -1,8 +1,9 @@
 //! Runs a plan as a Ballista job, and again if an executor is lost.
 //!
-//! Ballista reruns a dead executor's tasks, but version 54.1 fails the job if a task asks that
-//! executor for its output first. A job only reads, so it is safe to repeat, and no row is given
-//! out until all have been fetched, so none is given twice.
+//! Ballista runs a dead executor's tasks again, but version 54.1 fails the job if a task asks that
+//! executor for its output first (<https://github.com/apache/datafusion-ballista/issues/2027>).
+//! Our executors also fail a job in which Ballista would repeat rows. A job commits nothing, so it is
+//! safe to repeat, and no row is given out until all have been fetched, so none is given twice.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -23,19 +24,20 @@ use super::failure::{Failure, failure_of};
 use super::results::fetch_all;
 use crate::cluster::codec::EncodedPlan;
 use crate::cluster::environment::SILENCE_SECONDS;
-use crate::physical_plan::Batches;
+use crate::physical_plan::{Batches, KLimit};
 use crate::resources::task_resources;
 
-/// The rows of all the partitions of `plan`. The metrics of its searches are added to `metrics`.
+/// Gives the rows of all the partitions of `plan`, and adds the metrics of its searches to `metrics`.
 pub(super) async fn run(
     connection: &Connection,
     plan: &EncodedPlan,
     context: &TaskContext,
     metrics: &ExecutionPlanMetricsSet,
 ) -> Result<Batches> {
-    /// In all, long enough for the scheduler to have noticed.
+    /// The seconds before each new attempt. In all, they are enough for the scheduler to notice a loss.
     const WAITS: [u64; 4] = [1, 3, SILENCE_SECONDS, SILENCE_SECONDS];
-    let (resources, mut waits) = (task_resources(context), WAITS.into_iter());
+    let resources = task_resources(context);
+    let mut waits = WAITS.into_iter();
     loop {
         resources.progress.begin("running on the cluster", None);
         let mut job = SubmittedJob::submit(connection, plan, context).await?;
@@ -64,7 +66,7 @@ pub(super) async fn run(
     }
 }
 
-/// Cancelled on drop, unless it was released.
+/// A job that the scheduler has taken. Dropping it cancels the job, unless it was released.
 struct SubmittedJob {
     connection: Connection,
     id: String,
@@ -100,9 +102,10 @@ impl SubmittedJob {
         }
     }
 
-    /// Where the results are.
+    /// Waits for the job to end, and says where its results are.
     async fn wait(&self) -> Result<Vec<PartitionLocation>, Failure> {
-        let (mut pause, started) = (Duration::from_millis(2), Instant::now());
+        let mut pause = Duration::from_millis(2);
+        let started = Instant::now();
         loop {
             tokio::time::sleep(pause).await;
             pause = (pause * 3 / 2).min(Duration::from_millis(50));
@@ -133,7 +136,7 @@ impl SubmittedJob {
         }
     }
 
-    /// Metrics are a nicety, so a failure to get them is ignored.
+    /// Adds the job's metrics to `metrics`. The rows are right without them, so a failure is ignored.
     async fn report(&self, metrics: &ExecutionPlanMetricsSet) {
         let answer = self
             .connection
@@ -149,7 +152,7 @@ impl SubmittedJob {
         let searches = operators.filter(|operator| {
             matches!(
                 &operator.operator_type[..],
-                "ThresholdIvfExec" | "DuplicatePairsExec"
+                "ThresholdIvfExec" | "MergeMatchesExec" | "DuplicatePairsExec"
             )
         });
         for value in searches
@@ -163,6 +166,7 @@ impl SubmittedJob {
                 ));
             }
         }
+        KLimit::warn_if_reached(metrics);
     }
 
     /// Frees the executors' disks. They do so themselves in the end, so a failure is ignored.
@@ -183,7 +187,8 @@ impl SubmittedJob {
 impl Drop for SubmittedJob {
     fn drop(&mut self) {
         if let (false, Ok(runtime)) = (self.released, tokio::runtime::Handle::try_current()) {
-            let (mut scheduler, job_id) = (self.connection.scheduler(), self.id.clone());
+            let mut scheduler = self.connection.scheduler();
+            let job_id = self.id.clone();
             runtime.spawn(async move {
                 scheduler
                     .cancel_job(CancelJobParams {

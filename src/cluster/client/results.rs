@@ -1,33 +1,29 @@
 //! Fetches a finished job's rows from the executors.
 
-use ballista_core::client::BallistaClient;
-use ballista_core::serde::protobuf::PartitionLocation;
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_datafusion_err};
-use datafusion::execution::SendableRecordBatchStream;
-use futures::{StreamExt, TryStreamExt, stream};
+use std::collections::BTreeMap;
 
-use super::failure::Failure;
-use crate::cluster::MAX_MESSAGE_BYTES;
-use crate::physical_plan::Batches;
+use ballista_core::serde::protobuf::PartitionLocation;
+use datafusion::common::DataFusionError;
+use futures::{StreamExt, TryStreamExt, stream};
 use sieve_engine::runtime::{Resources, SpillFile, used_bytes};
 
-/// Holds the rows in memory while that is ample, and from then on in a file.
+use super::failure::Failure;
+use crate::cluster::shuffle;
+use crate::physical_plan::Batches;
+
+/// Fetches all the rows before it gives out any. They are held in memory while that is ample, and
+/// from then on in a file.
 pub(super) async fn fetch_all(
     resources: &Resources,
     locations: Vec<PartitionLocation>,
 ) -> Result<Batches, Failure> {
     let memory = resources.memory.reservation("the cluster's results");
-    let (mut held, mut spilled, mut file) = (Vec::new(), Vec::new(), None);
-    for location in locations {
-        if location
-            .partition_stats
-            .as_ref()
-            .is_some_and(|stats| stats.num_rows == 0)
-        {
-            continue;
-        }
-        let lost = |error: DataFusionError| Failure::Lost(error.to_string());
-        let mut batches = fetch(location).await.map_err(lost)?;
+    let mut held = Vec::new();
+    let mut spilled = Vec::new();
+    let mut file = None;
+    let lost = |error: DataFusionError| Failure::Lost(error.message().into_owned());
+    for location in latest_of_each_task(locations) {
+        let mut batches = shuffle::read(location, None);
         while let Some(batch) = batches.try_next().await.map_err(lost)? {
             resources.progress.advance(batch.num_rows());
             match &mut file {
@@ -48,36 +44,12 @@ pub(super) async fn fetch_all(
         .boxed())
 }
 
-async fn fetch(location: PartitionLocation) -> Result<SendableRecordBatchStream> {
-    let (executor, partition) = location
-        .executor_meta
-        .zip(location.partition_id)
-        .ok_or_else(|| internal_datafusion_err!("a result is nowhere"))?;
-    let fetched = async {
-        let mut client = BallistaClient::try_new(
-            &executor.host,
-            executor.port as u16,
-            MAX_MESSAGE_BYTES,
-            false,
-            None,
-            1,
-            0,
-            0,
-            0,
-        )
-        .await?;
-        // As the file's own bytes, which keeps dictionaries and has no limit on a batch.
-        client
-            .fetch_partition(
-                &executor.id,
-                &partition.into(),
-                location.file_id,
-                location.is_sort_shuffle,
-                false,
-            )
-            .await
-    };
-    fetched
-        .await
-        .map_err(|error| exec_datafusion_err!("{error}"))
+/// When Ballista 54.1 runs a lost executor's finished tasks again, it lists the outputs of both
+/// runs, the later one last. Each task of a job's last stage has exactly one output.
+fn latest_of_each_task(locations: Vec<PartitionLocation>) -> Vec<PartitionLocation> {
+    let mut latest = BTreeMap::new();
+    for location in locations {
+        latest.insert(location.map_partition_id, location);
+    }
+    latest.into_values().collect()
 }

@@ -14,6 +14,7 @@ use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::execution::memory_pool::GreedyMemoryPool;
 use futures::future::BoxFuture;
 
+use super::engine::Engine;
 use super::{HEARTBEAT_SECONDS, LOOPBACK, free_port, host_of, session_config};
 use crate::cluster::client::Connection;
 use crate::cluster::codec::Codec;
@@ -36,14 +37,14 @@ pub struct Executor {
     pub advertise: Option<String>,
     /// How many cores to use, and so how many tasks to take at a time. The default is all.
     pub threads: usize,
-    /// In bytes. The default is no limit.
+    /// The most bytes of memory for data. The default is no limit.
     pub memory_limit: Option<usize>,
     /// Where results and spilled data go. The default is the system's temporary folder.
     pub work_dir: PathBuf,
 }
 
 impl Executor {
-    /// One for the scheduler at this address, with the defaults.
+    /// Describes an executor for the scheduler at this address, with the defaults.
     pub fn new(scheduler: impl Into<String>) -> Self {
         Self {
             scheduler: scheduler.into(),
@@ -61,9 +62,10 @@ impl Executor {
     }
 
     async fn serve(self) -> Result<()> {
-        /// The scheduler may have been started at the same moment.
+        /// The scheduler may have been started at the same moment, so it is tried this often.
         const ATTEMPTS: usize = 25;
-        let (scheduler, ip) = (Address::parse(&self.scheduler)?, self.address.ip());
+        let scheduler = Address::parse(&self.scheduler)?;
+        let ip = self.address.ip();
         let folder = tempfile::Builder::new()
             .prefix("sieve-executor-")
             .tempdir_in(&self.work_dir);
@@ -73,7 +75,8 @@ impl Executor {
                 self.work_dir.display()
             )
         })?;
-        let (shuffles, spills) = (folder.path().join("shuffles"), folder.path().join("spills"));
+        let shuffles = folder.path().join("shuffles");
+        let spills = folder.path().join("spills");
         std::fs::create_dir(&shuffles)?;
         for _ in 1..ATTEMPTS {
             match Connection::open(&scheduler).await {
@@ -95,14 +98,15 @@ impl Executor {
         if let Some(bytes) = self.memory_limit {
             runtime = runtime.with_memory_pool(Arc::new(GreedyMemoryPool::new(bytes)));
         }
-        let (runtime, threads) = (runtime.build_arc()?, self.threads.max(1));
+        let runtime = runtime.build_arc()?;
+        let threads = self.threads.max(1);
         let cache = Arc::new(Cache::default());
         let shared = session_config()
             .with_extension(Arc::clone(&cache))
             .with_extension(Arc::new(Cores(threads)));
         let config = ExecutorProcessConfig {
             bind_host: host_of(ip),
-            // With none, the scheduler uses the address that the executor calls from.
+            // Without a name, the scheduler uses the address that the executor calls from.
             external_host: self
                 .advertise
                 .or((!ip.is_unspecified()).then(|| host_of(ip))),
@@ -116,6 +120,7 @@ impl Executor {
             executor_heartbeat_interval_seconds: HEARTBEAT_SECONDS,
             grpc_max_decoding_message_size: MAX_MESSAGE_BYTES as u32,
             grpc_max_encoding_message_size: MAX_MESSAGE_BYTES as u32,
+            override_execution_engine: Some(Arc::new(Engine)),
             override_function_registry: Some(Arc::new(BallistaFunctionRegistry::from(
                 &stock_state().build(),
             ))),
@@ -138,7 +143,7 @@ impl Executor {
 /// Nothing tells an executor that a statement has ended, so its transient indexes and their spill
 /// files go once no task has asked for them for a while.
 async fn forget_finished_statements(cache: &Cache) -> Infallible {
-    /// Longer than a client's wait before it runs a job again.
+    /// This is longer than a client's wait before it runs a job again.
     const INTERVAL: Duration = Duration::from_secs(60);
     loop {
         tokio::time::sleep(INTERVAL).await;

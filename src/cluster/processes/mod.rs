@@ -1,5 +1,6 @@
 //! Ballista's scheduler and executor, set up with our codec, functions and settings.
 
+mod engine;
 mod executor;
 mod scheduler;
 
@@ -17,7 +18,7 @@ use crate::config::Settings;
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const HEARTBEAT_SECONDS: u64 = 2;
 
-/// What a client's settings are applied to.
+/// Makes the configuration to which a client's settings are applied.
 fn session_config() -> SessionConfig {
     SessionConfig::new_with_ballista()
         .with_option_extension(Settings::default())
@@ -31,7 +32,7 @@ fn host_of(ip: IpAddr) -> String {
     }
 }
 
-/// The port that `address` stands for, held until the listener is dropped. Ballista can neither
+/// Takes the port that `address` stands for, until the listener is dropped. Ballista can neither
 /// pick one nor say which was taken.
 fn free_port(address: SocketAddr) -> Result<(TcpListener, u16)> {
     let listener = TcpListener::bind(address).map_err(|error| {

@@ -44,7 +44,7 @@ impl Default for Scheduler {
 }
 
 impl Scheduler {
-    /// Ballista's.
+    /// The port that Ballista uses by default.
     pub const DEFAULT_PORT: u16 = 50050;
 
     /// Serves until it fails or is dropped.
@@ -75,15 +75,19 @@ impl Scheduler {
             ..SchedulerConfig::default()
         };
         let executors = Arc::new(InMemoryClusterState::default());
-        let (known, runtime) = (Arc::clone(&executors), runtime_builder().build_arc()?);
+        let known = Arc::clone(&executors);
+        let runtime = runtime_builder().build_arc()?;
         // Ballista would let a job wait for ever for an executor.
-        let session = move |config: SessionConfig| match known.executor_heartbeats().is_empty() {
-            true => exec_err!("{NO_EXECUTOR}"),
-            false => Ok(stock_state()
-                // With this on, the scheduler would take coalesces out of the client's plan.
-                .with_config(config.with_repartition_sorts(false))
-                .with_runtime_env(Arc::clone(&runtime))
-                .build()),
+        let session = move |config: SessionConfig| {
+            if known.executor_heartbeats().is_empty() {
+                exec_err!("{NO_EXECUTOR}")
+            } else {
+                Ok(stock_state()
+                    // With this on, the scheduler would take coalesces out of the client's plan.
+                    .with_config(config.with_repartition_sorts(false))
+                    .with_runtime_env(Arc::clone(&runtime))
+                    .build())
+            }
         };
         let jobs = InMemoryJobState::new(
             config.scheduler_name(),
@@ -106,7 +110,8 @@ impl Scheduler {
 }
 
 /// Ballista 54.1 takes back a dead executor's tasks, but offers them to the others only when one of
-/// those next reports. So an empty report is made for one. With none left, the jobs are cancelled.
+/// those next reports. So an empty report is made for one. With none left it would wait for ever
+/// (<https://github.com/apache/datafusion-ballista/issues/2029>), so the jobs are cancelled.
 async fn keep_jobs_moving(
     server: &SchedulerServer<LogicalPlanNode, PhysicalPlanNode>,
     executors: &InMemoryClusterState,

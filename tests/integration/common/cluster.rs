@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use datafusion::prelude::SessionContext;
 
-use super::{Folder, lines, session};
+use super::{Folder, lines, session, succeed};
 
 pub struct Cluster {
     pub url: String,
@@ -50,18 +50,28 @@ impl Cluster {
             .unwrap()
             .to_owned();
         for _ in 0..executors {
-            let arguments = [
-                "executor",
-                "--threads",
-                "1",
-                "--work-dir",
-                ".",
-                "--scheduler",
-                &cluster.url,
-            ];
-            cluster.spawn(command(&cluster.home, &arguments), "registration succeed");
+            cluster.add_executor_with(&command);
         }
         cluster
+    }
+
+    /// Returns its number.
+    pub fn add_executor(&mut self) -> usize {
+        self.add_executor_with(Folder::command);
+        self.processes.len() - 1
+    }
+
+    fn add_executor_with(&mut self, command: impl Fn(&Folder, &[&str]) -> Command) {
+        let flags = [
+            "--threads",
+            "1",
+            "--work-dir",
+            ".",
+            "--scheduler",
+            &self.url,
+        ];
+        let command = command(&self.home, &[&["executor"], &flags[..]].concat());
+        self.spawn(command, "registration succeed");
     }
 
     fn spawn(&mut self, mut command: Command, ready: &str) {
@@ -82,6 +92,12 @@ impl Cluster {
 
     pub fn kill(&mut self, process: usize) {
         self.processes[process].kill().unwrap();
+    }
+
+    /// Sends the signal of this name, such as `TERM`.
+    pub fn signal(&self, process: usize, name: &str) {
+        let kill = format!("kill -{name} {}", self.processes[process].id());
+        succeed(Command::new("sh").args(["-c", &kill]));
     }
 
     /// The files of jobs' results, on all executors.
