@@ -14,7 +14,7 @@ use super::stand_ins::StandIns;
 use crate::metric::Metric;
 use sieve_engine::index::OpenCorpus;
 use sieve_engine::index::{Columns, RowFilter, position_ranges};
-use sieve_engine::runtime::{Resources, batch_of};
+use sieve_engine::runtime::Resources;
 use sieve_engine::search::{Queries, QueryBatch, Scorer, SearchMetrics, Slice, StopRule};
 use sieve_engine::vectors::{RowSet, Vectors, check_lengths};
 
@@ -167,19 +167,13 @@ impl SearchInputs {
         for (shard, index) in self.corpus.shards.iter().zip(&corpus.indexes) {
             passes.extend(shard.passing_rows(resources, index.rows).await?);
         }
-        for mut positions in position_ranges(corpus.rows()) {
-            positions.retain(|&at| passes[at as usize]);
-            if positions.is_empty() {
-                continue;
-            }
-            let mut arrays = Vec::new();
-            for field in filter.schema.fields() {
-                arrays.push(corpus.columns.take(resources, field, &positions).await?);
-            }
-            let verdicts = filter.test(&batch_of(&filter.schema, arrays, positions.len())?)?;
-            for (at, verdict) in positions.into_iter().zip(verdicts) {
-                passes[at as usize] = verdict;
-            }
+        let mut positions: Vec<u32> = (0..corpus.rows() as u32).collect();
+        positions.retain(|&at| passes[at as usize]);
+        let verdicts = filter
+            .evaluate_at(resources, &*corpus.columns, &positions)
+            .await?;
+        for (at, verdict) in positions.into_iter().zip(verdicts) {
+            passes[at as usize] = verdict;
         }
         Ok(passes)
     }

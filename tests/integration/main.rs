@@ -16,6 +16,7 @@ mod docs;
 mod duplicate_groups;
 mod faults;
 mod formats;
+mod gathered_columns;
 mod generated_statements;
 mod job;
 mod joins;

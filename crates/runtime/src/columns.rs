@@ -3,9 +3,9 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array};
-use arrow::compute::interleave;
-use arrow::datatypes::Field;
+use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array, new_empty_array};
+use arrow::compute::{interleave, take};
+use arrow::datatypes::{DataType, Field, FieldRef};
 use async_trait::async_trait;
 use datafusion_common::{Result, internal_datafusion_err};
 
@@ -21,7 +21,9 @@ pub fn position_ranges(rows: usize) -> impl Iterator<Item = Vec<u32>> {
 
 #[async_trait]
 pub trait Columns: Debug + Send + Sync {
-    /// The values at `positions`, in that order, of the column named like `field` and of its type.
+    /// Returns the values at `positions`, in that order, of the column named like `field` and in its
+    /// type. It fails if they overflow that type's offsets or dictionary keys, so ask for a wider
+    /// type, or for as many rows as a [`BatchSizer`](super::BatchSizer) allows.
     async fn take(
         &self,
         resources: &Resources,
@@ -71,7 +73,7 @@ impl Columns for BatchColumns {
             }
             picks.push((used[batch], row as usize));
         }
-        Ok(cast(&interleave(&arrays, &picks)?, field.data_type())?)
+        gather(&arrays, &picks, field.data_type())
     }
 }
 
@@ -115,7 +117,59 @@ impl Columns for ShardedColumns {
             arrays.push(shard.take(resources, field, rows).await?);
         }
         let arrays: Vec<&dyn Array> = arrays.iter().map(AsRef::as_ref).collect();
-        Ok(interleave(&arrays, &picks)?)
+        gather(&arrays, &picks, field.data_type())
+    }
+}
+
+/// Returns the values `picks`, each a number of one of `arrays` and a row of it, in the type `to`.
+fn gather(arrays: &[&dyn Array], picks: &[(usize, usize)], to: &DataType) -> Result<ArrayRef> {
+    let roomy = without_narrow_keys(to);
+    if roomy == *to && arrays.iter().all(|array| array.data_type() == to) {
+        return Ok(interleave(arrays, picks)?);
+    }
+    // Each array's rows are converted before they are put together, where they could overflow.
+    let mut rows = vec![Vec::new(); arrays.len()];
+    let mut places = Vec::with_capacity(picks.len());
+    for &(array, row) in picks {
+        places.push((array, rows[array].len()));
+        rows[array].push(row as u32);
+    }
+    let mut parts = Vec::with_capacity(arrays.len());
+    for (array, rows) in arrays.iter().zip(rows) {
+        parts.push(take(*array, &UInt32Array::from(rows), None)?);
+    }
+    // The rows of a single array fit its dictionaries, whatever those hold.
+    let between = if parts.len() == 1 { to } else { &roomy };
+    let parts = parts.iter().map(|part| cast(part, between));
+    let parts = parts.collect::<Result<Vec<_>, _>>()?;
+    let parts: Vec<&dyn Array> = parts.iter().map(AsRef::as_ref).collect();
+    Ok(cast(&interleave(&parts, &places)?, to)?)
+}
+
+/// Replaces the dictionaries that have keys of 8 or 16 bits, at any depth.
+///
+/// Arrow's `interleave` merges dictionaries with repeats or simply joins them, so such keys can overflow
+/// though the distinct values would fit, and for some types it then panics.
+fn without_narrow_keys(data_type: &DataType) -> DataType {
+    let within = |field: &FieldRef| {
+        let data_type = without_narrow_keys(field.data_type());
+        Arc::new(field.as_ref().clone().with_data_type(data_type))
+    };
+    match data_type {
+        DataType::Dictionary(keys, values) if keys.primitive_width() < Some(4) => {
+            // These are the types that Arrow can encode again, with each distinct value once.
+            if values.is_string() || values.is_integer() || **values == DataType::Binary {
+                values.as_ref().clone()
+            } else {
+                DataType::Dictionary(Box::new(DataType::Int32), values.clone())
+            }
+        }
+        DataType::List(item) => DataType::List(within(item)),
+        DataType::LargeList(item) => DataType::LargeList(within(item)),
+        DataType::FixedSizeList(item, length) => DataType::FixedSizeList(within(item), *length),
+        DataType::Map(entries, sorted) => DataType::Map(within(entries), *sorted),
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(within).collect()),
+        _ => data_type.clone(),
     }
 }
 

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod batch_sizer;
 mod batches;
 mod cache;
 mod cast;
@@ -22,6 +23,7 @@ use datafusion_execution::TaskContext;
 use datafusion_execution::config::SessionConfig;
 use datafusion_execution::runtime_env::RuntimeEnv;
 
+pub use batch_sizer::BatchSizer;
 pub use batches::{batch_of, pieces};
 pub use cache::Cache;
 pub use cast::{cast, has_fixed_size_list, unslice};

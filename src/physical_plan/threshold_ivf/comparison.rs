@@ -6,8 +6,8 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, make_comparator};
-use datafusion::arrow::compute::SortOptions;
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, make_comparator, new_empty_array};
+use datafusion::arrow::compute::{SortOptions, concat};
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
 use datafusion::logical_expr::Operator;
@@ -16,9 +16,8 @@ use datafusion::physical_expr::{PhysicalExpr, conjunction_opt, split_conjunction
 use futures::StreamExt;
 
 use super::{Output, PairCondition};
-use sieve_engine::index::Columns;
-use sieve_engine::index::OpenCorpus;
-use sieve_engine::runtime::Resources;
+use sieve_engine::index::{Columns, OpenCorpus, position_ranges};
+use sieve_engine::runtime::{Reservation, Resources, cast};
 use sieve_engine::search::{PairFilter, QueryBatch, QueryStream};
 
 /// Whether the search can compare columns of these types.
@@ -26,7 +25,7 @@ pub(crate) fn is_comparable(a: &DataType, b: &DataType) -> bool {
     a == b && (a.is_integer() || a.is_string() || a.is_temporal() || *a == DataType::Boolean)
 }
 
-/// `query_column op table_column`.
+/// The condition `query_column op table_column`.
 #[derive(Clone, Debug)]
 pub(super) struct Comparison {
     query_column: String,
@@ -49,9 +48,10 @@ impl fmt::Display for Comparison {
 }
 
 impl Comparison {
-    /// The comparisons in `condition`, and what is left of it.
+    /// Returns the comparisons in `condition`, and what is left of it.
     pub fn split(mut condition: PairCondition) -> (Vec<Self>, Option<PairCondition>) {
-        let (mut comparisons, mut rest) = (Vec::new(), Vec::new());
+        let mut comparisons = Vec::new();
+        let mut rest = Vec::new();
         for part in split_conjunction(&condition.filter.predicate) {
             match Self::of(&**part, &condition) {
                 Some(comparison) => comparisons.push(comparison),
@@ -70,7 +70,8 @@ impl Comparison {
         let binary = part.downcast_ref::<BinaryExpr>()?;
         let [left, right] =
             [binary.left(), binary.right()].map(|side| side.downcast_ref::<Column>());
-        let (left, right) = (left?.index(), right?.index());
+        let left = left?.index();
+        let right = right?.index();
         let (query_column, op, table_column) =
             match (&condition.columns[left], &condition.columns[right]) {
                 (Output::Query(query), Output::Match(table)) => (query, *binary.op(), table),
@@ -100,14 +101,15 @@ impl Comparison {
 
     /// For each partition, the row that passes whenever any of its rows does, if that is known.
     fn likeliest_rows(&self, corpus: &OpenCorpus, table: &ArrayRef) -> Result<Vec<Option<u32>>> {
-        // Sorted so that the wanted row is first.
+        // This order puts the wanted row first.
         let options = match self.op {
             Operator::Lt | Operator::LtEq => SortOptions::default().desc().nulls_last(),
             Operator::Gt | Operator::GtEq => SortOptions::default().asc().nulls_last(),
             _ => return Ok(Vec::new()),
         };
-        let (compare, mut likeliest, mut first_row) =
-            (make_comparator(table, table, options)?, Vec::new(), 0);
+        let compare = make_comparator(table, table, options)?;
+        let mut likeliest = Vec::new();
+        let mut first_row = 0;
         for index in &corpus.indexes {
             likeliest.extend(index.partitions.iter().map(|partition| {
                 let rows = partition
@@ -122,8 +124,29 @@ impl Comparison {
         Ok(likeliest)
     }
 
+    /// Reads the table's column into one array, whose type is wide enough for any amount of text.
+    async fn read_column(
+        &self,
+        resources: &Resources,
+        corpus: &OpenCorpus,
+        memory: &Reservation,
+    ) -> Result<ArrayRef> {
+        let mut field = self.table_column.clone();
+        if *field.data_type() == DataType::Utf8 {
+            field.set_data_type(DataType::LargeUtf8);
+        }
+        let mut pieces = vec![new_empty_array(field.data_type())];
+        for positions in position_ranges(corpus.rows()) {
+            let piece = corpus.columns.take(resources, &field, &positions).await?;
+            memory.grow(piece.to_data().get_slice_memory_size()?)?;
+            pieces.push(piece);
+        }
+        let pieces: Vec<&dyn Array> = pieces.iter().map(AsRef::as_ref).collect();
+        Ok(concat(&pieces)?)
+    }
+
     fn filter(&self, queries: &RecordBatch, table: &ArrayRef) -> Result<PairFilter> {
-        let queries = &queries[self.query_column.as_str()];
+        let queries = &cast(&queries[self.query_column.as_str()], table.data_type())?;
         let compare = make_comparator(queries, table, SortOptions::default())?;
         let passing = self.passing;
         // The comparator takes two nulls to be equal, as IS NOT DISTINCT FROM does.
@@ -151,21 +174,17 @@ pub(super) async fn restrict(
         .reservation("the columns that a join compares");
     let mut bound = Vec::new();
     for comparison in comparisons {
-        let positions: Vec<u32> = (0..corpus.rows() as u32).collect();
-        let column = corpus
-            .columns
-            .take(resources, &comparison.table_column, &positions)
-            .await?;
-        memory.grow(column.to_data().get_slice_memory_size()?)?;
+        let column = comparison.read_column(resources, corpus, &memory).await?;
         let likeliest: Arc<[Option<u32>]> = comparison.likeliest_rows(corpus, &column)?.into();
         bound.push((comparison.clone(), column, likeliest));
     }
     let attach = move |batch: Result<QueryBatch>| {
-        let (mut batch, _charged) = (batch?, &memory);
+        let _charged = &memory;
+        let mut batch = batch?;
         if let Some(source) = &batch.source {
             for (comparison, column, likeliest) in &bound {
-                let (filter, likeliest) =
-                    (comparison.filter(source, column)?, Arc::clone(likeliest));
+                let filter = comparison.filter(source, column)?;
+                let likeliest = Arc::clone(likeliest);
                 batch.filters.push(Arc::clone(&filter));
                 batch
                     .partition_filters

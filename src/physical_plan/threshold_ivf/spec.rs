@@ -16,7 +16,7 @@ use super::{JoinMode, Output, PairCondition, Unscored};
 use crate::metric::Metric;
 use crate::physical_plan::{Batches, QuerySource, SearchInputs, SearchedRows, Shard, stage};
 use sieve_engine::index::{Columns, ShardedColumns};
-use sieve_engine::runtime::Resources;
+use sieve_engine::runtime::{BatchSizer, Resources};
 use sieve_engine::search::{Keep, Queries, Search, SearchMetrics, SearchParams, StopRule};
 use sieve_engine::self_join::search_itself;
 
@@ -158,9 +158,12 @@ impl SearchSpec {
         columns: Arc<ShardedColumns>,
         metrics: &SearchMetrics,
     ) -> Emitter {
+        let batch_size = context.session_config().batch_size();
         Emitter {
             schema: Arc::clone(&self.schema),
-            batch_size: context.session_config().batch_size(),
+            batch_size,
+            output_sizer: BatchSizer::new(batch_size),
+            condition_sizer: BatchSizer::new(batch_size),
             outputs: self.outputs.clone(),
             mode: self.mode,
             condition: None,

@@ -18,7 +18,7 @@ use super::k_limit::KLimit;
 use super::unscored::{UnscoredPairs, UnscoredRows};
 use super::{JoinMode, Output, PairCondition};
 use sieve_engine::index::{Columns, ShardedColumns};
-use sieve_engine::runtime::{Resources, batch_of, cast};
+use sieve_engine::runtime::{BatchSizer, Resources, batch_of, cast};
 use sieve_engine::search::{Answers, Match};
 
 pub(super) struct Emitter {
@@ -31,6 +31,8 @@ pub(super) struct Emitter {
     pub unscored: Option<UnscoredRows>,
     pub k_limit: Option<KLimit>,
     pub batch_size: usize,
+    pub output_sizer: BatchSizer,
+    pub condition_sizer: BatchSizer,
     pub time: Time,
 }
 
@@ -44,6 +46,32 @@ struct Cursor {
     counts: Vec<usize>,
     /// The labels of the queries that have been emitted with a score of NULL.
     with_unscored: HashSet<u32>,
+    pending: Rows,
+}
+
+/// Rows of the output whose columns have yet to be fetched.
+#[derive(Default)]
+struct Rows {
+    /// The label of each row's query.
+    labels: Vec<u32>,
+    /// Each row's match, or `None` if the columns of a match are null.
+    pairs: Option<Vec<OutputPair>>,
+}
+
+impl Rows {
+    fn of_pairs(pairs: Vec<OutputPair>) -> Self {
+        Self {
+            labels: pairs.iter().map(|pair| pair.label).collect(),
+            pairs: Some(pairs),
+        }
+    }
+
+    fn remove_first(&mut self, count: usize) {
+        self.labels.drain(..count);
+        if let Some(pairs) = &mut self.pairs {
+            pairs.drain(..count);
+        }
+    }
 }
 
 enum State {
@@ -94,8 +122,26 @@ impl Emitter {
     }
 
     async fn next_batch(&self, cursor: &mut Cursor) -> Result<Option<RecordBatch>> {
+        if cursor.pending.labels.is_empty() {
+            let Some(rows) = self.next_rows(cursor).await? else {
+                return Ok(None);
+            };
+            cursor.pending = rows;
+        }
+        let answers = &cursor.answers;
+        let rows = &cursor.pending;
+        let gather = |count| self.batch(&self.schema, &self.outputs, answers, rows, count);
+        let batch = self
+            .output_sizer
+            .first_of(rows.labels.len(), gather)
+            .await?;
+        cursor.pending.remove_first(batch.num_rows());
+        Ok(Some(batch))
+    }
+
+    async fn next_rows(&self, cursor: &mut Cursor) -> Result<Option<Rows>> {
         let emits_pairs = matches!(self.mode, JoinMode::Inner | JoinMode::Left);
-        let (labels, pairs) = match &mut cursor.state {
+        let rows = match &mut cursor.state {
             State::Pairs { .. } => {
                 let mut pairs = cursor.next_pairs(self.batch_size, !emits_pairs);
                 if let Some(limit) = &self.k_limit {
@@ -106,8 +152,7 @@ impl Emitter {
                 }
                 (pairs.iter()).for_each(|(query, _)| cursor.matched[*query] = true);
                 let pairs = pairs.into_iter().filter(|_| emits_pairs);
-                let pairs: Vec<_> = pairs.map(|(_, pair)| pair).collect();
-                (labels_of(&pairs), Some(pairs))
+                Rows::of_pairs(pairs.map(|(_, pair)| pair).collect())
             }
             State::Unscored(pending) => {
                 if let (true, Some(rows)) = (pending.is_none(), &self.unscored) {
@@ -121,30 +166,23 @@ impl Emitter {
                     rank: 0,
                 };
                 let next = pending.iter_mut().flatten().take(self.batch_size);
-                let pairs: Vec<_> = next.map(pair).collect();
-                if pairs.is_empty() {
+                let rows = Rows::of_pairs(next.map(pair).collect());
+                if rows.labels.is_empty() {
                     cursor.state = State::Queries;
-                    return Ok(Some(RecordBatch::new_empty(Arc::clone(&self.schema))));
                 }
-                let labels = labels_of(&pairs);
-                cursor.with_unscored.extend(&labels);
-                (labels, Some(pairs))
+                cursor.with_unscored.extend(&rows.labels);
+                rows
             }
             State::Queries if self.mode != JoinMode::Inner => {
                 cursor.state = State::Done;
-                (cursor.queries(self.mode == JoinMode::Semi), None)
+                Rows {
+                    labels: cursor.queries(self.mode == JoinMode::Semi),
+                    pairs: None,
+                }
             }
             State::Queries | State::Done => return Ok(None),
         };
-        self.batch(
-            &self.schema,
-            &self.outputs,
-            &cursor.answers,
-            &labels,
-            pairs.as_deref(),
-        )
-        .await
-        .map(Some)
+        Ok(Some(rows))
     }
 
     async fn passing(
@@ -153,32 +191,38 @@ impl Emitter {
         answers: &Answers,
         pairs: Vec<(usize, OutputPair)>,
     ) -> Result<Vec<(usize, OutputPair)>> {
-        let tested: Vec<_> = pairs.iter().map(|(_, pair)| *pair).collect();
-        let labels = labels_of(&tested);
-        let batch = self
-            .batch(
-                &condition.filter.schema,
-                &condition.columns,
-                answers,
-                &labels,
-                Some(&tested),
-            )
-            .await?;
-        let judged = pairs.into_iter().zip(condition.filter.test(&batch)?);
+        let mut rows = Rows::of_pairs(pairs.iter().map(|(_, pair)| *pair).collect());
+        let mut verdicts = Vec::with_capacity(pairs.len());
+        while !rows.labels.is_empty() {
+            let schema = &condition.filter.schema;
+            let gather = |count| self.batch(schema, &condition.columns, answers, &rows, count);
+            let batch = self
+                .condition_sizer
+                .first_of(rows.labels.len(), gather)
+                .await?;
+            verdicts.extend(condition.filter.test(&batch)?);
+            rows.remove_first(batch.num_rows());
+        }
+        let judged = pairs.into_iter().zip(verdicts);
         Ok(judged
             .filter_map(|(pair, passes)| passes.then_some(pair))
             .collect())
     }
 
-    /// A row for each of the queries `labels`. With no `pairs`, the columns of a match are null.
+    /// Fetches the columns `outputs` of the first `count` of `rows`.
     async fn batch(
         &self,
         schema: &SchemaRef,
         outputs: &[Output],
         answers: &Answers,
-        labels: &[u32],
-        pairs: Option<&[OutputPair]>,
+        rows: &Rows,
+        count: usize,
     ) -> Result<RecordBatch> {
+        if count == 0 {
+            return Ok(RecordBatch::new_empty(Arc::clone(schema)));
+        }
+        let labels = &rows.labels[..count];
+        let pairs = rows.pairs.as_ref().map(|pairs| &pairs[..count]);
         let mut arrays: Vec<ArrayRef> = Vec::with_capacity(outputs.len());
         for (output, field) in outputs.iter().zip(schema.fields()) {
             let stored = |name| Field::new(name, field.data_type().clone(), true);
@@ -224,10 +268,6 @@ impl Emitter {
     }
 }
 
-fn labels_of(pairs: &[OutputPair]) -> Vec<u32> {
-    pairs.iter().map(|pair| pair.label).collect()
-}
-
 impl Cursor {
     fn new(answers: Answers) -> Self {
         Self {
@@ -236,6 +276,7 @@ impl Cursor {
                 .collect(),
             counts: Vec::new(),
             with_unscored: HashSet::new(),
+            pending: Rows::default(),
             answers,
             state: State::Pairs {
                 next_query: 0,
@@ -245,7 +286,8 @@ impl Cursor {
         }
     }
 
-    /// Each with its query's place in the block. With `one_is_enough`, skips what is left of a query that has matched.
+    /// Returns pairs, each with its query's place in the block. With `one_is_enough`, it skips what
+    /// is left of a query that has matched.
     fn next_pairs(&mut self, most: usize, one_is_enough: bool) -> Vec<(usize, OutputPair)> {
         let mut pairs = Vec::new();
         while pairs.len() < most
@@ -256,7 +298,8 @@ impl Cursor {
             } = &mut self.state
         {
             if *rank < matches.len() && !(one_is_enough && self.matched[*next_query - 1]) {
-                let (query, found) = (*next_query - 1, matches[*rank]);
+                let query = *next_query - 1;
+                let found = matches[*rank];
                 let pair = OutputPair {
                     label: self.answers.queries().rows.labels[query],
                     row: found.row,
@@ -266,7 +309,8 @@ impl Cursor {
                 pairs.push((query, pair));
                 *rank += 1;
             } else if *next_query < self.matched.len() {
-                (*matches, *rank) = (self.answers.take_matches(*next_query), 0);
+                *matches = self.answers.take_matches(*next_query);
+                *rank = 0;
                 self.counts.push(matches.len());
                 *next_query += 1;
             } else {

@@ -9,30 +9,47 @@ use datafusion_common::cast::as_boolean_array;
 use datafusion_physical_expr_common::physical_expr::PhysicalExpr;
 
 use super::Columns;
-use crate::runtime::{Resources, batch_of};
+use crate::runtime::{BatchSizer, Resources, batch_of};
 
 #[derive(Clone, Debug)]
 pub struct RowFilter {
     pub predicate: Arc<dyn PhysicalExpr>,
-    /// The columns that it reads.
+    /// The columns that the predicate reads.
     pub schema: SchemaRef,
 }
 
 impl RowFilter {
-    /// Whether each of the `rows` rows of `columns` passes.
+    /// Returns whether each of the `rows` rows of `columns` passes.
     pub async fn evaluate(
         &self,
         resources: &Resources,
         columns: &dyn Columns,
         rows: usize,
     ) -> Result<Vec<bool>> {
-        let mut passes = Vec::with_capacity(rows);
-        for positions in super::position_ranges(rows) {
-            let mut arrays = Vec::new();
-            for field in self.schema.fields() {
-                arrays.push(columns.take(resources, field, &positions).await?);
-            }
-            passes.extend(self.test(&batch_of(&self.schema, arrays, positions.len())?)?);
+        let positions: Vec<u32> = (0..rows as u32).collect();
+        self.evaluate_at(resources, columns, &positions).await
+    }
+
+    /// Returns whether the row of `columns` at each of `positions` passes.
+    pub async fn evaluate_at(
+        &self,
+        resources: &Resources,
+        columns: &dyn Columns,
+        positions: &[u32],
+    ) -> Result<Vec<bool>> {
+        const BATCH_ROWS: usize = 8192;
+        let sizer = BatchSizer::new(BATCH_ROWS);
+        let mut passes = Vec::with_capacity(positions.len());
+        while passes.len() < positions.len() {
+            let rest = &positions[passes.len()..];
+            let gather = |count: usize| async move {
+                let mut arrays = Vec::new();
+                for field in self.schema.fields() {
+                    arrays.push(columns.take(resources, field, &rest[..count]).await?);
+                }
+                batch_of(&self.schema, arrays, count)
+            };
+            passes.extend(self.test(&sizer.first_of(rest.len(), gather).await?)?);
         }
         Ok(passes)
     }
