@@ -16,7 +16,7 @@ use sieve_engine::index::distribute::{Assigned, Assignment, LazyFile, distribute
 use sieve_engine::index::kmeans::Sample;
 use sieve_engine::index::{Partition, PartitionLoader, RowsRead, transient};
 use sieve_engine::runtime::{Reservation, Resources};
-use sieve_engine::vectors::{RowSet, Vectors, sample_positions};
+use sieve_engine::vectors::{MemoryRows, RowSet, Vectors, sample_positions};
 use sieve_kernel::SketchModel;
 
 /// A partition's rows are scattered over the table. A few partitions are taken one by one, and
@@ -157,12 +157,17 @@ impl PartitionLoader for Loader {
             self.members(resources).await?;
             let positions =
                 sample_positions(column.columns.rows, SketchModel::sample_size(dimension));
-            let sets = (column.columns)
-                .read_vectors(resources, &column.name, dimension, positions)
-                .await?;
+            let sets = self.vectors(resources, positions).await?;
             transient::fit_model(resources, &Sample::new(resources.kernel, dimension, &sets)).await
         };
         self.model.get_or_try_init(fit).await.cloned()
+    }
+
+    async fn vectors(&self, resources: &Resources, positions: Vec<u32>) -> Result<Vec<MemoryRows>> {
+        let column = &self.column;
+        (column.columns)
+            .read_vectors(resources, &column.name, column.dimension, positions)
+            .await
     }
 
     fn take_counts(&self) -> RowsRead {

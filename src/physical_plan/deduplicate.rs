@@ -112,6 +112,7 @@ impl Deduplicate {
         };
         let (table, column) = (&run.children[0], &self.columns.vector);
         let staged = stage(resources, &run.context, table, column, &keys).await?;
+        let window = window.for_queries(staged.usable);
         let own = Table::new(resources, staged, layout).await?;
         let reference = self
             .against

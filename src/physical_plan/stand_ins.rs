@@ -78,6 +78,7 @@ impl StandIns {
         let staged = stand_ins
             .restage(resources, read.remove(0), 0, &keys)
             .await?;
+        let window = window.for_queries(staged.usable);
         let reference = (stand_ins.index(resources, read, staged.rows, &keys, window)).await?;
         let own = Table::new(resources, staged, job.matching.layout()).await?;
         let mut tables =

@@ -14,10 +14,9 @@ use datafusion::physical_expr::create_physical_expr;
 
 use crate::metric::Metric;
 use sieve_engine::runtime::{batch_of, cast};
-use sieve_engine::search::{Keep, SearchParams, StopRule};
+use sieve_engine::search::{DEFAULT_NPROBE, Keep, SearchParams, StopRule};
 
 const DEFAULT_K: usize = 10;
-const DEFAULT_NPROBE: usize = 90;
 const DEFAULT_LOSS: f64 = 0.005;
 
 #[derive(Debug)]
@@ -181,7 +180,7 @@ impl Constants {
                 Some(text) => StopRule::parse(text?, loss),
             }
         })?;
-        let nprobe = self.count("nprobe", DEFAULT_NPROBE)? as u32;
+        let nprobe = self.count("nprobe", DEFAULT_NPROBE as usize)? as u32;
         Ok(SearchParams {
             tau,
             keep,

@@ -48,7 +48,7 @@ async fn auto_meets_its_loss_and_a_smaller_loss_takes_a_wider_window() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn auto_is_eight_with_few_queries_or_no_matches_and_is_chosen_for_each_shard() {
+async fn auto_is_at_least_eight_without_enough_matches_and_is_chosen_for_each_shard() {
     let ctx = table(&rows(2, 30_000, 16));
     let window = async |arguments: &str, names| {
         metrics(
@@ -60,20 +60,37 @@ async fn auto_is_eight_with_few_queries_or_no_matches_and_is_chosen_for_each_sha
         )
         .await
     };
+    let few = "t, (SELECT * FROM t LIMIT 10)";
     assert_eq!(
-        window("t, (SELECT * FROM t LIMIT 9999), 0.9", ["chosen_window"]).await,
+        window(&format!("{few}, 0.99"), ["chosen_window"]).await,
         [8]
     );
+    // The window would cover most of the 58 partitions, so it covers all. Only the user's limit stops it.
+    assert_eq!(
+        window(&format!("{few}, 0.2"), ["chosen_window"]).await,
+        [58]
+    );
+    let limited = format!("{few}, 0.2, nprobe => 11");
+    assert_eq!(window(&limited, ["chosen_window"]).await, [11]);
     register(&ctx, "strangers", &rows(3, 12_000, 16));
     assert_eq!(
         window("t, strangers.v, 0.9999", ["chosen_window"]).await,
         [8]
     );
-    let sql = "SELECT count(*) FROM vector_search([t, strangers], t.v, 0.9999, window => 'auto')";
-    assert_eq!(
-        metrics(&ctx, sql, ["chosen_window_0", "chosen_window_1"]).await,
-        [1, 8]
+    // Copies do not narrow the window, and near copies do.
+    let near = |row: Row| Some(Vec::from_iter(row?.iter().map(|value| value + 0.001)));
+    register(
+        &ctx,
+        "near",
+        &Vec::from_iter(rows(2, 30_000, 16).into_iter().map(near)),
     );
+    for (queries, expected) in [("t.v", [8, 8]), ("near.v", [1, 8])] {
+        let sql = format!(
+            "SELECT count(*) FROM vector_search([t, strangers], {queries}, 0.9999, window => 'auto', loss => 0.2)"
+        );
+        let names = ["chosen_window_0", "chosen_window_1"];
+        assert_eq!(metrics(&ctx, &sql, names).await, expected, "{queries}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

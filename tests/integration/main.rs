@@ -29,6 +29,7 @@ mod lost_executors;
 mod memory;
 mod metrics;
 mod object_storage;
+mod recall;
 mod released;
 mod search;
 mod self_search;

@@ -1,6 +1,5 @@
 //! The searches of a deduplication, as jobs. The client reads the table too, and applies the rule.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -182,7 +181,7 @@ impl PairFinder for ClusterPairs {
         };
         let (params, mut sample) = (task.matching.params, Vec::new());
         // The join of the table with itself calibrates in each process, and all come to the same result.
-        if let StopRule::Auto { loss } = params.window
+        if matches!(params.window, StopRule::Auto { .. })
             && side == Side::Reference
             && tables.own.staged.usable >= MIN_QUERIES
         {
@@ -197,7 +196,7 @@ impl PairFinder for ClusterPairs {
                 .await?;
             keep_best(&mut sample);
             task.passes = (0..parts)
-                .map(|part| Pass::Rest(windows(&sample, part, loss, params.nprobe)))
+                .map(|part| Pass::Rest(histograms(&sample, part)))
                 .collect();
         }
         let rows = tables
@@ -229,17 +228,13 @@ fn keep_best(pairs: &mut PartPairs) {
     pairs.dedup_by_key(|(_, pair)| pair.query);
 }
 
-/// For each route of one part, as a search in one process would choose them.
-fn windows(sample: &PartPairs, part: usize, loss: f64, nprobe: u32) -> Vec<u32> {
-    let mut histograms: HashMap<u32, WindowHistogram> = HashMap::new();
-    for (_, pair) in sample
-        .iter()
-        .filter(|(own, pair)| *own == part && pair.row.is_some())
-    {
-        histograms.entry(pair.route).or_default().add(pair.window);
+/// Counts the sample's matches on each route of one part, as a search in one process would.
+fn histograms(sample: &PartPairs, part: usize) -> Vec<WindowHistogram> {
+    let mut histograms = Vec::new();
+    for (_, pair) in sample.iter().filter(|(own, _)| *own == part) {
+        let route = pair.route as usize;
+        histograms.resize_with(histograms.len().max(route + 1), WindowHistogram::default);
+        histograms[route].add(pair.window);
     }
-    let routes = histograms.keys().max().map_or(0, |last| last + 1);
-    (0..routes)
-        .map(|route| histograms.entry(route).or_default().choose(loss, nprobe))
-        .collect()
+    histograms
 }

@@ -111,7 +111,7 @@ impl PairsTask {
                     context,
                     &tables,
                     &kept,
-                    self.matching.params.window,
+                    self.matching.params.window.for_queries(own.staged.usable),
                 )
                 .await?;
             Ok((

@@ -13,6 +13,7 @@ pub mod kmeans;
 mod row_filter;
 mod screens;
 pub mod transient;
+mod window;
 
 use std::fmt::Debug;
 use std::ops::Range;
@@ -30,26 +31,27 @@ pub use screens::{FoldedPartition, Screens};
 pub use sieve_runtime::{BatchColumns, Columns, ShardedColumns, position_ranges};
 
 use crate::runtime::{ReadFrom, Reservation, Resources, Workers};
-use crate::vectors::RowSet;
+use crate::vectors::{MemoryRows, RowSet};
 use sieve_kernel::{Centroids, SketchModel};
 
 /// One table's vectors, partitioned.
 #[derive(Debug)]
 pub struct Index {
-    /// Rows in the table, usable or not.
+    /// The number of rows in the table, usable or not.
     pub rows: usize,
-    /// Of those, the ones that a filter leaves out.
+    /// How many of those rows a filter leaves out.
     pub filtered_out: usize,
-    /// `None` when no row says.
+    /// The length of the vectors, or `None` if neither the type nor any row gives it.
     pub dimension: Option<usize>,
     pub segments: Vec<Segment>,
     pub partitions: Vec<Partition>,
-    /// For the rows that are in no stored partition. `None` when none of them is usable.
+    /// The sketch model of the rows that are in no stored partition, if any of them is usable.
     pub model: Option<Arc<SketchModel>>,
     screens: screens::ScreenCache,
+    known_windows: window::KnownWindows,
     pub loader: Option<Arc<dyn PartitionLoader>>,
     loader_model: OnceLock<Arc<SketchModel>>,
-    /// For the stored partitions, which come first.
+    /// The codes of the stored partitions, which come before the others.
     pub codes: Option<Arc<Codes>>,
     pub memory: Vec<Arc<Reservation>>,
 }
@@ -60,15 +62,15 @@ pub struct Segment {
     /// `None` when the rows are not clustered, so that a query must visit every partition.
     pub centroids: Option<Centroids>,
     pub partitions: Range<usize>,
-    /// Such as `IVF_RQ7`, or `None` if it was built for the search.
+    /// The kind of stored index, such as `IVF_RQ7`, or `None` if it was built for the search.
     pub stored_kind: Option<String>,
 }
 
 #[derive(Debug)]
 pub struct Partition {
-    /// Never zero: an empty partition must not count toward a window.
+    /// The number of rows. It is never zero, since an empty partition must not count toward a window.
     pub len: usize,
-    /// Labelled by position, ascending.
+    /// The rows are labelled by their positions, in ascending order.
     rows: OnceLock<RowSet>,
 }
 
@@ -80,7 +82,7 @@ impl Partition {
         }
     }
 
-    /// Keeps the rows that it has, if any.
+    /// Does nothing if the partition is loaded already.
     pub fn fill(&self, rows: RowSet) {
         self.rows.get_or_init(|| rows);
     }
@@ -115,6 +117,9 @@ pub trait PartitionLoader: Debug + Send + Sync {
     /// The model for the whole table, which takes a sample of it to fit.
     async fn model(&self, resources: &Resources) -> Result<Arc<SketchModel>>;
 
+    /// Reads the usable vectors at ascending `positions`, without loading their partitions.
+    async fn vectors(&self, resources: &Resources, positions: Vec<u32>) -> Result<Vec<MemoryRows>>;
+
     /// What has been read from the table since this was last called.
     fn take_counts(&self) -> RowsRead;
 }
@@ -136,6 +141,7 @@ impl Index {
             partitions: Vec::new(),
             model: None,
             screens: screens::ScreenCache::default(),
+            known_windows: window::KnownWindows::default(),
             loader: None,
             loader_model: OnceLock::new(),
             codes: None,
@@ -162,7 +168,7 @@ impl Index {
         }
     }
 
-    /// Rows that are in no partition, because they cannot match.
+    /// Counts the rows that are in no partition because they cannot match.
     pub fn unusable_rows(&self) -> usize {
         self.rows
             - self.filtered_out
@@ -173,7 +179,7 @@ impl Index {
                 .sum::<usize>()
     }
 
-    /// The codes, for as long as a search should use them.
+    /// Returns the codes, for as long as they are cheaper to search than the table.
     pub fn preferred_codes(&self, resources: &Resources) -> Option<&Arc<Codes>> {
         self.codes
             .as_ref()
@@ -222,7 +228,7 @@ impl Index {
     }
 }
 
-/// Positions are 32 bits wide.
+/// Fails if a table has too many rows for positions, which are 32 bits wide.
 pub fn check_row_count(rows: usize) -> Result<u32> {
     u32::try_from(rows)
         .ok()

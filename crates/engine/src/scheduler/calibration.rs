@@ -1,22 +1,28 @@
 //! Chooses a window from queries that were probed in full, as in the paper's appendix.
 
+use serde::{Deserialize, Serialize};
+
 /// The share of queries that are probed in full.
 pub const SAMPLE_SHARE: f64 = 0.02;
 /// Fewer queries than this give too small a sample.
 pub const MIN_QUERIES: usize = 10_000;
-/// The window when there is nothing to calibrate on.
+/// The paper's window. `'auto'` goes below it only on the evidence of real matches.
 pub const DEFAULT_WINDOW: u32 = 8;
+/// The share of the allowed loss that a sample may show. The rest is for its noise, and for the
+/// matches that it did not reach.
+pub const MARGIN: f64 = 0.5;
 
 /// Counts matches by the least window that finds them.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct WindowHistogram {
     counts: Vec<u64>,
 }
 
-/// The least window that reaches `rank` in a walk that had hits at the ascending `hit_ranks`: one
-/// wider than every run of empty partitions before it.
+/// Returns the least window that reaches `rank` in a walk that had hits at the ascending
+/// `hit_ranks`. That is one more than the longest run of empty partitions before it.
 pub fn least_window(hit_ranks: impl Iterator<Item = u32>, rank: u32) -> u32 {
-    let (mut window, mut next_rank) = (0, 0);
+    let mut window = 0;
+    let mut next_rank = 0;
     for hit in hit_ranks.take_while(|&hit| hit <= rank) {
         window = window.max(hit - next_rank + 1);
         next_rank = hit + 1;
@@ -25,30 +31,38 @@ pub fn least_window(hit_ranks: impl Iterator<Item = u32>, rank: u32) -> u32 {
 }
 
 impl WindowHistogram {
-    /// Counts a match that takes `window` to find.
+    /// Counts a match that takes `window` to find. One that takes a window of 0 is not counted.
     pub fn add(&mut self, window: u32) {
-        self.counts
-            .resize(self.counts.len().max(window as usize + 1), 0);
-        self.counts[window as usize] += 1;
+        if window > 0 {
+            self.counts
+                .resize(self.counts.len().max(window as usize + 1), 0);
+            self.counts[window as usize] += 1;
+        }
     }
 
     pub fn total(&self) -> u64 {
         self.counts.iter().sum()
     }
 
-    /// The matches that `window` finds.
-    pub fn found(&self, window: u32) -> u64 {
-        self.counts.iter().take(window as usize + 1).sum()
+    /// Returns the least window that loses no more than `matches` of those counted.
+    pub fn least_losing(&self, matches: u64) -> u32 {
+        let mut lost = 0;
+        let too_narrow_below = self.counts.iter().rposition(|count| {
+            lost += count;
+            lost > matches
+        });
+        too_narrow_below.map_or(1, |window| window as u32)
     }
 
-    /// The least window that loses less than `loss` of the matches, or else `limit`.
-    pub fn choose(&self, loss: f64, limit: u32) -> u32 {
-        let total = self.total();
-        if total == 0 {
-            return DEFAULT_WINDOW;
+    /// Returns a window that should lose under the share `loss` of all matches, if these are a
+    /// sample of them. Too small a sample can widen the window `fallback`, but cannot narrow it.
+    pub fn choose(&self, loss: f64, fallback: u32) -> u32 {
+        let allowed = MARGIN * loss * self.total() as f64;
+        if allowed < 2.0 {
+            // One stray match is no evidence against the fallback.
+            return self.least_losing(1).max(fallback);
         }
-        (1..limit)
-            .find(|&window| ((total - self.found(window)) as f64) < loss * total as f64)
-            .unwrap_or(limit)
+        // The count of lost matches has a standard deviation of about its square root.
+        self.least_losing((allowed - allowed.sqrt()) as u64)
     }
 }

@@ -4,7 +4,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::calibration::{DEFAULT_WINDOW, WindowHistogram, least_window};
+use super::calibration::{WindowHistogram, least_window};
 use super::*;
 
 /// For each rank: its partition, and the scores of the matches there.
@@ -146,10 +146,25 @@ fn the_histogram_equals_running_every_window() {
             walks.iter().map(kept).sum()
         };
         let limit = PARTITIONS as u32;
-        assert!((1..=limit).all(|window| histogram.found(window) == found(window)));
-        let loss = |window| 1.0 - found(window) as f64 / found(limit) as f64;
-        let chosen = histogram.choose(0.0501, limit);
-        assert!(loss(chosen) < 0.0501 && (chosen == 1 || loss(chosen - 1) >= 0.0501));
+        assert_eq!(histogram.total(), found(limit));
+        for allowed in [0, 1, 5, 30] {
+            let least = (1..=limit).find(|&window| found(limit) - found(window) <= allowed);
+            assert_eq!(Some(histogram.least_losing(allowed)), least);
+        }
     }
-    assert_eq!(WindowHistogram::default().choose(0.005, 90), DEFAULT_WINDOW);
+}
+
+#[test]
+fn a_small_sample_can_widen_the_fallback_and_only_a_large_one_can_narrow_it() {
+    let choose = |counts: &[(u32, usize)]| {
+        let mut histogram = WindowHistogram::default();
+        for &(window, count) in counts {
+            (0..count).for_each(|_| histogram.add(window));
+        }
+        histogram.choose(0.005, 20)
+    };
+    assert_eq!(choose(&[]), 20);
+    assert_eq!(choose(&[(2, 500), (0, 5000)]), 20);
+    assert_eq!(choose(&[(2, 50), (40, 1), (70, 1)]), 40);
+    assert_eq!(choose(&[(2, 9000), (5, 980), (9, 20)]), 5);
 }

@@ -64,12 +64,12 @@ impl Admission {
         })
     }
 
-    /// The blocks of `queries`, prepared in parallel.
+    /// Cuts `queries` into blocks, and prepares those in parallel.
     pub fn admit(self: &Arc<Self>, queries: QueryStream) -> BoxStream<'static, Result<QueryBlock>> {
         self.blocks(queries, MAX_BLOCK_QUERIES)
     }
 
-    /// Smaller blocks of the queries of one whose matches outgrew memory.
+    /// Cuts a block whose matches outgrew memory into smaller ones.
     pub fn readmit(
         self: &Arc<Self>,
         overflowed: &QueryBlock,
@@ -82,7 +82,7 @@ impl Admission {
         )
     }
 
-    /// Of up to `most` queries each. With 0, each query is alone.
+    /// Cuts `queries` into blocks of up to `most`. With 0, each query is searched alone.
     fn blocks(
         self: &Arc<Self>,
         queries: QueryStream,
@@ -146,7 +146,7 @@ impl Admission {
             .reservation("the queries in flight");
         if memory.grow(count * bytes).is_err() {
             // Matches or another operator took what was free, so wait until nothing is in flight.
-            // With empty hands: two streams that each kept their share would wait for each other.
+            // The share is given back first, or two streams would each wait for the other's.
             drop(permit);
             permit = self.acquire(PERMITS).await?;
             while let Err(error) = memory.grow(count * bytes) {
@@ -181,7 +181,7 @@ impl Admission {
             .zip(&self.windows)
             .map(|(route, &window)| {
                 // A queue may be half empty.
-                let probes = 2 * window.min(route.limit) as usize * size_of::<Probe>();
+                let probes = 2 * window as usize * size_of::<Probe>();
                 let ranks = (first_ranks(route, window) + 6) * size_of::<u32>();
                 let rotated = self
                     .search

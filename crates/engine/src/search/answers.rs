@@ -67,9 +67,16 @@ impl Answers {
         found.visit - first + 1
     }
 
-    /// A match's route, and the least window that finds it there. Only a sample knows the window.
+    /// Returns a match's route, and the least window that finds it there. Only a sample knows the
+    /// window, and it is 0 for a match that should not count in calibration.
     pub fn trace(&self, query: usize, found: &Match) -> (usize, u32) {
-        let trace = |own: &Searched| own.trace_visit(&own.block.found[query].lock(), found.visit);
+        let trace = |own: &Searched| {
+            own.trace(
+                &own.block.found[query].lock(),
+                found.visit,
+                found.similarity,
+            )
+        };
         self.searched().map_or((0, 0), trace)
     }
 }
@@ -103,13 +110,23 @@ impl Searched {
             .filter(move |&row| self.block.batch.accepts(query, row))
     }
 
-    fn trace_visit(&self, found: &Found, visit: u32) -> (usize, u32) {
-        let first = self.search.route(visit).first_partition;
-        let hit_ranks = found.hits.iter().filter_map(|hit| hit.checked_sub(first));
-        (
-            self.search.route_of[visit as usize] as usize,
-            least_window(hit_ranks, visit - first),
-        )
+    fn trace(&self, found: &Found, visit: u32, similarity: f64) -> (usize, u32) {
+        let route = self.search.route(visit);
+        let rank = visit - route.first_partition;
+        let is_copy = self.block.batch.scorer.is_none() && similarity >= 1.0;
+        let window = if is_copy && rank == 0 {
+            // Copies say nothing of how far to go, and many of them would drown the other matches.
+            0
+        } else if rank >= route.limit {
+            rank + 1
+        } else {
+            let hits = found.hits.iter();
+            least_window(
+                hits.filter_map(|hit| hit.checked_sub(route.first_partition)),
+                rank,
+            )
+        };
+        (self.search.route_of[visit as usize] as usize, window)
     }
 
     /// Counts each kept match in the histogram of its route.
@@ -117,10 +134,13 @@ impl Searched {
         for (query, found) in self.block.found.iter().enumerate() {
             let mut found = found.lock();
             found.hits.sort_unstable();
-            let folded = (found.folded.iter())
-                .flat_map(|copies| self.unfold(query, copies).map(|_| copies.visit));
-            for visit in found.rows.iter().map(|kept| kept.visit).chain(folded) {
-                let (route, window) = self.trace_visit(&found, visit);
+            let listed = found.rows.iter().map(|kept| (kept.visit, kept.similarity));
+            let folded = found.folded.iter().flat_map(|copies| {
+                self.unfold(query, copies)
+                    .map(|_| (copies.visit, copies.similarity))
+            });
+            for (visit, similarity) in listed.chain(folded) {
+                let (route, window) = self.trace(&found, visit, similarity);
                 histograms[route].add(window);
             }
         }

@@ -17,14 +17,14 @@ use sieve_kernel::{Sketches, UnitRows};
 pub(super) struct QueryBlock {
     pub batch: QueryBatch,
     pub vectors: MemoryRows,
-    /// For each shard that has screens.
+    /// The queries' sketches, for each shard that has screens.
     sketches: Vec<Option<Sketches>>,
     /// For each route that is searched by codes, the unit vectors in their space.
     rotated: Vec<Vec<f32>>,
-    /// For each route.
+    /// The window on each route.
     pub windows: Vec<u32>,
     orders: Vec<Order>,
-    /// For each query.
+    /// The matches of each query.
     pub found: Vec<Mutex<Found>>,
     /// For each query, whether it has more matches than are wanted. Set under its lock in `found`.
     pub crowded: Vec<AtomicBool>,
@@ -60,7 +60,9 @@ impl Probe {
 
     /// No row with a lower cosine is wanted.
     pub fn least_cosine(&self, search: &Search) -> f64 {
-        let (params, batch, query) = (&search.params, &self.block.batch, self.query as usize);
+        let params = &search.params;
+        let batch = &self.block.batch;
+        let query = self.query as usize;
         // Under any other window a hit counts, even if the row is not among the best.
         let floor = match (params.window, params.keep) {
             (StopRule::Exact, Keep::Best(_) | Keep::Tied(_)) => {
@@ -75,11 +77,11 @@ impl Probe {
     }
 }
 
-/// How many ranks are sorted at admission.
+/// Returns how many ranks are sorted at admission.
 pub(super) fn first_ranks(route: &Route, window: u32) -> usize {
     let count = window.saturating_add(window / 2).saturating_add(4);
     if route.ranked {
-        count.min(route.limit) as usize
+        count.min(route.limit_under(window)) as usize
     } else {
         0
     }
@@ -92,10 +94,11 @@ impl QueryBlock {
         batch: QueryBatch,
         ticket: Ticket,
     ) -> Result<Self> {
-        /// Few enough to stay in cache between sketching and ranking.
+        /// This many queries stay in the cache between sketching and ranking.
         const STEP: usize = 192;
         let _timer = search.metrics.rank_time.timer();
-        let (kernel, vectors) = (search.resources.kernel, batch.rows.load()?);
+        let kernel = search.resources.kernel;
+        let vectors = batch.rows.load()?;
         let sketchers = || {
             search
                 .shards
@@ -154,7 +157,8 @@ impl QueryBlock {
 
     /// The partition, numbered across all shards, that `query` visits at `position` of `route`.
     pub fn partition(&self, search: &Search, route: usize, query: usize, position: u32) -> u32 {
-        let (order, route) = (&self.orders[route], &search.routes[route]);
+        let order = &self.orders[route];
+        let route = &search.routes[route];
         let own = if !route.ranked {
             position
         } else if (position as usize) < order.first_count {
@@ -171,7 +175,7 @@ impl QueryBlock {
     }
 }
 
-/// Empty unless the route is searched by codes.
+/// Takes the vectors into the space of the route's codes. Returns nothing if it has none.
 fn rotate(search: &Search, route: &Route, vectors: &MemoryRows) -> Vec<f32> {
     let Some(codes) = search.codes(route) else {
         return Vec::new();

@@ -1,5 +1,6 @@
 //! `window => 'auto'`: probes a sample of each round of queries in full, then searches the rest
-//! with the windows that the sample calls for.
+//! with the windows that the sample calls for. Where it has too few matches, a route keeps the
+//! window that made-up pairs gave it.
 
 use std::sync::Arc;
 
@@ -40,13 +41,10 @@ pub(super) async fn run(
             let histograms = search
                 .run_sample(Queries::of_batches(sample).batches, output)
                 .await?;
-            for ((window, route), histogram) in
-                windows.iter_mut().zip(&search.routes).zip(histograms)
-            {
-                if route.ranked {
-                    *window = histogram.choose(loss, route.limit);
-                }
-            }
+            let samples = search.routes.iter().zip(&histograms);
+            windows = samples
+                .map(|(route, sample)| route.calibrated(sample, loss))
+                .collect();
         }
         for (gauge, &window) in gauges.iter().zip(&windows) {
             gauge.set(window as usize);
@@ -73,14 +71,16 @@ async fn gather(
 ) -> Result<bool> {
     let mut count = 0;
     loop {
-        let next = match queries.unbounded && !round.is_empty() {
-            true => queries.batches.try_next().now_or_never(),
-            false => Some(queries.batches.try_next().await),
+        let next = if queries.unbounded && !round.is_empty() {
+            queries.batches.try_next().now_or_never()
+        } else {
+            Some(queries.batches.try_next().await)
         };
         let Some(next) = next else { return Ok(true) };
         let Some(batch) = next? else { return Ok(false) };
         // A table's own rows cost nothing to hold, so they always make one round.
-        let (own, bytes) = (batch.source.is_none(), batch.len() * batch.bytes_per_row);
+        let own = batch.source.is_none();
+        let bytes = batch.len() * batch.bytes_per_row;
         count += batch.len();
         round.push(batch);
         if !own && (count >= MAX_ROUND_QUERIES || !held.grow_by_share(bytes)) {

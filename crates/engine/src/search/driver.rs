@@ -23,7 +23,7 @@ use sieve_kernel::Sketcher;
 
 /// Microbatches are bundled until a task has this many pairs, so that its overhead is small.
 const MIN_TASK_PAIRS: usize = 1 << 20;
-/// And cut at this many, so that a large one spreads over the cores and is soon cancelled.
+/// A microbatch is cut at this many pairs, so that it spreads over the cores and is soon cancelled.
 const MAX_TASK_PAIRS: usize = 1 << 24;
 /// A microbatch of codes is cut sooner, since in a dense cluster each pair becomes a candidate.
 const MAX_CODED_PAIRS: usize = 1 << 18;
@@ -72,9 +72,11 @@ pub(super) async fn run(
     search.metrics.sketch_width.set(widths.max().unwrap_or(0));
     let codes = || search.shards.iter().flat_map(|shard| &shard.codes);
     let reads = codes().map(|codes| codes.costs.reads_in_flight(&search.resources));
-    // One more task than cores, so that no core waits for this loop.
+    // There is one more task than cores, so that no core waits for this loop.
     let most_tasks = reads.min().unwrap_or(search.resources.workers.count() + 1);
-    let (mut tasks, mut finished, mut input_open) = (FuturesUnordered::new(), Vec::new(), true);
+    let mut tasks = FuturesUnordered::new();
+    let mut finished = Vec::new();
+    let mut input_open = true;
     let traced = histograms.is_some();
     while input_open || !tasks.is_empty() {
         if search.should_read_table() {
@@ -115,12 +117,13 @@ pub(super) async fn run(
         while tasks.len() < most_tasks
             && let Some((bundle, pairs)) = driver.next_bundle()
         {
-            let (search, demand) = (Arc::clone(search), driver.queue.len() + bundle.len());
-            let work = Microbatch::run_all(search, bundle, demand, traced);
-            let task = match tasks.is_empty() && pairs < MIN_TASK_PAIRS {
-                // All that there is to do, and less than is worth waking another thread for.
-                true => ready(work.await).boxed(),
-                false => Workers::spawn(work).boxed(),
+            let demand = driver.queue.len() + bundle.len();
+            let work = Microbatch::run_all(Arc::clone(search), bundle, demand, traced);
+            let task = if tasks.is_empty() && pairs < MIN_TASK_PAIRS {
+                // This is all that there is to do, and too little to wake another thread for.
+                ready(work.await).boxed()
+            } else {
+                Workers::spawn(work).boxed()
             };
             tasks.push(task);
         }
@@ -163,7 +166,7 @@ impl Driver<'_> {
         let mut outstanding = 0;
         for query in 0..block.len() {
             for (at, (route, &window)) in search.routes.iter().zip(&block.windows).enumerate() {
-                let mut line = StopLine::new(window, route.limit);
+                let mut line = StopLine::new(window, route.limit_under(window));
                 outstanding += release(search, &mut self.queue, &mut line, &block, at, query);
                 lines.push(line);
             }
@@ -194,7 +197,8 @@ impl Driver<'_> {
         }
         let search = self.search;
         let route = search.route_of[microbatch.partition as usize] as usize;
-        let (mut hits, mut pruned) = (microbatch.hits.iter(), 0);
+        let mut hits = microbatch.hits.iter();
+        let mut pruned = 0;
         // Looking ahead, an empty visit releases nothing, and most visits are empty.
         let heeds_empty = search.resources.policy != Policy::Lookahead;
         for probes in microbatch
@@ -231,18 +235,19 @@ impl Driver<'_> {
             .set(metrics.partitions_visited.value() / metrics.microbatches.value());
     }
 
-    /// With about what it costs, in pairs.
+    /// Returns the microbatches of the next task, and about what they cost, in pairs.
     fn next_bundle(&mut self) -> Option<(Vec<Microbatch>, usize)> {
         /// Reading a partition's sketches costs as much as screening this many queries.
         const READ_COST: usize = 12;
-        let (mut bundle, mut pairs) = (Vec::new(), 0);
+        let mut bundle = Vec::new();
+        let mut pairs = 0;
         while pairs < MIN_TASK_PAIRS
             && let Some((partition, mut probes)) = self.rest.take().or_else(|| self.queue.pop())
         {
             let (shard, own) = self.search.locate(partition as u32);
             let rows = shard.index.partitions[own].len;
             let (most, is_ready) = match self.search.codes(self.search.route(partition as u32)) {
-                // Whole tiles of that screen.
+                // The screen of codes works on tiles of 16 queries.
                 Some(codes) => (
                     (MAX_CODED_PAIRS / rows + 1).next_multiple_of(16),
                     codes.is_held(own),
@@ -257,9 +262,10 @@ impl Driver<'_> {
                 self.rest = Some((partition, std::mem::replace(&mut probes, piece)));
             }
             // A partition that is not ready takes far longer, so it ends the bundle.
-            pairs += match is_ready {
-                true => rows * (probes.len() + READ_COST),
-                false => MIN_TASK_PAIRS,
+            pairs += if is_ready {
+                rows * (probes.len() + READ_COST)
+            } else {
+                MIN_TASK_PAIRS
             };
             bundle.push(Microbatch::new(partition as u32, probes));
         }

@@ -20,6 +20,7 @@ mod metrics;
 mod microbatch;
 mod params;
 mod queries;
+mod route;
 mod scorer;
 mod verifier;
 
@@ -34,14 +35,15 @@ use tokio::sync::mpsc::Sender;
 pub use answers::Answers;
 pub use matches::Match;
 pub use metrics::SearchMetrics;
-pub use params::{Keep, Pass, SearchParams, StopRule};
+pub use params::{DEFAULT_NPROBE, Keep, Pass, SearchParams, StopRule};
 pub use queries::{PairFilter, PartitionFilter, Queries, QueryBatch, QueryStream, Slice};
 pub(crate) use scorer::LaterRows;
 pub use scorer::Scorer;
 
+use self::route::{Place, Route};
 use crate::index::{Codes, Index, Screens, Segment, check_row_count};
 use crate::runtime::{Resources, Workers};
-use crate::scheduler::calibration::{DEFAULT_WINDOW, WindowHistogram};
+use crate::scheduler::calibration::WindowHistogram;
 use crate::vectors::check_lengths;
 use sieve_kernel::Sketcher;
 
@@ -55,34 +57,19 @@ pub struct Search {
     routes: Vec<Route>,
     /// The route of each partition, numbered across all shards.
     route_of: Vec<u32>,
-    /// The same search, once one of its tables is better read than its codes.
+    /// The search that takes over once one of its tables is better read than its codes.
     successor: OnceCell<Arc<Self>>,
 }
 
 struct IndexShard {
     index: Arc<Index>,
-    /// For the partitions that are not searched by `codes`, if there are any.
+    /// The sketches of the partitions that are not searched by `codes`, if there are any.
     screens: Option<Arc<Screens>>,
     codes: Option<Arc<Codes>>,
     /// Whether a row that its codes place near a query is counted on to be a match.
     trusts_codes: bool,
     /// Rows are numbered across all shards.
     first_row: u32,
-}
-
-/// One segment of one shard: what a query walks with one stop line.
-struct Route {
-    shard: usize,
-    segment: usize,
-    first_partition: u32,
-    /// The most partitions that a query visits.
-    limit: u32,
-    /// Whether it visits them nearest first, and may stop early.
-    ranked: bool,
-    /// Whether it is searched by its shard's codes.
-    coded: bool,
-    /// The size of the partition that a visit can expect.
-    typical_rows: f64,
 }
 
 fn has_unusable_codes(index: &Index) -> bool {
@@ -104,7 +91,7 @@ impl Search {
         Self::expecting(resources, indexes, params, params.tau, metrics).await
     }
 
-    /// With sketches that suit queries which refuse the rows below `typical_cosine`. That is not
+    /// Prepares for queries that refuse the rows below `typical_cosine`. That is not
     /// `tau` under a [`Scorer`], or when a query's best k lie far above it.
     pub async fn expecting(
         resources: &Resources,
@@ -135,7 +122,8 @@ impl Search {
             route_of: Vec::new(),
             successor: OnceCell::new(),
         };
-        let (mut rows, mut dimension) = (0, None);
+        let mut rows = 0;
+        let mut dimension = None;
         for index in indexes {
             check_lengths(("one shard", dimension), ("another", index.dimension))?;
             dimension = dimension.or(index.dimension);
@@ -150,39 +138,27 @@ impl Search {
         if let (None, Some(unused)) = (&codes, &index.codes) {
             unused.release();
         }
-        let (mut screened_rows, mut all_rows) = (0.0, 0.0);
+        let _timer = self.metrics.index_time.timer();
+        let tau = self.typical_cosine;
+        let mut screened_rows = 0.0;
+        let mut all_rows = 0.0;
         for (at, segment) in index.segments.iter().enumerate() {
-            let count = segment.partitions.len() as u32;
-            let ranked = segment.centroids.is_some() && self.params.window != StopRule::Exact;
-            let sizes = || {
-                index.partitions[segment.partitions.clone()]
-                    .iter()
-                    .map(|p| p.len as f64)
-            };
-            let rows: f64 = sizes().sum();
-            let route = Route {
+            let place = Place {
                 shard: self.shards.len(),
                 segment: at,
                 first_partition: self.route_of.len() as u32,
-                limit: if ranked {
-                    count.min(self.params.nprobe)
-                } else {
-                    count
-                },
-                ranked,
-                coded: codes.is_some() && segment.stored_kind.is_some(),
-                // A partition is visited about as often as it is large.
-                typical_rows: sizes().map(|size| size * size).sum::<f64>() / rows,
             };
+            let has_codes = codes.is_some();
+            let route =
+                Route::new(&self.resources, index, place, self.params, tau, has_codes).await?;
             if !route.coded {
-                screened_rows += rows.min(route.rows_visited(route.window(self.params.window)));
-                all_rows += rows;
+                screened_rows += route.rows_visited(route.window);
+                all_rows += route.rows;
             }
             (self.route_of).extend(segment.partitions.clone().map(|_| self.routes.len() as u32));
             self.routes.push(route);
         }
-        let _timer = self.metrics.index_time.timer();
-        let (tau, share) = (self.typical_cosine, screened_rows / all_rows);
+        let share = screened_rows / all_rows;
         self.shards.push(IndexShard {
             screens: (index.screens(&self.resources, tau, share, codes.is_some())).await?,
             index: Arc::clone(index),
@@ -216,7 +192,7 @@ impl Search {
         self.successor.get_or_try_init(prepare).await.cloned()
     }
 
-    /// `None` if the route is searched by sketches.
+    /// Returns `None` if the route is searched by sketches.
     fn codes(&self, route: &Route) -> Option<&Codes> {
         self.shards[route.shard]
             .codes
@@ -224,7 +200,7 @@ impl Search {
             .filter(|_| route.coded)
     }
 
-    /// Of each shard that has one.
+    /// Returns the sketcher of each shard that has one.
     fn sketchers(&self) -> impl Iterator<Item = &Sketcher> {
         (self.shards.iter()).filter_map(|shard| Some(&*shard.screens.as_ref()?.sketcher))
     }
@@ -250,11 +226,7 @@ impl Search {
         pass: Pass,
         output: &Sender<Answers>,
     ) -> Result<()> {
-        let mut windows: Vec<u32> = self
-            .routes
-            .iter()
-            .map(|route| route.window(self.params.window))
-            .collect();
+        let mut windows: Vec<u32> = self.routes.iter().map(|route| route.window).collect();
         match (pass, self.params.window) {
             (Pass::Whole, StopRule::Auto { loss }) => {
                 calibrate::run(self, queries, windows, loss, output).await
@@ -264,9 +236,11 @@ impl Search {
                 let sample = queries.batches.map(|batch| batch?.draw_sample()).boxed();
                 self.run_sample(sample, output).await.map(drop)
             }
-            (Pass::Rest(chosen), _) => {
-                for ((window, route), chosen) in windows.iter_mut().zip(&self.routes).zip(chosen) {
-                    *window = route.window(StopRule::Fixed(chosen));
+            (Pass::Rest(samples), rule) => {
+                if let StopRule::Auto { loss } = rule {
+                    for (at, (route, sample)) in self.routes.iter().zip(samples).enumerate() {
+                        windows[at] = route.calibrated(&sample, loss);
+                    }
                 }
                 let rest = queries
                     .batches
@@ -282,7 +256,8 @@ impl Search {
         sample: QueryStream,
         output: &Sender<Answers>,
     ) -> Result<Vec<WindowHistogram>> {
-        let limits = self.routes.iter().map(|route| route.limit).collect();
+        let limit = |route: &Route| route.limit_under(route.window);
+        let limits = self.routes.iter().map(limit).collect();
         let mut histograms = vec![WindowHistogram::default(); self.routes.len()];
         handover::run(self, sample, limits, Some(&mut histograms), output).await?;
         Ok(histograms)
@@ -292,7 +267,7 @@ impl Search {
         &self.shards[route.shard].index.segments[route.segment]
     }
 
-    /// A partition's shard, and its number there.
+    /// Returns a partition's shard, and its number there.
     fn locate(&self, partition: u32) -> (&IndexShard, usize) {
         let route = self.route(partition);
         let own = (partition - route.first_partition) as usize;
@@ -310,21 +285,5 @@ impl Search {
 impl IndexShard {
     fn screens(&self) -> &Screens {
         (self.screens.as_deref()).expect("a partition has codes or a screen")
-    }
-}
-
-impl Route {
-    /// By a query that finds nothing.
-    fn rows_visited(&self, window: u32) -> f64 {
-        self.typical_rows * f64::from(window.min(self.limit))
-    }
-
-    /// The window to start with.
-    fn window(&self, window: StopRule) -> u32 {
-        match window {
-            StopRule::Fixed(window) if self.ranked => window,
-            StopRule::Auto { .. } if self.ranked => DEFAULT_WINDOW,
-            _ => self.limit,
-        }
     }
 }

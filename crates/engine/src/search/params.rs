@@ -4,26 +4,32 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::scheduler::calibration::WindowHistogram;
+
+/// The paper's `nprobe`. Under `'auto'` a window may be wider than this, if the data need it. Any
+/// other `nprobe` is the user's own, and no query goes past it.
+pub const DEFAULT_NPROBE: u32 = 90;
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SearchParams {
     /// The least cosine similarity of a match.
     pub tau: f64,
     pub keep: Keep,
     pub window: StopRule,
-    /// The most partitions that a query visits in each segment.
+    /// The most partitions that a query visits in each segment, but see [`DEFAULT_NPROBE`].
     pub nprobe: u32,
 }
 
 /// Which of a query's matches are kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Keep {
-    /// The most similar. Ties go to the earlier row.
+    /// Keep the k most similar. Ties go to the earlier row.
     Best(usize),
-    /// Those, and all that are within rounding of the last of them.
+    /// Keep the k most similar, and all that are within rounding of the last of them.
     Tied(usize),
     All,
-    /// All, if there are no more than this. Otherwise none: the query is *crowded*, and its search
-    /// ends as soon as that is known.
+    /// Keep all, if there are no more than this. Otherwise keep none: the query is *crowded*, and
+    /// its search ends as soon as that is known.
     AtMost(usize),
 }
 
@@ -32,7 +38,7 @@ pub enum Keep {
 pub enum StopRule {
     /// Stop after this many partitions in a row give no match.
     Fixed(u32),
-    /// The least window that loses less than this share of a sample's matches.
+    /// Choose a window that loses less than this share of the matches.
     Auto { loss: f64 },
     /// Visit all `nprobe` partitions.
     Full,
@@ -44,16 +50,26 @@ pub enum StopRule {
 /// them use the windows that the whole sample calls for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Pass {
-    /// Every query, in one pass.
+    /// Search every query, in one pass.
     Whole,
-    /// The sample, probed in full.
+    /// Probe the sample in full.
     Sample,
-    /// The other queries, with a window for each of the first routes and the default for the rest.
-    Rest(Vec<u32>),
+    /// Search the other queries, given the matches that the sample had on each of the first routes.
+    Rest(Vec<WindowHistogram>),
 }
 
 impl StopRule {
     pub const EXPECTED: &str = "a whole number from 1 up, 'auto', 'full' or 'exact'";
+
+    /// Returns the rule for searching a table that has no index yet with `queries` queries.
+    pub fn for_queries(self, queries: usize) -> Self {
+        /// Screening a row for this many queries costs about as much as putting it in an index.
+        const FEW_QUERIES: usize = 4096;
+        match self {
+            Self::Auto { .. } if queries <= FEW_QUERIES => Self::Exact,
+            _ => self,
+        }
+    }
 
     pub fn parse(text: &str, loss: f64) -> Option<Self> {
         match text.to_lowercase().as_str() {
@@ -70,7 +86,7 @@ impl StopRule {
 }
 
 impl SearchParams {
-    /// Keys and values for EXPLAIN.
+    /// Returns the keys and values that EXPLAIN shows.
     pub fn explain(&self) -> Vec<(&'static str, String)> {
         let mut items = vec![("tau", self.tau.to_string())];
         match self.keep {

@@ -32,7 +32,7 @@ pub struct Slice {
 impl Slice {
     pub const WHOLE: Self = Self { index: 0, count: 1 };
 
-    /// Dealt in turn, so that a dense stretch is shared.
+    /// The items are dealt out in turn, so that the tasks share a dense stretch.
     pub fn of<I: Iterator>(self, items: I) -> impl Iterator<Item = I::Item> + use<I> {
         items.skip(self.index).step_by(self.count)
     }
@@ -46,7 +46,7 @@ pub struct Queries {
 
 #[derive(Clone)]
 pub struct QueryBatch {
-    /// Labelled by row in `source`, or by position when there is none.
+    /// The usable queries, labelled by their rows in `source`, or by position when there is none.
     pub rows: RowSet,
     pub source: Option<RecordBatch>,
     /// The rows of `source` that cannot match.
@@ -56,7 +56,7 @@ pub struct QueryBatch {
     pub partition_filters: Vec<PartitionFilter>,
     /// `None` scores by the cosine.
     pub scorer: Option<Arc<dyn Scorer>>,
-    /// What each row keeps alive.
+    /// The memory that each row keeps alive.
     pub(super) bytes_per_row: usize,
 }
 
@@ -176,7 +176,8 @@ impl Queries {
         slice: Slice,
         metrics: &SearchMetrics,
     ) -> Self {
-        let (mut partitions, mut first_row) = (Vec::new(), 0);
+        let mut partitions = Vec::new();
+        let mut first_row = 0;
         for index in indexes {
             partitions
                 .extend((0..index.partitions.len()).map(|at| (Arc::clone(index), at, first_row)));
@@ -185,10 +186,12 @@ impl Queries {
                 metrics.skipped_queries.add(index.unusable_rows());
             }
         }
-        let (resources, metrics) = (resources.clone(), metrics.clone());
+        let resources = resources.clone();
+        let metrics = metrics.clone();
         let batches =
             stream::iter(slice.of(partitions.into_iter())).then(move |(index, at, first_row)| {
-                let (resources, metrics) = (resources.clone(), metrics.clone());
+                let resources = resources.clone();
+                let metrics = metrics.clone();
                 async move {
                     let _timer = metrics.load_time.timer();
                     let mut rows = index
@@ -218,7 +221,8 @@ impl Queries {
         table_dimension: Option<usize>,
         metrics: &SearchMetrics,
     ) -> Self {
-        let (kernel, metrics) = (resources.kernel, metrics.clone());
+        let kernel = resources.kernel;
+        let metrics = metrics.clone();
         let pieces = batches.map_ok(|batch| stream::iter(pieces(batch)).map(Ok));
         let batches =
             resources

@@ -15,12 +15,10 @@ use super::tree::{Leaves, Tree};
 use super::{MatchedPair, cut};
 use crate::index::transient::partition_count;
 use crate::runtime::Resources;
+use crate::scheduler::calibration::MARGIN;
 use crate::search::SearchMetrics;
-use crate::vectors::position_hash;
+use crate::vectors::{Direction, MadeUpPairs, position_hash};
 
-/// The share of the allowed loss that the sample may show. The rest is for its noise, and for the
-/// matches that it did not reach.
-const MARGIN: f64 = 0.5;
 const FIRST_PROBES: usize = 64;
 /// A row with more matches than this takes long to search, and adds little to the estimate.
 const MOST_MATCHES: usize = 256;
@@ -38,7 +36,7 @@ pub(super) struct Wanted {
 
 /// What it takes to find a pair.
 struct Need {
-    /// For a visit by either row.
+    /// The gaps at which each of the two rows would visit the leaf of the other.
     gaps: [Gaps; 2],
     /// Each sampled row that has matches weighs 1 in all.
     weight: f64,
@@ -51,9 +49,9 @@ struct Calibration {
     leaves: Arc<Leaves>,
     tree: Arc<Tree>,
     all_leaves: Centres,
-    /// One in [`THINNING`].
+    /// This has one leaf in [`THINNING`].
     some_leaves: Centres,
-    /// Ascending.
+    /// The sampled rows, in ascending order.
     sample: Vec<RowId>,
 }
 
@@ -92,7 +90,8 @@ pub(super) async fn calibrate(
         rows: Arc::clone(rows),
         leaves: Arc::clone(leaves),
     });
-    let (count, allowed) = (tree.leaves.len(), MARGIN * wanted.loss);
+    let count = tree.leaves.len();
+    let allowed = MARGIN * wanted.loss;
     let most = (wanted.nprobe * count.div_ceil(partition_count(rows.len()))).min(count);
     let mut probes = FIRST_PROBES.min(most);
     let pairs = loop {
@@ -108,7 +107,7 @@ pub(super) async fn calibrate(
         let mut needs = calibration.needs(&pairs);
         // Too few rows have a match to show the tail, so pairs at the threshold stand in for it.
         if needs.iter().map(|need| need.weight).sum::<f64>() < 1.0 / allowed {
-            needs.extend(calibration.needs_of_made_up_pairs()?);
+            needs.extend(calibration.needs_of_made_up_pairs(allowed)?);
         }
         let reach = choose_reach(&needs, allowed);
         Ok(Borders { tree, reach })
@@ -151,7 +150,8 @@ fn least_reach(needs: &[Need], cell_reach: f64, allowed: f64) -> f64 {
     farthest.sort_unstable_by(by_reach);
     let mut least = 0.0;
     for (reach, weight) in farthest {
-        (least, spare_weight) = (reach, spare_weight - weight);
+        least = reach;
+        spare_weight -= weight;
         if spare_weight < 0.0 {
             break;
         }
@@ -169,16 +169,18 @@ impl Calibration {
     ) -> Result<(Vec<MatchedPair>, f64)> {
         const ROWS_A_TASK: usize = 384;
         const LEAVES_A_TASK: usize = 32;
-        /// Sampled rows times probes, at a time.
+        /// The sample is searched in waves of this many visits.
         const WAVE_VISITS: usize = 1 << 21;
-        let (workers, memory) = (&self.resources.workers, &self.resources.memory);
+        let workers = &self.resources.workers;
+        let memory = &self.resources.memory;
         let tally = Arc::new(Tally::new(&self.resources, &self.rows, listed)?.for_visitors_only());
         let wave = (WAVE_VISITS.min(memory.free() / 64) / probes).max(1);
         let _memory = memory.reserve(
             "calibrating the search",
             12 * probes * wave.min(self.sample.len()),
         )?;
-        let (mut pairs, mut far) = (Vec::new(), 0);
+        let mut pairs = Vec::new();
+        let mut far = 0;
         for wave in cut(0..self.sample.len(), wave) {
             let this = Arc::clone(self);
             let rank = move |some| Ok(this.nearest_leaves(&this.sample[some], probes));
@@ -186,14 +188,15 @@ impl Calibration {
                 .map(cut(wave.clone(), ROWS_A_TASK), rank)
                 .try_concat()
                 .await?;
-            let (sample, mut visitors) =
-                (&self.sample[wave], vec![Vec::new(); self.all_leaves.len()]);
+            let sample = &self.sample[wave];
+            let mut visitors = vec![Vec::new(); self.all_leaves.len()];
             for (&id, leaves) in sample.iter().zip(&ranked) {
                 leaves
                     .iter()
                     .for_each(|&leaf| visitors[leaf as usize].push(id));
             }
-            let (this, counts) = (Arc::clone(self), Arc::clone(&tally));
+            let this = Arc::clone(self);
+            let counts = Arc::clone(&tally);
             let compare = move |leaves: Range<usize>| {
                 let mut comparison =
                     Comparison::new(&this.rows, &counts, &this.metrics, &|a, b| a != b);
@@ -226,13 +229,11 @@ impl Calibration {
         Ok((pairs, far_share))
     }
 
-    /// Each row's nearest leaves, nearest first: `count` of them, or in rare cases fewer.
+    /// Returns each row's nearest leaves, nearest first: `count` of them, or in rare cases fewer.
     fn nearest_leaves(&self, ids: &[RowId], count: usize) -> Vec<Vec<u32>> {
-        let (kernel, rows, enough) = (
-            self.tree.kernel,
-            self.rows.routes(ids),
-            count * 3 / 2 / THINNING + 2,
-        );
+        let kernel = self.tree.kernel;
+        let rows = self.rows.routes(ids);
+        let enough = count * 3 / 2 / THINNING + 2;
         let mut floors = vec![i32::MIN; rows.len()];
         if enough <= self.some_leaves.len() {
             let nearest = self.some_leaves.nearest(kernel, &rows, enough);
@@ -273,43 +274,32 @@ impl Calibration {
         }
     }
 
-    /// Pairs each of some sampled rows with a point just at the threshold, in a direction in which two
-    /// other rows differ. Real matches are nearer, and differ more in what the sketches leave out.
-    fn needs_of_made_up_pairs(&self) -> Result<Vec<Need>> {
-        const PAIRS: usize = 2048;
+    /// Returns what it takes to find enough made-up pairs to measure a loss of the share `allowed`.
+    fn needs_of_made_up_pairs(&self, allowed: f64) -> Result<Vec<Need>> {
+        const ROWS: usize = 2048;
+        const PAIRS_AT_A_TIME: usize = 192;
+        let kernel = self.rows.kernel;
         let mut ids = self.sample.clone();
         ids.sort_by_cached_key(|&id| position_hash(self.rows.position(id)));
-        ids.truncate(PAIRS + 2);
-        let (routes, width) = (self.rows.routes(&ids), self.tree.leaves.codes(0).len());
-        let mut points = Vec::new();
-        for (ids, own) in ids.windows(3).zip(routes.windows(3)) {
-            let ends = self.rows.vectors(&ids[1..])?;
-            let similarity = self.rows.kernel.cosine(ends.get(0), ends.get(1));
-            let step = ((1.0 - self.rows.typical_cosine) / (1.0 - similarity))
-                .min(1.0)
-                .sqrt();
-            let [x, y, z] = [0, 1, 2].map(|at| own[at].0.codes(own[at].1));
-            points.extend(
-                (0..width)
-                    .map(|at| f64::from(x[at]) + step * (f64::from(y[at]) - f64::from(z[at]))),
-            );
-        }
-        let partners = Sketches::of_points(points, width);
-        let partners: Vec<SketchRef> = partners.rows().collect();
-        let ends = partners.iter().copied().zip(self.tree.homes(&partners));
-        let need = |(&id, (partner, home))| {
-            self.need(
-                [
-                    (self.rows.route(id), self.leaves.home(id)),
-                    (partner, home as usize),
-                ],
-                1.0,
-            )
+        ids.truncate(ROWS);
+        let vectors = self.rows.vectors(&ids)?;
+        let Some(pairs) = MadeUpPairs::new(kernel, vectors, self.rows.typical_cosine) else {
+            // Nearly every row is a copy of one of a few, and copies share a leaf.
+            return Ok(Vec::new());
         };
-        Ok(ids
-            .iter()
-            .zip(ends)
-            .map(|(id, end): (_, (_, u32))| need((id, end)))
-            .collect())
+        let mut needs = Vec::new();
+        for numbers in cut(0..MadeUpPairs::count_for(allowed), PAIRS_AT_A_TIME) {
+            let units = pairs.partners(numbers.clone(), Direction::BetweenRows);
+            let mut partners = self.rows.router.empty(units.len());
+            self.rows.router.sketch(kernel, &units, &mut partners);
+            let partners: Vec<SketchRef> = partners.rows().collect();
+            let homes = self.tree.homes(&partners);
+            for ((pair, partner), home) in numbers.zip(partners).zip(homes) {
+                let id = ids[pairs.row(pair)];
+                let real = (self.rows.route(id), self.leaves.home(id));
+                needs.push(self.need([real, (partner, home as usize)], 1.0));
+            }
+        }
+        Ok(needs)
     }
 }

@@ -2,11 +2,13 @@
 
 mod column;
 mod file;
+mod made_up_pairs;
 mod row_set;
 mod rows;
 
 pub use column::Vectors;
 pub use file::VectorFile;
+pub use made_up_pairs::{Direction, MadeUpPairs};
 pub use row_set::{RowReader, RowSet};
 pub use rows::{MemoryRows, Place};
 pub use sieve_runtime::list_types::{

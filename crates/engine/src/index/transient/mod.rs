@@ -21,7 +21,7 @@ use crate::vectors::{RowSet, Vectors};
 use sieve_kernel::{Centroids, Kernel, SketchModel, UnitRows};
 
 /// Up to this many rows, screening them all costs no more than ranking centroids would save.
-const UNCLUSTERED_ROWS: usize = 8192;
+pub const UNCLUSTERED_ROWS: usize = 8192;
 /// A flat index has a partition for each stretch of this many rows that has a usable one.
 pub const FLAT_ROWS: usize = 8192;
 
@@ -38,7 +38,7 @@ pub fn partition_count(rows: usize) -> usize {
     rows.isqrt().min(rows / 512).max(1)
 }
 
-/// 0 leaves the rows unclustered.
+/// Returns 0 if the rows are better left unclustered.
 fn cluster_count(rows: usize) -> usize {
     if rows > UNCLUSTERED_ROWS {
         partition_count(rows)
@@ -101,7 +101,8 @@ async fn fill_segment(
     centroids: Option<Arc<Centroids>>,
     position: impl Fn(usize) -> Option<u32> + Send + Sync + 'static,
 ) -> Result<()> {
-    let (kernel, dimension) = (resources.kernel, staged.dimension.unwrap_or(0));
+    let kernel = resources.kernel;
+    let dimension = staged.dimension.unwrap_or(0);
     let count = (centroids.as_ref()).map_or(staged.rows.div_ceil(FLAT_ROWS), |c| c.len());
     let memory = (resources.memory).reserve("the index", rows * RowSet::BYTES_PER_ROW)?;
     index.memory.extend([Arc::new(memory), staged.memory()]);
@@ -115,7 +116,8 @@ async fn fill_segment(
     resources
         .progress
         .begin("assigning rows to partitions", Some(staged.rows));
-    let (progress, targets) = (Arc::clone(&resources.progress), centroids.clone());
+    let progress = Arc::clone(&resources.progress);
+    let targets = centroids.clone();
     let assigned = staged.map_vectors(resources, move |first_row, vectors| {
         let rows = assign(kernel, targets.as_deref(), first_row, &vectors, &position);
         progress.advance(vectors.len());
@@ -139,7 +141,7 @@ fn assign(
     let placed = |(row, vector)| Some(((row, position(first_row + row)?), vector));
     let (rows, usable): (Vec<(usize, u32)>, Vec<_>) = vectors.usable().filter_map(placed).unzip();
     let partitions: Vec<u32> = match centroids {
-        // Ranked as a query would be, so that a row's own partition is its first.
+        // The centroids are ranked as for a query, so that a row's own partition is its first.
         Some(centroids) => {
             let units = UnitRows::new(kernel, centroids.dimension(), usable.into_iter());
             centroids.rank(kernel, &units, 1)

@@ -20,8 +20,10 @@ pub async fn build_part(
 ) -> Result<Index> {
     let count = wanted.iter().filter(|&&is_wanted| is_wanted).count();
     let mut index = Index::empty(staged.rows, staged.dimension);
-    (index.model, index.filtered_out) = (flat.model.clone(), staged.rows - count);
-    let (dimension, mut centroids) = (staged.dimension.unwrap_or(0), None);
+    index.model = flat.model.clone();
+    index.filtered_out = staged.rows - count;
+    let dimension = staged.dimension.unwrap_or(0);
+    let mut centroids = None;
     if let clusters @ 1.. = cluster_count(count) {
         let size = clusters * kmeans::ROWS_PER_CENTROID;
         let _memory = resources
