@@ -29,16 +29,17 @@ pub mod cluster;
 mod config;
 pub mod job;
 mod lance_index;
-mod metric;
 mod optimizer;
 mod physical_plan;
 mod resources;
 mod session;
+mod spec;
 mod statement;
 #[cfg(feature = "embed")]
 pub mod text;
 mod udtf;
 
+use sieve_engine::metric;
 use sieve_io::{explain, formats, vector_forms, writers};
 
 pub use builder::{VectorSearch, Window};

@@ -4,6 +4,7 @@ use std::io::Write;
 
 use clap::Args;
 use indicatif::HumanCount;
+use sieve_runtime::messages::WARNING_SPELLING;
 
 use super::progress::ProgressDisplay;
 use crate::job::{self, Options, Outputs, Result, Session, Source, Spelling, Summary};
@@ -61,6 +62,12 @@ pub struct DedupArgs {
     /// How far to search: a number, auto, full or exact
     #[arg(long, default_value = "auto")]
     window: String,
+    /// The share of the matches that the auto window may lose [default: 0.005]
+    #[arg(long, value_name = "SHARE")]
+    loss: Option<f64>,
+    /// The most partitions that a row visits [default: 90]
+    #[arg(long, value_name = "N")]
+    nprobe: Option<u32>,
     /// Write the dropped rows here, without their vectors, each with the row it duplicates
     #[arg(long, value_name = "FILE")]
     duplicates: Option<String>,
@@ -99,6 +106,7 @@ fn parse_tau(text: &str) -> Result<f64, &'static str> {
 
 pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
     let ignores_text = !args.text.is_empty() && args.column.is_some() && args.report.is_none();
+    WARNING_SPELLING.get_or_init(|| Spelling::Flags);
     let options = Options {
         tau: args.tau,
         metric: args.metric,
@@ -115,13 +123,14 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         append: args.append,
         self_match: !args.no_self_match,
         window: Some(args.window),
+        loss: args.loss,
+        nprobe: args.nprobe,
         text: args.text,
         #[cfg(feature = "embed")]
         model: args.model.map(Into::into),
         #[cfg(feature = "embed")]
         keep_vectors: args.keep_vectors,
         spelling: Spelling::Flags,
-        ..Options::default()
     };
     let outputs = Outputs {
         kept: args.output,

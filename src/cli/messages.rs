@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
 
-use crate::job::Error;
+use crate::job::{Error, Spelling};
 
 /// Writes a line to standard error. If that is closed there is nobody to tell, so the work goes on,
 /// where `eprintln!` would panic.
@@ -12,6 +12,7 @@ pub fn print_note(note: impl Display) {
 }
 
 pub fn print_error(error: &Error) {
+    let error = error.clone().spelled(Spelling::Flags);
     print_note(format_args!("error: {error}"));
 }
 

@@ -10,13 +10,14 @@ use datafusion::common::{Result as DataResult, internal_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use serde::Serialize;
-use sieve_engine::dedup::Verdicts;
-use sieve_engine::runtime::batch_of;
+use sieve_dedup::Verdicts;
+use sieve_runtime::{batch_of, message};
 
 use super::append::AppendSummary;
 use super::error::Result;
 use super::searched::Searched;
 use super::text_summary::TextSummary;
+use crate::spec::Spec;
 
 /// A run that keeps no more than one in this many of its usable rows gets a warning.
 const SUSPECT_RATIO: usize = 20;
@@ -47,46 +48,38 @@ pub struct Summary {
     pub appended: Option<AppendSummary>,
 }
 
+/// The verdicts of a search at one threshold.
 pub(super) struct Decision {
     pub searched: Arc<Searched>,
     pub verdicts: Arc<Verdicts>,
-    /// By position.
+    /// Whether each row is kept, by position.
     pub keep: BooleanArray,
     pub summary: Summary,
 }
 
 impl Decision {
-    /// `tau` is no lower than the search's.
-    pub async fn new(searched: Arc<Searched>, tau: f64, started: Instant) -> Result<Self> {
-        let (operator, rows) = (&searched.plan.search.operator, searched.rows());
-        let id = operator.columns.id_column();
-        let verdicts = (searched.matches)
-            .verdicts(
-                searched.resources(),
-                operator.rule,
-                operator.metric.oriented(tau),
-                id.as_ref(),
-            )
-            .await?
-            .reporting(|score| operator.metric.oriented(score));
+    /// Decides at `least_score`, which must be no lower than the search's.
+    pub async fn new(searched: Arc<Searched>, least_score: f64, started: Instant) -> Result<Self> {
+        let plan = &searched.plan;
+        let Spec { metric, rule, .. } = plan.spec;
+        let id = plan.binding.columns.id.as_ref();
+        let verdicts = (searched.matches).verdicts(searched.resources(), rule, least_score, id);
+        let verdicts = (verdicts.await?).reporting(|score| metric.oriented(score));
+        let rows = searched.rows();
         let keep = verdicts.keep_mask();
         let summary = Summary {
-            tau,
+            tau: metric.oriented(least_score),
             rows: rows.rows,
             kept: keep.true_count(),
             dropped: keep.false_count(),
             unusable: rows.rows - rows.usable,
             largest_group: verdicts.largest_group(),
             seconds: started.elapsed().as_secs_f64(),
-            texts: searched.plan.text_summary.clone(),
+            texts: plan.text_summary.clone(),
             appended: None,
         };
         // Keeping few rows may be what was asked for, and so may finding all in a reference table.
-        let has_corpus = (searched.plan.append.iter()).any(|append| append.corpus.exists());
-        if searched.plan.options.target_rows.is_none()
-            && operator.matching.self_match
-            && !has_corpus
-        {
+        if plan.options.target_rows.is_none() && plan.spec.self_match && !plan.has_corpus() {
             warn_if_nearly_all_dropped(&summary);
         }
         Ok(Self {
@@ -99,7 +92,8 @@ impl Decision {
 
     /// One pass over the kept rows, in input order.
     pub fn kept(&self) -> SendableRecordBatchStream {
-        let (schema, keep) = (Arc::clone(&self.searched.plan.schema), self.keep.clone());
+        let schema = Arc::clone(&self.searched.plan.schema);
+        let keep = self.keep.clone();
         self.pass(&Arc::clone(&schema), move |first_row, batch| {
             let columns = schema.fields().iter().map(|field| column(&batch, field));
             let own = batch_of(
@@ -144,12 +138,13 @@ fn warn_if_nearly_all_dropped(summary: &Summary) {
     let left = usable - summary.dropped;
     // A small table cannot reach the ratio, but can still shrink to one row.
     if summary.dropped >= 5 && (left <= 1 || left * SUSPECT_RATIO <= usable) {
-        log::warn!(
+        let warning = message!(
             "nearly every row is dropped: {} of {} at a threshold of {}. If they are not duplicates, \
-             raise the threshold, or check that the vectors are embeddings and are read with the right --encoding",
+             tighten the threshold, or check that the vectors are embeddings and are read with the right {ENCODING}",
             summary.dropped,
             summary.rows,
             summary.tau
         );
+        warning.warn();
     }
 }

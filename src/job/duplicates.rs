@@ -10,7 +10,7 @@ use datafusion::arrow::compute::{concat, take};
 use datafusion::arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
 use datafusion::common::Result as DataResult;
 use datafusion::execution::SendableRecordBatchStream;
-use sieve_engine::dedup::{Duplicate, KeptRow, Verdicts};
+use sieve_dedup::{Duplicate, Row, Verdicts};
 use sieve_engine::index::Columns;
 use sieve_engine::runtime::batch_of;
 
@@ -67,7 +67,7 @@ impl DuplicateColumns {
             }));
         }
         added.extend(source_columns(plan));
-        let position = plan.id_column().is_none().then(position_column);
+        let position = plan.id_field().is_none().then(position_column);
         let own = own
             .iter()
             .map(|field| (Field::clone(field), Content::Input));
@@ -99,7 +99,7 @@ fn position_column() -> (Field, Content) {
 }
 
 fn verdict_columns(plan: &JobPlan) -> Vec<(Field, Content)> {
-    let id = plan.search.operator.columns.id.as_ref();
+    let id = plan.id_field();
     let id_type = id.map_or(DataType::Int64, |id| id.data_type().clone());
     vec![
         (
@@ -108,7 +108,7 @@ fn verdict_columns(plan: &JobPlan) -> Vec<(Field, Content)> {
         ),
         (
             Field::new(
-                format!("duplicate_{}", plan.metric().column()),
+                format!("duplicate_{}", plan.spec.metric.column()),
                 DataType::Float64,
                 true,
             ),
@@ -199,7 +199,7 @@ impl DuplicateRows {
                 rows.iter().map(number).map(i64::from),
             ))
         };
-        let sources = |row_of: fn(&Duplicate) -> KeptRow| -> ArrayRef {
+        let sources = |row_of: fn(&Duplicate) -> Row| -> ArrayRef {
             let names = rows.iter().map(|row| self.sources.name_of(row_of(row)));
             Arc::new(StringArray::from_iter_values(names))
         };
@@ -220,11 +220,11 @@ impl DuplicateRows {
                 )),
                 Content::GroupSize => numbers(&|row| row.group_size),
                 Content::KeeperPosition => numbers(&|row| match row.kept {
-                    KeptRow::Own(position) => position,
-                    KeptRow::Reference(position) => self.sources.references.locate(position).row,
+                    Row::Own(position) => position,
+                    Row::Reference(position) => self.sources.references.locate(position).row,
                 }),
                 Content::OfKeeper(name) => self.keeper_column(name, rows)?,
-                Content::Source => sources(|row| KeptRow::Own(row.position)),
+                Content::Source => sources(|row| Row::Own(row.position)),
                 Content::KeeperSource => sources(|row| row.kept),
             });
         }
@@ -248,8 +248,11 @@ pub(super) async fn by_position(decision: &Decision) -> Result<RecordBatch> {
     let DuplicateColumns { schema, contents } = DuplicateColumns::by_position(plan);
     let rows: Vec<Duplicate> = decision.verdicts.duplicates().collect();
     let (mut id_field, mut ids) = (None, None);
-    if let Some(id) = &plan.search.operator.columns.id {
-        let own = plan.schema.field_with_name(id.name()).unwrap_or(id);
+    if let Some(id) = plan.id_field() {
+        // A dictionary stays unpacked, since the dropped rows of all batches may have too many values for its keys.
+        let own = plan.schema.field_with_name(id.name()).ok();
+        let own = own.filter(|own| !matches!(own.data_type(), DataType::Dictionary(..)));
+        let own = own.unwrap_or(id);
         let positions: Vec<u32> = rows.iter().map(|row| row.position).collect();
         ids = Some(
             (searched.rows().kept)

@@ -7,6 +7,9 @@ use std::{fmt, io};
 use datafusion::arrow::error::ArrowError;
 use datafusion::common::DataFusionError;
 use futures::future::BoxFuture;
+use sieve_runtime::message;
+use sieve_runtime::messages::Message;
+pub use sieve_runtime::messages::Spelling;
 
 /// The result of a job.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -15,7 +18,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
-    message: String,
+    message: Message,
+    spelling: Spelling,
     cause: Option<Arc<DataFusionError>>,
 }
 
@@ -31,58 +35,21 @@ pub enum ErrorKind {
     Other,
 }
 
-/// How an error names an option.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Spelling {
-    /// As SQL, Python and [`Options`](super::Options) do: `order_by`.
-    #[default]
-    Keywords,
-    /// As the command does: `--order-by`.
-    Flags,
-}
-
-/// The options that messages name.
-const KEYWORDS: &[&str] = &[
-    "against",
-    "append",
-    "cluster",
-    "column",
-    "duplicates",
-    "encoding",
-    "escape_formulas",
-    "force",
-    "id",
-    "input_format",
-    "keep_vectors",
-    "memory_limit",
-    "metric",
-    "model",
-    "order_by",
-    "report",
-    "rule",
-    "split",
-    "target_rows",
-    "tau",
-    "text",
-    "threads",
-    "window",
-    "within",
-];
-
 impl Error {
-    pub(super) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+    pub(super) fn new(kind: ErrorKind, message: impl Into<Message>) -> Self {
         Self {
             kind,
             message: message.into(),
+            spelling: Spelling::default(),
             cause: None,
         }
     }
 
-    pub(super) fn invalid(message: impl Into<String>) -> Self {
+    pub(super) fn invalid(message: impl Into<Message>) -> Self {
         Self::new(ErrorKind::InvalidArgument, message)
     }
 
-    /// Whose fault it is.
+    /// What sort of failure it is, such as a wrong option or a missing file.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
@@ -93,29 +60,15 @@ impl Error {
 
     pub(super) fn while_writing(self, path: &str) -> Self {
         Self {
-            message: format!("cannot write '{path}': {}", self.message),
+            message: Message::from(format!("cannot write '{path}': ")).followed_by(&self.message),
             ..self
         }
     }
 
     /// The same error, with the options that it names in `spelling`.
     #[must_use]
-    pub fn spelled(mut self, spelling: Spelling) -> Self {
-        for keyword in KEYWORDS {
-            let (quoted, flag) = (
-                format!("`{keyword}`"),
-                format!("--{}", keyword.replace('_', "-")),
-            );
-            // The SQL functions begin a message with the bare name of the argument at fault.
-            if let Some(rest) = self.message.strip_prefix(&format!("{keyword} must ")) {
-                self.message = format!("{quoted} must {rest}");
-            }
-            self.message = match spelling {
-                Spelling::Flags => self.message.replace(&quoted, &flag),
-                Spelling::Keywords => replace_word(&self.message, &flag, &quoted),
-            };
-        }
-        self
+    pub fn spelled(self, spelling: Spelling) -> Self {
+        Self { spelling, ..self }
     }
 
     #[cfg(feature = "cli")]
@@ -124,29 +77,12 @@ impl Error {
     }
 }
 
-/// Replaces `word` wherever it is not part of a longer one, such as a file's name.
-fn replace_word(text: &str, word: &str, by: &str) -> String {
-    let continues = |c: char| c.is_alphanumeric() || c == '-';
-    let (mut replaced, mut copied) = (String::new(), 0);
-    for (start, _) in text.match_indices(word) {
-        let end = start + word.len();
-        if !text[..start].ends_with(continues) && !text[end..].starts_with(continues) {
-            replaced.extend([&text[copied..start], by]);
-            copied = end;
-        }
-    }
-    replaced + &text[copied..]
-}
-
-impl Spelling {
-    /// `work` as the public API returns it: boxed, so that it is compiled in this crate, and with
-    /// its error in this spelling.
-    pub(super) fn boxed<T>(
-        self,
-        work: impl Future<Output = Result<T>> + Send + 'static,
-    ) -> BoxFuture<'static, Result<T>> {
-        Box::pin(async move { work.await.map_err(|error| error.spelled(self)) })
-    }
+/// `work` as the public API returns it: boxed, so that it is compiled in this crate, and with its error in `spelling`.
+pub(super) fn boxed<T>(
+    spelling: Spelling,
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> BoxFuture<'static, Result<T>> {
+    Box::pin(async move { work.await.map_err(|error| error.spelled(spelling)) })
 }
 
 fn kind_of(error: &DataFusionError) -> ErrorKind {
@@ -177,9 +113,20 @@ impl From<DataFusionError> for Error {
             "IO error: ",
         ];
         let strip = |message: String, prefix: &&str| message.replace(prefix, "");
+        let text = PREFIXES.iter().fold(error.strip_backtrace(), strip);
+        // Other errors may have wrapped the one that names an option, and their words come before its own.
+        let named = Message::inside(&error).and_then(|named| {
+            let context = text.strip_suffix(&named.keywords)?;
+            Some(Message::from(context).followed_by(named))
+        });
+        let mut message = named.unwrap_or_else(|| text.into());
+        if sieve_runtime::is_short_of_memory(&error) {
+            message = message.followed_by(&message!(" or raise {MEMORY_LIMIT}"));
+        }
         Self {
             kind: kind_of(&error),
-            message: PREFIXES.iter().fold(error.strip_backtrace(), strip),
+            message,
+            spelling: Spelling::default(),
             cause: Some(Arc::new(error)),
         }
     }
@@ -205,7 +152,7 @@ impl From<Error> for DataFusionError {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&self.message)
+        f.write_str(self.message.spelled(self.spelling))
     }
 }
 

@@ -7,10 +7,9 @@ use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::Column;
 use datafusion::logical_expr::Expr;
-use datafusion::physical_planner::DefaultPhysicalPlanner;
 use futures::{StreamExt, stream};
 use serde::Serialize;
-use sieve_engine::dedup::{Duplicate, KeptRow};
+use sieve_dedup::{Duplicate, Row};
 use sieve_engine::index::Columns;
 
 use super::decision::Decision;
@@ -18,7 +17,7 @@ use super::error::Result;
 use super::relations::find_column;
 use super::searched::{Searched, pick_rows};
 use super::sources::RowSources;
-use crate::physical_plan::{Shard, partitions_in_order, plan_in_table_order};
+use crate::physical_plan::{SessionPlanner, Shard, partitions_in_order, plan_in_table_order};
 
 const MAX_CHARACTERS: usize = 600;
 
@@ -26,7 +25,7 @@ const MAX_CHARACTERS: usize = 600;
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Example {
-    /// The cosine of the two.
+    /// The value of the metric for the two, which under `l2` is their distance.
     pub similarity: f64,
     /// The row that was dropped.
     pub dropped: ShownRow,
@@ -54,7 +53,8 @@ type CellsByPosition = HashMap<u32, Vec<String>>;
 /// `count` examples, evenly spread from the least similar to the most.
 pub(super) async fn spread(decision: &Decision, count: usize) -> Result<Vec<Example>> {
     let mut all: Vec<Duplicate> = decision.verdicts.duplicates().collect();
-    all.sort_by(|a, b| a.similarity.total_cmp(&b.similarity));
+    let score = |row: &Duplicate| decision.searched.plan.spec.metric.oriented(row.similarity);
+    all.sort_by(|a, b| score(a).total_cmp(&score(b)));
     let count = count.min(all.len());
     let chosen = (0..count).map(|at| all[at * (all.len() - 1) / (count - 1).max(1)]);
     let chosen: Vec<Duplicate> = chosen.collect();
@@ -72,9 +72,9 @@ pub(super) async fn show(
     rows: &[Duplicate],
 ) -> Result<Vec<Example>> {
     let (searched, plan) = (&*decision.searched, &decision.searched.plan);
-    let naming: Vec<&str> = match plan.id_column() {
+    let naming: Vec<&str> = match plan.id_field() {
         None if plan.names_rows_by_origin() => vec!["file", "row"],
-        id => id.into_iter().collect(),
+        id => id.map(|id| id.name().as_str()).into_iter().collect(),
     };
     let candidates: Vec<&str> = match plan.text_columns.is_empty() {
         false => plan.text_columns.iter().map(String::as_str).collect(),
@@ -108,7 +108,7 @@ pub(super) async fn show(
                 count => row[..count].join(" row "),
             },
             text: joined(shown.iter().map(|&at| &row[at])),
-            source: source(KeptRow::Own(position)),
+            source: source(Row::Own(position)),
             is_reference: false,
         }
     };
@@ -118,9 +118,9 @@ pub(super) async fn show(
     let mut examples = Vec::new();
     for (at, row) in rows.iter().enumerate() {
         let kept = match row.kept {
-            KeptRow::Own(position) => own_row(position),
-            KeptRow::Reference(position) => ShownRow {
-                name: match plan.id_column().is_some() && keeper_names.is_valid(at) {
+            Row::Own(position) => own_row(position),
+            Row::Reference(position) => ShownRow {
+                name: match plan.id_field().is_some() && keeper_names.is_valid(at) {
                     true => cell(&keeper_names, at)?,
                     false => format!("row {}", sources.references.locate(position).row),
                 },
@@ -146,8 +146,8 @@ async fn reference_cells(
     columns: &[&str],
 ) -> Result<CellsByPosition> {
     let positions = ascending(rows.iter().filter_map(|row| match row.kept {
-        KeptRow::Reference(position) => Some(position),
-        KeptRow::Own(_) => None,
+        Row::Reference(position) => Some(position),
+        Row::Own(_) => None,
     }));
     let (locate, mut cells) = (|at| sources.references.locate(at), CellsByPosition::new());
     let by_table: Vec<&[u32]> = positions
@@ -180,7 +180,7 @@ async fn read_reference(
     rows: &[u32],
 ) -> Result<Vec<RecordBatch>> {
     let plan = &searched.plan;
-    if let Shard::Lance { corpus, .. } = &plan.search.operator.against.shards[table] {
+    if let Shard::Lance { corpus, .. } = &searched.operator.against.shards[table] {
         let mut columns = Vec::new();
         for field in fields {
             columns.push((
@@ -200,8 +200,7 @@ async fn read_reference(
     let frame = plan.tables.references[table].frame.clone().select(names)?;
     let state = plan.ctx.state();
     let logical = state.optimize(frame.logical_plan())?;
-    let planner = DefaultPhysicalPlanner::with_extension_planners(vec![crate::extension_planner()]);
-    let scan = plan_in_table_order(&planner, &state, &logical).await?;
+    let scan = plan_in_table_order(&SessionPlanner, &state, &logical).await?;
     let batches = stream::iter(partitions_in_order(&scan, &state.task_ctx())).flatten();
     Ok(pick_rows(batches.boxed(), rows).await?)
 }

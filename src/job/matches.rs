@@ -8,7 +8,7 @@ use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 use sieve_engine::runtime::Reservation;
 
-use super::error::{Error, Result};
+use super::error::{Error, Result, boxed};
 use super::neighbours::{Neighbour, NeighbourSearch, Wanted};
 use super::options::{Options, Source};
 use crate::metric::Metric;
@@ -26,7 +26,7 @@ pub fn nearest(
 ) -> BoxFuture<'static, Result<RecordBatch>> {
     let ctx = ctx.clone();
     options.self_match = false;
-    options.spelling.boxed(async move {
+    boxed(options.spelling, async move {
         let mut found = MatchList::new(&ctx, queries, options, Wanted::Best(k)).await?;
         found.matches.sort_unstable_by(|a, b| {
             let best_first = b.score.partial_cmp(&a.score).unwrap_or(Ordering::Equal);
@@ -53,7 +53,7 @@ pub fn pairs(
     options: Options,
 ) -> BoxFuture<'static, Result<RecordBatch>> {
     let ctx = ctx.clone();
-    options.spelling.boxed(async move {
+    boxed(options.spelling, async move {
         if !options.against.is_empty() {
             return Err(Error::invalid(
                 "pairs are within one table, so give no `against`",
@@ -92,7 +92,7 @@ impl MatchList {
     ) -> Result<Self> {
         /// A match is held in the list, and then in the columns too.
         const BYTES_PER_MATCH: usize = 64;
-        let metric = options.parsed_metric()?;
+        let metric = options.spec()?.metric;
         let search = NeighbourSearch::new(ctx, input, options, wanted).await?;
         let memory = search.resources.memory.reservation("the matches");
         let mut matches = Vec::new();

@@ -57,13 +57,14 @@ pub use self::append::AppendSummary;
 use self::decision::Decision;
 pub use self::decision::Summary;
 use self::destination::Destinations;
+use self::error::boxed;
 pub use self::error::{Error, ErrorKind, Result, Spelling};
 pub use self::examples::{Example, ShownRow};
 pub use self::matches::{nearest, pairs};
 pub use self::options::{Options, Outputs, Source};
 pub use self::outcome::Outcome;
 use self::plan::JobPlan;
-use self::searched::Searched;
+use self::searched::OpenJob;
 pub use self::session::{Session, SessionOptions, parse_size};
 pub use self::text_summary::TextSummary;
 pub use self::typical::{outliers, representatives};
@@ -75,7 +76,7 @@ pub fn search(
     options: Options,
 ) -> BoxFuture<'static, Result<Outcome>> {
     let ctx = ctx.clone();
-    options.spelling.boxed(async move {
+    boxed(options.spelling, async move {
         let started = Instant::now();
         let plan = JobPlan::new(&ctx, input, options).await?;
         let mut decision = decide(plan, started).await?;
@@ -96,7 +97,7 @@ pub fn run(
     outputs: Outputs,
 ) -> BoxFuture<'static, Result<Summary>> {
     let ctx = ctx.clone();
-    options.spelling.boxed(async move {
+    boxed(options.spelling, async move {
         let started = Instant::now();
         let sources = std::iter::once(&input).chain(&options.against);
         let named: Vec<String> = sources.flat_map(Source::named_paths).cloned().collect();
@@ -117,14 +118,18 @@ pub fn run(
     })
 }
 
-async fn decide(mut plan: JobPlan, started: Instant) -> Result<Decision> {
-    plan.embed_texts().await?;
-    let (searched, tau) = match plan.options.target_rows {
-        Some(target) => target_rows::search_for(plan, target).await?,
+async fn decide(plan: JobPlan, started: Instant) -> Result<Decision> {
+    let job = OpenJob::new(plan).await?;
+    let (mut searched, least_score) = match job.plan.spec.least_score() {
+        Some(score) => (job.search(score).await?, score),
         None => {
-            let tau = plan.searched_tau();
-            (Searched::new(plan).await?, tau)
+            // A plan with no threshold has a target.
+            let target = job.plan.options.target_rows.unwrap_or_default();
+            target_rows::search_for(job, target).await?
         }
     };
-    Decision::new(searched.into(), tau, started).await
+    if searched.plan.has_corpus() {
+        append::look_again(&mut searched).await?;
+    }
+    Decision::new(searched.into(), least_score, started).await
 }

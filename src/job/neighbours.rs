@@ -8,14 +8,15 @@ use datafusion::logical_expr::{LogicalPlan, lit};
 use datafusion::prelude::{DataFrame, SessionContext};
 use futures::TryStreamExt;
 use sieve_engine::runtime::Resources;
+use sieve_engine::search::StopRule;
 
 use super::error::{Error, Result};
 use super::options::{Options, Source};
-use super::plan::with_empty_catalog;
+use super::plan::own_session;
 use super::prepare::Texts;
 use super::relations::{NamedFrame, Relations};
-use crate::config::Settings;
 use crate::resources::task_resources;
+use crate::spec::Spec;
 use crate::udtf::relation::Relation;
 use crate::udtf::vector_columns::{SessionSource, VectorColumns};
 use crate::udtf::vector_search::{PositionPlans, PositionSearch};
@@ -50,22 +51,22 @@ impl NeighbourSearch {
     pub async fn new(
         ctx: &SessionContext,
         input: Source,
-        mut options: Options,
+        options: Options,
         wanted: Wanted,
     ) -> Result<Self> {
-        options.check()?;
+        let mut spec = options.spec()?;
         if matches!(wanted, Wanted::Best(Some(0))) {
             return Err(Error::invalid("`k` must be at least 1"));
         }
-        let ctx = with_empty_catalog(ctx)?;
-        Settings::keep_local(ctx.state_ref().write().config_mut().options_mut());
-        let mut tables = Relations::open(&ctx, input, &options).await?;
-        let texts = Texts::prepare(&ctx, &mut tables, &mut options).await?;
+        let ctx = own_session(ctx)?;
+        sieve_runtime::keep_local(ctx.state_ref().write().config_mut().options_mut());
+        let mut tables = Relations::open(&ctx, input, &options.against, &options).await?;
+        let texts = Texts::prepare(&ctx, &mut tables, &options, &mut spec).await?;
         // Planning checks the options, so it comes before the slow embedding as well as after it.
-        let mut plans = plan(&ctx, &tables, &options, wanted)?;
+        let mut plans = plan(&ctx, &tables, &spec, wanted)?;
         if let Some(texts) = texts {
-            texts.embed(&ctx, &mut tables, &mut options).await?;
-            plans = plan(&ctx, &tables, &options, wanted)?;
+            texts.embed(&ctx, &mut tables, &options, &mut spec).await?;
+            plans = plan(&ctx, &tables, &spec, wanted)?;
         }
         Ok(Self {
             resources: task_resources(&ctx.task_ctx()),
@@ -105,40 +106,41 @@ impl NeighbourSearch {
 fn plan(
     ctx: &SessionContext,
     tables: &Relations,
-    options: &Options,
+    spec: &Spec,
     wanted: Wanted,
 ) -> Result<PositionPlans> {
-    let Some(tau) = options.tau else {
+    let Some(tau) = spec.tau else {
         return Err(Error::invalid("give a threshold with `tau`, such as 0.95"));
     };
     let k = match wanted {
         Wanted::Best(k) => k.map(|k| k as u64),
         Wanted::Pairs => None,
     };
-    let window = options.window.as_deref().unwrap_or("auto");
     let mut constants = vec![
         ("tau", lit(tau)),
         ("k", lit(ScalarValue::UInt64(k))),
-        ("window", lit(window)),
+        ("window", lit(spec.window.to_string())),
+        ("nprobe", lit(spec.nprobe)),
     ];
-    constants.extend(options.nprobe.map(|nprobe| ("nprobe", lit(nprobe))));
-    constants.extend(options.loss.map(|loss| ("loss", lit(loss))));
+    if let StopRule::Auto { loss } = spec.window {
+        constants.push(("loss", lit(loss)));
+    }
     let relation =
         |table: &NamedFrame| Relation::called(&table.name, table.frame.logical_plan().clone());
     let references = tables.references.iter().map(relation);
     let search = PositionSearch {
         queries: relation(&tables.input)?,
         references: references.collect::<Result<_, _>>()?,
-        column: options.column.clone(),
-        within: options.within.clone(),
+        column: spec.column.clone(),
+        within: spec.within.clone(),
         // With a window, a pair that one row's search misses may be found by the other's.
-        only_later_rows: matches!(wanted, Wanted::Pairs) && window.eq_ignore_ascii_case("exact"),
-        metric: options.parsed_metric()?,
+        only_later_rows: matches!(wanted, Wanted::Pairs) && spec.window == StopRule::Exact,
+        metric: spec.metric,
         constants,
     };
     let vectors = VectorColumns {
         session: SessionSource::State(&ctx.state()),
-        encoding: options.encoding.as_deref().map(str::parse).transpose()?,
+        encoding: spec.encoding,
         keeps_stored: true,
     };
     Ok(search.plan(&vectors)?)

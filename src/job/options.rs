@@ -1,9 +1,13 @@
 //! What a job is told.
 
 use datafusion::prelude::DataFrame;
+use sieve_dedup::Rule;
+use sieve_engine::search::{DEFAULT_NPROBE, StopRule};
+use sieve_runtime::message;
 
 use super::error::{Error, Result, Spelling};
 use crate::metric::Metric;
+use crate::spec::{DEFAULT_LOSS, Spec};
 
 /// Rows to deduplicate, or to compare with.
 #[derive(Clone, Debug)]
@@ -134,45 +138,63 @@ impl Default for Options {
 }
 
 impl Options {
-    pub(super) fn parsed_metric(&self) -> Result<Metric> {
-        Ok(self
-            .metric
-            .as_deref()
-            .map_or(Ok(Metric::Cosine), str::parse)?)
+    /// Parses the options that the operator takes, and checks all that can be checked without the tables.
+    pub(super) fn spec(&self) -> Result<Spec> {
+        self.check_job()?;
+        let spec = Spec {
+            metric: (self.metric.as_deref()).map_or(Ok(Metric::default()), str::parse)?,
+            tau: self.tau,
+            rule: self.parsed_rule()?,
+            self_match: self.self_match,
+            window: self.parsed_window()?,
+            nprobe: self.nprobe.unwrap_or(DEFAULT_NPROBE),
+            column: self.column.clone(),
+            encoding: self.encoding.as_deref().map(str::parse).transpose()?,
+            id: self.id.clone(),
+            within: self.within.clone(),
+            order_by: self.order_by.clone(),
+        };
+        spec.check(!self.against.is_empty())?;
+        Ok(spec)
     }
 
-    /// Checks what needs no input. `deduplicate` checks the rest as it is planned.
-    pub(super) fn check(&self) -> Result<()> {
-        let metric = self.parsed_metric()?;
-        self.tau.map(|tau| check_tau(tau, metric)).transpose()?;
-        let fault = match (self.tau, self.target_rows) {
-            (Some(_), Some(_)) => "give `tau` or `target_rows`, not both",
+    /// Checks the options that only a job has.
+    fn check_job(&self) -> Result<()> {
+        let fault = match self.target_rows {
+            None => return Ok(()),
+            Some(_) if self.tau.is_some() => message!("give {TAU} or {TARGET_ROWS}, not both"),
             // A second run would find another threshold, and add what the first had dropped.
-            (_, Some(_)) if self.append => "`append` needs `tau`, and not `target_rows`",
-            _ if self.append && metric != Metric::Cosine => "`append` needs the `metric` cosine",
-            (None, _) if metric != Metric::Cosine => {
-                "under this `metric`, give the threshold with `tau`"
-            }
-            (_, Some(0)) => "`target_rows` must be 1 or more",
-            _ if self.loss.is_some_and(|loss| !loss.is_finite()) => {
-                "`loss` must be a share above 0 and below 1"
-            }
-            _ if !self.self_match && self.against.is_empty() => {
-                "without `self_match` there is nothing to compare with; give `against` too"
-            }
-            _ => return Ok(()),
+            Some(_) if self.append => message!("{APPEND} needs {TAU}, and not {TARGET_ROWS}"),
+            Some(0) => message!("{TARGET_ROWS} must be 1 or more"),
+            Some(_) => return Ok(()),
         };
         Err(Error::invalid(fault))
     }
-}
 
-pub(super) fn check_tau(tau: f64, metric: Metric) -> Result<()> {
-    match metric.is_threshold(tau) {
-        true => Ok(()),
-        false => Err(Error::invalid(format!(
-            "`tau` must be {}, such as 0.95, not {tau}",
-            metric.expected_threshold()
-        ))),
+    fn parsed_rule(&self) -> Result<Rule> {
+        let Some(name) = &self.rule else {
+            return Ok(Rule::default());
+        };
+        let found = (Rule::ALL.into_iter()).find(|rule| rule.name().eq_ignore_ascii_case(name));
+        found.ok_or_else(|| {
+            let names = Rule::ALL.map(Rule::name).join("', '");
+            Error::invalid(message!("{RULE} must be one of '{names}', not '{name}'"))
+        })
+    }
+
+    fn parsed_window(&self) -> Result<StopRule> {
+        let loss = self.loss.unwrap_or(DEFAULT_LOSS);
+        if !(loss > 0.0 && loss < 1.0) {
+            let fault = message!("{LOSS} must be a share above 0 and below 1, not {loss}");
+            return Err(Error::invalid(fault));
+        }
+        let name = self.window.as_deref().unwrap_or("auto");
+        StopRule::parse(name, loss).ok_or_else(|| {
+            Error::invalid(message!(
+                "{WINDOW} must be {}, not '{name}'",
+                StopRule::EXPECTED
+            ))
+        })
     }
 }
 

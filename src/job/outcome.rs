@@ -8,14 +8,15 @@ use datafusion::arrow::array::{BooleanArray, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::future::BoxFuture;
+use sieve_runtime::message;
 
 use super::decision::{Decision, Summary};
 use super::destination::Destinations;
-use super::error::{Error, Result};
+use super::error::{Error, Result, boxed};
 use super::examples::{self, Example};
-use super::options::{Outputs, check_tau};
+use super::options::Outputs;
 use super::{duplicates, report, write};
-use crate::metric::Metric;
+use crate::spec::Spec;
 
 /// The rows of a job, and which of them are kept. Clones share them, and they count against the
 /// session's memory limit until the last clone is dropped.
@@ -75,20 +76,22 @@ impl Outcome {
     /// matches already found, so with the `exact` window it is that of a new search.
     pub fn at(&self, tau: f64) -> BoxFuture<'static, Result<Self>> {
         self.start(move |decision| async move {
-            let metric = decision.searched.plan.metric();
-            check_tau(tau, metric)?;
             let searched = Arc::clone(&decision.searched);
-            let lowest = searched.plan.searched_tau();
-            if metric.oriented(tau) < metric.oriented(lowest) {
-                let (bound, looser) = match metric {
-                    Metric::L2 => ("most", "higher"),
-                    Metric::Cosine | Metric::Dot => ("least", "lower"),
-                };
-                return Err(Error::invalid(format!(
-                    "`tau` must be at {bound} the {lowest} that was searched, not {tau}; search again for a {looser} one"
+            let spec = Spec {
+                tau: Some(tau),
+                ..searched.plan.spec.clone()
+            };
+            spec.check(true)?;
+            let score = spec.metric.oriented(tau);
+            if !searched.matches.test().is_reached_by(score) {
+                let loosest = spec.metric.oriented(searched.matches.test().tau());
+                let bound = if spec.metric.is_distance() { "most" } else { "least" };
+                let looser = if spec.metric.is_distance() { "higher" } else { "lower" };
+                return Err(Error::invalid(message!(
+                    "{TAU} must be at {bound} the {loosest} that was searched, not {tau}; search again for a {looser} one"
                 )));
             }
-            Decision::new(searched, tau, Instant::now()).await.map(Self::new)
+            Decision::new(searched, score, Instant::now()).await.map(Self::new)
         })
     }
 
@@ -116,7 +119,7 @@ impl Outcome {
         F: Future<Output = Result<T>> + Send + 'static,
     {
         let spelling = self.0.searched.plan.options.spelling;
-        spelling.boxed(work(Arc::clone(&self.0)))
+        boxed(spelling, work(Arc::clone(&self.0)))
     }
 }
 

@@ -15,7 +15,8 @@ impl Texts {
     pub async fn prepare(
         _: &datafusion::prelude::SessionContext,
         _: &mut super::relations::Relations,
-        _: &mut super::Options,
+        _: &super::Options,
+        _: &mut crate::spec::Spec,
     ) -> super::Result<Option<Self>> {
         Ok(None)
     }
@@ -28,7 +29,8 @@ impl Texts {
         self,
         _: &datafusion::prelude::SessionContext,
         _: &mut super::relations::Relations,
-        _: &mut super::Options,
+        _: &super::Options,
+        _: &mut crate::spec::Spec,
     ) -> super::Result<super::TextSummary> {
         match self {}
     }

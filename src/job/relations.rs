@@ -32,7 +32,12 @@ pub(super) struct Relations {
 }
 
 impl Relations {
-    pub async fn open(ctx: &SessionContext, input: Source, options: &Options) -> Result<Self> {
+    pub async fn open(
+        ctx: &SessionContext,
+        input: Source,
+        against: &[Source],
+        options: &Options,
+    ) -> Result<Self> {
         let mut paths_read = Vec::new();
         let reading = ReadOptions {
             format: options
@@ -51,9 +56,8 @@ impl Relations {
         }
         let (input, input_files) = open(ctx, input, &reading, &mut paths_read).await?;
         let mut references: Vec<NamedFrame> = Vec::new();
-        let has_rows = !options.against.iter().all(is_empty_file);
-        for source in (options.against.iter()).filter(|source| !(has_rows && is_empty_file(source)))
-        {
+        let has_rows = !against.iter().all(is_empty_file);
+        for source in (against.iter()).filter(|source| !(has_rows && is_empty_file(source))) {
             let mut as_named = ReadOptions::default();
             let mut opened = open(ctx, source.clone(), &as_named, &mut paths_read).await;
             // A reference need not be of the input's format, but is tried as that if it says no other.

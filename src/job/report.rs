@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, HashSet};
 
 use datafusion::common::DataFusionError;
 use serde_json::{Value, json};
-use sieve_engine::dedup::Duplicate;
+use sieve_dedup::Duplicate;
 use sieve_engine::vectors::position_hash;
 
 use super::decision::Decision;
-use super::error::{Error, Result};
+use super::error::Result;
 use super::examples;
-use super::plan::JobPlan;
+use super::searched::decimals;
 use super::sources::RowSources;
 use crate::metric::Metric;
 
@@ -22,59 +22,65 @@ const PAIRS_PER_BAND: usize = 4;
 const LARGEST_GROUPS: usize = 10;
 const PAIRS_OF_TABLES: usize = 30;
 
-/// Equal ranges of similarity from `tau` to 1. Bin -1 is below `tau`, which a row can be from its
+/// Equal ranges of score, from the threshold to the highest. Bin -1 is below the threshold, which a row can be from its
 /// kept row under the rules that follow chains.
 #[derive(Clone, Copy)]
 struct Bins {
-    tau: f64,
+    metric: Metric,
+    low: f64,
+    high: f64,
     count: i32,
 }
 
 impl Bins {
     fn width(self) -> f64 {
-        (1.0 - self.tau) / f64::from(self.count)
+        (self.high - self.low) / f64::from(self.count)
+    }
+
+    fn score(self, row: &Duplicate) -> f64 {
+        self.metric.oriented(row.similarity)
     }
 
     fn of(self, row: &Duplicate) -> i32 {
-        let bin = ((row.similarity - self.tau) / self.width().max(1e-9)).floor();
+        let bin = ((self.score(row) - self.low) / self.width().max(f64::MIN_POSITIVE)).floor();
         (bin as i32).clamp(-1, self.count - 1)
+    }
+
+    /// The value of the metric for `score`. Adding zero keeps a distance from being shown as -0.
+    fn value(self, score: f64) -> f64 {
+        self.metric.oriented(score) + 0.0
     }
 
     /// The bin and its edges, with one more entry.
     fn describe(self, bin: i32, key: &str, value: Value) -> Value {
-        let edge = |bin: i32| self.tau + f64::from(bin) * self.width();
+        let edge = |bin: i32| self.value(self.low + f64::from(bin) * self.width());
         json!({"bin": bin, "low": edge(bin), "high": edge(bin + 1), key: value})
     }
 }
 
-/// The report's scales run from the threshold to a cosine of 1.
-pub(super) fn check(plan: &JobPlan) -> Result<()> {
-    match plan.metric() {
-        Metric::Cosine => Ok(()),
-        _ => Err(Error::invalid(
-            "`report` is made only for the `metric` cosine; write `duplicates` instead",
-        )),
-    }
-}
-
 pub(super) async fn render(decision: &Decision) -> Result<String> {
-    check(&decision.searched.plan)?;
-    let (searched, tau) = (&decision.searched, decision.summary.tau);
+    let searched = &decision.searched;
+    let metric = searched.plan.spec.metric;
+    let low = metric.oriented(decision.summary.tau);
+    let high = searched.tables.scale().highest.max(low);
+    let bands = Bins {
+        metric,
+        low,
+        high,
+        count: BANDS,
+    };
     searched
         .resources()
         .progress
         .begin("making the report", None);
     let sources = RowSources::of(searched).await?;
-    let thresholds: Vec<Value> = (searched.profile(tau, 1.0, THRESHOLD_STEPS).await?.iter())
-        .map(|point| json!({"threshold": point.threshold, "count": point.dropped}))
+    let thresholds: Vec<Value> = (searched.profile(low, high, THRESHOLD_STEPS).await?.iter())
+        .map(|point| json!({"threshold": bands.value(point.score), "count": point.dropped}))
         .collect();
     let dropped: Vec<Duplicate> = decision.verdicts.duplicates().collect();
     let groups = one_of_each_group(&dropped);
-    let bands = Bins { tau, count: BANDS };
-    let (pairs, largest) = (
-        sample(&dropped, bands),
-        &groups[..groups.len().min(LARGEST_GROUPS)],
-    );
+    let pairs = sample(&dropped, bands);
+    let largest = &groups[..groups.len().min(LARGEST_GROUPS)];
     let examples = examples::show(decision, &sources, &[&pairs, largest].concat()).await?;
     let (shown_pairs, shown_largest) = examples.split_at(pairs.len());
     let pairs: Vec<Value> = (pairs.iter().zip(shown_pairs))
@@ -85,10 +91,16 @@ pub(super) async fn render(decision: &Decision) -> Result<String> {
         .collect();
     fill_template(json!({
         "input": searched.plan.tables.input.name,
-        "rule": format!("{:?}", searched.plan.search.operator.rule).to_lowercase(),
+        "rule": searched.plan.spec.rule.name(),
+        "metric": {
+            "title": metric.title(),
+            "is_distance": metric.is_distance(),
+            "best": bands.value(high),
+            "digits": decimals(low, high, 4),
+        },
         "summary": decision.summary,
         "thresholds": thresholds,
-        "histogram": histogram(&dropped, tau),
+        "histogram": histogram(&dropped, bands),
         "sizes": group_sizes(&groups),
         "tables": by_table(&dropped, &sources),
         "largest": largest,
@@ -114,14 +126,14 @@ fn sample(dropped: &[Duplicate], bands: Bins) -> Vec<Duplicate> {
         band.truncate(PAIRS_PER_BAND);
     }
     let mut rows: Vec<Duplicate> = drawn.into_values().flatten().collect();
-    rows.sort_by(|a, b| a.similarity.total_cmp(&b.similarity));
+    rows.sort_by(|a, b| bands.score(a).total_cmp(&bands.score(b)));
     rows
 }
 
-fn histogram(dropped: &[Duplicate], tau: f64) -> Vec<Value> {
+fn histogram(dropped: &[Duplicate], bands: Bins) -> Vec<Value> {
     let bins = Bins {
-        tau,
         count: HISTOGRAM_BINS,
+        ..bands
     };
     let mut counts: BTreeMap<i32, usize> = (0..bins.count).map(|bin| (bin, 0)).collect();
     (dropped.iter()).for_each(|row| *counts.entry(bins.of(row)).or_default() += 1);

@@ -1,27 +1,34 @@
 //! One search of a job's input: its rows and their matches.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, UInt32Array};
+use datafusion::arrow::array::{BooleanArray, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::common::{Result as DataResult, exec_err};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use sieve_engine::dedup::Deduplication;
+use sieve_dedup::Deduplication;
 use sieve_engine::index::transient::Staged;
-use sieve_engine::runtime::{Resources, batch_of};
+use sieve_engine::similarity::Tables;
+use sieve_runtime::{Resources, batch_of};
 
 use super::error::Result;
 use super::plan::JobPlan;
+use crate::physical_plan::{Deduplicate, Run};
 
-pub(super) struct Searched {
+/// A job whose tables have been read and indexed, and can be searched at any threshold.
+pub(super) struct OpenJob {
     pub plan: JobPlan,
-    pub matches: Deduplication,
+    pub operator: Deduplicate,
+    pub run: Run,
+    pub tables: Tables,
 }
 
-impl Searched {
-    pub async fn new(plan: JobPlan) -> Result<Self> {
-        let tables = plan.search.open().await?;
+impl OpenJob {
+    pub async fn new(mut plan: JobPlan) -> Result<Self> {
+        let (operator, run) = plan.start().await?;
+        let tables = operator.open(&run).await?;
         if let Some(texts) = &plan.text_summary {
             // A corpus that is appended to has its vectors, and its texts are not read.
             let references = if plan.options.append {
@@ -31,46 +38,78 @@ impl Searched {
             };
             texts.check_second_reading(tables.own.staged.rows + references)?;
         }
-        let matches = plan.search.search(&tables).await?;
-        Ok(Self { plan, matches })
+        Ok(Self {
+            plan,
+            operator,
+            run,
+            tables,
+        })
     }
 
-    /// Searches the same rows at another threshold. They are not read or indexed again.
-    pub async fn again_at(self, tau: f64) -> Result<Self> {
-        let Self { mut plan, matches } = self;
-        let tables = matches.tables.clone();
-        drop(matches);
-        plan.set_searched_tau(tau).await?;
-        let matches = plan.search.search(&tables).await?;
-        Ok(Self { plan, matches })
+    /// Finds the matches that score `least_score` or more.
+    pub async fn search(self, least_score: f64) -> Result<Searched> {
+        let matches = self.operator.search(&self.run, &self.tables, least_score);
+        Ok(Searched {
+            matches: matches.await?,
+            job: self,
+        })
     }
 
     pub fn resources(&self) -> &Resources {
-        self.plan.search.resources()
+        &self.run.resources
     }
 
     /// The input's rows, in memory or spilled.
     pub fn rows(&self) -> &Arc<Staged> {
-        &self.matches.tables.own.staged
+        &self.tables.own.staged
+    }
+}
+
+/// A job and its matches. It dereferences to the job.
+pub(super) struct Searched {
+    job: OpenJob,
+    pub matches: Deduplication,
+}
+
+impl Deref for Searched {
+    type Target = OpenJob;
+
+    fn deref(&self) -> &OpenJob {
+        &self.job
+    }
+}
+
+impl Searched {
+    /// Searches the same rows at another threshold. They are not read or indexed again.
+    pub async fn again_at(self, least_score: f64) -> Result<Self> {
+        drop(self.matches);
+        self.job.search(least_score).await
     }
 
-    /// How many rows would be dropped at each of `steps + 1` evenly spaced thresholds, ascending.
+    /// Whether each row is kept at `least_score`, which must be no lower than the search's.
+    pub async fn keep_mask(&self, least_score: f64) -> Result<BooleanArray> {
+        let rule = self.plan.spec.rule;
+        Ok((self.matches.keep_mask(self.resources(), rule, least_score)).await?)
+    }
+
+    /// What `steps + 1` evenly spaced thresholds would do, from the score `low` up to `high`.
     pub async fn profile(&self, low: f64, high: f64, steps: u32) -> Result<Vec<ProfilePoint>> {
-        let between =
-            (1..steps).map(|step| low + (high - low) * f64::from(step) / f64::from(steps));
-        let rounded = between.map(|tau| ((tau * 1e6).round() / 1e6).clamp(low, high));
-        let mut thresholds: Vec<f64> = [low].into_iter().chain(rounded).chain([high]).collect();
-        thresholds.dedup();
-        let (rule, mut points) = (self.plan.search.operator.rule, Vec::new());
-        for threshold in thresholds {
-            let dropped = self
-                .matches
-                .dropped(self.resources(), rule, threshold)
-                .await?;
+        // The thresholds between the ends are rounded, since a user may want to type one.
+        let digits = decimals(low, high, 6);
+        let between = (1..steps).map(|step| {
+            let score = low + (high - low) * f64::from(step) / f64::from(steps);
+            let rounded = format!("{score:.digits$}").parse().unwrap_or(score);
+            f64::clamp(rounded, low, high)
+        });
+        let mut scores: Vec<f64> = [low].into_iter().chain(between).chain([high]).collect();
+        scores.dedup();
+        let mut points = Vec::new();
+        for score in scores {
+            let keep = self.keep_mask(score).await?;
             points.push(ProfilePoint {
-                threshold,
-                dropped,
-                kept: self.rows().rows - dropped,
+                score,
+                kept: keep.true_count(),
+                dropped: keep.false_count(),
             });
             // Resolving does not wait for anything, and Ctrl-C needs a turn.
             tokio::task::yield_now().await;
@@ -94,11 +133,23 @@ impl Searched {
 }
 
 /// What one threshold would do.
-#[derive(Clone, Copy, serde::Serialize)]
+#[derive(Clone, Copy)]
 pub(super) struct ProfilePoint {
-    pub threshold: f64,
+    /// The threshold, as the least score of a match.
+    pub score: f64,
     pub kept: usize,
     pub dropped: usize,
+}
+
+/// How many decimals give about `significant` digits to the numbers from `low` to `high`.
+pub(super) fn decimals(low: f64, high: f64, significant: i32) -> usize {
+    let largest = low.abs().max(high.abs());
+    let magnitude = if largest > 0.0 {
+        largest.log10().ceil()
+    } else {
+        0.0
+    };
+    (significant - magnitude as i32).max(0) as usize
 }
 
 /// The rows of `batches` at `positions`, which ascend. It reads no further than the last.
@@ -106,7 +157,9 @@ pub(super) async fn pick_rows(
     batches: BoxStream<'static, DataResult<RecordBatch>>,
     mut positions: &[u32],
 ) -> DataResult<Vec<RecordBatch>> {
-    let (mut batches, mut picked, mut first) = (batches.fuse(), Vec::new(), 0);
+    let mut batches = batches.fuse();
+    let mut picked = Vec::new();
+    let mut first = 0;
     while !positions.is_empty() {
         let Some(batch) = batches.try_next().await? else {
             return exec_err!(
@@ -119,7 +172,8 @@ pub(super) async fn pick_rows(
             let rows = UInt32Array::from_iter_values(inside.iter().map(|at| at - first));
             picked.push(take_rows(&batch, &rows)?);
         }
-        (positions, first) = (later, end);
+        positions = later;
+        first = end;
     }
     Ok(picked)
 }

@@ -7,7 +7,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::execution::SessionState;
 use datafusion::physical_plan::execute_stream;
 use futures::TryStreamExt;
-use sieve_engine::dedup::KeptRow;
+use sieve_dedup::Row;
 
 use super::error::{Error, ErrorKind, Result};
 use super::searched::Searched;
@@ -71,7 +71,7 @@ impl RowSources {
             let fault = "an input has changed since it was searched; run the job again";
             return Err(Error::new(ErrorKind::Other, fault));
         }
-        let indexes = &searched.matches.tables.reference.indexes;
+        let indexes = &searched.tables.reference.indexes;
         for (table, index) in tables.references.iter().zip(indexes) {
             references.push(&table.name, index.rows);
         }
@@ -82,10 +82,10 @@ impl RowSources {
         self.inputs.names.len() + self.references.names.len() > 1
     }
 
-    pub fn name_of(&self, row: KeptRow) -> &str {
+    pub fn name_of(&self, row: Row) -> &str {
         match row {
-            KeptRow::Own(position) => self.inputs.locate(position).name,
-            KeptRow::Reference(position) => self.references.locate(position).name,
+            Row::Own(position) => self.inputs.locate(position).name,
+            Row::Reference(position) => self.references.locate(position).name,
         }
     }
 }

@@ -1,26 +1,27 @@
 //! Finds the threshold that keeps about a given number of rows.
 
 use super::error::Result;
-use super::plan::{FIRST_GUESS, JobPlan};
-use super::searched::{ProfilePoint, Searched};
+use super::searched::{OpenJob, ProfilePoint, Searched};
 
-/// A lower threshold costs more to search, so each is tried only if the one before keeps too many.
-const LOWER_GUESSES: [f64; 6] = [0.9, 0.8, 0.6, 0.3, 0.0, -1.0];
 const STEPS: u32 = 16;
 const REFINEMENTS: usize = 2;
 /// How near to the target, as a share of it, is near enough to stop refining.
 const TOLERANCE: f64 = 0.002;
 
-/// The threshold, and a search from which it can be resolved.
-pub(super) async fn search_for(plan: JobPlan, target: u64) -> Result<(Searched, f64)> {
+/// Returns the threshold as a score, and a search from which it can be resolved.
+pub(super) async fn search_for(job: OpenJob, target: u64) -> Result<(Searched, f64)> {
     let target = usize::try_from(target).unwrap_or(usize::MAX);
-    let mut searched = Searched::new(plan).await?;
-    let (mut low, mut high) = (FIRST_GUESS, 1.0);
-    for guess in LOWER_GUESSES {
-        if searched.profile(low, low, 1).await?[0].kept <= target {
+    let scale = job.tables.scale();
+    let mut high = scale.highest;
+    let mut low = scale.guesses[0];
+    let mut searched = job.search(low).await?;
+    // A looser threshold costs more to search, so each is tried only if the one before keeps too many.
+    for &guess in &scale.guesses[1..] {
+        if searched.keep_mask(low).await?.true_count() <= target {
             break;
         }
-        (low, high) = (guess, low);
+        high = low;
+        low = guess;
         searched = searched.again_at(low).await?;
     }
     let mut tried = searched.profile(low, high, STEPS).await?;
@@ -30,9 +31,7 @@ pub(super) async fn search_for(plan: JobPlan, target: u64) -> Result<(Searched, 
             (tried.windows(2)).rfind(|pair| pair[0].kept <= target && target < pair[1].kept);
         match bracket {
             Some(&[low, high]) if miss as f64 > TOLERANCE * target as f64 => {
-                tried = searched
-                    .profile(low.threshold, high.threshold, STEPS)
-                    .await?;
+                tried = searched.profile(low.score, high.score, STEPS).await?;
             }
             _ => break,
         }
@@ -44,10 +43,10 @@ pub(super) async fn search_for(plan: JobPlan, target: u64) -> Result<(Searched, 
             best.kept
         );
     }
-    Ok((searched, best.threshold))
+    Ok((searched, best.score))
 }
 
-/// Of equals, the highest threshold.
+/// The point that keeps nearest to `target` rows. Of equals, it is the one with the strictest threshold.
 fn nearest(tried: &[ProfilePoint], target: usize) -> ProfilePoint {
     let best = (tried.iter().rev()).min_by_key(|point| point.kept.abs_diff(target));
     *best.expect("a profile has at least one threshold")

@@ -18,7 +18,10 @@ use super::options::Options;
 use super::relations::{NamedFrame, Relations, find_column};
 use super::text_summary::TextSummary;
 use crate::config::{Settings, Split};
+use crate::metric::Metric;
+use crate::physical_plan::Cluster;
 use crate::resources::task_resources;
+use crate::spec::Spec;
 use crate::text::{TextColumn, TextModel, TextStore, is_text};
 use crate::vector_forms::{ColumnPath, find_vectors};
 
@@ -50,7 +53,8 @@ impl Texts {
     pub async fn prepare(
         ctx: &SessionContext,
         tables: &mut Relations,
-        options: &mut Options,
+        options: &Options,
+        spec: &mut Spec,
     ) -> Result<Option<Self>> {
         if !is_wanted(ctx, &tables.input.frame, options).await? {
             return Ok(None);
@@ -76,9 +80,9 @@ impl Texts {
             keep_vectors: options.keep_vectors.clone(),
         };
         texts.add_columns(&texts.empty, tables, options)?;
-        options.column = Some(VECTOR_COLUMN.to_owned());
-        if options.target_rows.is_none() {
-            options.tau.get_or_insert(DEFAULT_TAU);
+        spec.column = Some(VECTOR_COLUMN.to_owned());
+        if options.target_rows.is_none() && spec.metric == Metric::Cosine {
+            spec.tau.get_or_insert(DEFAULT_TAU);
         }
         Ok(Some(texts))
     }
@@ -101,12 +105,13 @@ impl Texts {
         })
     }
 
-    /// Embeds the texts. The search must then be planned again.
+    /// Embeds the texts. The tables then have new columns, which `spec` names.
     pub async fn embed(
         self,
         ctx: &SessionContext,
         tables: &mut Relations,
-        options: &mut Options,
+        options: &Options,
+        spec: &mut Spec,
     ) -> Result<TextSummary> {
         let started = Instant::now();
         let mut frames = Vec::new();
@@ -123,7 +128,7 @@ impl Texts {
         self.add_columns(&store, tables, options)?;
         // A corpus has no groups. There, the stand-in vectors alone keep such texts apart.
         if store.unknown_cells() > 0 && !options.append {
-            self.add_groups(&store, tables, options)?;
+            self.add_groups(&store, tables, spec)?;
         }
         // Vectors cannot be sent to a cluster, so each executor would have to embed every text.
         if store.is_static() {
@@ -168,9 +173,9 @@ impl Texts {
         &self,
         store: &Arc<TextStore>,
         tables: &mut Relations,
-        options: &mut Options,
+        spec: &mut Spec,
     ) -> Result<()> {
-        let within = options.within.replace(GROUP_COLUMN.to_owned());
+        let within = spec.within.replace(GROUP_COLUMN.to_owned());
         for (target, table) in every(tables).zip(&self.tables) {
             let mut group = TextColumn::Group.of(store, &table.columns);
             if let Some(within) = &within {
@@ -274,6 +279,5 @@ fn set_split(ctx: &SessionContext, split: Split) -> Split {
 }
 
 fn has_cluster(ctx: &SessionContext) -> bool {
-    let state = ctx.state();
-    (state.physical_optimizers().iter()).any(|rule| rule.name() == "sieve_cluster")
+    ctx.copied_config().get_extension::<Cluster>().is_some()
 }

@@ -14,7 +14,7 @@ use futures::future::BoxFuture;
 use sieve_engine::runtime::Reservation;
 use sieve_engine::vectors::Vectors;
 
-use super::error::{Error, ErrorKind, Result};
+use super::error::{Error, ErrorKind, Result, boxed};
 use super::neighbours::{Neighbour, NeighbourSearch, Wanted};
 use super::options::{Options, Source};
 use crate::metric::Metric;
@@ -35,7 +35,7 @@ pub fn outliers(
     share: f64,
 ) -> BoxFuture<'static, Result<RecordBatch>> {
     let ctx = ctx.clone();
-    options.spelling.boxed(async move {
+    boxed(options.spelling, async move {
         if !(0.0..=1.0).contains(&share) {
             return Err(Error::invalid(format!(
                 "`share` must be from 0 to 1, not {share}"
@@ -62,7 +62,7 @@ pub fn representatives(
     n: usize,
 ) -> BoxFuture<'static, Result<RecordBatch>> {
     let ctx = ctx.clone();
-    options.spelling.boxed(async move {
+    boxed(options.spelling, async move {
         let Scores {
             mut rows,
             search,
@@ -158,7 +158,7 @@ impl Scores {
         if !options.against.is_empty() {
             return Err(Error::invalid("one table is scored, so give no `against`"));
         }
-        if options.parsed_metric()? != Metric::Cosine {
+        if options.spec()?.metric != Metric::Cosine {
             return Err(Error::invalid("`metric` must be 'cosine' here"));
         }
         options.tau = Some(-1.0);

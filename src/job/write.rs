@@ -33,9 +33,6 @@ pub(super) fn check(plan: &JobPlan, destinations: &Destinations) -> Result<()> {
     if let Some(append) = &plan.append {
         destinations.check_corpus(&append.corpus.name)?;
     }
-    if destinations.report.is_some() {
-        super::report::check(plan)?;
-    }
     if let Some(kept) = &destinations.kept {
         // Lines that are copied hold whatever they held.
         if records_for(plan, kept).is_none() {

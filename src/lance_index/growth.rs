@@ -4,13 +4,15 @@
 //! into a segment together with the newest ones, for as long as the next is not much larger than they
 //! are. Once that takes in the oldest too, the whole index is being built anyway, and gets new centroids.
 
-use datafusion::common::Result;
+use datafusion::common::{Result, plan_err};
 use sieve_engine::index::transient::partition_count;
+use sieve_engine::metric::Metric;
 use sieve_engine::runtime::Resources;
 use sieve_engine::vectors::fixed_length;
 use sieve_lance::Dataset;
 
 use super::build::{IndexKind, IndexSpec, build_segment, train};
+use super::other_metrics::{MetricIndex, build_for_metric, in_lance};
 use super::stored::{best_index, covered, indexes_of};
 use super::upkeep::recipe_of;
 use super::{LanceColumns, LiveRows};
@@ -42,12 +44,16 @@ impl IndexChange {
     }
 }
 
-/// Brings the index that searches of `column` use up to date, in one commit.
+/// Brings the index that searches of `column` under `metric` use up to date, in one commit.
 pub(crate) async fn grow_index(
     resources: &Resources,
     dataset: Dataset,
     column: &str,
+    metric: Metric,
 ) -> Result<IndexChange> {
+    if metric != Metric::Cosine {
+        return rebuild_if_outgrown(resources, dataset, column, metric).await;
+    }
     let (name, mut parts) = best_index(indexes_of(&dataset, column).await?);
     let columns = LanceColumns::new(dataset.clone()).await?;
     let mut fragments = dataset.fragments() - covered(&parts);
@@ -89,6 +95,51 @@ pub(crate) async fn grow_index(
     let segment = build_segment(resources, &columns, &recipe, &fragments).await?;
     recipe.commit(&dataset, vec![segment]).await?;
     Ok(change)
+}
+
+/// Only Lance builds an L2 or dot index, and only whole. A search places the rows that it lacks, so it is built again
+/// once they are a large part of the table.
+async fn rebuild_if_outgrown(
+    resources: &Resources,
+    dataset: Dataset,
+    column: &str,
+    metric: Metric,
+) -> Result<IndexChange> {
+    let indexes = MetricIndex::among(&indexes_of(&dataset, column).await?);
+    let index = (indexes.into_iter()).find(|index| index.metric() == in_lance(metric));
+    let columns = LanceColumns::new(dataset).await?;
+    let Some(index) = index else {
+        if columns.rows < MIN_ROWS {
+            return Ok(IndexChange::TooSmall);
+        }
+        let spec = first_spec(&columns, String::new(), column).await?;
+        build_for_metric(resources, &columns, &spec, metric).await?;
+        return Ok(IndexChange::Created);
+    };
+    let live = LiveRows::read(resources, &columns).await?;
+    let indexed = live.count_in(&covered(&index.parts));
+    if indexed > SEGMENT_RATIO * (columns.rows - indexed) {
+        return Ok(IndexChange::Unchanged);
+    }
+    let kind = match index.parts[0].quantizer() {
+        Some(rq) => IndexKind::Rq { bits: rq.bits() },
+        None if index.parts[0].is_flat() => IndexKind::Flat,
+        None => {
+            return plan_err!(
+                "'{}' is not an IVF_RQ or IVF_FLAT index, so it is left as it is; use Lance's optimize_indices",
+                index.name
+            );
+        }
+    };
+    let partitions = index.parts.iter().map(|part| part.partition_count()).max();
+    let spec = IndexSpec {
+        name: index.name,
+        column: column.to_owned(),
+        kind,
+        partitions: partitions.max(Some(partition_count(columns.rows))),
+    };
+    build_for_metric(resources, &columns, &spec, metric).await?;
+    Ok(IndexChange::Retrained)
 }
 
 /// What a plain CREATE INDEX makes. `name` is that of an index with no rows, or empty.

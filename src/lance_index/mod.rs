@@ -41,6 +41,7 @@ use self::stored::StoredIndex;
 use self::survey::Survey;
 use sieve_engine::index::transient::{self, Input, Layout, Staged};
 use sieve_engine::index::{Index, Partition};
+use sieve_engine::metric::Metric;
 use sieve_engine::runtime::{Resources, Workers};
 use sieve_engine::vectors::Vectors;
 
@@ -85,7 +86,8 @@ impl LanceCorpus {
     }
 
     /// The fullest index of an L2 or dot `metric`.
-    pub fn index_of_metric(&self, metric: IndexMetric) -> Option<&MetricIndex> {
+    pub fn index_of_metric(&self, metric: Metric) -> Option<&MetricIndex> {
+        let metric = other_metrics::in_lance(metric);
         (self.stored.get()?.other_metrics.iter()).find(|index| index.metric() == metric)
     }
 

@@ -2,6 +2,7 @@
 
 use datafusion::common::{Result, exec_err};
 use sieve_engine::index::transient::{Grouping, partition_count};
+use sieve_engine::metric::Metric;
 use sieve_engine::runtime::Resources;
 use sieve_lance::{IndexMetric, IndexSegment, StockIndex};
 
@@ -12,11 +13,19 @@ use super::{IndexKind, IndexSpec, LanceColumns, LiveRows};
 /// The ids of this many partitions are read in one call.
 const SPAN: usize = 64;
 
+pub(super) fn in_lance(metric: Metric) -> IndexMetric {
+    match metric {
+        Metric::Cosine => IndexMetric::Cosine,
+        Metric::L2 => IndexMetric::L2,
+        Metric::Dot => IndexMetric::Dot,
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct MetricIndex {
-    name: String,
-    /// At least one.
-    parts: Vec<IndexSegment>,
+    pub(super) name: String,
+    /// There is at least one.
+    pub(super) parts: Vec<IndexSegment>,
 }
 
 impl MetricIndex {
@@ -86,7 +95,7 @@ pub(crate) async fn build_for_metric(
     resources: &Resources,
     columns: &LanceColumns,
     spec: &IndexSpec,
-    metric: IndexMetric,
+    metric: Metric,
 ) -> Result<()> {
     indexable(columns, spec)?;
     if columns.rows == 0 {
@@ -99,7 +108,7 @@ pub(crate) async fn build_for_metric(
     let index = StockIndex {
         name: &spec.name,
         column: &spec.column,
-        metric,
+        metric: in_lance(metric),
         partitions: partitions.min(columns.rows),
         bits: match spec.kind {
             IndexKind::Flat => None,

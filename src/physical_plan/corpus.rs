@@ -47,7 +47,7 @@ impl Corpus {
             };
             let index = match metric {
                 Metric::Cosine => corpus.description().to_owned(),
-                Metric::L2 | Metric::Dot => (corpus.index_of_metric(metric.in_lance()))
+                Metric::L2 | Metric::Dot => (corpus.index_of_metric(metric))
                     .map_or("transient".to_owned(), MetricIndex::description),
             };
             match filter {

@@ -18,7 +18,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::whole_input::{Batches, Job, Run};
 use crate::resources::task_resources;
-use sieve_engine::dedup::UnionFind;
+use sieve_dedup::UnionFind;
 use sieve_engine::index::check_row_count;
 
 #[derive(Debug)]

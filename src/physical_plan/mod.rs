@@ -4,9 +4,8 @@ mod corpus;
 mod deduplicate;
 mod group_edges;
 mod number_rows;
+mod opener;
 mod search_inputs;
-mod sources;
-mod stand_ins;
 mod study;
 mod table_order;
 mod threshold_ivf;
@@ -14,18 +13,20 @@ mod whole_input;
 mod wrong_length;
 
 pub(crate) use corpus::{Corpus, Shard, stage};
-pub(crate) use deduplicate::{DedupColumns, Deduplicate, PairFinder, PlannedDedup};
+pub(crate) use deduplicate::{
+    Cluster, DedupColumns, Deduplicate, Distributor, PairFinder, SourceNames, own_layout,
+};
 pub(crate) use group_edges::GroupEdges;
 pub(crate) use number_rows::NumberRows;
+pub(crate) use opener::Opener;
 pub(crate) use search_inputs::{QuerySource, SearchInputs, SearchedRows};
-pub(crate) use sources::SourceNames;
 pub(crate) use study::{Question, Study};
 pub(crate) use table_order::{
-    Unseal, file_scan, partitions_in_order, plan_in_table_order, plan_sealed,
+    SessionPlanner, Unseal, file_scan, partitions_in_order, plan_in_table_order, plan_sealed,
 };
 #[cfg(feature = "ballista")]
 pub(crate) use threshold_ivf::KLimit;
 pub(crate) use threshold_ivf::{
     JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec, Unscored, is_comparable,
 };
-pub(crate) use whole_input::{Batches, WholeInputExec};
+pub(crate) use whole_input::{Batches, Run, WholeInputExec};

@@ -10,8 +10,8 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_
 use futures::{Stream, StreamExt, stream};
 
 use super::corpus::{Corpus, Shard};
-use super::stand_ins::StandIns;
-use crate::metric::Metric;
+use super::opener::Opener;
+use crate::metric::{Metric, StandIns};
 use sieve_engine::index::OpenCorpus;
 use sieve_engine::index::{Columns, RowFilter, position_ranges};
 use sieve_engine::runtime::Resources;
@@ -60,6 +60,11 @@ impl SearchedRows {
         }
     }
 
+    /// What scores the corpus's own rows as queries, unless their cosine does.
+    pub fn scorer(&self) -> Option<Arc<dyn Scorer>> {
+        self.stand_ins.clone().map(|own| own as _)
+    }
+
     /// About what cosine the screen requires of a pair that must score `score`.
     pub fn typical_cosine(&self, score: f64) -> f64 {
         (self.stand_ins.as_ref()).map_or(score, |stand_ins| stand_ins.typical_cosine(score))
@@ -106,20 +111,16 @@ impl SearchInputs {
             .iter()
             .flat_map(|filter| filter.schema.fields());
         kept.extend(tested.map(|field| field.name().clone()));
-        let (shards, kept) = (&self.corpus, &kept);
-        let (stand_ins, corpus) = match self.metric {
-            Metric::Cosine => (
-                None,
-                shards
-                    .open(resources, context, tables, kept, window)
-                    .await?,
-            ),
-            metric => {
-                let open = StandIns::open(metric, shards, resources, context, tables, kept, window);
-                let (stand_ins, corpus) = open.await?;
-                (Some(stand_ins), corpus)
-            }
+        let opener = Opener {
+            resources,
+            context,
+            metric: self.metric,
+            corpus: &self.corpus,
+            children: tables,
+            kept: &kept,
+            window,
         };
+        let (corpus, stand_ins) = opener.open().await?;
         Ok(SearchedRows { corpus, stand_ins })
     }
 
@@ -150,7 +151,7 @@ impl SearchInputs {
             queries = queries.only(move |position| passes[position as usize]);
         }
         if matches!(self.queries, QuerySource::Own) {
-            queries = queries.scored_by(searched.stand_ins.clone().map(|own| own as _));
+            queries = queries.scored_by(searched.scorer());
         }
         Ok(self.without_self_matches(queries))
     }

@@ -9,14 +9,16 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DFSchema, DataFusionError, Result};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
 use datafusion::datasource::source::{DataSource, DataSourceExec};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::filter::FilterExec;
@@ -33,6 +35,33 @@ use sieve_runtime::keep_local;
 use super::Batches;
 use crate::formats::file_order;
 
+/// Plans a relation with the session's own planner, which may be an application's.
+pub(crate) struct SessionPlanner;
+
+#[async_trait]
+impl PhysicalPlanner for SessionPlanner {
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        state: &SessionState,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        state
+            .query_planner()
+            .create_physical_plan(plan, state)
+            .await
+    }
+
+    fn create_physical_expr(
+        &self,
+        expr: &Expr,
+        schema: &DFSchema,
+        state: &SessionState,
+    ) -> Result<Arc<dyn PhysicalExpr>> {
+        state.create_physical_expr(expr.clone(), schema)
+    }
+}
+
+/// Plans `relation` so that its partitions, one after another, give its rows in order.
 pub(crate) async fn plan_in_table_order(
     planner: &dyn PhysicalPlanner,
     state: &SessionState,

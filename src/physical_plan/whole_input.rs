@@ -8,8 +8,9 @@ use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, Statistics};
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput,
@@ -22,6 +23,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::corpus::check_bounded;
+use super::table_order::Unseal;
 use crate::explain::explain;
 use crate::resources::task_resources;
 use sieve_engine::runtime::Resources;
@@ -50,6 +52,23 @@ pub(crate) struct Run {
     pub context: Arc<TaskContext>,
     pub resources: Resources,
     pub metrics: ExecutionPlanMetricsSet,
+}
+
+impl Run {
+    /// An execution over `children` that is no part of a statement. Its schema is that of the first child.
+    pub fn alone(children: Vec<Arc<dyn ExecutionPlan>>, state: &SessionState) -> Result<Self> {
+        let unseal = |child| Unseal.optimize(child, state.config_options());
+        let children: Vec<_> = children.into_iter().map(unseal).collect::<Result<_>>()?;
+        check_bounded(&children)?;
+        let context = state.task_ctx();
+        Ok(Self {
+            schema: children[0].schema(),
+            children,
+            resources: task_resources(&context),
+            context,
+            metrics: ExecutionPlanMetricsSet::new(),
+        })
+    }
 }
 
 #[derive(Debug)]
@@ -134,10 +153,8 @@ impl ExecutionPlan for WholeInputExec {
             context,
             metrics: self.metrics.clone(),
         };
-        let (job, baseline) = (
-            Arc::clone(&self.job),
-            BaselineMetrics::new(&self.metrics, partition),
-        );
+        let job = Arc::clone(&self.job);
+        let baseline = BaselineMetrics::new(&self.metrics, partition);
         let batches = stream::once(async move { job.run(run).await }).try_flatten();
         let batches = batches.map(move |batch| batch.record_output(&baseline));
         Ok(Box::pin(RecordBatchStreamAdapter::new(

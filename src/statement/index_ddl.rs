@@ -104,7 +104,7 @@ async fn build(
     let resources = task_resources(context);
     let columns = LanceColumns::new(dataset.clone()).await?;
     if metric != Metric::Cosine {
-        return build_for_metric(&resources, &columns, &spec, metric.in_lance()).await;
+        return build_for_metric(&resources, &columns, &spec, metric).await;
     }
     let recipe = train(&resources, &columns, spec).await?;
     let config = context.session_config();

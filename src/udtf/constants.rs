@@ -13,13 +13,13 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::create_physical_expr;
 
 use crate::metric::Metric;
+use crate::spec::DEFAULT_LOSS;
 use sieve_engine::runtime::{batch_of, cast};
 use sieve_engine::search::{DEFAULT_NPROBE, Keep, SearchParams, StopRule};
 
 const DEFAULT_K: usize = 10;
-const DEFAULT_LOSS: f64 = 0.005;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Constants(Vec<(&'static str, ScalarValue)>);
 
 impl Constants {
@@ -118,16 +118,19 @@ impl Constants {
         )
     }
 
-    /// Reads a list of similarities, and sorts it in ascending order.
-    pub fn thresholds(&self, name: &str) -> Result<Vec<f64>> {
-        let expected = "a list of cosine similarities from -1 to 1, such as [0.9, 0.95]";
-        self.read(name, expected, Vec::new(), |value| {
+    /// Reads a list of thresholds, and sorts it in ascending order.
+    pub fn thresholds(&self, name: &str, metric: Metric) -> Result<Vec<f64>> {
+        let expected = format!(
+            "a list such as [0.9, 0.95], in which each is {}",
+            metric.expected_threshold()
+        );
+        self.read(name, &expected, Vec::new(), |value| {
             let list = DataType::new_list(DataType::Float64, true);
             let lists = cast(&value.to_array().ok()?, &list).ok()?;
             let values = lists.as_list::<i32>().iter().next()??;
             let values = values.as_primitive::<Float64Type>().iter();
             let mut values: Vec<f64> = values
-                .map(|v| v.filter(|v| v.abs() <= 1.0))
+                .map(|v| v.filter(|&v| metric.is_threshold(v)))
                 .collect::<Option<_>>()?;
             values.sort_by(f64::total_cmp);
             values.dedup();
@@ -135,12 +138,8 @@ impl Constants {
         })
     }
 
-    /// Reads `tau`, `k`, `window`, `nprobe` and `loss`. A window of `None` stands for `'auto'`.
-    pub fn search_params(&self, default_window: Option<u32>) -> Result<SearchParams> {
-        self.params_under(Metric::Cosine, default_window)
-    }
-
-    /// Reads the search's parameters, with `tau` turned into the least score under `metric`.
+    /// Reads `tau`, `k`, `window`, `nprobe` and `loss`, with `tau` turned into the least score under `metric`. A default
+    /// window of `None` stands for `'auto'`.
     pub fn params_under(&self, metric: Metric, window: Option<u32>) -> Result<SearchParams> {
         let tau = self.read("tau", metric.expected_threshold(), 1.0, |_| {
             let tau = self.number("tau").filter(|&tau| metric.is_threshold(tau));

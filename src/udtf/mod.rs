@@ -2,7 +2,7 @@
 
 mod arguments;
 mod constants;
-mod deduplicate;
+pub(crate) mod deduplicate;
 mod duplicate_groups;
 mod exprs;
 pub(crate) mod fence;
@@ -27,6 +27,7 @@ use datafusion::logical_expr::planner::{
 };
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::TableFactor;
+use sieve_runtime::messages::in_sql;
 
 pub(crate) use exprs::{column, is_self_contained, replace};
 pub(crate) use lookup::TableLookup;
@@ -85,7 +86,7 @@ impl RelationPlanner for FunctionPlanner {
         {
             let arguments = Arguments::bind(function, std::mem::take(args), lateral)?;
             table_clauses::check_table_clauses(&relation)?;
-            let plan = (function.plan)(arguments, context)?;
+            let plan = (function.plan)(arguments, context).map_err(in_sql)?;
             // Unqualified columns would be ambiguous beside a table's columns of the same names.
             let plan = match alias {
                 Some(_) => plan,

@@ -8,7 +8,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{DFSchema, DFSchemaRef, Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{
@@ -16,8 +16,10 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
+use sieve_runtime::messages::in_sql;
 
 use super::constants::Constants;
+use crate::physical_plan::SessionPlanner;
 
 /// What a function does, once its relation and column arguments are resolved. Optimizer rules add
 /// and remove the inputs' columns, so an operation knows them by name only.
@@ -45,6 +47,20 @@ pub(crate) struct Planning<'a> {
     pub physical_inputs: &'a [Arc<dyn ExecutionPlan>],
     pub planner: &'a dyn PhysicalPlanner,
     pub state: &'a SessionState,
+}
+
+impl<'a> Planning<'a> {
+    /// For an operator that is no part of a statement, and so has neither arguments nor an output.
+    pub fn alone(inputs: &'a [LogicalPlan], state: &'a SessionState) -> Self {
+        Self {
+            constants: Constants::default(),
+            schema: Arc::new(Schema::empty()),
+            inputs,
+            physical_inputs: &[],
+            planner: &SessionPlanner,
+            state,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -223,6 +239,10 @@ impl ExtensionPlanner for CallPlanner {
             planner,
             state,
         };
-        call.operation.plan(planning).await.map(Some)
+        call.operation
+            .plan(planning)
+            .await
+            .map(Some)
+            .map_err(in_sql)
     }
 }

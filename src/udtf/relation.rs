@@ -68,16 +68,20 @@ impl Relation {
         }
     }
 
-    pub fn unnamed(plan: LogicalPlan) -> Self {
-        Self { plan, name: None }
-    }
-
     /// The rows of `plan`, which errors call `name`.
     pub fn called(name: &str, plan: LogicalPlan) -> Result<Self> {
+        let name = TableReference::bare(name);
+        let plan = LogicalPlanBuilder::from(plan)
+            .alias(name.clone())?
+            .build()?;
         Ok(Self {
             plan: with_stable_sort(plan)?,
-            name: Some(TableReference::bare(name)),
+            name: Some(name),
         })
+    }
+
+    pub fn unnamed(plan: LogicalPlan) -> Self {
+        Self { plan, name: None }
     }
 
     pub fn named(parts: Vec<Ident>, context: &mut dyn RelationPlannerContext) -> Result<Self> {

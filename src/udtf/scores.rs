@@ -19,11 +19,11 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, cast,
     lit,
 };
-use sieve_engine::vectors::{Vectors, check_lengths, is_vector};
+use sieve_engine::vectors::{check_lengths, is_vector};
 use sieve_kernel::Kernel;
 
 use crate::config::Settings;
-use crate::metric::{Metric, StoredVectors};
+use crate::metric::Metric;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ScoreFunction {
@@ -117,26 +117,13 @@ impl ScoreFunction {
         pairs: impl Iterator<Item = (usize, usize)>,
     ) -> Result<Float64Array> {
         let check = |a, b| check_lengths(("the first argument", a), ("the second", b));
-        if self.metric == Metric::Cosine {
-            let (a, b) = (Vectors::new(kernel, &a)?, Vectors::new(kernel, &b)?);
-            let value = |(left, right)| {
-                check(a.length(left), b.length(right))?;
-                let pair = a.get(left).zip(b.get(right));
-                Ok(pair.map(|(a, b)| kernel.cosine(a, b)))
-            };
-            return pairs.map(value).collect();
-        }
-        let (a, b) = (
-            StoredVectors::new(kernel, &a)?,
-            StoredVectors::new(kernel, &b)?,
-        );
+        let metric = self.metric;
+        let a = metric.decode(kernel, &a)?;
+        let b = metric.decode(kernel, &b)?;
         let value = |(left, right)| {
             check(a.length(left), b.length(right))?;
             let pair = a.get(left).zip(b.get(right));
-            Ok(pair.map(|(a, b)| match self.metric {
-                Metric::L2 => StoredVectors::distance(a, b),
-                Metric::Cosine | Metric::Dot => kernel.dot(a, b),
-            }))
+            Ok(pair.map(|(a, b)| metric.oriented(metric.score(kernel, a, b))))
         };
         pairs.map(value).collect()
     }

@@ -37,6 +37,7 @@ pub(super) const INDEX_STATS: Function = Function {
         let inputs = shards.into_iter().map(|shard| shard.plan).collect();
         let study = StudyCall {
             question: Question::IndexStats,
+            metric: Metric::Cosine,
             sides,
         };
         Call::plan(study, inputs, arguments.into_constants(&[], context)?)
@@ -46,14 +47,14 @@ pub(super) const INDEX_STATS: Function = Function {
 pub(super) const WINDOW_PROFILE: Function = Function {
     name: "window_profile",
     positional: &["table", "query_col", "tau", "k"],
-    named: &["nprobe", "column", "sample", "encoding"],
+    named: &["nprobe", "column", "sample", "encoding", "metric"],
     plan: |arguments, context| plan_profile(Question::Windows, "tau", arguments, context),
 };
 
 pub(super) const THRESHOLD_PROFILE: Function = Function {
     name: "threshold_profile",
     positional: &["table", "query_col", "thresholds"],
-    named: &["column", "sample", "encoding"],
+    named: &["column", "sample", "encoding", "metric"],
     plan: |arguments, context| plan_profile(Question::Thresholds, "thresholds", arguments, context),
 };
 
@@ -64,8 +65,13 @@ fn plan_profile(
     context: &mut dyn RelationPlannerContext,
 ) -> Result<LogicalPlan> {
     let (sides, inputs) = Sides::plan(&mut arguments, context)?;
+    let metric = arguments.metric(context)?;
     Call::plan(
-        StudyCall { question, sides },
+        StudyCall {
+            question,
+            metric,
+            sides,
+        },
         inputs,
         arguments.into_constants(&[required], context)?,
     )
@@ -74,6 +80,7 @@ fn plan_profile(
 #[derive(Debug)]
 struct StudyCall {
     question: Question,
+    metric: Metric,
     sides: Sides,
 }
 
@@ -92,18 +99,18 @@ impl Operation for StudyCall {
     }
 
     fn check(&self, constants: &Constants) -> Result<()> {
-        constants.search_params(None)?;
-        constants.thresholds("thresholds")?;
+        constants.params_under(self.metric, None)?;
+        constants.thresholds("thresholds", self.metric)?;
         constants.count("sample", DEFAULT_SAMPLE).map(drop)
     }
 
     async fn plan(&self, call: Planning<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let (inputs, children) = self.sides.physical(&call, Metric::Cosine).await?;
+        let (inputs, children) = self.sides.physical(&call, self.metric).await?;
         let study = Study {
             question: self.question,
             inputs,
-            params: call.constants.search_params(None)?,
-            thresholds: call.constants.thresholds("thresholds")?,
+            params: call.constants.params_under(self.metric, None)?,
+            thresholds: call.constants.thresholds("thresholds", self.metric)?,
             sample: call.constants.count("sample", DEFAULT_SAMPLE)?,
         };
         WholeInputExec::plan(study, children, call.schema)

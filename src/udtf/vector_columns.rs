@@ -25,6 +25,15 @@ pub(crate) enum SessionSource<'a> {
     State(&'a SessionState),
 }
 
+impl SessionSource<'_> {
+    pub fn state(self) -> Result<SessionState> {
+        match self {
+            Self::Sql(context) => TableLookup::session(context),
+            Self::State(state) => Ok(state.clone()),
+        }
+    }
+}
+
 pub(crate) struct VectorColumns<'a> {
     pub session: SessionSource<'a>,
     pub encoding: Option<Encoding>,
@@ -75,10 +84,7 @@ impl VectorColumns<'_> {
         if let Some(found) = wanted.find_plain(relation.plan.schema())? {
             return Ok(found);
         }
-        let state = match self.session {
-            SessionSource::Sql(context) => TableLookup::session(context)?,
-            SessionSource::State(state) => state.clone(),
-        };
+        let state = self.session.state()?;
         let plan = relation.plan.clone();
         match wait_for(async move { wanted.find(&state, &plan).await })? {
             Some(found) => Ok(found),

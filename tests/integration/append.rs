@@ -108,7 +108,7 @@ async fn the_index_is_created_merged_and_retrained_as_the_corpus_grows() {
     let mut narrow = options(&corpus);
     narrow.window = Some("1".to_owned());
     let again = append(&all, 0, narrow).await;
-    assert!(again.kept > again.unusable);
+    assert_eq!(again.kept, again.unusable);
     assert_eq!(again.appended.unwrap().rows, 0);
 }
 

@@ -3,6 +3,7 @@
 #![recursion_limit = "256"]
 
 mod append;
+mod append_histories;
 mod calibration;
 mod changed_inputs;
 mod cli;
@@ -27,6 +28,7 @@ mod lance_index;
 #[cfg(feature = "ballista")]
 mod lost_executors;
 mod memory;
+mod metric_jobs;
 mod metrics;
 mod object_storage;
 mod recall;

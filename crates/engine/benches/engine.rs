@@ -11,14 +11,15 @@ use arrow::array::RecordBatch;
 use arrow::ipc::reader::FileReader;
 use datafusion_common::{Result, exec_datafusion_err};
 use datafusion_execution::config::SessionConfig;
-use datafusion_sieve_engine::dedup::{Deduplication, Matching, Rule, Share, Table, Tables};
 use datafusion_sieve_engine::index::OpenCorpus;
 use datafusion_sieve_engine::index::transient::{Input, Layout, Staged};
 use datafusion_sieve_engine::runtime::Resources;
 use datafusion_sieve_engine::search::{
     Keep, Queries, Search, SearchMetrics, SearchParams, StopRule,
 };
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use datafusion_sieve_engine::similarity::{Table, TableSearch, Tables};
+use futures::{StreamExt, TryStreamExt, stream};
+use sieve_dedup::{Deduplication, PairTest, Rule, Side};
 use sieve_kernel::Kernel;
 
 #[global_allocator]
@@ -83,18 +84,24 @@ async fn deduplicate(
     batches: &[RecordBatch],
     params: SearchParams,
 ) -> Result<()> {
-    let matching = Matching {
-        params,
-        self_match: true,
-    };
-    let (start, metrics) = (Instant::now(), &SearchMetrics::default());
-    let own = index(resources, batches.to_vec(), matching.layout()).await?;
+    let start = Instant::now();
+    let metrics = &SearchMetrics::default();
+    let own = index(resources, batches.to_vec(), Layout::Flat).await?;
     let indexed = start.elapsed();
-    let tables = &Tables::new(resources, own, OpenCorpus::empty(), None).await?;
-    let find = |side| (tables.search(resources, params, side, Share::WHOLE, metrics)).boxed();
-    let found = Deduplication::search(resources, tables, &[], matching, find).await?;
+    let tables = Tables::new(own, OpenCorpus::empty(), None)?;
+    let search = TableSearch::new(
+        tables.clone(),
+        params.window,
+        params.nprobe,
+        metrics.clone(),
+    );
+    let search = Arc::new(search);
+    let test = PairTest::new(params.tau);
+    let found =
+        Deduplication::search(resources, search, tables.keys(), &[], test, &[Side::Own]).await?;
     let searched = start.elapsed();
-    let dropped = found.dropped(resources, Rule::Greedy, params.tau).await?;
+    let keep = found.keep_mask(resources, Rule::Greedy, params.tau).await?;
+    let dropped = keep.false_count();
     println!(
         "deduplication, window {}: {:.2?}, of which reading {indexed:.2?} and the rule {:.2?}; {dropped} of {} rows dropped",
         params.window,

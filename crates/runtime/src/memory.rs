@@ -4,12 +4,20 @@ use std::sync::{Arc, Weak};
 
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::DataType;
-use datafusion_common::{Result, human_readable_size, resources_datafusion_err};
+use datafusion_common::{DataFusionError, Result, human_readable_size, resources_datafusion_err};
 use datafusion_execution::memory_pool::{
     MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
 };
 
 use super::Cache;
+
+/// How the error of a failed reservation ends. A front end that has an option of its own adds that.
+const ADVICE: &str = "SET a higher datafusion.runtime.memory_limit";
+
+/// Whether `error` is that of a reservation which the pool refused.
+pub fn is_short_of_memory(error: &DataFusionError) -> bool {
+    matches!(error.find_root(), DataFusionError::ResourcesExhausted(text) if text.ends_with(ADVICE))
+}
 
 #[derive(Clone, Debug)]
 pub struct Memory {
@@ -82,8 +90,7 @@ impl Reservation {
         {
             true => Ok(()),
             false => Err(resources_datafusion_err!(
-                "not enough memory for {}: {} more is needed and {} is free; raise \
-                 --memory-limit, or SET datafusion.runtime.memory_limit",
+                "not enough memory for {}: {} more is needed and {} is free; {ADVICE}",
                 self.inner.consumer().name(),
                 human_readable_size(bytes),
                 human_readable_size(self.memory.free())
@@ -123,7 +130,8 @@ pub fn used_bytes(batch: &RecordBatch) -> usize {
         .sum()
 }
 
-fn array_bytes(array: &dyn Array) -> usize {
+/// The bytes that an array's rows use, as [`used_bytes`] counts them.
+pub fn array_bytes(array: &dyn Array) -> usize {
     let list_bytes = |values: &dyn Array, start: usize, end: usize| {
         8 * array.len() + array_bytes(&values.slice(start, end - start))
     };

@@ -180,7 +180,7 @@ fn find_buffer(stream: &[u8], values: &[u8]) -> Option<usize> {
 fn failure(folder: &Path, error: &io::Error) -> DataFusionError {
     exec_datafusion_err!(
         "cannot spill to {}: {error}; free some space, point TMPDIR or \
-         datafusion.runtime.temp_directory elsewhere, or raise --memory-limit",
+         datafusion.runtime.temp_directory elsewhere, or raise the memory limit",
         folder.display()
     )
 }

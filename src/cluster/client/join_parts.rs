@@ -8,9 +8,9 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion::physical_expr::expressions::col;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::repartition::BatchPartitioner;
-use sieve_engine::dedup::Tables;
+use sieve_dedup::PairTest;
 use sieve_engine::runtime::Resources;
-use sieve_engine::search::SearchParams;
+use sieve_engine::similarity::TableSearch;
 
 use super::stages::repartition;
 use crate::cluster::task_exec::Work;
@@ -20,13 +20,13 @@ use crate::cluster::tasks::{SentRelation, Task, pairs};
 /// `None` if the table is too small to have partitions, or the client has no memory to choose them.
 pub(super) async fn plan(
     resources: &Resources,
-    tables: &Tables,
+    local: &TableSearch,
+    test: &PairTest,
     (table, schema): (&SentRelation, &Schema),
-    params: SearchParams,
     tasks: usize,
 ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
     let keys = keys_for_each_task(tasks)?;
-    let map = match tables.join_map(resources, params, keys.len() as u32).await {
+    let map = match local.join_map(resources, test, keys.len() as u32).await {
         Err(error) if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) => {
             log::warn!(
                 "each executor indexes the whole table, since the client has {}",
@@ -39,7 +39,8 @@ pub(super) async fn plan(
     let Some(map) = map else {
         return Ok(None);
     };
-    let (parts, rows) = (Parts { map, keys }, tables.own.staged.stream_rows.clone());
+    let parts = Parts { map, keys };
+    let rows = local.tables.own.staged.stream_rows.clone();
     let deal = DealTask {
         parts: parts.clone(),
         table: table.clone(),
@@ -49,7 +50,7 @@ pub(super) async fn plan(
     let dealt = Task::Deal(Box::new(deal)).times(dealers, &dealt_schema(schema), Vec::new())?;
     let join = Task::Join(Box::new(JoinTask {
         parts,
-        tau: params.tau,
+        tau: test.tau(),
     }));
     join.over(
         repartition(dealt, PART_KEY, tasks)?,

@@ -21,6 +21,7 @@ use futures::future::BoxFuture;
 pub(super) use self::connection::Connection;
 use self::placement::Placement;
 use super::Address;
+use crate::physical_plan::Cluster;
 use crate::session::rebuilder;
 use crate::statement::RemoteBuilder;
 
@@ -40,6 +41,8 @@ pub fn connect<'a>(ctx: &'a SessionContext, url: &'a str) -> BoxFuture<'a, Resul
         let config = state.config_mut();
         config.set_extension(Arc::clone(&connection));
         config.set_extension(Arc::new(RemoteBuilder(Arc::clone(&connection) as _)));
+        let placement = Arc::new(Placement(connection));
+        config.set_extension(Arc::new(Cluster(Arc::clone(&placement) as _)));
         // The first two need operators to share memory, and views would send whole buffers.
         for key in [
             "optimizer.enable_round_robin_repartition",
@@ -51,7 +54,7 @@ pub fn connect<'a>(ctx: &'a SessionContext, url: &'a str) -> BoxFuture<'a, Resul
                 .set(&format!("datafusion.{key}"), "false")?;
         }
         *state = rebuilder(&state)
-            .with_physical_optimizer_rule(Arc::new(Placement(connection)))
+            .with_physical_optimizer_rule(placement)
             .build();
         Ok(())
     })

@@ -27,14 +27,16 @@ use crate::config::{Settings, Split};
 use crate::formats::ScannedFiles;
 use crate::physical_plan::{Deduplicate, PairFinder};
 use crate::resources::task_resources;
-use sieve_engine::dedup::{Pair, Pairs, Side, Tables};
+use sieve_dedup::{Pair, PairTest, Pairs, Side};
+use sieve_engine::metric::Metric;
 use sieve_engine::scheduler::calibration::{MIN_QUERIES, WindowHistogram};
 use sieve_engine::search::{Pass, StopRule};
+use sieve_engine::similarity::{TableSearch, TracedPair};
 
 #[derive(Debug)]
 pub(super) struct ClusterPairs {
     connection: Arc<Connection>,
-    /// Each search fills in its side and passes.
+    /// Each search fills in its threshold, side and passes.
     task: PairsTask,
     files: ScannedFiles,
     tasks: usize,
@@ -45,7 +47,7 @@ pub(super) struct ClusterPairs {
 }
 
 /// Pairs with the index of their pass, which is their shard when there are several.
-type PartPairs = Vec<(usize, Pair)>;
+type PartPairs = Vec<(usize, TracedPair)>;
 
 impl ClusterPairs {
     pub fn new(
@@ -54,10 +56,10 @@ impl ClusterPairs {
         children: &[Arc<dyn ExecutionPlan>],
         options: &ConfigOptions,
     ) -> Result<Self> {
-        if job.metric != crate::metric::Metric::Cosine {
-            return datafusion::common::plan_err!("executors deduplicate only by cosine");
-        }
-        let (columns, settings) = (&job.columns, Settings::of(options));
+        let Deduplicate { spec, columns, .. } = job;
+        let settings = Settings::of(options);
+        // Stand-ins depend on all the rows, so under the other metrics every task needs every table.
+        let may_split_rows = spec.metric == Metric::Cosine && settings.split != Split::Queries;
         let used = [&columns.vector]
             .into_iter()
             .chain(columns.within.as_ref().map(|field| field.name()));
@@ -66,10 +68,8 @@ impl ClusterPairs {
             used.collect::<Result<Vec<_>>>()?,
             Arc::clone(&children[0]),
         )?);
-        let is_clustered =
-            job.matching.self_match && matches!(job.matching.params.window, StopRule::Auto { .. });
-        let by_partitions =
-            (is_clustered && settings.split != Split::Queries).then(|| table.schema());
+        let is_clustered = spec.self_match && matches!(spec.window, StopRule::Auto { .. });
+        let by_partitions = (is_clustered && may_split_rows).then(|| table.schema());
         let task = PairsTask {
             id: rand::random(),
             table: SentRelation::of(&ProjectionPushdown::new().optimize(table, options)?)?,
@@ -80,11 +80,11 @@ impl ClusterPairs {
                 .map(EncodedSchema::of_field)
                 .transpose()?,
             against: Shards::of(&job.against, &children[1..])?,
-            matching: job.matching,
+            spec: spec.clone(),
             side: Side::Own,
             passes: Vec::new(),
         };
-        let by_shards = task.against.count() > 1 && settings.split != Split::Queries;
+        let by_shards = task.against.count() > 1 && may_split_rows;
         Ok(Self {
             connection: Arc::clone(connection),
             task,
@@ -149,23 +149,19 @@ impl PairFinder for ClusterPairs {
     async fn find(
         &self,
         context: &Arc<TaskContext>,
-        tables: &Tables,
+        local: &TableSearch,
         side: Side,
+        test: &PairTest,
         metrics: &ExecutionPlanMetricsSet,
     ) -> Result<Pairs> {
         if let (Side::Own, Some(schema)) = (side, &self.by_partitions) {
-            let (resources, table) = (task_resources(context), (&self.task.table, &**schema));
-            let plan = join_parts::plan(
-                &resources,
-                tables,
-                table,
-                self.task.matching.params,
-                self.tasks,
-            );
+            let resources = task_resources(context);
+            let table = (&self.task.table, &**schema);
+            let plan = join_parts::plan(&resources, local, test, table, self.tasks);
             if let Some(plan) = plan.await? {
                 let found = self.submit(&plan, context, metrics).await?;
                 return Ok(found
-                    .map_ok(|pairs| pairs.into_iter().map(|own| own.1).collect())
+                    .map_ok(|pairs| pairs.into_iter().map(|own| own.1.pair).collect())
                     .boxed());
             }
         }
@@ -179,9 +175,11 @@ impl PairFinder for ClusterPairs {
             passes: vec![Pass::Whole; parts],
             ..self.task.clone()
         };
-        let (params, mut sample) = (task.matching.params, Vec::new());
+        task.spec.tau = Some(task.spec.metric.oriented(test.tau()));
+        let tables = &local.tables;
+        let mut sample = Vec::new();
         // The join of the table with itself calibrates in each process, and all come to the same result.
-        if matches!(params.window, StopRule::Auto { .. })
+        if matches!(local.window, StopRule::Auto { .. })
             && side == Side::Reference
             && tables.own.staged.usable >= MIN_QUERIES
         {
@@ -207,7 +205,7 @@ impl PairFinder for ClusterPairs {
         let first_rows: Vec<u32> = rows
             .scan(0, |end, rows| Some(std::mem::replace(end, *end + rows)))
             .collect();
-        let across_shards = move |(part, pair): (usize, Pair)| Pair {
+        let across_shards = move |(part, TracedPair { pair, .. }): (usize, TracedPair)| Pair {
             row: pair.row.map(|row| row + first_rows.get(part).unwrap_or(&0)),
             ..pair
         };
@@ -221,11 +219,11 @@ impl PairFinder for ClusterPairs {
 /// Leaves each query the best of its shards' matches.
 fn keep_best(pairs: &mut PartPairs) {
     pairs.sort_by(|(a_part, a), (b_part, b)| {
-        (a.query.cmp(&b.query))
-            .then(b.similarity.total_cmp(&a.similarity))
+        (a.pair.query.cmp(&b.pair.query))
+            .then(b.pair.score.total_cmp(&a.pair.score))
             .then(a_part.cmp(b_part))
     });
-    pairs.dedup_by_key(|(_, pair)| pair.query);
+    pairs.dedup_by_key(|(_, traced)| traced.pair.query);
 }
 
 /// Counts the sample's matches on each route of one part, as a search in one process would.

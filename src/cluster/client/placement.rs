@@ -15,7 +15,9 @@ use super::pairs::ClusterPairs;
 use super::stages;
 use crate::config::{Settings, Split};
 use crate::formats::ScanExec;
-use crate::physical_plan::{Deduplicate, GroupEdges, ThresholdIvfExec, WholeInputExec, file_scan};
+use crate::physical_plan::{
+    Deduplicate, Distributor, GroupEdges, PairFinder, ThresholdIvfExec, WholeInputExec, file_scan,
+};
 
 #[derive(Debug)]
 pub(super) struct Placement(pub Arc<Connection>);
@@ -41,6 +43,24 @@ impl PhysicalOptimizerRule for Placement {
     }
 }
 
+impl Distributor for Placement {
+    fn finder(
+        &self,
+        operator: &Deduplicate,
+        children: &[Arc<dyn ExecutionPlan>],
+        options: &ConfigOptions,
+    ) -> Result<Option<Arc<dyn PairFinder>>> {
+        let settings = Settings::of(options);
+        if settings.split == Split::None {
+            return Ok(None);
+        }
+        match ClusterPairs::new(&self.0, operator, children, options) {
+            Ok(finder) => Ok(Some(Arc::new(finder))),
+            Err(reason) => stay(&settings, &reason).map(|()| None),
+        }
+    }
+}
+
 impl Placement {
     fn place(
         &self,
@@ -51,17 +71,11 @@ impl Placement {
         let settings = Settings::of(options);
         if let Some(job) = WholeInputExec::job::<Deduplicate>(&*plan) {
             let children: Vec<_> = plan.children().into_iter().cloned().collect();
-            return match ClusterPairs::new(&self.0, job, &children, options) {
-                Ok(finder) => WholeInputExec::plan(
-                    Deduplicate {
-                        finder: Some(Arc::new(finder)),
-                        ..job.clone()
-                    },
-                    children,
-                    plan.schema(),
-                ),
-                Err(reason) => stay(plan, &settings, &reason),
+            let job = Deduplicate {
+                finder: self.finder(job, &children, options)?,
+                ..job.clone()
             };
+            return WholeInputExec::plan(job, children, plan.schema());
         }
         let is_search = plan.is::<ThresholdIvfExec>();
         // A job's rows come back as one partition, which an operator above might not expect.
@@ -70,7 +84,7 @@ impl Placement {
             let job = stages::of(&plan, &settings).and_then(stages::spread);
             match job.and_then(|job| ClusterExec::plan(&self.0, job, &plan)) {
                 Ok(job) => return Ok(job),
-                Err(reason) if is_search => return stay(plan, &settings, &reason),
+                Err(reason) if is_search => return stay(&settings, &reason).map(|()| plan),
                 Err(_) => {}
             }
         }
@@ -94,11 +108,7 @@ fn reads_storage(plan: &dyn ExecutionPlan) -> bool {
 }
 
 /// A search that cannot go runs here, unless the user has said how to split it.
-fn stay(
-    plan: Arc<dyn ExecutionPlan>,
-    settings: &Settings,
-    reason: &DataFusionError,
-) -> Result<Arc<dyn ExecutionPlan>> {
+fn stay(settings: &Settings, reason: &DataFusionError) -> Result<()> {
     if settings.split != Split::Auto {
         return plan_err!(
             "the search cannot be split by {}: {}",
@@ -110,5 +120,5 @@ fn stay(
         "a search runs here and not on the cluster: {}",
         reason.message()
     );
-    Ok(plan)
+    Ok(())
 }

@@ -11,12 +11,13 @@ use datafusion::common::{Result, exec_err};
 use futures::{StreamExt, TryStreamExt, stream};
 use roaring::RoaringBitmap;
 use serde::{Deserialize, Serialize};
-use sieve_engine::dedup::{Table, Tables};
+use sieve_dedup::PairTest;
 use sieve_engine::index::OpenCorpus;
 use sieve_engine::index::transient::{Input, Layout, Staged};
 use sieve_engine::runtime::cast;
-use sieve_engine::search::SearchMetrics;
+use sieve_engine::search::{SearchMetrics, StopRule};
 use sieve_engine::self_join::JoinMap;
+use sieve_engine::similarity::{Table, TableSearch, Tables, TracedPair};
 
 use super::pairs::encode;
 use super::tables::SentRelation;
@@ -165,14 +166,16 @@ impl JoinTask {
             })
             .collect();
         let within = schema.field_with_name(GROUP).ok();
-        let tables = Tables::new(resources, table, OpenCorpus::empty(), within).await?;
+        let tables = Tables::new(table, OpenCorpus::empty(), None)?;
+        let test = (PairTest::new(self.tau).within(resources, &tables.keys(), within)).await?;
+        // The map says how far each row reaches, so the search's own window goes unused.
+        let search = TableSearch::new(tables, StopRule::Exact, 0, metrics);
         let is_own = |part: u32| keys.lock().contains(&self.parts.keys[part as usize]);
-        let pairs = tables
-            .join_parts(resources, self.tau, &self.parts.map, is_own, &metrics)
-            .await?;
+        let pairs = (search.join_parts(resources, &test, &self.parts.map, is_own)).await?;
         let batches = pairs.map(move |pairs| {
-            let (mut pairs, _held) = (pairs?, &tables);
-            for pair in &mut pairs {
+            let _held = &search;
+            let mut pairs = pairs?;
+            for TracedPair { pair, .. } in &mut pairs {
                 pair.query = positions[pair.query as usize];
                 pair.row = pair.row.map(|row| positions[row as usize]);
             }

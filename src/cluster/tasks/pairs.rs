@@ -4,16 +4,20 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UInt32Array};
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, UInt32Type};
-use datafusion::common::Result;
+use datafusion::common::{Result, internal_datafusion_err};
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::tables::{SentRelation, Shards, shared};
 use crate::cluster::schema::EncodedSchema;
 use crate::cluster::task_exec::TaskRun;
-use crate::physical_plan::{Batches, stage};
-use sieve_engine::dedup::{Matching, Pair, Share, Side, Table, Tables};
-use sieve_engine::search::{Pass, SearchMetrics, Slice};
+use crate::physical_plan::{Batches, Opener, own_layout, stage};
+use crate::spec::Spec;
+use sieve_dedup::{Pair, PairTest, Side};
+use sieve_engine::index::transient::Layout;
+use sieve_engine::metric::Metric;
+use sieve_engine::search::{Pass, SearchMetrics, Slice, StopRule};
+use sieve_engine::similarity::{Share, TableSearch, TracedPair};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::cluster) struct PairsTask {
@@ -23,14 +27,14 @@ pub(in crate::cluster) struct PairsTask {
     pub column: String,
     pub within: Option<EncodedSchema>,
     pub against: Shards,
-    pub matching: Matching,
+    pub spec: Spec,
     pub side: Side,
     /// One for each shard of `against`, whose task takes all the queries. Or just one, for tasks
     /// that each take a slice of them.
     pub passes: Vec<Pass>,
 }
 
-/// The columns of the tasks' output: a [`Pair`], and the index of its pass.
+/// The columns of the tasks' output: a [`TracedPair`], and the index of its pass.
 pub(in crate::cluster) fn schema() -> Schema {
     let numbers = ["part", "query", "row", "route", "window"]
         .map(|name| Field::new(name, DataType::UInt32, true));
@@ -44,15 +48,17 @@ pub(in crate::cluster) fn schema() -> Schema {
 }
 
 /// Each pair of a batch of the tasks' output, with the index of its pass.
-pub(in crate::cluster) fn decode(batch: &RecordBatch) -> impl Iterator<Item = (usize, Pair)> {
+pub(in crate::cluster) fn decode(batch: &RecordBatch) -> impl Iterator<Item = (usize, TracedPair)> {
     let [part, query, row, route, window] =
         std::array::from_fn(|at| batch.column(at).as_primitive::<UInt32Type>());
     let similarity = batch.column(5).as_primitive::<Float64Type>();
     row.iter().enumerate().map(move |(at, row)| {
-        let pair = Pair {
-            query: query.value(at),
-            row,
-            similarity: similarity.value(at),
+        let pair = TracedPair {
+            pair: Pair {
+                query: query.value(at),
+                row,
+                score: similarity.value(at),
+            },
             route: route.value(at),
             window: window.value(at),
         };
@@ -60,90 +66,78 @@ pub(in crate::cluster) fn decode(batch: &RecordBatch) -> impl Iterator<Item = (u
     })
 }
 
-pub(super) fn encode(part: usize, pairs: &[Pair]) -> Vec<ArrayRef> {
-    let numbers = |of: &dyn Fn(&Pair) -> Option<u32>| -> ArrayRef {
+pub(super) fn encode(part: usize, pairs: &[TracedPair]) -> Vec<ArrayRef> {
+    let numbers = |of: &dyn Fn(&TracedPair) -> Option<u32>| -> ArrayRef {
         Arc::new(pairs.iter().map(of).collect::<UInt32Array>())
     };
     vec![
         numbers(&|_| Some(part as u32)),
-        numbers(&|pair| Some(pair.query)),
-        numbers(&|pair| pair.row),
-        numbers(&|pair| Some(pair.route)),
-        numbers(&|pair| Some(pair.window)),
+        numbers(&|traced| Some(traced.pair.query)),
+        numbers(&|traced| traced.pair.row),
+        numbers(&|traced| Some(traced.route)),
+        numbers(&|traced| Some(traced.window)),
         Arc::new(Float64Array::from_iter_values(
-            pairs.iter().map(|pair| pair.similarity),
+            pairs.iter().map(|traced| traced.pair.score),
         )),
     ]
 }
 
 impl PairsTask {
     pub(super) async fn run(&self, run: TaskRun) -> Result<Batches> {
-        let (resources, context, metrics) = (
-            &run.resources,
-            &run.context,
-            SearchMetrics::new(&run.metrics),
-        );
+        let TaskRun {
+            resources, context, ..
+        } = &run;
+        let Self { id, spec, side, .. } = self;
+        let tau = (spec.least_score())
+            .ok_or_else(|| internal_datafusion_err!("a task has no threshold"))?;
         let only = (self.passes.len() > 1).then_some(run.slice.index);
-        let within = self
-            .within
-            .as_ref()
-            .map(EncodedSchema::decode_field)
-            .transpose()?;
+        let within = (self.within.as_ref().map(EncodedSchema::decode_field)).transpose()?;
         let kept = Vec::from_iter(within.as_ref().map(|field| field.name().clone()));
-        let open_own = async {
+        let read_own = async {
             log::info!("opening the table to deduplicate");
             let plan = self.table.plan(context)?;
-            let staged = stage(resources, context, &plan, &self.column, &kept).await?;
-            Table::new(resources, staged, self.matching.layout()).await
+            stage(resources, context, &plan, &self.column, &kept).await
         };
-        let (own, own_held) = shared(resources, format!("table {}", self.id), open_own).await?;
+        let (own, own_held) = shared(resources, format!("table {id}"), read_own).await?;
         let open_all = async {
+            // A search of the table itself needs the reference tables only to fit the same stand-ins as the client.
             let none = Shards(Vec::new());
-            let shards = if self.side == Side::Own {
-                &none
-            } else {
+            let needs_references = *side == Side::Reference || spec.metric != Metric::Cosine;
+            let shards = if needs_references {
                 &self.against
+            } else {
+                &none
             };
-            let (corpus, tables) = shards.corpus(resources, context, only).await?;
-            let reference = corpus
-                .open(
-                    resources,
-                    context,
-                    &tables,
-                    &kept,
-                    self.matching.params.window.for_queries(own.staged.usable),
-                )
-                .await?;
-            Ok((
-                Tables::new(resources, own, reference, within.as_ref()).await?,
-                corpus,
-            ))
-        };
-        let ((tables, _), held) = shared(
-            resources,
-            format!("tables {} {:?} {only:?}", self.id, self.side),
-            open_all,
-        )
-        .await?;
-        let (part, slice) = only.map_or((0, run.slice), |shard| (shard, Slice::WHOLE));
-        let pairs = tables
-            .search(
+            let (corpus, children) = shards.corpus(resources, context, only).await?;
+            let (layout, window) = match side {
+                Side::Own => (own_layout(spec), StopRule::Exact),
+                Side::Reference => (Layout::Flat, spec.window),
+            };
+            let opener = Opener {
                 resources,
-                self.matching.params,
-                self.side,
-                Share {
-                    slice,
-                    pass: self.passes[part].clone(),
-                },
-                &metrics,
-            )
-            .await?;
-        let batch = move |pairs: Result<Vec<Pair>>| {
+                context,
+                metric: spec.metric,
+                corpus: &corpus,
+                children: &children,
+                kept: &kept,
+                window,
+            };
+            let tables = opener.open_beside(own, &self.column, layout).await?;
+            let test =
+                (PairTest::new(tau).within(resources, &tables.keys(), within.as_ref())).await?;
+            let search = TableSearch::new(tables, spec.window, spec.nprobe, Default::default());
+            Ok((search, test, corpus))
+        };
+        let name = format!("tables {id} {side:?} {only:?} {tau}");
+        let ((mut search, test, _), held) = shared(resources, name, open_all).await?;
+        search.metrics = SearchMetrics::new(&run.metrics);
+        let (part, slice) = only.map_or((0, run.slice), |shard| (shard, Slice::WHOLE));
+        let pass = self.passes[part].clone();
+        let pairs = (search.share(resources, *side, &test, Share { slice, pass })).await?;
+        let batch = move |pairs: Result<Vec<TracedPair>>| {
             let _held = (&own_held, &held);
-            Ok(RecordBatch::try_new(
-                Arc::clone(&run.schema),
-                encode(part, &pairs?),
-            )?)
+            let columns = encode(part, &pairs?);
+            Ok(RecordBatch::try_new(Arc::clone(&run.schema), columns)?)
         };
         Ok(pairs.map(batch).boxed())
     }

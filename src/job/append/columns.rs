@@ -14,7 +14,6 @@ use sieve_lance::Dataset;
 use super::Corpus;
 use crate::formats::{as_lance_stores, check_lance_storable, with_wide_keys};
 use crate::job::error::{Error, Result};
-use crate::job::plan::JobPlan;
 use crate::job::relations::find_column;
 
 /// In the metadata of a column of vectors that were made from text: by what, and from which columns.
@@ -110,8 +109,13 @@ pub(in crate::job) struct Layout {
 }
 
 impl Layout {
-    pub fn new(plan: &JobPlan, corpus: &Corpus, embedding: Option<&Embedding>) -> Result<Self> {
-        let searched = &plan.search.operator.columns.vector;
+    /// `kept` has the columns of the kept rows, and `searched` names the job's vector column.
+    pub fn new(
+        kept: &Schema,
+        searched: &String,
+        corpus: &Corpus,
+        embedding: Option<&Embedding>,
+    ) -> Result<Self> {
         let is_added =
             |field: &FieldRef| embedding.is_some_and(|e| e.kept_as.as_ref() == Some(field.name()));
         // pandas stores the row labels of a filtered frame under this name, and they are no data.
@@ -121,8 +125,7 @@ impl Layout {
             field.name().starts_with("__index_level_")
                 && !corpus.existing.as_ref().is_some_and(is_stored)
         };
-        let own = plan
-            .schema
+        let own = kept
             .fields()
             .iter()
             .filter(|field| !is_added(field) && !is_row_label(field));
@@ -149,7 +152,7 @@ impl Layout {
                 fields.push(field.with_metadata(embedding.metadata()));
                 name.to_owned()
             }
-            None if plan.schema.fields().find(searched).is_some() => searched.clone(),
+            None if kept.fields().find(searched).is_some() => searched.clone(),
             None => {
                 return Err(Error::invalid(
                     "`append` needs the vectors in a column of their own, as lists of numbers, so that they can be \
@@ -157,7 +160,7 @@ impl Layout {
                 ));
             }
         };
-        let own = Schema::new_with_metadata(fields, plan.schema.metadata().clone());
+        let own = Schema::new_with_metadata(fields, kept.metadata().clone());
         let schema = match existing {
             Some(existing) => {
                 check_columns(&corpus.name, &own, existing).map(|()| with_wide_keys(existing))?

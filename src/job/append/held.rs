@@ -1,4 +1,5 @@
-//! Finds the kept rows that the corpus holds already, so that a run which is repeated adds none twice.
+//! Finds the kept rows that the corpus holds already but no search can find, such as those with no vector, so that a run
+//! which is repeated adds none twice.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,24 +10,15 @@ use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::{Result, internal_datafusion_err};
 use futures::TryStreamExt;
-use sieve_engine::dedup::{Share, Side};
-use sieve_engine::index::{Index, Partition};
-use sieve_engine::runtime::Resources;
-use sieve_engine::scheduler::calibration::MIN_QUERIES;
-use sieve_engine::search::{SearchMetrics, StopRule};
-use sieve_engine::vectors::RowSet;
+use sieve_dedup::Side;
 use sieve_lance::{WriteMode, WriteTarget};
+use sieve_runtime::Resources;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{Layout, stored_rows};
 use crate::formats::open_lance_if_any;
 use crate::job::decision::Decision;
 use crate::lance_index::{LanceColumns, LanceCorpus};
-
-/// A stored row's partition is among this many of its nearest, however near ties were settled.
-const OWN_PARTITIONS: u32 = 4;
-/// A run that drops this many times the rows that it keeps may be one that was made before.
-const REPEAT_RATIO: usize = 10;
 
 /// For each row of the input, whether to add it.
 pub(super) async fn new_rows(
@@ -36,70 +28,29 @@ pub(super) async fn new_rows(
     schema: &SchemaRef,
 ) -> Result<BooleanArray> {
     let mut is_new: Vec<bool> = decision.keep.values().iter().collect();
-    for position in missed_rows(decision).await? {
-        is_new[position as usize] = false;
+    let unmatchable = unmatchable_rows(decision, Side::Own)?.unwrap_or_default();
+    let kept = Vec::from_iter(unmatchable.into_iter().filter(|&at| is_new[at as usize]));
+    if kept.is_empty() {
+        return Ok(is_new.into());
     }
-    let mut is_unusable = vec![true; is_new.len()];
-    for &position in usable_sets(decision).flat_map(|set| set.labels.iter()) {
-        is_unusable[position as usize] = false;
+    let mut is_unusable = vec![false; is_new.len()];
+    for &position in &kept {
+        is_unusable[position as usize] = true;
     }
     let copies = unusable_copies(decision, corpus, layout, schema, &is_unusable).await?;
-    let positions = (0..is_new.len()).filter(|&at| is_unusable[at]);
-    for (position, is_copy) in positions.zip(copies) {
-        is_new[position] = !is_copy;
+    for (position, is_copy) in kept.into_iter().zip(copies) {
+        is_new[position as usize] = !is_copy;
     }
     Ok(is_new.into())
 }
 
-fn usable_sets(decision: &Decision) -> impl Iterator<Item = &RowSet> {
-    let index = &decision.searched.matches.tables.own.indexes[0];
-    index.partitions.iter().filter_map(Partition::loaded)
+fn unmatchable_rows(decision: &Decision, side: Side) -> Result<Option<Vec<u32>>> {
+    let searched = &decision.searched;
+    (searched.tables).unmatchable_rows(side, searched.matches.test().tau())
 }
 
-/// Kept rows whose match in the corpus the search missed.
-///
-/// When nearly every row finds itself at once, `auto` chooses the narrowest window. That can pass over
-/// a row's own copy, and over the row that it was dropped for the first time.
-async fn missed_rows(decision: &Decision) -> Result<Vec<u32>> {
-    let (searched, summary) = (&decision.searched, &decision.summary);
-    let (mut params, kept) = (
-        searched.plan.search.operator.matching.params,
-        summary.kept - summary.unusable,
-    );
-    let (window, least) = match params.window {
-        StopRule::Full | StopRule::Exact => return Ok(Vec::new()),
-        _ if kept == 0 => return Ok(Vec::new()),
-        _ if kept * REPEAT_RATIO <= summary.dropped => (StopRule::Full, summary.tau),
-        StopRule::Fixed(OWN_PARTITIONS..) => return Ok(Vec::new()),
-        StopRule::Auto { .. } if summary.rows < MIN_QUERIES => return Ok(Vec::new()),
-        _ => (StopRule::Fixed(OWN_PARTITIONS), 1.0),
-    };
-    (params.window, params.nprobe) = (window, params.nprobe.max(OWN_PARTITIONS));
-    let mut tables = searched.matches.tables.clone();
-    let mut queries = Index::empty(summary.rows, searched.rows().dimension);
-    let kept_of = |set: &RowSet| {
-        set.select((0..set.len()).filter(|&row| decision.keep.value(set.labels[row] as usize)))
-    };
-    queries.push_segment(
-        None,
-        usable_sets(decision).map(kept_of).map(Partition::from),
-        None,
-    );
-    tables.own.indexes = [Arc::new(queries)];
-    let (resources, metrics) = (searched.resources(), SearchMetrics::default());
-    resources
-        .progress
-        .begin("checking the kept rows", Some(kept));
-    let search = tables.search(resources, params, Side::Reference, Share::WHOLE, &metrics);
-    let pairs = search.await?.try_concat().await?.into_iter();
-    Ok(pairs
-        .filter(|pair| pair.similarity >= least)
-        .map(|pair| pair.query)
-        .collect())
-}
-
-/// For each unusable row in turn, whether the corpus has one that is equal in every column. No search
-/// finds those. Each row of the corpus answers for one of the input, and the list may end early.
+/// For each row that `is_unusable` in turn, whether the corpus has one that is equal in every column. Each row of the
+/// corpus answers for one of the input, and the list may end early.
 async fn unusable_copies(
     decision: &Decision,
     corpus: &LanceCorpus,
@@ -108,9 +59,9 @@ async fn unusable_copies(
     is_unusable: &[bool],
 ) -> Result<Vec<bool>> {
     let resources = decision.searched.resources();
-    let positions = match decision.summary.unusable {
-        0 => Vec::new(),
-        _ => {
+    let positions = match unmatchable_rows(decision, Side::Reference)? {
+        Some(positions) => positions,
+        None => {
             let rows = stored_rows(decision, layout, schema, is_unusable.to_vec().into());
             corpus.unusable_rows(resources, rows).await?
         }
@@ -118,7 +69,8 @@ async fn unusable_copies(
     if positions.is_empty() {
         return Ok(Vec::new());
     }
-    let bytes = (positions.len() + decision.summary.unusable) * 4 * size_of::<u128>();
+    let bytes =
+        (positions.len() + is_unusable.iter().filter(|own| **own).count()) * 4 * size_of::<u128>();
     let _memory = resources
         .memory
         .reserve("comparing the unusable rows", bytes)?;

@@ -6,6 +6,7 @@
 
 mod columns;
 mod held;
+mod second_look;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -20,11 +21,12 @@ use serde::Serialize;
 use sieve_lance::{Dataset, WriteMode, WriteTarget};
 
 pub(super) use self::columns::{Embedding, Layout};
+pub(super) use self::second_look::look_again;
 use super::decision::Decision;
 use super::error::{Error, Result};
 use super::options::Options;
-use super::plan::JobPlan;
 use super::relations::{NamedFrame, Relations};
+use super::searched::Searched;
 use crate::formats::{LanceSink, is_lance_dataset, open_lance_if_any};
 use crate::lance_index::{IndexChange, LanceCorpus, grow_index};
 use crate::physical_plan::Shard;
@@ -33,7 +35,7 @@ use crate::physical_plan::Shard;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct AppendSummary {
-    /// The rows added. Those are the kept rows, less any that the corpus was then found to hold.
+    /// The rows added. Those are the kept rows, less any unusable ones that the corpus holds already.
     pub rows: usize,
     /// The rows that the corpus now has.
     pub corpus_rows: usize,
@@ -53,8 +55,8 @@ pub(super) struct Corpus {
 }
 
 impl Corpus {
-    /// `None` unless `options` append. A corpus that does not exist yet is taken out of them.
-    pub async fn open(ctx: &SessionContext, options: &mut Options) -> Result<Option<Self>> {
+    /// Opens the corpus, which need not exist yet. There is none unless `options` append.
+    pub async fn open(ctx: &SessionContext, options: &Options) -> Result<Option<Self>> {
         if !options.append {
             return Ok(None);
         }
@@ -75,9 +77,6 @@ impl Corpus {
             }
         };
         let existing = open_lance_if_any(&ctx.task_ctx(), &name).await?;
-        if existing.is_none() {
-            options.against.clear();
-        }
         Ok(Some(Self { name, existing }))
     }
 
@@ -136,7 +135,7 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
     let schema = layout.schema(decision.searched.rows().dimension);
     let (target, is_new) = match corpus.exists() {
         true => {
-            let searched = searched_corpus(plan)?;
+            let searched = searched_corpus(&decision.searched)?;
             let is_new = held::new_rows(decision, searched, layout, &schema).await?;
             (WriteTarget::Table(searched.columns.dataset.clone()), is_new)
         }
@@ -153,8 +152,8 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
 }
 
 /// The version that was searched.
-fn searched_corpus(plan: &JobPlan) -> DataResult<&LanceCorpus> {
-    match &plan.search.operator.against.shards[..] {
+fn searched_corpus(searched: &Searched) -> DataResult<&LanceCorpus> {
+    match &searched.operator.against.shards[..] {
         [
             Shard::Lance {
                 corpus,
@@ -201,6 +200,7 @@ impl Appended {
                 decision.searched.resources(),
                 dataset,
                 layout.vector_column(),
+                plan.spec.metric,
             );
             summary.index = change.await.map_or_else(
                 |error| {

@@ -28,12 +28,15 @@ fn recall(outcome: &SampleOutcome, truth: &SampleOutcome) -> Option<f64> {
 
 pub(super) async fn windows(trial: &Trial<'_>, params: SearchParams) -> Result<Vec<ArrayRef>> {
     let with = |window| trial.search(SearchParams { window, ..params });
-    let (full, exact) = (with(StopRule::Full).await?, with(StopRule::Exact).await?);
+    let full = with(StopRule::Full).await?;
+    let exact = with(StopRule::Exact).await?;
     let steps = (1..=16)
         .chain([20, 24, 32, 48, 64])
         .filter(|&window| window < params.nprobe);
     let windows: Vec<u32> = steps.chain([params.nprobe]).collect();
-    let (mut visited, mut losses, mut recalls) = (Vec::new(), Vec::new(), Vec::new());
+    let mut visited = Vec::new();
+    let mut losses = Vec::new();
+    let mut recalls = Vec::new();
     for &window in &windows {
         let outcome = with(StopRule::Fixed(window)).await?;
         visited.push(share(outcome.partitions_visited, outcome.matches.len()));
@@ -50,15 +53,17 @@ pub(super) async fn windows(trial: &Trial<'_>, params: SearchParams) -> Result<V
 }
 
 pub(super) async fn thresholds(trial: &Trial<'_>, thresholds: &[f64]) -> Result<Vec<ArrayRef>> {
-    // Every partition, as 'exact' would, but nearest first, so that a match knows its rank.
+    let score = |tau: f64| trial.metric().oriented(tau);
+    // This visits every partition, as 'exact' would, but nearest first, so that a match knows its rank.
     let params = SearchParams {
-        tau: thresholds[0],
+        tau: (thresholds.iter().copied().map(score)).fold(f64::INFINITY, f64::min),
         keep: Keep::Best(50),
         window: StopRule::Full,
         nprobe: u32::MAX,
     };
     let outcome = trial.search(params).await?;
     let above = |tau: f64| {
+        let tau = score(tau);
         outcome
             .matches
             .values()

@@ -7,41 +7,40 @@ use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{DFSchema, Result, plan_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
-use sieve_engine::dedup::{Matching, Rule};
+use sieve_dedup::Rule;
 
-use crate::metric::Metric;
-use crate::physical_plan::{DedupColumns, Deduplicate, WholeInputExec};
+use super::binding::Binding;
+use crate::physical_plan::{Deduplicate, WholeInputExec};
+use crate::spec::Spec;
 use crate::udtf::constants::Constants;
 use crate::udtf::node::{Operation, Planning};
 
-/// The inputs are the table and then the shards of `against`.
 #[derive(Debug)]
 pub(super) struct DeduplicateCall {
-    pub columns: DedupColumns,
-    /// The vector column of each shard of `against`.
-    pub reference_columns: Vec<String>,
-    pub metric: Metric,
-    /// `None` for a profile.
-    pub output: Option<OutputNames>,
-}
-
-#[derive(Debug)]
-pub(super) struct OutputNames {
-    /// The table's own columns, without those that were added to compute with.
-    pub passed: Vec<String>,
-    /// What the names of the verdict's columns start with.
-    pub prefix: String,
+    /// The arguments that decide the call's columns. The others may be placeholders, so they stay with the node.
+    pub spec: Spec,
+    pub binding: Binding,
+    /// What the names of the added columns start with. A profile has no such columns.
+    pub prefix: Option<String>,
 }
 
 impl DeduplicateCall {
-    fn rule(&self, constants: &Constants) -> Result<(Rule, bool)> {
-        let self_match = constants.flag("self_match", true)?;
-        if !self_match && self.reference_columns.is_empty() {
-            return plan_err!(
-                "self_match => false leaves nothing to compare with; give `against` too"
-            );
-        }
-        Ok((constants.choice("rule", &Rule::NAMED)?, self_match))
+    /// The whole spec, once the arguments that may be placeholders have values, and a profile's thresholds.
+    fn complete(&self, constants: &Constants) -> Result<(Spec, Vec<f64>)> {
+        let metric = self.spec.metric;
+        let params = constants.params_under(metric, None)?;
+        let thresholds = constants.thresholds("thresholds", metric)?;
+        let scores = thresholds.iter().map(|&tau| metric.oriented(tau));
+        let spec = Spec {
+            tau: Some(metric.oriented(scores.reduce(f64::min).unwrap_or(params.tau))),
+            rule: constants.choice("rule", &Rule::ALL.map(|rule| (rule.name(), rule)))?,
+            self_match: constants.flag("self_match", true)?,
+            window: params.window,
+            nprobe: params.nprobe,
+            ..self.spec.clone()
+        };
+        spec.check(!self.binding.reference_columns.is_empty())?;
+        Ok((spec, thresholds))
     }
 }
 
@@ -52,29 +51,26 @@ impl Operation for DeduplicateCall {
     }
 
     fn schema(&self, inputs: &[LogicalPlan]) -> Result<DFSchema> {
-        let Some(OutputNames { passed, prefix }) = &self.output else {
+        let Some(prefix) = &self.prefix else {
             return DFSchema::try_from(Deduplicate::profile_schema());
         };
-        let id_type = self
-            .columns
-            .id
-            .as_ref()
-            .map_or(&DataType::Int64, Field::data_type);
+        let Binding {
+            columns, passed, ..
+        } = &self.binding;
+        let id_type = (columns.id.as_ref()).map_or(&DataType::Int64, |id| id.field.data_type());
         let field = |name: &str, data_type: &DataType, nullable| {
             Field::new(format!("{prefix}{name}"), data_type.clone(), nullable)
         };
+        let score = format!("duplicate_{}", self.spec.metric.column());
         let mut added = vec![
             field("keep", &DataType::Boolean, false),
             field("duplicate_of", id_type, true),
-            field(
-                &format!("duplicate_{}", self.metric.column()),
-                &DataType::Float64,
-                true,
-            ),
+            field(&score, &DataType::Float64, true),
             field("group_size", &DataType::Int64, false),
         ];
-        let source = field("duplicate_source", &DataType::Utf8, true);
-        added.extend(self.columns.sources.is_some().then_some(source));
+        if columns.sources.is_some() {
+            added.push(field("duplicate_source", &DataType::Utf8, true));
+        }
         if let Some(clash) = added.iter().find(|field| passed.contains(field.name())) {
             return plan_err!(
                 "the table already has a column '{}'; rename the added ones with prefix => 'dedup_'",
@@ -82,55 +78,30 @@ impl Operation for DeduplicateCall {
             );
         }
         let table = inputs[0].schema();
-        let own = table
-            .fields()
-            .iter()
-            .filter(|field| passed.contains(field.name()))
-            .cloned();
-        DFSchema::from_unqualified_fields(
-            own.chain(added.into_iter().map(Arc::new)).collect(),
-            table.metadata().clone(),
-        )
+        let own = (table.fields().iter()).filter(|field| passed.contains(field.name()));
+        let fields = own.cloned().chain(added.into_iter().map(Arc::new));
+        DFSchema::from_unqualified_fields(fields.collect(), table.metadata().clone())
     }
 
     fn needed_columns(&self, input: usize, outputs: &[&str]) -> Vec<String> {
-        let mut names = self.columns.keys();
-        match input {
-            0 => names.extend(
-                outputs
-                    .iter()
-                    .map(|&name| name.to_owned())
-                    .chain([self.columns.vector.clone()]),
-            ),
-            shard => names.push(self.reference_columns[shard - 1].clone()),
+        let mut names = self.binding.needed_columns(input);
+        if input == 0 {
+            names.extend(outputs.iter().map(|&name| name.to_owned()));
         }
         names
     }
 
     fn check(&self, constants: &Constants) -> Result<()> {
-        constants.params_under(self.metric, None)?;
-        constants.thresholds("thresholds")?;
-        self.rule(constants).map(drop)
+        self.complete(constants).map(drop)
     }
 
     async fn plan(&self, call: Planning<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let (rule, self_match) = self.rule(&call.constants)?;
-        let (against, references) = call.corpus(1, &self.reference_columns, true).await?;
-        let children = [call.ordered(&call.inputs[0]).await?]
-            .into_iter()
-            .chain(references);
-        let thresholds = call.constants.thresholds("thresholds")?;
-        let mut params = call.constants.params_under(self.metric, None)?;
-        params.tau = thresholds.first().copied().unwrap_or(params.tau);
-        let job = Deduplicate {
-            columns: self.columns.clone(),
-            against,
-            rule,
-            metric: self.metric,
-            matching: Matching { params, self_match },
+        let (spec, thresholds) = self.complete(&call.constants)?;
+        let (operator, children) = self.binding.operator(spec, &call).await?;
+        let operator = Deduplicate {
             thresholds,
-            finder: None,
+            ..operator
         };
-        WholeInputExec::plan(job, children.collect(), call.schema)
+        WholeInputExec::plan(operator, children, call.schema)
     }
 }

@@ -3,14 +3,14 @@
 use std::ops::ControlFlow;
 
 use datafusion::arrow::compute::SortOptions;
-use datafusion::common::{Result, plan_datafusion_err};
-use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::common::Result;
 use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Ident, OrderByExpr, visit_expressions_mut};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
+use sieve_runtime::{message, option_error};
 
-use crate::udtf::TableLookup;
+use super::planner::{Planner, in_option};
 use crate::udtf::ordered_category::in_category_order;
 use crate::udtf::relation::Relation;
 
@@ -18,20 +18,18 @@ use crate::udtf::relation::Relation;
 pub(super) fn add_order_keys(
     table: &mut Relation,
     order_by: &str,
-    context: &mut dyn RelationPlannerContext,
+    planner: &mut Planner,
 ) -> Result<Vec<(String, SortOptions)>> {
     let items = parse_order_by(order_by).map_err(|error| {
-        plan_datafusion_err!(
-            "order_by must read like 'quality DESC, id', not '{order_by}': {error}"
-        )
+        option_error!("{ORDER_BY} must read like 'quality DESC, id', not '{order_by}': {error}")
     })?;
     let mut order = Vec::new();
     for (at, mut item) in items.into_iter().enumerate() {
         let name = format!("__sieve_order_{at}");
         spell_as_in(table, &mut item.expr);
-        let key = (context.sql_to_expr(item.expr, table.plan.schema()))
-            .map_err(super::in_argument("order_by"))?;
-        let key = in_category_order(key, &table.plan, || TableLookup::session(context))?;
+        let key = (planner.expr(item.expr, table.plan.schema()))
+            .map_err(in_option(message!("{ORDER_BY}")))?;
+        let key = in_category_order(key, &table.plan, || planner.session().state())?;
         table.add_column(&name, key, &[])?;
         // Unlike in ORDER BY, a missing value is behind the others in either direction.
         let nulls_first = item.options.nulls_first.unwrap_or(false);

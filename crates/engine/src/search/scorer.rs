@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use datafusion_common::Result;
+
 /// Scores pairs in place of the cosine, which then only screens them. Higher is better, and the
 /// search's `tau` and each match's `similarity` are such scores.
 pub trait Scorer: Send + Sync {
-    /// Of a query, by its label, and a row, by its position.
-    fn score(&self, query: u32, row: u32) -> f64;
+    /// The exact score of a query, by its label, and a row, by its position. It may have to read them from disk.
+    fn score(&self, query: u32, row: u32) -> Result<f64>;
 
-    /// No row that scores `score` or more has a lower cosine with the query. From -1 to 1.
+    /// No row that scores `score` or more has a lower cosine with the query. The result is from -1 to 1.
     fn least_cosine(&self, query: u32, score: f64) -> f64;
 
     /// About what [`Scorer::least_cosine`] is for most queries. It affects only speed.
@@ -22,7 +24,7 @@ pub(crate) struct LaterRows {
 }
 
 impl Scorer for LaterRows {
-    fn score(&self, query: u32, row: u32) -> f64 {
+    fn score(&self, query: u32, row: u32) -> Result<f64> {
         self.scorer.score(query, self.first_row + row)
     }
 

@@ -70,7 +70,7 @@ impl Verifier<'_, '_> {
         // Rows with one stand-in may still differ, so each is scored.
         let (label, mut next) = (block.batch.rows.labels[query], Next::Continue);
         for row in accepted {
-            let scored = copies(scorer.score(label, row));
+            let scored = copies(scorer.score(label, row)?);
             match record(
                 search,
                 probe,

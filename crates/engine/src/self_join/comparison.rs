@@ -113,8 +113,9 @@ impl<'a> Comparison<'a> {
             return Ok(());
         }
         if rows.sameness.scorer.is_none() {
-            // Rows within half the threshold's angle of one row all match each other.
-            let half_angle = ((1.0 + rows.sameness.tau) / 2.0).sqrt() + 1e-6;
+            // Rows of one group within half the threshold's angle of one row all match each other. That holds only
+            // while the test has no condition on pairs but their groups.
+            let half_angle = ((1.0 + rows.sameness.test.tau()) / 2.0).sqrt() + 1e-6;
             let vectors = rows.vectors(ids)?;
             let is_close = |&at: &usize| {
                 rows.group(ids[at]) == rows.group(ids[0])
@@ -214,7 +215,7 @@ impl<'a> Comparison<'a> {
             let pairs: Vec<[RowId; 2]> = pairs
                 .iter()
                 .copied()
-                .filter(|&[a, b]| tally.wants(a, b) && (self.is_own)(a, b))
+                .filter(|&[a, b]| tally.wants(a, b) && rows.allows(a, b) && (self.is_own)(a, b))
                 .collect();
             let scores = Scores::new(rows, &pairs)?;
             for (at, &[a, b]) in pairs.iter().enumerate() {
@@ -225,9 +226,11 @@ impl<'a> Comparison<'a> {
                         Scores::Cosine(vectors) => rows
                             .kernel
                             .cosine(vectors.get(2 * at), vectors.get(2 * at + 1)),
-                        Scores::Other(scorer) => scorer.score(rows.position(a), rows.position(b)),
+                        Scores::Other(scorer) => {
+                            scorer.score(rows.position(a), rows.position(b))?
+                        }
                     };
-                    if similarity >= rows.sameness.tau {
+                    if rows.sameness.test.is_reached_by(similarity) {
                         tally.record(a, b);
                         self.matches.push(MatchedPair { a, b, similarity });
                     }

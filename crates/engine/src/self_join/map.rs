@@ -97,11 +97,7 @@ impl JoinMap {
     /// Each usable row's position with every part that needs it, in order.
     pub async fn deal(&self, resources: &Resources, index: &Arc<Index>) -> Result<Vec<(u32, u32)>> {
         const LEAVES_A_TASK: usize = 64;
-        let unused = Sameness {
-            tau: 1.0,
-            scorer: None,
-            groups: Arc::default(),
-        };
+        let unused = Sameness::by_cosine(1.0);
         let Some(join) = self
             .place(resources, index, unused, Routing::Alone, 0)
             .await?

@@ -26,6 +26,7 @@ use std::sync::Arc;
 
 use datafusion_common::Result;
 use futures::stream::BoxStream;
+use sieve_dedup::PairTest;
 
 pub use map::JoinMap;
 pub use neighbours::search_itself;
@@ -42,13 +43,21 @@ use crate::search::{Scorer, SearchMetrics, SearchParams, Slice, StopRule};
 /// Up to this many comparisons a row, making them all costs no more than clustering would save.
 const FEW_COMPARISONS: usize = 8192;
 
-/// When two rows match.
+/// How two rows are scored, and when they match.
 pub struct Sameness {
-    pub tau: f64,
-    /// In place of the cosine.
+    pub test: PairTest,
+    /// Without one, rows are scored by their cosine.
     pub scorer: Option<Arc<dyn Scorer>>,
-    /// Rows match only within a group. By position, or empty when all are in one.
-    pub groups: Arc<[u32]>,
+}
+
+impl Sameness {
+    /// Any two rows match if their cosine is `tau` or more.
+    pub fn by_cosine(tau: f64) -> Self {
+        Self {
+            test: PairTest::new(tau),
+            scorer: None,
+        }
+    }
 }
 
 /// Two rows that match.
@@ -90,7 +99,7 @@ impl SelfJoin {
         let usable = index.rows - index.unusable_rows();
         match params.window {
             StopRule::Auto { loss }
-                if pairs_within(&sameness.groups, usable) > FEW_COMPARISONS * usable =>
+                if pairs_within(sameness.test.groups(), usable) > FEW_COMPARISONS * usable =>
             {
                 Some(loss)
             }

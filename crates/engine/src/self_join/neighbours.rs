@@ -116,11 +116,7 @@ impl Neighbours {
         let memory =
             (resources.memory).reserve("the table's matches", rows * (2 + size_of::<usize>()))?;
         let (mut pairs, mut is_crowded) = (Vec::new(), vec![false; rows]);
-        let sameness = Sameness {
-            tau: params.tau,
-            scorer: None,
-            groups: Arc::default(),
-        };
+        let sameness = Sameness::by_cosine(params.tau);
         if let Some(join) =
             SelfJoin::prepare(resources, flat, sameness, params, LISTED, &metrics).await?
         {

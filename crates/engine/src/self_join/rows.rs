@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use datafusion_common::{Result, internal_datafusion_err};
 use futures::TryStreamExt;
+use sieve_dedup::Row;
 use sieve_kernel::{Kernel, SketchRef, Sketcher, Sketches};
 
 use super::Sameness;
 use crate::index::Index;
 use crate::index::transient::FLAT_ROWS;
 use crate::runtime::{Reservation, Resources};
+use crate::search::Scorer;
 use crate::vectors::{MemoryRows, RowSet};
 
 /// A partition of the flat index times [`FLAT_ROWS`], plus a row of it. Ids ascend with positions.
@@ -65,8 +67,8 @@ impl Rows {
         let (kernel, usable) = (resources.kernel, index.rows - index.unusable_rows());
         let (dimension, memory) = (index.dimension.unwrap_or(0), resources.memory.clone());
         let refine = memory.has_ample(2 * usable * dimension);
-        let tau =
-            (sameness.scorer.as_ref()).map_or(sameness.tau, |s| s.typical_cosine(sameness.tau));
+        let tau = sameness.test.tau();
+        let tau = (sameness.scorer.as_ref()).map_or(tau, |scorer| scorer.typical_cosine(tau));
         let choose = move || {
             let router = match routing {
                 Routing::None => return Ok((model.choose(kernel, tau, 1.0, refine), None)),
@@ -173,24 +175,29 @@ impl Rows {
 
     #[inline]
     pub fn group(&self, id: RowId) -> u32 {
-        match self.sameness.groups.is_empty() {
-            true => 0,
-            false => self.sameness.groups[self.position(id) as usize],
+        match self.sameness.test.groups() {
+            [] => 0,
+            groups => groups[self.position(id) as usize],
         }
+    }
+
+    /// Whether the two rows may match, if their score is high enough.
+    #[inline]
+    pub fn allows(&self, a: RowId, b: RowId) -> bool {
+        (self.sameness.test).allows(self.position(a), Row::Own(self.position(b)))
     }
 
     /// No match of `id` has a lower cosine with it.
     #[inline]
     pub fn least_cosine(&self, id: RowId) -> f64 {
-        let Sameness { tau, scorer, .. } = &self.sameness;
-        scorer
-            .as_ref()
-            .map_or(*tau, |scorer| scorer.least_cosine(self.position(id), *tau))
+        let Sameness { test, scorer } = &self.sameness;
+        let least = |scorer: &Arc<dyn Scorer>| scorer.least_cosine(self.position(id), test.tau());
+        scorer.as_ref().map_or(test.tau(), least)
     }
 
     /// Puts `ids`, which ascend, in order of group.
     pub fn sort_by_group(&self, ids: &mut [RowId]) {
-        if !self.sameness.groups.is_empty() {
+        if !self.sameness.test.groups().is_empty() {
             ids.sort_by_cached_key(|&id| self.group(id));
         }
     }

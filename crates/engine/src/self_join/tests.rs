@@ -14,8 +14,10 @@ use sieve_kernel::Kernel;
 
 use super::{Found, Sameness, SelfJoin};
 use crate::index::transient::{self, Input, Layout, Staged};
+use crate::index::{BatchColumns, OpenCorpus};
 use crate::runtime::Resources;
 use crate::search::{Keep, SearchMetrics, SearchParams, Slice, StopRule};
+use sieve_dedup::{Keys, PairTest};
 
 type Row = Option<Vec<f32>>;
 
@@ -110,9 +112,8 @@ async fn join(
     };
     let metrics = SearchMetrics::default();
     let sameness = Sameness {
-        tau: TAU,
+        test: within(resources, groups).await,
         scorer: None,
-        groups: groups.into(),
     };
     let join = SelfJoin::prepare(resources, &index, sameness, params, LISTED, &metrics);
     let join = join.await.unwrap().unwrap();
@@ -137,6 +138,27 @@ async fn join(
         }
     }
     (Outcome::new(pairs, crowded), metrics.pairs_screened.value())
+}
+
+/// The test under which rows match only within their `groups`, if they have any.
+async fn within(resources: &Resources, groups: &[u32]) -> PairTest {
+    let column = Arc::new(arrow::array::UInt32Array::from(groups.to_vec()));
+    let batch = RecordBatch::try_from_iter([("group", column as _)]).unwrap();
+    let field = batch.schema_ref().field(0).clone();
+    let keys = Keys {
+        own: Arc::new(BatchColumns::new(
+            vec![batch],
+            resources.memory.reservation("groups"),
+        )),
+        own_rows: groups.len(),
+        reference: OpenCorpus::empty().columns,
+        reference_rows: 0,
+    };
+    let within = Some(&field).filter(|_| !groups.is_empty());
+    PairTest::new(TAU)
+        .within(resources, &keys, within)
+        .await
+        .unwrap()
 }
 
 fn brute_force(rows: &[Row], groups: &[u32]) -> Outcome {

@@ -32,16 +32,42 @@ impl Values {
 #[derive(Debug)]
 pub struct Vectors {
     pub(super) values: Values,
-    /// Empty for a null row.
+    /// Where each row is in `values`. The span of a null row is empty.
     pub(super) spans: Vec<Range<usize>>,
-    /// Zero for a row that cannot match: null, empty, zero, or with a null or non-finite element.
+    /// This is zero for a row that cannot match: one that is null, empty, zero, or with a null or non-finite element.
     pub(super) squared_lengths: Vec<f64>,
     copied_bytes: usize,
 }
 
 impl Vectors {
-    /// Decodes vectors of any lengths.
+    /// Decodes vectors of any lengths for the cosine, which has no use for a zero vector and lets a row be scaled.
     pub fn new(kernel: Kernel, array: &dyn Array) -> Result<Self> {
+        let usable = |squared: f64| if squared.is_finite() { squared } else { 0.0 };
+        Self::decode(kernel, array, tame, usable)
+    }
+
+    /// Decodes vectors of any lengths for a metric that needs them as they are stored. A zero vector is usable, so its
+    /// squared length is given as the least that is above zero.
+    pub fn as_stored(kernel: Kernel, array: &dyn Array) -> Result<Self> {
+        /// Beyond this squared length, a squared distance could overflow.
+        const MAX_SQUARED_LENGTH: f64 = 1e300;
+        let usable = |squared: f64| {
+            if squared <= MAX_SQUARED_LENGTH {
+                squared.max(f64::MIN_POSITIVE)
+            } else {
+                0.0
+            }
+        };
+        Self::decode(kernel, array, |values, _| values, usable)
+    }
+
+    /// `rescale` may change 64-bit values, and `usable` turns a row's squared length into the one that is recorded.
+    fn decode(
+        kernel: Kernel,
+        array: &dyn Array,
+        rescale: fn(ScalarBuffer<f64>, &[Range<usize>]) -> ScalarBuffer<f64>,
+        usable: impl Fn(f64) -> f64,
+    ) -> Result<Self> {
         let Some(element) = element_type(array.data_type()) else {
             return exec_err!(
                 "a vector must be a list of numbers, not {}",
@@ -62,20 +88,20 @@ impl Vectors {
             *span = 0..0;
         }
         let fits_f32 = *element == DataType::Float32 || element.primitive_width() <= Some(2);
-        let values = match fits_f32 {
-            true => Values::F32(floats::<Float32Type>(&elements)?),
-            false => Values::F64(tame(floats::<Float64Type>(&elements)?, &spans)),
+        let values = if fits_f32 {
+            Values::F32(floats::<Float32Type>(&elements)?)
+        } else {
+            Values::F64(rescale(floats::<Float64Type>(&elements)?, &spans))
         };
         let element_nulls = elements.nulls().filter(|nulls| nulls.null_count() > 0);
         let squared_length = |span: &Range<usize>| {
             let has_null = element_nulls
                 .is_some_and(|nulls| nulls.slice(span.start, span.len()).null_count() > 0);
             let row = values.slice(span.clone());
-            let squared = kernel.dot(row, row);
-            if squared.is_finite() && !has_null {
-                squared
-            } else {
+            if span.is_empty() || has_null {
                 0.0
+            } else {
+                usable(kernel.dot(row, row))
             }
         };
         let copied = !matches!(element, DataType::Float32 | DataType::Float64);
@@ -121,6 +147,11 @@ impl Vectors {
         })
     }
 
+    /// Makes a row unusable.
+    pub fn hide(&mut self, row: usize) {
+        self.squared_lengths[row] = 0.0;
+    }
+
     /// The rows that can match.
     pub fn usable(&self) -> impl Iterator<Item = (usize, Vector<'_>)> {
         (0..self.len()).filter_map(|row| Some((row, self.get(row)?)))
@@ -139,7 +170,8 @@ impl Vectors {
 
 fn list_parts<O: OffsetSizeTrait>(list: &GenericListArray<O>) -> (ArrayRef, Vec<Range<usize>>) {
     let offsets = list.value_offsets();
-    let (first, last) = (offsets[0].as_usize(), offsets[list.len()].as_usize());
+    let first = offsets[0].as_usize();
+    let last = offsets[list.len()].as_usize();
     let spans = (offsets.windows(2)).map(|at| at[0].as_usize() - first..at[1].as_usize() - first);
     (list.values().slice(first, last - first), spans.collect())
 }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use datafusion::common::{DataFusionError, plan_datafusion_err};
 use half::{bf16, f16};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Encoding {
     /// The numbers are little-endian bytes. A list of numbers is read as it is.
     Float32,

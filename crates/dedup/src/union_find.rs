@@ -1,11 +1,13 @@
 //! Disjoint sets whose root is always their least member.
 
+/// Sets of the numbers from 0 up, which can be joined.
 #[derive(Clone, Debug, Default)]
 pub struct UnionFind {
     parents: Vec<u32>,
 }
 
 impl UnionFind {
+    /// Makes a set of one for each number below `members`.
     pub fn new(members: u32) -> Self {
         let mut sets = Self::default();
         sets.grow_to(members);
@@ -17,6 +19,7 @@ impl UnionFind {
         self.parents.extend(self.parents.len() as u32..members);
     }
 
+    /// The least member of the set that `member` is in.
     pub fn find(&mut self, mut member: u32) -> u32 {
         while self.parents[member as usize] != member {
             let grandparent = self.parents[self.parents[member as usize] as usize];
@@ -26,8 +29,10 @@ impl UnionFind {
         member
     }
 
+    /// Makes one set of those that `a` and `b` are in.
     pub fn join(&mut self, a: u32, b: u32) {
-        let (a, b) = (self.find(a), self.find(b));
+        let a = self.find(a);
+        let b = self.find(b);
         self.parents[a.max(b) as usize] = a.min(b);
     }
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, StringArray};
 use datafusion::arrow::datatypes::UInt32Type;
-use sieve_engine::dedup::{KeptRow, Tables, Verdicts};
+use sieve_dedup::{Row, Verdicts};
+use sieve_engine::similarity::Tables;
 
 /// What the tables of a deduplication are called.
 #[derive(Clone, Debug)]
@@ -43,8 +44,8 @@ impl Sources {
     pub fn of(&self, verdicts: &Verdicts, positions: impl Iterator<Item = usize>) -> ArrayRef {
         let name = |position| {
             let (names, ends, kept) = match verdicts.duplicate(position)?.kept {
-                KeptRow::Own(kept) => (&self.names.inputs, &self.input_ends, kept),
-                KeptRow::Reference(kept) => (&self.names.references, &self.reference_ends, kept),
+                Row::Own(kept) => (&self.names.inputs, &self.input_ends, kept),
+                Row::Reference(kept) => (&self.names.references, &self.reference_ends, kept),
             };
             names.get(ends.partition_point(|&end| end <= kept as usize))
         };

@@ -11,13 +11,15 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, FixedSizeListArray, Float32Array};
-use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::common::Result;
+use arrow::array::{ArrayRef, FixedSizeListArray, Float32Array};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{DataType, Field};
+use datafusion_common::Result;
+use sieve_dedup::Scale;
 use sieve_kernel::{Elements, Kernel};
 
-use super::{Metric, StoredVectors};
+use super::{COSINE_GUESSES, Metric, distance};
+use crate::vectors::MemoryRows;
 
 /// Far more than rounding two stand-ins to `f32` changes their chord or their cosine.
 const STAND_IN_ROUNDING: f64 = 2e-6;
@@ -29,11 +31,12 @@ const TINY: f64 = 1e-100;
 /// use, which tightens the bound and coarsens the centroids' scores.
 const FLATNESS: f64 = 3.0;
 
+/// The map from a table's vectors to their stand-ins.
 #[derive(Debug)]
-pub(crate) struct Sphere {
+pub(super) struct Sphere {
     pub metric: Metric,
     pub kernel: Kernel,
-    /// The origin under the dot product.
+    /// Under the dot product this is the origin.
     centre: Vec<f64>,
     radius: f64,
     typical_length: f64,
@@ -41,9 +44,9 @@ pub(crate) struct Sphere {
 
 impl Sphere {
     /// Medians are used, so that a few wild rows do not squeeze the others together.
-    pub fn fit(metric: Metric, kernel: Kernel, dimension: usize, sample: &[Elements]) -> Self {
+    pub fn fit(metric: Metric, kernel: Kernel, dimension: usize, sample: &MemoryRows) -> Self {
         let coordinate = |at: usize| {
-            let values = sample.iter().map(|vector| match vector {
+            let values = sample.iter().map(|vector| match vector.elements {
                 Elements::F32(values) => f64::from(values[at]),
                 Elements::F64(values) => values[at],
             });
@@ -53,7 +56,7 @@ impl Sphere {
             }
         };
         let centre: Vec<f64> = (0..dimension).map(coordinate).collect();
-        let lengths = (sample.iter()).map(|&x| StoredVectors::distance(x, Elements::F64(&centre)));
+        let lengths = (sample.iter()).map(|x| distance(x.elements, Elements::F64(&centre)));
         let typical_length = median(lengths.filter(|&length| length > TINY)).unwrap_or(1.0);
         Self {
             metric,
@@ -68,20 +71,37 @@ impl Sphere {
         self.typical_length
     }
 
-    /// From the centre.
+    /// The vector's distance from the centre.
     pub fn length(&self, vector: Elements) -> f64 {
-        StoredVectors::distance(vector, Elements::F64(&self.centre))
+        distance(vector, Elements::F64(&self.centre))
     }
 
-    /// Null for an unusable row. `lengths` are those of [`Sphere::length`].
-    pub fn stand_ins(&self, vectors: &StoredVectors, lengths: &[f64]) -> Result<ArrayRef> {
+    /// Where the scores of rows lie, if none is farther than `longest` from the centre.
+    ///
+    /// Each guess is the score of two rows of typical length at one of the angles that the cosine tries.
+    pub fn scale(&self, longest: f64) -> Scale {
+        let score = |length: f64, cosine: f64| match self.metric {
+            Metric::L2 => -length * (2.0 - 2.0 * cosine).sqrt(),
+            Metric::Cosine | Metric::Dot => length * length * cosine,
+        };
+        let longest = longest.max(self.typical_length) * (1.0 + LENGTH_ROUNDING);
+        let mut guesses = COSINE_GUESSES.map(|cosine| score(self.typical_length, cosine));
+        guesses[guesses.len() - 1] = score(longest, -1.0);
+        Scale {
+            highest: score(longest, 1.0),
+            guesses: guesses.to_vec(),
+        }
+    }
+
+    /// A stand-in for each of `lengths`, which are those of [`Sphere::length`]. A row whose length is NaN gets a null,
+    /// and `usable` has the vectors of the others.
+    pub fn stand_ins(&self, usable: &MemoryRows, lengths: &[f64]) -> Result<ArrayRef> {
         let dimension = self.centre.len();
         let width = dimension + usize::from(self.metric == Metric::L2);
-        let mut points = vec![0.0_f32; vectors.len() * width];
-        for (row, (point, &length)) in points.chunks_exact_mut(width).zip(lengths).enumerate() {
-            let Some(vector) = vectors.get(row) else {
-                continue;
-            };
+        let mut points = vec![0.0_f32; lengths.len() * width];
+        let rows = points.chunks_exact_mut(width).zip(lengths);
+        let rows = rows.filter(|(_, length)| !length.is_nan());
+        for ((point, &length), vector) in rows.zip(usable.iter()) {
             let factor = if self.metric == Metric::L2 {
                 let shrink = 2.0 / (1.0 + (length / self.radius).powi(2));
                 point[dimension] = (1.0 - shrink) as f32;
@@ -93,14 +113,12 @@ impl Sphere {
                 point[0] = 1.0;
                 continue;
             };
-            match vector {
+            match vector.elements {
                 Elements::F32(values) => self.centre_and_scale(values, factor, point),
                 Elements::F64(values) => self.centre_and_scale(values, factor, point),
             }
         }
-        let usable: NullBuffer = (0..vectors.len())
-            .map(|row| vectors.get(row).is_some())
-            .collect();
+        let usable: NullBuffer = lengths.iter().map(|length| !length.is_nan()).collect();
         Ok(Arc::new(FixedSizeListArray::try_new(
             Arc::new(Field::new_list_field(DataType::Float32, true)),
             width as i32,

@@ -1,0 +1,146 @@
+//! One search of a table, from which the rows to keep follow at its threshold or any higher one.
+
+use std::sync::Arc;
+
+use arrow::array::BooleanArray;
+use arrow::compute::SortOptions;
+use datafusion_common::Result;
+use sieve_runtime::{Reservation, Resources};
+
+use crate::crowd::RankedCrowd;
+use crate::graph::Graph;
+use crate::links::Links;
+use crate::ranking::Ranking;
+use crate::{IdColumn, Keys, PairTest, Pairs, Row, Rule, Side, Similarity, Verdicts};
+
+/// The memory for a row's rank and its link to the reference table, and again for its verdict.
+const BYTES_PER_ROW: usize = 32;
+const PURPOSE: &str = "deciding which rows to keep";
+
+/// The matches that were found in a table and its reference tables.
+pub struct Deduplication {
+    similarity: Arc<dyn Similarity>,
+    keys: Keys,
+    test: PairTest,
+    ranking: Arc<Ranking>,
+    graph: Graph,
+    _memory: Reservation,
+}
+
+impl Deduplication {
+    /// Finds the pairs that pass `test` on each of `sides`. Rows are preferred by `order`, and then by position.
+    pub async fn search(
+        resources: &Resources,
+        similarity: Arc<dyn Similarity>,
+        keys: Keys,
+        order: &[(String, SortOptions)],
+        test: PairTest,
+        sides: &[Side],
+    ) -> Result<Self> {
+        let rows = keys.own_rows;
+        let ranking = Arc::new(Ranking::new(resources, &keys, order).await?);
+        let memory = resources.memory.reserve(PURPOSE, rows * BYTES_PER_ROW)?;
+        let mut graph = Graph {
+            rows,
+            ..Graph::default()
+        };
+        if sides.contains(&Side::Reference) {
+            (resources.progress).begin("searching the reference table", Some(rows));
+            let pairs = similarity.pairs(resources, Side::Reference, &test).await?;
+            graph.add_references(pairs, &ranking).await?;
+        }
+        if sides.contains(&Side::Own) {
+            resources.progress.begin("searching", Some(rows));
+            let pairs = similarity.pairs(resources, Side::Own, &test).await?;
+            let ranks = graph.set_edges(resources, pairs, &ranking, &memory).await?;
+            if !ranks.is_empty() {
+                let position = |&rank: &u32| ranking.position_of[rank as usize];
+                let positions: Vec<u32> = ranks.iter().map(position).collect();
+                graph.crowd = Some(Arc::new(RankedCrowd {
+                    crowd: similarity.crowd(resources, positions.clone()).await?,
+                    ranks,
+                    positions,
+                }));
+            }
+        }
+        Ok(Self {
+            similarity,
+            keys,
+            test,
+            ranking,
+            graph,
+            _memory: memory,
+        })
+    }
+
+    /// The test that the search was made under.
+    pub fn test(&self) -> &PairTest {
+        &self.test
+    }
+
+    /// Adds matches in the reference tables that the search missed. Every later decision takes them into account, so
+    /// a row that they drop stands for no other.
+    pub async fn add_references(&mut self, pairs: Pairs) -> Result<()> {
+        self.graph.add_references(pairs, &self.ranking).await
+    }
+
+    /// Whether `rule` keeps each row at `tau`, by position. `tau` must be no lower than the search's.
+    pub async fn keep_mask(
+        &self,
+        resources: &Resources,
+        rule: Rule,
+        tau: f64,
+    ) -> Result<BooleanArray> {
+        let test = self.test.at(tau);
+        let links = self.graph.resolve(resources, rule, &test).await?;
+        Ok(self.ranking.keep_mask(&links))
+    }
+
+    /// What `rule` decides at `tau`, which must be no lower than the search's. With no `id`, rows are named by position.
+    pub async fn verdicts(
+        &self,
+        resources: &Resources,
+        rule: Rule,
+        tau: f64,
+        id: Option<&IdColumn>,
+    ) -> Result<Verdicts> {
+        let memory = (resources.memory).reserve(PURPOSE, self.graph.rows * BYTES_PER_ROW)?;
+        let test = self.test.at(tau);
+        let crowd_may_shrink = tau > self.test.tau() && self.graph.crowd.is_some();
+        let mut links = if rule == Rule::Earlier && crowd_may_shrink {
+            let edge_memory = resources.memory.reservation(PURPOSE);
+            let graph = self.graph.relisted(resources, &test, &edge_memory).await?;
+            graph.resolve(resources, rule, &test).await?
+        } else {
+            self.graph.resolve(resources, rule, &test).await?
+        };
+        self.compare_with_keepers(resources, &mut links).await?;
+        let ranking = Arc::clone(&self.ranking);
+        Verdicts::new(resources, &self.keys, ranking, id, links, memory).await
+    }
+
+    /// Scores the links whose rows are joined only through others.
+    async fn compare_with_keepers(&self, resources: &Resources, links: &mut Links) -> Result<()> {
+        /// Scoring in chunks bounds the memory that their lists take.
+        const CHUNK_ROWS: usize = 1 << 20;
+        for (chunk, positions) in
+            (links.chunks_mut(CHUNK_ROWS)).zip(self.ranking.position_of.chunks(CHUNK_ROWS))
+        {
+            let open: Vec<_> = (chunk.iter_mut().zip(positions))
+                .filter_map(|(link, &position)| Some((link.as_mut()?, position)))
+                .filter(|(link, _)| link.score.is_nan())
+                .collect();
+            if open.is_empty() {
+                continue;
+            }
+            let pairs: Vec<(u32, Row)> = (open.iter())
+                .map(|(link, position)| (*position, self.ranking.row(link.keeper)))
+                .collect();
+            let scores = self.similarity.scores(resources, &pairs).await?;
+            for ((link, _), score) in open.into_iter().zip(scores) {
+                link.score = score;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,30 @@
+//! What ties a dropped row to the row that stands for it.
+
+/// A row that another can be dropped in favour of. Every reference row is ahead of every row of the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Keeper {
+    /// The reference row at this position.
+    Reference(u32),
+    /// The table's row of this rank.
+    Own(u32),
+}
+
+/// Ties a dropped row to the row that stands for it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Link {
+    pub keeper: Keeper,
+    /// It is NaN while the two are joined only through other rows, and have not been compared.
+    pub score: f64,
+}
+
+impl Link {
+    /// Puts this link in `slot`, unless the one there scores more, or scores the same and is further ahead.
+    pub fn offer(self, slot: &mut Option<Self>) {
+        if slot.is_none_or(|old| (self.score, old.keeper) > (old.score, self.keeper)) {
+            *slot = Some(self);
+        }
+    }
+}
+
+/// For each row by rank, its link if it is dropped.
+pub(crate) type Links = Vec<Option<Link>>;

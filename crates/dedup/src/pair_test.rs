@@ -1,0 +1,143 @@
+//! The one answer to "do these two rows match?".
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::datatypes::Field;
+use arrow::row::{RowConverter, SortField};
+use datafusion_common::Result;
+use sieve_runtime::{Columns, Reservation, Resources, position_ranges};
+
+use crate::{Keys, Row};
+
+/// Two rows match if they are allowed to, and their score reaches the threshold.
+///
+/// Every place that compares rows asks this type, so a further condition on pairs belongs in [`PairTest::allows`].
+/// Such a condition cannot filter the edges afterwards, because the pairs of a dense cluster never become edges.
+#[derive(Clone, Debug)]
+pub struct PairTest {
+    tau: f64,
+    groups: Option<Arc<Groups>>,
+}
+
+/// Each row's value of the `within` column as a number, by position.
+#[derive(Debug)]
+struct Groups {
+    own: Vec<u32>,
+    reference: Vec<u32>,
+    _memory: Reservation,
+}
+
+impl PairTest {
+    /// Any two different rows match if they score `tau` or more.
+    pub fn new(tau: f64) -> Self {
+        Self { tau, groups: None }
+    }
+
+    /// The same test, for rows that are also equal in the column `within`. Nulls are equal, as in GROUP BY.
+    pub async fn within(
+        self,
+        resources: &Resources,
+        keys: &Keys,
+        within: Option<&Field>,
+    ) -> Result<Self> {
+        let Some(within) = within else {
+            return Ok(self);
+        };
+        let purpose = "the groups that rows match within";
+        let bytes = (keys.own_rows + keys.reference_rows) * size_of::<u32>();
+        let memory = resources.memory.reserve(purpose, bytes)?;
+        let mut numbering = Numbering {
+            field: within,
+            converter: RowConverter::new(vec![SortField::new(within.data_type().clone())])?,
+            numbers: HashMap::new(),
+            memory: resources.memory.reservation(purpose),
+        };
+        let groups = Groups {
+            own: numbering.of(resources, &*keys.own, keys.own_rows).await?,
+            reference: (numbering.of(resources, &*keys.reference, keys.reference_rows)).await?,
+            _memory: memory,
+        };
+        Ok(Self {
+            groups: Some(Arc::new(groups)),
+            ..self
+        })
+    }
+
+    /// The same test at another threshold.
+    pub fn at(&self, tau: f64) -> Self {
+        Self {
+            tau,
+            groups: self.groups.clone(),
+        }
+    }
+
+    /// The least score of a match.
+    #[inline]
+    pub fn tau(&self) -> f64 {
+        self.tau
+    }
+
+    /// Whether the table's row at `position` may match `other`. It is cheap, so ask it before scoring the pair.
+    #[inline]
+    pub fn allows(&self, position: u32, other: Row) -> bool {
+        let is_same_group = |groups: &Arc<Groups>| {
+            let group = match other {
+                Row::Own(other) => groups.own[other as usize],
+                Row::Reference(other) => groups.reference[other as usize],
+            };
+            group == groups.own[position as usize]
+        };
+        other != Row::Own(position) && self.groups.as_ref().is_none_or(is_same_group)
+    }
+
+    /// Whether an allowed pair with this score is a match.
+    #[inline]
+    pub fn is_reached_by(&self, score: f64) -> bool {
+        score >= self.tau
+    }
+
+    /// The group of each row of the table by position, or nothing when all are in one. Only rows of one group are
+    /// allowed to match, so a search can pass over the others in bulk.
+    #[inline]
+    pub fn groups(&self) -> &[u32] {
+        self.groups.as_ref().map_or(&[], |groups| &groups.own)
+    }
+}
+
+/// Gives each distinct value of a column a number, which is the same in every table.
+struct Numbering<'a> {
+    field: &'a Field,
+    converter: RowConverter,
+    numbers: HashMap<Box<[u8]>, u32>,
+    memory: Reservation,
+}
+
+impl Numbering<'_> {
+    async fn of(
+        &mut self,
+        resources: &Resources,
+        table: &dyn Columns,
+        rows: usize,
+    ) -> Result<Vec<u32>> {
+        /// What a hash table spends on an entry besides its key's bytes.
+        const ENTRY_BYTES: usize = 48;
+        let mut numbered = Vec::with_capacity(rows);
+        for positions in position_ranges(rows) {
+            let values = table.take(resources, self.field, &positions).await?;
+            let mut added_bytes = 0;
+            for value in &self.converter.convert_columns(&[values])? {
+                if let Some(&number) = self.numbers.get(value.data()) {
+                    numbered.push(number);
+                    continue;
+                }
+                let number = self.numbers.len() as u32;
+                self.numbers.insert(value.data().into(), number);
+                numbered.push(number);
+                added_bytes += value.data().len() + ENTRY_BYTES;
+            }
+            self.memory.grow(added_bytes)?;
+        }
+        Ok(numbered)
+    }
+}

@@ -1,0 +1,44 @@
+//! What a deduplication's columns and expressions are planned with, inside a statement or outside one.
+
+use datafusion::common::{DFSchema, DataFusionError, Result};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, ExprWithAlias};
+use sieve_runtime::messages::Message;
+
+use crate::udtf::vector_columns::SessionSource;
+
+pub(crate) enum Planner<'a> {
+    /// The planner of the statement that calls the function, which knows its CTEs and placeholders.
+    Statement(&'a mut dyn RelationPlannerContext),
+    Session(&'a SessionState),
+}
+
+impl Planner<'_> {
+    pub(super) fn session(&self) -> SessionSource<'_> {
+        match self {
+            Self::Statement(context) => SessionSource::Sql(&**context),
+            Self::Session(state) => SessionSource::State(state),
+        }
+    }
+
+    pub(super) fn expr(&mut self, expr: SqlExpr, schema: &DFSchema) -> Result<Expr> {
+        match self {
+            Self::Statement(context) => context.sql_to_expr(expr, schema),
+            Self::Session(state) => {
+                state.create_logical_expr_from_sql_expr(ExprWithAlias { expr, alias: None }, schema)
+            }
+        }
+    }
+}
+
+/// Says which option a planning error is about.
+pub(super) fn in_option(option: Message) -> impl FnOnce(DataFusionError) -> DataFusionError {
+    move |error| {
+        let place = Message::from("in ")
+            .followed_by(&option)
+            .followed_by(&": ".into());
+        place.followed_by(&Message::of(&error)).into_plan_error()
+    }
+}
