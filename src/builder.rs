@@ -4,6 +4,8 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::dataframe::DataFrame;
 use datafusion::logical_expr::{Expr, lit};
 
+use sieve_runtime::messages::in_sql;
+
 use crate::metric::Metric;
 use crate::udtf::node::Call;
 use crate::udtf::relation::Relation;
@@ -101,7 +103,8 @@ impl VectorSearch {
             keeps_stored: false,
         };
         let shards = vec![Relation::unnamed(table)];
-        let (sides, inputs) = Sides::resolve(shards, Some(self.column), queries, &vectors)?;
+        let (sides, inputs) =
+            Sides::resolve(shards, Some(self.column), queries, &vectors).map_err(in_sql)?;
         let search = vector_search::SearchFunction::new(sides, Metric::Cosine, &inputs)?;
         Ok(DataFrame::new(
             state,

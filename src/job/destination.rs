@@ -10,6 +10,7 @@ use futures::TryStreamExt;
 use object_store::{ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
 use sieve_lance::{StagedWrite, WriteMode};
+use sieve_runtime::message;
 use tempfile::TempDir;
 use url::Position;
 
@@ -166,19 +167,19 @@ impl Destination {
     fn check_replaceable(&self) -> Result<()> {
         let fault = match &self.location {
             _ if !self.exists => return Ok(()),
-            _ if !self.may_replace => "already exists; pass `force` to replace it",
+            _ if !self.may_replace => message!("already exists; pass {FORCE} to replace it"),
             Location::Remote { .. } => return Ok(()),
             Location::Local(path) => match self.contents {
                 OutputKind::Lance if path.join("_versions").is_dir() => return Ok(()),
-                OutputKind::Lance => "is no Lance dataset; write somewhere else",
-                _ if path.is_dir() => "is a folder; write somewhere else",
+                OutputKind::Lance => message!("is no Lance dataset; write somewhere else"),
+                _ if path.is_dir() => message!("is a folder; write somewhere else"),
                 _ if path.exists() && !path.is_file() => {
-                    "is no ordinary file; write somewhere else"
+                    message!("is no ordinary file; write somewhere else")
                 }
                 _ => return Ok(()),
             },
         };
-        Err(Error::invalid(format!("'{}' {fault}", self.name)))
+        Err(Error::invalid(fault.after(format!("'{}' ", self.name))))
     }
 
     /// Fails if something that may not be replaced has appeared since the destination was opened.
@@ -303,10 +304,10 @@ async fn is_present(
         Ok(object) => Ok(object.is_some()),
         Err(object_store::Error::NotFound { .. }) => Ok(false),
         Err(object_store::Error::PermissionDenied { .. }) if force => Ok(true),
-        Err(object_store::Error::PermissionDenied { .. }) => Err(Error::invalid(
+        Err(object_store::Error::PermissionDenied { .. }) => Err(Error::invalid(message!(
             "the store denies the request that would show whether it exists; allow reading and \
-             listing there, or pass `force` to write it in any case",
-        )),
+             listing there, or pass {FORCE} to write it in any case"
+        ))),
         Err(error) => Err(DataFusionError::from(error).into()),
     }
 }

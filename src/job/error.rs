@@ -54,13 +54,18 @@ impl Error {
         self.kind
     }
 
+    /// Whether the message tells the user of an option, which shows that an option can put it right.
+    pub(super) fn names_an_option(&self) -> bool {
+        self.message.keywords != self.message.flags
+    }
+
     pub(super) fn with_kind(self, kind: ErrorKind) -> Self {
         Self { kind, ..self }
     }
 
     pub(super) fn while_writing(self, path: &str) -> Self {
         Self {
-            message: Message::from(format!("cannot write '{path}': ")).followed_by(&self.message),
+            message: self.message.after(format!("cannot write '{path}': ")),
             ..self
         }
     }
@@ -117,7 +122,7 @@ impl From<DataFusionError> for Error {
         // Other errors may have wrapped the one that names an option, and their words come before its own.
         let named = Message::inside(&error).and_then(|named| {
             let context = text.strip_suffix(&named.keywords)?;
-            Some(Message::from(context).followed_by(named))
+            Some(named.after(context))
         });
         let mut message = named.unwrap_or_else(|| text.into());
         if sieve_runtime::is_short_of_memory(&error) {

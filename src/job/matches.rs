@@ -7,6 +7,7 @@ use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 use sieve_engine::runtime::Reservation;
+use sieve_runtime::message;
 
 use super::error::{Error, Result, boxed};
 use super::neighbours::{Neighbour, NeighbourSearch, Wanted};
@@ -55,9 +56,9 @@ pub fn pairs(
     let ctx = ctx.clone();
     boxed(options.spelling, async move {
         if !options.against.is_empty() {
-            return Err(Error::invalid(
-                "pairs are within one table, so give no `against`",
-            ));
+            return Err(Error::invalid(message!(
+                "pairs are within one table, so give no {AGAINST}"
+            )));
         }
         let mut found = MatchList::new(&ctx, input, options, Wanted::Pairs).await?;
         // Either row's search may have found a pair, or both.

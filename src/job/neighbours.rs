@@ -9,6 +9,7 @@ use datafusion::prelude::{DataFrame, SessionContext};
 use futures::TryStreamExt;
 use sieve_engine::runtime::Resources;
 use sieve_engine::search::StopRule;
+use sieve_runtime::message;
 
 use super::error::{Error, Result};
 use super::options::{Options, Source};
@@ -110,7 +111,9 @@ fn plan(
     wanted: Wanted,
 ) -> Result<PositionPlans> {
     let Some(tau) = spec.tau else {
-        return Err(Error::invalid("give a threshold with `tau`, such as 0.95"));
+        return Err(Error::invalid(message!(
+            "give a threshold with {TAU}, such as 0.95"
+        )));
     };
     let k = match wanted {
         Wanted::Best(k) => k.map(|k| k as u64),

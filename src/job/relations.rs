@@ -10,6 +10,7 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SessionContext};
 use futures::future::BoxFuture;
+use sieve_runtime::message;
 
 use super::error::{Error, ErrorKind, Result};
 use super::options::{Options, Source};
@@ -50,9 +51,9 @@ impl Relations {
         if matches!(input, Source::Frame { .. })
             && (reading.format.is_some() || reading.split.is_some())
         {
-            return Err(Error::invalid(
-                "`input_format` and `split` are for files; leave them out",
-            ));
+            return Err(Error::invalid(message!(
+                "{INPUT_FORMAT} and {SPLIT} are for files; leave them out"
+            )));
         }
         let (input, input_files) = open(ctx, input, &reading, &mut paths_read).await?;
         let mut references: Vec<NamedFrame> = Vec::new();
@@ -137,7 +138,7 @@ async fn open(
             // Files are opened while planning, but a damaged one is no fault of an argument.
             match Error::from(error) {
                 error if error.kind() == ErrorKind::MissingFile => error,
-                error if reading.split.is_some() && error.to_string().contains("--split") => error,
+                error if reading.split.is_some() && error.names_an_option() => error,
                 error => error.with_kind(ErrorKind::Other),
             }
         })?;

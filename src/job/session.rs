@@ -7,6 +7,7 @@ use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::future::BoxFuture;
+use sieve_runtime::message;
 
 use super::error::{Error, Result};
 use crate::Progress;
@@ -73,7 +74,11 @@ impl SessionOptions {
                 #[cfg(feature = "ballista")]
                 Some(url) => crate::cluster::connect(&session.ctx, url).await?,
                 #[cfg(not(feature = "ballista"))]
-                Some(_) => return Err(Error::invalid("`cluster` needs the feature ballista")),
+                Some(_) => {
+                    return Err(Error::invalid(message!(
+                        "{CLUSTER} needs the feature ballista"
+                    )));
+                }
             }
             Ok(session)
         })
@@ -82,7 +87,7 @@ impl SessionOptions {
     fn open_locally(&self, runtime: RuntimeEnvBuilder) -> Result<Session> {
         let threads = self.threads();
         if !(1..=MAX_THREADS).contains(&threads) {
-            let fault = format!("`threads` must be from 1 to {MAX_THREADS}, not {threads}");
+            let fault = message!("{THREADS} must be from 1 to {MAX_THREADS}, not {threads}");
             return Err(Error::invalid(fault));
         }
         let progress = Arc::new(Progress::default());

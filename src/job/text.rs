@@ -11,9 +11,10 @@ use datafusion::common::Column;
 use datafusion::functions::core::expr_fn::r#struct;
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
 use sieve_engine::vectors::vector_columns;
+use sieve_runtime::message;
 
 use super::append::Embedding;
-use super::error::{Error, Result, Spelling};
+use super::error::{Error, Result};
 use super::options::Options;
 use super::relations::{NamedFrame, Relations, find_column};
 use super::text_summary::TextSummary;
@@ -60,10 +61,10 @@ impl Texts {
             return Ok(None);
         }
         if options.append && matches!(options.model, Some(TextModel::Custom(_))) {
-            return Err(Error::invalid(
-                "with `append`, `model` must be a name or a folder, which the corpus records; or embed the \
-                 texts yourself, and give the vectors",
-            ));
+            return Err(Error::invalid(message!(
+                "with {APPEND}, {MODEL} must be a name or a folder, which the corpus records; or embed the \
+                 texts yourself, and give the vectors"
+            )));
         }
         let references = tables.references.iter().filter(|_| !options.append);
         let all = std::iter::once(&tables.input).chain(references);
@@ -193,21 +194,21 @@ impl TextTable {
         let mut columns = Vec::new();
         for name in names {
             let Some(field) = find_column(table.frame.schema().fields(), name) else {
-                return Err(Error::invalid(format!(
-                    "'{}' has no column '{name}'; with `text`, each table of `against` needs the same text columns",
+                return Err(Error::invalid(message!(
+                    "'{}' has no column '{name}'; with {TEXT}, each table of {AGAINST} needs the same text columns",
                     table.name
                 )));
             };
             if !is_text(field.data_type()) {
-                return Err(Error::invalid(format!(
-                    "`text` must name text, and column '{name}' of '{}' is {}",
+                return Err(Error::invalid(message!(
+                    "{TEXT} must name text, and column '{name}' of '{}' is {}",
                     table.name,
                     field.data_type()
                 )));
             }
             let column = Expr::Column(Column::from_name(field.name()));
             if columns.contains(&column) {
-                return Err(Error::invalid(format!("`text` names '{name}' twice")));
+                return Err(Error::invalid(message!("{TEXT} names '{name}' twice")));
             }
             columns.push(column);
         }
@@ -230,30 +231,30 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
         is_wanted = vectors.is_empty();
         // What passes for vectors may be a list of labels or a pair of coordinates.
         if !is_wanted {
-            let [text, model, column] = match options.spelling {
-                Spelling::Flags => ["--text", "--model", "--column"],
-                Spelling::Keywords => ["`text`", "`model`", "`column`"],
-            };
-            log::warn!(
+            message!(
                 "the input's own vectors, in '{vectors}', are compared and its text is not; to embed \
-                 {text} instead, give {model}, or to confirm the vectors, give {column}"
-            );
+                 {TEXT} instead, give {MODEL}, or to confirm the vectors, give {COLUMN}"
+            ).warn();
         }
     }
     let fault = match options.keep_vectors.as_deref() {
-        _ if is_wanted && options.text.is_empty() => "`model` needs `text`, the column to embed",
+        _ if is_wanted && options.text.is_empty() => {
+            message!("{MODEL} needs {TEXT}, the column to embed")
+        }
         _ if is_wanted && options.column.is_some() => {
-            "give `column` to use the input's vectors, or `model` to embed its text, not both"
+            message!(
+                "give {COLUMN} to use the input's vectors, or {MODEL} to embed its text, not both"
+            )
         }
         Some(_) if !is_wanted => {
-            "`keep_vectors` is for texts that are embedded; give `text` and `model`"
+            message!("{KEEP_VECTORS} is for texts that are embedded; give {TEXT} and {MODEL}")
         }
         Some(name)
             if name.is_empty()
                 || name.starts_with("__sieve_")
                 || find_column(fields, name).is_some() =>
         {
-            "`keep_vectors` must name a new column"
+            message!("{KEEP_VECTORS} must name a new column")
         }
         _ => return Ok(is_wanted),
     };

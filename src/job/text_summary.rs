@@ -1,6 +1,7 @@
 //! What became of a job's texts.
 
 use serde::Serialize;
+use sieve_runtime::message;
 
 use super::error::{Error, ErrorKind, Result};
 
@@ -31,8 +32,8 @@ impl TextSummary {
         if rows == self.rows {
             return Ok(());
         }
-        let fault = format!(
-            "the tables had {} rows when their texts were embedded, and then {rows}; with `text` \
+        let fault = message!(
+            "the tables had {} rows when their texts were embedded, and then {rows}; with {TEXT} \
              they are read twice, so save a stream to a file first",
             self.rows
         );

@@ -13,6 +13,7 @@ use futures::TryStreamExt;
 use futures::future::BoxFuture;
 use sieve_engine::runtime::Reservation;
 use sieve_engine::vectors::Vectors;
+use sieve_runtime::message;
 
 use super::error::{Error, ErrorKind, Result, boxed};
 use super::neighbours::{Neighbour, NeighbourSearch, Wanted};
@@ -151,15 +152,17 @@ impl Scores {
         /// A row has a total, in a list that may have doubled, and then a score.
         const BYTES_PER_ROW: usize = 48;
         if options.tau.is_some() || options.target_rows.is_some() {
-            return Err(Error::invalid(
-                "the nearest rows are wanted however far they are, so give no `tau`",
-            ));
+            return Err(Error::invalid(message!(
+                "the nearest rows are wanted however far they are, so give no {TAU}"
+            )));
         }
         if !options.against.is_empty() {
-            return Err(Error::invalid("one table is scored, so give no `against`"));
+            return Err(Error::invalid(message!(
+                "one table is scored, so give no {AGAINST}"
+            )));
         }
         if options.spec()?.metric != Metric::Cosine {
-            return Err(Error::invalid("`metric` must be 'cosine' here"));
+            return Err(Error::invalid(message!("{METRIC} must be 'cosine' here")));
         }
         options.tau = Some(-1.0);
         options.window.get_or_insert_with(|| "exact".to_owned());

@@ -1,7 +1,7 @@
 //! Gives each relation of a call a column of vectors, from whatever form it holds them in.
 
 use datafusion::arrow::datatypes::FieldRef;
-use datafusion::common::{Result, plan_err};
+use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::planner::RelationPlannerContext;
@@ -58,7 +58,7 @@ impl VectorColumns<'_> {
             ..
         } = self.find(relation, name, hint)?;
         if let Some(note) = note {
-            log::warn!("{note}");
+            note.warn();
         }
         if !matches!(expr, Expr::Column(_)) {
             if self.keeps_stored && std::mem::take(&mut columns).contains(&name) {
@@ -88,11 +88,10 @@ impl VectorColumns<'_> {
         let plan = relation.plan.clone();
         match wait_for(async move { wanted.find(&state, &plan).await })? {
             Some(found) => Ok(found),
-            None => plan_err!(
-                "{} holds no vectors; {}",
-                relation.describe(),
-                WantedVectors::ADVICE
-            ),
+            None => {
+                let fault = format!("{} holds no vectors; ", relation.describe());
+                Err(WantedVectors::advice().after(fault).into_plan_error())
+            }
         }
     }
 }

@@ -115,6 +115,12 @@ impl Message {
         log::warn!("{}", self.spelled(spelling));
     }
 
+    /// This message after `text`, which names no option.
+    #[must_use]
+    pub fn after(&self, text: impl Into<String>) -> Self {
+        Self::from(text).followed_by(self)
+    }
+
     /// This message, and then `other`.
     #[must_use]
     pub fn followed_by(mut self, other: &Self) -> Self {

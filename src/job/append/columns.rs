@@ -10,6 +10,7 @@ use datafusion::common::{Result as DataResult, exec_datafusion_err, exec_err};
 use sieve_engine::runtime::cast;
 use sieve_engine::vectors::{element_type, vector_columns};
 use sieve_lance::Dataset;
+use sieve_runtime::message;
 
 use super::Corpus;
 use crate::formats::{as_lance_stores, check_lance_storable, with_wide_keys};
@@ -57,9 +58,9 @@ pub(super) fn check_model(
     let (field, embedding) = match (embedded_column(corpus), embedding) {
         (None, None) => return Ok(Vec::new()),
         (None, Some(_)) => {
-            return Err(Error::invalid(format!(
+            return Err(Error::invalid(message!(
                 "'{name}' does not record a model, so texts cannot be added to it; give vectors made as its own \
-                 were, or start a new corpus with `text`"
+                 were, or start a new corpus with {TEXT}"
             )));
         }
         (Some(field), embedding) => (field, embedding),
@@ -76,8 +77,8 @@ pub(super) fn check_model(
                 embedding.model
             )
         });
-        return Err(Error::invalid(format!(
-            "'{name}' holds vectors of {} by the model '{}', and this run {this_run}; give the same `text` and `model`",
+        return Err(Error::invalid(message!(
+            "'{name}' holds vectors of {} by the model '{}', and this run {this_run}; give the same {TEXT} and {MODEL}",
             stored(TEXT_KEY),
             stored(MODEL_KEY)
         )));
@@ -142,9 +143,9 @@ impl Layout {
                     .or(embedding.kept_as.as_ref())
                     .map_or(DEFAULT_VECTOR_COLUMN, String::as_str);
                 if find_column(&fields.clone().into(), name).is_some() {
-                    return Err(Error::invalid(format!(
-                        "the input has a column '{name}', where the corpus keeps the vectors of `text`; rename it, \
-                         or give a new corpus another name for them with `keep_vectors`"
+                    return Err(Error::invalid(message!(
+                        "the input has a column '{name}', where the corpus keeps the vectors of {TEXT}; rename it, \
+                         or give a new corpus another name for them with {KEEP_VECTORS}"
                     )));
                 }
                 // A list, since the model's length is not known for certain until the texts are embedded.
@@ -154,10 +155,10 @@ impl Layout {
             }
             None if kept.fields().find(searched).is_some() => searched.clone(),
             None => {
-                return Err(Error::invalid(
-                    "`append` needs the vectors in a column of their own, as lists of numbers, so that they can be \
-                     indexed; first COPY the input with to_vector() applied to them",
-                ));
+                return Err(Error::invalid(message!(
+                    "{APPEND} needs the vectors in a column of their own, as lists of numbers, so that they can be \
+                     indexed; first COPY the input with to_vector() applied to them"
+                )));
             }
         };
         let own = Schema::new_with_metadata(fields, kept.metadata().clone());
@@ -285,8 +286,8 @@ fn check_columns(name: &str, own: &Schema, corpus: &Schema) -> Result<()> {
             format!("'{column}' is {from} in the input and {to} in '{name}'")
         }
     };
-    Err(Error::invalid(format!(
-        "{fault}; `append` needs the same columns, so COPY the input with the corpus's columns and types first"
+    Err(Error::invalid(message!(
+        "{fault}; {APPEND} needs the same columns, so COPY the input with the corpus's columns and types first"
     )))
 }
 

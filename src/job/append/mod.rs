@@ -19,6 +19,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::prelude::SessionContext;
 use serde::Serialize;
 use sieve_lance::{Dataset, WriteMode, WriteTarget};
+use sieve_runtime::message;
 
 pub(super) use self::columns::{Embedding, Layout};
 pub(super) use self::second_look::look_again;
@@ -64,14 +65,14 @@ impl Corpus {
             [only] => match only.named_paths() {
                 [path] if is_lance_dataset(path) && !Path::new(path).is_file() => path.clone(),
                 _ => {
-                    return Err(Error::invalid(
-                        "with `append`, `against` must be the path of a Lance table, such as corpus.lance",
-                    ));
+                    return Err(Error::invalid(message!(
+                        "with {APPEND}, {AGAINST} must be the path of a Lance table, such as corpus.lance"
+                    )));
                 }
             },
             all => {
-                return Err(Error::invalid(format!(
-                    "`append` needs exactly one `against`, the Lance table to add to, and {} are given",
+                return Err(Error::invalid(message!(
+                    "{APPEND} needs exactly one {AGAINST}, the Lance table to add to, and {} are given",
                     all.len()
                 )));
             }
@@ -102,9 +103,9 @@ impl Corpus {
                 }
             }
             _ if self.name == tables.input.name => {
-                return Err(Error::invalid(
-                    "`against` must differ from the name of the input",
-                ));
+                return Err(Error::invalid(message!(
+                    "{AGAINST} must differ from the name of the input"
+                )));
             }
             _ => tables.references.push(NamedFrame {
                 name: self.name.clone(),

@@ -36,9 +36,7 @@ impl Planner<'_> {
 /// Says which option a planning error is about.
 pub(super) fn in_option(option: Message) -> impl FnOnce(DataFusionError) -> DataFusionError {
     move |error| {
-        let place = Message::from("in ")
-            .followed_by(&option)
-            .followed_by(&": ".into());
-        place.followed_by(&Message::of(&error)).into_plan_error()
+        let cause = Message::of(&error).after(": ");
+        option.after("in ").followed_by(&cause).into_plan_error()
     }
 }

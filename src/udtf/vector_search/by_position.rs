@@ -9,6 +9,7 @@ use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, cast, ident,
 };
 use datafusion::physical_plan::ExecutionPlan;
+use sieve_runtime::option_error;
 
 use super::{Joined, SearchFunction};
 use crate::metric::Metric;
@@ -54,9 +55,9 @@ impl PositionSearch {
         // The operator tests these comparisons before it picks a query's best matches.
         let mut conditions = Vec::new();
         if let Some(path) = self.within.take() {
-            let group = self.unify_column(&path).map_err(|error| {
-                plan_datafusion_err!("in `within`: {}", error.find_root().message())
-            })?;
+            let group = self
+                .unify_column(&path)
+                .map_err(|error| option_error!("in {WITHIN}: {}", error.find_root().message()))?;
             outputs.push(("query_group", Output::Query(group.clone())));
             outputs.push(("match_group", Output::Match(group)));
             conditions.push(binary_expr(
@@ -90,6 +91,7 @@ impl PositionSearch {
                 .map(|(name, origin)| (name.to_owned(), origin))
                 .collect(),
             own_filter: None,
+            feeds_groups: false,
             joined: Joined {
                 condition: conditions.into_iter().reduce(Expr::and),
                 ..Joined::default()

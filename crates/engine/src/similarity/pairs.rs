@@ -192,8 +192,9 @@ impl TableSearch {
             let sameness = self.sameness(test);
             let params = self.params(test, Keep::AtMost(MAX_LISTED));
             async move {
-                let prepare =
-                    || SelfJoin::prepare(&resources, &index, sameness, params, MAX_LISTED, &metrics);
+                let prepare = || {
+                    SelfJoin::prepare(&resources, &index, sameness, params, MAX_LISTED, &metrics)
+                };
                 cell.get_or_try_init(prepare).await.cloned()
             }
         };

@@ -9,6 +9,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use sieve_lance::Dataset;
+use sieve_runtime::option_error;
 
 use super::file::DataFile;
 use super::find::local_path;
@@ -93,10 +94,10 @@ pub fn check_disjoint<'a>(
     }
     for (identity, name) in references.into_iter().flat_map(whole_files) {
         if let Some(earlier) = read.get(&identity) {
-            return plan_err!(
-                "{name} is in `against` and also in the input{}, so each of its rows would be dropped as a duplicate of itself; leave it out of one",
+            return Err(option_error!(
+                "{name} is in {AGAINST} and also in the input{}, so each of its rows would be dropped as a duplicate of itself; leave it out of one",
                 alias(&name, earlier)
-            );
+            ));
         }
     }
     Ok(())

@@ -13,6 +13,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::{FutureExt, StreamExt, stream};
+use sieve_runtime::option_error;
 use url::Url;
 
 use super::assemble::{self, Surveyed, TableShard, Unreadable};
@@ -91,7 +92,9 @@ pub async fn open_all(
             None
         }
         Err(_) if has_datasets => {
-            return plan_err!("a Lance dataset has no splits; leave out --split");
+            return Err(option_error!(
+                "a Lance dataset has no splits; leave out {SPLIT}"
+            ));
         }
         Err(NoData(reason)) => return plan_err!("{reason}"),
     };

@@ -2,8 +2,9 @@
 
 use std::str::FromStr;
 
-use datafusion::common::{DataFusionError, plan_datafusion_err};
+use datafusion::common::DataFusionError;
 use half::{bf16, f16};
+use sieve_runtime::option_error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Encoding {
@@ -68,7 +69,7 @@ impl Encoding {
             Ok(())
         } else {
             Err(format!(
-                "{} bytes are not a whole vector of '{}'; give another `encoding`",
+                "{} bytes are not a whole vector of '{}'; give another encoding",
                 bytes.len(),
                 self.name()
             ))
@@ -92,7 +93,7 @@ impl Encoding {
             if !(number.is_nan() || is_integer(number) && range.contains(number)) {
                 return Err(format!(
                     "'{}' is for whole numbers from {} to {}, and a vector holds {number}; \
-                     give another `encoding`, or none",
+                     give another encoding, or none",
                     self.name(),
                     range.start(),
                     range.end()
@@ -115,7 +116,7 @@ impl FromStr for Encoding {
         let found = (Self::NAMED.iter()).find(|(name, _)| name.eq_ignore_ascii_case(text));
         found.map(|(_, encoding)| *encoding).ok_or_else(|| {
             let names = Self::NAMED.map(|(name, _)| format!("'{name}'")).join(", ");
-            plan_datafusion_err!("`encoding` must be one of {names}, not '{text}'")
+            option_error!("{ENCODING} must be one of {names}, not '{text}'")
         })
     }
 }

@@ -1,10 +1,13 @@
 //! Chooses among the places that could hold a table's vectors.
 
 use datafusion::arrow::array::ArrayRef;
-use datafusion::common::{DFSchema, DataFusionError, Result, plan_datafusion_err, plan_err};
+use datafusion::common::{DFSchema, DataFusionError, Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use sieve_runtime::list_types::{element_type, is_vector, vector_columns};
+use sieve_runtime::message;
+use sieve_runtime::messages::Message;
+use sieve_runtime::option_error;
 
 use super::candidates::{inside, numbered_columns};
 use super::decode::VectorForm;
@@ -27,7 +30,7 @@ pub struct FoundVectors {
     /// The columns that hold nothing but these vectors.
     pub columns: Vec<String>,
     /// A warning for the user, if the table could have been read in another way.
-    pub note: Option<String>,
+    pub note: Option<Message>,
     /// Whether they are so few numbers that they may well be something else.
     pub is_doubtful: bool,
 }
@@ -215,11 +218,11 @@ impl WantedVectors {
             ([], _) => Ok(None),
             ([_], _) => Ok(Some(0)),
             (_, Some(at)) => Ok(Some(at)),
-            (_, None) => plan_err!(
-                "{} has several vector columns, {}; name one with `column`",
+            (_, None) => Err(option_error!(
+                "{} has several vector columns, {}; name one with {COLUMN}",
                 self.table,
                 names.join(", ")
-            ),
+            )),
         }
     }
 
@@ -240,11 +243,12 @@ impl WantedVectors {
         let is_doubtful = reading.likelihood == Likelihood::Columns
             && candidate.columns.len() < SURELY_DIMENSIONS;
         let is_guess = is_guess || is_doubtful && self.column.is_none();
+        let place = format!("column '{name}' of {table} ");
         let note = match reading.doubt {
-            Some(Doubt::Refuse(reason)) => return plan_err!("column '{name}' of {table} {reason}"),
-            Some(Doubt::Warn(how)) => Some(format!("column '{name}' of {table} {how}")),
+            Some(Doubt::Refuse(reason)) => return Err(reason.after(place).into_plan_error()),
+            Some(Doubt::Warn(how)) => Some(how.after(place)),
             None => is_guess.then(|| {
-                format!("the vectors of {table} are read from '{name}'; `column` says otherwise")
+                message!("the vectors of {table} are read from '{name}'; {COLUMN} says otherwise")
             }),
         };
         let is_as_stored = is_vector(&data_type)
@@ -267,20 +271,26 @@ impl WantedVectors {
 
     fn holds_no_vectors(&self, schema: &DFSchema, column: &str) -> DataFusionError {
         let advice = match vector_columns(schema.fields()) {
-            names if names.is_empty() => Self::ADVICE.to_owned(),
-            names => format!("its vector columns are {}", names.join(", ")),
+            names if names.is_empty() => Self::advice(),
+            names => message!("its vector columns are {}", names.join(", ")),
         };
         match ColumnPath::resolve(schema, column) {
             Ok(ColumnPath {
                 name, data_type, ..
-            }) => plan_datafusion_err!(
-                "column '{name}' of {} is {data_type} and holds no vectors; {advice}",
-                self.table
-            ),
+            }) => {
+                let table = &self.table;
+                let fault =
+                    format!("column '{name}' of {table} is {data_type} and holds no vectors; ");
+                advice.after(fault).into_plan_error()
+            }
             Err(error) => error,
         }
     }
 
     /// The advice for a table in which no vectors are found.
-    pub const ADVICE: &'static str = "it needs a column of lists of numbers, or one that `column` and `encoding` describe; to deduplicate texts, name their column as `text`";
+    pub fn advice() -> Message {
+        message!(
+            "it needs a column of lists of numbers, or one that {COLUMN} and {ENCODING} describe; to deduplicate texts, name their column as {TEXT}"
+        )
+    }
 }

@@ -5,6 +5,8 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use sieve_kernel::MAX_DIMENSION;
 use sieve_runtime::cast;
+use sieve_runtime::message;
+use sieve_runtime::messages::Message;
 
 use super::decode::{VectorForm, row_decoder};
 use super::encoding::Encoding;
@@ -41,9 +43,9 @@ pub(super) struct VectorReading {
 
 pub(super) enum Doubt {
     /// It could be read otherwise, and the user should know how it was.
-    Warn(String),
+    Warn(Message),
     /// The user must choose.
-    Refuse(String),
+    Refuse(Message),
 }
 
 impl VectorReading {
@@ -109,20 +111,23 @@ impl VectorReading {
         let size = numbers().map(f64::abs).sum::<f64>() / numbers().count().max(1) as f64;
         let is_long = examples.have_one_length(SHORTEST_OF_INTEGERS);
         let all_within = |least, most| numbers().all(|number| (least..=most).contains(&number));
-        let choices = "give `encoding` as 'uint8' if 128 stands for zero, 'bits' if each holds \
-                       eight signs, or 'float32' for the numbers as they are";
+        let choices = message!(
+            "give {ENCODING} as 'uint8' if 128 stands for zero, 'bits' if each holds \
+                       eight signs, or 'float32' for the numbers as they are"
+        );
         if size >= 64.0 && (is_uint8 || is_long && all_within(0.0, 255.0)) {
-            reading.with(Doubt::Refuse(format!(
-                "holds bytes, by which all rows would look alike; {choices}"
-            )))
+            reading.with(Doubt::Refuse(
+                choices.after("holds bytes, by which all rows would look alike; "),
+            ))
         } else if is_uint8 {
-            reading.with(Doubt::Warn(format!(
-                "holds bytes, which are read as plain numbers; {choices}"
-            )))
+            reading.with(Doubt::Warn(
+                choices.after("holds bytes, which are read as plain numbers; "),
+            ))
         } else if size >= 54.0 && is_long && all_within(-128.0, 127.0) {
-            let advice =
-                "is read as plain numbers; if each holds eight signs, give `encoding` as 'bits'";
-            reading.with(Doubt::Warn(advice.to_owned()))
+            let advice = message!(
+                "is read as plain numbers; if each holds eight signs, give {ENCODING} as 'bits'"
+            );
+            reading.with(Doubt::Warn(advice))
         } else {
             reading
         }
@@ -169,8 +174,8 @@ impl VectorReading {
                 } else {
                     Likelihood::Unlikely
                 };
-                let note = format!(
-                    "is read as the bytes of {}; `encoding` says otherwise",
+                let note = message!(
+                    "is read as the bytes of {}; {ENCODING} says otherwise",
                     encoding.name()
                 );
                 return Ok(Self::new(likelihood, Some(encoding)).with(Doubt::Warn(note)));
@@ -182,9 +187,11 @@ impl VectorReading {
         } else {
             Likelihood::Unlikely
         };
-        let advice = "holds bytes that can be read in several ways; give `encoding` as 'float32', \
-                      'float64', 'float16', 'bfloat16', 'uint8' or 'bits'";
-        Ok(Self::new(likelihood, None).with(Doubt::Refuse(advice.to_owned())))
+        let advice = message!(
+            "holds bytes that can be read in several ways; give {ENCODING} as 'float32', \
+                      'float64', 'float16', 'bfloat16', 'uint8' or 'bits'"
+        );
+        Ok(Self::new(likelihood, None).with(Doubt::Refuse(advice)))
     }
 }
 

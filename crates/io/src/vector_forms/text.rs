@@ -152,7 +152,7 @@ fn not_a_number(text: &str, cell: &str) -> String {
             .to_owned()
     } else if base64(cell).is_some() {
         format!(
-            "'{}' is not a list of numbers; if it is base64, give `encoding` as 'base64'",
+            "'{}' is not a list of numbers; if it is base64, give 'base64' as its encoding",
             excerpt(cell)
         )
     } else {

@@ -1,5 +1,6 @@
 //! Text cells that a spreadsheet would run as formulas.
 
+use sieve_runtime::message;
 use std::borrow::Cow;
 
 /// Counts such cells as they are written, and escapes them if it was asked to.
@@ -29,11 +30,12 @@ impl Formulas {
 
     pub fn warn(&self, file: &str) {
         if self.found > 0 && !self.escapes {
-            log::warn!(
+            message!(
                 "'{file}' has {} text cell(s) that a spreadsheet would run as a formula; \
-                 --escape-formulas writes them so that they stay text",
+                 {ESCAPE_FORMULAS} writes them so that they stay text",
                 self.found
-            );
+            )
+            .warn();
         }
     }
 }

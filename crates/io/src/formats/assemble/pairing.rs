@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{Result, plan_err};
+use sieve_runtime::option_error;
 
 use super::columns::{ArrayColumn, into_columns};
 use super::shards::{TableShard, table_shards};
@@ -214,14 +215,14 @@ fn drop_unrelated_arrays(columns: &mut Vec<ArrayColumn>, left_out: &mut LeftOut)
         let rows = column.rows();
         let first = &column.shards[0];
         if rows != main.rows() && first.array.length.is_some() {
-            return plan_err!(
+            return Err(option_error!(
                 "{} has the arrays '{}' of {} rows and '{}' of {rows}; save the one to read in a file of its own, \
-                 or pick a split with --split",
+                 or pick a split with {SPLIT}",
                 first.origin,
                 main.name,
                 main.rows(),
                 column.name
-            );
+            ));
         }
         if rows == main.rows() || is_meant_as_metadata(&first.found.file, rows, main.rows()) {
             let files: Vec<&DataFile> = column

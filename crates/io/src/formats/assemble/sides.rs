@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use datafusion::common::{DataFusionError, Result, plan_err};
+use datafusion::common::{DataFusionError, Result};
+use sieve_runtime::option_error;
 
 use super::survey::{FileKind, Surveyed};
 use crate::formats::find::{Candidate, LeftOut};
@@ -54,11 +55,11 @@ pub(super) fn without_side_files(
             );
         } else if file.format != main.format && !is_named {
             // They may well be two copies of the same rows.
-            return plan_err!(
-                "the input holds files of several formats, such as {} and {}; pick one with a glob such as '*.parquet', or with --input-format",
+            return Err(option_error!(
+                "the input holds files of several formats, such as {} and {}; pick one with a glob such as '*.parquet', or with {INPUT_FORMAT}",
                 main.file(),
                 file.file()
-            );
+            ));
         }
         is_data.push(is_kept);
     }

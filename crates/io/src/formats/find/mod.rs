@@ -12,6 +12,8 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use datafusion::common::{Result, plan_err};
+use sieve_runtime::message;
+use sieve_runtime::option_error;
 
 pub(super) use self::found::{Constant, FoundFile, LeftOut};
 pub(super) use self::lakehouse::refuse_logged_tables;
@@ -118,10 +120,10 @@ pub(super) fn warn_of_splits(files: &[&FoundFile]) {
     let is_chosen = |found: &&FoundFile| found.is_named && !splits::is_from_hub(found);
     let all = splits::distinct(files.iter().copied());
     if all.len() > 1 && !files.iter().all(is_chosen) {
-        log::warn!(
-            "read the splits {} as one table, in that order; pick one with --split, or give its own files",
+        message!(
+            "read the splits {} as one table, in that order; pick one with {SPLIT}, or give its own files",
             all.join(", ")
-        );
+        ).warn();
     }
 }
 
@@ -182,9 +184,9 @@ impl Identifier<'_> {
                 return plan_err!("{file} is {what}");
             }
             (None, None) if found.is_named => {
-                return plan_err!(
-                    "the format of {file} is unknown; name it .parquet, .arrow, .jsonl, .csv or .npy, or give --input-format"
-                );
+                return Err(option_error!(
+                    "the format of {file} is unknown; name it .parquet, .arrow, .jsonl, .csv or .npy, or give {INPUT_FORMAT}"
+                ));
             }
             (None, what) => left_out.add(file, what.unwrap_or("of no known format")),
         }

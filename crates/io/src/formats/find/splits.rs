@@ -1,6 +1,7 @@
 //! Splits such as `train` and `test`, known by the names that `datasets` knows them by.
 
-use datafusion::common::{Result, plan_err};
+use datafusion::common::Result;
+use sieve_runtime::option_error;
 
 use super::found::FoundFile;
 
@@ -61,12 +62,12 @@ pub(super) fn resolve<'a>(wanted: &str, splits: &'a [String]) -> Result<&'a Stri
     let named = |name: &str| splits.iter().find(|split| *split == name);
     match named(wanted).or_else(|| named(usual?.0)) {
         Some(split) => Ok(split),
-        None if splits.is_empty() => {
-            plan_err!("the input has no splits, so it has no '{wanted}'; leave out --split")
-        }
-        None => plan_err!(
-            "the input has no split '{wanted}'; --split takes one of {}",
+        None if splits.is_empty() => Err(option_error!(
+            "the input has no splits, so it has no '{wanted}'; leave out {SPLIT}"
+        )),
+        None => Err(option_error!(
+            "the input has no split '{wanted}'; {SPLIT} takes one of {}",
             splits.join(", ")
-        ),
+        )),
     }
 }
