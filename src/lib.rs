@@ -28,7 +28,6 @@ pub mod cli;
 pub mod cluster;
 mod config;
 pub mod job;
-mod lance_index;
 mod optimizer;
 mod physical_plan;
 mod resources;
@@ -41,6 +40,7 @@ mod udtf;
 
 use sieve_engine::metric;
 use sieve_io::{explain, formats, vector_forms, writers};
+use sieve_lance_index as lance_index;
 
 pub use builder::{VectorSearch, Window};
 pub use session::{enable_path_tables, extension_planner, register, register_without_planner};

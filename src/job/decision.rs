@@ -9,44 +9,16 @@ use datafusion::arrow::datatypes::{Field, SchemaRef};
 use datafusion::common::{Result as DataResult, internal_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use serde::Serialize;
 use sieve_dedup::Verdicts;
 use sieve_runtime::{batch_of, message};
 
-use super::append::AppendSummary;
 use super::error::Result;
 use super::searched::Searched;
-use super::text_summary::TextSummary;
+use super::summary::Summary;
 use crate::spec::Spec;
 
 /// A run that keeps no more than one in this many of its usable rows gets a warning.
 const SUSPECT_RATIO: usize = 20;
-
-/// What a job found. As JSON it is what `sieve dedup --json` prints.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct Summary {
-    /// The threshold.
-    pub tau: f64,
-    /// The rows of the input.
-    pub rows: usize,
-    /// The rows kept.
-    pub kept: usize,
-    /// The rows dropped.
-    pub dropped: usize,
-    /// The rows whose vector is null, zero or not finite, or whose text is null or blank. They are kept.
-    pub unusable: usize,
-    /// The most rows that one kept or reference row stands for, with itself.
-    pub largest_group: usize,
-    /// How long it took.
-    pub seconds: f64,
-    /// Present if texts were embedded.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub texts: Option<TextSummary>,
-    /// Present if the kept rows were added to a corpus.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub appended: Option<AppendSummary>,
-}
 
 /// The verdicts of a search at one threshold.
 pub(super) struct Decision {

@@ -23,6 +23,7 @@
 //! Dropping a future cancels its work. The futures and streams need a Tokio runtime.
 
 mod append;
+mod corpus;
 mod decision;
 mod destination;
 mod duplicates;
@@ -40,6 +41,7 @@ mod report;
 mod searched;
 mod session;
 mod sources;
+mod summary;
 mod target_rows;
 #[cfg(feature = "embed")]
 mod text;
@@ -53,9 +55,7 @@ use std::time::Instant;
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 
-pub use self::append::AppendSummary;
 use self::decision::Decision;
-pub use self::decision::Summary;
 use self::destination::Destinations;
 use self::error::boxed;
 pub use self::error::{Error, ErrorKind, Result, Spelling};
@@ -66,6 +66,7 @@ pub use self::outcome::Outcome;
 use self::plan::JobPlan;
 use self::searched::OpenJob;
 pub use self::session::{Session, SessionOptions, parse_size};
+pub use self::summary::{AppendSummary, Summary};
 pub use self::text_summary::TextSummary;
 pub use self::typical::{outliers, representatives};
 

@@ -10,11 +10,12 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::future::BoxFuture;
 use sieve_runtime::message;
 
-use super::decision::{Decision, Summary};
+use super::decision::Decision;
 use super::destination::Destinations;
 use super::error::{Error, Result, boxed};
 use super::examples::{self, Example};
 use super::options::Outputs;
+use super::summary::Summary;
 use super::{duplicates, report, write};
 use crate::spec::Spec;
 

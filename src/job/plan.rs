@@ -8,7 +8,7 @@ use datafusion::prelude::SessionContext;
 use sieve_runtime::list_types::is_vector;
 use sieve_runtime::message;
 
-use super::append::{AppendPlan, Corpus, Layout};
+use super::corpus::{AppendPlan, Corpus, Layout};
 use super::error::{Error, Result};
 use super::options::{Options, Source};
 use super::prepare::{HIDDEN_PREFIX, Texts};
@@ -78,7 +78,8 @@ impl JobPlan {
                 layout: Layout::new(
                     &schema,
                     &binding.columns.vector,
-                    &corpus,
+                    &corpus.name,
+                    corpus.existing.as_ref(),
                     embedding.as_ref(),
                 )?,
                 corpus,

@@ -21,7 +21,7 @@ impl Texts {
         Ok(None)
     }
 
-    pub fn embedding(&self) -> Option<super::append::Embedding> {
+    pub fn embedding(&self) -> Option<super::corpus::Embedding> {
         match *self {}
     }
 

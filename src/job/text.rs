@@ -13,7 +13,7 @@ use datafusion::prelude::{DataFrame, Expr, SessionContext};
 use sieve_engine::vectors::vector_columns;
 use sieve_runtime::message;
 
-use super::append::Embedding;
+use super::corpus::Embedding;
 use super::error::{Error, Result};
 use super::options::Options;
 use super::relations::{NamedFrame, Relations, find_column};

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{Result, internal_datafusion_err, plan_err};
+use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::TaskContext;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::ExecutionPlan;
 
 use super::table_order::partitions_in_order;
 use super::wrong_length::with_row;
@@ -137,18 +137,5 @@ pub(crate) async fn stage(
     match Staged::read(resources, input).await {
         Err(error) => Err(with_row(error, plan, column, context).await),
         staged => staged,
-    }
-}
-
-/// Fails if some relation that must be read to its end has none.
-pub(super) fn check_bounded(children: &[Arc<dyn ExecutionPlan>]) -> Result<()> {
-    match children
-        .iter()
-        .any(|child| child.boundedness().is_unbounded())
-    {
-        true => plan_err!(
-            "only a search's queries may be an unbounded stream; add a LIMIT to the others"
-        ),
-        false => Ok(()),
     }
 }

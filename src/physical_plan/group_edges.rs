@@ -16,7 +16,8 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use datafusion::physical_plan::execute_stream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::whole_input::{Batches, Job, Run};
+use super::Batches;
+use super::whole_input::{Job, Run};
 use crate::resources::task_resources;
 use sieve_dedup::UnionFind;
 use sieve_engine::index::check_row_count;

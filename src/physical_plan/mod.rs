@@ -12,6 +12,10 @@ mod threshold_ivf;
 mod whole_input;
 mod wrong_length;
 
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::Result;
+use futures::stream::BoxStream;
+
 pub(crate) use corpus::{Corpus, Shard, stage};
 pub(crate) use deduplicate::{
     Cluster, DedupColumns, Deduplicate, Distributor, PairFinder, SourceNames, own_layout,
@@ -29,4 +33,7 @@ pub(crate) use threshold_ivf::KLimit;
 pub(crate) use threshold_ivf::{
     JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec, Unscored, is_comparable,
 };
-pub(crate) use whole_input::{Batches, Run, WholeInputExec};
+pub(crate) use whole_input::{Run, WholeInputExec};
+
+/// The rows that an operator gives.
+pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;

@@ -7,8 +7,9 @@ use datafusion::arrow::array::{Int64Array, RecordBatch};
 use datafusion::common::Result;
 use futures::{StreamExt, stream};
 
+use super::Batches;
 use super::table_order::partitions_in_order;
-use super::whole_input::{Batches, Job, Run};
+use super::whole_input::{Job, Run};
 
 /// Adds a last column that counts from 0. Its child must have been planned in table order.
 #[derive(Debug)]

@@ -5,9 +5,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::{Result, Statistics};
+use datafusion::common::{Result, Statistics, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -17,18 +16,16 @@ use datafusion::physical_plan::metrics::{
 };
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
+    PlanProperties,
 };
-use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::corpus::check_bounded;
+use super::Batches;
 use super::table_order::Unseal;
 use crate::explain::explain;
 use crate::resources::task_resources;
 use sieve_engine::runtime::Resources;
-
-pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 #[async_trait]
 pub(crate) trait Job: Any + fmt::Debug + Send + Sync {
@@ -174,4 +171,14 @@ impl ExecutionPlan for WholeInputExec {
         }
         Ok(Arc::new(statistics))
     }
+}
+
+/// Fails if some relation that must be read to its end has none.
+pub(super) fn check_bounded(children: &[Arc<dyn ExecutionPlan>]) -> Result<()> {
+    if (children.iter()).any(|child| child.boundedness().is_unbounded()) {
+        return plan_err!(
+            "only a search's queries may be an unbounded stream; add a LIMIT to the others"
+        );
+    }
+    Ok(())
 }

@@ -2,13 +2,23 @@
 
 use datafusion::common::{DFSchema, Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::logical_expr::{Expr, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, FunctionArgExpr, Value};
 
-use super::Function;
+use super::exprs::{is_null, string_literal};
 use super::vector_columns::{SessionSource, VectorColumns};
 use crate::metric::Metric;
 
+/// A table function. The stock interface cannot take relations or named arguments.
+pub(super) struct Function {
+    pub name: &'static str,
+    /// The parameters that are given in order. They may also be given by name.
+    pub positional: &'static [&'static str],
+    pub named: &'static [&'static str],
+    pub plan: fn(Arguments, &mut dyn RelationPlannerContext) -> Result<LogicalPlan>,
+}
+
+/// The arguments of one call, by name. Planning takes them out one by one.
 pub(super) struct Arguments {
     function: &'static Function,
     values: Vec<(&'static str, SqlExpr)>,
@@ -160,18 +170,4 @@ impl Arguments {
         };
         self.values.into_iter().map(plan).collect()
     }
-}
-
-pub(super) fn string_literal(expr: &SqlExpr) -> Option<&str> {
-    match expr {
-        SqlExpr::Value(value) => match &value.value {
-            Value::SingleQuotedString(text) | Value::DoubleQuotedString(text) => Some(text),
-            _ => None,
-        },
-        _ => None,
-    }
-}
-
-pub(super) fn is_null(expr: &SqlExpr) -> bool {
-    matches!(expr, SqlExpr::Value(value) if value.value == Value::Null)
 }

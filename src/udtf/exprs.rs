@@ -3,6 +3,7 @@
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, Result};
 use datafusion::logical_expr::Expr;
+use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Value};
 
 /// `expr` with each outermost part replaced for which `substitute` has a replacement.
 pub(crate) fn replace(expr: Expr, substitute: impl Fn(&Expr) -> Option<Expr>) -> Result<Expr> {
@@ -32,4 +33,18 @@ pub(crate) fn is_self_contained(expr: &Expr) -> bool {
 /// A column by its exact name, which `col` would parse.
 pub(crate) fn column(name: &str) -> Expr {
     Expr::Column(Column::new_unqualified(name))
+}
+
+pub(super) fn string_literal(expr: &SqlExpr) -> Option<&str> {
+    match expr {
+        SqlExpr::Value(value) => match &value.value {
+            Value::SingleQuotedString(text) | Value::DoubleQuotedString(text) => Some(text),
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+pub(super) fn is_null(expr: &SqlExpr) -> bool {
+    matches!(expr, SqlExpr::Value(value) if value.value == Value::Null)
 }

@@ -22,10 +22,10 @@ pub(crate) mod vector_columns;
 pub(crate) mod vector_search;
 
 use datafusion::common::Result;
+use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::sql::sqlparser::ast::TableFactor;
 use sieve_runtime::messages::in_sql;
 
@@ -35,16 +35,7 @@ pub(crate) use operators::DistanceOperators;
 pub(crate) use scores::ScoreFunction;
 pub(crate) use source::scans_lance;
 
-use self::arguments::Arguments;
-
-/// A table function. The stock interface cannot take relations or named arguments.
-struct Function {
-    name: &'static str,
-    /// The parameters that are given in order. They may also be given by name.
-    positional: &'static [&'static str],
-    named: &'static [&'static str],
-    plan: fn(Arguments, &mut dyn RelationPlannerContext) -> Result<LogicalPlan>,
-}
+use self::arguments::{Arguments, Function};
 
 const FUNCTIONS: [&Function; 7] = [
     &vector_search::FUNCTION,

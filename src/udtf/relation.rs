@@ -13,7 +13,7 @@ use datafusion::sql::sqlparser::ast::{
     Expr as SqlExpr, Ident, ObjectName, TableFactor, UnaryOperator, Value,
 };
 
-use super::arguments::string_literal;
+use super::exprs::string_literal;
 use super::lookup::TableLookup;
 use super::sorted::with_stable_sort;
 use crate::formats;

@@ -9,7 +9,8 @@ use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Ident};
 
-use super::arguments::{Arguments, string_literal};
+use super::arguments::Arguments;
+use super::exprs::string_literal;
 use super::node::Planning;
 use super::relation::{Relation, check_same_length, name_parts, single_vector};
 use super::vector_columns::{VectorColumns, stored_name};

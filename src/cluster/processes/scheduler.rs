@@ -45,7 +45,7 @@ impl Default for Scheduler {
 
 impl Scheduler {
     /// The port that Ballista uses by default.
-    pub const DEFAULT_PORT: u16 = 50050;
+    pub const DEFAULT_PORT: u16 = crate::cluster::address::DEFAULT_PORT;
 
     /// Serves until it fails or is dropped.
     pub fn run(self) -> BoxFuture<'static, Result<()>> {

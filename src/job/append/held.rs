@@ -4,19 +4,21 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, BooleanArray};
+use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
+use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 use sieve_dedup::Side;
 use sieve_lance::{WriteMode, WriteTarget};
 use sieve_runtime::Resources;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{Layout, stored_rows};
 use crate::formats::open_lance_if_any;
+use crate::job::corpus::Layout;
 use crate::job::decision::Decision;
 use crate::lance_index::{LanceColumns, LanceCorpus};
 
@@ -42,6 +44,21 @@ pub(super) async fn new_rows(
         is_new[position as usize] = !is_copy;
     }
     Ok(is_new.into())
+}
+
+/// The input's rows that are `wanted`, as the corpus stores them.
+pub(super) fn stored_rows(
+    decision: &Decision,
+    layout: &Layout,
+    schema: &SchemaRef,
+    wanted: BooleanArray,
+) -> SendableRecordBatchStream {
+    let layout = layout.clone();
+    let target = Arc::clone(schema);
+    decision.pass(schema, move |first_row, batch: RecordBatch| {
+        let wanted = wanted.slice(first_row, batch.num_rows());
+        layout.conform(&filter_record_batch(&batch, &wanted)?, &target)
+    })
 }
 
 fn unmatchable_rows(decision: &Decision, side: Side) -> Result<Option<Vec<u32>>> {
@@ -104,7 +121,7 @@ async fn unusable_copies(
     Ok(hashes.into_iter().map(claim).collect())
 }
 
-/// Of the whole rows at ascending `positions`.
+/// A hash of each whole row at `positions`, which ascend.
 async fn row_hashes(
     resources: &Resources,
     table: &LanceColumns,
@@ -112,7 +129,8 @@ async fn row_hashes(
 ) -> Result<Vec<u128>> {
     let mut hashes = vec![0; positions.len()];
     for field in table.dataset.schema().fields() {
-        let (mut pieces, mut first) = (table.read(resources, field.name(), positions.to_vec()), 0);
+        let mut pieces = table.read(resources, field.name(), positions.to_vec());
+        let mut first = 0;
         while let Some((_, batch)) = pieces.try_next().await? {
             add_column(&mut hashes[first..][..batch.num_rows()], batch.column(0))?;
             first += batch.num_rows();
@@ -135,7 +153,7 @@ fn add_column(hashes: &mut [u128], column: &ArrayRef) -> Result<()> {
         (hashes.iter_mut().zip(&rows)).for_each(|(hash, row)| add(hash, row.data()));
         return Ok(());
     }
-    // Such as a map.
+    // The row format does not take every type, so the others, such as maps, are hashed as text.
     let options = FormatOptions::new().with_null("\0");
     let formatter = ArrayFormatter::try_new(column, &options)?;
     for (row, hash) in hashes.iter_mut().enumerate() {

@@ -9,6 +9,8 @@ use std::sync::Arc;
 use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::datatypes::Field;
 use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{MetricBuilder, MetricType};
 use sieve_dedup::{Deduplication, IdColumn, PairTest, Side, Similarity};
 use sieve_engine::index::transient::Layout;
@@ -16,8 +18,8 @@ use sieve_engine::search::{SearchMetrics, StopRule};
 use sieve_engine::self_join::SelfJoin;
 use sieve_engine::similarity::{TableSearch, Tables};
 
+pub(crate) use self::remote::PairFinder;
 use self::remote::RemoteSearch;
-pub(crate) use self::remote::{Cluster, Distributor, PairFinder};
 pub(crate) use self::sources::SourceNames;
 use super::corpus::{Corpus, stage};
 use super::opener::Opener;
@@ -60,6 +62,20 @@ pub(crate) struct Deduplicate {
     /// Without one, the searches run in this process.
     pub finder: Option<Arc<dyn PairFinder>>,
 }
+
+/// Decides whether a deduplication goes to a cluster.
+pub(crate) trait Distributor: Send + Sync {
+    /// The finder for `operator` over `children`, or `None` if its searches stay in this process.
+    fn finder(
+        &self,
+        operator: &Deduplicate,
+        children: &[Arc<dyn ExecutionPlan>],
+        options: &ConfigOptions,
+    ) -> Result<Option<Arc<dyn PairFinder>>>;
+}
+
+/// The extension that a session with a cluster has.
+pub(crate) struct Cluster(pub Arc<dyn Distributor>);
 
 /// How to index a table that is deduplicated under `spec`. Only a search of the table itself with a window needs
 /// partitions, since the self-join makes its own.

@@ -13,7 +13,8 @@ use sieve_engine::similarity::Tables;
 
 use super::Deduplicate;
 use super::sources::Sources;
-use crate::physical_plan::whole_input::{Batches, Job, Run};
+use crate::physical_plan::Batches;
+use crate::physical_plan::whole_input::{Job, Run};
 
 impl Deduplicate {
     pub fn profile_schema() -> Schema {

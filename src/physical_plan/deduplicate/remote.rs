@@ -5,15 +5,12 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::common::Result;
-use datafusion::common::config::ConfigOptions;
 use datafusion::execution::TaskContext;
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use sieve_dedup::{Crowd, PairTest, Pairs, Row, Scale, Side, Similarity};
 use sieve_engine::similarity::TableSearch;
 use sieve_runtime::Resources;
 
-use super::Deduplicate;
 use crate::physical_plan::whole_input::Run;
 
 /// Runs one deduplication's searches on other machines.
@@ -31,20 +28,6 @@ pub(crate) trait PairFinder: Debug + Send + Sync {
         metrics: &ExecutionPlanMetricsSet,
     ) -> Result<Pairs>;
 }
-
-/// Decides whether a deduplication goes to a cluster.
-pub(crate) trait Distributor: Send + Sync {
-    /// The finder for `operator` over `children`, or `None` if its searches stay in this process.
-    fn finder(
-        &self,
-        operator: &Deduplicate,
-        children: &[Arc<dyn ExecutionPlan>],
-        options: &ConfigOptions,
-    ) -> Result<Option<Arc<dyn PairFinder>>>;
-}
-
-/// The extension that a session with a cluster has.
-pub(crate) struct Cluster(pub Arc<dyn Distributor>);
 
 /// A similarity whose pairs come from a cluster, and which does the rest on the tables that this process holds.
 pub(super) struct RemoteSearch {

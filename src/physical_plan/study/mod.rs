@@ -13,8 +13,9 @@ use datafusion::common::Result;
 use futures::{StreamExt, stream};
 
 use self::sample::Trial;
+use super::Batches;
 use super::SearchInputs;
-use super::whole_input::{Batches, Job, Run};
+use super::whole_input::{Job, Run};
 use sieve_engine::search::{SearchParams, StopRule};
 
 #[derive(Clone, Copy, Debug)]
@@ -105,11 +106,18 @@ impl Job for Study {
                 index_stats::columns(&run.resources, &corpus.corpus.indexes, self.sample).await?
             }
             Question::Windows => {
-                profiles::windows(&Trial::new(self, &run, corpus).await?, self.params).await?
+                profiles::windows(
+                    &Trial::new(&self.inputs, self.sample, &run, corpus).await?,
+                    self.params,
+                )
+                .await?
             }
             Question::Thresholds => {
-                profiles::thresholds(&Trial::new(self, &run, corpus).await?, &self.thresholds)
-                    .await?
+                profiles::thresholds(
+                    &Trial::new(&self.inputs, self.sample, &run, corpus).await?,
+                    &self.thresholds,
+                )
+                .await?
             }
         };
         let batch = RecordBatch::try_new(Arc::clone(&run.schema), columns)?;

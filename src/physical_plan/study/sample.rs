@@ -13,7 +13,6 @@ use sieve_engine::search::{Queries, QueryBatch, Search, SearchMetrics, SearchPar
 use sieve_engine::vectors::{MemoryRows, RowSet};
 use sieve_runtime::Resources;
 
-use super::Study;
 use crate::physical_plan::whole_input::Run;
 use crate::physical_plan::{QuerySource, SearchInputs, SearchedRows};
 
@@ -49,10 +48,14 @@ pub(super) struct SampleOutcome {
 }
 
 impl<'a> Trial<'a> {
-    /// Draws the queries that hash lowest.
-    pub async fn new(study: &'a Study, run: &'a Run, searched: SearchedRows) -> Result<Self> {
+    /// Draws the `size` queries that hash lowest.
+    pub async fn new(
+        inputs: &'a SearchInputs,
+        size: usize,
+        run: &'a Run,
+        searched: SearchedRows,
+    ) -> Result<Self> {
         let resources = &run.resources;
-        let inputs = &study.inputs;
         let metrics = SearchMetrics::default();
         let mut queries = inputs
             .queries(
@@ -69,8 +72,8 @@ impl<'a> Trial<'a> {
         let mut seen = 0_u32;
         let trim = |lowest: &mut Vec<Drawn>| {
             lowest.sort_unstable_by_key(|query| (query.hash, query.label));
-            lowest.truncate(study.sample);
-            (lowest.get(study.sample - 1)).map_or(u64::MAX, |query| query.hash)
+            lowest.truncate(size);
+            (lowest.get(size - 1)).map_or(u64::MAX, |query| query.hash)
         };
         while let Some(batch) = queries.batches.try_next().await? {
             let hashes = batch.sampling_hashes()?;
@@ -94,7 +97,7 @@ impl<'a> Trial<'a> {
                 lowest.push(drawn);
                 seen += 1;
             }
-            if lowest.len() / 2 > study.sample {
+            if lowest.len() / 2 > size {
                 ceiling = trim(&mut lowest);
             }
         }

@@ -25,7 +25,7 @@ use super::SearchSpec;
 use crate::config::Settings;
 use crate::explain::explain;
 use crate::physical_plan::Batches;
-use crate::physical_plan::corpus::check_bounded;
+use crate::physical_plan::whole_input::check_bounded;
 use crate::resources::task_resources;
 use sieve_engine::search::{SearchMetrics, Slice};
 

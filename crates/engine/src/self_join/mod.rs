@@ -13,6 +13,7 @@ mod borders;
 mod comparison;
 mod map;
 mod neighbours;
+mod pairs;
 mod reach;
 mod rows;
 mod run;
@@ -21,62 +22,26 @@ mod tally;
 mod tests;
 mod tree;
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion_common::Result;
 use futures::stream::BoxStream;
-use sieve_dedup::PairTest;
 
 pub use map::JoinMap;
 pub use neighbours::search_itself;
+pub use pairs::{Found, MatchedPair, Sameness};
 
 use borders::Borders;
-use rows::{Routing, Rows};
+use rows::{Routing, Rows, cut};
 use run::{Run, Scope};
 use tree::{Leaves, Tree};
 
 use crate::index::Index;
 use crate::runtime::{Resources, Workers};
-use crate::search::{Scorer, SearchMetrics, SearchParams, Slice, StopRule};
+use crate::search::{SearchMetrics, SearchParams, Slice, StopRule};
 
 /// Up to this many comparisons a row, making them all costs no more than clustering would save.
 const FEW_COMPARISONS: usize = 8192;
-
-/// How two rows are scored, and when they match.
-pub struct Sameness {
-    pub test: PairTest,
-    /// Without one, rows are scored by their cosine.
-    pub scorer: Option<Arc<dyn Scorer>>,
-}
-
-impl Sameness {
-    /// Any two rows match if their cosine is `tau` or more.
-    pub fn by_cosine(tau: f64) -> Self {
-        Self {
-            test: PairTest::new(tau),
-            scorer: None,
-        }
-    }
-}
-
-/// Two rows that match.
-#[derive(Clone, Copy, Debug)]
-pub struct MatchedPair {
-    pub a: u32,
-    pub b: u32,
-    pub similarity: f64,
-}
-
-/// A part of the result, by position.
-#[derive(Debug, Default)]
-pub struct Found {
-    /// A pair of two crowded rows may be left out.
-    pub pairs: Vec<MatchedPair>,
-    /// Rows that have more matches than are listed. When tasks share a join, each knows only some of
-    /// them, and the others show in the count of their pairs.
-    pub crowded: Vec<u32>,
-}
 
 /// A table made ready to be joined with itself at one threshold.
 pub struct SelfJoin {
@@ -178,8 +143,4 @@ fn pairs_within(groups: &[u32], rows: usize) -> usize {
         true => rows * rows / 2,
         false => sizes.into_iter().map(|size: usize| size * size / 2).sum(),
     }
-}
-
-fn cut(all: Range<usize>, step: usize) -> impl Iterator<Item = Range<usize>> + Send {
-    (all.clone().step_by(step)).map(move |start| start..all.end.min(start + step))
 }

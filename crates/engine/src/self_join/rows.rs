@@ -244,7 +244,7 @@ impl Chunk {
     ) -> Result<Self> {
         let mut screen = sketcher.empty(vectors.len());
         let mut route = router.map(|router| router.empty(vectors.len()));
-        for some in super::cut(0..vectors.len(), SKETCH_ROWS) {
+        for some in cut(0..vectors.len(), SKETCH_ROWS) {
             let loaded = vectors.select(some).load()?;
             let units = loaded.unit_rows(kernel, 0..loaded.len());
             sketcher.sketch(kernel, &units, &mut screen);
@@ -258,4 +258,9 @@ impl Chunk {
             route,
         })
     }
+}
+
+/// Cuts `all` into ranges of at most `step`.
+pub(super) fn cut(all: Range<usize>, step: usize) -> impl Iterator<Item = Range<usize>> + Send {
+    (all.clone().step_by(step)).map(move |start| start..all.end.min(start + step))
 }

@@ -17,7 +17,7 @@ const SPAN_ROWS: usize = 1 << 17;
 
 /// What a search must know of an index before it reads any partition. It holds nothing for each
 /// indexed row.
-pub(super) struct Survey {
+pub(crate) struct Survey {
     /// For each segment, the live rows of each partition.
     pub sizes: Vec<Vec<usize>>,
     /// Appended and updated rows, and any that the index left out.
@@ -77,7 +77,7 @@ fn plain_sizes(segment: &StoredSegment, live: &LiveRows) -> Option<Vec<usize>> {
 }
 
 /// A bit for each row: whether some partition has it.
-pub(super) struct Claims {
+pub(crate) struct Claims {
     bits: Vec<u64>,
     repeats: usize,
 }
@@ -96,7 +96,7 @@ impl Claims {
 }
 
 /// Calls `each` with every partition's segment and live rows, in the index's order.
-pub(super) async fn each_partition(
+pub(crate) async fn each_partition(
     resources: &Resources,
     stored: &StoredIndex,
     live: &Arc<LiveRows>,

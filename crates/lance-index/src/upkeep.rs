@@ -6,10 +6,11 @@ use sieve_lance::{Dataset, IndexMetric, IndexSegment, VectorIndexName};
 
 use super::LanceColumns;
 use super::build::{IndexKind, IndexSpec, Recipe, build_segment};
-use super::stored::{covered, unit_centroids};
+use super::segments::covered;
+use super::stored::unit_centroids;
 
 /// Brings the unindexed fragments into each vector index, under the centroids it already has.
-pub(crate) async fn update_indexes(resources: &Resources, dataset: Dataset) -> Result<()> {
+pub async fn update_indexes(resources: &Resources, dataset: Dataset) -> Result<()> {
     let indexes = dataset.vector_indexes().await?;
     if indexes.is_empty() {
         return plan_err!(
@@ -38,7 +39,7 @@ pub(crate) async fn update_indexes(resources: &Resources, dataset: Dataset) -> R
 }
 
 /// For a segment that shares its centroids and rotation with the last of `parts`.
-pub(super) fn recipe_of(
+pub(crate) fn recipe_of(
     resources: &Resources,
     name: String,
     column: String,

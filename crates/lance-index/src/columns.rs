@@ -22,13 +22,13 @@ use sieve_engine::runtime::{Reservation, Resources, Workers, cast, used_bytes};
 use sieve_engine::vectors::{MemoryRows, RowSet, Vectors};
 
 /// A scattered take costs about as much as scanning this many rows.
-pub(super) const SCAN_ROWS_PER_TAKE: usize = 16;
+pub(crate) const SCAN_ROWS_PER_TAKE: usize = 16;
 
 /// Some rows' positions, and a batch of one column at them.
-pub(crate) type ColumnPiece = (Vec<u32>, RecordBatch);
+pub type ColumnPiece = (Vec<u32>, RecordBatch);
 
 #[derive(Debug)]
-pub(crate) struct LanceColumns {
+pub struct LanceColumns {
     pub dataset: Dataset,
     pub rows: usize,
     addresses: Arc<OnceCell<Addresses>>,
@@ -53,7 +53,7 @@ impl LanceColumns {
         })
     }
 
-    pub(super) fn data_type(&self, column: &str) -> Result<DataType> {
+    pub(crate) fn data_type(&self, column: &str) -> Result<DataType> {
         let field = self.dataset.schema().field_with_name(column)?;
         Ok(field.data_type().clone())
     }
@@ -106,7 +106,7 @@ impl LanceColumns {
     }
 
     /// The usable vectors at ascending `positions`.
-    pub(super) async fn read_vectors(
+    pub(crate) async fn read_vectors(
         &self,
         resources: &Resources,
         column: &str,

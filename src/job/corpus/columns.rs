@@ -12,7 +12,6 @@ use sieve_engine::vectors::{element_type, vector_columns};
 use sieve_lance::Dataset;
 use sieve_runtime::message;
 
-use super::Corpus;
 use crate::formats::{as_lance_stores, check_lance_storable, with_wide_keys};
 use crate::job::error::{Error, Result};
 use crate::job::relations::find_column;
@@ -114,7 +113,8 @@ impl Layout {
     pub fn new(
         kept: &Schema,
         searched: &String,
-        corpus: &Corpus,
+        corpus_name: &str,
+        existing: Option<&Dataset>,
         embedding: Option<&Embedding>,
     ) -> Result<Self> {
         let is_added =
@@ -123,8 +123,7 @@ impl Layout {
         let is_row_label = |field: &FieldRef| {
             let is_stored =
                 |corpus: &Dataset| corpus.schema().fields().find(field.name()).is_some();
-            field.name().starts_with("__index_level_")
-                && !corpus.existing.as_ref().is_some_and(is_stored)
+            field.name().starts_with("__index_level_") && !existing.is_some_and(is_stored)
         };
         let own = kept
             .fields()
@@ -133,7 +132,7 @@ impl Layout {
         let mut fields: Vec<Field> = own
             .map(|field| as_lance_stores(field).with_nullable(true))
             .collect();
-        let existing = corpus.existing.as_ref().map(|dataset| dataset.schema());
+        let existing = existing.map(Dataset::schema);
         let vector = match embedding {
             Some(embedding) => {
                 let stored = existing
@@ -164,7 +163,7 @@ impl Layout {
         let own = Schema::new_with_metadata(fields, kept.metadata().clone());
         let schema = match existing {
             Some(existing) => {
-                check_columns(&corpus.name, &own, existing).map(|()| with_wide_keys(existing))?
+                check_columns(corpus_name, &own, existing).map(|()| with_wide_keys(existing))?
             }
             None => check_lance_storable(&own).map(|()| Arc::new(own))?,
         };
@@ -183,12 +182,12 @@ impl Layout {
         })
     }
 
-    pub(super) fn vector_column(&self) -> &str {
+    pub fn vector_column(&self) -> &str {
         self.schema.field(self.vector).name()
     }
 
     /// A new corpus stores its vectors with their `dimension`, which an index needs.
-    pub(super) fn schema(&self, dimension: Option<usize>) -> SchemaRef {
+    pub fn schema(&self, dimension: Option<usize>) -> SchemaRef {
         let field = self.schema.field(self.vector);
         let Some((element, dimension)) = element_type(field.data_type())
             .zip(dimension)
@@ -206,11 +205,7 @@ impl Layout {
     }
 
     /// `batch` has the job's columns, and `schema` is from [`Layout::schema`].
-    pub(super) fn conform(
-        &self,
-        batch: &RecordBatch,
-        schema: &SchemaRef,
-    ) -> DataResult<RecordBatch> {
+    pub fn conform(&self, batch: &RecordBatch, schema: &SchemaRef) -> DataResult<RecordBatch> {
         let mut columns = Vec::new();
         for (at, (source, field)) in self.sources.iter().zip(schema.fields()).enumerate() {
             let mut column = Arc::clone(batch.column(batch.schema_ref().index_of(source)?));

@@ -4,8 +4,9 @@ use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::{DataType, Float32Type};
 use datafusion::common::Result;
 use roaring::RoaringBitmap;
-use sieve_lance::{Dataset, IndexMetric, IndexSegment};
+use sieve_lance::{IndexMetric, IndexSegment};
 
+use super::segments::{best_index, covered, indexes_of};
 use super::{LanceColumns, MetricIndex};
 use sieve_engine::runtime::{Resources, cast};
 use sieve_engine::vectors::{MemoryRows, fixed_length, sample_positions};
@@ -16,7 +17,7 @@ use sieve_kernel::Centroids;
 const LENGTH_TOLERANCE: f64 = 0.02;
 
 #[derive(Debug)]
-pub(super) struct StoredIndex {
+pub(crate) struct StoredIndex {
     /// Empty when there is no index to use.
     pub segments: Vec<StoredSegment>,
     pub dimension: Option<usize>,
@@ -27,7 +28,7 @@ pub(super) struct StoredIndex {
 /// The Lance segments that have the same centroids. Appending to an index makes such segments, and
 /// as one they cost a query one walk.
 #[derive(Debug)]
-pub(super) struct StoredSegment {
+pub(crate) struct StoredSegment {
     /// Scaled to the space of unit vectors.
     pub centroids: Centroids,
     pub kind: String,
@@ -93,37 +94,8 @@ impl StoredIndex {
     }
 }
 
-/// An index's name and segments.
-pub(super) type NamedIndex = (String, Vec<IndexSegment>);
-
-pub(super) async fn indexes_of(dataset: &Dataset, column: &str) -> Result<Vec<NamedIndex>> {
-    let mut candidates = Vec::new();
-    for index in dataset.vector_indexes().await? {
-        if index.column.as_deref() == Some(column) {
-            let parts = dataset.index_segments(column, &index.name).await?;
-            candidates.push((index.name, parts));
-        }
-    }
-    Ok(candidates)
-}
-
-/// By preference a cosine one, then the fullest. With none, it has no name and no segment.
-pub(super) fn best_index(indexes: Vec<NamedIndex>) -> NamedIndex {
-    let merit = |(_, parts): &NamedIndex| {
-        let cosine = parts
-            .iter()
-            .any(|part| part.metric() == IndexMetric::Cosine);
-        (cosine, covered(parts).len())
-    };
-    indexes.into_iter().max_by_key(merit).unwrap_or_default()
-}
-
-pub(super) fn covered(parts: &[IndexSegment]) -> RoaringBitmap {
-    parts.iter().flat_map(|part| &part.fragments).collect()
-}
-
 /// The centroids for vectors scaled by `1 / length`, or `None` if they are not such centroids.
-pub(super) fn unit_centroids(
+pub(crate) fn unit_centroids(
     resources: &Resources,
     index: &IndexSegment,
     dimension: usize,

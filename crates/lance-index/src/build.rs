@@ -27,13 +27,13 @@ use sieve_engine::vectors::{Vectors, sample_positions};
 use sieve_kernel::Centroids;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum IndexKind {
+pub enum IndexKind {
     Flat,
     Rq { bits: u8 },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct IndexSpec {
+pub struct IndexSpec {
     pub name: String,
     pub column: String,
     pub kind: IndexKind,
@@ -43,11 +43,11 @@ pub(crate) struct IndexSpec {
 
 /// All that the segments of one index share.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Recipe {
+pub struct Recipe {
     pub spec: IndexSpec,
-    pub(super) centroids: Vec<f32>,
+    pub(crate) centroids: Vec<f32>,
     /// For IVF_RQ. `None` makes IVF_FLAT.
-    pub(super) quantizer: Option<QuantizerState>,
+    pub(crate) quantizer: Option<QuantizerState>,
 }
 
 impl Recipe {
@@ -58,7 +58,7 @@ impl Recipe {
 }
 
 /// Trains the centroids of a new index.
-pub(crate) async fn train(
+pub async fn train(
     resources: &Resources,
     columns: &LanceColumns,
     spec: IndexSpec,
@@ -94,7 +94,7 @@ pub(crate) async fn train(
 }
 
 /// The column's element type and length.
-pub(super) fn indexable(columns: &LanceColumns, spec: &IndexSpec) -> Result<(DataType, usize)> {
+pub(crate) fn indexable(columns: &LanceColumns, spec: &IndexSpec) -> Result<(DataType, usize)> {
     let column = &spec.column;
     match columns.data_type(column)? {
         DataType::FixedSizeList(element, length) if element.data_type().is_floating() => {
@@ -112,7 +112,7 @@ pub(super) fn indexable(columns: &LanceColumns, spec: &IndexSpec) -> Result<(Dat
     }
 }
 
-pub(crate) async fn build_segment(
+pub async fn build_segment(
     resources: &Resources,
     columns: &LanceColumns,
     recipe: &Recipe,

@@ -7,13 +7,13 @@ use sieve_engine::runtime::Resources;
 use sieve_lance::{IndexMetric, IndexSegment, StockIndex};
 
 use super::build::indexable;
-use super::stored::{NamedIndex, covered};
+use super::segments::{NamedIndex, covered};
 use super::{IndexKind, IndexSpec, LanceColumns, LiveRows};
 
 /// The ids of this many partitions are read in one call.
 const SPAN: usize = 64;
 
-pub(super) fn in_lance(metric: Metric) -> IndexMetric {
+pub(crate) fn in_lance(metric: Metric) -> IndexMetric {
     match metric {
         Metric::Cosine => IndexMetric::Cosine,
         Metric::L2 => IndexMetric::L2,
@@ -22,15 +22,15 @@ pub(super) fn in_lance(metric: Metric) -> IndexMetric {
 }
 
 #[derive(Debug)]
-pub(crate) struct MetricIndex {
-    pub(super) name: String,
+pub struct MetricIndex {
+    pub(crate) name: String,
     /// There is at least one.
-    pub(super) parts: Vec<IndexSegment>,
+    pub(crate) parts: Vec<IndexSegment>,
 }
 
 impl MetricIndex {
     /// Those among a column's indexes, the fullest first.
-    pub(super) fn among(indexes: &[NamedIndex]) -> Vec<Self> {
+    pub(crate) fn among(indexes: &[NamedIndex]) -> Vec<Self> {
         let is_other = |(_, parts): &&NamedIndex| {
             parts
                 .first()
@@ -91,7 +91,7 @@ impl MetricIndex {
 }
 
 /// Has Lance train and build the index, since our own builder knows only unit vectors.
-pub(crate) async fn build_for_metric(
+pub async fn build_for_metric(
     resources: &Resources,
     columns: &LanceColumns,
     spec: &IndexSpec,

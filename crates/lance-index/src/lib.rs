@@ -1,7 +1,11 @@
-//! Partitions from a Lance dataset's IVF index.
+//! A Lance dataset's IVF index as the engine's partitions, and the building of one.
 //!
 //! Any IVF index gives centroids and each partition's row ids. IVF_RQ and IVF_FLAT also give codes,
 //! which refuse pairs. Scores come from the table, so every index type gives the same ones.
+//!
+//! Its interfaces serve the `datafusion-sieve` crate, and may change in any release.
+
+#![forbid(unsafe_code)]
 
 mod addresses;
 mod build;
@@ -14,6 +18,7 @@ mod live_rows;
 mod loader;
 mod other_metrics;
 mod rq_codes;
+mod segments;
 mod stored;
 mod survey;
 mod upkeep;
@@ -28,11 +33,11 @@ use futures::{StreamExt, TryStreamExt};
 use sieve_lance::{Dataset, IndexMetric};
 use tokio::sync::OnceCell;
 
-pub(crate) use build::{IndexKind, IndexSpec, Recipe, build_segment, train};
-pub(crate) use columns::LanceColumns;
-pub(crate) use growth::{IndexChange, grow_index};
-pub(crate) use other_metrics::{MetricIndex, build_for_metric};
-pub(crate) use upkeep::update_indexes;
+pub use build::{IndexKind, IndexSpec, Recipe, build_segment, train};
+pub use columns::LanceColumns;
+pub use growth::{IndexChange, grow_index};
+pub use other_metrics::{MetricIndex, build_for_metric};
+pub use upkeep::update_indexes;
 
 use self::indexed::{IndexedColumn, StoredPartition};
 use self::live_rows::LiveRows;
@@ -47,7 +52,7 @@ use sieve_engine::vectors::Vectors;
 
 /// One vector column of one version of a dataset, shared by the statements that search it.
 #[derive(Debug)]
-pub(crate) struct LanceCorpus {
+pub struct LanceCorpus {
     pub columns: Arc<LanceColumns>,
     pub column: String,
     stored: OnceCell<Arc<StoredIndex>>,

@@ -5,7 +5,7 @@ use sieve_lance::Dataset;
 
 /// Lance can do this itself, but at a cost for each row that grows with the number deleted.
 #[derive(Debug)]
-pub(super) struct Addresses(Vec<Fragment>);
+pub(crate) struct Addresses(Vec<Fragment>);
 
 #[derive(Debug)]
 struct Fragment {

@@ -47,7 +47,7 @@ struct Part {
 }
 
 /// `None` unless every segment has codes with a useful bound on their error.
-pub(super) async fn open(
+pub(crate) async fn open(
     resources: &Resources,
     column: &Arc<IndexedColumn>,
 ) -> Result<Option<Codes>> {

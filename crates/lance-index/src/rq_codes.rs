@@ -15,7 +15,7 @@ use sieve_kernel::{Centroids, Elements, Vector};
 
 const SCALES: usize = 12;
 
-pub(super) struct RqEncoder {
+pub(crate) struct RqEncoder {
     quantizer: Quantizer,
     centroids: Arc<Centroids>,
     rotated_centroids: Vec<f32>,

@@ -10,7 +10,7 @@ use super::{LanceColumns, LiveRows};
 use sieve_engine::vectors::element_type;
 
 #[derive(Debug)]
-pub(super) struct IndexedColumn {
+pub(crate) struct IndexedColumn {
     pub columns: Arc<LanceColumns>,
     pub name: String,
     pub dimension: usize,
@@ -21,7 +21,7 @@ pub(super) struct IndexedColumn {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct StoredPartition {
+pub(crate) struct StoredPartition {
     pub segment: usize,
     /// In that segment.
     pub number: usize,

@@ -22,7 +22,7 @@ use sieve_kernel::SketchModel;
 /// A partition's rows are scattered over the table. A few partitions are taken one by one, and
 /// once that has cost as much as a scan, or soon will, all the others are read in one.
 #[derive(Debug)]
-pub(super) struct Loader {
+pub(crate) struct Loader {
     column: Arc<IndexedColumn>,
     members: OnceCell<Members>,
     model: OnceCell<Arc<SketchModel>>,

@@ -13,7 +13,7 @@ use sieve_lance::Dataset;
 
 use super::build::{IndexKind, IndexSpec, build_segment, train};
 use super::other_metrics::{MetricIndex, build_for_metric, in_lance};
-use super::stored::{best_index, covered, indexes_of};
+use super::segments::{best_index, covered, indexes_of};
 use super::upkeep::recipe_of;
 use super::{LanceColumns, LiveRows};
 
@@ -24,7 +24,7 @@ const SEGMENT_RATIO: usize = 4;
 const BITS: u8 = 7;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum IndexChange {
+pub enum IndexChange {
     TooSmall,
     Created,
     Unchanged,
@@ -45,7 +45,7 @@ impl IndexChange {
 }
 
 /// Brings the index that searches of `column` under `metric` use up to date, in one commit.
-pub(crate) async fn grow_index(
+pub async fn grow_index(
     resources: &Resources,
     dataset: Dataset,
     column: &str,

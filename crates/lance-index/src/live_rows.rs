@@ -14,7 +14,7 @@ use super::LanceColumns;
 use sieve_engine::runtime::{Reservation, Resources};
 
 #[derive(Debug)]
-pub(super) struct LiveRows {
+pub(crate) struct LiveRows {
     /// In table order.
     runs: Vec<IdRun>,
     /// Indexes into `runs`, by first id.
