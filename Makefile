@@ -53,6 +53,7 @@ test-neon:
 lint: setup $(TOOLS)/installed
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
+	cargo check --locked --package datafusion-sieve --no-default-features
 	$(TOOLS)/bin/ruff check
 	$(TOOLS)/bin/ruff format --check
 	$(TOOLS)/bin/mypy

@@ -3,7 +3,6 @@
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::{DataType, Float32Type};
 use datafusion::common::Result;
-use roaring::RoaringBitmap;
 use sieve_lance::{IndexMetric, IndexSegment};
 
 use super::segments::{best_index, covered, indexes_of};

@@ -9,7 +9,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use roaring::RoaringBitmap;
 
 use super::LiveRows;
-use super::stored::{StoredIndex, StoredSegment, covered};
+use super::segments::covered;
+use super::stored::{StoredIndex, StoredSegment};
 use sieve_engine::runtime::{Resources, Workers};
 
 /// The ids of about this many rows are read in one call.
