@@ -140,6 +140,15 @@ def test_an_arrow_stream_may_lack_its_end_but_not_go_on_after_it(sieve):
     assert "more after the end" in sieve.refusal("-c", "SELECT * FROM 'in.arrows'")
 
 
+def test_a_parquet_footer_with_an_impossible_count_of_rows_is_an_error(sieve):
+    whole = parquet(pa.table({"id": range(77)}))
+    start = len(whole) - 8 - int.from_bytes(whole[-8:-4], "little")
+    # These are Thrift's encodings of a 64-bit field that is 77, and of one that is 2 ** 61.
+    footer = whole[start:-8].replace(b"\x16\x9a\x01", b"\x16" + b"\x80" * 8 + b"\x40")
+    Path("in.parquet").write_bytes(whole[:start] + footer + len(footer).to_bytes(4, "little") + b"PAR1")
+    assert "more rows than it can hold" in sieve.refusal("-c", "SELECT count(*) FROM 'in.parquet'")
+
+
 class Bucket(http.server.BaseHTTPRequestHandler):
     """Serves the server's `objects`. Its `refuse(key, prefix)` may give a status for a read or a listing."""
 

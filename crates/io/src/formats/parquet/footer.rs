@@ -76,6 +76,13 @@ pub(super) fn fetch_metadata(storage: &Storage, file: &DataFile) -> Result<Arc<P
 
 pub(in crate::formats) fn survey(storage: &Storage, file: &DataFile) -> Result<Footer> {
     let metadata = fetch_metadata(storage, file)?;
+    // A page holds fewer than 2^31 values, and takes at least a byte. DataFusion would answer
+    // `count(*)` with any number, and overflows when it multiplies a huge one by a column's width.
+    let most_rows = file.stored_bytes.saturating_mul(1 << 31);
+    let mut groups = metadata.row_groups().iter();
+    if groups.any(|group| !u64::try_from(group.num_rows()).is_ok_and(|rows| rows <= most_rows)) {
+        return Err(file.damaged("its footer counts more rows than it can hold"));
+    }
     let about = metadata.file_metadata();
     let stock = parquet_to_arrow_schema(about.schema_descr(), about.key_value_metadata());
     let stock = Arc::new(stock.map_err(|error| file.unreadable(error))?);
