@@ -167,6 +167,7 @@ impl Dataset {
             let change = Change {
                 new_files: &new_files,
                 verb: "indexed",
+                needs_rows: false,
             };
             let commit = |mut read: lance::Dataset| {
                 async move {

@@ -10,19 +10,22 @@ use std::sync::Arc;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
+use lance::dataset::transaction::Operation;
 use lance_io::local::to_local_path;
 use lance_io::object_store::ObjectStore;
 use lance_table::io::manifest::read_manifest;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 
-use crate::Dataset;
+use crate::{Dataset, Pending};
 
 /// A change whose files are written, and that no version refers to yet.
 pub(crate) struct Change<'a> {
     pub new_files: &'a [Path],
     /// Completes "so nothing was ..." in the error for a conflict.
     pub verb: &'a str,
+    /// Whether the change counts on the rows that were read, so that none of them may have been deleted since.
+    pub needs_rows: bool,
 }
 
 impl Dataset {
@@ -36,7 +39,10 @@ impl Dataset {
         let store = self.inner.object_store(None).await?;
         let base = self.inner.branch_location().path;
         // The history is checked last, so that another writer has the least time to change it.
-        if !persist(&store, &base, change.new_files).await? || !self.has_whole_history().await? {
+        if !persist(&store, &base, change.new_files).await?
+            || change.needs_rows && self.has_lost_rows().await?
+            || !self.has_whole_history().await?
+        {
             return Err(conflict(self.uri(), change.verb));
         }
         match commit(self.inner.with_object_store(syncing(&store), None)).await {
@@ -44,6 +50,47 @@ impl Dataset {
             Err(error) if is_conflict(&error) => Err(conflict(self.uri(), change.verb)),
             Err(error) => Err(error.into()),
         }
+    }
+
+    /// Fails if a row of this version has since been deleted or changed. It is the check of a commit that needs the
+    /// rows, for a run that turns out to have nothing to commit.
+    pub fn check_rows_remain(&self) -> Pending<'_, ()> {
+        Box::pin(async move {
+            if self.has_lost_rows().await? || !self.has_whole_history().await? {
+                return Err(conflict(self.uri(), "written"));
+            }
+            Ok(())
+        })
+    }
+
+    /// Whether a later version may have deleted or changed a row. A version that cannot be read counts as one that did.
+    async fn has_lost_rows(&self) -> Result<bool> {
+        let listed = self.inner.version_refs().await?;
+        for later in listed
+            .iter()
+            .filter(|listed| listed.version > self.version())
+        {
+            let transaction = self.inner.read_transaction_by_version(later.version).await;
+            let keeps_rows = match transaction.ok().flatten().map(|own| own.operation) {
+                Some(Operation::Update {
+                    removed_fragment_ids,
+                    updated_fragments,
+                    ..
+                }) => removed_fragment_ids.is_empty() && updated_fragments.is_empty(),
+                Some(
+                    Operation::Append { .. }
+                    | Operation::CreateIndex { .. }
+                    | Operation::ReserveFragments { .. }
+                    | Operation::Rewrite { .. }
+                    | Operation::UpdateConfig { .. },
+                ) => true,
+                _ => false,
+            };
+            if !keeps_rows {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Whether Lance can tell if a commit against this version conflicts with a later one.

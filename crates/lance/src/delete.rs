@@ -48,6 +48,7 @@ impl Dataset {
             let change = Change {
                 new_files: &new_files,
                 verb: "deleted",
+                needs_rows: false,
             };
             let commit = |read| {
                 CommitBuilder::new(Arc::new(read))

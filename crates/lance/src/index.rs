@@ -130,6 +130,7 @@ impl Dataset {
         let change = Change {
             new_files: &[],
             verb: "dropped",
+            needs_rows: false,
         };
         let commit = move |mut read: lance::Dataset| {
             async move { read.drop_index(name).await.map(|()| read) }.boxed()

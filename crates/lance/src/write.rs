@@ -132,6 +132,8 @@ impl StagedWrite {
             let change = Change {
                 new_files: &self.files,
                 verb: "written",
+                // Only an exclusive append is an update, and other rows were dropped in favour of those that it read.
+                needs_rows: matches!(self.transaction.operation, Operation::Update { .. }),
             };
             let commit = |read| {
                 let builder = self.configured(CommitBuilder::new(Arc::new(read)));
@@ -203,6 +205,7 @@ impl Dataset {
             let change = Change {
                 new_files: &[],
                 verb: "written",
+                needs_rows: false,
             };
             let alter = |mut read: lance::Dataset| {
                 async move { read.alter_columns(&alterations).await.map(|()| read) }.boxed()

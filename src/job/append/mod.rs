@@ -1,6 +1,6 @@
 //! The `append` option: adds the kept rows to the Lance table that they were checked against.
 //!
-//! The rows go in by one commit, which is refused if another writer has added any since the version
+//! The rows go in by one commit, which is refused if another writer has added or deleted any since the version
 //! that was searched. The index follows in a commit of its own. Nothing else records a run: one that
 //! is repeated finds its rows in the corpus.
 
@@ -46,6 +46,9 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
         let sink = LanceSink::new(target, schema, WriteMode::AppendAlone);
         let written = sink.write(rows, &plan.ctx.task_ctx()).await;
         written.map_err(|error| Error::from(error).while_writing(&corpus.name))?;
+    } else if let WriteTarget::Table(dataset) = target {
+        // Every arrival was dropped in favour of a row of the corpus, which must still be there.
+        dataset.check_rows_remain().await?;
     }
     Ok(Some(Appended { rows: count }))
 }
