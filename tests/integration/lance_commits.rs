@@ -27,6 +27,8 @@ enum Ours {
 enum Theirs {
     Nothing,
     Append,
+    Delete,
+    Compact,
     /// Deletes the table, and writes another with as many versions.
     Rebuild,
     /// Deletes a row, compacts, and removes every version but the last.
@@ -86,6 +88,14 @@ async fn interfere(path: &str, theirs: Theirs) {
             let rows = some_rows(500);
             let reader = RecordBatchIterator::new([Ok(rows.clone())], rows.schema());
             dataset.append(reader, None).await.unwrap();
+        }
+        Theirs::Delete => {
+            dataset.delete("id = 30").await.unwrap();
+        }
+        Theirs::Compact => {
+            compact_files(&mut dataset, Default::default(), None)
+                .await
+                .unwrap();
         }
         Theirs::Rebuild => {
             std::fs::remove_dir_all(path).unwrap();
@@ -155,6 +165,8 @@ async fn a_commit_is_refused_unless_the_table_is_still_the_one_that_was_read() {
         for theirs in [
             Nothing,
             Append,
+            Delete,
+            Compact,
             Rebuild,
             CleanUp,
             CleanUpAroundTag,
@@ -164,7 +176,14 @@ async fn a_commit_is_refused_unless_the_table_is_still_the_one_that_was_read() {
             let path = folder.path("t.lance");
             create(&path, 0).await;
             let (outcome, left) = race(&path, ours, theirs).await;
-            let may_commit = theirs == Nothing || (theirs == Append && others.contains(&ours));
+            let may_commit = match (theirs, ours) {
+                (Nothing, _) => true,
+                (_, Ours::Write(WriteMode::Overwrite)) => false,
+                (Append, _) => others.contains(&ours),
+                (Delete, _) => ours != Ours::Delete,
+                (Compact, _) => matches!(ours, Ours::Write(_)),
+                _ => false,
+            };
             assert_eq!(
                 outcome.is_ok(),
                 may_commit,

@@ -100,3 +100,14 @@ def test_lance_itself_corrupts_narrow_keys(sieve):
     dataset = lance.write_dataset(pa.concat_tables(shard(at, words(100 * at)) for at in range(2)), "t.lance")
     with pytest.raises(Exception, match="dictionary indices use 32 bits"):
         dataset.to_table()
+
+
+def test_a_search_returns_narrow_categories_from_several_fragments(sieve):
+    shards = [shard(at, words(0)) for at in range(4)]
+    for at, rows in enumerate(shards):
+        dataset = lance.write_dataset(rows, "t.lance", mode="append" if at else "create")
+    dataset.create_index("v", "IVF_FLAT", metric="cosine", num_partitions=2)
+    pq.write_table(pa.concat_tables(shards).drop_columns("word"), "q.parquet")
+    call = "vector_search('t.lance', (SELECT * FROM 'q.parquet'), 0.9999, 1)"
+    sieve.run("-c", f"COPY (SELECT match_id AS id, match_word AS word FROM {call}) TO 'found.parquet'")
+    assert_holds(pq.read_table("found.parquet"), shards)

@@ -165,3 +165,25 @@ def test_wide_rows_are_read_in_batches_of_few_rows(sieve, version):
     for name in "late", "packed":
         batches = session.sql(f"SELECT * FROM '{name}.lance'").to_arrow().to_batches()
         assert sum(map(len, batches)) == 600 and max(batch.nbytes for batch in batches) < 8 << 20
+
+
+@pytest.mark.parametrize("stable_ids", [False, True])
+def test_wide_rows_keep_their_order_through_deletions_and_a_filter(sieve, stable_ids):
+    noise = np.random.default_rng(0).bytes(101_000)
+    rows = pa.table({"id": range(500), "image": [noise[at : at + 100_000] for at in range(500)]})
+    dataset = lance.write_dataset(rows, "t.lance", max_rows_per_file=170, enable_stable_row_ids=stable_ids)
+    dataset.delete("id % 7 = 3")
+    dataset.update({"id": "id + 1000"}, "id < 20")
+    session = datafusion_sieve.connect(memory_limit="128M", threads=1)
+    for condition in "true", "id > 5", "id < 0":
+        assert session.sql(f"SELECT * FROM 't.lance' WHERE {condition}").to_arrow() == dataset.to_table(
+            filter=condition
+        )
+
+
+def test_a_declared_type_or_default_is_not_ignored_in_silence(sieve):
+    lance.write_dataset(docs(), "t.lance")
+    create = "CREATE EXTERNAL TABLE t (id {}, embedding FLOAT[]) STORED AS LANCE LOCATION 't.lance'"
+    assert "warning" not in sieve.run("-c", create.format("BIGINT")).stderr
+    assert "'id' is read as Int64" in sieve.run("-c", create.format("TEXT")).stderr
+    assert "DEFAULT" in sieve.refusal("-c", create.format("BIGINT DEFAULT 7"))

@@ -16,25 +16,31 @@ use crate::{Dataset, Pending};
 const SAMPLE_ROWS: usize = 16;
 const MAX_BATCH_ROWS: usize = 8192;
 
+/// Returns how many rows of `row_bytes` a batch of about `bytes` has, from 1 to 8,192.
+pub(crate) fn rows_in(bytes: usize, row_bytes: usize) -> usize {
+    (bytes / row_bytes).clamp(1, MAX_BATCH_ROWS)
+}
+
 impl Dataset {
-    /// Returns how many rows of `columns` take about `bytes`, from 1 to 8,192.
+    /// Returns how many rows of `columns` make a batch of about `bytes`.
     pub fn rows_within<'a>(&'a self, columns: &'a [String], bytes: usize) -> Pending<'a, usize> {
-        Box::pin(async move {
-            let mut fixed = 0;
-            let mut sampled = 0;
-            let mut stored = 0;
-            for column in columns {
-                match self.field(column)?.data_type().byte_width_opt() {
-                    Some(width) => fixed += width,
-                    None => {
-                        sampled += self.sampled_width(column).await?;
-                        stored = stored.max(self.stored_width(column, bytes)?);
-                    }
-                }
+        Box::pin(async move { Ok(rows_in(bytes, self.row_bytes(columns, bytes).await?)) })
+    }
+
+    /// Estimates the bytes of a row of `columns`, for batches of `batch_bytes`. It is at least 1.
+    pub(crate) async fn row_bytes(&self, columns: &[String], batch_bytes: usize) -> Result<usize> {
+        let mut total = 0;
+        let mut stored = 1;
+        for column in columns {
+            let fixed = self.field(column)?.data_type().byte_width_opt();
+            if let Some(width) = fixed {
+                total += width;
+            } else {
+                total += self.sampled_width(column).await?;
+                stored = stored.max(self.stored_width(column, batch_bytes)?);
             }
-            let row_bytes = (fixed + sampled).max(stored).max(1);
-            Ok((bytes / row_bytes).clamp(1, MAX_BATCH_ROWS))
-        })
+        }
+        Ok(total.max(stored))
     }
 
     /// Measures the first rows, which may be far larger than they are in a compressed file.

@@ -1,4 +1,4 @@
-//! Between Lance's columns and Arrow's.
+//! Converts between Lance's columns and Arrow's.
 
 use std::sync::Arc;
 
@@ -7,8 +7,8 @@ use datafusion::common::{Result, plan_err};
 use lance_arrow::json::lance_json_to_arrow_json;
 use lance_arrow::{ARROW_EXT_META_KEY, ARROW_EXT_NAME_KEY, BLOB_META_KEY, BLOB_V2_EXT_NAME};
 
-/// The schema of what a scan gives. Lance's own describes what is stored, which for JSON and blobs
-/// is something else.
+/// Returns the schema of what a scan gives. Lance's own describes what is stored, which for JSON and
+/// blobs is something else.
 pub(crate) fn as_read(stored: &lance::datatypes::Schema) -> Schema {
     let stored = Schema::from(stored);
     let read = |field: &FieldRef| blobs_as_bytes(&lance_json_to_arrow_json(field));
@@ -47,13 +47,24 @@ pub(crate) fn holds_blobs(field: &lance::datatypes::Field) -> bool {
 /// (<https://github.com/lance-format/lance/issues/8217>). Arrow leaves repeats in a joined
 /// dictionary, so that happens even when every batch has the same values, and the keys can count them.
 pub fn with_wide_keys(data_type: &DataType) -> DataType {
+    replace_narrow(data_type, |values| {
+        DataType::Dictionary(Box::new(DataType::Int32), Box::new(values))
+    })
+}
+
+pub(crate) fn without_narrow_dictionaries(data_type: &DataType) -> DataType {
+    replace_narrow(data_type, |values| values)
+}
+
+/// Replaces each dictionary whose keys have under 32 bits by what `replace` makes of its values' type.
+fn replace_narrow(data_type: &DataType, replace: fn(DataType) -> DataType) -> DataType {
     use DataType::*;
     let within = |child: &FieldRef| {
-        Arc::new(Field::clone(child).with_data_type(with_wide_keys(child.data_type())))
+        Arc::new(Field::clone(child).with_data_type(replace_narrow(child.data_type(), replace)))
     };
     match data_type {
         Dictionary(keys, values) if matches!(**keys, Int8 | UInt8 | Int16 | UInt16) => {
-            Dictionary(Box::new(Int32), values.clone())
+            replace(DataType::clone(values))
         }
         List(item) => List(within(item)),
         LargeList(item) => LargeList(within(item)),

@@ -32,7 +32,7 @@ enum EncodedColumn {
     Own(OwnChunk),
 }
 
-/// Why Parquet cannot hold `field`, if it cannot.
+/// Returns the reason if Parquet cannot hold `field`.
 pub(super) fn refusal(field: &Field) -> Option<String> {
     let is_missing = |data_type: &DataType| match data_type {
         DataType::Struct(fields) => fields.is_empty(),
@@ -64,12 +64,17 @@ pub(super) async fn write(
     let writer = ArrowWriter::try_new(out, Arc::clone(&schema), Some(properties(&schema)?))?;
     let (mut writer, factory) = writer.into_serialized_writer()?;
     let leaves = Arc::new(writer.schema_descr().clone());
-    let (mut encoding, mut started, mut has_ended) = (VecDeque::new(), 0, false);
+    let mut encoding = VecDeque::new();
+    let mut held_bytes = 0;
+    let mut started = 0;
+    let mut has_ended = false;
     loop {
-        while !has_ended && encoding.len() < at_a_time {
-            // Row groups grow, since a file holds at most 32,767.
-            let wanted = GROUP_BYTES * (1 + started / 2048);
-            let (mut batches, mut bytes) = (Vec::new(), 0);
+        // Row groups grow, since a file holds at most 32,767.
+        let wanted = GROUP_BYTES * (1 + started / 2048);
+        // One batch of wide rows can make a far larger group, so the bound is on bytes.
+        while !has_ended && held_bytes < at_a_time * wanted {
+            let mut batches = Vec::new();
+            let mut bytes = 0;
             while !has_ended && bytes < wanted {
                 let batch = next_batch(&mut rows).await?;
                 has_ended = batch.is_none();
@@ -77,17 +82,18 @@ pub(super) async fn write(
                 batches.extend(batch);
             }
             if !batches.is_empty() {
-                let (writers, leaves) =
-                    (factory.create_column_writers(started)?, Arc::clone(&leaves));
-                encoding.push_back(Workers::spawn(
-                    async move { encode(writers, &leaves, &batches) },
-                ));
+                let writers = factory.create_column_writers(started)?;
+                let leaves = Arc::clone(&leaves);
+                let task = Workers::spawn(async move { encode(writers, &leaves, &batches) });
+                encoding.push_back((task, bytes));
+                held_bytes += bytes;
                 started += 1;
             }
         }
-        let Some(next) = encoding.pop_front() else {
+        let Some((next, bytes)) = encoding.pop_front() else {
             return Ok(writer.close().map(drop)?);
         };
+        held_bytes -= bytes;
         let columns = next.await?;
         let mut group = writer.next_row_group()?;
         for column in columns {
@@ -100,13 +106,14 @@ pub(super) async fn write(
     }
 }
 
-/// One row group. There is a writer for each leaf column, and at least one batch.
+/// Encodes one row group. There is a writer for each leaf column, and at least one batch.
 fn encode(
     writers: Vec<ArrowColumnWriter>,
     leaves: &SchemaDescriptor,
     batches: &[RecordBatch],
 ) -> Result<Vec<EncodedColumn>> {
-    let (mut writers, mut encoded) = (writers.into_iter(), Vec::new());
+    let mut writers = writers.into_iter();
+    let mut encoded = Vec::new();
     for (at, field) in batches[0].schema_ref().fields().iter().enumerate() {
         let arrays: Vec<&ArrayRef> = batches.iter().map(|batch| batch.column(at)).collect();
         let own_leaves = (encoded.len()..leaves.num_columns())

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
-use datafusion::common::{Result, plan_datafusion_err, plan_err, project_schema};
+use datafusion::common::{DataFusionError, Result, plan_datafusion_err, plan_err, project_schema};
 use datafusion::datasource::sink::DataSinkExec;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPushDown, TableType};
@@ -18,7 +18,7 @@ use super::scan;
 use super::sink::LanceSink;
 use crate::formats::stores;
 
-/// Each statement sees the newest version, unless one was asked for.
+/// A table for which each statement sees the newest version, unless one was asked for.
 #[derive(Debug)]
 pub struct LanceTable {
     dataset: Mutex<Dataset>,
@@ -63,7 +63,7 @@ impl LanceTable {
         })
     }
 
-    /// The version to read, if `provider` is a Lance table: ours, or Lance's own.
+    /// Returns the version to read, if `provider` is a Lance table: ours, or Lance's own.
     pub async fn dataset_of(provider: &dyn TableProvider) -> Result<Option<Dataset>> {
         if let Some(table) = provider.downcast_ref::<Self>() {
             return table.current().await.map(Some);
@@ -91,16 +91,20 @@ impl LanceTable {
             return Ok(known);
         }
         let latest = known.latest().await?;
-        // An INSERT widens narrow dictionary keys, and the table goes on under its old types.
+        // An INSERT widens narrow dictionary keys, and only a read of such a column need fail.
         if with_wide_keys(latest.schema()).fields() != with_wide_keys(&self.schema).fields() {
-            return plan_err!(
-                "the columns of '{}' have changed; DROP TABLE and create it again",
-                latest.uri()
-            );
+            return Err(changed_columns(&latest));
         }
         *self.dataset.lock() = latest.clone();
         Ok(latest)
     }
+}
+
+fn changed_columns(dataset: &Dataset) -> DataFusionError {
+    plan_datafusion_err!(
+        "the columns of '{}' have changed; DROP TABLE and create it again",
+        dataset.uri()
+    )
 }
 
 #[async_trait]
@@ -135,7 +139,11 @@ impl TableProvider for LanceTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = project_schema(&self.schema, projection)?;
-        scan::plan(self.current().await?, schema, filters, limit, state).await
+        let dataset = self.current().await?;
+        if project_schema(dataset.schema(), projection)?.fields() != schema.fields() {
+            return Err(changed_columns(&dataset));
+        }
+        scan::plan(dataset, schema, filters, limit, state).await
     }
 
     async fn insert_into(
@@ -157,7 +165,7 @@ impl TableProvider for LanceTable {
     }
 }
 
-/// `CREATE EXTERNAL TABLE ... STORED AS LANCE`.
+/// Runs `CREATE EXTERNAL TABLE ... STORED AS LANCE`.
 #[derive(Debug)]
 pub struct LanceTableFactory;
 
@@ -208,6 +216,28 @@ impl TableProviderFactory for LanceTableFactory {
                 names(&table.schema)
             );
         }
+        for (declared, own) in declared.fields().iter().zip(table.schema.fields()) {
+            if !is_stored_as(declared, own) {
+                log::warn!(
+                    "'{}' is read as {}, as '{uri}' has it, and not as it is declared",
+                    own.name(),
+                    own.data_type()
+                );
+            }
+        }
         Ok(Arc::new(table))
+    }
+}
+
+/// SQL has no type for a list of fixed length, so any list stands for one.
+fn is_stored_as(declared: &Field, own: &Field) -> bool {
+    match (
+        super::as_lance_stores(declared).data_type(),
+        own.data_type(),
+    ) {
+        (DataType::List(declared), DataType::List(own) | DataType::FixedSizeList(own, _)) => {
+            is_stored_as(declared, own)
+        }
+        (declared, own) => declared.equals_datatype(own),
     }
 }
