@@ -26,12 +26,12 @@ use roaring::RoaringBitmap;
 use crate::commit::Change;
 use crate::{Dataset, IndexMetric, Pending, Quantizer};
 
-/// What one segment is built from.
+/// The inputs from which one index segment is built.
 pub struct SegmentPlan<'a> {
     pub name: &'a str,
     pub column: &'a str,
     pub fragments: &'a RoaringBitmap,
-    /// In the column's own element type.
+    /// These have the column's own element type.
     pub centroids: FixedSizeListArray,
     /// `None` makes IVF_FLAT.
     pub quantizer: Option<Quantizer>,
@@ -56,11 +56,11 @@ pub struct StockIndex<'a> {
 pub trait BuildProgress: Debug + Send + Sync {
     fn begin(&self, stage: &'static str, total: Option<u64>);
 
-    /// The units finished since the stage began.
+    /// Reports how many units are finished since the stage began.
     fn reach(&self, done: u64);
 }
 
-/// A row's id and its partition, and with a quantizer its codes.
+/// Returns the fields for a row's id and its partition, and with a quantizer for its codes too.
 pub fn assignment_fields(quantizer: Option<&Quantizer>, dimension: usize) -> Result<Vec<Field>> {
     let mut fields = vec![Field::new("row_id", DataType::UInt64, false)];
     // Lance reads the two kinds of file by different names.

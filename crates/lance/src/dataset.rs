@@ -23,7 +23,7 @@ use crate::schema::as_read;
 pub struct Caches(Arc<Session>);
 
 impl Caches {
-    /// Each of the two may hold `bytes`.
+    /// Each of the two caches may hold `bytes`.
     pub fn new(bytes: usize) -> Self {
         Self(Arc::new(Session::new(bytes, bytes, Default::default())))
     }
@@ -31,13 +31,13 @@ impl Caches {
 
 pub struct OpenOptions {
     pub caches: Caches,
-    /// For the object store, such as its credentials.
+    /// The object store's options, such as its credentials.
     pub storage: HashMap<String, String>,
-    /// A number or a tag. `None` opens the newest.
+    /// The version is a number or a tag. `None` opens the newest.
     pub version: Option<String>,
 }
 
-/// Why a dataset did not open.
+/// The reason that a dataset did not open.
 #[derive(Debug)]
 pub struct OpenError(lance::Error);
 
@@ -94,15 +94,15 @@ impl Dataset {
         })
     }
 
-    /// The dataset behind Lance's own table provider, unless that adds columns such as `_rowid`,
-    /// which only its own scan can give.
+    /// Returns the dataset behind Lance's own table provider, unless that adds columns such as
+    /// `_rowid`, which only its own scan can give.
     pub fn of_stock_provider(provider: &dyn TableProvider) -> Option<Self> {
         let dataset = provider.downcast_ref::<LanceTableProvider>()?.dataset();
         (dataset.schema().fields.len() == provider.schema().fields().len())
             .then(|| Self::new(dataset))
     }
 
-    /// The newest version of the same dataset.
+    /// Opens the newest version of the same dataset.
     pub fn latest(&self) -> Pending<'_, Self> {
         Box::pin(async move {
             let mut latest = lance::Dataset::clone(&self.inner);
@@ -119,19 +119,19 @@ impl Dataset {
         self.inner.manifest().version
     }
 
-    /// When this version was committed, in nanoseconds since 1970.
+    /// Returns when this version was committed, in nanoseconds since 1970.
     pub fn written_at(&self) -> u128 {
         self.inner.manifest().timestamp_nanos
     }
 
-    /// Differs between any two versions at one path. The number alone does not: a dataset that was
-    /// deleted and written again counts from 1 again.
+    /// Returns a text that differs between any two versions at one path. The number alone does not:
+    /// a dataset that was deleted and written again counts from 1 again.
     pub fn fingerprint(&self) -> String {
         let transaction = &self.inner.manifest().transaction_file;
         format!("{} {} {transaction:?}", self.version(), self.written_at())
     }
 
-    /// The columns as they are read: JSON as text, and blobs as bytes.
+    /// Returns the columns as they are read: JSON as text, and blobs as bytes.
     pub fn schema(&self) -> &SchemaRef {
         &self.schema
     }
@@ -140,7 +140,7 @@ impl Dataset {
         Box::pin(async move { Ok(self.inner.count_rows(None).await?) })
     }
 
-    /// The ids of this version's fragments.
+    /// Returns the ids of this version's fragments.
     pub fn fragments(&self) -> RoaringBitmap {
         self.inner.fragments().iter().map(|f| f.id as u32).collect()
     }
@@ -169,7 +169,7 @@ impl Dataset {
         Box::pin(async move { Ok(self.inner.object_store(None).await?.is_cloud()) })
     }
 
-    /// Looked up by exact name: Lance's own look-up reads dots as paths.
+    /// Finds a column by its exact name. Lance's own look-up reads dots as paths.
     pub(crate) fn field(&self, column: &str) -> Result<&lance::datatypes::Field> {
         let fields = &self.inner.schema().fields;
         (fields.iter().find(|field| field.name == column))

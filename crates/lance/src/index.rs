@@ -25,7 +25,7 @@ use crate::{Dataset, Pending, Quantizer};
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct VectorIndexName {
     pub name: String,
-    /// `None` if the vectors are inside another column.
+    /// This is `None` if the vectors are inside another column.
     pub column: Option<String>,
 }
 
@@ -47,18 +47,18 @@ impl fmt::Display for IndexMetric {
 #[derive(Clone, Debug)]
 pub struct IndexSegment {
     pub(crate) index: Arc<dyn VectorIndex>,
-    /// `None` if only Lance's own reader gives the right rows.
+    /// This is `None` if only Lance's own reader gives the right rows.
     pub(crate) file: Option<Arc<RowFile>>,
     /// Whether nothing shows that a row was deleted or moved since the segment was built.
     pub is_untouched: bool,
     /// The live fragments that it covers.
     pub fragments: RoaringBitmap,
-    /// Its folder, for errors.
+    /// The segment's folder, by which errors name it.
     pub path: String,
 }
 
 impl Dataset {
-    /// Of the indexes of every kind.
+    /// Returns the names of the indexes of every kind.
     pub fn index_names(&self) -> Pending<'_, BTreeSet<String>> {
         Box::pin(async move {
             let indexes = self.inner.load_indices().await?;
@@ -84,7 +84,7 @@ impl Dataset {
         })
     }
 
-    /// The segments of the index `name` that cover some live fragment.
+    /// Opens the segments of the index `name` that cover some live fragment.
     pub fn index_segments<'a>(
         &'a self,
         column: &'a str,
@@ -164,7 +164,7 @@ impl IndexSegment {
         }
     }
 
-    /// Such as `IVF_FLAT` or `IVF_RQ7`.
+    /// Returns the index's type, such as `IVF_FLAT` or `IVF_RQ7`.
     pub fn kind(&self) -> String {
         let bits = self.quantizer().map(|rq| rq.bits().to_string());
         format!("{}{}", self.index.index_type(), bits.unwrap_or_default())
@@ -174,7 +174,7 @@ impl IndexSegment {
         self.index.index_type() == IndexType::IvfFlat
     }
 
-    /// `None` unless it is IVF_RQ.
+    /// Returns `None` unless the index is IVF_RQ.
     pub fn quantizer(&self) -> Option<Quantizer> {
         match (self.index.index_type() == IndexType::IvfRq).then(|| self.index.quantizer())? {
             quantizer::Quantizer::Rabit(quantizer) => Some(Quantizer(quantizer)),

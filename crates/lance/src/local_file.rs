@@ -29,7 +29,7 @@ use object_store::path::Path;
 /// Ranges this close are read in one call.
 const GAP_BYTES: u64 = 2048;
 
-/// `None` unless `dataset` is on a local disk. The file must not be of the legacy format.
+/// Returns `None` unless `dataset` is on a local disk. The file must not be of the legacy format.
 pub(crate) async fn open(
     dataset: &lance::Dataset,
     path: Path,
@@ -96,7 +96,7 @@ impl CacheKey for FooterKey<'_> {
     }
 }
 
-/// Holds no open file, since a table may have more than a process is allowed.
+/// This holds no open file, since a table may have more than a process is allowed.
 #[derive(Debug)]
 struct LocalIo {
     path: String,
@@ -109,7 +109,8 @@ impl EncodingsIo for LocalIo {
         ranges: Vec<Range<u64>>,
         _: u64,
     ) -> BoxFuture<'static, lance_core::Result<Vec<Bytes>>> {
-        let (request, path) = (Request::start(self, &ranges), self.path.clone());
+        let request = Request::start(self, &ranges);
+        let path = self.path.clone();
         Box::pin(async move {
             let finish = async {
                 match request? {
@@ -126,17 +127,18 @@ impl EncodingsIo for LocalIo {
 struct Request {
     file: File,
     buffer: Vec<u8>,
-    /// Where each range is in the buffer.
+    /// The place in the buffer of each range that was asked for.
     places: Vec<Range<usize>>,
-    /// What is still to be read: an offset in the file, and its place.
+    /// Each read that is still to be made has an offset in the file and a place in the buffer.
     uncached: Vec<(u64, Range<usize>)>,
 }
 
 impl Request {
     /// Reads what is cached, and has the disk start on the rest.
     fn start(source: &LocalIo, ranges: &[Range<u64>]) -> io::Result<Self> {
-        let (mut reads, mut places, mut length) =
-            (Vec::<(u64, Range<usize>)>::new(), Vec::new(), 0_usize);
+        let mut reads = Vec::<(u64, Range<usize>)>::new();
+        let mut places = Vec::new();
+        let mut length = 0_usize;
         for range in ranges {
             if range.start > range.end || range.end > source.size {
                 return Err(io::Error::other(
@@ -147,7 +149,7 @@ impl Request {
                 (*offset..=offset + place.len() as u64 + GAP_BYTES).contains(&range.start)
             };
             if !reads.last().is_some_and(joins) {
-                // Aligned as in the file, or Lance would copy the numbers in it.
+                // The bytes are aligned as in the file, or Lance would copy the numbers in it.
                 let start = length.next_multiple_of(8) + range.start as usize % 8;
                 reads.push((range.start, start..start));
             }
@@ -159,7 +161,8 @@ impl Request {
             length = place.end;
             places.push(own);
         }
-        let (file, mut buffer) = (File::open(&source.path)?, vec![0; length]);
+        let file = File::open(&source.path)?;
+        let mut buffer = vec![0; length];
         reads.retain(|(offset, place)| !read_cached(&file, *offset, &mut buffer[place.clone()]));
         Ok(Self {
             file,
@@ -182,7 +185,7 @@ impl Request {
     }
 }
 
-/// Whether all of `out` could be filled without waiting.
+/// Fills `out` from the system's cache, and returns whether all of it was there.
 #[cfg(target_os = "linux")]
 fn read_cached(file: &File, offset: u64, out: &mut [u8]) -> bool {
     use rustix::fs::{Advice, fadvise};

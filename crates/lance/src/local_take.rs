@@ -15,11 +15,11 @@ use crate::{Dataset, local_file};
 
 /// The footer of a file with more columns is large, and Lance reads only a part of it.
 const MAX_FILE_COLUMNS: usize = 64;
-/// For when they wait on the disk.
+/// Several files are read at once, so that their waits for the disk overlap.
 const FILES_AT_A_TIME: usize = 8;
 
 impl Dataset {
-    /// `None` if Lance does more to read those rows than decode one column of one file.
+    /// Returns `None` if Lance does more to read those rows than decode one column of one file.
     pub(crate) async fn take_locally(
         &self,
         field: &Field,

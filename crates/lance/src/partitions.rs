@@ -86,7 +86,7 @@ impl fmt::Debug for RowFile {
 }
 
 impl RowFile {
-    /// `None` if the segment is of an old format, or lies in another dataset.
+    /// Returns `None` if the segment is of an old format, or lies in another dataset.
     pub fn of(
         dataset: &Arc<lance::Dataset>,
         segment: &IndexMetadata,
@@ -107,11 +107,10 @@ impl RowFile {
     }
 
     async fn open(&self) -> Result<Reader> {
-        let (dataset, name) = (&self.dataset, INDEX_AUXILIARY_FILE_NAME);
-        let (path, size) = (
-            self.folder.clone().join(name),
-            CachedFileSize::new(self.size),
-        );
+        let dataset = &self.dataset;
+        let name = INDEX_AUXILIARY_FILE_NAME;
+        let path = self.folder.clone().join(name);
+        let size = CachedFileSize::new(self.size);
         // The other reader knows the legacy format too, and says what is wrong with a damaged file.
         if let Ok(Some(file)) = local_file::open(dataset, path, &size).await {
             return Ok(Reader::Local(file));
@@ -126,7 +125,7 @@ impl RowFile {
         Ok(Reader::Remote(store.open_index_file(name).await?))
     }
 
-    /// `None` if the file lacks one of `columns`.
+    /// Returns `None` if the file lacks one of `columns`.
     async fn read(
         &self,
         partitions: Range<usize>,
@@ -156,12 +155,12 @@ impl RowFile {
 }
 
 impl IndexSegment {
-    /// The rows that a partition stores, live or not.
+    /// Counts the rows that a partition stores, including deleted ones.
     pub fn partition_size(&self, partition: usize) -> usize {
         self.index.partition_size(partition)
     }
 
-    /// The ids of each partition's rows, as in [`StoredRows::ids`].
+    /// Reads the ids of each partition's rows, as in [`StoredRows::ids`].
     pub fn row_ids(&self, partitions: Range<usize>) -> Pending<'_, Vec<UInt64Array>> {
         Box::pin(async move {
             let batches = self.read(partitions, &[ROW_ID]).await;
@@ -170,7 +169,7 @@ impl IndexSegment {
         })
     }
 
-    /// Each partition's rows. The segment must be IVF_FLAT, or IVF_RQ of more than one bit.
+    /// Reads each partition's rows. The segment must be IVF_FLAT, or IVF_RQ of more than one bit.
     pub fn rows(&self, partitions: Range<usize>) -> Pending<'_, Vec<StoredRows>> {
         Box::pin(async move {
             let columns: &[&str] = match self.quantizer() {
@@ -187,21 +186,23 @@ impl IndexSegment {
         if let Some(file) = &self.file
             && let Some(batches) = file.read(partitions.clone(), columns).await?
         {
-            // Lance leaves them unpacked in a segment of only some fragments. Its own reader packs them.
-            return match self
+            // Lance leaves the sign bits unpacked in a segment of only some fragments, and its own
+            // reader packs them.
+            if self
                 .quantizer()
                 .is_some_and(|own| !own.0.metadata_ref().packed)
             {
-                true => batches.into_iter().map(with_packed_signs).collect(),
-                false => Ok(batches),
-            };
+                return batches.into_iter().map(with_packed_signs).collect();
+            }
+            return Ok(batches);
         }
         let mut all = Vec::new();
         for partition in partitions {
             let stream = (self.index)
                 .partition_reader(partition, columns.len() > 1, &NoOpMetricsCollector)
                 .await?;
-            let (schema, batches) = (stream.schema(), stream.try_collect::<Vec<_>>().await?);
+            let schema = stream.schema();
+            let batches: Vec<_> = stream.try_collect().await?;
             let schema = batches.first().map_or(schema, RecordBatch::schema);
             all.push(concat_batches(&schema, &batches)?);
         }
@@ -246,7 +247,7 @@ fn stored_rows(batch: &RecordBatch) -> Result<StoredRows> {
     Ok(StoredRows { ids, codes })
 }
 
-/// A column's numbers, or those of its lists end to end.
+/// Returns a column's numbers, or those of its lists end to end.
 fn numbers<T: ArrowPrimitiveType>(
     batch: &RecordBatch,
     name: &str,

@@ -34,7 +34,7 @@ pub struct QuantizerState(RabitQuantizationMetadata);
 pub struct Rotation(Vec<u8>);
 
 impl Rotation {
-    /// Inlined into a crate that is optimised more than this one.
+    /// This is inlined into its caller, whose crate is optimised more than this one.
     #[inline]
     pub fn apply(&self, vector: &mut [f32]) {
         apply_fast_rotation_in_place(vector, &self.0);
@@ -65,7 +65,7 @@ impl QuantizerState {
 }
 
 impl Quantizer {
-    /// With a new random rotation.
+    /// Makes a quantizer with a new random rotation.
     pub fn new(bits: u8, dimension: usize) -> Self {
         Self(RabitQuantizer::new::<Float32Type>(bits, dimension as i32))
     }
@@ -74,7 +74,7 @@ impl Quantizer {
         QuantizerState(self.0.metadata_ref().clone())
     }
 
-    /// For each coordinate, with its sign.
+    /// Returns the bits for each coordinate, including its sign.
     pub fn bits(&self) -> u8 {
         self.0.metadata_ref().num_bits
     }
@@ -84,10 +84,10 @@ impl Quantizer {
         self.0.metadata_ref().query_estimator == RabitQueryEstimator::RawQuery
     }
 
-    /// `None` unless it is Lance's default kind, and for vectors of this length. The other kind is a
-    /// matrix in the column's own type, which need not keep distances closely.
+    /// Returns the rotation if it is of Lance's default kind, and for vectors of this length. The other
+    /// kind is a matrix in the column's own type, which need not keep distances closely.
     pub fn rotation(&self, dimension: usize) -> Option<Rotation> {
-        /// Each has a sign for each coordinate.
+        /// Each round has a sign for each coordinate.
         const ROUNDS: usize = 4;
         let metadata = self.0.metadata_ref();
         let signs = metadata.fast_rotation_signs.clone()?;
@@ -117,9 +117,10 @@ impl Quantizer {
         Ok(fields)
     }
 
-    /// The columns that follow the first two of [`assignment_fields`](crate::assignment_fields).
+    /// Returns the columns that follow the first two of [`assignment_fields`](crate::assignment_fields).
     pub fn columns(&self, codes: RowCodes) -> Result<Vec<ArrayRef>> {
-        let (dimension, bits) = (codes.dimension, self.bits() - 1);
+        let dimension = codes.dimension;
+        let bits = self.bits() - 1;
         let factors = compute_raw_query_factors(
             DistanceType::L2,
             &codes.squared_lengths,

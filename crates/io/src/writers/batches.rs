@@ -1,4 +1,4 @@
-//! Ways through a stream of batches that the writers share.
+//! Helpers with which the writers read a stream of batches.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt};
 
-/// The next batch that has rows. It is usually ready at once, so other tasks, such as the one that
+/// Returns the next batch that has rows. It is usually ready at once, so other tasks, such as the one that
 /// waits for Ctrl-C, are given a turn first.
 pub(super) async fn next_batch(
     rows: &mut SendableRecordBatchStream,

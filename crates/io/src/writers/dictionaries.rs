@@ -34,13 +34,14 @@ struct MergedDictionary {
     longest_seen: usize,
     /// Neighbouring batches usually share their dictionary, which is then looked at once.
     last_seen: Option<ArrayData>,
-    /// Where each value of `last_seen` is in `values`.
+    /// The index in `values` of each value of `last_seen`.
     places: Vec<u64>,
     values: ArrayRef,
 }
 
 impl Dictionaries {
-    /// Reads `rows` only if they have dictionaries. One past `max_bytes` is left unmerged.
+    /// Merges the dictionaries of `rows`, which are read only if they have any. A dictionary that
+    /// grows past `max_bytes` is left unmerged.
     pub async fn gather(mut rows: SendableRecordBatchStream, max_bytes: usize) -> Result<Self> {
         let mut all = Vec::new();
         (rows.schema().fields().iter()).try_for_each(|field| declare(field, &mut all))?;
@@ -179,7 +180,7 @@ impl MergedDictionary {
         }
     }
 
-    /// Whether `values` differ from those of the call before.
+    /// Remembers `values`, and returns whether they differ from those of the call before.
     fn turn_to(&mut self, values: &ArrayData) -> bool {
         let last = self.last_seen.replace(values.clone());
         last.is_none_or(|last| !last.ptr_eq(values))

@@ -30,7 +30,7 @@ pub enum OutputFormat {
     Npy,
 }
 
-/// What a writer needs beside the rows.
+/// The settings that a writer needs besides the rows.
 pub struct WriteOptions<'a> {
     /// The file, as warnings name it.
     pub name: &'a str,
@@ -40,7 +40,7 @@ pub struct WriteOptions<'a> {
 }
 
 impl OutputFormat {
-    /// By the extension of `path`.
+    /// Chooses the format by the extension of `path`.
     pub fn of(path: &str) -> Result<Self> {
         let extension = path.rsplit('.').next().unwrap_or_default();
         Ok(match extension.to_lowercase().as_str() {
@@ -91,7 +91,7 @@ impl OutputFormat {
         )
     }
 
-    /// The kind of text whose lines can be copied to this format.
+    /// Returns the kind of text whose lines can be copied to this format.
     pub fn record_format(self) -> Option<RecordFormat> {
         match self {
             Self::JsonLines => Some(RecordFormat::JsonLines),

@@ -1,4 +1,4 @@
-//! Text cells that a spreadsheet would run as formulas.
+//! Finds the text cells that a spreadsheet would run as formulas.
 
 use sieve_runtime::message;
 use std::borrow::Cow;
@@ -14,7 +14,7 @@ impl Formulas {
         Self { escapes, found: 0 }
     }
 
-    /// Whether `cell` needs an apostrophe before it, which makes it text to a spreadsheet.
+    /// Returns whether `cell` needs an apostrophe before it, which makes it text to a spreadsheet.
     pub fn must_escape(&mut self, cell: &[u8]) -> bool {
         let runs = would_run(cell);
         self.found += usize::from(runs);
@@ -22,9 +22,10 @@ impl Formulas {
     }
 
     pub fn written<'a>(&mut self, cell: &'a str) -> Cow<'a, str> {
-        match self.must_escape(cell.as_bytes()) {
-            true => format!("'{cell}").into(),
-            false => cell.into(),
+        if self.must_escape(cell.as_bytes()) {
+            format!("'{cell}").into()
+        } else {
+            cell.into()
         }
     }
 

@@ -68,7 +68,8 @@ impl FileSink for JsonLinesSink {
         files: DemuxedStreamReceiver,
         store: Arc<dyn ObjectStore>,
     ) -> Result<u64> {
-        let (encoders, options) = (FaithfulEncoders::default(), self.0.writer_options());
+        let encoders = FaithfulEncoders::default();
+        let options = self.0.writer_options();
         let rows = spawn_writer_tasks_and_join(
             context,
             Arc::new(encoders.clone()),

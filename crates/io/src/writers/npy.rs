@@ -9,7 +9,7 @@ use datafusion::execution::SendableRecordBatchStream;
 
 use super::batches::next_batch;
 
-/// With the magic number, the version and the length. NumPy wants a multiple of 64.
+/// This includes the magic number, the version and the length. NumPy wants a multiple of 64.
 const HEADER_BYTES: usize = 128;
 
 pub(super) struct ArrayShape {
@@ -32,10 +32,12 @@ impl ArrayShape {
             && let Some(element_bytes) = element.primitive_width()
             && (element.is_floating() || element.is_integer())
         {
-            let kind = match (element.is_floating(), element.is_signed_integer()) {
-                (true, _) => 'f',
-                (false, true) => 'i',
-                (false, false) => 'u',
+            let kind = if element.is_floating() {
+                'f'
+            } else if element.is_signed_integer() {
+                'i'
+            } else {
+                'u'
             };
             return Ok(Self {
                 kind,

@@ -17,8 +17,8 @@ use super::parquet_chunk::{DataPage, OwnChunk, push_levels, push_varint};
 /// categories, so it is left to Arrow's writer.
 pub(super) const MAX_DICTIONARY_BYTES: usize = 1 << 20;
 
-/// `None` unless `arrays`, the parts of a top-level column, share one small dictionary of text
-/// or bytes.
+/// Returns `None` unless `arrays`, the parts of a top-level column, share one small dictionary of
+/// text or bytes.
 pub(super) fn encode(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<Option<OwnChunk>> {
     let Some(values) = shared_values(arrays).filter(|_| column.physical_type() == Type::BYTE_ARRAY)
     else {
@@ -40,17 +40,16 @@ pub(super) fn encode(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<Opti
         encoding: Encoding::PLAIN,
         is_sorted: false,
     };
-    let (is_optional, key_bits) = (
-        column.max_def_level() > 0,
-        (values.len() - 1).max(1).ilog2() + 1,
-    );
+    let is_optional = column.max_def_level() > 0;
+    let key_bits = (values.len() - 1).max(1).ilog2() + 1;
     let pages = arrays
         .iter()
         .map(|array| data_page(array, is_optional, key_bits));
     OwnChunk::new(column, Some(dictionary), pages, capacity).map(Some)
 }
 
-/// A dictionary page can hold no null.
+/// Returns the dictionary that all of `arrays` share, if it has no null, which a dictionary page
+/// cannot hold.
 fn shared_values<'a>(arrays: &[&'a ArrayRef]) -> Option<&'a ArrayRef> {
     let values = arrays.first()?.as_any_dictionary_opt()?.values();
     let data = values.to_data();
@@ -78,13 +77,15 @@ fn data_page(array: &dyn Array, is_optional: bool, key_bits: u32) -> DataPage {
     }
 }
 
-/// One run of Parquet's RLE and bit-packing hybrid: the count of groups of eight as a varint, and
-/// then the values, lowest bit first, padded to a whole group.
+/// Encodes one run of Parquet's RLE and bit-packing hybrid: the count of groups of eight as a varint,
+/// and then the values, lowest bit first, padded to a whole group.
 fn bit_packed_run(values: &[usize], bits: u32) -> Vec<u8> {
-    let (mut run, groups) = (Vec::new(), values.len().div_ceil(8));
+    let mut run = Vec::new();
+    let groups = values.len().div_ceil(8);
     push_varint(&mut run, groups.max(1) << 1 | 1);
     let padded = values.iter().chain(std::iter::repeat(&0));
-    let (mut pending, mut pending_bits) = (0_u64, 0);
+    let mut pending = 0_u64;
+    let mut pending_bits = 0;
     for &value in padded.take(8 * groups.max(1)) {
         pending |= (value as u64) << pending_bits;
         pending_bits += bits;

@@ -13,16 +13,16 @@ use datafusion::parquet::file::writer::{
 };
 use datafusion::parquet::schema::types::ColumnDescPtr;
 
-/// Uncompressed, and with no statistics.
+/// A column chunk that is not compressed and has no statistics.
 pub(super) struct OwnChunk {
     pages: Bytes,
     summary: ColumnCloseResult,
 }
 
 pub(super) struct DataPage {
-    /// The levels, and then the values.
+    /// The repetition and definition levels come first, and then the values.
     pub bytes: Vec<u8>,
-    /// Nulls included.
+    /// The count of values, with the nulls.
     pub values: usize,
     pub rows: usize,
 }
@@ -44,7 +44,9 @@ impl OwnChunk {
         let dictionary = dictionary.map(&mut write).transpose()?;
         let mut encodings = vec![Encoding::RLE, Encoding::PLAIN];
         encodings.extend(dictionary.as_ref().map(|_| Encoding::RLE_DICTIONARY));
-        let (mut offsets, mut rows, mut values) = (OffsetIndexBuilder::new(), 0, 0);
+        let mut offsets = OffsetIndexBuilder::new();
+        let mut rows = 0;
+        let mut values = 0;
         for page in pages {
             let written = write(Page::DataPage {
                 buf: page.bytes.into(),
@@ -56,7 +58,8 @@ impl OwnChunk {
             })?;
             offsets.append_offset_and_size(written.offset as i64, written.bytes_written as i32);
             offsets.append_row_count(page.rows as i64);
-            (rows, values) = (rows + page.rows, values + page.values);
+            rows += page.rows;
+            values += page.values;
         }
         let pages = Bytes::from(sink.into_inner()?);
         let metadata = ColumnChunkMetaData::builder(column)

@@ -22,8 +22,8 @@ struct Matrix {
     row_bytes: usize,
 }
 
-/// `None` unless each of `arrays`, the parts of a top-level column, has float vectors of one
-/// length and no null.
+/// Returns `None` unless each of `arrays`, the parts of a top-level column, has float vectors of
+/// one length and no null.
 pub(super) fn encode(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<Option<OwnChunk>> {
     let filled = arrays.iter().filter(|array| !array.is_empty());
     let matrices: Option<Vec<Matrix>> = filled.map(|array| Matrix::of(array)).collect();
@@ -51,7 +51,8 @@ impl Matrix {
                 (array.as_fixed_size_list().values(), 0, *length as usize)
             }
             DataType::List(_) => {
-                let (list, offsets) = (array.as_list::<i32>(), array.as_list::<i32>().offsets());
+                let list = array.as_list::<i32>();
+                let offsets = list.offsets();
                 (
                     list.values(),
                     offsets[0] as usize,
@@ -59,7 +60,8 @@ impl Matrix {
                 )
             }
             DataType::LargeList(_) => {
-                let (list, offsets) = (array.as_list::<i64>(), array.as_list::<i64>().offsets());
+                let list = array.as_list::<i64>();
+                let offsets = list.offsets();
                 (
                     list.values(),
                     offsets[0] as usize,
@@ -106,7 +108,7 @@ fn common_length(mut lengths: impl Iterator<Item = usize>) -> Option<usize> {
         .filter(|&first| lengths.all(|length| length == first))
 }
 
-/// A run of one level, in Parquet's RLE and bit-packing hybrid.
+/// Encodes a run of one level, in Parquet's RLE and bit-packing hybrid.
 fn run(count: usize, level: u8) -> Vec<u8> {
     let mut run = Vec::new();
     push_varint(&mut run, count << 1);

@@ -61,11 +61,11 @@ pub(super) async fn write(
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum QuoteEscape {
     Doubled,
-    /// As Spark writes.
+    /// Spark writes a backslash before a quote.
     Backslash,
 }
 
-/// Where the text of each cell of `line` is, without its quotes.
+/// Returns where the text of each cell of `line` is, without its quotes.
 fn cells(line: &[u8], delimiter: u8, escape: QuoteEscape) -> Vec<Range<usize>> {
     const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
     let end = line.iter().rposition(|byte| !matches!(byte, b'\r' | b'\n'));

@@ -9,10 +9,10 @@ use tempfile::{Builder, NamedTempFile};
 
 #[derive(Debug)]
 pub enum StagedFile {
-    /// Has no name yet, so that even `kill -9` leaves nothing behind.
+    /// The file has no name yet, so that even `kill -9` leaves nothing behind.
     #[cfg(target_os = "linux")]
     Unnamed(File),
-    /// For a file system that cannot do that.
+    /// A file system that cannot make such a file gets one with a hidden name.
     Hidden(NamedTempFile),
 }
 

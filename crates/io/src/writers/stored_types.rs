@@ -7,8 +7,8 @@ use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef,
 use datafusion::common::{Result, exec_datafusion_err};
 use sieve_runtime::{batch_of, cast};
 
-/// What to store in place of a type, or `None` for the type itself. It is asked again about its
-/// answer, and about the types inside.
+/// Returns the type to store in place of the one given, or `None` to keep it. It is asked again about
+/// its answer, and about the types inside.
 pub(super) type Substitute = fn(&DataType) -> Option<DataType>;
 
 pub(super) fn in_parquet(data_type: &DataType) -> Option<DataType> {
@@ -20,6 +20,7 @@ pub(super) fn in_parquet(data_type: &DataType) -> Option<DataType> {
         Date64 => Some(Date32),
         RunEndEncoded(_, values) => Some(values.data_type().clone()),
         // Arrow's writer panics on a dictionary of views, and garbles one of fixed-size binaries.
+        // See https://github.com/apache/arrow-rs/issues/10830 for the first.
         Dictionary(keys, values) => match &**values {
             Utf8View => Some(Dictionary(keys.clone(), Box::new(Utf8))),
             BinaryView => Some(Dictionary(keys.clone(), Box::new(Binary))),
@@ -102,18 +103,21 @@ pub(super) fn warn_of_seconds(schema: &Schema, file: &str) {
     }
 }
 
-/// The first type, of `data_type` and those inside it, that is `wanted`.
+/// Returns the first type, of `data_type` and those inside it, that is `wanted`.
 pub(super) fn find_type(
     data_type: &DataType,
     wanted: &dyn Fn(&DataType) -> bool,
 ) -> Option<DataType> {
-    match wanted(data_type) {
-        true => Some(data_type.clone()),
-        false => (child_fields(data_type).iter()).find_map(|f| find_type(f.data_type(), wanted)),
+    if wanted(data_type) {
+        return Some(data_type.clone());
     }
+    let children = child_fields(data_type);
+    children
+        .iter()
+        .find_map(|child| find_type(child.data_type(), wanted))
 }
 
-/// In the order of an array's child data. A dictionary has none.
+/// Returns a nested type's fields, in the order of an array's child data. A dictionary has none.
 pub(super) fn child_fields(data_type: &DataType) -> Vec<FieldRef> {
     let mut fields = Vec::new();
     map_children(data_type, |field| {
@@ -142,5 +146,36 @@ pub(super) fn map_children(
             Union(members.collect(), *mode)
         }
         flat => flat.clone(),
+    }
+}
+
+/// Each of these fails once Arrow is fixed, and the substitute that it names may then go.
+#[cfg(test)]
+mod tests {
+    use datafusion::arrow::array::{DictionaryArray, Int32Array, StringArray, StringViewArray};
+    use datafusion::arrow::json::LineDelimitedWriter;
+    use datafusion::parquet::arrow::ArrowWriter;
+
+    use super::*;
+
+    fn dictionary_of(values: ArrayRef) -> RecordBatch {
+        let column: ArrayRef = Arc::new(DictionaryArray::new(Int32Array::from(vec![0]), values));
+        RecordBatch::try_from_iter_with_nullable([("c", column, true)]).unwrap()
+    }
+
+    #[test]
+    #[should_panic(expected = "Utf8View")]
+    fn in_parquet_is_needed_for_a_dictionary_of_views() {
+        let batch = dictionary_of(Arc::new(StringViewArray::from(vec!["a"])));
+        let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), None).unwrap();
+        writer.write(&batch).unwrap();
+    }
+
+    #[test]
+    fn in_text_is_needed_for_a_null_among_a_dictionarys_values() {
+        let batch = dictionary_of(Arc::new(StringArray::from(vec![None::<&str>])));
+        let mut writer = LineDelimitedWriter::new(Vec::new());
+        writer.write(&batch).unwrap();
+        assert_eq!(writer.into_inner(), b"{\"c\":\"\"}\n");
     }
 }

@@ -26,12 +26,13 @@ use super::stored_types::find_type;
 
 static ARROW_DEFAULTS: LazyLock<EncoderOptions> = LazyLock::new(EncoderOptions::default);
 
-/// Why text cannot hold `field`, if it cannot.
+/// Returns the reason if text cannot hold `field`.
 pub(super) fn refusal(field: &Field) -> Option<String> {
     if find_type(field.data_type(), &|t| matches!(t, DataType::Union(..))).is_some() {
         return Some("it has no unions".to_owned());
     }
-    let (empty, field) = (new_empty_array(field.data_type()), Arc::new(field.clone()));
+    let empty = new_empty_array(field.data_type());
+    let field = Arc::new(field.clone());
     let encoder = make_encoder(&field, &empty, &ARROW_DEFAULTS);
     encoder.err().map(|error| error.to_string())
 }
@@ -73,7 +74,7 @@ pub(super) async fn write_delimited(
 enum CellText<'a> {
     /// A vector is `[0.1, 0.2]`, which reads back as one.
     Displayed(ArrayFormatter<'a>),
-    /// For other nested values, whose parts only JSON keeps apart.
+    /// Any other nested value is JSON, since nothing else keeps its parts apart.
     Json(NullableEncoder<'a>),
 }
 
@@ -85,12 +86,10 @@ impl<'a> CellText<'a> {
             let options = EncoderOptions::default().with_explicit_nulls(true);
             options.with_encoder_factory(Arc::new(FaithfulEncoders::default()))
         });
-        Ok(
-            match column.data_type().is_nested() && !is_vector(column.data_type()) {
-                true => Self::Json(make_encoder(field, column, &JSON)?),
-                false => Self::Displayed(ArrayFormatter::try_new(column, &DISPLAY)?),
-            },
-        )
+        if column.data_type().is_nested() && !is_vector(column.data_type()) {
+            return Ok(Self::Json(make_encoder(field, column, &JSON)?));
+        }
+        Ok(Self::Displayed(ArrayFormatter::try_new(column, &DISPLAY)?))
     }
 
     /// Appends the value of `row`, which is not null.
@@ -107,7 +106,7 @@ impl<'a> CellText<'a> {
     }
 }
 
-/// The cells of a column of lists, structs or maps.
+/// Returns the cells of a column of lists, structs or maps.
 pub(super) fn nested_as_text(field: &FieldRef, column: &dyn Array) -> Result<ArrayRef> {
     let mut text = CellText::of(field, column)?;
     let cell = |row| {

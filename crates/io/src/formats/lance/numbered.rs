@@ -56,14 +56,15 @@ impl TableProvider for NumberedRows {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let resources = Resources::new(state.config(), state.runtime_env());
-        let (dataset, rows) = (self.dataset.clone(), self.dataset.count_rows().await?);
+        let dataset = self.dataset.clone();
+        let rows = dataset.count_rows().await?;
         let all = Numbered(Arc::new(Ranges::new(&resources, dataset, None, rows, 1)));
         let schema = project_schema(&self.schema, projection)?;
         Ok(streamed::scan(Arc::new(all), schema, limit))
     }
 }
 
-/// All the rows, in one range.
+/// Reads all the rows as one range, and numbers them.
 #[derive(Debug)]
 struct Numbered(Arc<Ranges>);
 
@@ -82,7 +83,8 @@ impl Parts for Numbered {
         let mut next = 0;
         let number = move |batch: Result<RecordBatch>| {
             let batch = batch?;
-            let (mut columns, rows) = (batch.columns().to_vec(), batch.num_rows());
+            let mut columns = batch.columns().to_vec();
+            let rows = batch.num_rows();
             if let Ok(at) = schema.index_of(POSITION) {
                 let positions = UInt64Array::from_iter_values(next..next + rows as u64);
                 columns.insert(at, Arc::new(positions));

@@ -75,7 +75,7 @@ pub(super) async fn plan(
     ))
 }
 
-/// The first `rows` rows, in `ranges` parts.
+/// A scan of the first `rows` rows, cut into `ranges` parts.
 pub(in crate::formats) struct Ranges {
     pub dataset: Dataset,
     pub filter: Option<Expr>,

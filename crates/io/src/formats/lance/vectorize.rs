@@ -15,7 +15,7 @@ use sieve_runtime::{cast, used_bytes};
 /// The schema must be known before the first row is written, so it is judged by about this many.
 const PREVIEW_ROWS: usize = 100_000;
 
-/// The schema to store `data` under, and `data` again.
+/// Returns the schema to store `data` under, and `data` again.
 pub(super) async fn storable(
     mut data: SendableRecordBatchStream,
     context: &TaskContext,
@@ -59,7 +59,7 @@ pub fn check_storable(schema: &Schema) -> Result<()> {
     schema.fields().iter().try_for_each(check)
 }
 
-/// `field`, with each layout that Lance lacks replaced by a plain one that holds the same values.
+/// Returns `field` with each layout that Lance lacks replaced by a plain one that holds the same values.
 pub fn as_lance_stores(field: &Field) -> Field {
     let within = |child: &FieldRef| Arc::new(as_lance_stores(child));
     field.clone().with_data_type(match field.data_type() {
