@@ -113,7 +113,7 @@ impl Task {
 
 #[pymethods]
 impl Task {
-    /// Whether it has ended, within `seconds`.
+    /// Waits for up to `seconds`, and says whether the work has ended.
     fn wait(&self, py: Python, seconds: f64) -> PyResult<bool> {
         let _call = OpenCall::enter(py)?;
         Ok(py.detach(|| {

@@ -88,7 +88,7 @@ impl Texts {
         Ok(Some(texts))
     }
 
-    /// What a corpus records of these vectors. `None` for a model with no name.
+    /// What a corpus records of these vectors, or `None` for a model with no name.
     pub fn embedding(&self) -> Option<Embedding> {
         let TextModel::Named(name) = &self.model else {
             return None;
@@ -265,7 +265,7 @@ fn every(tables: &mut Relations) -> impl Iterator<Item = &mut NamedFrame> {
     std::iter::once(&mut tables.input).chain(&mut tables.references)
 }
 
-/// Gives the setting that it replaced.
+/// Sets how work is split over a cluster, and gives the setting that this replaced.
 fn set_split(ctx: &SessionContext, split: Split) -> Split {
     let shared = ctx.state_ref();
     let mut state = shared.write();

@@ -68,7 +68,7 @@ impl TextPiece {
             .collect()
     }
 
-    /// `sets` are indexes into the rows.
+    /// Makes a piece of each of `sets`, which hold indexes into the rows.
     pub fn split(&self, sets: Vec<Vec<usize>>) -> Vec<Self> {
         let piece = |set: Vec<usize>| Self {
             column: self.column.clone(),
@@ -89,7 +89,7 @@ pub(super) struct VectorColumn {
 }
 
 impl VectorColumn {
-    /// Also gives the rows to embed.
+    /// Makes an empty column, and gives the rows whose texts must be embedded to fill it.
     pub fn new(column: &StringViewArray, dimension: usize) -> (Self, TextPiece) {
         let mut firsts = HashMap::new();
         let mut rows = Vec::new();

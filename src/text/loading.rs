@@ -29,7 +29,8 @@ pub(super) async fn load(name: &str, progress: &Arc<Progress>) -> Result<Arc<Mod
     if let Some(model) = slot.model.get() {
         return Ok(Arc::clone(model));
     }
-    let (progress, (sender, receiver)) = (Arc::clone(progress), oneshot::channel());
+    let progress = Arc::clone(progress);
+    let (sender, receiver) = oneshot::channel();
     std::thread::Builder::new().spawn(move || {
         let loaded = slot.fill(&progress, || sender.is_closed());
         sender.send(loaded).ok();

@@ -62,7 +62,7 @@ impl TextColumn {
 pub(crate) struct TextLookup {
     signature: Signature,
     column: TextColumn,
-    /// An executor has none, and embeds the texts itself.
+    /// An executor has no store, and embeds the texts itself.
     store: Option<Arc<TextStore>>,
     workers: Workers,
 }

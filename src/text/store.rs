@@ -169,7 +169,7 @@ impl TextStore {
         self.readings[number]
     }
 
-    /// One vector after another, with zeros for `None`.
+    /// The vectors of the texts with these numbers, one after another, with zeros for `None`.
     pub(super) fn vectors(&self, numbers: &[Option<usize>]) -> Result<Vec<f32>> {
         let dimension = self.dimension();
         let in_memory = self.values.len() / dimension;

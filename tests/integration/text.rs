@@ -53,7 +53,8 @@ fn table(ctx: &SessionContext, texts: &[&str]) -> Source {
 
 #[tokio::test]
 async fn a_sliced_array_is_embedded_with_its_nulls_and_copies() {
-    let (ctx, letters) = (session(), Arc::new(Letters::default()));
+    let ctx = session();
+    let letters = Arc::new(Letters::default());
     let texts = LargeStringArray::from(vec![Some("c"), Some("ab"), None, Some("b"), Some("ab")]);
     let model = TextModel::Custom(letters.clone());
     let vectors = embed(&ctx, Arc::new(texts.slice(1, 4)), &model)
@@ -75,7 +76,8 @@ async fn an_encoder_that_gives_the_wrong_shape_is_refused() {
         (vec![vec![1.0], vec![1.0, 2.0]], "of 1 and of 2 numbers"),
         (vec![vec![], vec![]], "an empty vector"),
     ] {
-        let (texts, model) = (StringArray::from(vec!["a", "b"]), Arc::new(Fixed(vectors)));
+        let texts = StringArray::from(vec!["a", "b"]);
+        let model = Arc::new(Fixed(vectors));
         let outcome = embed(&session(), Arc::new(texts), &TextModel::Custom(model)).await;
         assert_contains(&outcome.unwrap_err().to_string(), reason);
     }
@@ -83,7 +85,8 @@ async fn an_encoder_that_gives_the_wrong_shape_is_refused() {
 
 #[tokio::test]
 async fn a_job_embeds_each_text_once_and_only_after_its_options_are_checked() {
-    let (ctx, letters) = (session(), Arc::new(Letters::default()));
+    let ctx = session();
+    let letters = Arc::new(Letters::default());
     let input = table(&ctx, &["ab", "ba", "x", "y", "x", "", "c", "ab", "a"]);
     let mut options = Options::default();
     options.text = vec!["body".to_owned()];
@@ -132,7 +135,8 @@ impl PartitionStream for OneReading {
 
 #[tokio::test]
 async fn an_input_that_can_be_read_only_once_is_refused() {
-    let (ctx, texts) = (session(), Arc::new(StringArray::from(vec!["a", "b"])));
+    let ctx = session();
+    let texts = Arc::new(StringArray::from(vec!["a", "b"]));
     let batch = RecordBatch::try_from_iter([("body", texts as _)]).unwrap();
     let once = Arc::new(OneReading(batch.schema(), Mutex::new(Some(batch))));
     let table = StreamingTable::try_new(once.0.clone(), vec![once]).unwrap();
@@ -147,7 +151,8 @@ async fn an_input_that_can_be_read_only_once_is_refused() {
 #[cfg(feature = "ballista")]
 #[test]
 fn a_cluster_gives_the_rows_of_a_local_run() {
-    let (cluster, folder) = (Cluster::start(1), Folder::new());
+    let cluster = Cluster::start(1);
+    let folder = Folder::new();
     let texts = [
         "a cat", "cat a", "🎉", "🔥", "🎉", "dog", "", "a bird", "dog dog",
     ];

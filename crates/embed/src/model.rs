@@ -85,7 +85,7 @@ impl Model {
         let (budget, longest) = match self.max_tokens() {
             None => (64 << 10, usize::MAX),
             Some(tokens) => {
-                // Longest first, so that no thread is left with a slow piece at the end.
+                // The longest come first, so that no thread is left with a slow piece at the end.
                 order.sort_by_key(|&at| std::cmp::Reverse(texts[at].len()));
                 (8 << 10, tokens * BYTES_PER_TOKEN)
             }
@@ -130,7 +130,7 @@ impl std::fmt::Debug for Model {
 }
 
 impl Kind {
-    /// Also gives the number of coordinates to keep, if the model's settings limit it.
+    /// Loads the model, and gives the number of coordinates to keep if its settings limit that.
     fn load(files: &Files) -> Result<(Self, Option<usize>)> {
         const STATIC_FOLDER: &str = "0_StaticEmbedding";
         let config = files.optional_json("config.json")?;

@@ -3,20 +3,20 @@
 /// The vectors of some texts.
 #[derive(Clone, Debug, Default)]
 pub struct Embedded {
-    /// One vector after another.
+    /// The coordinates of the vectors, one vector after another.
     pub values: Vec<f32>,
-    /// One for each text.
+    /// How much of each text the model read.
     pub readings: Vec<Reading>,
 }
 
 /// How much of a text its vector stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reading {
-    /// All of it.
+    /// The model read all of the text.
     Whole,
-    /// Only its opening, since it is longer than the model takes.
+    /// The model read only the opening, since the text is longer than it takes.
     Cut,
-    /// Little or none, since the model has no tokens for much of it, or only fragments of words.
+    /// The model has no tokens for much of the text, or only fragments of its words.
     /// Emoji, other scripts and digests may be read so, and unrelated ones then get like vectors.
     Unknown,
 }

@@ -103,10 +103,8 @@ fn a_transformer_cuts_where_its_files_say_and_tells_which_texts() {
     assert_eq!(from_folder(&files).unwrap().max_tokens(), Some(8));
     let model = from_folder(&files.json("sentence_bert_config.json", json!({"max_seq_length": 4})))
         .unwrap();
-    let (spaced, huge) = (
-        format!("a{}cat", " ".repeat(5_000)),
-        "a cat ".repeat(5_000_000),
-    );
+    let spaced = format!("a{}cat", " ".repeat(5_000));
+    let huge = "a cat ".repeat(5_000_000);
     let embedded = model
         .embed(&["a cat", "a cat dog", &spaced, &huge])
         .unwrap();
@@ -119,7 +117,8 @@ fn a_transformer_cuts_where_its_files_say_and_tells_which_texts() {
 
 #[test]
 fn odd_texts_get_the_same_finite_vector_alone_and_in_a_batch() {
-    let (word, marks) = ("é".repeat(3_000), "\u{301}".repeat(3_000));
+    let word = "é".repeat(3_000);
+    let marks = "\u{301}".repeat(3_000);
     let texts = [
         "",
         " ",
@@ -175,7 +174,8 @@ fn a_text_that_is_mostly_outside_the_vocabulary_is_marked() {
 
 #[test]
 fn an_unsupported_or_damaged_model_is_refused() {
-    let (table, network) = (ModelFiles::static_model, ModelFiles::transformer);
+    let table = ModelFiles::static_model;
+    let network = ModelFiles::transformer;
     for (files, reason) in [
         (
             network().without("onnx/model.onnx"),
@@ -216,7 +216,8 @@ fn an_unsupported_or_damaged_model_is_refused() {
 
 #[test]
 fn a_download_is_laid_out_as_the_hubs_client_does_and_is_not_repeated() {
-    let (hub, received) = (MockHub::start(ModelFiles::static_model()), Cell::new(0));
+    let hub = MockHub::start(ModelFiles::static_model());
+    let received = Cell::new(0);
     let watch = |download: datafusion_sieve_embed::Download| {
         if download.total == Some(download.done) {
             received.set(received.get() + download.done as usize);
@@ -294,10 +295,8 @@ fn an_interrupted_download_leaves_nothing_and_can_be_retried() {
 #[test]
 fn each_reason_that_a_model_is_missing_has_its_message() {
     let hub = MockHub::start(ModelFiles::transformer().without("onnx/model.onnx"));
-    let (client, offline) = (
-        hub.client(&[("HF_TOKEN", "hf_wrong")]),
-        hub.client(&[("HF_HUB_OFFLINE", "1")]),
-    );
+    let client = hub.client(&[("HF_TOKEN", "hf_wrong")]);
+    let offline = hub.client(&[("HF_HUB_OFFLINE", "1")]);
     assert_refused(
         load("open/model", &offline),
         &["not in the cache", "HF_HUB_OFFLINE"],

@@ -30,7 +30,7 @@ pub struct Download {
     pub total: Option<u64>,
 }
 
-/// Is told of a download's progress, and may stop it.
+/// A callback that is told of a download's progress, and may stop it.
 pub type Watcher<'a> = &'a dyn Fn(Download) -> ControlFlow<()>;
 
 /// One revision of one model.

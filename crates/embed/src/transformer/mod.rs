@@ -27,12 +27,14 @@ pub(crate) struct Transformer {
     prompt: String,
     /// How many tokens at the start of each input are left out of the pooling.
     unpooled_tokens: usize,
-    /// The most tokens of a text's own, and how many the tokenizer adds.
+    /// The most tokens that are taken from the prompt and the text.
     room: usize,
+    /// How many tokens the tokenizer adds round them.
     special_tokens: usize,
     recipe: ModelRecipe,
     network: Network,
-    /// False if a text's vector depends on its batch, as when activations are quantised.
+    /// Whether texts may share a run. They may not if a text's vector depends on its batch, as
+    /// when activations are quantised.
     batches: bool,
 }
 

@@ -30,9 +30,11 @@ pub struct MockHub {
 
 impl MockHub {
     pub fn start(model: ModelFiles) -> Self {
-        let (requests, weight_requests) = (Arc::default(), Arc::default());
+        let requests = Arc::default();
+        let weight_requests = Arc::default();
         let breaks = Arc::new(AtomicBool::new(false));
-        let (files, is_broken) = (model.0.clone(), Arc::clone(&breaks));
+        let files = model.0.clone();
+        let is_broken = Arc::clone(&breaks);
         let weights = serve(&weight_requests, move |path, _| {
             let mut answer = reply(200, "etag: \"other\"\r\n", &files[&path[1..]]);
             if is_broken.load(Ordering::SeqCst) {
@@ -142,11 +144,13 @@ fn serve(
     log: &Arc<Mutex<Vec<String>>>,
     answer: impl Fn(&str, &str) -> Vec<u8> + Send + 'static,
 ) -> String {
-    let (listener, log) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::clone(log));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let log = Arc::clone(log);
     let url = format!("http://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten() {
-            let (mut reader, mut head) = (BufReader::new(&stream), String::new());
+            let mut reader = BufReader::new(&stream);
+            let mut head = String::new();
             while reader.read_line(&mut head).is_ok_and(|bytes| bytes > 2) {}
             log.lock().push(head.clone());
             let mut bytes = answer(head.split(' ').nth(1).unwrap_or("/"), &head);
