@@ -6,7 +6,7 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, make_comparator, new_empty_array};
+use datafusion::arrow::array::{Array, ArrayRef, make_comparator, new_empty_array};
 use datafusion::arrow::compute::{SortOptions, concat};
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
@@ -81,6 +81,8 @@ impl Comparison {
         let [data_type, other] =
             [left, right].map(|at| condition.filter.schema.field(at).data_type());
         let passing: &[Ordering] = match op {
+            // The values of a table's dictionaries may be too many to join under one type of key.
+            _ if matches!(data_type, DataType::Dictionary(..)) => return None,
             Operator::IsNotDistinctFrom if data_type == other => &[Equal],
             _ if !is_comparable(data_type, other) => return None,
             Operator::Eq => &[Equal],
@@ -124,14 +126,15 @@ impl Comparison {
         Ok(likeliest)
     }
 
-    /// Reads the table's column into one array, whose type is wide enough for any amount of text.
+    /// Reads the table's column `name` into one array, whose type is wide enough for any amount of text.
     async fn read_column(
         &self,
+        name: &str,
         resources: &Resources,
         corpus: &OpenCorpus,
         memory: &Reservation,
     ) -> Result<ArrayRef> {
-        let mut field = self.table_column.clone();
+        let mut field = self.table_column.clone().with_name(name);
         if *field.data_type() == DataType::Utf8 {
             field.set_data_type(DataType::LargeUtf8);
         }
@@ -145,8 +148,8 @@ impl Comparison {
         Ok(concat(&pieces)?)
     }
 
-    fn filter(&self, queries: &RecordBatch, table: &ArrayRef) -> Result<PairFilter> {
-        let queries = &cast(&queries[self.query_column.as_str()], table.data_type())?;
+    fn filter(&self, queries: &ArrayRef, table: &ArrayRef) -> Result<PairFilter> {
+        let queries = &cast(queries, table.data_type())?;
         let compare = make_comparator(queries, table, SortOptions::default())?;
         let passing = self.passing;
         // The comparator takes two nulls to be equal, as IS NOT DISTINCT FROM does.
@@ -162,37 +165,51 @@ impl Comparison {
     }
 }
 
-/// Has each batch of `queries` match only the rows that pass all of `comparisons`.
+/// Has each batch of `queries` match only the rows that pass all of `comparisons`. With
+/// `are_own_rows`, the queries are rows of `corpus`, labelled by their positions.
 pub(super) async fn restrict(
     resources: &Resources,
     comparisons: &[Comparison],
     corpus: &OpenCorpus,
     queries: QueryStream,
+    are_own_rows: bool,
 ) -> Result<QueryStream> {
     let memory = resources
         .memory
         .reservation("the columns that a join compares");
     let mut bound = Vec::new();
     for comparison in comparisons {
-        let column = comparison.read_column(resources, corpus, &memory).await?;
+        let name = comparison.table_column.name();
+        let column = comparison
+            .read_column(name, resources, corpus, &memory)
+            .await?;
         let likeliest: Arc<[Option<u32>]> = comparison.likeliest_rows(corpus, &column)?.into();
-        bound.push((comparison.clone(), column, likeliest));
+        let mut own_column = Arc::clone(&column);
+        if are_own_rows && comparison.query_column != *name {
+            let name = &comparison.query_column;
+            own_column = comparison
+                .read_column(name, resources, corpus, &memory)
+                .await?;
+        }
+        bound.push((comparison.clone(), own_column, column, likeliest));
     }
     let attach = move |batch: Result<QueryBatch>| {
         let _charged = &memory;
         let mut batch = batch?;
-        if let Some(source) = &batch.source {
-            for (comparison, column, likeliest) in &bound {
-                let filter = comparison.filter(source, column)?;
-                let likeliest = Arc::clone(likeliest);
-                batch.filters.push(Arc::clone(&filter));
-                batch
-                    .partition_filters
-                    .push(Arc::new(move |query, partition| {
-                        let row = likeliest.get(partition as usize).copied().flatten();
-                        row.is_none_or(|row| filter(query, row))
-                    }));
-            }
+        for (comparison, own_column, column, likeliest) in &bound {
+            let queries = match &batch.source {
+                Some(source) => &source[comparison.query_column.as_str()],
+                None => own_column,
+            };
+            let filter = comparison.filter(queries, column)?;
+            let likeliest = Arc::clone(likeliest);
+            batch.filters.push(Arc::clone(&filter));
+            batch
+                .partition_filters
+                .push(Arc::new(move |query, partition| {
+                    let row = likeliest.get(partition as usize).copied().flatten();
+                    row.is_none_or(|row| filter(query, row))
+                }));
         }
         Ok(batch)
     };

@@ -193,7 +193,15 @@ impl SearchSpec {
             params.keep = Keep::AtMost(0);
         }
         let corpus = &searched.corpus;
-        queries.batches = restrict(&resources, &comparisons, corpus, queries.batches).await?;
+        let are_own_rows = self.has_own_queries();
+        queries.batches = restrict(
+            &resources,
+            &comparisons,
+            corpus,
+            queries.batches,
+            are_own_rows,
+        )
+        .await?;
         let at_tau = searched.typical_cosine(params.tau);
         let floor = typical_floor(&resources, corpus, params, at_tau, &mut queries).await?;
         let (indexes, typical) = (&corpus.indexes, searched.typical_cosine(floor));
