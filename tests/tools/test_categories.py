@@ -86,6 +86,29 @@ def test_narrow_keys_of_an_existing_table_are_widened_before_it_grows(sieve, way
     assert_sound("corpus.lance", shards)
 
 
+@pytest.mark.parametrize("outer", ["plain", "list"])
+def test_narrow_keys_in_a_struct_of_format_2_0_are_left_for_copy_to_widen(sieve, outer):
+    def nest(array):
+        return NESTINGS[outer](pa.StructArray.from_arrays([pa.array(range(len(array))), array], ["n", "inner"]))
+
+    shards = [shard(at, words(100 * at), nest=nest) for at in range(2)]
+    lance.write_dataset(shards[0], "corpus.lance", data_storage_version="2.0")
+    write_shards(shards[1:])
+    assert "COPY the table to its own path" in sieve.refusal("dedup", "in", *DAILY)
+    assert_holds(lance.dataset("corpus.lance").to_table(), shards[:1])
+    sieve.run("-c", "COPY (SELECT * FROM 'corpus.lance') TO 'corpus.lance'")
+    sieve.dedup("in", *DAILY)
+    assert_sound("corpus.lance", shards)
+
+
+def test_lance_itself_damages_a_struct_of_format_2_0_by_casting_a_member(sieve):
+    """When this fails, `widen_keys` need not refuse such a table."""
+    dataset = lance.write_dataset(pa.table({"s": [{"a": 1, "b": 2}]}), "t.lance", data_storage_version="2.0")
+    dataset.alter_columns({"path": "s.b", "data_type": pa.int32()})
+    with pytest.raises(Exception, match="fewer column indices"):
+        dataset.to_table()
+
+
 @pytest.mark.parametrize(("step", "keys"), [(0, pa.int16()), (20_000, pa.int32())])
 def test_a_dictionary_of_megabytes_gets_wider_keys_in_parquet_only_if_it_needs_them(sieve, step, keys):
     shards = [shard(at, [word.ljust(60) for word in words(step * at, 20_000)], "int16") for at in range(2)]

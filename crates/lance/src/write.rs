@@ -4,14 +4,14 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{Result, internal_err};
+use datafusion::common::{Result, exec_err, internal_err};
 use datafusion::execution::SendableRecordBatchStream;
 use futures::FutureExt;
 use lance::dataset::transaction::{Operation, Transaction};
 use lance::dataset::{
     ColumnAlteration, CommitBuilder, InsertBuilder, WriteDestination, WriteParams,
 };
-use lance_file::version::LanceFileVersion;
+use lance_file::version::{ConcreteFileVersion, LanceFileVersion};
 use lance_io::object_store::{ObjectStore, ObjectStoreParams, StorageOptionsAccessor};
 use lance_table::format::Fragment;
 use lance_table::format::key_existence::{FilterType, KeyExistenceFilter};
@@ -199,6 +199,12 @@ impl Dataset {
                 let wide = with_wide_keys(&stored);
                 if matches!(stored, DataType::Dictionary(..)) && wide != stored {
                     let path = schema.field_path(field.id)?;
+                    // Lance would commit this cast, and then be unable to read the column.
+                    let ancestry = schema.field_ancestry_by_id(field.id).unwrap_or_default();
+                    let is_member = ancestry.iter().any(|outer| outer.logical_type.is_struct());
+                    if is_member && self.uses_format(ConcreteFileVersion::V2_0) {
+                        return exec_err!("Lance's format 2.0 cannot cast a member of a struct");
+                    }
                     alterations.push(ColumnAlteration::new(path).cast_to(wide));
                 }
             }
@@ -217,6 +223,15 @@ impl Dataset {
             persist(&*self.inner.object_store(None).await?, &base, &files).await?;
             Ok(widened)
         })
+    }
+
+    /// Whether any of the table's files has `format`, or its new files would.
+    fn uses_format(&self, format: ConcreteFileVersion) -> bool {
+        let manifest = self.inner.manifest();
+        let fragments = manifest.fragments.iter();
+        let mut files = fragments.flat_map(|fragment| &fragment.files);
+        manifest.data_storage_format.lance_file_format() == format
+            || files.any(|file| file.file_version().is_ok_and(|own| own == format))
     }
 }
 

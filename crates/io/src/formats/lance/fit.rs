@@ -33,7 +33,10 @@ pub(super) async fn widen_if_narrow(dataset: Dataset) -> Result<Dataset> {
         names.join("', '")
     );
     let widened = dataset.widen_keys().await.map_err(|error| {
-        exec_datafusion_err!("{fault}. They could not be widened in place, as COPY to the same path would do: {error}")
+        exec_datafusion_err!(
+            "{fault}; first COPY the table to its own path, which widens them. They could not be widened in place: {}",
+            error.message()
+        )
     })?;
     log::warn!("{fault}, so they now have 32 bits");
     Ok(widened)
