@@ -69,6 +69,32 @@ def test_arrays_in_a_linked_folder_are_read_once(sieve):
     assert sieve.dedup("in", "--tau", 0.99)["rows"] == 30
 
 
+@pytest.mark.parametrize("side", ["meta.parquet", "id.npy"])
+def test_different_arrays_may_share_their_metadata(sieve, side):
+    for name, vectors in [("a", VECTORS[:15]), ("b", VECTORS[15:])]:
+        os.makedirs(f"in/{name}")
+        np.save(f"in/{name}/vectors.npy", vectors)
+    if side == "id.npy":
+        np.save("in/a/id.npy", np.arange(15))
+    else:
+        pq.write_table(pa.table({"id": range(15)}), "in/a/meta.parquet")
+    os.link(f"in/a/{side}", f"in/b/{side}")
+    assert sieve.select("SELECT count(*), count(id) FROM 'in/'") == [("30", "30")]
+    os.mkdir("in/c")
+    for name in "vectors.npy", side:
+        os.link(f"in/a/{name}", f"in/c/{name}")
+    assert sieve.dedup("in/a", "in/c", "--tau", 0.99)["rows"] == 15
+
+
+def test_links_in_different_partitions_are_different_rows(sieve):
+    for day in 1, 2:
+        os.makedirs(f"in/day={day}")
+    pq.write_table(ROWS, "in/day=1/0.parquet")
+    os.link("in/day=1/0.parquet", "in/day=2/0.parquet")
+    os.symlink("day=2", "in/day=latest")
+    assert sieve.select("SELECT day, count(*) FROM 'in/' GROUP BY 1 ORDER BY 1") == [("1", "30"), ("2", "30")]
+
+
 @pytest.mark.parametrize(
     ("given", "other"),
     [("in", "in/monday"), ("latest", "in"), ("in", "hard.parquet"), ("link.lance", "all.lance")],

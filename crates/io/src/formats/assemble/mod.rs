@@ -2,6 +2,7 @@
 
 mod columns;
 mod pairing;
+mod repeats;
 mod shards;
 mod sides;
 mod survey;
@@ -29,6 +30,7 @@ pub(super) fn shards(
     unreadable: Vec<Unreadable>,
     left_out: &mut LeftOut,
 ) -> Result<Vec<TableShard>> {
+    repeats::drop_repeats(&mut files);
     // An empty shard's writer had no values to take its types from.
     if files
         .iter()

@@ -8,9 +8,6 @@ mod listing;
 mod order;
 mod splits;
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-
 use datafusion::common::{Result, plan_err};
 use sieve_runtime::message;
 use sieve_runtime::option_error;
@@ -20,7 +17,6 @@ pub(super) use self::lakehouse::refuse_logged_tables;
 pub(super) use self::listing::{PathKind, is_denied, list, local_path};
 pub(super) use self::order::{in_reading_order, is_sorted_as_text, natural_key, without_digits};
 use super::format::{InputFormat, extension, refusal};
-use super::identity::Identity;
 use super::storage::Storage;
 use super::text::guess_format;
 
@@ -77,30 +73,7 @@ pub(super) fn candidates(
         let split = splits::resolve(wanted, &all)?;
         candidates.retain(|candidate| splits::split_of(&candidate.found).as_ref() == Some(split));
     }
-    drop_repeats(&mut candidates);
     Ok(candidates)
-}
-
-/// Keeps only the first path to each file. Links and overlapping arguments can give several.
-fn drop_repeats(candidates: &mut Vec<Candidate>) {
-    let mut first_names = HashMap::new();
-    let mut repeats = LeftOut::default();
-    candidates.retain(|candidate| {
-        let file = &candidate.found.file;
-        match first_names.entry(Identity::of_file(file)) {
-            Entry::Vacant(entry) => {
-                entry.insert(file.name.clone());
-                true
-            }
-            Entry::Occupied(first) => {
-                repeats.add(file, format!("it is already read as {}", first.get()));
-                false
-            }
-        }
-    });
-    if let Some(files) = repeats.summary() {
-        log::warn!("{files}");
-    }
 }
 
 /// Puts the splits of a Hugging Face folder in the order of `datasets`, with `train` first.
