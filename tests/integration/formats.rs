@@ -108,7 +108,7 @@ async fn a_file_that_cannot_be_read_safely_is_an_error_that_says_why() {
         (
             "dots.csv",
             CLEAN.replace("2.0, 1.0", "2.0 ... 1.0").into(),
-            "dots.csv, line 3: in 'v', the vector was cut short",
+            "dots.csv, line 3: in 'v', a vector was cut short",
         ),
         (
             "latin.csv",

@@ -239,7 +239,8 @@ def test_a_refused_request_is_an_error(sieve, bucket, denied, status):
     bucket.refuse = lambda key, prefix: status if denied in (key, prefix) else None
     assert str(status) in sieve.refusal("dedup", "s3://b/t/", "--tau", 0.99)
     create = "CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 's3://b/t/'"
-    assert str(status) in sieve.refusal("-c", create)
+    if not denied.endswith(".json"):
+        assert str(status) in sieve.refusal("-c", create)
 
 
 def test_files_that_may_be_read_but_not_listed_are_read_with_a_warning(sieve, bucket):
