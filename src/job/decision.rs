@@ -15,6 +15,7 @@ use sieve_runtime::{batch_of, message};
 use super::error::Result;
 use super::searched::Searched;
 use super::summary::Summary;
+use crate::formats::columns_named;
 use crate::spec::Spec;
 
 /// A run that keeps no more than one in this many of its usable rows gets a warning.
@@ -67,12 +68,8 @@ impl Decision {
         let schema = Arc::clone(&self.searched.plan.schema);
         let keep = self.keep.clone();
         self.pass(&Arc::clone(&schema), move |first_row, batch| {
-            let columns = schema.fields().iter().map(|field| column(&batch, field));
-            let own = batch_of(
-                &schema,
-                columns.collect::<DataResult<_>>()?,
-                batch.num_rows(),
-            )?;
+            let columns = columns_named(&batch, schema.fields())?;
+            let own = batch_of(&schema, columns, batch.num_rows())?;
             Ok(filter_record_batch(
                 &own,
                 &keep.slice(first_row, own.num_rows()),

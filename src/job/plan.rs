@@ -1,5 +1,6 @@
 //! Checks a job's options against its tables, before any row is searched.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
@@ -68,11 +69,9 @@ impl JobPlan {
             )));
         }
         let (binding, inputs) = bind(&ctx, &spec, &tables)?;
-        let is_visible = |name: &String| {
-            given.find(name).is_some()
-                || binding.passed.contains(name) && !name.starts_with(HIDDEN_PREFIX)
-        };
-        let schema = visible_columns(&inputs[0], is_visible);
+        let added = (binding.passed.iter()).filter(|name| !name.starts_with(HIDDEN_PREFIX));
+        let given_names = given.iter().map(|field| field.name());
+        let schema = visible_columns(&inputs[0], given_names.chain(added));
         let append = match corpus {
             Some(corpus) => Some(AppendPlan {
                 layout: Layout::new(
@@ -108,8 +107,8 @@ impl JobPlan {
             self.text_summary = Some(summary.await?);
             // Only now is it known how long a caller's vectors are, and whether some texts need groups of their own.
             (self.binding, self.inputs) = bind(&self.ctx, &self.spec, &self.tables)?;
-            let is_visible = |name: &String| self.schema.index_of(name).is_ok();
-            self.schema = visible_columns(&self.inputs[0], is_visible);
+            let names = self.schema.fields().iter().map(|field| field.name());
+            self.schema = visible_columns(&self.inputs[0], names);
         }
         let state = self.ctx.state();
         Ok((self
@@ -165,9 +164,13 @@ fn bind(
     Ok((binding, inputs))
 }
 
-fn visible_columns(table: &LogicalPlan, is_visible: impl Fn(&String) -> bool) -> SchemaRef {
+fn visible_columns<'a>(table: &LogicalPlan, names: impl Iterator<Item = &'a String>) -> SchemaRef {
+    let names: HashSet<&str> = names.map(String::as_str).collect();
     let all = table.schema();
-    let fields = all.fields().iter().filter(|field| is_visible(field.name()));
+    let fields = all
+        .fields()
+        .iter()
+        .filter(|field| names.contains(field.name().as_str()));
     let fields: Vec<FieldRef> = fields.cloned().collect();
     Arc::new(Schema::new_with_metadata(fields, all.metadata().clone()))
 }

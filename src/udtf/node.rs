@@ -180,10 +180,9 @@ impl UserDefinedLogicalNodeCore for Call {
             .map(|&at| self.schema.field(at).name().as_str())
             .collect();
         let needed = |(input, plan): (usize, &LogicalPlan)| {
-            let (names, fields) = (
-                self.operation.needed_columns(input, &outputs),
-                plan.schema().fields(),
-            );
+            let names = self.operation.needed_columns(input, &outputs);
+            let names: HashSet<String> = names.into_iter().collect();
+            let fields = plan.schema().fields();
             (0..fields.len())
                 .filter(|&at| names.contains(fields[at].name()))
                 .collect()

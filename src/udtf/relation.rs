@@ -1,5 +1,6 @@
 //! Plans the arguments that name relations and their vector columns.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ListArray, RecordBatch};
@@ -184,8 +185,13 @@ impl Relation {
 
     /// Fails if two columns share a name, since outputs are named after them.
     pub fn check_names(&self) -> Result<()> {
-        (self.plan.schema().fields().iter())
-            .try_for_each(|field| self.column(field.name()).map(drop))
+        let mut seen = HashSet::new();
+        for field in self.plan.schema().fields() {
+            if !seen.insert(field.name()) {
+                self.column(field.name())?;
+            }
+        }
+        Ok(())
     }
 }
 

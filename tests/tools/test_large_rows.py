@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import json
+import os
 import subprocess
 import time
 from pathlib import Path
@@ -109,6 +110,16 @@ def test_rare_json_keys_take_little_memory(sieve):
         for at, vector in enumerate(embeddings(20_000).to_pylist()):
             file.write(json.dumps({f"key{at % 4000}x": at, "embedding": vector[:8]}) + "\n")
     assert growth(sieve, "in.jsonl") < 400, "a cell for each key of each row takes 640 MB"
+
+
+def test_time_grows_as_the_columns_do(sieve):
+    def seconds(keys):
+        Path("in.jsonl").write_text(json.dumps({"embedding": [1, 0], **{f"key{at}x": 1 for at in range(keys)}}))
+        before = os.times().children_user
+        sieve.dedup("in.jsonl", "--tau", 0.9, "--force", "-o", "out.arrow")
+        return os.times().children_user - before
+
+    assert seconds(16_000) < 8 * seconds(4000) + 1, "a search of the columns for each of them takes 16 times as long"
 
 
 def test_json_that_would_be_nearly_all_nulls_is_refused(sieve):

@@ -13,6 +13,7 @@ use sieve_engine::similarity::Tables;
 
 use super::Deduplicate;
 use super::sources::Sources;
+use crate::formats::columns_named;
 use crate::physical_plan::Batches;
 use crate::physical_plan::whole_input::{Job, Run};
 
@@ -64,10 +65,8 @@ impl Deduplicate {
             let positions = first_row..first_row + batch.num_rows();
             added.extend(sources.as_ref().map(|own| own.of(&verdicts, positions)));
             let passed = &schema.fields()[..schema.fields().len() - added.len()];
-            let passed = passed
-                .iter()
-                .map(|field| batch[field.name().as_str()].clone());
-            let columns = passed.chain(added).collect();
+            let mut columns = columns_named(&batch, passed)?;
+            columns.extend(added);
             Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
         }))
     }

@@ -1,5 +1,6 @@
 //! A deduplication as a node of a logical plan.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -71,6 +72,7 @@ impl Operation for DeduplicateCall {
         if columns.sources.is_some() {
             added.push(field("duplicate_source", &DataType::Utf8, true));
         }
+        let passed: HashSet<&String> = passed.iter().collect();
         if let Some(clash) = added.iter().find(|field| passed.contains(field.name())) {
             return plan_err!(
                 "the table already has a column '{}'; rename the added ones with prefix => 'dedup_'",

@@ -28,6 +28,7 @@ mod text;
 mod union;
 mod version;
 
+pub use self::batches::columns_named;
 pub use self::external::register_file_tables;
 pub use self::find::ReadOptions;
 pub use self::identity::check_disjoint;

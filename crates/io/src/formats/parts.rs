@@ -1,7 +1,6 @@
 //! How a table's rows are read from its files. The description holds in any process, so it is also
 //! what a cluster's executors are sent.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -16,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use sieve_runtime::{batch_of, pieces};
 
 use super::arrays::ArrayDecoder;
-use super::batches::{BatchIter, Wanted};
+use super::batches::{BatchIter, Wanted, by_name};
 use super::file::DataFile;
 use super::find::Constant;
 use super::ipc::IpcDecoder;
@@ -111,17 +110,6 @@ impl Stretch {
         }
         batch_of(&Arc::new(Schema::new(fields)), columns, rows)
     }
-}
-
-/// Indexes the columns of `batches`, which Arrow would search one by one. The first of a name wins.
-fn by_name(batches: &[RecordBatch]) -> HashMap<&String, &ArrayRef> {
-    let mut columns = HashMap::new();
-    for batch in batches {
-        for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
-            columns.entry(field.name()).or_insert(column);
-        }
-    }
-    columns
 }
 
 /// A strand, and the rows of it that are read but not yet given out.

@@ -55,10 +55,18 @@ impl Numbers {
                 ..Self::default()
             };
         }
+        let negative = text.starts_with('-');
+        // Every type of number holds 15 digits exactly.
+        if text.len() <= 15 {
+            return Self {
+                negative,
+                ..Self::default()
+            };
+        }
         let value = text.parse::<i128>().ok();
         Self {
             fraction: false,
-            negative: text.starts_with('-'),
+            negative,
             past_f64: value.is_none_or(|value| value as f64 as i128 != value),
             past_i64: value.is_none_or(|value| i64::try_from(value).is_err()),
             past_u64: value.is_none_or(|value| value > i128::from(u64::MAX)),
