@@ -10,7 +10,7 @@ use datafusion::prelude::SessionContext;
 use datafusion_sieve::cluster::{self, Executor, Scheduler};
 
 const PAIRS: &str =
-    "SELECT count(*) AS pairs FROM vector_search('data/sample.parquet', embedding, 0.8, k => NULL)";
+    "SELECT count(*) AS pairs FROM vector_search('data/sample.parquet', embedding, 0.8)";
 
 #[tokio::main]
 async fn main() -> Result<()> {

@@ -38,6 +38,7 @@ async fn main() -> Result<()> {
     let ctx = SessionContext::from(state.build());
     datafusion_sieve::register_without_planner(&ctx)?;
 
-    let sql = "SELECT count(*) AS matches FROM vector_search('data/sample.parquet', embedding, 0.9, k => NULL)";
+    let sql =
+        "SELECT count(*) AS matches FROM vector_search('data/sample.parquet', embedding, 0.9)";
     ctx.sql(sql).await?.show().await
 }

@@ -172,10 +172,10 @@ async fn a_growing_corpus_gets_an_index_of_its_metric() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn vectors_that_exceed_the_memory_limit_give_the_same_rows() {
-    const LIMIT: usize = 12 << 20;
-    let mut all = table(7, 8000, 512);
+    const LIMIT: usize = 11 << 20;
+    let mut all = table(7, 12_000, 256);
     all.extend(vec![all[0].clone(); 50]);
-    assert!(all.len() * 512 * size_of::<f32>() > LIMIT);
+    assert!(all.len() * 256 * size_of::<f32>() > LIMIT);
     let folder = Folder::new();
     let path = folder.path("docs.parquet");
     write_parquet(&path, &batch(&all, 0));
@@ -185,7 +185,7 @@ async fn vectors_that_exceed_the_memory_limit_give_the_same_rows() {
         .with_batch_size(500);
     let limited = SessionContext::new_with_config_rt(config, runtime.build_arc().unwrap());
     datafusion_sieve::register(&limited).unwrap();
-    for (metric, tau) in [("l2", 6000.0), ("dot", 1.6e8)] {
+    for (metric, tau) in [("l2", 4300.0), ("dot", 8e7)] {
         let sql = format!(
             "SELECT * EXCEPT (v) FROM deduplicate('{path}', v, {tau:?}, metric => '{metric}', rule => 'components') WHERE NOT keep"
         );

@@ -312,10 +312,18 @@ fn the_command_takes_a_metric() {
     );
     for (more, reason) in [
         (&["--tau", "-1"][..], "a distance of 0 or more"),
-        (&["--target-rows", "2"], "give the threshold with --tau"),
         (
-            &["--tau", "2", "--report", "r.html"],
-            "--report is made only",
+            &["--tau", "2", "--loss", "1"],
+            "--loss must be a share above 0",
+        ),
+        (
+            &["--tau", "2", "--nprobe", "0"],
+            "--nprobe must be a whole number",
+        ),
+        // A user's own text is left as it is, even if it looks like the name of an option.
+        (
+            &["--tau", "2", "--id", "`tau`"],
+            "in --id: 'in.jsonl' has no column '`tau`'",
         ),
     ] {
         folder.sieve_fails(&[&l2[..], more].concat(), reason);

@@ -32,7 +32,7 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
     let Some(AppendPlan { corpus, layout }) = &plan.append else {
         return Ok(None);
     };
-    let schema = layout.schema(decision.searched.rows().dimension);
+    let schema = layout.schema(decision.searched.tables.stored_dimension());
     let (target, is_new) = if corpus.exists() {
         let searched = searched_corpus(&decision.searched)?;
         let is_new = held::new_rows(decision, searched, layout, &schema).await?;

@@ -32,7 +32,7 @@ pub struct StoredTable {
 /// The stored vectors of some tables, with positions running on from one table to the next.
 pub struct StandIns {
     scorer: PairScorer,
-    dimension: Option<usize>,
+    pub(crate) dimension: Option<usize>,
     _memory: Reservation,
 }
 

@@ -75,6 +75,12 @@ impl Tables {
         })
     }
 
+    /// The length of the table's vectors as they are stored, which a stand-in's may exceed.
+    pub fn stored_dimension(&self) -> Option<usize> {
+        let indexed = self.own.staged.dimension;
+        (self.stand_ins.as_ref()).map_or(indexed, |stand_ins| stand_ins.dimension)
+    }
+
     /// The columns that were kept beside the vectors.
     pub fn keys(&self) -> Keys {
         Keys {
