@@ -65,12 +65,12 @@ async fn auto_is_at_least_eight_without_enough_matches_and_is_chosen_for_each_sh
         window(&format!("{few}, 0.99"), ["chosen_window"]).await,
         [8]
     );
-    // The window would cover most of the 58 partitions, so it covers all. Only the user's limit stops it.
+    // Matches at this threshold are in all 57 partitions, and only the user's limit stops the window.
     assert_eq!(
-        window(&format!("{few}, 0.2"), ["chosen_window"]).await,
-        [58]
+        window(&format!("{few}, -0.5"), ["chosen_window"]).await,
+        [57]
     );
-    let limited = format!("{few}, 0.2, nprobe => 11");
+    let limited = format!("{few}, -0.5, nprobe => 11");
     assert_eq!(window(&limited, ["chosen_window"]).await, [11]);
     register(&ctx, "strangers", &rows(3, 12_000, 16));
     assert_eq!(

@@ -98,7 +98,7 @@ impl Route {
 
     /// A window that covers most of the rows saves little, so all the partitions are visited instead.
     fn round_up(&self, window: u32) -> u32 {
-        if 2.0 * self.rows_visited(window) > self.rows {
+        if self.rows_visited(window) > 0.75 * self.rows {
             self.widest
         } else {
             window.min(self.widest)
