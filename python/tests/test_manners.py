@@ -125,16 +125,15 @@ ENDINGS = {
 
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_a_script_may_end_at_any_moment_and_an_exit_handler_may_use_the_package(ending):
-    start = f"""
+    start = """
         import atexit, threading, time, numpy as np
         @atexit.register
         def last():
-            {SMALL}
-            print("handled")
+            print("handled", sieve.dedup(np.ones((2, 4)), 0.9).summary["kept"])
         import datafusion_sieve as sieve
     """
     for _ in range(3):
-        assert python(start + ENDINGS[ending]) == "handled\n"
+        assert python(start + ENDINGS[ending]) == "handled 1\n"
 
 
 def test_a_nul_in_a_columns_name_is_refused_where_it_would_be_lost(tmp_path):

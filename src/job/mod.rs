@@ -94,10 +94,11 @@ pub fn search(
 pub fn run(
     ctx: &SessionContext,
     input: Source,
-    options: Options,
+    mut options: Options,
     outputs: Outputs,
 ) -> BoxFuture<'static, Result<Summary>> {
     let ctx = ctx.clone();
+    options.writes_report = outputs.report.is_some();
     boxed(options.spelling, async move {
         let started = Instant::now();
         let sources = std::iter::once(&input).chain(&options.against);

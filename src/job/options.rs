@@ -105,6 +105,9 @@ pub struct Options {
     pub keep_vectors: Option<String>,
     /// How errors name these options.
     pub spelling: Spelling,
+    /// Whether the job is known to write a report, which shows `text` even if that is not embedded.
+    #[cfg_attr(not(feature = "embed"), allow(dead_code))]
+    pub(crate) writes_report: bool,
 }
 
 impl Default for Options {
@@ -133,6 +136,7 @@ impl Default for Options {
             #[cfg(feature = "embed")]
             keep_vectors: None,
             spelling: Spelling::default(),
+            writes_report: false,
         }
     }
 }

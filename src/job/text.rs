@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Column;
 use datafusion::functions::core::expr_fn::r#struct;
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
@@ -229,8 +230,13 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
             vectors = found.name;
         }
         is_wanted = vectors.is_empty();
-        // What passes for vectors may be a list of labels or a pair of coordinates.
-        if !is_wanted {
+        // What passes for vectors may be a list of labels or a pair of coordinates. There is no
+        // doubt only if they are plainly embeddings, and the text was named for the report.
+        let is_plain = fields
+            .find(&vectors)
+            .is_some_and(|(_, field)| is_embedding(field.data_type()));
+        let is_for_report = is_plain && options.writes_report;
+        if !is_wanted && !is_for_report {
             message!(
                 "the input's own vectors, in '{vectors}', are compared and its text is not; to embed \
                  {TEXT} instead, give {MODEL}, or to confirm the vectors, give {COLUMN}"
@@ -259,6 +265,11 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
         _ => return Ok(is_wanted),
     };
     Err(Error::invalid(fault))
+}
+
+/// Whether a column of this type is hardly anything but embeddings.
+fn is_embedding(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::FixedSizeList(item, 16..) if item.data_type().is_floating())
 }
 
 fn every(tables: &mut Relations) -> impl Iterator<Item = &mut NamedFrame> {
