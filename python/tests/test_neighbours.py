@@ -110,3 +110,14 @@ def test_l2_in_each_call():
 def test_dot_products_count_length():
     found = sieve.search([[1.0, 0.0], [5.0, 5.0], [0.0, 0.0]], [2.0, 0.0], 0, metric="dot").to_pydict()
     assert (found["match"], found["similarity"]) == ([1, 0, 2], [10, 2, 0])
+
+
+def test_a_file_may_be_searched_for_its_own_rows(tmp_path):
+    path = tmp_path / "rows.parquet"
+    rows = pa.table({"embedding": list(VALUES)})
+    pq.write_table(rows, path)
+    found = sieve.search(path, path, 0.5, window="exact")
+    assert len(found) > 0
+    assert found.equals(sieve.search(rows, rows, 0.5, window="exact"))
+    with pytest.raises(ValueError, match="duplicate of itself"):
+        sieve.dedup(path, 0.5, against=path)

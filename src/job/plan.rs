@@ -54,6 +54,8 @@ impl JobPlan {
             &options.against[..]
         };
         let mut tables = Relations::open(&ctx, input, against, &options).await?;
+        let reference_plans = (tables.references.iter()).map(|table| table.frame.logical_plan());
+        crate::formats::check_disjoint([tables.input.frame.logical_plan()], reference_plans)?;
         let given = tables.input.frame.schema().fields().clone();
         let text_columns = (options.text.iter())
             .map(|name| text_column(&given, name))

@@ -76,8 +76,6 @@ impl Relations {
             }
             references.push(table);
         }
-        let reference_plans = references.iter().map(|table| table.frame.logical_plan());
-        crate::formats::check_disjoint([input.frame.logical_plan()], reference_plans)?;
         Ok(Self {
             input,
             references,
