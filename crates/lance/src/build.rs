@@ -144,7 +144,8 @@ impl Dataset {
             let path = format_field_path(&[index.column]);
             let paths = [path.as_str()];
             let mut builder = (dataset.create_index_builder(&paths, IndexType::Vector, &params))
-                .name(index.name.to_owned());
+                .name(index.name.to_owned())
+                .replace(true);
             Ok(BuiltSegment(builder.execute_uncommitted().await?))
         })
     }
