@@ -97,6 +97,12 @@ fn a_dialect_applies_to_the_rest_of_its_script() {
 }
 
 #[test]
+fn a_functions_argument_is_not_named_as_a_flag() {
+    let sql = "SELECT to_vector('abc', 'utf8')";
+    Folder::new().sieve_fails(&["-c", sql], "`encoding` must be one of");
+}
+
+#[test]
 fn a_closed_standard_stream_is_no_panic() {
     let folder = Folder::new();
     let closed = || std::io::pipe().unwrap().1;

@@ -8,6 +8,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     TypeSignature, Volatility, lit,
 };
+use sieve_runtime::messages::in_sql;
 
 use super::decode::{VectorForm, decode};
 use super::encoding::Encoding;
@@ -34,7 +35,7 @@ pub fn to_vector(value: Expr, encoding: Option<Encoding>) -> Expr {
 fn encoding_of(argument: Option<&ScalarValue>) -> Result<Option<Encoding>> {
     match argument.map(|value| (value.is_null(), value.try_as_str().flatten())) {
         Some((true, _)) => Ok(None),
-        Some((false, Some(name))) => name.parse().map(Some),
+        Some((false, Some(name))) => name.parse().map(Some).map_err(in_sql),
         _ => plan_err!("the encoding of to_vector must be a quoted name, such as 'float32'"),
     }
 }
