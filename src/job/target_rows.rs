@@ -4,9 +4,11 @@ use super::error::Result;
 use super::searched::{OpenJob, ProfilePoint, Searched};
 
 const STEPS: u32 = 16;
-const REFINEMENTS: usize = 2;
-/// How near to the target, as a share of it, is near enough to stop refining.
-const TOLERANCE: f64 = 0.002;
+/// A result that misses the target by more than this share of it gets a warning.
+const FAR: f64 = 0.05;
+/// For each refinement, how near to the target is near enough to stop, as a share of it. The later ones are for scores
+/// that lie in a tiny part of their range, as the distances of near copies do.
+const TOLERANCES: [f64; 8] = [0.002, 0.002, FAR, FAR, FAR, FAR, FAR, FAR];
 
 /// Returns the threshold as a score, and a search from which it can be resolved.
 pub(super) async fn search_for(job: OpenJob, target: u64) -> Result<(Searched, f64)> {
@@ -25,19 +27,19 @@ pub(super) async fn search_for(job: OpenJob, target: u64) -> Result<(Searched, f
         searched = searched.again_at(low).await?;
     }
     let mut tried = searched.profile(low, high, STEPS).await?;
-    for _ in 0..REFINEMENTS {
+    for tolerance in TOLERANCES {
         let miss = nearest(&tried, target).kept.abs_diff(target);
         let bracket =
             (tried.windows(2)).rfind(|pair| pair[0].kept <= target && target < pair[1].kept);
         match bracket {
-            Some(&[low, high]) if miss as f64 > TOLERANCE * target as f64 => {
+            Some(&[low, high]) if miss as f64 > tolerance * target as f64 => {
                 tried = searched.profile(low.score, high.score, STEPS).await?;
             }
             _ => break,
         }
     }
     let best = nearest(&tried, target);
-    if best.kept.abs_diff(target) > target / 20 {
+    if best.kept.abs_diff(target) as f64 > FAR * target as f64 {
         log::warn!(
             "no threshold keeps about {target} rows; the nearest keeps {}",
             best.kept

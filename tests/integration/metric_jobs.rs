@@ -64,6 +64,15 @@ async fn a_target_finds_a_threshold_on_the_scale_of_the_rows() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_target_is_found_among_distances_far_smaller_than_the_rows() {
+    let pair = |at: u8| [0.0, 1e-6 * f32::from(at)].map(|y| Some(vec![10.0 * f32::from(at), y]));
+    let all: Vec<Row> = (1..=100).flat_map(pair).collect();
+    let outcome = dedup(&all, "l2", |options| options.target_rows = Some(150)).await;
+    let summary = outcome.summary();
+    assert!(summary.kept.abs_diff(150) <= 7, "{summary:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_report_and_the_profiles_speak_in_the_metrics_own_values() {
     let ctx = session();
     let all = table(2, 400, 16);
