@@ -105,6 +105,8 @@ def unreadable_texts():
         lambda: " ".join(bases(200)),
         lambda: "sha256 " + hashlib.sha256(draw.randbytes(9)).hexdigest(),
         lambda: hashlib.md5(draw.randbytes(9)).hexdigest(),
+        lambda: draw.randbytes(600).hex(" "),
+        lambda: " ".join(str(draw.randrange(10, 300)) for _ in range(900)),
         lambda: str(uuid.UUID(bytes=draw.randbytes(16))),
         lambda: base64.b64encode(draw.randbytes(3000)).decode(),
     ]

@@ -3,6 +3,7 @@
 //! Unrelated texts get nearly the same vector in two ways. Characters that have no token are all
 //! alike to the model. And a digest, a DNA sequence or a word in a foreign script is spelled out
 //! in fragments of a letter or two, so that every such text is a mixture of the same few tokens.
+//! So is a table of numbers or a hex dump, even if each of its numbers is one token.
 
 use serde_json::Value;
 use tokenizers::Tokenizer;
@@ -70,7 +71,8 @@ impl Vocabulary {
         for word in sample(text).flat_map(|part| part.split(is_separator)) {
             let letters = letters(word);
             total += letters;
-            if letters == 1 || (letters > 1 && !self.is_one_token(word, &mut buffer)) {
+            let is_fragment = letters == 1 || is_number(word);
+            if is_fragment || (letters > 1 && !self.is_one_token(word, &mut buffer)) {
                 unchecked += letters;
                 rare_words.push(word);
             }
@@ -117,7 +119,7 @@ impl Vocabulary {
         } else {
             4 * known < 11 * pieces
         };
-        if is_fragmented {
+        if is_fragmented || is_number(word) {
             misread.fragmented_letters += known;
             misread.fragments += pieces;
         }
@@ -132,6 +134,12 @@ impl Misread {
         }
         2 * weight > total
     }
+}
+
+/// Whether `word` is a decimal or a hexadecimal number.
+fn is_number(word: &str) -> bool {
+    word.bytes().all(|byte| byte.is_ascii_hexdigit())
+        && word.bytes().any(|byte| byte.is_ascii_digit())
 }
 
 /// The length of `word`, in which a character that stands for a syllable counts as several letters.
