@@ -134,3 +134,13 @@ def test_a_search_returns_narrow_categories_from_several_fragments(sieve):
     call = "vector_search('t.lance', (SELECT * FROM 'q.parquet'), 0.9999, 1)"
     sieve.run("-c", f"COPY (SELECT match_id AS id, match_word AS word FROM {call}) TO 'found.parquet'")
     assert_holds(pq.read_table("found.parquet"), shards)
+
+
+@pytest.mark.parametrize("nesting", NESTINGS)
+def test_copy_does_not_pass_off_the_order_of_the_rows_as_that_of_the_categories(sieve, nesting):
+    grades = pa.DictionaryArray.from_arrays([2, 0, 1], ["low", "medium", "high"], ordered=True)
+    rows = pa.table({"grade": NESTINGS[nesting](grades)})
+    pq.write_table(rows, "in.parquet")
+    sieve.run("-c", "COPY (SELECT * FROM 'in.parquet') TO 'copy.parquet'")
+    copy = pq.read_table("copy.parquet")
+    assert copy.to_pylist() == rows.to_pylist() and "ordered=0" in str(copy.schema.field("grade").type)

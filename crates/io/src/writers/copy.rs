@@ -29,7 +29,7 @@ use super::dictionaries::{Dictionaries, has_dictionary};
 use super::format::OutputFormat;
 use super::json_sink::JsonLinesSink;
 use super::staged_store;
-use super::stored_types::{convert, warn_of_seconds};
+use super::stored_types::{convert, map_children, warn_of_seconds};
 use super::text::nested_as_text;
 use sieve_runtime::Resources;
 
@@ -76,7 +76,7 @@ fn faithful_sink(exec: &DataSinkExec) -> Result<Option<Arc<dyn DataSink>>> {
         // and the batches are not known in advance.
         let widen = |_: &FieldRef, stored: &FieldRef| {
             let wide = sieve_lance::with_wide_keys(stored.data_type());
-            Arc::new(Field::clone(stored).with_data_type(wide))
+            unordered(&Arc::new(Field::clone(stored).with_data_type(wide)))
         };
         let config = storing(parquet.config(), OutputFormat::Parquet, widen)?;
         warn_of_seconds(&given, &config.original_url);
@@ -123,6 +123,14 @@ fn faithful_sink(exec: &DataSinkExec) -> Result<Option<Arc<dyn DataSink>>> {
         return Ok(None);
     };
     Ok(Some(Arc::new(PreparingSink { given, step })))
+}
+
+/// DataFusion's Parquet writer lists categories as it meets them. If the column were still marked
+/// as ordered, a reader would take that for their order.
+fn unordered(field: &FieldRef) -> FieldRef {
+    let data_type = map_children(field.data_type(), unordered);
+    let field = Field::clone(field).with_data_type(data_type);
+    Arc::new(field.with_dict_is_ordered(false))
 }
 
 /// Returns `config` with each column as `choose` makes it from the given field and that which `format`
