@@ -33,15 +33,20 @@ fn check_copy(state: &SessionState, copy: &CopyToStatement) -> Result<()> {
         options,
     } = copy;
     // DataFusion goes by the target's extension when it does not know the format. That is right
-    // only for the other names of JSON Lines.
-    if let Some(format) = stored_as
-        && state.get_file_format_factory(format).is_none()
-        && !(matches!(format.as_str(), "NDJSON" | "JSONL") && target.ends_with(".json"))
-    {
-        return plan_err!("COPY cannot write {format}; give PARQUET, LANCE, CSV, JSON or ARROW");
-    }
-    let extension = target.rsplit('.').next();
-    check_options(stored_as.as_deref().or(extension).unwrap_or(""), options)?;
+    // only if the format is another name for the extension's.
+    let extension = target.rsplit('.').next().unwrap_or_default();
+    let format = match (stored_as.as_deref(), extension) {
+        (None, _) | (Some("NDJSON" | "JSONL"), "json") | (Some("IPC" | "FEATHER"), "arrow") => {
+            extension
+        }
+        (Some(format), _) if state.get_file_format_factory(format).is_some() => format,
+        (Some(format), _) => {
+            return plan_err!(
+                "COPY cannot write {format}; give PARQUET, LANCE, CSV, JSON or ARROW"
+            );
+        }
+    };
+    check_options(format, options)?;
     match source {
         CopyToSource::Query(query) => check_within(query),
         CopyToSource::Relation(_) => Ok(()),
