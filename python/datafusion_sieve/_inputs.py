@@ -262,17 +262,28 @@ def from_dataset(data: Any, naming: Naming) -> Input:
 
 
 def from_iterable_dataset(data: Any, naming: Naming) -> Input:
-    """It is read once, into memory, since a second reading could give other rows."""
+    """It is read into memory, since a second reading could give other rows."""
     datasets = sys.modules["datasets"]
-    parts = list(data.with_format("arrow").iter(batch_size=1024))
+    try:
+        parts = list(data.with_format("arrow").iter(batch_size=1024))
+    except pa.ArrowInvalid:
+        # Without features it infers each row's types apart, and cannot join a None to a string in one batch.
+        parts = list(data.with_format("arrow").iter(batch_size=1))
     if parts:
         table = pa.concat_tables(parts, promote_options="permissive")
     else:
         table = (data.features or datasets.Features()).arrow_schema.empty_table()
     # Without a fingerprint of its own, the data set would hash all its rows.
     rows = datasets.Dataset(table, datasets.DatasetInfo(features=data.features), fingerprint=uuid.uuid4().hex)
+
+    def select(keep: Mask) -> Any:
+        if keep.any():
+            return rows.select(np.flatnonzero(keep)).to_iterable_dataset()
+        # `to_iterable_dataset` refuses a data set with no rows.
+        return datasets.IterableDataset.from_generator(tuple, features=rows.features)
+
     given = from_dataset(rows, naming)
-    given.select = lambda keep: rows.select(np.flatnonzero(keep)).to_iterable_dataset()
+    given.select = select
     return given
 
 

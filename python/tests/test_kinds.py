@@ -148,6 +148,12 @@ def test_an_iterable_hugging_face_dataset():
         kept = sieve.dedup(given, 0.9).kept
         assert isinstance(kept, datasets.IterableDataset) and list(kept["n"]) == np.flatnonzero(KEEP).tolist()
     assert sieve.dedup(VALUES[:7], 0.9, against=[whole]).summary["kept"] == 0
+    assert list(sieve.dedup(whole.take(7), 0.9, against=VALUES).kept) == []
+
+
+def test_an_iterable_dataset_whose_rows_differ_in_their_inferred_types():
+    rows = [{"embedding": [1.0, 0.0], "url": None, "size": 1}, {"embedding": [0.0, 1.0], "url": "a", "size": 1.5}]
+    assert list(sieve.dedup(datasets.IterableDataset.from_generator(lambda: iter(rows)), 0.9).kept) == rows
 
 
 def test_rows_that_come_one_to_a_batch_are_joined():
@@ -217,6 +223,24 @@ def test_order_by_follows_an_ordered_category(categories, tmp_path):
         renamed = "(SELECT n, embedding, grade AS g FROM t WHERE n >= 0)"
         kept = db.sql(f"SELECT keep FROM deduplicate({renamed}, embedding, 0.9, order_by => 'g DESC') ORDER BY n")
         assert kept.to_arrow()["keep"].to_pylist() == right.tolist()
+
+
+def test_a_category_takes_its_order_from_the_table_that_it_comes_from():
+    def grades(categories, codes, ordered):
+        grade = pa.DictionaryArray.from_arrays(codes, categories, ordered=ordered)
+        return pa.table({"n": [0, 1, 2], "embedding": [[1.0, 0.0]] * 3, "grade": grade})
+
+    with sieve.connect() as db:
+        db.register("a", grades(["low", "medium", "high"], [1, 2, 0], ordered=True))
+        db.register("b", grades(["z", "y", "x"], [0, 2, 1], ordered=False))
+        db.register("c", grades(["z", "y", "x"], [0, 2, 1], ordered=True))
+        for side, first in [("a", 2), ("b", 1), ("c", 0)]:
+            rows = f"(SELECT a.n, a.embedding, {side}.grade FROM a JOIN b ON a.n = b.n JOIN c ON a.n = c.n)"
+            kept = db.sql(f"SELECT n FROM deduplicate({rows}, embedding, 0.9, order_by => 'grade') WHERE keep")
+            assert kept.to_arrow()["n"].to_pylist() == [first]
+        both = "(SELECT n, embedding, grade AS g FROM a WHERE n < 2 UNION ALL SELECT n, embedding, grade FROM a WHERE n = 2)"
+        kept = db.sql(f"SELECT n FROM deduplicate({both}, embedding, 0.9, order_by => 'g DESC') WHERE keep")
+        assert kept.to_arrow()["n"].to_pylist() == [1]
 
 
 def test_an_order_of_categories_that_is_in_doubt_is_not_guessed(tmp_path):

@@ -6,8 +6,7 @@
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::datatypes::{DataType, FieldRef, Fields};
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{Result, ScalarValue, plan_err};
+use datafusion::common::{Column, Result, ScalarValue, plan_err};
 use datafusion::dataframe::DataFrame;
 use datafusion::datasource::{MemTable, source_as_provider};
 use datafusion::execution::SessionState;
@@ -29,11 +28,13 @@ pub(crate) fn in_category_order(
     let DataType::Dictionary(_, value_type) = key.get_type(table.schema())? else {
         return Ok(key);
     };
-    let Some(path) = path_of(&key) else {
+    let Some((column, members)) = path_of(&key) else {
         return Ok(key);
     };
-    let name = path.join(".");
-    let scans = ordered_scans(table, path)?;
+    let name = [vec![column.name.clone()], members.clone()]
+        .concat()
+        .join(".");
+    let scans = ordered_scans(table, table.schema().index_of_column(column)?, &members);
     if scans.is_empty() {
         return Ok(key);
     }
@@ -69,17 +70,19 @@ pub(crate) fn in_category_order(
     Ok(Expr::Case(Case::new(Some(value), ranks, None)))
 }
 
-/// The name of the column that `key` is, followed by those of the struct fields that it selects.
-fn path_of(key: &Expr) -> Option<Vec<String>> {
+/// The column that `key` is, and the names of the struct members that it selects.
+fn path_of(key: &Expr) -> Option<(&Column, Vec<String>)> {
     match key {
-        Expr::Column(column) => Some(vec![column.name.clone()]),
+        Expr::Column(column) => Some((column, Vec::new())),
         Expr::Alias(alias) => path_of(&alias.expr),
+        // A union casts its inputs to one type of dictionary.
+        Expr::Cast(cast) => path_of(&cast.expr),
         Expr::ScalarFunction(call) if call.name() == "get_field" => {
-            let mut path = path_of(call.args.first()?)?;
+            let (column, mut members) = path_of(call.args.first()?)?;
             for name in &call.args[1..] {
-                path.push(name.as_literal()?.try_as_str()??.to_owned());
+                members.push(name.as_literal()?.try_as_str()??.to_owned());
             }
-            Some(path)
+            Some((column, members))
         }
         _ => None,
     }
@@ -98,29 +101,34 @@ fn field_at<'a>(fields: &'a Fields, path: &[String]) -> Option<&'a FieldRef> {
 /// A scan, and the path of an ordered category in its table.
 type OrderedScan = (TableScan, Vec<String>);
 
-/// The scans under `table` in which its column at `path` is an ordered category.
-fn ordered_scans(table: &LogicalPlan, mut path: Vec<String>) -> Result<Vec<OrderedScan>> {
-    let mut scans = Vec::new();
-    table.apply(|node| {
-        match node {
-            LogicalPlan::Projection(projection) => {
-                let at = projection.schema.index_of_column_by_name(None, &path[0]);
-                if let Some(origin) = at.and_then(|at| path_of(&projection.expr[at])) {
-                    path.splice(..1, origin);
-                }
-            }
-            LogicalPlan::TableScan(scan) => {
-                let schema = scan.source.schema();
-                let field = field_at(schema.fields(), &path);
-                if field.and_then(|field| field.dict_is_ordered()) == Some(true) {
-                    scans.push((scan.clone(), path.clone()));
-                }
-            }
-            _ => {}
+/// The scans that give `plan` its column number `at`, and in which `members` of that column is an
+/// ordered category. The column is followed by position, since another table may have its name.
+fn ordered_scans(plan: &LogicalPlan, at: usize, members: &[String]) -> Vec<OrderedScan> {
+    let follow = |input: &LogicalPlan, column: &Column, members: &[String]| {
+        let at = input.schema().maybe_index_of_column(column)?;
+        Some(ordered_scans(input, at, members))
+    };
+    let column = Column::from(plan.schema().qualified_field(at));
+    match plan {
+        LogicalPlan::TableScan(scan) => {
+            let path = [std::slice::from_ref(&column.name), members].concat();
+            let schema = scan.source.schema();
+            let field = field_at(schema.fields(), &path);
+            let is_ordered = field.and_then(|field| field.dict_is_ordered()) == Some(true);
+            Vec::from_iter(is_ordered.then(|| (scan.clone(), path)))
         }
-        Ok(TreeNodeRecursion::Continue)
-    })?;
-    Ok(scans)
+        LogicalPlan::Projection(projection) => path_of(&projection.expr[at])
+            .and_then(|(origin, outer)| {
+                follow(&projection.input, origin, &[&outer[..], members].concat())
+            })
+            .unwrap_or_default(),
+        LogicalPlan::SubqueryAlias(_) | LogicalPlan::Union(_) => (plan.inputs().into_iter())
+            .flat_map(|input| ordered_scans(input, at, members))
+            .collect(),
+        _ => (plan.inputs().into_iter())
+            .find_map(|input| follow(input, &column, members))
+            .unwrap_or_default(),
+    }
 }
 
 /// Each distinct list of categories in `scans`, or `None` if their order may have been lost.
