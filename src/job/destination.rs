@@ -17,7 +17,7 @@ use url::Position;
 use super::error::{Error, Result};
 use super::location::Location;
 use super::options::Outputs;
-use crate::formats::stores;
+use crate::formats::{is_lance_dataset, stores};
 use crate::writers::{OutputFormat, StagedFile, Upload, folder_of, hidden_name, sync_name};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -140,7 +140,7 @@ impl Destinations {
 impl Destination {
     async fn open(ctx: &SessionContext, name: &str, is_report: bool, force: bool) -> Result<Self> {
         let name = name.trim_end_matches('/');
-        let contents = match (is_report, name.ends_with(".lance")) {
+        let contents = match (is_report, is_lance_dataset(name)) {
             (true, _) => OutputKind::Report,
             (false, true) => OutputKind::Lance,
             (false, false) => OutputKind::File(OutputFormat::of(name)?),

@@ -153,6 +153,17 @@ def test_a_branch_is_read_and_appended_to_in_place_of_main(sieve):
         assert main.checkout_version((name, None)).to_table()["id"].to_pylist() == ids
 
 
+def test_an_output_replaces_the_rows_of_a_branch(sieve):
+    rows = docs(12)[:10]
+    lance.write_dataset(rows[:4], "t.lance").create_branch("work")
+    feather.write_feather(rows[4:6], "in.arrow")
+    command = ("dedup", "in.arrow", "--tau", 0.99, "-o", "t.lance/tree/work")
+    assert "already exists" in sieve.refusal(*command)
+    sieve.run(*command, "--force")
+    assert lance.dataset("t.lance/tree/work").to_table()["id"].to_pylist() == [4, 5]
+    assert lance.dataset("t.lance").to_table()["id"].to_pylist() == [0, 1, 2, 3]
+
+
 @pytest.mark.parametrize("version", ["2.0", "2.2"])
 def test_wide_rows_are_read_in_batches_of_few_rows(sieve, version):
     """The first rows are narrow in one column, and the other column is far smaller on disk than in memory."""
