@@ -136,9 +136,13 @@ def test_texts_that_were_lost_in_decoding_are_kept(sieve, static):
 def test_a_corpus_refuses_a_model_that_has_changed_under_its_name(sieve):
     options = (write("docs.jsonl", body=sentences(20)), "--text", "body", "--model", static_model(Path("model")))
     sieve.dedup(*options, "--against", "corpus.lance", "--append")
-    # Earlier releases stored no hash.
     rows = lance.dataset("corpus.lance").to_table()
     field = rows.field("embedding")
+    # Corpora store the hash, so what goes into it must not change from one release to the next.
+    files = Path("model/tokenizer.json").read_bytes() + Path("model/model.safetensors").read_bytes()
+    expected = hashlib.sha256(b"prompt=\ntruncate_dim=0\nnormalize=true\n" + files).hexdigest()[:32]
+    assert field.metadata[b"sieve:model_hash"].decode() == expected
+    # Earlier releases stored no hash.
     field = field.with_metadata({key: value for key, value in field.metadata.items() if key != b"sieve:model_hash"})
     lance.write_dataset(rows.drop_columns("embedding").append_column(field, rows["embedding"]), "old.lance")
     static_model(Path("model"))
