@@ -131,6 +131,7 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         #[cfg(feature = "embed")]
         keep_vectors: args.keep_vectors,
         spelling: Spelling::Flags,
+        writes_report: args.report.is_some(),
     };
     let outputs = Outputs {
         kept: args.output,
