@@ -1,6 +1,7 @@
 //! Runs the statements that DataFusion parses but cannot plan, and prepares the others.
 
 mod delete;
+mod dictionary_keys;
 mod ignored_clauses;
 mod index_ddl;
 mod nesting;
@@ -87,6 +88,7 @@ async fn execute(
         plan = plan.with_param_values(parameters)?;
     }
     let plan = set_operations::count_repeated_rows(plan)?;
+    let plan = dictionary_keys::widen_for_grouping(plan)?;
     match delete::from_lance(ctx, &plan).await? {
         Some(count) => Ok(count),
         None => ctx.execute_logical_plan(plan).await,

@@ -70,7 +70,7 @@ fn losses<'a>(stages: &[&'a str]) -> Vec<(&'a str, &'static str, usize)> {
 /// The search is the job's last stage, whose outputs the client fetches.
 #[test]
 fn the_rows_of_a_search() {
-    let sql = "CREATE TABLE found AS SELECT query_id, match_id FROM vector_search('t', v, 0.8, 5, 'exact');
+    let sql = "CREATE TABLE found AS SELECT query_id, match_id FROM vector_search('t/', v, 0.8, 5, 'exact');
                SELECT * FROM found ORDER BY 1, 2";
     assert_survives(&table(6000, 16), sql, &["ThresholdIvfExec"]);
 }
@@ -78,14 +78,14 @@ fn the_rows_of_a_search() {
 /// The search reads a shuffle, and the next stage reads what it writes.
 #[test]
 fn a_count_of_matches() {
-    let sql = "SELECT rank, count(*), sum(match_id) FROM vector_search('t', (SELECT * FROM 't'), 0.8, 5, 'exact')
+    let sql = "SELECT rank, count(*), sum(match_id) FROM vector_search('t/', (SELECT * FROM 't/'), 0.8, 5, 'exact')
                GROUP BY 1 ORDER BY 1";
     assert_survives(&table(6000, 16), sql, &["ThresholdIvfExec"]);
 }
 
 #[test]
 fn the_merged_matches_of_shards() {
-    let sql = "SELECT query_id, match_id, rank FROM vector_search(['t', 't', 't', 't'], v, 0.9, 5, 'exact')
+    let sql = "SELECT query_id, match_id, rank FROM vector_search(['t/', 't/', 't/', 't/'], v, 0.9, 5, 'exact')
                ORDER BY 1, 2, 3";
     let stages = ["ThresholdIvfExec", "MergeMatchesExec"];
     assert_survives(&table(2000, 16), sql, &stages);
@@ -93,14 +93,14 @@ fn the_merged_matches_of_shards() {
 
 #[test]
 fn the_groups_of_duplicates() {
-    let edges = "SELECT query_id, match_id FROM vector_search('t', (SELECT * FROM 't'), 0.9, NULL, 'exact')";
+    let edges = "SELECT query_id, match_id FROM vector_search('t/', (SELECT * FROM 't/'), 0.9, NULL, 'exact')";
     let sql = format!("SELECT * FROM duplicate_groups(({edges})) ORDER BY id");
     assert_survives(&table(6000, 16), &sql, &["DuplicateGroupsExec"]);
 }
 
 #[test]
 fn a_deduplication() {
-    let sql = "SELECT id, duplicate_of, group_size FROM deduplicate('t', v, 0.98) ORDER BY id";
+    let sql = "SELECT id, duplicate_of, group_size FROM deduplicate('t/', v, 0.98) ORDER BY id";
     let stages = ["DuplicatePairsExec", "DealRowsExec"];
     assert_survives(&table(24_000, 8), sql, &stages);
 }
@@ -112,7 +112,7 @@ fn a_new_index() {
         "CREATE EXTERNAL TABLE l (id BIGINT, v FLOAT[16]) STORED AS LANCE LOCATION 'l.lance';"
             .to_owned();
     for fragment in 0..TASKS {
-        script += &format!("INSERT INTO l SELECT * FROM 't' WHERE id % {TASKS} = {fragment};");
+        script += &format!("INSERT INTO l SELECT * FROM 't/' WHERE id % {TASKS} = {fragment};");
     }
     folder.sieve(&["-c", &script]);
     let sql = "CREATE INDEX i ON 'l.lance' USING ivf_flat (v) WITH (partitions = 4);

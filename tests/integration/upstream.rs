@@ -17,7 +17,6 @@ const WRONG_ANSWERS: &[(&str, &str, &str)] = &[
     ("stock/changes.rs", "DELETE FROM d WHERE id IN (SELECT id FROM e)", "3"),
     ("stock/changes.rs", "DELETE FROM d WHERE id > 1 LIMIT 1", "1"),
     ("stock/changes.rs", "DELETE FROM d WHERE g = NULL", "0"),
-    ("stock/changes.rs", "DELETE FROM d WHERE id + g > 2 AND id + g < 6", "2"),
     ("stock/changes.rs", "EXPLAIN DELETE FROM d; SELECT count(*) FROM d", "5"),
     ("stock/correlation.rs", "SELECT count(*) FROM d WHERE EXISTS (SELECT count(*) FROM e WHERE e.id = d.id)", "5"),
     ("stock/correlation.rs", "SELECT id FROM d WHERE EXISTS (SELECT 1 FROM e WHERE e.id = d.id LIMIT 1 OFFSET 1)", "3"),
@@ -31,13 +30,20 @@ const WRONG_ANSWERS: &[(&str, &str, &str)] = &[
     ("stock/in_subqueries.rs", "SELECT id FROM d WHERE g NOT IN (SELECT g FROM e WHERE e.id > d.id) ORDER BY id", "2\n3\n4\n5"),
     ("stock/in_subqueries.rs", "SELECT id FROM d WHERE g > ALL (SELECT g FROM d WHERE id < 3) ORDER BY id", "3\n5"),
     ("stock/ordered_lists.rs", "SELECT array_agg(id ORDER BY id), array_agg(id ORDER BY id DESC) FROM d GROUP BY id % 2 ORDER BY min(id)", "[1, 3, 5] [5, 3, 1]\n[2, 4] [4, 2]"),
-    ("stock/sort_keys.rs", "SELECT DISTINCT ON (g) id FROM e ORDER BY g, id, g", "1\n3\n2"),
-    ("stock/mod.rs", "WITH RECURSIVE r AS (SELECT 1 id, 0 n UNION SELECT id, n + 1 FROM r WHERE n < 1) SELECT id FROM r", "1\n1"),
     ("stock/mod.rs", "SELECT sum(id) FROM (SELECT id FROM (SELECT * FROM d ORDER BY g DESC, id OFFSET 3) WHERE id > 0)", "3"),
     ("stock/mod.rs", "SELECT count(*) FROM (SELECT p.id, q.g, p.st FROM p LEFT JOIN (SELECT id, g + 19 g FROM e) q ON p.id = q.id) x, (SELECT 20 g) y WHERE x.st['x'] < y.g AND x.g = y.g", "1"),
     ("set_operations.rs", "SELECT g FROM e EXCEPT ALL SELECT g FROM d", "2"),
     ("set_operations.rs", "SELECT count(*) FROM (SELECT g FROM e INTERSECT ALL SELECT g FROM d)", "3"),
     ("ignored_clauses.rs", "SELECT count(id) FROM e FULL JOIN d USING (id)", "6"),
+];
+
+/// Each case is a workaround's file, and a sound statement that fails without it.
+#[rustfmt::skip]
+const FAILURES: &[(&str, &str)] = &[
+    ("stock/changes.rs", "DELETE FROM d WHERE id + g > 2 AND id + g < 6"),
+    ("stock/sort_keys.rs", "SELECT DISTINCT ON (g) id FROM e ORDER BY g, id, g"),
+    ("stock/mod.rs", "WITH RECURSIVE r AS (SELECT 1 id, 0 n UNION SELECT id, n + 1 FROM r WHERE n < 1) SELECT id FROM r"),
+    ("dictionary_keys.rs", "SET datafusion.execution.batch_size = 100; SET datafusion.execution.target_partitions = 1; SELECT DISTINCT arrow_cast(value, 'Dictionary(Int8, Int64)') FROM range(300)"),
 ];
 
 /// Each case is a statement, and the clause in it that is accepted and has no effect.
@@ -79,13 +85,19 @@ async fn datafusion_still_gives_wrong_answers() {
     let mut repaired = Vec::new();
     for (workaround, script, right) in WRONG_ANSWERS {
         let answer = stock_answer(script).await;
-        // These two fail where the others answer wrongly. For those, an error is a repair.
-        let is_failure = workaround.ends_with("sort_keys.rs") || script.contains("id + g > 2");
-        if answer.as_deref() == Some(right) || answer.is_none() != is_failure {
-            repaired.push(format!("{workaround}: {script}: {answer:?}"));
+        // A statement that DataFusion has come to refuse needs no guard of ours either.
+        if answer.is_none_or(|answer| answer == *right) {
+            repaired.push(format!("{workaround}: {script}"));
         }
     }
     assert!(repaired.is_empty(), "{}", repaired.join("\n"));
+}
+
+#[tokio::test]
+async fn datafusion_still_fails_on_sound_statements() {
+    for (workaround, script) in FAILURES {
+        assert_eq!(stock_answer(script).await, None, "{workaround}: {script}");
+    }
 }
 
 #[tokio::test]
