@@ -234,9 +234,10 @@ fn parse_kernel(value: &str) -> Result<Option<Kernel>> {
         return Ok(kernel);
     }
     let names: Vec<&str> = Kernel::available().map(Kernel::name).collect();
-    let problem = match Kernel::NAMES.contains(&value) {
-        true => "this CPU cannot run the kernel",
-        false => "there is no kernel",
+    let problem = if Kernel::NAMES.contains(&value) {
+        "this CPU cannot run the kernel"
+    } else {
+        "there is no kernel"
     };
     config_err!(
         "{problem} '{value}'; set sieve.kernel to one of auto, {}",

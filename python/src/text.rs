@@ -53,7 +53,8 @@ pub fn embed(session: &Session, texts: &Bound<PyAny>, model: Option<Model>) -> P
     Task::start_then(vectors, |py, vectors| {
         let vectors = vectors.map_err(|error| exception(py, error.into()))?;
         let values = vectors.values().as_primitive::<Float32Type>().values();
-        let (bytes, length) = (values.inner().as_slice(), vectors.value_length() as usize);
+        let bytes = values.inner().as_slice();
+        let length = vectors.value_length() as usize;
         let row_bytes = length * size_of::<f32>();
         let matrix = PyByteArray::new_with(py, bytes.len(), |matrix| {
             for row in (0..vectors.len()).filter(|&row| vectors.is_valid(row)) {

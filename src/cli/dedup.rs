@@ -146,9 +146,10 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
     if ignores_text {
         log::warn!("--column was compared, so --text has no effect without --report");
     }
-    let text = match args.json {
-        true => serde_json::to_string(&summary).map_err(std::io::Error::from)?,
-        false => describe(&summary),
+    let text = if args.json {
+        serde_json::to_string(&summary).map_err(std::io::Error::from)?
+    } else {
+        describe(&summary)
     };
     Ok(writeln!(std::io::stdout(), "{text}")?)
 }
@@ -190,7 +191,8 @@ fn describe(summary: &Summary) -> String {
     }
     if let Some(appended) = &summary.appended {
         let new = if appended.created { ", new" } else { "" };
-        let (rows, index) = (count(appended.corpus_rows), appended.index);
+        let rows = count(appended.corpus_rows);
+        let index = appended.index;
         lines.extend([
             format!("appended       {}", count(appended.rows)),
             format!("corpus         {rows} rows{new} (index: {index})"),

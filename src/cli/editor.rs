@@ -17,9 +17,10 @@ impl Helper for PromptHelper {}
 impl Validator for PromptHelper {
     fn validate(&self, context: &mut ValidationContext) -> Result<ValidationResult> {
         let input = context.input().trim();
-        Ok(match input.ends_with(';') || input.starts_with('\\') {
-            true => ValidationResult::Valid(None),
-            false => ValidationResult::Incomplete,
+        Ok(if input.ends_with(';') || input.starts_with('\\') {
+            ValidationResult::Valid(None)
+        } else {
+            ValidationResult::Incomplete
         })
     }
 }

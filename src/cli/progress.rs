@@ -24,7 +24,8 @@ impl ProgressDisplay {
         }
         progress.clear();
         let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
-        let (progress, drawn) = (Arc::clone(progress), bar.clone());
+        let progress = Arc::clone(progress);
+        let drawn = bar.clone();
         let task = SpawnedTask::spawn(async move {
             let mut last: Option<Stage> = None;
             loop {

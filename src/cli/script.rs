@@ -28,7 +28,8 @@ pub fn split_after_dialect_change(script: &mut String, dialect: &dyn Dialect) ->
     let mut statements = tokens.split_inclusive(|token| token.token == Token::SemiColon);
     let last = statements.find(|tokens| sets_dialect(tokens))?.last()?;
     let Location { line, column } = (last.token == Token::SemiColon).then_some(last.span.start)?;
-    let (lines_before, columns) = (line as usize - 1, column as usize);
+    let lines_before = line as usize - 1;
+    let columns = column as usize;
     let line_start: usize = (script.split_inclusive('\n').take(lines_before))
         .map(str::len)
         .sum();

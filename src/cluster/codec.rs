@@ -121,9 +121,10 @@ fn type_of(implementation: &dyn Any) -> TypeId {
 
 /// A function travels as its name, which an application may have given to one of its own.
 fn check_function(name: &str, ours: TypeId, theirs: Option<TypeId>) -> Result<()> {
-    match theirs == Some(ours) {
-        true => Ok(()),
-        false => plan_err!("executors do not have this session's {name}()"),
+    if theirs == Some(ours) {
+        Ok(())
+    } else {
+        plan_err!("executors do not have this session's {name}()")
     }
 }
 
@@ -170,9 +171,10 @@ impl EncodedFilter {
             schema: EncodedSchema::of(&filter.schema)?,
         };
         let decoded = encoded.decode(&executor_state()?.task_ctx())?;
-        match decoded.predicate.to_string() == filter.predicate.to_string() {
-            true => Ok(encoded),
-            false => plan_err!("`{}` cannot be sent to executors", filter.predicate),
+        if decoded.predicate.to_string() == filter.predicate.to_string() {
+            Ok(encoded)
+        } else {
+            plan_err!("`{}` cannot be sent to executors", filter.predicate)
         }
     }
 

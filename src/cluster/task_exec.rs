@@ -217,7 +217,8 @@ impl<W: Work> ExecutionPlan for TaskExec<W> {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let (set, started) = (Arc::clone(&self.set), Instant::now());
+        let set = Arc::clone(&self.set);
+        let started = Instant::now();
         let run = TaskRun {
             slice: Slice {
                 index: partition,
@@ -230,11 +231,9 @@ impl<W: Work> ExecutionPlan for TaskExec<W> {
             metrics: self.metrics.clone(),
         };
         let title = format!("{} {} of {}", self.name(), partition + 1, self.tasks());
-        let (metrics, kernel, policy) = (
-            self.metrics.clone(),
-            run.resources.kernel.name(),
-            run.resources.policy.name(),
-        );
+        let metrics = self.metrics.clone();
+        let kernel = run.resources.kernel.name();
+        let policy = run.resources.policy.name();
         let is_logged = set.task.is_logged();
         let log = stream::iter([()]).filter_map(move |()| {
             let seconds = started.elapsed().as_secs_f64();

@@ -144,7 +144,8 @@ pub(super) struct DuplicateRows {
 
 impl DuplicateRows {
     pub async fn new(decision: &Decision, columns: DuplicateColumns) -> Result<Arc<Self>> {
-        let (mut keepers, mut keeper_values) = (Vec::new(), Vec::new());
+        let mut keepers = Vec::new();
+        let mut keeper_values = Vec::new();
         for (field, content) in columns.schema.fields().iter().zip(&columns.contents) {
             let Content::OfKeeper(name) = content else {
                 continue;
@@ -244,10 +245,12 @@ impl DuplicateRows {
 
 /// The table of [`Outcome::duplicates`](super::Outcome::duplicates).
 pub(super) async fn by_position(decision: &Decision) -> Result<RecordBatch> {
-    let (searched, plan) = (&decision.searched, &decision.searched.plan);
+    let searched = &decision.searched;
+    let plan = &decision.searched.plan;
     let DuplicateColumns { schema, contents } = DuplicateColumns::by_position(plan);
     let rows: Vec<Duplicate> = decision.verdicts.duplicates().collect();
-    let (mut id_field, mut ids) = (None, None);
+    let mut id_field = None;
+    let mut ids = None;
     if let Some(id) = plan.id_field() {
         // A dictionary stays unpacked, since the dropped rows of all batches may have too many values for its keys.
         let own = plan.schema.field_with_name(id.name()).ok();

@@ -71,18 +71,20 @@ pub(super) async fn show(
     sources: &RowSources,
     rows: &[Duplicate],
 ) -> Result<Vec<Example>> {
-    let (searched, plan) = (&*decision.searched, &decision.searched.plan);
+    let searched = &*decision.searched;
+    let plan = &decision.searched.plan;
     let naming: Vec<&str> = match plan.id_field() {
         None if plan.names_rows_by_origin() => vec!["file", "row"],
         id => id.map(|id| id.name().as_str()).into_iter().collect(),
     };
-    let candidates: Vec<&str> = match plan.text_columns.is_empty() {
-        false => plan.text_columns.iter().map(String::as_str).collect(),
-        true => (plan.schema.fields().iter())
+    let candidates: Vec<&str> = if plan.text_columns.is_empty() {
+        (plan.schema.fields().iter())
             .filter(|field| is_text(field.data_type()) && !naming.contains(&field.name().as_str()))
             .filter(|field| !plan.holds_vectors(field))
             .map(|field| field.name().as_str())
-            .collect(),
+            .collect()
+    } else {
+        plan.text_columns.iter().map(String::as_str).collect()
     };
     let own = rows
         .iter()
@@ -120,9 +122,10 @@ pub(super) async fn show(
         let kept = match row.kept {
             Row::Own(position) => own_row(position),
             Row::Reference(position) => ShownRow {
-                name: match plan.id_field().is_some() && keeper_names.is_valid(at) {
-                    true => cell(&keeper_names, at)?,
-                    false => format!("row {}", sources.references.locate(position).row),
+                name: if plan.id_field().is_some() && keeper_names.is_valid(at) {
+                    cell(&keeper_names, at)?
+                } else {
+                    format!("row {}", sources.references.locate(position).row)
                 },
                 text: joined(references.get(&position).into_iter().flatten()),
                 source: source(row.kept),
@@ -149,7 +152,8 @@ async fn reference_cells(
         Row::Reference(position) => Some(position),
         Row::Own(_) => None,
     }));
-    let (locate, mut cells) = (|at| sources.references.locate(at), CellsByPosition::new());
+    let locate = |at| sources.references.locate(at);
+    let mut cells = CellsByPosition::new();
     let by_table: Vec<&[u32]> = positions
         .chunk_by(|&a, &b| locate(a).table == locate(b).table)
         .collect();

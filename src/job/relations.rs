@@ -69,7 +69,8 @@ impl Relations {
                     .or(opened);
             }
             let mut table = opened?.0;
-            let (given, mut copies) = (table.name.clone(), 1);
+            let given = table.name.clone();
+            let mut copies = 1;
             while (references.iter().chain([&input])).any(|other| other.name == table.name) {
                 copies += 1;
                 table.name = format!("{given} ({copies})");
@@ -148,7 +149,8 @@ async fn open(
 
 /// The Lance datasets that `plan` reads.
 async fn datasets_in(plan: &LogicalPlan) -> Result<Vec<String>> {
-    let (mut providers, mut uris) = (Vec::new(), Vec::new());
+    let mut providers = Vec::new();
+    let mut uris = Vec::new();
     plan.apply_with_subqueries(|node| {
         if let LogicalPlan::TableScan(scan) = node {
             providers.extend(source_as_provider(&scan.source));

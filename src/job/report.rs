@@ -145,7 +145,8 @@ fn histogram(dropped: &[Duplicate], bands: Bins) -> Vec<Value> {
 fn group_sizes(groups: &[Duplicate]) -> Vec<Value> {
     let class = |row: &Duplicate| (row.group_size - 1).ilog2();
     let describe = |class: &[Duplicate]| {
-        let (high, low) = (class[0].group_size, class[class.len() - 1].group_size);
+        let high = class[0].group_size;
+        let low = class[class.len() - 1].group_size;
         json!({"low": low, "high": high, "count": class.len()})
     };
     groups

@@ -55,8 +55,10 @@ pub(super) struct RowSources {
 impl RowSources {
     /// Several inputs are searched as one table, so their rows are counted here.
     pub async fn of(searched: &Searched) -> Result<Self> {
-        let (tables, rows) = (&searched.plan.tables, searched.rows().rows);
-        let (mut inputs, mut references) = (TableRanges::default(), TableRanges::default());
+        let tables = &searched.plan.tables;
+        let rows = searched.rows().rows;
+        let mut inputs = TableRanges::default();
+        let mut references = TableRanges::default();
         match tables.input_files.as_ref().map(|files| &files.inputs[..]) {
             Some([only]) => inputs.push(&only.name, rows),
             Some(parts) => {

@@ -120,10 +120,12 @@ impl OutputWriter<'_> {
     }
 
     async fn write(&self, to: &Destination, role: Role) -> Result<()> {
-        let (decision, summary) = (self.decision, &self.decision.summary);
+        let decision = self.decision;
+        let summary = &self.decision.summary;
         match role {
             Role::Report => {
-                let (page, mut out) = (report::render(decision).await?, FileOut::open(to)?);
+                let page = report::render(decision).await?;
+                let mut out = FileOut::open(to)?;
                 out.bytes().write_all(page.as_bytes())?;
                 out.close().await
             }
@@ -155,10 +157,8 @@ impl OutputWriter<'_> {
             Draft::Object(upload) => upload.paced(lines),
             _ => lines.boxed(),
         };
-        let (options, mut out) = (
-            self.options(to, self.decision.summary.kept),
-            FileOut::open(to)?,
-        );
+        let options = self.options(to, self.decision.summary.kept);
+        let mut out = FileOut::open(to)?;
         format
             .write_records(out.bytes(), records, &self.decision.keep, options)
             .await?;

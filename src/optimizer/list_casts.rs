@@ -37,12 +37,15 @@ impl OptimizerRule for UnsliceListCasts {
                 return Ok(Transformed::no(expr));
             }
             let name = names.save(&expr);
-            let guard = |expr: Expr| match is_exposed(&expr) {
-                true => expr.map_children(|operand| {
-                    let function = ScalarUDF::from(Unslice::default());
-                    Ok(Transformed::yes(function.call(vec![operand])))
-                }),
-                false => Ok(Transformed::no(expr)),
+            let guard = |expr: Expr| {
+                if is_exposed(&expr) {
+                    expr.map_children(|operand| {
+                        let function = ScalarUDF::from(Unslice::default());
+                        Ok(Transformed::yes(function.call(vec![operand])))
+                    })
+                } else {
+                    Ok(Transformed::no(expr))
+                }
             };
             Ok(expr.transform_up(guard)?.update_data(|e| name.restore(e)))
         })

@@ -66,7 +66,8 @@ fn push(predicate: &Expr, call: &Call, search: &SearchFunction) -> Result<Option
     let Some(below) = conjunction(below) else {
         return Ok(None);
     };
-    let (mut search, mut inputs) = (search.clone(), call.inputs.clone());
+    let mut search = search.clone();
+    let mut inputs = call.inputs.clone();
     let own_rows = search.sides.first_shard() == 0;
     let below = replace(below, |expr| {
         let name = source(&expr.try_as_col()?.name)?;

@@ -25,10 +25,14 @@ pub(super) struct JoinInput {
 impl JoinInput {
     /// Leaves `plan` as it is if it can, so that a Lance scan is still seen as one.
     pub fn new(plan: &LogicalPlan, vector: Expr) -> Result<Self> {
-        let (schema, mut seen) = (plan.schema(), HashSet::new());
-        let name = |(at, own): (usize, Column)| match seen.insert(own.name.clone()) {
-            true => (Some(own.clone()), own.name),
-            false => (Some(own), format!("__sieve_column_{at}")),
+        let schema = plan.schema();
+        let mut seen = HashSet::new();
+        let name = |(at, own): (usize, Column)| {
+            if seen.insert(own.name.clone()) {
+                (Some(own.clone()), own.name)
+            } else {
+                (Some(own), format!("__sieve_column_{at}"))
+            }
         };
         let mut columns: Vec<_> = schema.columns().into_iter().enumerate().map(name).collect();
         let rename = |(own, name): &(Option<Column>, String)| {
@@ -50,11 +54,12 @@ impl JoinInput {
                 name
             }
         };
-        let plan = match exprs.iter().all(|expr| matches!(expr, Expr::Column(_))) {
-            true => plan.clone(),
-            false => LogicalPlanBuilder::from(plan.clone())
+        let plan = if exprs.iter().all(|expr| matches!(expr, Expr::Column(_))) {
+            plan.clone()
+        } else {
+            LogicalPlanBuilder::from(plan.clone())
                 .project(exprs)?
-                .build()?,
+                .build()?
         };
         Ok(Self {
             plan,

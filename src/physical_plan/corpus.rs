@@ -80,7 +80,9 @@ impl Corpus {
         kept: &[String],
         window: StopRule,
     ) -> Result<OpenCorpus> {
-        let (mut children, mut indexes, mut columns) = (children.iter(), Vec::new(), Vec::new());
+        let mut children = children.iter();
+        let mut indexes = Vec::new();
+        let mut columns = Vec::new();
         for shard in &self.shards {
             let (index, own): (_, Arc<dyn Columns>) = match shard {
                 Shard::Lance { corpus, filter } => {

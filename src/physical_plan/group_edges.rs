@@ -63,7 +63,8 @@ impl GroupEdges {
         let mut numbering = value_numbering(schema.field(0).data_type())?;
         let mut sets = UnionFind::default();
 
-        let (mut starts, mut ends) = (Vec::new(), Vec::new());
+        let mut starts = Vec::new();
+        let mut ends = Vec::new();
         while let Some(batch) = edges.try_next().await? {
             let [start, end] = Self::ENDS.map(|name| &batch[name]);
             numbering.intern(std::slice::from_ref(start), &mut starts)?;
@@ -82,7 +83,8 @@ impl GroupEdges {
         }
         let ids = numbering.emit(EmitTo::All)?.remove(0);
         let (least, sizes) = least_and_size(&ids, &mut sets)?;
-        let (count, step) = (ids.len(), context.session_config().batch_size());
+        let count = ids.len();
+        let step = context.session_config().batch_size();
         let batch = move |start: usize| {
             let _charged = &memory;
             let members = (start..count.min(start + step)).filter(|&at| ids.is_valid(at));

@@ -96,7 +96,9 @@ pub(crate) fn partitions_in_order(
     context: &Arc<TaskContext>,
 ) -> Vec<Batches> {
     let partition = |at| {
-        let (plan, source, context) = (Arc::clone(plan), Arc::clone(plan), Arc::clone(context));
+        let context = Arc::clone(context);
+        let source = Arc::clone(plan);
+        let plan = Arc::clone(plan);
         stream::once(async move { plan.execute(at, context) })
             .try_flatten()
             .map_err(move |error| name_files(error, &*source, at))

@@ -58,7 +58,9 @@ async fn first_odd_row(
     context: &Arc<TaskContext>,
 ) -> Result<Option<String>> {
     let mut lengths: BTreeMap<usize, RowsOfLength> = BTreeMap::new();
-    let (mut position, mut file_start, mut last_file) = (0, 0, None);
+    let mut position = 0;
+    let mut file_start = 0;
+    let mut last_file = None;
     for (file, rows) in by_file(&reset_plan_states(Arc::clone(plan))?)? {
         if file != last_file {
             (file_start, last_file) = (position, file.clone());
@@ -91,7 +93,8 @@ async fn first_odd_row(
         .skip(1)
         .min_by_key(|(_, rows)| rows.first_position);
     Ok(odd.map(|(length, rows)| {
-        let (place, usual) = (&rows.first_place, lengths[0].0);
+        let place = &rows.first_place;
+        let usual = lengths[0].0;
         format!("{place}, counting from 0, has length {length} where most have {usual}")
     }))
 }
@@ -121,9 +124,10 @@ fn by_file(plan: &Plan) -> Result<Vec<(Option<String>, Plan)>> {
     let mut all = Vec::new();
     for child in plan.children() {
         for (file, rows) in by_file(child)? {
-            all.push(match plan.is::<UnionExec>() {
-                true => (file, rows),
-                false => (file, Arc::clone(plan).with_new_children(vec![rows])?),
+            all.push(if plan.is::<UnionExec>() {
+                (file, rows)
+            } else {
+                (file, Arc::clone(plan).with_new_children(vec![rows])?)
             });
         }
     }

@@ -57,8 +57,10 @@ pub(super) fn check(tokens: &[TokenWithSpan]) -> Result<()> {
         AND, AT, BETWEEN, BY, CASE, COLLATE, END, EXCEPT, FROM, ILIKE, IN, INTERSECT, IS, JOIN,
         LIKE, OR, SELECT, SIMILAR, UNION, VALUES, WHEN, WHERE, XOR,
     };
-    let (mut chains, mut around) = (Chains::default(), Vec::new());
-    let (mut previous, mut open_cases) = (Keyword::NoKeyword, 0);
+    let mut chains = Chains::default();
+    let mut around = Vec::new();
+    let mut previous = Keyword::NoKeyword;
+    let mut open_cases = 0;
     for TokenWithSpan { token, span } in tokens {
         match token {
             Token::Whitespace(_) => continue,

@@ -89,14 +89,15 @@ impl TableFunctionImpl for TableLookup {
                 let known = schema
                     .map(|schema| schema.table_names())
                     .unwrap_or_default();
-                match known.is_empty() {
-                    true => plan_datafusion_err!(
+                if known.is_empty() {
+                    plan_datafusion_err!(
                         "table '{path}' not found; register it, or quote the path of a file"
-                    ),
-                    false => plan_datafusion_err!(
+                    )
+                } else {
+                    plan_datafusion_err!(
                         "table '{path}' not found; the tables are {}",
                         known.join(", ")
-                    ),
+                    )
                 }
             })
         })

@@ -156,7 +156,8 @@ impl UserDefinedLogicalNodeCore for Call {
 
     fn with_exprs_and_inputs(&self, exprs: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
         let constants = self.constants.iter().map(|(name, _)| *name).zip(exprs);
-        let (operation, constants) = (Arc::clone(&self.operation), constants.collect());
+        let operation = Arc::clone(&self.operation);
+        let constants = constants.collect();
         // Every optimizer rule comes this way, and few change a column.
         if inputs
             .iter()

@@ -197,11 +197,12 @@ impl Relation {
 
 /// A path is one name. Anything else is split at its dots, as SQL would.
 pub(super) fn name_parts(text: &str) -> Vec<Ident> {
-    match formats::is_path(text) {
-        true => vec![Ident::with_quote('\'', text)],
-        false => (TableReference::parse_str(text).to_vec().into_iter())
+    if formats::is_path(text) {
+        vec![Ident::with_quote('\'', text)]
+    } else {
+        (TableReference::parse_str(text).to_vec().into_iter())
             .map(|part| Ident::with_quote('"', part))
-            .collect(),
+            .collect()
     }
 }
 
@@ -270,8 +271,9 @@ pub(super) fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
     let same_kind = a.is_null()
         || b.is_null()
         || (a.is_numeric() == b.is_numeric() && a.is_floating() == b.is_floating());
-    match a == b {
-        true => Some(a.clone()),
-        false => comparison_coercion(a, b).filter(|_| same_kind),
+    if a == b {
+        Some(a.clone())
+    } else {
+        comparison_coercion(a, b).filter(|_| same_kind)
     }
 }

@@ -51,7 +51,8 @@ impl Sides {
         queries: QueryArgument,
         vectors: &VectorColumns,
     ) -> Result<(Self, Vec<LogicalPlan>)> {
-        let (name, column) = (queries.column.as_deref(), column.as_deref());
+        let name = queries.column.as_deref();
+        let column = column.as_deref();
         let Some(mut other) = queries.relation else {
             return Self::resolve_own(shards, column, name, vectors);
         };
@@ -80,12 +81,11 @@ impl Sides {
         };
         let mut columns = shard_columns(&mut shards, name.or(Some(&queried)), None, vectors)?;
         let field = Arc::clone(shards[0].column(&columns[0])?);
-        let queries = match is_searched {
-            true => QuerySource::Own,
-            false => {
-                columns = shard_columns(&mut shards, column, Some(&field), vectors)?;
-                QuerySource::OwnColumn(field)
-            }
+        let queries = if is_searched {
+            QuerySource::Own
+        } else {
+            columns = shard_columns(&mut shards, column, Some(&field), vectors)?;
+            QuerySource::OwnColumn(field)
         };
         let inputs = shards.into_iter().map(|relation| relation.plan);
         Ok((Self { queries, columns }, inputs.collect()))
@@ -154,7 +154,8 @@ pub(super) fn shard_columns(
     queries: Option<&FieldRef>,
     vectors: &VectorColumns,
 ) -> Result<Vec<String>> {
-    let (mut like, mut columns) = (queries.cloned(), Vec::new());
+    let mut like = queries.cloned();
+    let mut columns = Vec::new();
     for shard in shards {
         shard.check_names()?;
         let hint = like.as_ref().map(|field| stored_name(field.name()));

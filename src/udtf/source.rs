@@ -26,7 +26,8 @@ impl Planning<'_> {
         columns: &[String],
         prefilter: bool,
     ) -> Result<(Corpus, Vec<Arc<dyn ExecutionPlan>>)> {
-        let (mut shards, mut children) = (Vec::new(), Vec::new());
+        let mut shards = Vec::new();
+        let mut children = Vec::new();
         for (input, column) in self.inputs[first..].iter().zip(columns) {
             let lance = self.lance(input, column).await?;
             if let Some((corpus, filter)) =

@@ -25,10 +25,8 @@ pub(super) const INDEX_STATS: Function = Function {
     named: &["sample", "encoding"],
     plan: |mut arguments, context| {
         let mut shards = Relation::plan_shards(arguments.required("table")?, context)?;
-        let (column, vectors) = (
-            arguments.text("column", context)?,
-            arguments.vector_columns(context)?,
-        );
+        let column = arguments.text("column", context)?;
+        let vectors = arguments.vector_columns(context)?;
         let columns = shard_columns(&mut shards, column.as_deref(), None, &vectors)?;
         let sides = Sides {
             queries: QuerySource::Own,

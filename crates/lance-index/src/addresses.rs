@@ -17,7 +17,8 @@ struct Fragment {
 
 impl Addresses {
     pub async fn read(dataset: &Dataset) -> Result<Self> {
-        let (mut fragments, mut first_position) = (Vec::new(), 0);
+        let mut fragments = Vec::new();
+        let mut first_position = 0;
         for fragment in dataset.fragment_rows().await? {
             let offsets = fragment.deleted.iter().zip(0..);
             let gaps: Vec<u32> = offsets.map(|(offset, before)| offset - before).collect();

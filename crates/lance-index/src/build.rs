@@ -136,7 +136,8 @@ pub async fn build_segment(
         .ok_or_else(|| exec_datafusion_err!("the centroids of '{}' are damaged", spec.name))?;
     let item = Arc::new(Field::new_list_field(element, true));
     let stored = FixedSizeListArray::try_new(item, dimension as i32, stored, None)?;
-    let (scratch, centroids) = (resources.scratch_folder()?, Arc::new(centroids));
+    let scratch = resources.scratch_folder()?;
+    let centroids = Arc::new(centroids);
     let column = &spec.column;
     let plan = SegmentPlan {
         name: &spec.name,
@@ -178,11 +179,9 @@ async fn assign(
         .map(|quantizer| RqEncoder::new(quantizer, Arc::clone(&centroids)))
         .transpose()?;
     let schema = Arc::new(Schema::new(fields));
-    let (kernel, progress, output) = (
-        resources.kernel,
-        Arc::clone(&resources.progress),
-        Arc::clone(&schema),
-    );
+    let kernel = resources.kernel;
+    let progress = Arc::clone(&resources.progress);
+    let output = Arc::clone(&schema);
     let assign = move |(positions, batch): (Vec<u32>, RecordBatch)| {
         let vectors = Vectors::new(kernel, batch.column(0))?;
         let (rows, usable): (Vec<usize>, Vec<_>) = vectors.usable().unzip();

@@ -51,7 +51,8 @@ pub(crate) async fn open(
     resources: &Resources,
     column: &Arc<IndexedColumn>,
 ) -> Result<Option<Codes>> {
-    let (dataset, stored) = (&column.columns.dataset, column.stored.segments.iter());
+    let dataset = &column.columns.dataset;
+    let stored = column.stored.segments.iter();
     let segments = stored.map(|segment| CodedSegment::of(resources, column, &segment.parts));
     let Some(segments) = segments
         .collect::<Option<_>>()
@@ -110,10 +111,8 @@ impl CodedSegment {
         };
         let all: usize = parts.iter().map(rows).sum();
         let part = |index: &IndexSegment| {
-            let (own, memory) = (
-                rows(index),
-                resources.memory.reservation("an index's newest codes"),
-            );
+            let own = rows(index);
+            let memory = resources.memory.reservation("an index's newest codes");
             let bytes = own * row_bytes;
             let is_small = own * SMALL_SHARE <= all
                 && bytes <= MAX_WHOLE_BYTES.min(resources.memory.free() / 16);
@@ -161,7 +160,8 @@ impl LanceCodes {
         rows: &StoredRows,
         out: &mut PartitionCodes,
     ) -> Result<()> {
-        let (dimension, mut is_live) = (self.column.dimension, Vec::with_capacity(rows.ids.len()));
+        let dimension = self.column.dimension;
+        let mut is_live = Vec::with_capacity(rows.ids.len());
         for position in self.column.live.positions(&rows.ids, &part.fragments) {
             is_live.push(position.is_some());
             out.positions.extend(position);
@@ -188,7 +188,8 @@ impl LanceCodes {
                 out.rows.push_rabit(kernel, codes, &is_live);
             }
             StoredCodes::Flat(vectors) => {
-                let (vectors, mut unit) = (Vectors::new(kernel, vectors)?, vec![0.0; dimension]);
+                let vectors = Vectors::new(kernel, vectors)?;
+                let mut unit = vec![0.0; dimension];
                 if vectors
                     .dimension(&part.path)?
                     .is_some_and(|own| own != dimension)
@@ -250,7 +251,8 @@ impl CodeSource for LanceCodes {
         resources: &Resources,
         positions: Vec<u32>,
     ) -> BoxStream<'static, Result<RowSet>> {
-        let (kernel, column) = (resources.kernel, &self.column);
+        let kernel = resources.kernel;
+        let column = &self.column;
         let dimension = column.dimension;
         let decode = move |(positions, batch): (Vec<u32>, RecordBatch)| {
             let vectors = Vectors::new(kernel, batch.column(0))?;

@@ -135,7 +135,8 @@ impl LanceColumns {
         if !cached.whole.initialized() {
             let memory = resources.memory.reservation("the table's columns");
             let batches = self.read(resources, column, (0..self.rows as u32).collect());
-            let (cached, read) = (Arc::clone(cached), || hold(batches, memory));
+            let cached = Arc::clone(cached);
+            let read = || hold(batches, memory);
             Workers::spawn(async move { cached.whole.get_or_try_init(read).await.map(drop) })
                 .await?;
         }
@@ -205,7 +206,8 @@ async fn take_rows(
     // On a task of its own, so that a decoder's panic on a damaged file is an error here.
     let taken = Workers::spawn(dataset.take(column, addresses)).await;
     taken.map_err(|error| {
-        let (uri, files) = (dataset.uri(), dataset.data_files(first).join(" and "));
+        let uri = dataset.uri();
+        let files = dataset.data_files(first).join(" and ");
         error.context(format!("reading {uri}, from its data file {files} on"))
     })
 }

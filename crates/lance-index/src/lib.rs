@@ -79,7 +79,8 @@ impl LanceCorpus {
             loaded: OnceCell::new(),
         });
         if !corpus.stored.initialized() {
-            let (corpus, resources) = (Arc::clone(&corpus), resources.clone());
+            let corpus = Arc::clone(&corpus);
+            let resources = resources.clone();
             Workers::spawn(async move { corpus.stored(&resources).await.map(drop) }).await?;
         }
         Ok(corpus)
@@ -107,7 +108,8 @@ impl LanceCorpus {
         let index = match self.loaded.get() {
             Some(loaded) => Arc::clone(&loaded.index),
             None => {
-                let (corpus, resources) = (Arc::clone(self), resources.clone());
+                let corpus = Arc::clone(self);
+                let resources = resources.clone();
                 Workers::spawn(
                     async move { Ok(Arc::clone(&corpus.loaded(&resources).await?.index)) },
                 )

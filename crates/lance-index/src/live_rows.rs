@@ -65,7 +65,8 @@ async fn scanned_runs(dataset: &Dataset, memory: &Reservation) -> Result<Vec<IdR
 
 /// Where ids are addresses, the runs are what lies between the deleted rows, and no scan is needed.
 async fn address_runs(dataset: &Dataset) -> Result<Vec<IdRun>> {
-    let (mut runs, mut position) = (Vec::new(), 0);
+    let mut runs = Vec::new();
+    let mut position = 0;
     for fragment in dataset.fragment_rows().await? {
         let mut start = 0;
         for end in fragment.deleted.into_iter().chain([fragment.stored as u32]) {
@@ -87,9 +88,10 @@ async fn address_runs(dataset: &Dataset) -> Result<Vec<IdRun>> {
 impl LiveRows {
     pub async fn read(resources: &Resources, columns: &LanceColumns) -> Result<Self> {
         let memory = resources.memory.reservation("the table's row ids");
-        let runs = match columns.dataset.has_stable_row_ids() {
-            true => scanned_runs(&columns.dataset, &memory).await?,
-            false => address_runs(&columns.dataset).await?,
+        let runs = if columns.dataset.has_stable_row_ids() {
+            scanned_runs(&columns.dataset, &memory).await?
+        } else {
+            address_runs(&columns.dataset).await?
         };
         memory.grow_to(runs.capacity() * RUN_BYTES)?;
         let mut by_id: Vec<u32> = (0..runs.len() as u32).collect();

@@ -58,7 +58,8 @@ impl Loader {
 
     async fn members(&self, resources: &Resources) -> Result<&Members> {
         let read = || async {
-            let (column, rows) = (&self.column, self.column.columns.rows);
+            let column = &self.column;
+            let rows = self.column.columns.rows;
             let memory =
                 (resources.memory).reserve("the index", rows * (RowSet::BYTES_PER_ROW + 8))?;
             let mut all = vec![Vec::new(); column.stored.segments.len()];
@@ -85,7 +86,8 @@ impl Loader {
         partitions: &[Partition],
         wanted: Vec<usize>,
     ) -> Result<usize> {
-        let (column, members) = (&self.column, self.members(resources).await?);
+        let column = &self.column;
+        let members = self.members(resources).await?;
         let mut rows: Vec<(u32, u32)> = (wanted.iter().enumerate())
             .flat_map(|(slot, &at)| {
                 members.positions[at]
@@ -94,11 +96,10 @@ impl Loader {
             })
             .collect();
         rows.sort_unstable();
-        let (count, positions) = (rows.len(), rows.iter().map(|row| row.0).collect());
-        let (kernel, batches) = (
-            resources.kernel,
-            column.columns.read(resources, &column.name, positions),
-        );
+        let count = rows.len();
+        let positions = rows.iter().map(|row| row.0).collect();
+        let kernel = resources.kernel;
+        let batches = column.columns.read(resources, &column.name, positions);
         let assign = move |(positions, batch): (Vec<u32>, RecordBatch)| {
             let own = &rows[rows.partition_point(|row| row.0 < positions[0])..];
             let vectors = Arc::new(Vectors::new(kernel, batch.column(0))?);
@@ -152,7 +153,8 @@ impl PartitionLoader for Loader {
 
     async fn model(&self, resources: &Resources) -> Result<Arc<SketchModel>> {
         let fit = || async {
-            let (column, dimension) = (&self.column, self.column.dimension);
+            let column = &self.column;
+            let dimension = self.column.dimension;
             // The vectors have the first claim on memory, ahead of the sketches that follow from this.
             self.members(resources).await?;
             let positions =

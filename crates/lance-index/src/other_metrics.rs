@@ -47,7 +47,8 @@ impl MetricIndex {
     }
 
     pub fn description(&self) -> String {
-        let (kind, metric) = (self.parts[0].kind(), self.metric());
+        let kind = self.parts[0].kind();
+        let metric = self.metric();
         format!(
             "Lance {kind} '{}' ({metric}; its partitions, and vectors from the table)",
             self.name
@@ -71,10 +72,8 @@ impl MetricIndex {
             let same = earlier.find(|(other, _)| {
                 part.centroids().is_some() && other.centroids() == part.centroids()
             });
-            let (first, count) = (
-                same.map_or(grouping.count, |(_, &first)| first),
-                part.partition_count(),
-            );
+            let first = same.map_or(grouping.count, |(_, &first)| first);
+            let count = part.partition_count();
             firsts.push(first);
             grouping.count = grouping.count.max(first + count);
             for start in (0..count).step_by(SPAN) {

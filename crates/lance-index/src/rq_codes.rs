@@ -33,7 +33,8 @@ impl RqEncoder {
 
     /// The columns that Lance stores for these rows.
     pub fn encode(&self, vectors: &[Vector], partitions: &UInt32Array) -> Result<Vec<ArrayRef>> {
-        let (dimension, bits) = (self.centroids.dimension(), self.quantizer.bits() - 1);
+        let dimension = self.centroids.dimension();
+        let bits = self.quantizer.bits() - 1;
         let rotated = (self.quantizer).rotate(self.residuals(vectors, partitions), dimension)?;
         let rows = || rotated.chunks_exact(dimension);
         let sign_byte = |eight: &[f32]| {
@@ -96,10 +97,8 @@ fn encode_row(row: &[f32], bits: u8, codes: &mut [u8]) -> f32 {
         .iter()
         .fold(1e-20_f32, |largest, v| largest.max(v.abs()));
     // From just inside the grid to where the largest coordinate is ten cells outside it.
-    let (low, high) = (
-        0.9 * (top + 1) as f32 / largest,
-        (top + 10) as f32 / largest,
-    );
+    let low = 0.9 * (top + 1) as f32 / largest;
+    let high = (top + 10) as f32 / largest;
     let scales = (0..SCALES).map(|step| low * (high / low).powf(step as f32 / (SCALES - 1) as f32));
     let mut best = (f32::MIN, low, 0.0);
     for scale in scales {
@@ -129,7 +128,8 @@ fn cell(value: f32, scale: f32, top: f32) -> f32 {
 
 /// The grid point's dot product with `row`, whose length is a multiple of 8, and with itself.
 fn grid_point(row: &[f32], scale: f32, top: f32) -> (f32, f32) {
-    let (mut dots, mut squares) = ([0.0_f32; 8], [0.0_f32; 8]);
+    let mut dots = [0.0_f32; 8];
+    let mut squares = [0.0_f32; 8];
     for values in row.as_chunks::<8>().0 {
         for at in 0..8 {
             let middle = cell(values[at], scale, top) + 0.5;
@@ -151,7 +151,9 @@ mod tests {
     fn codes_are_nearly_as_close_as_those_of_the_best_scale() {
         let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(0);
         for bits in 1..=8 {
-            let (top, mut ours, mut best) = (((1 << bits) - 1) as f64, 0.0, 0.0);
+            let top = ((1 << bits) - 1) as f64;
+            let mut ours = 0.0;
+            let mut best = 0.0;
             for _ in 0..40 {
                 let row: Vec<f32> = (0..256)
                     .map(|_| (0..6).map(|_| random.random_range(-0.1..0.1)).sum())

@@ -48,7 +48,8 @@ impl StoredIndex {
         let (Some(first), Some(dimension)) = (parts.first(), dimension) else {
             return Ok(stored);
         };
-        let (metric, kind) = (first.metric(), first.kind());
+        let metric = first.metric();
+        let kind = first.kind();
         let length = match metric {
             IndexMetric::Cosine => Some(1.0),
             IndexMetric::L2 | IndexMetric::Dot => {

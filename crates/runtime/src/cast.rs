@@ -18,9 +18,10 @@ pub fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef, ArrowError> {
         safe: false,
         ..Default::default()
     };
-    match array.data_type() != to && has_fixed_size_list(to) {
-        true => arrow::compute::cast_with_options(&unslice(array)?, to, &options),
-        false => arrow::compute::cast_with_options(array, to, &options),
+    if array.data_type() != to && has_fixed_size_list(to) {
+        arrow::compute::cast_with_options(&unslice(array)?, to, &options)
+    } else {
+        arrow::compute::cast_with_options(array, to, &options)
     }
 }
 
@@ -67,7 +68,8 @@ fn unslice_list<O: OffsetSizeTrait>(
     list: &GenericListArray<O>,
 ) -> Result<ArrayRef, ArrowError> {
     let offsets = list.value_offsets();
-    let (first, last) = (offsets[0], offsets[list.len()]);
+    let first = offsets[0];
+    let last = offsets[list.len()];
     let values = (list.values()).slice(first.as_usize(), (last - first).as_usize());
     Ok(Arc::new(GenericListArray::try_new(
         Arc::clone(item),

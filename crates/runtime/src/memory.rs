@@ -84,17 +84,18 @@ pub struct Reservation {
 
 impl Reservation {
     pub fn grow(&self, bytes: usize) -> Result<()> {
-        match self
+        if self
             .memory
             .reclaim_until(|| self.inner.try_grow(bytes).is_ok())
         {
-            true => Ok(()),
-            false => Err(resources_datafusion_err!(
+            Ok(())
+        } else {
+            Err(resources_datafusion_err!(
                 "not enough memory for {}: {} more is needed and {} is free; {ADVICE}",
                 self.inner.consumer().name(),
                 human_readable_size(bytes),
                 human_readable_size(self.memory.free())
-            )),
+            ))
         }
     }
 

@@ -127,7 +127,8 @@ impl SpillFile {
         let mut writer = StreamWriter::try_new(encoded, batch.schema_ref())?;
         writer.write(&without_unused_bytes(batch)?)?;
         let encoded = writer.into_inner()?;
-        let (offset, bytes) = (self.append(&encoded)?, encoded.len());
+        let offset = self.append(&encoded)?;
+        let bytes = encoded.len();
         let start = match find_buffer(&encoded, values) {
             Some(at) => offset + at as u64,
             None => self.append(values)?,
@@ -170,7 +171,8 @@ impl SpillFile {
 fn find_buffer(stream: &[u8], values: &[u8]) -> Option<usize> {
     /// Data that repeats itself could otherwise take quadratic time.
     const TRIES: usize = 64;
-    let (head, tail) = (values.first_chunk::<8>()?, values.last_chunk::<8>()?);
+    let head = values.first_chunk::<8>()?;
+    let tail = values.last_chunk::<8>()?;
     let starts = (0..=stream.len().checked_sub(values.len())?).step_by(8);
     let here = |at: usize| &stream[at..][..values.len()];
     let likely = starts.filter(|&at| here(at).starts_with(head) && here(at).ends_with(tail));

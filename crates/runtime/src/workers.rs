@@ -105,7 +105,8 @@ impl Workers {
         work: impl Fn(I) -> Result<T> + Send + Sync + 'static,
     ) -> BoxStream<'static, Result<T>> {
         const FEW_ROWS: usize = 4;
-        let (workers, work) = (self.clone(), Arc::new(work));
+        let workers = self.clone();
+        let work = Arc::new(work);
         let start = move |item| {
             if rows(&item) <= FEW_ROWS {
                 return ready(work(item)).left_future();

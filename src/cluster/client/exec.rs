@@ -108,11 +108,9 @@ impl ExecutionPlan for ClusterExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let (own, schema, baseline) = (
-            self.clone(),
-            self.schema(),
-            BaselineMetrics::new(&self.metrics, partition),
-        );
+        let own = self.clone();
+        let schema = self.schema();
+        let baseline = BaselineMetrics::new(&self.metrics, partition);
         let batches = stream::once(async move {
             let outcome = job::run(&own.connection, &own.encoded, &context, &own.metrics).await;
             own.files.check_unchanged(&context.runtime_env()).await?;

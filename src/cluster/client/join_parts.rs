@@ -64,7 +64,8 @@ pub(super) async fn plan(
 fn keys_for_each_task(tasks: usize) -> Result<Vec<u32>> {
     let candidates: ArrayRef = Arc::new(UInt32Array::from_iter_values(0..32 * tasks as u32));
     let candidates = RecordBatch::try_from_iter([(PART_KEY, candidates)])?;
-    let (key, mut keys) = (col(PART_KEY, candidates.schema_ref())?, Vec::new());
+    let key = col(PART_KEY, candidates.schema_ref())?;
+    let mut keys = Vec::new();
     BatchPartitioner::new_hash_partitioner(vec![key], tasks, Default::default())?.partition(
         candidates,
         |_, own| {

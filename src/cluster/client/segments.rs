@@ -42,10 +42,8 @@ impl SegmentBuilder for Connection {
             fragments,
         };
         let plan = Task::Segments(Box::new(task)).times(tasks, &schema(), Vec::new())?;
-        let (plan, metrics) = (
-            EncodedPlan::of::<Task>(&plan)?,
-            ExecutionPlanMetricsSet::new(),
-        );
+        let plan = EncodedPlan::of::<Task>(&plan)?;
+        let metrics = ExecutionPlanMetricsSet::new();
         let mut batches = job::run(self, &plan, context, &metrics).await?;
         let mut built = Vec::new();
         while let Some(batch) = batches.try_next().await? {

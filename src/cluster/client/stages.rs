@@ -161,10 +161,8 @@ fn explain(split: Split, spec: &SearchSpec) -> Vec<(&'static str, String)> {
 
 fn by_queries(spec: &SearchSpec, children: &[Plan], settings: &Settings) -> Result<Plan> {
     let (queries, tables) = spec.inputs.split(children);
-    let (task, explain) = (
-        Task::Search(SearchTask::new(spec, tables, SearchShare::Queries)?),
-        explain(Split::Queries, spec),
-    );
+    let task = Task::Search(SearchTask::new(spec, tables, SearchShare::Queries)?);
+    let explain = explain(Split::Queries, spec);
     let QuerySource::Child(column) = &spec.inputs.queries else {
         return task.times(settings.tasks, &spec.schema, explain);
     };

@@ -67,7 +67,8 @@ pub(in crate::cluster) struct JoinTask {
 
 impl DealTask {
     pub(super) async fn run(&self, run: TaskRun) -> Result<Batches> {
-        let (resources, at) = (&run.resources, run.slice.index);
+        let resources = &run.resources;
+        let at = run.slice.index;
         let streams = partitions_in_order(&self.table.plan(&run.context)?, &run.context);
         let streams = Vec::from_iter(streams.into_iter().nth(at));
         let staged = Staged::read(
@@ -90,10 +91,8 @@ impl DealTask {
             .memory
             .reserve("dealing rows to executors", size_of_val(&dealt[..]))?;
         log::info!("dealing {} rows as {} copies", staged.usable, dealt.len());
-        let (first, keys) = (
-            self.rows[..at].iter().sum::<usize>() as u32,
-            self.parts.keys.clone(),
-        );
+        let first = self.rows[..at].iter().sum::<usize>() as u32;
+        let keys = self.parts.keys.clone();
         let copy = move |first_row: usize, batch: RecordBatch| {
             let _charged = &memory;
             let before = |row: usize| dealt.partition_point(|own| (own.0 as usize) < row);
@@ -124,12 +123,12 @@ impl DealTask {
 
 impl JoinTask {
     pub(super) async fn run(&self, run: TaskRun) -> Result<Batches> {
-        let (resources, metrics) = (&run.resources, SearchMetrics::new(&run.metrics));
-        let (input, mut seen) = (run.read(run.input()?)?, RoaringBitmap::new());
-        let (schema, keys) = (
-            input.schema(),
-            Arc::new(parking_lot::Mutex::new(HashSet::<u32>::new())),
-        );
+        let resources = &run.resources;
+        let metrics = SearchMetrics::new(&run.metrics);
+        let input = run.read(run.input()?)?;
+        let mut seen = RoaringBitmap::new();
+        let schema = input.schema();
+        let keys = Arc::new(parking_lot::Mutex::new(HashSet::<u32>::new()));
         let own_keys = Arc::clone(&keys);
         // A row comes twice if the shuffle gives this task two parts that need it.
         let once_each = input.map(move |batch| {

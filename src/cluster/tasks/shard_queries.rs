@@ -44,7 +44,8 @@ pub(super) async fn read(
     };
     let mut streams = Vec::new();
     for (at, (source, searched)) in sources.iter().enumerate() {
-        let (vector, mut filters) = (vector_of(searched), Vec::new());
+        let vector = vector_of(searched);
+        let mut filters = Vec::new();
         let plan = match source {
             ShardSource::SentRelation(relation) => relation.plan(context)?,
             ShardSource::Lance(dataset, filter) => {

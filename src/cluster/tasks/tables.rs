@@ -53,11 +53,10 @@ pub(in crate::cluster) fn check_source(plan: &dyn ExecutionPlan) -> Result<()> {
         .iter()
         .flat_map(|memory| memory.partitions())
         .flatten();
-    match batches.map(used_bytes).sum::<usize>() > MAX_INLINE_BYTES {
-        true => plan_err!(
-            "it reads over 4 MiB of rows in the client's memory; COPY them to shared storage"
-        ),
-        false => Ok(()),
+    if batches.map(used_bytes).sum::<usize>() > MAX_INLINE_BYTES {
+        plan_err!("it reads over 4 MiB of rows in the client's memory; COPY them to shared storage")
+    } else {
+        Ok(())
     }
 }
 
@@ -151,7 +150,8 @@ impl Shards {
         context: &TaskContext,
         only: Option<usize>,
     ) -> Result<(Corpus, Vec<Arc<dyn ExecutionPlan>>)> {
-        let (mut shards, mut tables) = (Vec::new(), Vec::new());
+        let mut shards = Vec::new();
+        let mut tables = Vec::new();
         for (source, column) in only.map_or(&self.0[..], |at| &self.0[at..=at]) {
             shards.push(match source {
                 ShardSource::Lance(dataset, filter) => Shard::Lance {

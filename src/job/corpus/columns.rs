@@ -277,7 +277,9 @@ fn check_columns(name: &str, own: &Schema, corpus: &Schema) -> Result<()> {
             else {
                 return Ok(());
             };
-            let (column, from, to) = (to.name(), from.data_type(), to.data_type());
+            let column = to.name();
+            let from = from.data_type();
+            let to = to.data_type();
             format!("'{column}' is {from} in the input and {to} in '{name}'")
         }
     };

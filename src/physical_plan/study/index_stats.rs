@@ -51,7 +51,8 @@ pub(super) async fn columns(
     indexes: &[Arc<Index>],
     sample: usize,
 ) -> Result<Vec<ArrayRef>> {
-    let (mut rows, mut numbers) = (Vec::new(), 0..);
+    let mut rows = Vec::new();
+    let mut numbers = 0..;
     for index in indexes {
         let sizes = |segment: &Segment| {
             index.partitions[segment.partitions.clone()]
@@ -117,7 +118,8 @@ async fn misassigned(
     let Some(centroids) = &segment.centroids else {
         return Ok(Some(0.0));
     };
-    let (mut sampled, mut wrong) = (0, 0);
+    let mut sampled = 0;
+    let mut wrong = 0;
     for (own, partition) in segment.partitions.clone().enumerate() {
         let rows = index
             .partition_rows(resources, partition, usize::MAX)

@@ -84,7 +84,8 @@ impl ThresholdIvfExec {
 
     async fn start(self, context: Arc<TaskContext>) -> Result<Batches> {
         let resources = self.settings.apply(task_resources(&context));
-        let (inputs, metrics) = (&self.spec.inputs, SearchMetrics::new(&self.metrics));
+        let inputs = &self.spec.inputs;
+        let metrics = SearchMetrics::new(&self.metrics);
         let tables = inputs.split(&self.children).1;
         if let Some(batches) = (self.spec)
             .run_as_self_join(&resources, &context, tables, &metrics)

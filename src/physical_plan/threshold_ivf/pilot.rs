@@ -30,7 +30,8 @@ pub(super) async fn typical_floor(
         queries.batches = stream::empty().boxed();
         return Ok(params.tau);
     };
-    let (mut sample, count) = (first.clone(), first.len());
+    let mut sample = first.clone();
+    let count = first.len();
     let rest = std::mem::replace(&mut queries.batches, stream::empty().boxed());
     queries.batches = stream::iter([Ok(first)]).chain(rest).boxed();
     if count < MIN_QUERIES {

@@ -84,7 +84,8 @@ impl SearchSpec {
         context: &Arc<TaskContext>,
         tables: &[Arc<dyn ExecutionPlan>],
     ) -> Result<SearchedRows> {
-        let (kept, window) = (self.kept_columns(), self.params.window);
+        let kept = self.kept_columns();
+        let window = self.params.window;
         self.inputs
             .open(resources, context, tables, kept, window)
             .await
@@ -204,7 +205,8 @@ impl SearchSpec {
         .await?;
         let at_tau = searched.typical_cosine(params.tau);
         let floor = typical_floor(&resources, corpus, params, at_tau, &mut queries).await?;
-        let (indexes, typical) = (&corpus.indexes, searched.typical_cosine(floor));
+        let indexes = &corpus.indexes;
+        let typical = searched.typical_cosine(floor);
         let search =
             Search::expecting(&resources, indexes, params, typical, metrics.clone()).await?;
         resources

@@ -54,12 +54,11 @@ impl UnscoredRows {
             return Ok(Box::new(std::iter::empty()));
         }
         let positions = self.positions.get_or_try_init(|| self.list(resources));
-        let (positions, filters) = (positions.await?.clone(), Arc::new(queries.filters.clone()));
+        let positions = positions.await?.clone();
+        let filters = Arc::new(queries.filters.clone());
         let of_query = move |(label, is_usable): (u32, bool)| {
-            let (rows, filters) = (
-                Arc::clone(&positions[usize::from(is_usable)]),
-                Arc::clone(&filters),
-            );
+            let rows = Arc::clone(&positions[usize::from(is_usable)]);
+            let filters = Arc::clone(&filters);
             (0..rows.len())
                 .map(move |at| (label, rows[at]))
                 .filter(move |&(label, row)| filters.iter().all(|accepts| accepts(label, row)))
@@ -69,7 +68,9 @@ impl UnscoredRows {
     }
 
     async fn list(&self, resources: &Resources) -> Result<[Arc<[u32]>; 2]> {
-        let (mut all, mut unusable, mut first_row) = (Vec::new(), Vec::new(), 0);
+        let mut all = Vec::new();
+        let mut unusable = Vec::new();
+        let mut first_row = 0;
         for (shard, index) in self.shards.shards.iter().zip(&self.corpus.indexes) {
             let mut is_usable = vec![false; index.rows];
             for partition in 0..index.partitions.len() {

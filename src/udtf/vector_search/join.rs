@@ -99,8 +99,10 @@ impl SearchFunction {
         if lance.is_some_and(|(corpus, _)| corpus.is_indexed()) {
             return Ok(None);
         }
-        let (table, vectors) = (self.renamed_plan(call, 1)?, self.vectors());
-        let (schema, value) = (DFSchema::try_from(table.schema())?, self.value_column());
+        let table = self.renamed_plan(call, 1)?;
+        let vectors = self.vectors();
+        let schema = DFSchema::try_from(table.schema())?;
+        let value = self.value_column();
         let output = |name: &String| {
             let expr = match column(name) {
                 own if Some(&own) == value.as_ref() => {
@@ -137,7 +139,8 @@ impl SearchFunction {
             let schema = DFSchema::try_from(plan.schema())?;
             call.state.create_physical_expr(expr, &schema)
         };
-        let (left, right) = (self.renamed_plan(call, 0)?, self.renamed_plan(call, 1)?);
+        let left = self.renamed_plan(call, 0)?;
+        let right = self.renamed_plan(call, 1)?;
         let [left_keys, right_keys] = self.joined.keys.clone();
         let on = (left_keys.into_iter().zip(right_keys))
             .map(|(a, b)| Ok((over(a, &left)?, over(b, &right)?)))
@@ -157,9 +160,10 @@ impl SearchFunction {
             JoinMode::Semi => JoinType::LeftSemi,
             JoinMode::Anti => JoinType::LeftAnti,
         };
-        let null_equality = match self.joined.nulls_are_equal {
-            true => NullEquality::NullEqualsNull,
-            false => NullEquality::NullEqualsNothing,
+        let null_equality = if self.joined.nulls_are_equal {
+            NullEquality::NullEqualsNull
+        } else {
+            NullEquality::NullEqualsNothing
         };
         let mode = match call.state.config().repartition_joins() {
             true if call.state.config().target_partitions() > 1 => PartitionMode::Auto,

@@ -50,9 +50,10 @@ pub(super) fn plan(
         _ => "vector".to_owned(),
     };
     let is_plain = is_vector(&vector.get_type(&DFSchema::empty())?) && vectors.encoding.is_none();
-    let vector = match is_plain {
-        true => vector,
-        false => to_vector(vector, vectors.encoding),
+    let vector = if is_plain {
+        vector
+    } else {
+        to_vector(vector, vectors.encoding)
     };
     let field = Field::new(&name, vector.get_type(&DFSchema::empty())?, true);
     let field = Arc::new(field);

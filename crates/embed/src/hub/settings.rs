@@ -44,9 +44,10 @@ impl Hub {
             let file = path("HF_TOKEN_PATH").unwrap_or_else(|| home.join("token"));
             std::fs::read_to_string(file).ok()
         };
-        let token = match flag("HF_HUB_DISABLE_IMPLICIT_TOKEN") {
-            true => None,
-            false => (text("HF_TOKEN").or(text("HUGGING_FACE_HUB_TOKEN"))).or_else(saved_token),
+        let token = if flag("HF_HUB_DISABLE_IMPLICIT_TOKEN") {
+            None
+        } else {
+            (text("HF_TOKEN").or(text("HUGGING_FACE_HUB_TOKEN"))).or_else(saved_token)
         };
         let seconds = text("HF_HUB_DOWNLOAD_TIMEOUT").and_then(|value| value.parse::<u16>().ok());
         Self {

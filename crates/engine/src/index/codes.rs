@@ -93,7 +93,8 @@ impl Codes {
         partition: usize,
         rows: usize,
     ) -> Result<(Arc<CodedPartition>, bool)> {
-        let (slot, mut was_read) = (Arc::clone(&self.held.lock().slots[partition]), false);
+        let slot = Arc::clone(&self.held.lock().slots[partition]);
+        let mut was_read = false;
         let read = async {
             let bytes = self.costs.held_bytes(rows);
             let memory = self.reserve(resources, bytes)?;

@@ -101,7 +101,8 @@ impl Costs {
 
     /// Whether searches should read the table from here on.
     pub(super) fn favour_table(&self, resources: &Resources) -> bool {
-        let (shape, room) = (self.shape, resources.memory.limit() / 2);
+        let shape = self.shape;
+        let room = resources.memory.limit() / 2;
         if self.held_bytes(shape.largest_partition) > room / 8 {
             return true;
         }

@@ -22,7 +22,9 @@ pub async fn gather(
     distinct.dedup();
     // Where each of those is among the sets.
     let mut slots = vec![0; distinct.len()];
-    let (mut sets, mut first_row, mut found) = (Vec::new(), 0, 0);
+    let mut sets = Vec::new();
+    let mut first_row = 0;
+    let mut found = 0;
     for index in indexes {
         let start = distinct.partition_point(|&at| at < first_row);
         let own = distinct[start..].iter().map(|at| at - first_row);
@@ -73,7 +75,8 @@ async fn rows_at(
     // A row that has matched in this process is loaded, so the others are read only if need be.
     let mut partitions: Vec<usize> = (0..index.partitions.len()).collect();
     partitions.sort_by_key(|&at| index.partitions[at].loaded().is_none());
-    let (mut sets, mut unseen) = (Vec::new(), positions.len());
+    let mut sets = Vec::new();
+    let mut unseen = positions.len();
     for partition in partitions {
         if unseen == 0 {
             break;

@@ -216,7 +216,8 @@ impl Index {
     ) -> Result<&RowSet> {
         let slot = &self.partitions[partition];
         if let (None, Some(loader)) = (slot.loaded(), self.loader.clone()) {
-            let (index, resources) = (Arc::clone(self), resources.clone());
+            let index = Arc::clone(self);
+            let resources = resources.clone();
             Workers::spawn(async move {
                 loader
                     .load(&resources, &index.partitions, partition, demand)

@@ -40,7 +40,8 @@ pub struct FoldedPartition {
 impl FoldedPartition {
     pub fn new(kernel: Kernel, sketcher: &Sketcher, rows: RowSet) -> Result<Self> {
         let mut sketches = sketcher.empty(rows.len());
-        let (mut firsts, mut distinct_of) = (Vec::new(), Vec::with_capacity(rows.len()));
+        let mut firsts = Vec::new();
+        let mut distinct_of = Vec::with_capacity(rows.len());
         for start in (0..rows.len()).step_by(LOAD_ROWS) {
             let memory = rows
                 .select(start..rows.len().min(start + LOAD_ROWS))
@@ -108,9 +109,10 @@ impl Index {
         screened_share: f64,
         by_codes: bool,
     ) -> Result<Option<Arc<Screens>>> {
-        let model = match by_codes {
-            true => self.model.clone(),
-            false => self.whole_model(resources).await?,
+        let model = if by_codes {
+            self.model.clone()
+        } else {
+            self.whole_model(resources).await?
         };
         let Some(model) = model else {
             return Ok(None);

@@ -140,7 +140,8 @@ fn the_histogram_equals_running_every_window() {
         }
         let found = |window| -> u64 {
             let kept = |walk: &Walk| {
-                let (full, windowed) = (best_five(walk), best_five(sequential(walk, window)));
+                let full = best_five(walk);
+                let windowed = best_five(sequential(walk, window));
                 windowed.iter().filter(|score| full.contains(score)).count() as u64
             };
             walks.iter().map(kept).sum()

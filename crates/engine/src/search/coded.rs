@@ -35,7 +35,8 @@ struct Wanted {
 impl Microbatch {
     /// Fills in the candidates. With none, every probe has come up empty.
     pub async fn screen_codes(&mut self, search: &Search, codes: &Codes) -> Result<()> {
-        let (resources, metrics) = (&search.resources, &search.metrics);
+        let resources = &search.resources;
+        let metrics = &search.metrics;
         let (shard, own) = search.locate(self.partition);
         let count = self.set_moot_aside();
         if count == 0 {
@@ -59,10 +60,8 @@ impl Microbatch {
         let route = search.route_of[self.partition as usize] as usize;
         let shard = search.locate(self.partition).0;
         let first_row = shard.first_row;
-        let (probes, radius) = (
-            &self.probes[..count],
-            (2.0 - 2.0 * search.params.tau).sqrt() as f32,
-        );
+        let probes = &self.probes[..count];
+        let radius = (2.0 - 2.0 * search.params.tau).sqrt() as f32;
         // On a ranked route, a hit counts even if its row is not among the best.
         let needs_hits = search.routes[route].ranked;
         let queries: Vec<(&[f32], f32)> = (probes.iter())
@@ -79,10 +78,8 @@ impl Microbatch {
         (codes.rows).screen(search.resources.kernel, &queries, &mut near);
         search.metrics.pairs_screened.add(count * codes.rows.len());
         near.retain(|pair| {
-            let (probe, position) = (
-                &probes[pair.query as usize],
-                codes.positions[pair.row as usize],
-            );
+            let probe = &probes[pair.query as usize];
+            let position = codes.positions[pair.row as usize];
             (probe.block.batch).accepts(probe.query as usize, first_row + position)
         });
         near.sort_unstable_by_key(|pair| pair.query);
@@ -130,14 +127,13 @@ fn farthest_needed(keep: Keep, pairs: &mut [NearPair]) -> f32 {
         Keep::AtMost(most) => most,
         Keep::All => usize::MAX,
     };
-    match last < pairs.len() {
-        true => {
-            (pairs
-                .select_nth_unstable_by(last, |a, b| a.most.total_cmp(&b.most))
-                .1)
-                .most
-        }
-        false => f32::INFINITY,
+    if last < pairs.len() {
+        (pairs
+            .select_nth_unstable_by(last, |a, b| a.most.total_cmp(&b.most))
+            .1)
+            .most
+    } else {
+        f32::INFINITY
     }
 }
 
@@ -206,7 +202,8 @@ fn score(
     traced: bool,
 ) -> Result<()> {
     let _timer = search.metrics.search_time.timer();
-    let (vectors, mut verified) = (rows.load()?, 0);
+    let vectors = rows.load()?;
+    let mut verified = 0;
     for (vector, &position) in vectors.iter().zip(rows.labels.iter()) {
         wanted = &wanted[wanted.partition_point(|wanted| wanted.position < position)..];
         for wanted in wanted
@@ -214,10 +211,8 @@ fn score(
             .take_while(|wanted| wanted.position == position)
         {
             let microbatch = &mut microbatches[wanted.microbatch as usize];
-            let (probe, route) = (
-                &microbatch.probes[wanted.probe as usize],
-                search.route(microbatch.partition),
-            );
+            let probe = &microbatch.probes[wanted.probe as usize];
+            let route = search.route(microbatch.partition);
             if probe.is_moot() {
                 continue;
             }

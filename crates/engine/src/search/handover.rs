@@ -47,7 +47,8 @@ pub(super) async fn run(
         }
         // Fused, since it may be read again after it has ended.
         let lent = Lent(Arc::new(Mutex::new(Some(queries.fuse().boxed()))));
-        let (windows, histograms) = (windows.clone(), histograms.as_deref_mut());
+        let windows = windows.clone();
+        let histograms = histograms.as_deref_mut();
         match driver::run(&search, lent, windows, histograms, output).await? {
             Some(unanswered) => queries = unanswered,
             None => return Ok(()),

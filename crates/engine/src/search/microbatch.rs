@@ -65,10 +65,12 @@ impl Microbatch {
         if partitions.iter().all(Option::is_none) {
             return Ok(bundle);
         }
-        let (_core, mut turn) = (search.resources.workers.core().await, Instant::now());
+        let _core = search.resources.workers.core().await;
+        let mut turn = Instant::now();
         for (microbatch, partition) in bundle.iter_mut().zip(partitions) {
             let Some(partition) = partition else { continue };
-            let (mut rows, count) = (partition.rows.reader(), microbatch.set_moot_aside());
+            let mut rows = partition.rows.reader();
+            let count = microbatch.set_moot_aside();
             // Whole tiles of the screen.
             let step = (STEP_PAIRS / partition.rows.len().max(1))
                 .max(1)
@@ -116,7 +118,8 @@ impl Microbatch {
         traced: bool,
     ) -> Result<()> {
         let _timer = search.metrics.search_time.timer();
-        let (hits, probes) = (&mut self.hits[probes.clone()], &self.probes[probes]);
+        let hits = &mut self.hits[probes.clone()];
+        let probes = &self.probes[probes];
         let route = search.route(self.partition);
         let shard = &search.shards[route.shard];
         let queries: Vec<_> = probes
@@ -135,7 +138,8 @@ impl Microbatch {
             verified: 0,
             failure: None,
         };
-        let (kernel, sketcher) = (search.resources.kernel, &shard.screens().sketcher);
+        let kernel = search.resources.kernel;
+        let sketcher = &shard.screens().sketcher;
         let least_cosines = probes.iter().map(|probe| probe.least_cosine(search));
         partition.sketches.screen_into(
             kernel,
@@ -170,7 +174,8 @@ impl Microbatch {
 async fn load(search: &Search, partition: u32, demand: usize) -> Result<&FoldedPartition> {
     let (shard, own) = search.locate(partition);
     let fold = || async {
-        let (resources, metrics) = (&search.resources, &search.metrics);
+        let resources = &search.resources;
+        let metrics = &search.metrics;
         let reading = metrics.load_time.timer();
         let rows = shard
             .index

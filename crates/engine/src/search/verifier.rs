@@ -31,7 +31,8 @@ pub(super) struct Verifier<'a, 'rows> {
 impl Verifier<'_, '_> {
     fn verify(&mut self, at: usize, distinct: usize) -> Result<Next> {
         let (search, Probe { block, query, rank }) = (self.search, &self.probes[at]);
-        let (query, first_row) = (*query as usize, search.shards[self.route.shard].first_row);
+        let query = *query as usize;
+        let first_row = search.shards[self.route.shard].first_row;
         if self.probes[at].is_moot() {
             return Ok(Next::Stop);
         }
@@ -47,14 +48,16 @@ impl Verifier<'_, '_> {
             return Ok(Next::Continue);
         }
         self.verified += 1;
-        let (visit, partition) = (self.route.first_partition + rank, self.number);
+        let visit = self.route.first_partition + rank;
+        let partition = self.number;
         let copies = |similarity| Copies {
             similarity,
             visit,
             partition,
             distinct: distinct as u32,
         };
-        let (probe, hit) = (&self.probes[at], &mut self.hits[at]);
+        let probe = &self.probes[at];
+        let hit = &mut self.hits[at];
         let Some(scorer) = &block.batch.scorer else {
             let row = self.rows.get(self.partition.first_row(distinct))?;
             let similarity = (search.resources.kernel).cosine(block.vectors.get(query), row);
@@ -68,7 +71,8 @@ impl Verifier<'_, '_> {
             );
         };
         // Rows with one stand-in may still differ, so each is scored.
-        let (label, mut next) = (block.batch.rows.labels[query], Next::Continue);
+        let label = block.batch.rows.labels[query];
+        let mut next = Next::Continue;
         for row in accepted {
             let scored = copies(scorer.score(label, row)?);
             match record(
@@ -84,9 +88,10 @@ impl Verifier<'_, '_> {
                 Next::Stop => return Ok(Next::Stop),
             }
         }
-        Ok(match *hit {
-            true => next,
-            false => Next::Above(probe.least_cosine(search)),
+        Ok(if *hit {
+            next
+        } else {
+            Next::Above(probe.least_cosine(search))
         })
     }
 }
@@ -104,7 +109,8 @@ pub(super) fn record(
     if copies.similarity < search.params.tau {
         return Ok(Next::Continue);
     }
-    let (block, query) = (&probe.block, probe.query as usize);
+    let block = &probe.block;
+    let query = probe.query as usize;
     let mut found = block.found[query].lock();
     // Another core may have found it crowded since.
     if probe.is_moot() {

@@ -157,7 +157,8 @@ impl Borders {
         wanted: impl Fn(usize) -> bool,
         out: &mut Vec<Visit>,
     ) {
-        let (tree, own) = (&self.tree, Sketches::gather(&rows.routes(members)));
+        let tree = &self.tree;
+        let own = Sketches::gather(&rows.routes(members));
         let (own, all): (Vec<SketchRef>, Vec<usize>) = own.rows().zip(0..).unzip();
         let mut callers = vec![Vec::new(); tree.families.len()];
         let in_cell = Members::new(tree.kernel, (&tree.cells, tree.cell_of(home)), &own);

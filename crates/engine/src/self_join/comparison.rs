@@ -79,7 +79,8 @@ impl<'a> Comparison<'a> {
     pub fn within(&mut self, block: &mut Block) -> Result<()> {
         let ids = block.ids;
         for some in cut(0..ids.len(), STEP_ROWS) {
-            let (before, own) = (&ids[..some.start], &ids[some.clone()]);
+            let before = &ids[..some.start];
+            let own = &ids[some.clone()];
             if before.last().is_none_or(|&id| self.tally.is_crowded(id)) {
                 // In a dense cluster these crowd each other, and then need not meet the crowd before them.
                 self.among(own)?;
@@ -107,7 +108,9 @@ impl<'a> Comparison<'a> {
 
     /// Compares a few rows with each other. If they may be a dense cluster, it settles that at once.
     fn among(&mut self, ids: &[RowId]) -> Result<()> {
-        let (rows, tally, earlier) = (self.rows, self.tally, self.survivors.len());
+        let rows = self.rows;
+        let tally = self.tally;
+        let earlier = self.survivors.len();
         self.screen(ids, ids, &mut None, ids.len(), |visitor, row| row < visitor);
         if 3 * (self.survivors.len() - earlier) < ids.len() * ids.len() {
             return Ok(());
@@ -132,7 +135,8 @@ impl<'a> Comparison<'a> {
 
     /// Compares `visitors` with the rows of `block`.
     pub fn across(&mut self, block: &mut Block, visitors: &[RowId]) -> Result<()> {
-        let (tally, ids) = (self.tally, block.ids);
+        let tally = self.tally;
+        let ids = block.ids;
         for some in visitors.chunks(3 * STEP_ROWS) {
             let (crowded, others) = self.crowded_and_others(some);
             self.screen(&others, ids, &mut block.all, ids.len(), |_, _| true);
@@ -172,7 +176,8 @@ impl<'a> Comparison<'a> {
         if visitors.is_empty() || end == 0 {
             return;
         }
-        let (rows, tally) = (self.rows, self.tally);
+        let rows = self.rows;
+        let tally = self.tally;
         let sketches = |ids: &[RowId]| {
             ids.iter()
                 .map(|&id| rows.screen(id))
@@ -187,7 +192,8 @@ impl<'a> Comparison<'a> {
             |at| rows.least_cosine(visitors[at]),
             end,
             |at, row| {
-                let (a, b) = (visitors[at], ids[row]);
+                let a = visitors[at];
+                let b = ids[row];
                 if tally.wants(a, b) && rows.group(a) == rows.group(b) && accepts(at, row) {
                     self.survivors.push([a, b]);
                 }
@@ -197,14 +203,17 @@ impl<'a> Comparison<'a> {
     }
 
     fn score_if_many(&mut self) -> Result<()> {
-        match self.survivors.len() < BATCH_PAIRS {
-            true => Ok(()),
-            false => self.score(),
+        if self.survivors.len() < BATCH_PAIRS {
+            Ok(())
+        } else {
+            self.score()
         }
     }
 
     fn score(&mut self) -> Result<()> {
-        let (rows, tally, mut scored) = (self.rows, self.tally, 0);
+        let rows = self.rows;
+        let tally = self.tally;
+        let mut scored = 0;
         let batch = (BATCH_BYTES / 2 / rows.load_bytes_per_row().max(1)).clamp(1, BATCH_PAIRS);
         let ends = |pair: [RowId; 2]| pair.map(|id| rows.screen(id));
         rows.sketcher

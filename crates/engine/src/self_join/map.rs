@@ -47,8 +47,8 @@ impl SelfJoin {
             .families
             .iter()
             .map(|family| family.numbers().map(size).sum());
-        let (mut cells, mut owners) =
-            (Vec::from_iter(sizes.enumerate()), vec![0; tree.cells.len()]);
+        let mut cells = Vec::from_iter(sizes.enumerate());
+        let mut owners = vec![0; tree.cells.len()];
         divide(tree, &mut cells, 0..parts, &mut owners);
         Some(JoinMap {
             router: self.rows.router.send(),
@@ -81,7 +81,8 @@ fn divide(tree: &Tree, cells: &mut [(usize, usize)], parts: Range<u32>, owners: 
     let other_end = farthest(one_end);
     cells.sort_by_cached_key(|cell| score(cell.0, other_end) - score(cell.0, one_end));
     let rows: usize = cells.iter().map(|cell| cell.1).sum();
-    let (half, mut before) = (parts.len() / 2, 0);
+    let half = parts.len() / 2;
+    let mut before = 0;
     let is_early = |cell: &&(usize, usize)| {
         before += cell.1;
         before - cell.1 / 2 < rows * half / parts.len()
@@ -104,16 +105,14 @@ impl JoinMap {
         else {
             return Ok(Vec::new());
         };
-        let (parts, leaves) = (
-            self.parts.clone(),
-            cut(0..join.leaves.members.len(), LEAVES_A_TASK),
-        );
+        let parts = self.parts.clone();
+        let leaves = cut(0..join.leaves.members.len(), LEAVES_A_TASK);
         let deal = move |leaves: Range<usize>| {
-            let (mut dealt, mut visits) = (Vec::new(), Vec::new());
+            let mut dealt = Vec::new();
+            let mut visits = Vec::new();
             for (leaf, borders) in leaves.zip(join.borders.iter().cycle()) {
-                let (members, part) = (&join.leaves.members[leaf], |leaf| {
-                    parts[borders.tree.cell_of(leaf)]
-                });
+                let members = &join.leaves.members[leaf];
+                let part = |leaf| parts[borders.tree.cell_of(leaf)];
                 if !members.is_empty() {
                     borders.visits(
                         &join.rows,

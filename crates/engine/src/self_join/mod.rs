@@ -126,7 +126,9 @@ impl SelfJoin {
         scope: Scope,
         metrics: &SearchMetrics,
     ) -> BoxStream<'static, Result<Found>> {
-        let (join, resources, metrics) = (Arc::clone(self), resources.clone(), metrics.clone());
+        let join = Arc::clone(self);
+        let resources = resources.clone();
+        let metrics = metrics.clone();
         Workers::produce(|output| async move {
             Run::new(join, resources, metrics, output)?
                 .drive(scope)
@@ -139,8 +141,9 @@ impl SelfJoin {
 fn pairs_within(groups: &[u32], rows: usize) -> usize {
     let mut sizes = vec![0; groups.iter().max().map_or(0, |&last| last as usize + 1)];
     groups.iter().for_each(|&group| sizes[group as usize] += 1);
-    match groups.is_empty() {
-        true => rows * rows / 2,
-        false => sizes.into_iter().map(|size: usize| size * size / 2).sum(),
+    if groups.is_empty() {
+        rows * rows / 2
+    } else {
+        sizes.into_iter().map(|size: usize| size * size / 2).sum()
     }
 }

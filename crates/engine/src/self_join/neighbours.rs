@@ -76,7 +76,8 @@ async fn join(
     }
     metrics.skipped_rows.add(flat.unusable_rows());
     metrics.skipped_queries.add(flat.unusable_rows());
-    let (count, partitions) = (metrics.queries.clone(), 0..flat.partitions.len());
+    let count = metrics.queries.clone();
+    let partitions = 0..flat.partitions.len();
     let answer = move |at: usize| {
         let rows = flat.partitions[at].loaded()?;
         let is_listed = |&row: &usize| !neighbours.is_crowded[rows.labels[row] as usize];
@@ -110,12 +111,14 @@ impl Neighbours {
         params: SearchParams,
         metrics: &SearchMetrics,
     ) -> Result<Self> {
-        let (rows, mut metrics) = (flat.rows, metrics.clone());
+        let rows = flat.rows;
+        let mut metrics = metrics.clone();
         // They are counted as they are answered.
         metrics.queries = Default::default();
         let memory =
             (resources.memory).reserve("the table's matches", rows * (2 + size_of::<usize>()))?;
-        let (mut pairs, mut is_crowded) = (Vec::new(), vec![false; rows]);
+        let mut pairs = Vec::new();
+        let mut is_crowded = vec![false; rows];
         let sameness = Sameness::by_cosine(params.tau);
         if let Some(join) =
             SelfJoin::prepare(resources, flat, sameness, params, LISTED, &metrics).await?

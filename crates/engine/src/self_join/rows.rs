@@ -64,8 +64,10 @@ impl Rows {
         let Some(model) = index.model.clone() else {
             return Ok(None);
         };
-        let (kernel, usable) = (resources.kernel, index.rows - index.unusable_rows());
-        let (dimension, memory) = (index.dimension.unwrap_or(0), resources.memory.clone());
+        let kernel = resources.kernel;
+        let usable = index.rows - index.unusable_rows();
+        let dimension = index.dimension.unwrap_or(0);
+        let memory = resources.memory.clone();
         let refine = memory.has_ample(2 * usable * dimension);
         let tau = sameness.test.tau();
         let tau = (sameness.scorer.as_ref()).map_or(tau, |scorer| scorer.typical_cosine(tau));
@@ -99,11 +101,9 @@ impl Rows {
             .memory
             .reserve("the table's sketches", usable * row_bytes)?;
         resources.progress.begin("sketching rows", Some(usable));
-        let (table, own, progress) = (
-            Arc::clone(index),
-            Arc::clone(&sketcher),
-            Arc::clone(&resources.progress),
-        );
+        let table = Arc::clone(index);
+        let own = Arc::clone(&sketcher);
+        let progress = Arc::clone(&resources.progress);
         let routed_by = Arc::clone(router.as_ref().unwrap_or(&sketcher));
         let sketch = move |at: usize| {
             let vectors = (table.partitions[at].loaded())

@@ -82,7 +82,8 @@ impl Run {
     }
 
     pub async fn drive(self: Arc<Self>, scope: Scope) -> Result<()> {
-        let (rows, leaves) = (&self.join.rows, &self.join.leaves);
+        let rows = &self.join.rows;
+        let leaves = &self.join.leaves;
         let blocks: Vec<Stretch> = (0..leaves.members.len())
             .flat_map(|leaf| self.blocks(leaf))
             .collect();
@@ -111,7 +112,8 @@ impl Run {
         self.compare(triangles).await?;
         let run = Arc::clone(&self);
         let earlier = blocks.clone().into_iter().flat_map(move |block| {
-            let (join, own) = (&run.join, run.members(&block));
+            let join = &run.join;
+            let own = run.members(&block);
             run.resources.progress.advance(own.len());
             let first = join
                 .rows
@@ -139,11 +141,13 @@ impl Run {
     async fn visit(self: &Arc<Self>, blocks: &[Stretch], is_open: Vec<bool>) -> Result<()> {
         const BLOCKS_A_TASK: usize = 8;
         const LEAST_WAVE_BYTES: usize = 1 << 20;
-        let (run, leaves) = (Arc::clone(self), &self.join.leaves);
+        let run = Arc::clone(self);
+        let leaves = &self.join.leaves;
         let all_crowded = |own: &Vec<RowId>| own.iter().all(|&id| self.tally.is_crowded(id));
         let is_settled: Vec<bool> = leaves.members.iter().map(all_crowded).collect();
         let find = move |blocks: Vec<Stretch>| {
-            let (_timer, mut visits) = (run.metrics.rank_time.timer(), Vec::new());
+            let _timer = run.metrics.rank_time.timer();
+            let mut visits = Vec::new();
             for (block, borders) in blocks.iter().zip(run.join.borders.iter().cycle()) {
                 let wanted =
                     |leaf: usize| is_open[leaf] && !(is_settled[block.leaf] && is_settled[leaf]);
@@ -167,7 +171,8 @@ impl Run {
                 .memory
                 .reservation("the rows' visits to other partitions");
             let room = (self.resources.memory.free() / 4).max(LEAST_WAVE_BYTES);
-            let (mut visitors, mut bytes) = (vec![Vec::new(); leaves.members.len()], 0);
+            let mut visitors = vec![Vec::new(); leaves.members.len()];
+            let mut bytes = 0;
             while bytes < room && !has_ended {
                 let visits = found.try_next().await?;
                 has_ended = visits.is_none();
@@ -205,7 +210,8 @@ impl Run {
         mut jobs: impl Iterator<Item = Job> + Send + 'static,
     ) -> Result<()> {
         let tasks = std::iter::from_fn(move || {
-            let (mut task, mut pairs) = (Vec::new(), 0);
+            let mut task = Vec::new();
+            let mut pairs = 0;
             while pairs < TASK_PAIRS
                 && let Some(job) = jobs.next()
             {
@@ -228,11 +234,13 @@ impl Run {
     }
 
     fn work(&self, jobs: Vec<Job>) -> Result<Vec<MatchedPair>> {
-        let (rows, leaves) = (&self.join.rows, &self.join.leaves);
+        let rows = &self.join.rows;
+        let leaves = &self.join.leaves;
         // When both rows visit, the pair belongs to the one from the earlier leaf.
         let is_own = |visitor: RowId, row: RowId| {
             self.join.borders.as_ref().is_none_or(|borders| {
-                let (from, to) = (leaves.home(visitor), leaves.home(row));
+                let from = leaves.home(visitor);
+                let to = leaves.home(row);
                 from <= to || !borders.is_visit(rows.route(row), to, from)
             })
         };

@@ -28,7 +28,8 @@ const AUTO: StopRule = StopRule::Auto { loss: 0.005 };
 /// Every tenth row is null. Of the others, the share `copied` are near an earlier one, and the
 /// share `dense` are near the first.
 fn table(count: usize, dimension: usize, copied: f64, dense: f64) -> Vec<Row> {
-    let (mut random, mut rows) = (ChaCha8Rng::seed_from_u64(count as u64), Vec::<Row>::new());
+    let mut random = ChaCha8Rng::seed_from_u64(count as u64);
+    let mut rows = Vec::<Row>::new();
     for at in 0..count {
         let source = match random.random::<f64>() {
             _ if at == 0 => None,
@@ -117,7 +118,8 @@ async fn join(
     };
     let join = SelfJoin::prepare(resources, &index, sameness, params, LISTED, &metrics);
     let join = join.await.unwrap().unwrap();
-    let (mut pairs, mut crowded) = (BTreeSet::new(), BTreeSet::new());
+    let mut pairs = BTreeSet::new();
+    let mut crowded = BTreeSet::new();
     for index in 0..tasks {
         let found = join.run(
             resources,
@@ -213,10 +215,8 @@ async fn an_exact_join_is_brute_force_in_any_number_of_tasks() {
 async fn a_clustered_join_meets_its_loss_with_a_part_of_the_work() {
     // The second has too few matches to calibrate on.
     for (dimension, copied) in [(12, 0.3), (24, 0.03), (100, 0.3)] {
-        let (rows, resources) = (
-            table(60_000, dimension, copied, 0.01),
-            resources(2, usize::MAX),
-        );
+        let rows = table(60_000, dimension, copied, 0.01);
+        let resources = resources(2, usize::MAX);
         let (exact, all_pairs) = join(&resources, &rows, &[], StopRule::Exact, 1).await;
         let (found, screened) = join(&resources, &rows, &[], AUTO, 1).await;
         let is_lost = |pair: &&(u32, u32)| !found.pairs.contains(pair);
@@ -250,7 +250,8 @@ async fn a_clustered_join_is_the_same_whatever_runs_it() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn runs_of_close_rows_are_crowded_as_brute_force_says() {
-    let (mut random, mut rows) = (ChaCha8Rng::seed_from_u64(0), Vec::<Row>::new());
+    let mut random = ChaCha8Rng::seed_from_u64(0);
+    let mut rows = Vec::<Row>::new();
     // From copies to rows that hardly match, in runs on both sides of the limit and of a step.
     for noise in [0.0, 0.05, 0.12, 0.2] {
         for length in [LISTED + 1, LISTED + 2, 64, 150, 300] {

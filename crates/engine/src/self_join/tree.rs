@@ -85,7 +85,8 @@ pub(super) async fn fill(
     resources
         .progress
         .begin("assigning rows to partitions", Some(rows.len()));
-    let (table, router) = (Arc::clone(rows), Arc::clone(tree));
+    let table = Arc::clone(rows);
+    let router = Arc::clone(tree);
     let route = move |ids: Range<RowId>| {
         Ok((
             ids.start,
@@ -93,7 +94,8 @@ pub(super) async fn fill(
         ))
     };
     let mut routed = resources.workers.map(rows.id_ranges(), route);
-    let (mut homes, mut sizes) = (vec![0; rows.id_limit()], vec![0; tree.leaves.len()]);
+    let mut homes = vec![0; rows.id_limit()];
+    let mut sizes = vec![0; tree.leaves.len()];
     while let Some((first, own)) = routed.try_next().await? {
         homes[first as usize..][..own.len()].copy_from_slice(&own);
         own.iter().for_each(|&leaf| sizes[leaf as usize] += 1);
@@ -112,7 +114,8 @@ pub(super) async fn fill(
 
 impl Tree {
     pub async fn train(resources: &Resources, rows: &Arc<Rows>) -> Result<Self> {
-        let (kernel, workers) = (resources.kernel, &resources.workers);
+        let kernel = resources.kernel;
+        let workers = &resources.workers;
         // Each row is scored for every cell, so in a huge table they grow.
         let leaves = (rows.len() / LEAF_ROWS).min(32 * rows.len().isqrt()).max(1);
         let sample = draw_sample(resources, rows, leaves * SAMPLE_ROWS_PER_LEAF).await?;
@@ -136,7 +139,8 @@ impl Tree {
         let cells = Sketches::gather(&Vec::from_iter(occupied.map(|cell| (&cells, cell))));
         members.retain(|own| !own.is_empty());
 
-        let (table, progress) = (Arc::clone(rows), Arc::clone(&resources.progress));
+        let table = Arc::clone(rows);
+        let progress = Arc::clone(&resources.progress);
         let split = move |own: Vec<RowId>| {
             progress.advance(1);
             let own = Sketches::gather(&table.routes(&own));
@@ -152,7 +156,9 @@ impl Tree {
 
     /// `children` has the centres of each cell's leaves.
     pub fn new(kernel: Kernel, cells: Sketches, children: &[Sketches]) -> Self {
-        let (mut families, mut leaves, mut parents) = (Vec::new(), Vec::new(), Vec::new());
+        let mut families = Vec::new();
+        let mut leaves = Vec::new();
+        let mut parents = Vec::new();
         for (cell, own) in children.iter().enumerate() {
             families.push(Family {
                 centres: Centres::new(own),
@@ -215,10 +221,8 @@ impl Tree {
 /// About `count` rows with distinct sketches, or fewer if many are copies, in the order of their
 /// hashes, so that any prefix is a random sample. It has at least one.
 async fn draw_sample(resources: &Resources, rows: &Arc<Rows>, count: usize) -> Result<Vec<RowId>> {
-    let (table, ceiling) = (
-        Arc::clone(rows),
-        count as f64 / rows.len() as f64 * u64::MAX as f64,
-    );
+    let table = Arc::clone(rows);
+    let ceiling = count as f64 / rows.len() as f64 * u64::MAX as f64;
     let pick = move |ids: Range<RowId>| {
         let hash = |(sketches, row): SketchRef| xxh3_64(bytemuck::cast_slice(sketches.codes(row)));
         let hashed = ids.map(|id| (hash(table.route(id)), id));
@@ -245,7 +249,8 @@ async fn nearest_cells(
     cells: &Sketches,
     ids: &[RowId],
 ) -> Result<Vec<u32>> {
-    let (rows, cells) = (Arc::clone(rows), Centres::new(cells));
+    let rows = Arc::clone(rows);
+    let cells = Centres::new(cells);
     let nearest = move |ids: Vec<RowId>| {
         let found = cells.nearest(rows.kernel, &rows.routes(&ids), 1);
         Ok(Vec::from_iter(found.into_iter().map(|cell| cell.centre)))
@@ -271,7 +276,8 @@ fn k_means(kernel: Kernel, points: &Sketches, count: usize) -> Sketches {
 /// The mean of each cluster that has a point.
 fn means(points: &[SketchRef], clusters: impl Iterator<Item = u32>) -> Sketches {
     let width = points[0].0.codes(points[0].1).len();
-    let (mut sums, mut sizes) = (Vec::<i32>::new(), Vec::<u32>::new());
+    let mut sums = Vec::<i32>::new();
+    let mut sizes = Vec::<u32>::new();
     for (&(sketches, row), cluster) in points.iter().zip(clusters) {
         let cluster = cluster as usize;
         if cluster >= sizes.len() {

@@ -56,9 +56,10 @@ impl VectorFile {
     }
 
     pub(super) fn read(&self, places: &[Place]) -> Result<MemoryRows> {
-        let values = match self.wide {
-            true => Values::F64(self.read_values::<f64>(places)?.into()),
-            false => Values::F32(self.read_values::<f32>(places)?.into()),
+        let values = if self.wide {
+            Values::F64(self.read_values::<f64>(places)?.into())
+        } else {
+            Values::F32(self.read_values::<f32>(places)?.into())
         };
         let squared_lengths = places.iter().map(|place| place.squared_length);
         Ok(MemoryRows::contiguous(

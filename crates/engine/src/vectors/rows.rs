@@ -87,7 +87,9 @@ impl MemoryRows {
 
     /// The rows of each part in turn. No vector is copied.
     pub fn concat(parts: &[Self]) -> Self {
-        let (mut places, mut buffers, mut first) = (Vec::new(), Vec::new(), 0);
+        let mut places = Vec::new();
+        let mut buffers = Vec::new();
+        let mut first = 0;
         for (at, part) in parts.iter().enumerate() {
             if at == 0 || !Arc::ptr_eq(&part.buffers, &parts[at - 1].buffers) {
                 first = buffers.len() as u64;

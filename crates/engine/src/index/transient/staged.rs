@@ -50,8 +50,9 @@ impl Staged {
         });
         let turns = Arc::new(Semaphore::new(resources.workers.count()));
         let readers = input.streams.into_iter().map(|stream| {
-            let (store, resources, kept) =
-                (Arc::clone(&store), resources.clone(), input.kept.clone());
+            let store = Arc::clone(&store);
+            let resources = resources.clone();
+            let kept = input.kept.clone();
             let turns = Arc::clone(&turns);
             Workers::spawn(async move {
                 let _turn = turns.acquire().await;
@@ -70,7 +71,8 @@ impl Staged {
             store.memory.free();
             kept_memory.grow(pieces.iter().map(|p| used_bytes(&p.kept)).sum())?;
         }
-        let (mut rows, mut dimension) = (0, None);
+        let mut rows = 0;
+        let mut dimension = None;
         for piece in &mut pieces {
             check_lengths(
                 ("a row of the table", dimension),
