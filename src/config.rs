@@ -6,10 +6,10 @@ use std::sync::LazyLock;
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
 
-use sieve_engine::runtime::{ReadFrom, Resources};
 use sieve_engine::scheduler::Policy;
 use sieve_engine::search::StopRule;
 use sieve_kernel::Kernel;
+use sieve_runtime::{ReadFrom, Resources};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::execution::TaskContext;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::SessionConfig;
-use sieve_engine::runtime::Resources;
+use sieve_runtime::Resources;
 
 use crate::config::Settings;
 

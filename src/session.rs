@@ -25,7 +25,7 @@ use crate::udtf::node::CallPlanner;
 use crate::udtf::{DistanceOperators, FunctionPlanner, ScoreFunction, TableLookup};
 use crate::vector_forms::{PathStep, ToVector};
 use crate::writers::FaithfulSinks;
-use sieve_engine::runtime::Cache;
+use sieve_runtime::Cache;
 
 /// Adds the functions, optimizer rules, settings and Lance support to `ctx`, and replaces its
 /// [`QueryPlanner`]. Tables stay registered, but statements prepared before are forgotten.

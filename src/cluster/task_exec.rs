@@ -20,8 +20,8 @@ use datafusion::physical_plan::{
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use sieve_engine::runtime::Resources;
 use sieve_engine::search::Slice;
+use sieve_runtime::Resources;
 
 use super::schema::EncodedSchema;
 use crate::explain::explain;

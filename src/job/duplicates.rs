@@ -12,7 +12,7 @@ use datafusion::common::Result as DataResult;
 use datafusion::execution::SendableRecordBatchStream;
 use sieve_dedup::{Duplicate, Row, Verdicts};
 use sieve_engine::index::Columns;
-use sieve_engine::runtime::batch_of;
+use sieve_runtime::batch_of;
 
 use super::decision::{Decision, column};
 use super::error::Result;

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
-use sieve_engine::runtime::Reservation;
-use sieve_runtime::message;
+use sieve_runtime::{Reservation, message};
 
 use super::error::{Error, Result, boxed};
 use super::neighbours::{Neighbour, NeighbourSearch, Wanted};

@@ -7,9 +7,8 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::logical_expr::{LogicalPlan, lit};
 use datafusion::prelude::{DataFrame, SessionContext};
 use futures::TryStreamExt;
-use sieve_engine::runtime::Resources;
 use sieve_engine::search::StopRule;
-use sieve_runtime::message;
+use sieve_runtime::{Resources, message};
 
 use super::error::{Error, Result};
 use super::options::{Options, Source};

@@ -11,9 +11,8 @@ use datafusion::arrow::datatypes::Int64Type;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 use futures::future::BoxFuture;
-use sieve_engine::runtime::Reservation;
 use sieve_engine::vectors::Vectors;
-use sieve_runtime::message;
+use sieve_runtime::{Reservation, message};
 
 use super::error::{Error, ErrorKind, Result, boxed};
 use super::neighbours::{Neighbour, NeighbourSearch, Wanted};

@@ -12,7 +12,7 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use sieve_engine::runtime::{has_fixed_size_list, unslice};
+use sieve_runtime::{has_fixed_size_list, unslice};
 
 #[derive(Debug)]
 pub(super) struct UnsliceListCasts;

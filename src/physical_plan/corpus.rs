@@ -12,8 +12,8 @@ use crate::lance_index::{LanceCorpus, MetricIndex};
 use crate::metric::Metric;
 use sieve_engine::index::transient::{self, Input, Layout, Staged};
 use sieve_engine::index::{Columns, OpenCorpus, RowFilter, ShardedColumns};
-use sieve_engine::runtime::Resources;
 use sieve_engine::search::StopRule;
+use sieve_runtime::Resources;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Shard {

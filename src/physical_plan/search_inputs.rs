@@ -14,9 +14,9 @@ use super::opener::Opener;
 use crate::metric::{Metric, StandIns};
 use sieve_engine::index::OpenCorpus;
 use sieve_engine::index::{Columns, RowFilter, position_ranges};
-use sieve_engine::runtime::Resources;
 use sieve_engine::search::{Queries, QueryBatch, Scorer, SearchMetrics, Slice, StopRule};
 use sieve_engine::vectors::{RowSet, Vectors, check_lengths};
+use sieve_runtime::Resources;
 
 #[derive(Clone, Debug)]
 pub(crate) enum QuerySource {

@@ -25,7 +25,7 @@ use super::Batches;
 use super::table_order::Unseal;
 use crate::explain::explain;
 use crate::resources::task_resources;
-use sieve_engine::runtime::Resources;
+use sieve_runtime::Resources;
 
 #[async_trait]
 pub(crate) trait Job: Any + fmt::Debug + Send + Sync {

@@ -132,6 +132,8 @@ async fn drop(
     table: Option<&ObjectName>,
     if_exists: bool,
 ) -> Result<()> {
+    // Every name is looked up first, so that a wrong one drops nothing.
+    let mut found = Vec::new();
     for name in names {
         let name = index_name(ctx, name)?;
         let candidates = match table {
@@ -146,7 +148,7 @@ async fn drop(
             others.extend(own);
         }
         match &owners[..] {
-            [dataset] => dataset.drop_index(&name).await?,
+            [dataset] => found.push((dataset.clone(), name)),
             [] if if_exists => {}
             [] => {
                 return plan_err!(
@@ -160,6 +162,9 @@ async fn drop(
                 );
             }
         }
+    }
+    for (dataset, name) in found {
+        dataset.latest().await?.drop_index(&name).await?;
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::{Result, plan_err};
 use sieve_embed::{Embedded, Reading};
-use sieve_engine::runtime::cast;
+use sieve_runtime::cast;
 
 pub(crate) fn is_text(data_type: &DataType) -> bool {
     match data_type {

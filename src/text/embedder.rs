@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use sieve_embed::{Embedded, Model, Reading};
-use sieve_engine::runtime::{Resources, Workers};
+use sieve_runtime::{Resources, Workers};
 
 use super::column::{TextPiece, VectorColumn, as_texts};
 use super::loading::{failure, load};

@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
 };
 use datafusion::prelude::SessionContext;
 use sieve_embed::{DEFAULT_MODEL, Model, Reading};
-use sieve_engine::runtime::{Progress, Workers};
+use sieve_runtime::{Progress, Workers};
 
 use super::column::{as_texts, check_text, vector_type};
 use super::embedder::{embed_blocking, warn_of_cuts, warn_of_unknown};

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use parking_lot::Mutex;
 use sieve_embed::{Download, Hub, Model};
-use sieve_engine::runtime::Progress;
+use sieve_runtime::Progress;
 use tokio::sync::oneshot;
 
 use super::threads::blocking;

@@ -18,7 +18,7 @@ use datafusion::logical_expr::{
     Volatility, lit,
 };
 use sieve_embed::{Model, Reading};
-use sieve_engine::runtime::Workers;
+use sieve_runtime::Workers;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::column::{as_texts, vector_array, vector_type};

@@ -11,7 +11,7 @@ use datafusion::prelude::DataFrame;
 use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
 use sieve_embed::{Embedded, Reading};
-use sieve_engine::runtime::{Reservation, Resources, SpillFile};
+use sieve_runtime::{Reservation, Resources, SpillFile};
 
 use super::column::{TextPiece, as_texts};
 use super::embedder::{Embedder, warn_of_cuts};

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::common::{Result, exec_datafusion_err};
-use sieve_engine::runtime::Workers;
+use sieve_runtime::Workers;
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// Runs `wait`, while the runtime's other tasks move to another thread.

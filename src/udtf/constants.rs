@@ -14,8 +14,8 @@ use datafusion::physical_expr::create_physical_expr;
 
 use crate::metric::Metric;
 use crate::spec::DEFAULT_LOSS;
-use sieve_engine::runtime::{batch_of, cast};
 use sieve_engine::search::{DEFAULT_NPROBE, Keep, SearchParams, StopRule};
+use sieve_runtime::{batch_of, cast};
 
 const DEFAULT_K: usize = 10;
 

@@ -15,7 +15,7 @@ use lance_index::vector::hnsw::builder::HnswBuildParams;
 use lance_index::vector::ivf::IvfBuildParams;
 use lance_index::vector::sq::builder::SQBuildParams;
 use lance_linalg::distance::DistanceType::{Cosine, Dot, L2};
-use sieve_engine::runtime::cast;
+use sieve_runtime::cast;
 
 use crate::common::*;
 

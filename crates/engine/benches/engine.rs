@@ -13,7 +13,6 @@ use datafusion_common::{Result, exec_datafusion_err};
 use datafusion_execution::config::SessionConfig;
 use datafusion_sieve_engine::index::OpenCorpus;
 use datafusion_sieve_engine::index::transient::{Input, Layout, Staged};
-use datafusion_sieve_engine::runtime::Resources;
 use datafusion_sieve_engine::search::{
     Keep, Queries, Search, SearchMetrics, SearchParams, StopRule,
 };
@@ -21,6 +20,7 @@ use datafusion_sieve_engine::similarity::{Table, TableSearch, Tables};
 use futures::{StreamExt, TryStreamExt, stream};
 use sieve_dedup::{Deduplication, PairTest, Rule, Side};
 use sieve_kernel::Kernel;
+use sieve_runtime::Resources;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -15,5 +15,3 @@ pub mod search;
 pub mod self_join;
 pub mod similarity;
 pub mod vectors;
-
-pub use sieve_runtime as runtime;

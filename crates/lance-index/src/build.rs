@@ -22,9 +22,9 @@ use super::rq_codes::RqEncoder;
 use super::{LanceColumns, LiveRows};
 use sieve_engine::index::kmeans::{self, Sample};
 use sieve_engine::index::transient::partition_count;
-use sieve_engine::runtime::{Progress, Resources, cast};
 use sieve_engine::vectors::{Vectors, sample_positions};
 use sieve_kernel::Centroids;
+use sieve_runtime::{Progress, Resources, cast};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum IndexKind {

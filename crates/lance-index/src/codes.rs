@@ -13,9 +13,9 @@ use tokio::sync::OnceCell;
 
 use super::indexed::IndexedColumn;
 use sieve_engine::index::{CodeSource, Codes, Costs, PartitionCodes, TableShape};
-use sieve_engine::runtime::{Reservation, Resources};
 use sieve_engine::vectors::{RowSet, Vectors, normalize};
 use sieve_kernel::{CodedRows, Kernel, RabitCodes};
+use sieve_runtime::{Reservation, Resources};
 
 /// Lance rounds a 16-bit column to 16 bits when it normalises it, and again for its residuals.
 const HALF_ROUNDING: f32 = 2e-3;

@@ -18,8 +18,8 @@ use tokio::sync::OnceCell;
 
 use super::addresses::Addresses;
 use sieve_engine::index::{BatchColumns, Columns, check_row_count};
-use sieve_engine::runtime::{Reservation, Resources, Workers, cast, used_bytes};
 use sieve_engine::vectors::{MemoryRows, RowSet, Vectors};
+use sieve_runtime::{Reservation, Resources, Workers, cast, used_bytes};
 
 /// A scattered take costs about as much as scanning this many rows.
 pub(crate) const SCAN_ROWS_PER_TAKE: usize = 16;

@@ -6,8 +6,8 @@ use datafusion::common::Result;
 
 use super::LanceCorpus;
 use sieve_engine::index::{Index, Partition, RowFilter};
-use sieve_engine::runtime::Resources;
 use sieve_engine::vectors::RowSet;
+use sieve_runtime::Resources;
 
 /// When fewer than one row in this many passes, partitions are too thin for an empty one to mean
 /// much, and the rows get an index of their own.

@@ -7,9 +7,9 @@
 use datafusion::common::{Result, plan_err};
 use sieve_engine::index::transient::partition_count;
 use sieve_engine::metric::Metric;
-use sieve_engine::runtime::Resources;
 use sieve_engine::vectors::fixed_length;
 use sieve_lance::Dataset;
+use sieve_runtime::Resources;
 
 use super::build::{IndexKind, IndexSpec, build_segment, train};
 use super::other_metrics::{MetricIndex, build_for_metric, in_lance};

@@ -47,8 +47,8 @@ use self::survey::Survey;
 use sieve_engine::index::transient::{self, Input, Layout, Staged};
 use sieve_engine::index::{Index, Partition};
 use sieve_engine::metric::Metric;
-use sieve_engine::runtime::{Resources, Workers};
 use sieve_engine::vectors::Vectors;
+use sieve_runtime::{Resources, Workers};
 
 /// One vector column of one version of a dataset, shared by the statements that search it.
 #[derive(Debug)]

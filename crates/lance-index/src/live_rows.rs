@@ -11,7 +11,7 @@ use roaring::RoaringBitmap;
 use sieve_lance::Dataset;
 
 use super::LanceColumns;
-use sieve_engine::runtime::{Reservation, Resources};
+use sieve_runtime::{Reservation, Resources};
 
 #[derive(Debug)]
 pub(crate) struct LiveRows {

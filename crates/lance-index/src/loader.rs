@@ -15,9 +15,9 @@ use super::survey::each_partition;
 use sieve_engine::index::distribute::{Assigned, Assignment, LazyFile, distribute};
 use sieve_engine::index::kmeans::Sample;
 use sieve_engine::index::{Partition, PartitionLoader, RowsRead, transient};
-use sieve_engine::runtime::{Reservation, Resources};
 use sieve_engine::vectors::{MemoryRows, RowSet, Vectors, sample_positions};
 use sieve_kernel::SketchModel;
+use sieve_runtime::{Reservation, Resources};
 
 /// A partition's rows are scattered over the table. A few partitions are taken one by one, and
 /// once that has cost as much as a scan, or soon will, all the others are read in one.

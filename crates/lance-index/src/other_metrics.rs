@@ -3,8 +3,8 @@
 use datafusion::common::{Result, exec_err};
 use sieve_engine::index::transient::{Grouping, partition_count};
 use sieve_engine::metric::Metric;
-use sieve_engine::runtime::Resources;
 use sieve_lance::{IndexMetric, IndexSegment, StockIndex};
+use sieve_runtime::Resources;
 
 use super::build::indexable;
 use super::segments::{NamedIndex, covered};

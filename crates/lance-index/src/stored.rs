@@ -7,9 +7,9 @@ use sieve_lance::{IndexMetric, IndexSegment};
 
 use super::segments::{best_index, covered, indexes_of};
 use super::{LanceColumns, MetricIndex};
-use sieve_engine::runtime::{Resources, cast};
 use sieve_engine::vectors::{MemoryRows, fixed_length, sample_positions};
 use sieve_kernel::Centroids;
+use sieve_runtime::{Resources, cast};
 
 /// An L2 or dot index orders partitions as cosine would only if the vectors are about this close
 /// to one length.

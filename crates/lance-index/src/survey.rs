@@ -11,7 +11,7 @@ use roaring::RoaringBitmap;
 use super::LiveRows;
 use super::segments::covered;
 use super::stored::{StoredIndex, StoredSegment};
-use sieve_engine::runtime::{Resources, Workers};
+use sieve_runtime::{Resources, Workers};
 
 /// The ids of about this many rows are read in one call.
 const SPAN_ROWS: usize = 1 << 17;

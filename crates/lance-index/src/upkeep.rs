@@ -1,8 +1,8 @@
 //! Adds a dataset's new rows to its vector indexes.
 
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
-use sieve_engine::runtime::Resources;
 use sieve_lance::{Dataset, IndexMetric, IndexSegment, VectorIndexName};
+use sieve_runtime::Resources;
 
 use super::LanceColumns;
 use super::build::{IndexKind, IndexSpec, Recipe, build_segment};

@@ -56,9 +56,10 @@ impl Connection {
 
     /// The error for a call that failed.
     pub(super) fn failure(&self, status: Status) -> DataFusionError {
-        match status.message().contains(NO_EXECUTOR) {
-            true => exec_datafusion_err!("{NO_EXECUTOR} --scheduler df://{}", self.address),
-            false => unreachable(&self.address, &status),
+        if status.message().contains(NO_EXECUTOR) {
+            exec_datafusion_err!("{NO_EXECUTOR} --scheduler df://{}", self.address)
+        } else {
+            unreachable(&self.address, &status)
         }
     }
 }

@@ -25,7 +25,7 @@ use crate::cluster::codec::EncodedPlan;
 use crate::cluster::tasks::Task;
 use crate::explain::explain;
 use crate::formats::ScannedFiles;
-use sieve_engine::runtime::batch_of;
+use sieve_runtime::batch_of;
 
 /// Its child runs on the cluster, and is here only to be shown.
 #[derive(Clone, Debug)]

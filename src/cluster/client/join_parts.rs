@@ -9,8 +9,8 @@ use datafusion::physical_expr::expressions::col;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::repartition::BatchPartitioner;
 use sieve_dedup::PairTest;
-use sieve_engine::runtime::Resources;
 use sieve_engine::similarity::TableSearch;
+use sieve_runtime::Resources;
 
 use super::stages::repartition;
 use crate::cluster::task_exec::Work;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ballista_core::serde::protobuf::PartitionLocation;
 use datafusion::common::DataFusionError;
 use futures::{StreamExt, TryStreamExt, stream};
-use sieve_engine::runtime::{Resources, SpillFile, used_bytes};
+use sieve_runtime::{Resources, SpillFile, used_bytes};
 
 use super::failure::Failure;
 use crate::cluster::shuffle;

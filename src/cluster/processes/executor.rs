@@ -21,7 +21,7 @@ use crate::cluster::codec::Codec;
 use crate::cluster::environment::{runtime_builder, stock_state};
 use crate::cluster::tasks::Task;
 use crate::cluster::{Address, MAX_MESSAGE_BYTES};
-use sieve_engine::runtime::{Cache, Cores};
+use sieve_runtime::{Cache, Cores};
 
 /// Runs tasks. All of them share one memory pool and one cache of indexes. Object store
 /// credentials come from this process's environment.

@@ -14,10 +14,10 @@ use serde::{Deserialize, Serialize};
 use sieve_dedup::PairTest;
 use sieve_engine::index::OpenCorpus;
 use sieve_engine::index::transient::{Input, Layout, Staged};
-use sieve_engine::runtime::cast;
 use sieve_engine::search::{SearchMetrics, StopRule};
 use sieve_engine::self_join::JoinMap;
 use sieve_engine::similarity::{Table, TableSearch, Tables, TracedPair};
+use sieve_runtime::cast;
 
 use super::pairs::encode;
 use super::tables::SentRelation;

@@ -15,8 +15,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::cluster::task_exec::TaskRun;
 use crate::physical_plan::{Batches, KLimit, Output, SearchSpec};
-use sieve_engine::runtime::batch_of;
 use sieve_engine::search::Keep;
+use sieve_runtime::batch_of;
 
 pub(in crate::cluster) const QUERY_KEY: &str = "__sieve_query";
 

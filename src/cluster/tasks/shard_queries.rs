@@ -14,8 +14,8 @@ use super::merge::{QUERY_KEY, first_key};
 use super::tables::{SentRelation, ShardSource, Shards};
 use crate::physical_plan::{Batches, Output, QuerySource, SearchSpec, partitions_in_order};
 use sieve_engine::index::RowFilter;
-use sieve_engine::runtime::{batch_of, cast};
 use sieve_engine::search::{Queries, QueryBatch};
+use sieve_runtime::{batch_of, cast};
 
 /// The places of two columns in the batches. Those that the search outputs follow.
 pub(super) const VECTOR: usize = 0;

@@ -25,7 +25,7 @@ use crate::formats::ScanExec;
 use crate::formats::origin::{DatasetVersion, ScanOrigin};
 use crate::lance_index::LanceCorpus;
 use crate::physical_plan::{Corpus, Shard, file_scan};
-use sieve_engine::runtime::{Resources, used_bytes};
+use sieve_runtime::{Resources, used_bytes};
 
 /// Rows in the client's memory have no address, so they go inside the plan, to every task.
 const MAX_INLINE_BYTES: usize = 4 << 20;

@@ -7,10 +7,9 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBat
 use datafusion::arrow::compute::nullif;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::common::{Result as DataResult, exec_datafusion_err, exec_err};
-use sieve_engine::runtime::cast;
 use sieve_engine::vectors::{element_type, vector_columns};
 use sieve_lance::Dataset;
-use sieve_runtime::message;
+use sieve_runtime::{cast, message};
 
 use crate::formats::{as_lance_stores, check_lance_storable, with_wide_keys};
 use crate::job::error::{Error, Result};

@@ -6,8 +6,8 @@ use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, StringArray};
 use datafusion::common::Result;
 
 use sieve_engine::index::{Index, Segment};
-use sieve_engine::runtime::Resources;
 use sieve_engine::vectors::position_hash;
+use sieve_runtime::Resources;
 
 struct Row {
     segment: usize,

@@ -17,8 +17,8 @@ use futures::StreamExt;
 
 use super::{Output, PairCondition};
 use sieve_engine::index::{Columns, OpenCorpus, position_ranges};
-use sieve_engine::runtime::{Reservation, Resources, cast};
 use sieve_engine::search::{PairFilter, QueryBatch, QueryStream};
+use sieve_runtime::{Reservation, Resources, cast};
 
 /// Whether the search can compare columns of these types.
 pub(crate) fn is_comparable(a: &DataType, b: &DataType) -> bool {

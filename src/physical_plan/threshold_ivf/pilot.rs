@@ -4,8 +4,8 @@
 use datafusion::common::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 use sieve_engine::index::OpenCorpus;
-use sieve_engine::runtime::Resources;
 use sieve_engine::search::{Keep, Queries, Search, SearchMetrics, SearchParams, StopRule};
+use sieve_runtime::Resources;
 
 const PILOT_QUERIES: usize = 48;
 /// With fewer queries in the first batch, or fewer rows, narrower sketches do not repay the pilot.

@@ -16,9 +16,9 @@ use super::{JoinMode, Output, PairCondition, Unscored};
 use crate::metric::Metric;
 use crate::physical_plan::{Batches, QuerySource, SearchInputs, SearchedRows, Shard, stage};
 use sieve_engine::index::{Columns, ShardedColumns};
-use sieve_engine::runtime::{BatchSizer, Resources};
 use sieve_engine::search::{Keep, Queries, Search, SearchMetrics, SearchParams, StopRule};
 use sieve_engine::self_join::search_itself;
+use sieve_runtime::{BatchSizer, Resources};
 
 #[derive(Clone, Debug)]
 pub(crate) struct SearchSpec {

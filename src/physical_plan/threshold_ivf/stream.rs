@@ -18,8 +18,8 @@ use super::k_limit::KLimit;
 use super::unscored::{UnscoredPairs, UnscoredRows};
 use super::{JoinMode, Output, PairCondition};
 use sieve_engine::index::{Columns, ShardedColumns};
-use sieve_engine::runtime::{BatchSizer, Resources, batch_of, cast};
 use sieve_engine::search::{Answers, Match};
+use sieve_runtime::{BatchSizer, Resources, batch_of, cast};
 
 pub(super) struct Emitter {
     pub resources: Resources,

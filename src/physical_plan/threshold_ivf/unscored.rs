@@ -6,8 +6,8 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use serde::{Deserialize, Serialize};
 use sieve_engine::index::OpenCorpus;
-use sieve_engine::runtime::Resources;
 use sieve_engine::search::QueryBatch;
+use sieve_runtime::Resources;
 use tokio::sync::OnceCell;
 
 use crate::physical_plan::Corpus;

@@ -16,10 +16,11 @@ use crate::udtf::node::{Operation, Planning};
 
 impl SearchFunction {
     fn params(&self, constants: &Constants) -> Result<SearchParams> {
-        let mut params = match constants.has_no_threshold() {
+        let mut params = if constants.has_no_threshold() {
             // Every partition would then have a match, so no window could stop a query.
-            true => constants.params_with(self.metric.score_range().0, Some(StopRule::Exact))?,
-            false => constants.params_under(self.metric, Some(DEFAULT_WINDOW))?,
+            constants.params_with(self.metric.score_range().0, Some(StopRule::Exact))?
+        } else {
+            constants.params_under(self.metric, Some(DEFAULT_WINDOW))?
         };
         if let Some(top) = self.joined.top_k.filter(|top| top.with_ties) {
             params.keep = Keep::Tied(top.k);

@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::Costs;
-use crate::runtime::{Reservation, Resources};
 use crate::vectors::{RowSet, position_hash};
 use sieve_kernel::CodedRows;
+use sieve_runtime::{Reservation, Resources};
 
 /// Where the codes of an index's stored partitions come from, and the vectors behind them.
 #[async_trait]

@@ -7,8 +7,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::runtime::Resources;
 use sieve_kernel::CodedRows;
+use sieve_runtime::Resources;
 
 /// To scan and sketch a row, for each dimension.
 const SCAN: f64 = 14.0;

@@ -6,8 +6,8 @@ use datafusion_common::Result;
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 
-use crate::runtime::{Resources, SpillFile};
 use crate::vectors::{MemoryRows, Place, RowSet, VectorFile, Vectors};
+use sieve_runtime::{Resources, SpillFile};
 
 /// A batch of vectors, and where its usable rows go.
 pub struct Assigned {

@@ -6,8 +6,8 @@ use datafusion_common::{Result, internal_err};
 use futures::TryStreamExt;
 
 use super::Index;
-use crate::runtime::{Reservation, Resources};
 use crate::vectors::{MemoryRows, RowSet};
+use sieve_runtime::{Reservation, Resources};
 
 /// The vectors at `positions`, which count on across `indexes`, in that order. What is read from
 /// disk is charged to `memory`.

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use datafusion_common::{Result, internal_datafusion_err};
 use futures::TryStreamExt;
 
-use crate::runtime::Resources;
 use crate::vectors::{MemoryRows, content_hash};
 use sieve_kernel::{Centroids, Kernel, UnitRows};
+use sieve_runtime::Resources;
 
 /// The training sample has this many rows for each centroid.
 pub const ROWS_PER_CENTROID: usize = 40;

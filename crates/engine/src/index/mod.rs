@@ -30,9 +30,9 @@ pub use row_filter::RowFilter;
 pub use screens::{FoldedPartition, Screens};
 pub use sieve_runtime::{BatchColumns, Columns, ShardedColumns, position_ranges};
 
-use crate::runtime::{ReadFrom, Reservation, Resources, Workers};
 use crate::vectors::{MemoryRows, RowSet};
 use sieve_kernel::{Centroids, SketchModel};
+use sieve_runtime::{ReadFrom, Reservation, Resources, Workers};
 
 /// One table's vectors, partitioned.
 #[derive(Debug)]

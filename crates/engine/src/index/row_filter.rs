@@ -9,7 +9,7 @@ use datafusion_common::cast::as_boolean_array;
 use datafusion_physical_expr_common::physical_expr::PhysicalExpr;
 
 use super::Columns;
-use crate::runtime::{BatchSizer, Resources, batch_of};
+use sieve_runtime::{BatchSizer, Resources, batch_of};
 
 #[derive(Clone, Debug)]
 pub struct RowFilter {

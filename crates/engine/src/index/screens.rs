@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::Index;
-use crate::runtime::{Reservation, Resources};
 use crate::vectors::{RowSet, content_hash};
 use sieve_kernel::{Kernel, PackedSketches, Sketcher};
+use sieve_runtime::{Reservation, Resources};
 
 /// Rows sketched at a time: few enough that they are still cached when read again.
 const SKETCH_ROWS: usize = 192;

@@ -20,9 +20,9 @@ use parking_lot::Mutex;
 use sieve_kernel::{Centroids, Kernel};
 
 use super::{Index, Segment};
-use crate::runtime::Resources;
 use crate::scheduler::calibration::{MARGIN, WindowHistogram};
 use crate::vectors::{Direction, MadeUpPairs, MemoryRows, position_hash};
+use sieve_runtime::Resources;
 
 /// How many rows are sampled. For a stored index, each one is a random read of the table.
 const SAMPLE_ROWS: usize = 512;

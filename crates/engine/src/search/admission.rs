@@ -11,10 +11,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::block::{Probe, QueryBlock, first_ranks};
 use super::matches::Found;
 use super::{Keep, Match, QueryBatch, QueryStream, Search};
-use crate::runtime::Reservation;
 use crate::scheduler::StopLine;
 use crate::vectors::RowSet;
 use sieve_kernel::Sketcher;
+use sieve_runtime::Reservation;
 
 const MAX_BLOCK_QUERIES: usize = 2048;
 /// More queries in flight than this for each partition no longer make microbatches cheaper.

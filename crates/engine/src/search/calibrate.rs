@@ -9,8 +9,8 @@ use futures::{FutureExt, TryStreamExt};
 use tokio::sync::mpsc::Sender;
 
 use super::{Answers, Queries, QueryBatch, Search, handover};
-use crate::runtime::Reservation;
 use crate::scheduler::calibration::MIN_QUERIES;
+use sieve_runtime::Reservation;
 
 /// The most queries of another relation that are held back for one calibration.
 const MAX_ROUND_QUERIES: usize = 512 * 1024;

@@ -16,10 +16,10 @@ use super::block::{Probe, QueryBlock};
 use super::handover::Lent;
 use super::microbatch::Microbatch;
 use super::{Answers, QueryStream, Search, coded};
-use crate::runtime::Workers;
 use crate::scheduler::calibration::WindowHistogram;
 use crate::scheduler::{Policy, ReadyQueue, StopLine};
 use sieve_kernel::Sketcher;
+use sieve_runtime::Workers;
 
 /// Microbatches are bundled until a task has this many pairs, so that its overhead is small.
 const MIN_TASK_PAIRS: usize = 1 << 20;

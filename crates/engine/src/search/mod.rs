@@ -42,10 +42,10 @@ pub use scorer::Scorer;
 
 use self::route::{Place, Route};
 use crate::index::{Codes, Index, Screens, Segment, check_row_count};
-use crate::runtime::{Resources, Workers};
 use crate::scheduler::calibration::WindowHistogram;
 use crate::vectors::check_lengths;
 use sieve_kernel::Sketcher;
+use sieve_runtime::{Resources, Workers};
 
 /// Everything that the tasks of one search share.
 pub struct Search {

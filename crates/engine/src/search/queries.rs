@@ -9,9 +9,9 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::{Scorer, SearchMetrics};
 use crate::index::Index;
-use crate::runtime::{Resources, pieces, used_bytes};
 use crate::scheduler::calibration::SAMPLE_SHARE;
 use crate::vectors::{RowSet, Vectors, check_lengths, content_hash, position_hash};
+use sieve_runtime::{Resources, pieces, used_bytes};
 
 /// Whether a query, by its label, may match a row. A refused row is no hit and takes no place.
 pub type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;

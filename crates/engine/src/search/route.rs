@@ -7,8 +7,8 @@ use datafusion_common::Result;
 use super::{DEFAULT_NPROBE, SearchParams, StopRule};
 use crate::index::Index;
 use crate::index::transient::UNCLUSTERED_ROWS;
-use crate::runtime::Resources;
 use crate::scheduler::calibration::{DEFAULT_WINDOW, WindowHistogram};
+use sieve_runtime::Resources;
 
 /// One segment of one shard. A query walks it with one stop line.
 pub(super) struct Route {

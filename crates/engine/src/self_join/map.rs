@@ -18,8 +18,8 @@ use super::run::Scope;
 use super::tree::{self, Tree};
 use super::{Found, Sameness, SelfJoin, cut};
 use crate::index::Index;
-use crate::runtime::Resources;
 use crate::search::SearchMetrics;
+use sieve_runtime::Resources;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct JoinMap {

@@ -37,8 +37,8 @@ use run::{Run, Scope};
 use tree::{Leaves, Tree};
 
 use crate::index::Index;
-use crate::runtime::{Resources, Workers};
 use crate::search::{SearchMetrics, SearchParams, Slice, StopRule};
+use sieve_runtime::{Resources, Workers};
 
 /// Up to this many comparisons a row, making them all costs no more than clustering would save.
 const FEW_COMPARISONS: usize = 8192;

@@ -12,10 +12,10 @@ use futures::{StreamExt, TryStreamExt};
 use super::{MatchedPair, Sameness, SelfJoin};
 use crate::index::Index;
 use crate::index::transient::{self, Layout, Staged};
-use crate::runtime::{Reservation, Resources};
 use crate::search::{
     Answers, Keep, Match, Queries, QueryBatch, Search, SearchMetrics, SearchParams, Slice,
 };
+use sieve_runtime::{Reservation, Resources};
 
 /// A row with more matches than this is crowded.
 const LISTED: usize = 48;

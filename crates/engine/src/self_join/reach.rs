@@ -14,10 +14,10 @@ use super::tally::Tally;
 use super::tree::{Leaves, Tree};
 use super::{MatchedPair, cut};
 use crate::index::transient::partition_count;
-use crate::runtime::Resources;
 use crate::scheduler::calibration::MARGIN;
 use crate::search::SearchMetrics;
 use crate::vectors::{Direction, MadeUpPairs, position_hash};
+use sieve_runtime::Resources;
 
 const FIRST_PROBES: usize = 64;
 /// A row with more matches than this takes long to search, and adds little to the estimate.

@@ -11,9 +11,9 @@ use sieve_kernel::{Kernel, SketchRef, Sketcher, Sketches};
 use super::Sameness;
 use crate::index::Index;
 use crate::index::transient::FLAT_ROWS;
-use crate::runtime::{Reservation, Resources};
 use crate::search::Scorer;
 use crate::vectors::{MemoryRows, RowSet};
+use sieve_runtime::{Reservation, Resources};
 
 /// A partition of the flat index times [`FLAT_ROWS`], plus a row of it. Ids ascend with positions.
 pub(super) type RowId = u32;

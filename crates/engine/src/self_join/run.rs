@@ -11,8 +11,8 @@ use super::comparison::{BLOCK_ROWS, Block, Comparison};
 use super::rows::RowId;
 use super::tally::Tally;
 use super::{Found, MatchedPair, SelfJoin, cut};
-use crate::runtime::Resources;
 use crate::search::{SearchMetrics, Slice};
+use sieve_runtime::Resources;
 
 /// About how many pairs are screened at a time: milliseconds of work.
 const TASK_PAIRS: usize = 1 << 23;

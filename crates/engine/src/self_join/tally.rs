@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use datafusion_common::Result;
 
 use super::rows::{RowId, Rows};
-use crate::runtime::{Reservation, Resources};
+use sieve_runtime::{Reservation, Resources};
 
 pub(super) struct Tally {
     /// By id. A count stops soon after it passes `listed`.

@@ -15,9 +15,9 @@ use sieve_kernel::Kernel;
 use super::{Found, Sameness, SelfJoin};
 use crate::index::transient::{self, Input, Layout, Staged};
 use crate::index::{BatchColumns, OpenCorpus};
-use crate::runtime::Resources;
 use crate::search::{Keep, SearchMetrics, SearchParams, Slice, StopRule};
 use sieve_dedup::{Keys, PairTest};
+use sieve_runtime::Resources;
 
 type Row = Option<Vec<f32>>;
 

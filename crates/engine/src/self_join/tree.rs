@@ -11,7 +11,7 @@ use sieve_kernel::{Centres, Kernel, Scored, SketchRef, Sketches};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::rows::{RowId, Rows};
-use crate::runtime::{Reservation, Resources};
+use sieve_runtime::{Reservation, Resources};
 
 const LEAF_ROWS: usize = 192;
 /// Most cells' leaves then fill one block of the kernel.

@@ -8,8 +8,8 @@ use arrow::datatypes::{ArrowPrimitiveType, DataType, Float32Type, Float64Type};
 use datafusion_common::{Result, exec_err};
 
 use super::{check_lengths, element_type};
-use crate::runtime::cast;
 use sieve_kernel::{Elements, Kernel, MAX_DIMENSION, Vector};
+use sieve_runtime::cast;
 
 /// The numbers of many vectors, end to end.
 #[derive(Clone, Debug)]

@@ -7,8 +7,8 @@ use datafusion_common::Result;
 
 use super::column::Values;
 use super::{MemoryRows, Place, Vectors};
-use crate::runtime::SpillFile;
 use sieve_kernel::Vector;
+use sieve_runtime::SpillFile;
 
 /// Spilled vectors of one length and element type.
 #[derive(Debug)]

@@ -5,9 +5,8 @@ use datafusion::common::{DFSchema, DataFusionError, Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use sieve_runtime::list_types::{element_type, is_vector, vector_columns};
-use sieve_runtime::message;
 use sieve_runtime::messages::Message;
-use sieve_runtime::option_error;
+use sieve_runtime::{message, option_error};
 
 use super::candidates::{inside, numbered_columns};
 use super::decode::VectorForm;

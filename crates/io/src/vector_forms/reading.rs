@@ -4,9 +4,8 @@ use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use sieve_kernel::MAX_DIMENSION;
-use sieve_runtime::cast;
-use sieve_runtime::message;
 use sieve_runtime::messages::Message;
+use sieve_runtime::{cast, message};
 
 use super::decode::{VectorForm, row_decoder};
 use super::encoding::Encoding;

@@ -22,7 +22,7 @@ use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use futures::{TryStreamExt, stream};
-use sieve_runtime::{SpillFile, batch_of, used_bytes};
+use sieve_runtime::{Resources, SpillFile, batch_of, used_bytes};
 
 use super::batches::map_rows;
 use super::dictionaries::{Dictionaries, has_dictionary};
@@ -31,7 +31,6 @@ use super::json_sink::JsonLinesSink;
 use super::staged_store;
 use super::stored_types::{convert, map_children, warn_of_seconds};
 use super::text::nested_as_text;
-use sieve_runtime::Resources;
 
 /// The optimizer rule that wraps each of DataFusion's file sinks.
 #[derive(Debug)]

@@ -11,8 +11,8 @@ use super::{Layout, Staged, build, fit_model};
 use crate::index::distribute::{Assigned, Assignment, LazyFile, distribute};
 use crate::index::kmeans::ClusterSums;
 use crate::index::{Index, Partition};
-use crate::runtime::Resources;
 use crate::vectors::{RowSet, Vectors};
+use sieve_runtime::Resources;
 
 /// Which partition each row is in.
 pub struct Grouping {

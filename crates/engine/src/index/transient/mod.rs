@@ -16,9 +16,9 @@ pub use staged::{Input, Staged};
 use super::distribute::{Assigned, Assignment, LazyFile, distribute};
 use super::kmeans::{self, Sample};
 use super::{Index, Partition};
-use crate::runtime::Resources;
 use crate::vectors::{RowSet, Vectors};
 use sieve_kernel::{Centroids, Kernel, SketchModel, UnitRows};
+use sieve_runtime::Resources;
 
 /// Up to this many rows, screening them all costs no more than ranking centroids would save.
 pub const UNCLUSTERED_ROWS: usize = 8192;

@@ -8,8 +8,8 @@ use futures::TryStreamExt;
 use super::{Staged, cluster_count, fill_segment};
 use crate::index::Index;
 use crate::index::kmeans::{self, Sample};
-use crate::runtime::Resources;
 use crate::vectors::{MemoryRows, RowSet, position_hash};
+use sieve_runtime::Resources;
 
 /// Clusters the rows that are `wanted`, which must be usable. `flat` is the flat index of `staged`.
 pub async fn build_part(

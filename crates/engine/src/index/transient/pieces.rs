@@ -8,9 +8,9 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use parking_lot::Mutex;
 
-use crate::runtime::{Reservation, Resources, SpillFile, SpilledBatch, pieces, used_bytes};
 use crate::vectors::{Place, VectorFile, Vectors, content_hash};
 use sieve_kernel::Kernel;
+use sieve_runtime::{Reservation, Resources, SpillFile, SpilledBatch, pieces, used_bytes};
 
 #[derive(Debug)]
 pub(super) struct Piece {

@@ -13,8 +13,8 @@ use tokio::sync::Semaphore;
 use super::pieces::{Data, Piece, Spilled, Store};
 use crate::index::kmeans::Sample;
 use crate::index::{BatchColumns, check_row_count};
-use crate::runtime::{Reservation, Resources, Workers, used_bytes};
 use crate::vectors::{MemoryRows, Place, RowSet, Vectors, check_lengths};
+use sieve_runtime::{Reservation, Resources, Workers, used_bytes};
 
 /// What to stage.
 pub struct Input {

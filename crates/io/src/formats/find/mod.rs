@@ -9,8 +9,7 @@ mod order;
 mod splits;
 
 use datafusion::common::{Result, plan_err};
-use sieve_runtime::message;
-use sieve_runtime::option_error;
+use sieve_runtime::{message, option_error};
 
 pub(super) use self::found::{Constant, FoundFile, LeftOut};
 pub(super) use self::lakehouse::refuse_logged_tables;

@@ -12,11 +12,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use sieve_lance::Dataset;
-use sieve_runtime::batch_of;
+use sieve_runtime::{Resources, batch_of};
 
 use super::scan::Ranges;
 use crate::formats::streamed::{self, Parts};
-use sieve_runtime::Resources;
 
 const POSITION: &str = "__sieve_position";
 

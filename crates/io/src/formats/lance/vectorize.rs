@@ -9,8 +9,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use sieve_runtime::Resources;
-use sieve_runtime::{cast, used_bytes};
+use sieve_runtime::{Resources, cast, used_bytes};
 
 /// The schema must be known before the first row is written, so it is judged by about this many.
 const PREVIEW_ROWS: usize = 100_000;
