@@ -99,8 +99,8 @@ fn position_column() -> (Field, Content) {
 }
 
 fn verdict_columns(plan: &JobPlan) -> Vec<(Field, Content)> {
-    let id = plan.id_field();
-    let id_type = id.map_or(DataType::Int64, |id| id.data_type().clone());
+    let id = plan.binding.columns.id.as_ref();
+    let id_type = id.map_or(DataType::Int64, |id| id.reported_type.clone());
     vec![
         (
             Field::new("duplicate_of", id_type, true),

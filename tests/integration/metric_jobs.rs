@@ -175,7 +175,7 @@ async fn a_growing_corpus_gets_an_index_of_its_metric() {
     let sql = format!("SELECT * FROM vector_search('{corpus}', v, 1, metric => 'l2')");
     assert_contains(
         &physical_plan(&session(), &sql).await,
-        "Lance IVF_RQ 'v_idx'",
+        "Lance IVF_RQ7 'v_idx'",
     );
 }
 

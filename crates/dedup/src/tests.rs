@@ -339,6 +339,7 @@ async fn dictionaries_that_differ_between_batches_order_and_name_the_rows() {
     let found = search.await.unwrap();
     let id = IdColumn {
         field: Field::new("name", DataType::Utf8, true),
+        reported_type: DataType::Utf8,
         in_reference: false,
     };
     let verdicts = found.verdicts(&resources, Rule::Greedy, 0.0, Some(&id));

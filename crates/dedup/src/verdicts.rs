@@ -7,7 +7,7 @@ use arrow::array::{Array, ArrayRef, BooleanArray, Float64Array, Int64Array, new_
 use arrow::compute::interleave;
 use arrow::datatypes::{DataType, Field};
 use datafusion_common::Result;
-use sieve_runtime::{Columns, Reservation, Resources};
+use sieve_runtime::{Columns, Reservation, Resources, array_bytes, cast};
 
 use crate::links::{Keeper, Links};
 use crate::ranking::Ranking;
@@ -21,6 +21,8 @@ const IDS_PER_ARRAY: usize = 8192;
 pub struct IdColumn {
     /// Its name, and a type that holds the values of every table. That type must not be a dictionary.
     pub field: Field,
+    /// The type that the ids are reported in, which may be a dictionary of that type.
+    pub reported_type: DataType,
     /// Whether the reference tables have it too. If not, a match there is named NULL.
     pub in_reference: bool,
 }
@@ -51,6 +53,7 @@ pub struct Verdicts {
     /// For each row that others are dropped in favour of: where its id is, and the size of its group.
     keepers: HashMap<Keeper, (IdPlace, u32)>,
     ids: Vec<ArrayRef>,
+    reported_type: DataType,
     _memory: Reservation,
 }
 
@@ -93,7 +96,7 @@ impl Verdicts {
                 }
                 Some(_) => new_null_array(id_type, chunk.len()),
             };
-            memory.grow(sieve_runtime::array_bytes(&array))?;
+            memory.grow(array_bytes(&array))?;
             ids.push(array);
         }
         Ok(Self {
@@ -101,6 +104,7 @@ impl Verdicts {
             links,
             keepers,
             ids,
+            reported_type: id.map_or(DataType::Int64, |id| id.reported_type.clone()),
             _memory: memory,
         })
     }
@@ -150,7 +154,8 @@ impl Verdicts {
     fn ids_at(&self, places: impl Iterator<Item = IdPlace>) -> Result<ArrayRef> {
         let arrays: Vec<&dyn Array> = self.ids.iter().map(AsRef::as_ref).collect();
         let places = places.map(|(array, row)| (array as usize, row as usize));
-        Ok(interleave(&arrays, &Vec::from_iter(places))?)
+        let ids = interleave(&arrays, &Vec::from_iter(places))?;
+        Ok(cast(&ids, &self.reported_type)?)
     }
 
     /// The columns `keep`, `duplicate_of`, `duplicate_similarity` and `group_size` of `rows` rows from `first_row` on.

@@ -131,13 +131,22 @@ impl Message {
 
     /// A planning error that carries both spellings through DataFusion, and shows the keywords by itself.
     pub fn into_plan_error(self) -> DataFusionError {
+        self.into_error(DataFusionError::Plan)
+    }
+
+    /// Likewise, for a fault that is found while a statement runs.
+    pub fn into_execution_error(self) -> DataFusionError {
+        self.into_error(DataFusionError::Execution)
+    }
+
+    fn into_error(self, kind: fn(String) -> DataFusionError) -> DataFusionError {
         DataFusionError::External(Box::new(OptionError {
-            plain: DataFusionError::Plan(self.keywords.clone()),
+            plain: kind(self.keywords.clone()),
             message: self,
         }))
     }
 
-    /// The message that `error` carries, if [`Message::into_plan_error`] made it or one of its causes.
+    /// The message that `error` carries, if it or one of its causes was made from one.
     pub fn inside(error: &DataFusionError) -> Option<&Self> {
         let mut causes = std::iter::successors(Some(error as &dyn Error), |&cause| cause.source());
         causes.find_map(|cause| Some(&cause.downcast_ref::<OptionError>()?.message))
@@ -172,7 +181,7 @@ pub fn in_sql(error: DataFusionError) -> DataFusionError {
 #[derive(Debug)]
 struct OptionError {
     message: Message,
-    /// This is the cause, so that `find_root` sees a planning error.
+    /// This is the cause, so that `find_root` sees what kind of error it is.
     plain: DataFusionError,
 }
 

@@ -10,9 +10,7 @@ use arrow::array::RecordBatch;
 use arrow::buffer::{Buffer, MutableBuffer};
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::StreamWriter;
-use datafusion_common::{
-    DataFusionError, Result, exec_datafusion_err, internal_datafusion_err, resources_err,
-};
+use datafusion_common::{DataFusionError, Result, internal_datafusion_err, resources_err};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
@@ -180,9 +178,10 @@ fn find_buffer(stream: &[u8], values: &[u8]) -> Option<usize> {
 }
 
 fn failure(folder: &Path, error: &io::Error) -> DataFusionError {
-    exec_datafusion_err!(
+    let fault = crate::message!(
         "cannot spill to {}: {error}; free some space, point TMPDIR or \
-         datafusion.runtime.temp_directory elsewhere, or raise the memory limit",
+         datafusion.runtime.temp_directory elsewhere, or raise {MEMORY_LIMIT}",
         folder.display()
-    )
+    );
+    fault.into_execution_error()
 }

@@ -187,7 +187,17 @@ pub(super) fn id_column(field: &Field, references: &[Relation]) -> Result<IdColu
         let other = unpacked(reference.column(field.name())?.data_type());
         data_type = common_type(&data_type, &other).unwrap_or(DataType::Utf8);
     }
+    // The kept rows of one batch may come from any batches, so they can be too many for narrow keys.
+    let reported_type = match field.data_type() {
+        DataType::Dictionary(keys, values) if **values == data_type => {
+            let is_narrow = keys.primitive_width() < Some(4);
+            let keys = if is_narrow { &DataType::Int32 } else { &**keys };
+            DataType::Dictionary(Box::new(keys.clone()), values.clone())
+        }
+        _ => data_type.clone(),
+    };
     Ok(IdColumn {
+        reported_type,
         field: Field::new(field.name(), data_type, true),
         in_reference: references.iter().all(|table| has_id(&table)),
     })

@@ -58,7 +58,7 @@ impl Operation for DeduplicateCall {
         let Binding {
             columns, passed, ..
         } = &self.binding;
-        let id_type = (columns.id.as_ref()).map_or(&DataType::Int64, |id| id.field.data_type());
+        let id_type = (columns.id.as_ref()).map_or(&DataType::Int64, |id| &id.reported_type);
         let field = |name: &str, data_type: &DataType, nullable| {
             Field::new(format!("{prefix}{name}"), data_type.clone(), nullable)
         };

@@ -113,9 +113,11 @@ pub(super) fn components(
     mut constants: Vec<(&'static str, Expr)>,
 ) -> Result<LogicalPlan> {
     let id_field = table.schema().field_with_unqualified_name(id)?;
+    let mut ids = id_column(id_field, &[])?;
+    ids.reported_type = ids.field.data_type().clone();
     let columns = DedupColumns {
         vector: vector.to_owned(),
-        id: Some(id_column(id_field, &[])?),
+        id: Some(ids),
         within: None,
         order: Vec::new(),
         sources: None,

@@ -7,9 +7,11 @@ use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer, ScalarBuffer};
 use datafusion::arrow::datatypes::{
     ArrowPrimitiveType, DataType, Field, Fields, Float32Type, Float64Type,
 };
-use datafusion::common::{Result, exec_datafusion_err, exec_err, internal_datafusion_err};
+use datafusion::common::{Result, exec_err, internal_datafusion_err};
 use sieve_kernel::MAX_DIMENSION;
 use sieve_runtime::cast;
+use sieve_runtime::message;
+use sieve_runtime::messages::Message;
 
 use super::encoding::Encoding;
 use super::lists::{Lists, item_of};
@@ -97,7 +99,7 @@ fn is_spark_vector(fields: &Fields) -> bool {
 }
 
 /// Appends the numbers of one row, which are none if it has no vector.
-pub(super) type RowDecoder = Box<dyn Fn(usize, &mut Vec<f64>) -> Result<(), String>>;
+pub(super) type RowDecoder = Box<dyn Fn(usize, &mut Vec<f64>) -> Result<(), Message>>;
 
 /// Decodes `array` into lists of `element`. A row with no vector, or with an empty one, is NULL.
 pub(super) fn decode(
@@ -122,7 +124,7 @@ fn collect<T: ArrowPrimitiveType>(
     let mut vector = Vec::new();
     for row in 0..rows {
         vector.clear();
-        decoder(row, &mut vector).map_err(|reason| exec_datafusion_err!("{reason}"))?;
+        decoder(row, &mut vector).map_err(Message::into_execution_error)?;
         values.extend(vector.iter().copied().map(&narrow));
         lengths.push(vector.len());
         if values.len() > i32::MAX as usize {
@@ -224,7 +226,7 @@ fn without_batch_axis(outer: Lists, encoding: Option<Encoding>) -> Result<RowDec
             let before = out.len();
             inner(at, out)?;
             if span.len() > 1 && out.len() - before != 1 {
-                return Err(format!(
+                return Err(message!(
                     "a row holds {} vectors and not one; pool them, or choose one with a path such as 'embedding[0]'",
                     span.len()
                 ));
@@ -260,14 +262,14 @@ fn spark_vectors(vectors: &StructArray) -> Result<RowDecoder> {
         }
         values(row, &mut numbers)?;
         if !(0.0..=MAX_DIMENSION as f64).contains(&size) {
-            return Err(format!(
+            return Err(message!(
                 "a sparse vector has size {size}; the limit is {MAX_DIMENSION}"
             ));
         }
         if places.len() != numbers.len()
             || places.iter().any(|at| !(0.0..size.floor()).contains(at))
         {
-            return Err(format!(
+            return Err(message!(
                 "a sparse vector's indices do not fit its values and its size of {size}"
             ));
         }

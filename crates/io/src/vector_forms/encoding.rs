@@ -4,7 +4,8 @@ use std::str::FromStr;
 
 use datafusion::common::DataFusionError;
 use half::{bf16, f16};
-use sieve_runtime::option_error;
+use sieve_runtime::messages::Message;
+use sieve_runtime::{message, option_error};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Encoding {
@@ -42,7 +43,7 @@ impl Encoding {
     }
 
     /// Appends the numbers that `bytes` hold to `out`.
-    pub(super) fn read_bytes(self, bytes: &[u8], out: &mut Vec<f64>) -> Result<(), String> {
+    pub(super) fn read_bytes(self, bytes: &[u8], out: &mut Vec<f64>) -> Result<(), Message> {
         fn each<const WIDTH: usize>(
             bytes: &[u8],
             out: &mut Vec<f64>,
@@ -68,8 +69,8 @@ impl Encoding {
         if is_whole {
             Ok(())
         } else {
-            Err(format!(
-                "{} bytes are not a whole vector of '{}'; give another encoding",
+            Err(message!(
+                "{} bytes are not a whole vector of '{}'; give another {ENCODING}",
                 bytes.len(),
                 self.name()
             ))
@@ -77,7 +78,7 @@ impl Encoding {
     }
 
     /// Appends what the stored `numbers` stand for to `out`. NaN, for a missing one, stays.
-    pub(super) fn read_numbers(self, numbers: &[f64], out: &mut Vec<f64>) -> Result<(), String> {
+    pub(super) fn read_numbers(self, numbers: &[f64], out: &mut Vec<f64>) -> Result<(), Message> {
         let is_integer = |number: &f64| number.fract() == 0.0;
         let (range, width) = match self {
             Self::UInt8 => (0.0..=255.0, 1),
@@ -91,9 +92,9 @@ impl Encoding {
         };
         for number in numbers {
             if !(number.is_nan() || is_integer(number) && range.contains(number)) {
-                return Err(format!(
+                return Err(message!(
                     "'{}' is for whole numbers from {} to {}, and a vector holds {number}; \
-                     give another encoding, or none",
+                     give another {ENCODING}, or none",
                     self.name(),
                     range.start(),
                     range.end()

@@ -5,6 +5,8 @@ use std::str::FromStr;
 use base64::Engine;
 use base64::alphabet::{STANDARD, URL_SAFE};
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use sieve_runtime::message;
+use sieve_runtime::messages::Message;
 
 use super::encoding::Encoding;
 
@@ -13,7 +15,7 @@ pub(super) fn read(
     cell: &str,
     encoding: Option<Encoding>,
     out: &mut Vec<f64>,
-) -> Result<(), String> {
+) -> Result<(), Message> {
     let cell = cell.trim();
     let Some(encoding) = encoding else {
         return numbers(cell, out);
@@ -31,7 +33,9 @@ pub(super) fn read(
     let mut stored = Vec::new();
     match numbers(cell, &mut stored) {
         Ok(()) => encoding.read_numbers(&stored, out),
-        Err(_) if encoding == Encoding::Base64 => Err(format!("'{}' is not base64", excerpt(cell))),
+        Err(_) if encoding == Encoding::Base64 => {
+            Err(message!("'{}' is not base64", excerpt(cell)))
+        }
         Err(reason) => Err(reason),
     }
 }
@@ -106,7 +110,7 @@ fn unwrapped(cell: &str) -> &str {
 }
 
 /// Appends the numbers in `cell` to `out`, with NaN for a missing one.
-fn numbers(cell: &str, out: &mut Vec<f64>) -> Result<(), String> {
+fn numbers(cell: &str, out: &mut Vec<f64>) -> Result<(), Message> {
     if is_missing(cell) {
         return Ok(());
     }
@@ -114,7 +118,10 @@ fn numbers(cell: &str, out: &mut Vec<f64>) -> Result<(), String> {
 }
 
 /// Gives each number of the list in `cell` to `emit`, with `None` for a missing one.
-pub(crate) fn parse<T: FromStr>(cell: &str, mut emit: impl FnMut(Option<T>)) -> Result<(), String> {
+pub(crate) fn parse<T: FromStr>(
+    cell: &str,
+    mut emit: impl FnMut(Option<T>),
+) -> Result<(), Message> {
     let inside = unwrapped(cell);
     let mut push = |text: &str| {
         emit(number(text.trim()).ok_or_else(|| not_a_number(text.trim(), cell))?);
@@ -145,18 +152,18 @@ fn number<T: FromStr>(text: &str) -> Option<Option<T>> {
     }
 }
 
-fn not_a_number(text: &str, cell: &str) -> String {
+fn not_a_number(text: &str, cell: &str) -> Message {
     if text.contains("...") || text.contains('…') {
         "a vector was cut short with \"...\", as NumPy prints long arrays; \
          save it again with .tolist(), or as Parquet or .npy"
-            .to_owned()
+            .into()
     } else if base64(cell).is_some() {
-        format!(
-            "'{}' is not a list of numbers; if it is base64, give 'base64' as its encoding",
+        message!(
+            "'{}' is not a list of numbers; if it is base64, give {ENCODING} as 'base64'",
             excerpt(cell)
         )
     } else {
-        format!(
+        message!(
             "'{}' in the vector '{}' is not a number; write decimal points, with commas or spaces between numbers",
             excerpt(text),
             excerpt(cell)
@@ -174,7 +181,8 @@ mod tests {
 
     fn parse(cell: &str) -> Result<Vec<Option<f64>>, String> {
         let mut numbers = Vec::new();
-        super::parse(cell, |number| numbers.push(number)).map(|()| numbers)
+        let parsed = super::parse(cell, |number| numbers.push(number));
+        parsed.map(|()| numbers).map_err(|message| message.keywords)
     }
 
     #[test]

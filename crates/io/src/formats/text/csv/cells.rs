@@ -168,7 +168,7 @@ fn vectors<'a, T: ArrowPrimitiveType<Native: std::str::FromStr>>(
         let is_present = !is_missing(cell);
         if is_present {
             parse(cell, |number| lists.values().append_option(number))
-                .map_err(|problem| (at, problem))?;
+                .map_err(|problem| (at, problem.keywords))?;
         }
         lists.append(is_present);
     }
