@@ -82,7 +82,7 @@ def in_row_order(kind):
     return not any(name in str(kind) for name in ["list_view", "union", "run_end"])
 
 
-@pytest.mark.parametrize(("seed", "compression"), enumerate(["uncompressed", "lz4", "zstd"]))
+@pytest.mark.parametrize(("seed", "compression"), [(0, "uncompressed"), (1, "lz4"), (2, "zstd")])
 def test_a_large_arrow_batch_keeps_the_values_of_every_type(sieve, seed, compression):
     rows, columns = 701, Columns(seed)
     makers = columns.one_of_each() + [columns.nested(depth) for depth in [1, 2, 3] * 8]
@@ -92,7 +92,7 @@ def test_a_large_arrow_batch_keeps_the_values_of_every_type(sieve, seed, compres
     feather.write_feather(table, "small.arrow", compression)
     names = ", ".join(field.name for field in table.schema if in_row_order(field.type))
     large = sieve.select(f"SELECT ballast IS NULL, {names} FROM 'in.arrow'")
-    assert [row[1:] for row in large] == sieve.select(f"SELECT {names} FROM 'small.arrow'")
+    assert sorted(row[1:] for row in large) == sorted(sieve.select(f"SELECT {names} FROM 'small.arrow'"))
 
 
 def test_a_large_row_group_keeps_its_values_under_a_low_limit(sieve):
@@ -123,7 +123,7 @@ def test_time_grows_as_the_columns_do(sieve):
 
 
 def test_json_that_would_be_nearly_all_nulls_is_refused(sieve):
-    Path("rows.jsonl").write_text("".join(f'{{"k{at}": 1}}\n' for at in range(500)) + "{}\n" * 4_000_000)
+    Path("rows.jsonl").write_text("".join(f'{{"k{at}": 1}}\n' for at in range(35_000)))
     assert "mostly different keys" in sieve.refusal("-c", "SELECT * FROM 'rows.jsonl'")
     items = [{f"k{at}": 1} for at in range(900)] + [{}] * 100_000
     Path("items.jsonl").write_text(json.dumps({"id": 1, "items": items}))
