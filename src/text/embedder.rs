@@ -15,7 +15,6 @@ use sieve_runtime::{Resources, Workers};
 use super::column::{TextPiece, VectorColumn, as_texts};
 use super::loading::{failure, load};
 use super::model::{Encoder, TextModel};
-use super::stand_in;
 use super::threads::map_blocking;
 use crate::resources::task_resources;
 
@@ -25,8 +24,8 @@ const ENCODER_TEXTS: usize = 1024;
 /// A vector of `f32` for each of `texts`, which may be of any string type, and null for a null.
 ///
 /// It runs on the session's threads and reports to its [`Progress`](crate::Progress). Dropping the
-/// future stops the work within a fraction of a second. A text that a named model cannot read
-/// gets a vector that matches only its copies. Warnings count those texts, and those that were cut.
+/// future stops the work within a fraction of a second. Warnings count the texts that a named
+/// model cannot read, and those that were cut.
 pub fn embed(
     ctx: &SessionContext,
     texts: ArrayRef,
@@ -68,23 +67,21 @@ pub(super) fn warn_of_cuts(model: &Model, texts: usize) {
 pub(super) fn warn_of_unknown(texts: usize) {
     if texts > 0 {
         log::warn!(
-            "{texts} text(s) are mostly outside the model's vocabulary, so embed gave them vectors \
-             that match at most their exact copies; a multilingual model may read them"
+            "{texts} text(s) are mostly outside the model's vocabulary, so unrelated ones get like vectors \
+             and would pass for duplicates; use a multilingual model, or give the texts themselves to \
+             `sieve dedup` or Python's dedup, which match such a text only with its exact copies"
         );
     }
 }
 
-/// The model's vectors for `piece`, with a stand-in for each text that it cannot read.
+/// The model's own vectors for `piece`, even for a text that it cannot read.
 fn embed_piece(model: &Model, piece: &TextPiece) -> Result<Embedded> {
     let texts = piece.texts();
     let mut embedded = model.embed(&texts).map_err(failure)?;
-    let vectors = embedded.values.chunks_exact_mut(model.dimension());
-    for ((text, vector), reading) in texts.iter().zip(vectors).zip(&mut embedded.readings) {
+    for (text, reading) in texts.iter().zip(&mut embedded.readings) {
+        // Nothing in a blank text is misread.
         if text.trim_start().is_empty() {
-            // Nothing in a blank text is misread.
             *reading = Reading::Whole;
-        } else if *reading == Reading::Unknown {
-            stand_in::replace(text, vector);
         }
     }
     Ok(embedded)

@@ -34,7 +34,7 @@ pub(crate) enum TextColumn {
     /// The vectors that `embed` gives for the texts, one after another. It is null if all the texts
     /// are empty, or if one is undecodable.
     Vector,
-    /// The same, but an unknown text whose vector is zero gets a stand-in too.
+    /// The same, but an unknown text gets a stand-in.
     SearchVector,
     /// A hash of the texts that the model cannot read, or 0.
     Group,

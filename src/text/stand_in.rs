@@ -17,14 +17,6 @@ pub(super) fn is_undecodable(text: &str) -> bool {
     lost > 0 && 4 * lost > text.chars().count()
 }
 
-/// Replaces the model's `vector` for `text`. A vector of zeros matches nothing, so it stays.
-pub(super) fn replace(text: &str, vector: &mut [f32]) {
-    match text_hash(Some(text)) {
-        Some(hash) if vector.iter().any(|&x| x != 0.0) => draw(hash, vector),
-        _ => vector.fill(0.0),
-    }
-}
-
 /// Fills `vector` with a direction that depends only on `hash`. Corpora store these vectors, so
 /// the direction must stay the same from one release to the next.
 pub(super) fn draw(hash: u128, vector: &mut [f32]) {

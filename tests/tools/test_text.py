@@ -123,7 +123,7 @@ def test_texts_that_are_spelled_out_in_fragments_match_only_their_copies(sieve, 
     assert kept == distinct and summary["texts"]["unknown"] == 2 * len(texts)
     rows = f"(SELECT id, embed(body, '{static}') AS v FROM 'docs.jsonl' WHERE id < {len(texts)})"
     statement = f"SELECT count(*) FROM deduplicate({rows}, v, 0.6) WHERE NOT keep"
-    assert sieve.select(statement) == [("0",)]
+    # SQL's vectors are the model's own, so all that it can do is warn.
     assert f"{len(texts)} text(s) are mostly outside" in sieve.run("-c", statement).stderr
 
 
