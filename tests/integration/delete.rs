@@ -149,12 +149,12 @@ async fn an_alias_is_used_and_no_clause_is_ignored() {
     let (ctx, path) = corpus(&folder).await;
     let before = version(&path).await;
     for (statement, reason) in [
-        ("DELETE FROM corpus PARTITION (p0)", "only a table's name"),
+        ("DELETE FROM corpus PARTITION (p0)", "PARTITION"),
         ("DELETE FROM corpus AS c (v, id)", "only a table's name"),
         ("DELETE FROM corpus (1)", "only a table's name"),
-        ("DELETE FROM corpus WITH (NOLOCK)", "only a table's name"),
-        ("DELETE FROM corpus WITH ORDINALITY", "only a table's name"),
-        ("DELETE FROM docs PARTITION (p0)", "only a table's name"),
+        ("DELETE FROM corpus WITH (NOLOCK)", "hints"),
+        ("DELETE FROM corpus WITH ORDINALITY", "ORDINALITY"),
+        ("DELETE FROM docs PARTITION (p0)", "PARTITION"),
         ("DELETE FROM corpus c WHERE corpus.id = 1", "corpus.id"),
         ("CREATE INDEX a ON corpus (v DESC)", "no other clause"),
         (

@@ -180,8 +180,8 @@ async fn a_commit_is_refused_unless_the_table_is_still_the_one_that_was_read() {
                 (Nothing, _) => true,
                 (_, Ours::Write(WriteMode::Overwrite)) => false,
                 (Append, _) => others.contains(&ours),
-                (Delete, _) => ours != Ours::Delete,
-                (Compact, _) => matches!(ours, Ours::Write(_)),
+                (Delete, _) => others.contains(&ours) && ours != Ours::Delete,
+                (Compact, _) => matches!(ours, Ours::Write(_) | Ours::DropIndex),
                 _ => false,
             };
             assert_eq!(
@@ -190,6 +190,9 @@ async fn a_commit_is_refused_unless_the_table_is_still_the_one_that_was_read() {
                 "{ours:?}, {theirs:?}: {outcome:?}"
             );
             assert_eq!(open(&path).await.fingerprint() != left, may_commit);
+            if may_commit && ours == Ours::DropIndex {
+                assert!(open(&path).await.index_names().await.unwrap().is_empty());
+            }
             if let Err(error) = outcome {
                 assert_contains(&error.to_string(), "another writer changed");
             }

@@ -197,4 +197,4 @@ def test_a_declared_type_or_default_is_not_ignored_in_silence(sieve):
     create = "CREATE EXTERNAL TABLE t (id {}, embedding FLOAT[]) STORED AS LANCE LOCATION 't.lance'"
     assert "warning" not in sieve.run("-c", create.format("BIGINT")).stderr
     assert "'id' is read as Int64" in sieve.run("-c", create.format("TEXT")).stderr
-    assert "DEFAULT" in sieve.refusal("-c", create.format("BIGINT DEFAULT 7"))
+    assert "no defaults" in sieve.refusal("-c", create.format("BIGINT DEFAULT 7"))

@@ -135,7 +135,14 @@ impl Dataset {
         let commit = move |mut read: lance::Dataset| {
             async move { read.drop_index(name).await.map(|()| read) }.boxed()
         };
-        Box::pin(async move { self.commit(change, commit).await.map(drop) })
+        Box::pin(async move {
+            let dropped = self.commit(change, commit).await?;
+            // Lance drops the segments that were read, which a compaction may have replaced since.
+            if dropped.index_names().await?.contains(name) {
+                dropped.drop_index(name).await?;
+            }
+            Ok(())
+        })
     }
 
     /// Corrects where a segment is said to be.

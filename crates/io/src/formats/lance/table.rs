@@ -186,9 +186,6 @@ impl TableProviderFactory for LanceTableFactory {
         if !command.table_partition_cols.is_empty() || !command.order_exprs.is_empty() {
             return plan_err!("a Lance table takes neither PARTITIONED BY nor WITH ORDER");
         }
-        if !command.column_defaults.is_empty() || command.unbounded {
-            return plan_err!("a Lance table is not UNBOUNDED, and its columns take no DEFAULT");
-        }
         let uri = &command.location;
         let declared = command.schema.inner();
         let version = command.options.get(VERSION).map(String::as_str);
