@@ -181,6 +181,7 @@ async fn deduplication_with_a_calibrated_window_gives_the_local_rows() {
             "{log}"
         );
     }
+    std::fs::copy(&table, folder.path("copy.parquet")).unwrap();
     let dedup = [
         "dedup",
         "t.parquet",
@@ -189,7 +190,7 @@ async fn deduplication_with_a_calibrated_window_gives_the_local_rows() {
         "--within",
         "id",
         "--against",
-        "t.parquet",
+        "copy.parquet",
         "--json",
     ];
     assert_contains(
