@@ -445,10 +445,7 @@ async fn dictionaries_with_narrow_keys_may_differ_between_files_and_batches() {
     let queries = format!("(SELECT * FROM '{}')", folder.path("q"));
     for (tasks, select) in [
         (2, "SELECT query_name FROM found"),
-        (
-            2,
-            "SELECT query_name, count(*) FROM found GROUP BY 1 HAVING query_name <> 'none'",
-        ),
+        (2, "SELECT query_name, count(*) FROM found GROUP BY 1"),
         (16, "SELECT DISTINCT query_name FROM found"),
     ] {
         lines(&ctx, &format!("SET sieve.tasks = {tasks}")).await;
