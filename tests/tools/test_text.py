@@ -111,6 +111,8 @@ def unreadable_texts():
         lambda: base64.b64encode(draw.randbytes(3000)).decode(),
     ]
     sentences = ["我喜欢猫", "我讨厌狗", "我的猫", "我的狗", "Завтра будет дождь", "Поезд опоздал на два часа"]
+    sentences += [f"Translate the following sentence into English: {words}" for words in ("蜘蛛蝴蝶", "葡萄橄榄")]
+    sentences += ["my reaction 😀", "my reaction 😡"]
     sentences += ["कल दोपहर में तेज़ बारिश हो सकती है", "कोहरे के कारण रेलगाड़ी आज दो घंटे देर से आई", "??? ??", "?? ????"]
     return sentences + [make() for make in makers for _ in range(3)]
 

@@ -29,7 +29,8 @@ pub(crate) struct Vocabulary {
 /// The letters of a text that the model has no token for, and those that it reads in fragments.
 #[derive(Default)]
 struct Misread {
-    lost_letters: usize,
+    /// Each lost letter counts as [`weight_of_loss`] says.
+    lost_weight: usize,
     fragmented_letters: usize,
     fragments: usize,
 }
@@ -60,7 +61,7 @@ impl Vocabulary {
         })
     }
 
-    /// Whether at most half of a sample of `text` is misread. A lost letter counts double, since
+    /// Whether at most half of a sample of `text` is misread. A lost letter counts several times, since
     /// texts that differ only in such letters get the very same vector. Punctuation does not count:
     /// every model knows it, and it says nothing.
     pub fn can_read(&self, text: &str) -> bool {
@@ -73,19 +74,19 @@ impl Vocabulary {
             total += letters;
             let is_fragment = letters == 1 || is_number(word);
             if is_fragment || (letters > 1 && !self.is_one_token(word, &mut buffer)) {
-                unchecked += letters;
+                unchecked += letters * weight_of_loss(word);
                 rare_words.push(word);
             }
         }
         // Tokenising is slow, so it stops as soon as the remaining words cannot change the answer.
         let mut misread = Misread::default();
         for word in rare_words {
-            let worst = 2 * (misread.lost_letters + unchecked) + misread.fragmented_letters;
+            let worst = misread.lost_weight + unchecked + misread.fragmented_letters;
             if 2 * worst <= total || misread.is_most_of(total) {
                 break;
             }
             self.check(word, &mut misread);
-            unchecked -= letters(word);
+            unchecked -= letters(word) * weight_of_loss(word);
         }
         total > 0 && !misread.is_most_of(total)
     }
@@ -112,7 +113,7 @@ impl Vocabulary {
                 counted = counted.max(end);
             }
         }
-        misread.lost_letters += letters(word) - known;
+        misread.lost_weight += (letters(word) - known) * weight_of_loss(word);
         // With BERT's vocabulary, a piece of DNA averages 2.3 letters, and one of a digest 1.5.
         let is_fragmented = if pieces < 3 {
             known < 2 * pieces
@@ -128,12 +129,18 @@ impl Vocabulary {
 
 impl Misread {
     fn is_most_of(&self, total: usize) -> bool {
-        let mut weight = 2 * self.lost_letters;
+        let mut weight = self.lost_weight;
         if self.fragments >= MIN_FRAGMENTS {
             weight += self.fragmented_letters;
         }
         2 * weight > total
     }
+}
+
+/// How many times a letter of `word` counts if the model has no token for it. A little of another script often carries the
+/// meaning of a text, as after a prompt in English, so it counts for more than a rare word does.
+fn weight_of_loss(word: &str) -> usize {
+    if word.is_ascii() { 2 } else { 4 }
 }
 
 /// Whether `word` is a decimal or a hexadecimal number.
@@ -147,6 +154,8 @@ fn letters(word: &str) -> usize {
     let worth = |character| match character {
         // Chinese characters and Hangul.
         '\u{3400}'..='\u{9fff}' | '\u{ac00}'..='\u{d7a3}' | '\u{20000}'..='\u{3ffff}' => 3,
+        // Emoji.
+        '\u{2600}'..='\u{27bf}' | '\u{1f300}'..='\u{1faff}' => 3,
         // Kana.
         '\u{3040}'..='\u{30ff}' => 2,
         _ => 1,
