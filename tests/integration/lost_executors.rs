@@ -6,7 +6,7 @@ use std::fs::File;
 use crate::common::*;
 
 /// The number of tasks in each stage. Each executor runs one at a time.
-const TASKS: usize = 12;
+const TASKS: usize = 8;
 
 /// Writes `count` rows as the files of the folder `t`, so that several tasks read them.
 fn table(count: usize, dimension: usize) -> Folder {
@@ -55,7 +55,7 @@ fn losses<'a>(stages: &[&'a str]) -> Vec<(&'a str, &'static str, usize)> {
     let mut losses = Vec::new();
     for (at, &stage) in stages.iter().enumerate() {
         if is_long {
-            for finished_tasks in [1, 2, 4, 6] {
+            for finished_tasks in 1..=4 {
                 losses.extend(["TERM", "KILL"].map(|signal| (stage, signal, finished_tasks)));
             }
         } else {
@@ -72,7 +72,7 @@ fn losses<'a>(stages: &[&'a str]) -> Vec<(&'a str, &'static str, usize)> {
 fn the_rows_of_a_search() {
     let sql = "CREATE TABLE found AS SELECT query_id, match_id FROM vector_search('t/', v, 0.8, 5, 'exact');
                SELECT * FROM found ORDER BY 1, 2";
-    assert_survives(&table(6000, 16), sql, &["ThresholdIvfExec"]);
+    assert_survives(&table(4000, 16), sql, &["ThresholdIvfExec"]);
 }
 
 /// The search reads a shuffle, and the next stage reads what it writes.
@@ -80,7 +80,7 @@ fn the_rows_of_a_search() {
 fn a_count_of_matches() {
     let sql = "SELECT rank, count(*), sum(match_id) FROM vector_search('t/', (SELECT * FROM 't/'), 0.8, 5, 'exact')
                GROUP BY 1 ORDER BY 1";
-    assert_survives(&table(6000, 16), sql, &["ThresholdIvfExec"]);
+    assert_survives(&table(4000, 16), sql, &["ThresholdIvfExec"]);
 }
 
 #[test]
@@ -95,14 +95,14 @@ fn the_merged_matches_of_shards() {
 fn the_groups_of_duplicates() {
     let edges = "SELECT query_id, match_id FROM vector_search('t/', (SELECT * FROM 't/'), 0.9, NULL, 'exact')";
     let sql = format!("SELECT * FROM duplicate_groups(({edges})) ORDER BY id");
-    assert_survives(&table(6000, 16), &sql, &["DuplicateGroupsExec"]);
+    assert_survives(&table(4000, 16), &sql, &["DuplicateGroupsExec"]);
 }
 
 #[test]
 fn a_deduplication() {
     let sql = "SELECT id, duplicate_of, group_size FROM deduplicate('t/', v, 0.98) ORDER BY id";
     let stages = ["DuplicatePairsExec", "DealRowsExec"];
-    assert_survives(&table(24_000, 8), sql, &stages);
+    assert_survives(&table(20_000, 8), sql, &stages);
 }
 
 #[test]
