@@ -123,7 +123,8 @@ def test_time_grows_as_the_columns_do(sieve):
 
 
 def test_json_that_would_be_nearly_all_nulls_is_refused(sieve):
-    Path("rows.jsonl").write_text("".join(f'{{"k{at}": 1}}\n' for at in range(35_000)))
+    rows = ({f"group{at // 900}": {f"k{at % 900}": 1}} for at in range(36_000))
+    Path("rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     assert "mostly different keys" in sieve.refusal("-c", "SELECT * FROM 'rows.jsonl'")
     items = [{f"k{at}": 1} for at in range(900)] + [{}] * 100_000
     Path("items.jsonl").write_text(json.dumps({"id": 1, "items": items}))
