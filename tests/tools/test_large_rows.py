@@ -134,8 +134,8 @@ def test_json_that_would_be_nearly_all_nulls_is_refused(sieve):
 
 @pytest.mark.parametrize("name", ["in.jsonl", "in.json"])
 def test_an_overlong_json_vector_takes_little_more_than_its_numbers(sieve, name):
-    Path(name).write_bytes(b'{"embedding":[' + b"0," * 4_000_000 + b"1]}\n")
-    assert growth(sieve, name, status=1) < 200, "the numbers take 32 MB"
+    Path(name).write_bytes(b'{"embedding":[' + b"0," * 2_000_000 + b"1]}\n")
+    assert growth(sieve, name, status=1) < 100, "the numbers take 16 MB"
 
 
 def test_an_overlong_row_or_schema_is_called_that(sieve):
