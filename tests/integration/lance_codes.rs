@@ -145,9 +145,11 @@ async fn a_few_queries_take_rows_and_many_move_to_one_scan() {
         register(&ctx, "q", &queries[..count]);
         ctx
     };
-    let sql = format!(
-        "SELECT query_id, match_id, similarity FROM vector_search('{path}', q.v, 0.9, 3, 'auto')"
-    );
+    let search = |window: &str| {
+        format!(
+            "SELECT query_id, match_id, similarity FROM vector_search('{path}', q.v, 0.9, 3, {window})"
+        )
+    };
     let names = [
         "queries",
         "queries_by_codes",
@@ -155,9 +157,15 @@ async fn a_few_queries_take_rows_and_many_move_to_one_scan() {
         "index_bytes",
         "table_bytes",
     ];
-    let [all, coded, scanned, index_bytes, table_bytes] = metrics(&fresh(3), &sql, names).await;
+    let [all, coded, scanned, index_bytes, table_bytes] =
+        metrics(&fresh(3), &search("2"), names).await;
     assert_eq!((all, coded, scanned), (3, 3, 0));
     assert!(index_bytes > 0 && index_bytes + table_bytes < 12_000 * 64 * 4 / 10);
+
+    // These vectors have no clusters, so calibration chooses a window that spans much of the index.
+    let sql = search("'auto'");
+    let [all, coded, scanned, ..] = metrics(&fresh(3), &sql, names).await;
+    assert_eq!((all, coded, scanned), (3, 3, 0));
 
     let [all, coded, scanned, ..] = metrics(&fresh(12_000), &sql, names).await;
     assert!(

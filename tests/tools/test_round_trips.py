@@ -277,8 +277,12 @@ def test_dictionaries_may_differ_between_batches_and_files(sieve, source, output
         assert "more categories than its keys can count" in sieve.refusal("-c", copy)
         return
     else:
-        sieve.run("--threads", 1, "-c", copy)
-    assert_same(target, pa.Table.from_batches(batches), is_exact=False)
+        sieve.run("-c", copy)
+    whole = pa.Table.from_batches(batches)
+    ids = ids_in(target)
+    # COPY promises no order.
+    assert (sorted(ids) if way == "copy" else ids) == list(range(whole.num_rows))
+    assert_same(target, pa.concat_tables(whole.slice(at, 1) for at in ids), is_exact=False)
 
 
 def write_text_input(rows, path):
