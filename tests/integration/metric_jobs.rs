@@ -198,9 +198,9 @@ async fn vectors_that_exceed_the_memory_limit_give_the_same_rows() {
         let sql = format!(
             "SELECT * EXCEPT (v) FROM deduplicate('{path}', v, {tau:?}, metric => '{metric}', rule => 'components') WHERE NOT keep"
         );
-        let expected = lines(&session(), &sql).await;
+        let expected = sorted_lines(&session(), &sql).await;
         assert!(expected.len() > 1000);
-        assert_same(&lines(&limited, &sql).await, &expected, metric);
+        assert_same(&sorted_lines(&limited, &sql).await, &expected, metric);
     }
 }
 
