@@ -166,7 +166,9 @@ fn a_text_that_is_mostly_outside_the_vocabulary_is_marked() {
             ]),
             [Reading::Unknown; 7]
         );
-        assert_eq!(readings(&["a cat 🎉", "cät"]), [Reading::Whole; 2]);
+        // A lost character outside ASCII may be at most an eighth of the letters.
+        assert_eq!(readings(&["a cat 🎉"]), [Reading::Unknown]);
+        assert_eq!(readings(&["a cat a cat 🎉", "cät"]), [Reading::Whole; 2]);
         let with_header = "a cat ".repeat(200) + &"ᚠᚢᚦ ᚱᚲ ".repeat(1_000);
         assert_eq!(readings(&[&with_header]), [Reading::Unknown]);
     }
