@@ -166,9 +166,10 @@ fn a_text_that_is_mostly_outside_the_vocabulary_is_marked() {
             ]),
             [Reading::Unknown; 7]
         );
-        // A lost character outside ASCII may be at most an eighth of the letters.
+        // An unknown emoji can carry the meaning of a short text, but hardly that of a longer one.
         assert_eq!(readings(&["a cat 🎉"]), [Reading::Unknown]);
-        assert_eq!(readings(&["a cat a cat 🎉", "cät"]), [Reading::Whole; 2]);
+        let longer = "cat dog bird ".repeat(3) + "🎉";
+        assert_eq!(readings(&[&longer, "cät"]), [Reading::Whole; 2]);
         let with_header = "a cat ".repeat(200) + &"ᚠᚢᚦ ᚱᚲ ".repeat(1_000);
         assert_eq!(readings(&[&with_header]), [Reading::Unknown]);
     }
