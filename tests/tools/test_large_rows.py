@@ -66,6 +66,14 @@ def test_pictures_are_not_all_in_memory_at_once(sieve, name):
     assert growth(sieve, name) < 400, "the pictures take 600 MB"
 
 
+def test_a_page_that_takes_several_requests_keeps_its_values(sieve):
+    noise = np.random.default_rng(0).bytes(200_200)
+    images = [noise[at : at + 200_000] for at in range(200)]
+    pq.write_table(pa.table({"image": images, "embedding": np.eye(200, dtype="f4").tolist()}), "in.parquet")
+    sieve.dedup("in.parquet", "--tau", 0.99, "--memory-limit", "100M", "-o", "out.parquet")
+    assert pq.read_table("out.parquet")["image"].to_pylist() == images
+
+
 def test_a_column_of_over_two_gigabytes_is_read_from_one_row_group(sieve):
     images = pa.DictionaryArray.from_arrays(np.zeros(8200, "i4"), pa.array([bytes(270_000)]))
     pq.write_table(pa.table({"image": images}), "in.parquet", store_schema=False)

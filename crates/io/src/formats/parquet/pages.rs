@@ -10,6 +10,7 @@ use datafusion::common::Result;
 use datafusion::parquet::errors::{ParquetError, Result as ParquetResult};
 use datafusion::parquet::file::metadata::ColumnChunkMetaData;
 use datafusion::parquet::file::reader::{ChunkReader, Length};
+use memmap2::MmapMut;
 use parking_lot::Mutex;
 
 use crate::formats::batches::SMALL_BYTES;
@@ -88,6 +89,9 @@ impl Pages {
             return Ok(window.1.slice((start - window.0) as usize..));
         }
         *window = (start, Bytes::new());
+        if length > MOST_WINDOW_BYTES {
+            return self.large_page(start..end);
+        }
         let range = start..chunk.range.end.min(start + group.window_bytes).max(end);
         let bytes = group.storage.fetch(&group.file, &[range])?.remove(0);
         if (bytes.len() as u64) < length {
@@ -98,6 +102,25 @@ impl Pages {
             window.1 = bytes.clone();
         }
         Ok(bytes)
+    }
+
+    /// Reads a page into memory of its own, which goes back to the system as soon as the page has
+    /// been decompressed. An allocator would keep it for a while, beside the two copies that the
+    /// Parquet crate makes, and pyarrow puts as many as 1,024 pictures in one page.
+    fn large_page(&self, range: Range<u64>) -> Result<Bytes> {
+        let group = &*self.0;
+        let mut page = MmapMut::map_anon((range.end - range.start) as usize)?;
+        let mut start = range.start;
+        for part in page.chunks_mut(MOST_WINDOW_BYTES as usize) {
+            let wanted = start..start + part.len() as u64;
+            start = wanted.end;
+            let bytes = group.storage.fetch(&group.file, &[wanted])?.remove(0);
+            if bytes.len() != part.len() {
+                return Err(group.file.damaged("a page is outside its column"));
+            }
+            part.copy_from_slice(&bytes);
+        }
+        Ok(Bytes::from_owner(page))
     }
 }
 
