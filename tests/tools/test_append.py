@@ -191,7 +191,8 @@ def test_an_indexed_vector_with_a_null_element_hides_no_match_and_is_not_added_a
     # When Lance leaves that row out, `has_unusable_rows` and `has_null_element` may go.
     assert sum(part["size"] for part in dataset.stats.index_stats("embedding_idx")["indices"][0]["partitions"]) == 600
     pq.write_table(table(values[:1]), "q.parquet")
-    for window in "'exact'", 1:
+    # Lance's k-means is not seeded, so the match may be in either partition.
+    for window in "'exact'", 2:
         call = f"vector_search('corpus.lance', (SELECT * FROM 'q.parquet'), 0.8, 1, {window})"
         assert sieve.select(f"SET sieve.read_from = 'index'; SELECT match_id FROM {call}") == [("1",)]
     pq.write_table(rows[:1], "day.parquet")
