@@ -13,17 +13,22 @@ def dedup(
     data: Any,
     tau: float | None = None,
     *,
-    metric: Literal["cosine", "l2", "dot"] = "cosine",
+    metric: Literal["cosine", "l2", "dot", "jaccard", "containment", "identical"] = "cosine",
     text: str | Sequence[str] | None = None,
+    role: str | Sequence[str] | None = None,
+    ngram: int | None = None,
     model: Any = None,
     column: str | None = None,
     against: Any = None,
+    against_text: str | Sequence[str] | None = None,
     append: bool = False,
+    add_columns: bool = False,
     self_match: bool = True,
     id: str | None = None,
     rule: Literal["greedy", "earlier", "components"] | None = None,
     order_by: str | None = None,
     within: str | None = None,
+    confirm: str | None = None,
     target_rows: int | None = None,
     window: int | Literal["auto", "full", "exact"] | None = None,
     nprobe: int | None = None,
@@ -37,24 +42,32 @@ def dedup(
     cluster: str | None = None,
     progress: bool | None = None,
 ) -> DedupResult:
-    """Finds the rows of `data` whose cosine similarity to a kept row is `tau` or more.
+    """Finds the rows of `data` whose similarity to a kept row is `tau` or more.
 
     Args:
         data: A NumPy or torch matrix; a list of strings, dicts or vectors; a pandas or Polars frame; a pyarrow table;
             a Hugging Face or Lance dataset; anything with `__arrow_c_stream__`; or a path, folder or glob.
-        tau: The threshold. With text it is 0.9 by default.
-        metric: Under "l2", `tau` is the greatest Euclidean distance, and under "dot" the least dot product.
-        text: The column or columns to embed. If there are vectors and no `model`, only the text to show.
+        tau: The threshold. With text it is 0.9 by default, and under "jaccard" and "containment" 0.8.
+        metric: Under "l2", `tau` is the greatest Euclidean distance, and under "dot" the least dot product. "jaccard"
+            compares the wording of texts, with no model. "containment" is the share of a reference's wording that a
+            row holds. "identical" compares values of any type.
+        text: The column or columns to compare, or paths into them. A conversation counts as text. If there are vectors,
+            and neither `model` nor `metric` asks for text, it is only the text to show.
+        role: Of a conversation, only the turns of this role or these roles are compared.
+        ngram: The number of words in a shingle, 5 by default.
         model: A Hugging Face name, a folder, or an object with `encode`.
         column: The vector column, if there are several.
         against: A reference table or a list of them. Its rows are never dropped, and are ahead of every row.
+        against_text: The text of `against`, where it has other names. Each table uses those that it has.
         append: Adds the kept rows to `against`, the path of one Lance table, and brings its index up to date. A table
             that does not exist is created. `summary["appended"]` says what was done.
+        add_columns: Lets `append` add new columns to the corpus, where they are null for the older rows.
         self_match: False compares with `against` only.
         id: The column that `duplicate_of` reports; by default `id`, or with none the position.
         rule: Whether a row is dropped for a kept row ahead of it, for any row ahead, or for its connected component.
         order_by: Which rows are ahead, in SQL, such as "quality DESC".
         within: Rows match only if they are equal in this column.
+        confirm: A second condition in SQL, such as "a.lang = b.lang", where `a` is the row ahead or the reference row.
         target_rows: In place of `tau`, finds the threshold that keeps about this many rows.
         window: How far to search. "exact" misses nothing; the default, "auto", aims to lose `loss` of the matches.
         nprobe: The most partitions that a row visits.

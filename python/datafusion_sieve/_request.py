@@ -12,6 +12,7 @@ from ._inputs import Input, Naming
 
 # The column that holds the vectors of objects that are not text, such as images.
 OBJECT_VECTORS = "__sieve_objects"
+WORDING_METRICS = ("jaccard", "containment", "identical")
 
 
 @dataclass
@@ -28,14 +29,15 @@ def checked_options(given: dict[str, Any]) -> dict[str, Any]:
     """Every option of the engine, from those in `given`."""
     strings = ("column", "id", "rule", "order_by", "within", "encoding", "input_format", "split", "keep_vectors")
     options: dict[str, Any] = {name: _arguments.string(name, given.get(name)) for name in strings}
+    options |= {name: _arguments.strings(name, given.get(name)) for name in ("text", "against_text", "role")}
+    options |= {name: _arguments.flag(name, given.get(name, False)) for name in ("append", "add_columns")}
     options |= {name: _arguments.number(name, given.get(name)) for name in ("tau", "loss")}
-    options |= {name: _arguments.count(name, given.get(name)) for name in ("target_rows", "nprobe")}
+    options |= {name: _arguments.count(name, given.get(name)) for name in ("target_rows", "nprobe", "ngram")}
     return options | {
         "metric": _arguments.string("metric", given.get("metric")),
         "window": _arguments.window(given.get("window")),
-        "append": _arguments.flag("append", given.get("append", False)),
+        "confirm": _arguments.string("confirm", given.get("confirm")),
         "self_match": _arguments.flag("self_match", given.get("self_match", True)),
-        "text": _arguments.strings("text", given.get("text")),
         "model": _arguments.model(given.get("model")),
     }
 
@@ -48,8 +50,8 @@ def naming(argument: str, options: dict[str, Any]) -> Naming:
 def request(data: Input, references: list[Input], options: dict[str, Any]) -> Request:
     tables, model = [data, *references], options["model"]
     options["text"] = options["text"] or [table.text for table in tables if table.text and len(table.table)][:1]
-    reads_vectors = options["column"] or options["encoding"]
-    if model is None and not reads_vectors and any(table.always_text for table in tables):
+    needs_no_model = options["column"] or options["encoding"] or (options["metric"] or "").lower() in WORDING_METRICS
+    if model is None and not needs_no_model and any(table.always_text for table in tables):
         options["model"] = _native.__default_model__
     for table in tables:
         if table.table is not None and not len(table.table):
@@ -66,7 +68,7 @@ def request(data: Input, references: list[Input], options: dict[str, Any]) -> Re
     if options["append"]:
         data.require(list(data.left_out), "be appended")
     for table in tables:
-        table.require([*options["text"], *(options[name] for name in ("column", "id", "within"))])
+        table.require([*options["text"], *options["against_text"], *(options[name] for name in ("column", "id", "within"))])
         if table.left_out and not table.table.num_columns:
             table.require(list(table.left_out))
     return Request(data, references, options)

@@ -23,7 +23,9 @@ struct Keywords {
     rule: Option<String>,
     order_by: Option<String>,
     within: Option<String>,
+    confirm: Option<String>,
     append: bool,
+    add_columns: bool,
     self_match: bool,
     window: Option<String>,
     nprobe: Option<u32>,
@@ -32,6 +34,9 @@ struct Keywords {
     input_format: Option<String>,
     split: Option<String>,
     text: Vec<String>,
+    against_text: Vec<String>,
+    role: Vec<String>,
+    ngram: Option<usize>,
     model: Option<Model>,
     keep_vectors: Option<String>,
 }
@@ -56,7 +61,9 @@ impl Job {
         options.rule = keywords.rule;
         options.order_by = keywords.order_by;
         options.within = keywords.within;
+        options.confirm = keywords.confirm;
         options.append = keywords.append;
+        options.add_columns = keywords.add_columns;
         options.self_match = keywords.self_match;
         options.window = keywords.window;
         options.nprobe = keywords.nprobe;
@@ -65,6 +72,9 @@ impl Job {
         options.input_format = keywords.input_format;
         options.split = keywords.split;
         options.text = keywords.text;
+        options.against_text = keywords.against_text;
+        options.role = keywords.role;
+        options.ngram = keywords.ngram;
         options.model = keywords.model.map(Into::into);
         options.keep_vectors = keywords.keep_vectors;
         Self {

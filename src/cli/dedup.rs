@@ -50,12 +50,18 @@ pub struct DedupArgs {
     /// Match only rows that are equal in this column
     #[arg(long, value_name = "COLUMN")]
     within: Option<String>,
+    /// A pair matches only if this is true too, such as 'a.lang = b.lang'; a is the row ahead, or the reference row
+    #[arg(long, value_name = "SQL")]
+    confirm: Option<String>,
     /// Also drop rows that match this reference table; may be repeated
     #[arg(long, value_name = "TABLE")]
     against: Vec<String>,
     /// Add the kept rows to the Lance table given as --against, and update its index; creates it if need be
     #[arg(long, requires = "against")]
     append: bool,
+    /// Let --append add the input's new columns to the corpus, as null for the older rows
+    #[arg(long, requires = "append")]
+    add_columns: bool,
     /// Compare with the reference table only
     #[arg(long, requires = "against")]
     no_self_match: bool,
@@ -71,12 +77,27 @@ pub struct DedupArgs {
     /// Write the dropped rows here, without their vectors, each with the row it duplicates
     #[arg(long, value_name = "FILE")]
     duplicates: Option<String>,
+    /// Write every row to --output, with keep, duplicate_of, duplicate_similarity and group_size
+    #[arg(long, requires = "output")]
+    mark: bool,
+    /// Give --duplicates the file and row of each dropped row, and of the row that it duplicates
+    #[arg(long, requires = "duplicates")]
+    locate: bool,
     /// Write a report here, as one HTML page
     #[arg(long, value_name = "FILE.html")]
     report: Option<String>,
     /// Embed this column, if there are no vectors or --model is given; may be repeated. The report shows it
     #[arg(long, value_name = "COLUMN")]
     text: Vec<String>,
+    /// The text of the --against tables, if it has another name; may be repeated, and each table uses those that it has
+    #[arg(long, value_name = "COLUMN", requires = "against")]
+    against_text: Vec<String>,
+    /// Of a conversation, compare only the turns of this role; may be repeated
+    #[arg(long, value_name = "NAME")]
+    role: Vec<String>,
+    /// The number of words in a shingle, under jaccard and containment [default: 5]
+    #[arg(long, value_name = "N")]
+    ngram: Option<usize>,
     /// What embeds --text: a folder or a Hugging Face name [default: minishlab/potion-base-8M]
     #[cfg(feature = "embed")]
     #[arg(long, value_name = "NAME")]
@@ -120,12 +141,17 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         order_by: args.order_by,
         within: args.within,
         against: args.against.into_iter().map(Source::path).collect(),
+        confirm: args.confirm,
         append: args.append,
+        add_columns: args.add_columns,
         self_match: !args.no_self_match,
         window: Some(args.window),
         loss: args.loss,
         nprobe: args.nprobe,
         text: args.text,
+        against_text: args.against_text,
+        role: args.role,
+        ngram: args.ngram,
         #[cfg(feature = "embed")]
         model: args.model.map(Into::into),
         #[cfg(feature = "embed")]
@@ -137,6 +163,8 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         kept: args.output,
         duplicates: args.duplicates,
         report: args.report,
+        mark: args.mark,
+        locate: args.locate,
         force: args.force,
         escape_formulas: args.escape_formulas,
     };

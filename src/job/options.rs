@@ -80,11 +80,16 @@ pub struct Options {
     pub order_by: Option<String>,
     /// Match only rows that are equal in this column.
     pub within: Option<String>,
+    /// A second condition, in SQL, such as `a.language = b.language`. A pair matches only if it is true. `a` is the row
+    /// ahead or the reference row, and `b` is the other.
+    pub confirm: Option<String>,
     /// Reference tables. Rows that match them are dropped too.
     pub against: Vec<Source>,
     /// Adds the kept rows to `against`, which must be the path of one Lance table, and brings its
     /// index up to date. A table that does not exist is created.
     pub append: bool,
+    /// Lets `append` add the input's new columns to the corpus, where they are null for the older rows.
+    pub add_columns: bool,
     /// `false` compares with the reference tables only.
     pub self_match: bool,
     /// How far to search: a number, `auto`, `full` or `exact`.
@@ -97,6 +102,12 @@ pub struct Options {
     /// default, and the tables are read twice. The report and the examples show these columns, or
     /// else the one with the most text.
     pub text: Vec<String>,
+    /// The text of the reference tables, where it has other names than `text`. Each table uses those that it has.
+    pub against_text: Vec<String>,
+    /// Of a conversation in `text`, only the turns of these roles are compared.
+    pub role: Vec<String>,
+    /// The number of words in a shingle, under `jaccard` and `containment`. It is 5 by default.
+    pub ngram: Option<usize>,
     /// What embeds `text`.
     #[cfg(feature = "embed")]
     pub model: Option<crate::text::TextModel>,
@@ -124,13 +135,18 @@ impl Default for Options {
             rule: None,
             order_by: None,
             within: None,
+            confirm: None,
             against: Vec::new(),
             append: false,
+            add_columns: false,
             self_match: true,
             window: None,
             nprobe: None,
             loss: None,
             text: Vec::new(),
+            against_text: Vec::new(),
+            role: Vec::new(),
+            ngram: None,
             #[cfg(feature = "embed")]
             model: None,
             #[cfg(feature = "embed")]
@@ -212,6 +228,10 @@ pub struct Outputs {
     pub duplicates: Option<String>,
     /// For the report, a local HTML file.
     pub report: Option<String>,
+    /// Write every row to `kept`, with the columns `keep`, `duplicate_of`, `duplicate_similarity` and `group_size`.
+    pub mark: bool,
+    /// Give `duplicates` the file and row of each dropped row, and of the row that it duplicates.
+    pub locate: bool,
     /// Replace outputs that exist. An input is never replaced.
     pub force: bool,
     /// In CSV and TSV, put an apostrophe before text that a spreadsheet would run as a formula.

@@ -11,6 +11,7 @@ use crate::crowd::RankedCrowd;
 use crate::graph::Graph;
 use crate::links::Links;
 use crate::ranking::Ranking;
+use crate::references::ReferenceLinker;
 use crate::{IdColumn, Keys, PairTest, Pairs, Row, Rule, Side, Similarity, Verdicts};
 
 /// The memory for a row's rank and its link to the reference table, and again for its verdict.
@@ -24,7 +25,7 @@ pub struct Deduplication {
     test: PairTest,
     ranking: Arc<Ranking>,
     graph: Graph,
-    _memory: Reservation,
+    memory: Reservation,
 }
 
 impl Deduplication {
@@ -40,37 +41,57 @@ impl Deduplication {
         let rows = keys.own_rows;
         let ranking = Arc::new(Ranking::new(resources, &keys, order).await?);
         let memory = resources.memory.reserve(PURPOSE, rows * BYTES_PER_ROW)?;
-        let mut graph = Graph {
-            rows,
-            ..Graph::default()
-        };
-        if sides.contains(&Side::Reference) {
-            (resources.progress).begin("searching the reference table", Some(rows));
-            let pairs = similarity.pairs(resources, Side::Reference, &test).await?;
-            graph.add_references(pairs, &ranking).await?;
-        }
-        if sides.contains(&Side::Own) {
-            resources.progress.begin("searching", Some(rows));
-            let pairs = similarity.pairs(resources, Side::Own, &test).await?;
-            let ranks = graph.set_edges(resources, pairs, &ranking, &memory).await?;
-            if !ranks.is_empty() {
-                let position = |&rank: &u32| ranking.position_of[rank as usize];
-                let positions: Vec<u32> = ranks.iter().map(position).collect();
-                graph.crowd = Some(Arc::new(RankedCrowd {
-                    crowd: similarity.crowd(resources, positions.clone()).await?,
-                    ranks,
-                    positions,
-                }));
-            }
-        }
-        Ok(Self {
+        let mut found = Self {
+            graph: Graph {
+                rows,
+                ..Graph::default()
+            },
             similarity,
             keys,
             test,
             ranking,
+            memory,
+        };
+        if sides.contains(&Side::Reference) {
+            (resources.progress).begin("searching the reference table", Some(rows));
+            let pairs = (found.similarity).pairs(resources, Side::Reference, &found.test);
+            let pairs = pairs.await?;
+            found.add_references(resources, pairs).await?;
+        }
+        if sides.contains(&Side::Own) {
+            found.search_own(resources).await?;
+        }
+        Ok(found)
+    }
+
+    async fn search_own(&mut self, resources: &Resources) -> Result<()> {
+        let Self {
+            similarity,
+            test,
+            ranking,
             graph,
-            _memory: memory,
-        })
+            memory,
+            ..
+        } = self;
+        resources.progress.begin("searching", Some(graph.rows));
+        let pairs = similarity.pairs(resources, Side::Own, test).await?;
+        let ranks = graph.set_edges(resources, pairs, ranking, memory).await?;
+        graph.confirm_edges(resources, test, ranking).await?;
+        if !ranks.is_empty() {
+            let position = |&rank: &u32| ranking.position_of[rank as usize];
+            let positions: Vec<u32> = ranks.iter().map(position).collect();
+            graph.crowd = Some(Arc::new(RankedCrowd {
+                crowd: similarity.crowd(resources, positions.clone()).await?,
+                ranks,
+                positions,
+            }));
+        }
+        Ok(())
+    }
+
+    /// What the rows were compared by.
+    pub fn similarity(&self) -> &dyn Similarity {
+        &*self.similarity
     }
 
     /// The test that the search was made under.
@@ -78,10 +99,17 @@ impl Deduplication {
         &self.test
     }
 
-    /// Adds matches in the reference tables that the search missed. Every later decision takes them into account, so
-    /// a row that they drop stands for no other.
-    pub async fn add_references(&mut self, pairs: Pairs) -> Result<()> {
-        self.graph.add_references(pairs, &self.ranking).await
+    /// Adds the best matches of some rows in the reference tables, such as those that the search missed. Every later
+    /// decision takes them into account, so a row that they drop stands for no other.
+    pub async fn add_references(&mut self, resources: &Resources, best: Pairs) -> Result<()> {
+        self.graph.references.resize(self.graph.rows, None);
+        let linker = ReferenceLinker {
+            resources,
+            test: &self.test,
+            ranking: &self.ranking,
+            links: &mut self.graph.references,
+        };
+        linker.link(&*self.similarity, best).await
     }
 
     /// Whether `rule` keeps each row at `tau`, by position. `tau` must be no lower than the search's.
@@ -109,7 +137,8 @@ impl Deduplication {
         let crowd_may_shrink = tau > self.test.tau() && self.graph.crowd.is_some();
         let mut links = if rule == Rule::Earlier && crowd_may_shrink {
             let edge_memory = resources.memory.reservation(PURPOSE);
-            let graph = self.graph.relisted(resources, &test, &edge_memory).await?;
+            let mut graph = self.graph.relisted(resources, &test, &edge_memory).await?;
+            (graph.confirm_edges(resources, &test, &self.ranking)).await?;
             graph.resolve(resources, rule, &test).await?
         } else {
             self.graph.resolve(resources, rule, &test).await?

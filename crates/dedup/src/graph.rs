@@ -6,6 +6,7 @@ use datafusion_common::Result;
 use futures::TryStreamExt;
 use sieve_runtime::{Reservation, Resources};
 
+use crate::condition::MOST_PAIRS;
 use crate::crowd::{Block, RankedCrowd};
 use crate::links::{Keeper, Link, Links};
 use crate::ranking::Ranking;
@@ -51,25 +52,12 @@ pub(crate) struct Graph {
     pub references: Links,
     /// Every match that has a row outside the crowd, sorted.
     pub edges: Vec<Edge>,
+    /// The pairs that would be edges, but for the second condition. They count toward a row's being in the crowd.
+    pub refused: Vec<Edge>,
     pub crowd: Option<Arc<RankedCrowd>>,
 }
 
 impl Graph {
-    /// Adds matches in the reference tables.
-    pub async fn add_references(&mut self, mut found: Pairs, ranking: &Ranking) -> Result<()> {
-        self.references.resize(self.rows, None);
-        while let Some(pairs) = found.try_next().await? {
-            for (pair, row) in pairs.iter().filter_map(|pair| Some((pair, pair.row?))) {
-                let link = Link {
-                    keeper: Keeper::Reference(row),
-                    score: pair.score,
-                };
-                link.offer(&mut self.references[ranking.rank_of[pair.query as usize] as usize]);
-            }
-        }
-        Ok(())
-    }
-
     /// Takes the table's own matches as its edges, and returns the ascending ranks of the crowd.
     pub async fn set_edges(
         &mut self,
@@ -115,22 +103,58 @@ impl Graph {
         Ok(ranks.filter(|&rank| is_crowded(rank)).collect())
     }
 
+    /// Sets apart the edges for which the second condition of `test` does not hold.
+    pub async fn confirm_edges(
+        &mut self,
+        resources: &Resources,
+        test: &PairTest,
+        ranking: &Arc<Ranking>,
+    ) -> Result<()> {
+        let Some(condition) = test.condition().cloned() else {
+            return Ok(());
+        };
+        let listed = Arc::new(std::mem::take(&mut self.edges));
+        (resources.progress).begin("confirming pairs", Some(listed.len()));
+        let starts = (0..listed.len()).step_by(MOST_PAIRS);
+        let ranking = Arc::clone(ranking);
+        let confirm = move |start: usize| {
+            let edges = &listed[start..listed.len().min(start + MOST_PAIRS)];
+            let position = |rank: u32| ranking.position_of[rank as usize];
+            let ahead = Vec::from_iter(edges.iter().map(|edge| position(edge.ahead)));
+            let behind = Vec::from_iter(edges.iter().map(|edge| position(edge.behind)));
+            Ok((edges.to_vec(), condition.holds(&ahead, &behind)?))
+        };
+        let mut confirmed = resources.workers.map(starts, confirm);
+        while let Some((edges, holds)) = confirmed.try_next().await? {
+            resources.progress.advance(edges.len());
+            for (edge, holds) in edges.into_iter().zip(holds) {
+                if holds {
+                    self.edges.push(edge);
+                } else {
+                    self.refused.push(edge);
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// The edges that still match under `test`, which may have a higher threshold than the search had.
     pub fn edges_under(&self, test: &PairTest) -> impl Iterator<Item = &Edge> {
         (self.edges.iter()).filter(|edge| test.is_reached_by(edge.score))
     }
 
-    /// Cuts the crowd into blocks in order of rank, and starts the stage that works through them.
+    /// Cuts the crowd into blocks in order of rank, and starts a stage that has `steps` for each of its rows.
     pub async fn crowd_by_rank(
         &self,
         resources: &Resources,
         test: &PairTest,
+        steps: usize,
     ) -> Result<Arc<[Block]>> {
-        let blocks = match &self.crowd {
-            Some(crowd) => crowd.blocks_by_rank(resources, test).await?,
-            None => Arc::new([]),
+        let Some(crowd) = &self.crowd else {
+            return Ok(Arc::new([]));
         };
-        (resources.progress).begin("resolving dense clusters", Some(blocks.len()));
-        Ok(blocks)
+        let total = steps * crowd.ranks.len();
+        (resources.progress).begin("resolving dense clusters", Some(total));
+        crowd.blocks_by_rank(resources, test).await
     }
 }

@@ -16,21 +16,25 @@
 
 #![forbid(unsafe_code)]
 
+mod condition;
 mod crowd;
 mod deduplication;
 mod graph;
 mod links;
 mod pair_test;
 mod ranking;
+mod references;
 mod relisting;
 mod rows;
 mod rules;
+mod scans;
 mod similarity;
 #[cfg(test)]
 mod tests;
 mod union_find;
 mod verdicts;
 
+pub use condition::Predicate;
 pub use deduplication::Deduplication;
 pub use pair_test::PairTest;
 pub use rows::{Keys, Row, Side};

@@ -18,9 +18,14 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    /// Puts this link in `slot`, unless the one there scores more, or scores the same and is further ahead.
+    /// Whether it scores more than `other`, or scores the same and is further ahead.
+    pub fn is_better_than(self, other: Option<Self>) -> bool {
+        other.is_none_or(|old| (self.score, old.keeper) > (old.score, self.keeper))
+    }
+
+    /// Puts this link in `slot`, if it is better than the one there.
     pub fn offer(self, slot: &mut Option<Self>) {
-        if slot.is_none_or(|old| (self.score, old.keeper) > (old.score, self.keeper)) {
+        if self.is_better_than(*slot) {
             *slot = Some(self);
         }
     }

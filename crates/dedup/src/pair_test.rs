@@ -8,16 +8,18 @@ use arrow::row::{RowConverter, SortField};
 use datafusion_common::Result;
 use sieve_runtime::{Columns, Reservation, Resources, position_ranges};
 
-use crate::{Keys, Row};
+use crate::condition::Condition;
+use crate::{Keys, Predicate, Row};
 
-/// Two rows match if they are allowed to, and their score reaches the threshold.
+/// Two rows match if they are allowed to, their score reaches the threshold, and the second condition holds for them.
 ///
-/// Every place that compares rows asks this type, so a further condition on pairs belongs in [`PairTest::allows`].
-/// Such a condition cannot filter the edges afterwards, because the pairs of a dense cluster never become edges.
+/// A similarity applies the first two. This crate applies the third, to the pairs that are listed and again wherever it
+/// compares rows of the crowd, whose pairs never become edges.
 #[derive(Clone, Debug)]
 pub struct PairTest {
     tau: f64,
     groups: Option<Arc<Groups>>,
+    condition: Option<Arc<Condition>>,
 }
 
 /// Each row's value of the `within` column as a number, by position.
@@ -31,7 +33,30 @@ struct Groups {
 impl PairTest {
     /// Any two different rows match if they score `tau` or more.
     pub fn new(tau: f64) -> Self {
-        Self { tau, groups: None }
+        Self {
+            tau,
+            groups: None,
+            condition: None,
+        }
+    }
+
+    /// The same test, with `predicate` as its second condition, or with none.
+    pub fn confirmed_by(self, keys: &Keys, predicate: Option<Predicate>) -> Self {
+        Self {
+            condition: predicate.map(|predicate| Arc::new(Condition::new(predicate, keys))),
+            ..self
+        }
+    }
+
+    pub(crate) fn without_condition(&self) -> Self {
+        Self {
+            condition: None,
+            ..self.clone()
+        }
+    }
+
+    pub(crate) fn condition(&self) -> Option<&Arc<Condition>> {
+        self.condition.as_ref()
     }
 
     /// The same test, for rows that are also equal in the column `within`. Nulls are equal, as in GROUP BY.
@@ -68,7 +93,7 @@ impl PairTest {
     pub fn at(&self, tau: f64) -> Self {
         Self {
             tau,
-            groups: self.groups.clone(),
+            ..self.clone()
         }
     }
 
@@ -81,14 +106,16 @@ impl PairTest {
     /// Whether the table's row at `position` may match `other`. It is cheap, so ask it before scoring the pair.
     #[inline]
     pub fn allows(&self, position: u32, other: Row) -> bool {
-        let is_same_group = |groups: &Arc<Groups>| {
-            let group = match other {
-                Row::Own(other) => groups.own[other as usize],
-                Row::Reference(other) => groups.reference[other as usize],
-            };
-            group == groups.own[position as usize]
-        };
-        other != Row::Own(position) && self.groups.as_ref().is_none_or(is_same_group)
+        other != Row::Own(position) && self.group(other) == self.group(Row::Own(position))
+    }
+
+    /// The group of a row of either side. Only rows of one group are allowed to match.
+    #[inline]
+    pub fn group(&self, row: Row) -> u32 {
+        self.groups.as_ref().map_or(0, |groups| match row {
+            Row::Own(position) => groups.own[position as usize],
+            Row::Reference(position) => groups.reference[position as usize],
+        })
     }
 
     /// Whether an allowed pair with this score is a match.

@@ -10,12 +10,13 @@ use datafusion_common::Result;
 use futures::TryStreamExt;
 use sieve_runtime::{Reservation, Resources};
 
-use crate::crowd::Block;
+use crate::crowd::{Block, Interest, Visitor};
 use crate::graph::{Edge, Graph};
 use crate::{MAX_LISTED, PairTest};
 
 impl Graph {
-    /// The graph with the edges that a new search under `test` would list. They are charged to `memory`.
+    /// The graph with the edges that a new search under `test` would list, before its second condition is applied. They
+    /// are charged to `memory`.
     pub(crate) async fn relisted(
         &self,
         resources: &Resources,
@@ -23,26 +24,29 @@ impl Graph {
         memory: &Reservation,
     ) -> Result<Self> {
         let mut edges: Vec<Edge> = self.edges_under(test).copied().collect();
+        edges.extend((self.refused.iter()).filter(|edge| test.is_reached_by(edge.score)));
         let mut listed = vec![0; self.rows];
         for edge in &edges {
             listed[edge.ahead as usize] += 1;
             listed[edge.behind as usize] += 1;
         }
         memory.grow(size_of_val(&edges[..]) + size_of_val(&listed[..]))?;
-        let blocks = self.crowd_by_rank(resources, test).await?;
+        let blocks = (self.crowd_by_rank(resources, &test.without_condition(), 1)).await?;
         let shared = Arc::clone(&blocks);
         let list = move |at| few_matches(&shared, at, &listed);
         let mut found = resources.workers.map(0..blocks.len(), list);
+        let mut sizes = blocks.iter().map(|block| block.ranks.len());
         while let Some(more) = found.try_next().await? {
             memory.grow(size_of_val(&more[..]))?;
             edges.extend(more);
-            resources.progress.advance(1);
+            resources.progress.advance(sizes.next().unwrap_or(0));
         }
         Edge::sort(&mut edges);
         Ok(Self {
             rows: self.rows,
             references: self.references.clone(),
             edges,
+            refused: Vec::new(),
             crowd: self.crowd.clone(),
         })
     }
@@ -52,23 +56,45 @@ impl Graph {
 /// matches outside the crowd.
 fn few_matches(blocks: &[Block], at: usize, listed: &[u32]) -> Result<Vec<Edge>> {
     let block = &blocks[at];
-    let has_few = |row: usize, found: &[Edge]| {
-        listed[block.ranks[row] as usize] as usize + found.len() <= MAX_LISTED
+    let mut listing = Listing {
+        block,
+        listed,
+        found: vec![Vec::new(); block.ranks.len()],
     };
-    let mut found = vec![Vec::new(); block.ranks.len()];
-    let mut rows: Vec<usize> = (0..block.ranks.len()).collect();
-    for other in blocks {
-        block.candidates(&rows, other, |own, row| {
-            if let Some(score) = block.verify(own, other, row)? {
-                found[own].push(Edge::between(block.ranks[own], other.ranks[row], score));
-            }
-            if has_few(own, &found[own]) {
-                Ok(ControlFlow::Continue(()))
-            } else {
-                Ok(ControlFlow::Break(()))
-            }
-        })?;
-        rows.retain(|&row| has_few(row, &found[row]));
+    let all = 0..block.ranks.len();
+    block.walk(all.clone().collect(), 0..blocks.len(), |other, mut rows| {
+        block.compare(&rows, &blocks[other], &mut listing)?;
+        rows.retain(|&row| listing.has_few(row));
+        Ok(rows)
+    })?;
+    let few = all.filter(|&row| listing.has_few(row));
+    Ok(few.flat_map(|row| &listing.found[row]).copied().collect())
+}
+
+/// Lists the matches of each row of a block, until it has too many.
+struct Listing<'a> {
+    block: &'a Block,
+    listed: &'a [u32],
+    found: Vec<Vec<Edge>>,
+}
+
+impl Listing<'_> {
+    fn has_few(&self, row: usize) -> bool {
+        self.listed[self.block.ranks[row] as usize] as usize + self.found[row].len() <= MAX_LISTED
     }
-    Ok(rows.iter().flat_map(|&row| &found[row]).copied().collect())
+}
+
+impl Visitor for Listing<'_> {
+    fn interest(&self, _: usize, _: usize) -> Interest {
+        Interest::Test
+    }
+
+    fn matched(&mut self, own: usize, _: usize, edge: Edge) -> ControlFlow<()> {
+        self.found[own].push(edge);
+        if self.has_few(own) {
+            ControlFlow::Continue(())
+        } else {
+            ControlFlow::Break(())
+        }
+    }
 }

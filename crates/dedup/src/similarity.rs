@@ -41,10 +41,19 @@ pub trait Similarity: Send + Sync {
 
     /// Searches `side` for the pairs that pass `test`.
     ///
-    /// In the reference tables, each row's best match is enough. In the table itself, a row must either have all its
+    /// In the reference tables, each row's best match is enough, and of equals that is the first. In the table itself, a row must either have all its
     /// matches listed or be known to have more than [`MAX_LISTED`], which a pair with no `row` or the number of its
     /// pairs may show. A pair may come twice, and with its rows either way round.
     async fn pairs(&self, resources: &Resources, side: Side, test: &PairTest) -> Result<Pairs>;
+
+    /// Every match in the reference tables of the table's rows at `positions`, which ascend. It is asked for when the
+    /// test's second condition has refused their best ones.
+    async fn reference_matches(
+        &self,
+        resources: &Resources,
+        positions: Vec<u32>,
+        test: &PairTest,
+    ) -> Result<Pairs>;
 
     /// Makes the table's rows at `positions` ready to be compared with each other.
     async fn crowd(&self, resources: &Resources, positions: Vec<u32>) -> Result<Arc<dyn Crowd>>;
@@ -56,11 +65,11 @@ pub trait Similarity: Send + Sync {
 /// Some rows that have many matches. A *member* is an index into the positions that they were given by.
 #[async_trait]
 pub trait Crowd: Send + Sync {
-    /// Makes a block of each list of members, for finding the pairs that score `tau` or more.
+    /// Makes a block of each list of members, for finding the pairs that pass `test`.
     async fn blocks(
         self: Arc<Self>,
         resources: &Resources,
-        tau: f64,
+        test: &PairTest,
         members: Vec<Vec<usize>>,
     ) -> Result<Arc<dyn Blocks>>;
 
@@ -81,6 +90,14 @@ pub trait Blocks: Send + Sync {
         other: usize,
         visit: &mut dyn FnMut(usize, usize) -> ControlFlow<()>,
     );
+
+    /// The first block, from number `from` on, that may hold a candidate for `row` of block `own`, or `None` if none
+    /// does. A number past the last block means the same.
+    ///
+    /// The rules pass over the blocks between, so with this many separate clusters cost no more than their rows.
+    fn next_block(&self, _own: usize, _row: usize, from: usize) -> Option<usize> {
+        Some(from)
+    }
 }
 
 /// Where the scores of a similarity lie, for choosing a threshold and for drawing a report.

@@ -11,6 +11,8 @@ use arrow::datatypes::{DataType, Field};
 use async_trait::async_trait;
 use datafusion_common::Result;
 use datafusion_execution::TaskContext;
+use datafusion_expr_common::operator::Operator;
+use datafusion_physical_expr::expressions::{BinaryExpr, Column};
 use futures::{StreamExt, stream};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -33,6 +35,23 @@ impl Line {
         };
         -(self.own[position as usize] - other).abs()
     }
+
+    fn matches(&self, query: u32, side: Side, test: &PairTest) -> Vec<Pair> {
+        let rows = match side {
+            Side::Own => self.own.len(),
+            Side::Reference => self.reference.len(),
+        };
+        let pair = |row| Pair {
+            query,
+            row: Some(row),
+            score: self.score(query, side.row(row)),
+        };
+        (0..rows as u32)
+            .filter(|&row| test.allows(query, side.row(row)))
+            .map(pair)
+            .filter(|pair| test.is_reached_by(pair.score))
+            .collect()
+    }
 }
 
 #[async_trait]
@@ -45,27 +64,33 @@ impl Similarity for Line {
     }
 
     async fn pairs(&self, _: &Resources, side: Side, test: &PairTest) -> Result<Pairs> {
-        let rows = match side {
-            Side::Own => self.own.len(),
-            Side::Reference => self.reference.len(),
-        };
         let of_query = |query: u32| {
-            let pair = |row, score| Pair { query, row, score };
-            let mut pairs: Vec<Pair> = (0..rows as u32)
-                .filter(|&row| test.allows(query, side.row(row)))
-                .map(|row| pair(Some(row), self.score(query, side.row(row))))
-                .filter(|pair| test.is_reached_by(pair.score))
-                .collect();
+            let mut pairs = self.matches(query, side, test);
+            if side == Side::Reference {
+                pairs.sort_by(|a, b| b.score.total_cmp(&a.score));
+                pairs.truncate(1);
+            }
             // A crowded row may be reported in either way that the trait allows.
             if side == Side::Own && pairs.len() > MAX_LISTED {
                 pairs.truncate(MAX_LISTED + 1);
                 if query.is_multiple_of(2) {
-                    pairs = vec![pair(None, f64::NAN)];
+                    pairs.truncate(1);
+                    pairs[0].row = None;
                 }
             }
             Ok(pairs)
         };
         Ok(stream::iter(Vec::from_iter((0..self.own.len() as u32).map(of_query))).boxed())
+    }
+
+    async fn reference_matches(
+        &self,
+        _: &Resources,
+        positions: Vec<u32>,
+        test: &PairTest,
+    ) -> Result<Pairs> {
+        let of_query = |query| Ok(self.matches(query, Side::Reference, test));
+        Ok(stream::iter(Vec::from_iter(positions.into_iter().map(of_query))).boxed())
     }
 
     async fn crowd(&self, _: &Resources, positions: Vec<u32>) -> Result<Arc<dyn Crowd>> {
@@ -85,14 +110,14 @@ impl Crowd for Points {
     async fn blocks(
         self: Arc<Self>,
         _: &Resources,
-        tau: f64,
+        test: &PairTest,
         members: Vec<Vec<usize>>,
     ) -> Result<Arc<dyn Blocks>> {
         let points = |block: &Vec<usize>| block.iter().map(|&member| self.0[member]).collect();
         Ok(Arc::new(PointBlocks {
             blocks: members.iter().map(points).collect(),
             // Some candidates are then no matches, as after a real screen.
-            reach: 1.0 - 1.5 * tau,
+            reach: 1.0 - 1.5 * test.tau(),
         }))
     }
 
@@ -123,6 +148,11 @@ impl Blocks for PointBlocks {
             }
         }
     }
+
+    fn next_block(&self, own: usize, row: usize, from: usize) -> Option<usize> {
+        let is_near = |point: &f64| (self.blocks[own][row] - point).abs() <= self.reach;
+        (from..self.blocks.len()).find(|&other| self.blocks[other].iter().any(is_near))
+    }
 }
 
 struct Case {
@@ -131,6 +161,8 @@ struct Case {
     quality: Vec<i64>,
     groups: Vec<i64>,
     reference_groups: Vec<i64>,
+    /// With these, a pair must also have a lower tag in the row ahead. The reference rows' tags come last.
+    tags: Option<Vec<Option<i64>>>,
 }
 
 impl Case {
@@ -154,17 +186,34 @@ impl Case {
             quality: (0..rows).map(|_| random.random_range(0..20)).collect(),
             groups: (0..rows).map(|_| random.random_range(0..groups)).collect(),
             reference_groups: (0..references as i64).map(|at| at % groups).collect(),
+            tags: None,
         }
+    }
+
+    /// The condition is true for under half of the pairs, is NULL for some, and depends on which row is ahead.
+    fn with_condition(mut self, seed: u64) -> Self {
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let rows = self.line.own.len() + self.line.reference.len();
+        let tag = |_| Some(random.random_range(0..10)).filter(|&tag| tag > 0);
+        self.tags = Some((0..rows).map(tag).collect());
+        self
     }
 
     async fn search(&self, resources: &Resources, tau: f64) -> Deduplication {
         let column = |values: &[i64]| Arc::new(Int64Array::from(values.to_vec())) as ArrayRef;
+        let rows = self.line.own.len();
+        let tags = (self.tags.clone()).unwrap_or(vec![None; rows + self.line.reference.len()]);
+        let tags: ArrayRef = Arc::new(Int64Array::from(tags));
         let own = [
+            ("tag", tags.slice(0, rows)),
             ("quality", column(&self.quality)),
             ("group", column(&self.groups)),
         ];
         let own = RecordBatch::try_from_iter(own).unwrap();
-        let reference = [("group", column(&self.reference_groups))];
+        let reference = [
+            ("group", column(&self.reference_groups)),
+            ("tag", tags.slice(rows, tags.len() - rows)),
+        ];
         let keys = keys(
             resources,
             vec![own.slice(0, 7), own.slice(7, own.num_rows() - 7)],
@@ -172,7 +221,14 @@ impl Case {
         );
         let within = Field::new("group", DataType::Int64, true);
         let test = PairTest::new(tau).within(resources, &keys, Some(&within));
-        let test = test.await.unwrap();
+        let tag = vec![Arc::new(Field::new("tag", DataType::Int64, true))];
+        let side = |at| Arc::new(Column::new("tag", at));
+        let predicate = self.tags.as_ref().map(|_| Predicate {
+            expr: Arc::new(BinaryExpr::new(side(0), Operator::Lt, side(1))),
+            ahead: tag.clone(),
+            behind: tag,
+        });
+        let test = test.await.unwrap().confirmed_by(&keys, predicate);
         let order = [("quality".to_owned(), SortOptions::default().desc())];
         let line = Arc::new(self.line.clone());
         let sides = [Side::Reference, Side::Own];
@@ -185,7 +241,24 @@ impl Case {
             Row::Own(other) => self.groups[other as usize],
             Row::Reference(other) => self.reference_groups[other as usize],
         };
-        group == self.groups[position] && self.line.score(position as u32, other) >= tau
+        group == self.groups[position]
+            && self.line.score(position as u32, other) >= tau
+            && self.is_confirmed(position, other)
+    }
+
+    fn is_confirmed(&self, position: usize, other: Row) -> bool {
+        let Some(tags) = &self.tags else {
+            return true;
+        };
+        let mut pair = [0, position];
+        match other {
+            Row::Reference(other) => pair[0] = self.line.own.len() + other as usize,
+            Row::Own(other) => {
+                pair[0] = other as usize;
+                pair.sort_by_key(|&at| (-self.quality[at], at));
+            }
+        }
+        (tags[pair[0]].zip(tags[pair[1]])).is_some_and(|(ahead, behind)| ahead < behind)
     }
 
     /// Whether each row is kept, straight from the rule's definition.
@@ -267,28 +340,46 @@ async fn each_rule_keeps_the_rows_of_its_definition_at_the_searched_threshold_an
 }
 
 #[tokio::test]
+async fn each_rule_follows_its_definition_under_a_second_condition() {
+    let resources = resources();
+    for seed in 0..4 {
+        let case = Case::new(seed, 500, 0.4).with_condition(seed);
+        let found = case.search(&resources, -9.0).await;
+        for rule in Rule::ALL {
+            for tau in [-9.0, -2.0] {
+                case.check(&resources, &found, rule, tau).await;
+            }
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_crowd_of_several_blocks_follows_the_rules_too() {
     let resources = resources();
-    let case = Case::new(4, crowd::BLOCK_ROWS + 500, 0.05);
-    let found = case.search(&resources, -2.0).await;
-    for rule in Rule::ALL {
-        case.check(&resources, &found, rule, -2.0).await;
+    let case = || Case::new(4, crowd::BLOCK_ROWS + 500, 0.05);
+    for case in [case(), case().with_condition(0)] {
+        let found = case.search(&resources, -2.0).await;
+        for rule in Rule::ALL {
+            case.check(&resources, &found, rule, -2.0).await;
+        }
     }
 }
 
 #[tokio::test]
 async fn a_higher_threshold_names_the_same_kept_rows_as_a_new_search() {
     let resources = resources();
-    let case = Case::new(2, 700, 0.4);
-    let loose = case.search(&resources, -9.0).await;
-    let strict = case.search(&resources, -2.0).await;
-    for rule in Rule::ALL {
-        let mut kept_rows = Vec::new();
-        for found in [&loose, &strict] {
-            let verdicts = found.verdicts(&resources, rule, -2.0, None).await.unwrap();
-            kept_rows.push(Vec::from_iter(verdicts.duplicates().map(|row| row.kept)));
+    let case = || Case::new(2, 700, 0.4);
+    for case in [case(), case().with_condition(0)] {
+        let loose = case.search(&resources, -9.0).await;
+        let strict = case.search(&resources, -2.0).await;
+        for rule in Rule::ALL {
+            let mut kept_rows = Vec::new();
+            for found in [&loose, &strict] {
+                let verdicts = found.verdicts(&resources, rule, -2.0, None).await.unwrap();
+                kept_rows.push(Vec::from_iter(verdicts.duplicates().map(|row| row.kept)));
+            }
+            assert_eq!(kept_rows[0], kept_rows[1], "{rule:?}");
         }
-        assert_eq!(kept_rows[0], kept_rows[1], "{rule:?}");
     }
 }
 
@@ -313,7 +404,7 @@ async fn a_row_that_is_later_found_in_the_reference_stands_for_no_other() {
     let mut found = search.await.unwrap();
     let before = found.keep_mask(&resources, Rule::Greedy, -1.0).await;
     assert_eq!(before.unwrap(), vec![true, false].into());
-    found.add_references(missed).await.unwrap();
+    found.add_references(&resources, missed).await.unwrap();
     let after = found.keep_mask(&resources, Rule::Greedy, -1.0).await;
     assert_eq!(after.unwrap(), vec![false, true].into());
 }

@@ -52,11 +52,9 @@ impl BatchColumns {
     pub fn batches(&self) -> &[RecordBatch] {
         &self.batches
     }
-}
 
-#[async_trait]
-impl Columns for BatchColumns {
-    async fn take(&self, _: &Resources, field: &Field, positions: &[u32]) -> Result<ArrayRef> {
+    /// As [`Columns::take`], for a caller that cannot wait.
+    pub fn values_at(&self, field: &Field, positions: &[u32]) -> Result<ArrayRef> {
         if positions.is_empty() {
             return Ok(new_empty_array(field.data_type()));
         }
@@ -74,6 +72,13 @@ impl Columns for BatchColumns {
             picks.push((used[batch], row as usize));
         }
         gather(&arrays, &picks, field.data_type())
+    }
+}
+
+#[async_trait]
+impl Columns for BatchColumns {
+    async fn take(&self, _: &Resources, field: &Field, positions: &[u32]) -> Result<ArrayRef> {
+        self.values_at(field, positions)
     }
 }
 

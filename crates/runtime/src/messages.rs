@@ -38,10 +38,13 @@ macro_rules! option_names {
 }
 
 option_names! {
+    ADD_COLUMNS: "add_columns", "--add-columns";
     AGAINST: "against", "--against";
+    AGAINST_TEXT: "against_text", "--against-text";
     APPEND: "append", "--append";
     CLUSTER: "cluster", "--cluster";
     COLUMN: "column", "--column";
+    CONFIRM: "confirm", "--confirm";
     DUPLICATES: "duplicates", "--duplicates";
     ENCODING: "encoding", "--encoding";
     ESCAPE_FORMULAS: "escape_formulas", "--escape-formulas";
@@ -49,14 +52,19 @@ option_names! {
     ID: "id", "--id";
     INPUT_FORMAT: "input_format", "--input-format";
     KEEP_VECTORS: "keep_vectors", "--keep-vectors";
+    LOCATE: "locate", "--locate";
     LOSS: "loss", "--loss";
+    MARK: "mark", "--mark";
     MEMORY_LIMIT: "memory_limit", "--memory-limit";
     METRIC: "metric", "--metric";
     MODEL: "model", "--model";
+    NGRAM: "ngram", "--ngram";
     NO_SELF_MATCH: "self_match => false", "--no-self-match";
     NPROBE: "nprobe", "--nprobe";
     ORDER_BY: "order_by", "--order-by";
+    OUTPUT: "output", "--output";
     REPORT: "report", "--report";
+    ROLE: "role", "--role";
     RULE: "rule", "--rule";
     SPLIT: "split", "--split";
     TARGET_ROWS: "target_rows", "--target-rows";

@@ -52,7 +52,7 @@ pub(in crate::job) async fn look_again(searched: &mut Searched) -> Result<()> {
             is_checked[position] = true;
         }
         let missed = stream::iter([Ok(missed)]).boxed();
-        searched.matches.add_references(missed).await?;
+        searched.matches.add_references(&resources, missed).await?;
         keep = searched.keep_mask(test.tau()).await?;
     }
 }

@@ -59,6 +59,15 @@ impl Similarity for RemoteSearch {
         found.await
     }
 
+    async fn reference_matches(
+        &self,
+        resources: &Resources,
+        positions: Vec<u32>,
+        test: &PairTest,
+    ) -> Result<Pairs> {
+        (self.local.reference_matches(resources, positions, test)).await
+    }
+
     async fn crowd(&self, resources: &Resources, positions: Vec<u32>) -> Result<Arc<dyn Crowd>> {
         self.local.crowd(resources, positions).await
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion_common::Result;
 use futures::TryStreamExt;
-use sieve_dedup::{Blocks, Crowd};
+use sieve_dedup::{Blocks, Crowd, PairTest};
 use sieve_kernel::{Kernel, Next, PackedSketches, SketchModel, Sketcher, Sketches};
 use sieve_runtime::{Reservation, Resources};
 
@@ -57,10 +57,11 @@ impl Crowd for VectorCrowd {
     async fn blocks(
         self: Arc<Self>,
         resources: &Resources,
-        tau: f64,
+        test: &PairTest,
         members: Vec<Vec<usize>>,
     ) -> Result<Arc<dyn Blocks>> {
         let kernel = self.kernel;
+        let tau = test.tau();
         let rows = self.positions.len();
         let least_cosine = self.scorer.as_ref().map_or(tau, |scorer| {
             let each = (self.positions.iter()).map(|&at| scorer.least_cosine(at, tau));

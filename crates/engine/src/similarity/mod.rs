@@ -17,7 +17,7 @@ pub use self::pairs::{Share, TableSearch, TracedPair, TracedPairs};
 pub use self::tables::{Table, Tables};
 use crate::index::gather;
 use crate::metric::cosine_scale;
-use crate::search::Scorer;
+use crate::search::{Keep, Scorer};
 
 #[async_trait]
 impl Similarity for TableSearch {
@@ -27,8 +27,20 @@ impl Similarity for TableSearch {
 
     async fn pairs(&self, resources: &Resources, side: Side, test: &PairTest) -> Result<Pairs> {
         let found = self.share(resources, side, test, Share::WHOLE).await?;
-        let untraced = |pairs: Vec<TracedPair>| pairs.iter().map(|traced| traced.pair).collect();
-        Ok(found.map_ok(untraced).boxed())
+        Ok(untraced(found))
+    }
+
+    async fn reference_matches(
+        &self,
+        resources: &Resources,
+        positions: Vec<u32>,
+        test: &PairTest,
+    ) -> Result<Pairs> {
+        let mut some = self.clone();
+        some.tables.own =
+            (self.tables.own).only(|at| positions.binary_search(&(at as u32)).is_ok());
+        let found = some.search(resources, Side::Reference, test, Share::WHOLE, Keep::All);
+        Ok(untraced(found.await?))
     }
 
     async fn crowd(&self, resources: &Resources, positions: Vec<u32>) -> Result<Arc<dyn Crowd>> {
@@ -55,6 +67,11 @@ impl Similarity for TableSearch {
         }
         Ok(scores)
     }
+}
+
+fn untraced(found: TracedPairs) -> Pairs {
+    let pairs = |found: Vec<TracedPair>| found.iter().map(|traced| traced.pair).collect();
+    found.map_ok(pairs).boxed()
 }
 
 impl Tables {

@@ -85,13 +85,25 @@ impl TableSearch {
             Side::Own => Keep::AtMost(MAX_LISTED),
             Side::Reference => Keep::Best(1),
         };
+        if side == Side::Own && SelfJoin::serves(self.window) {
+            return self.join(resources, test, share).await;
+        }
+        self.search(resources, side, test, share, keep).await
+    }
+
+    /// Searches `side` with a window, and keeps these of each row's matches.
+    pub(super) async fn search(
+        &self,
+        resources: &Resources,
+        side: Side,
+        test: &PairTest,
+        share: Share,
+        keep: Keep,
+    ) -> Result<TracedPairs> {
         let Self {
             tables, metrics, ..
         } = self;
         let params = self.params(test, keep);
-        if side == Side::Own && SelfJoin::serves(self.window) {
-            return self.join(resources, test, share).await;
-        }
         let (indexes, scorer) = match side {
             Side::Own => (&tables.own.indexes[..], tables.scorer()),
             Side::Reference => {
