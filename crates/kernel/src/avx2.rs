@@ -6,13 +6,17 @@ use super::Isa;
 use super::codes::{Codes, STRETCH_WORDS};
 use super::packed::{BLOCK_ROWS, Lanes, Packed, Survivors, TILE_ROWS, Tile};
 
-/// Proof that the CPU has AVX2: only `detect` builds one.
+/// Proof that the CPU has AVX2, and the bit instructions that came with it: only `detect` builds one.
 #[derive(Clone, Copy, Debug)]
 pub struct Avx2(());
 
 impl Avx2 {
     pub(super) fn detect() -> Option<Self> {
-        is_x86_feature_detected!("avx2").then_some(Self(()))
+        (is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("popcnt"))
+        .then_some(Self(()))
     }
 }
 
@@ -22,7 +26,7 @@ impl Isa for Avx2 {
 
     #[inline(always)]
     fn vectorize<R>(self, work: impl FnOnce() -> R) -> R {
-        // SAFETY: `self` proves that the CPU has AVX2.
+        // SAFETY: `self` proves that the CPU has AVX2 and the bit instructions.
         unsafe { vectorize(work) }
     }
 
@@ -49,6 +53,18 @@ impl Isa for Avx2 {
     fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
         // SAFETY: `self` proves that the CPU has AVX2.
         unsafe { squared_distance(a, b) }
+    }
+
+    #[inline(always)]
+    fn high_bits(self, bytes: &[u8; 64]) -> u64 {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        unsafe { high_bits(bytes) }
+    }
+
+    #[inline(always)]
+    fn equal_to(self, values: &[u64; 4], wanted: u64) -> u32 {
+        // SAFETY: `self` proves that the CPU has AVX2.
+        unsafe { equal_to(values, wanted) }
     }
 
     fn score<const Q: usize>(
@@ -96,6 +112,20 @@ fn squared_distance(a: &[i8], b: &[i8]) -> i32 {
         + super::portable::squared_distance(a_rest, b_rest)
 }
 
+#[inline]
+#[target_feature(enable = "avx2")]
+fn high_bits(bytes: &[u8; 64]) -> u64 {
+    let [low, high] = bytemuck::cast::<_, [__m256i; 2]>(*bytes);
+    u64::from(_mm256_movemask_epi8(low) as u32) | u64::from(_mm256_movemask_epi8(high) as u32) << 32
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn equal_to(values: &[u64; 4], wanted: u64) -> u32 {
+    let equal = _mm256_cmpeq_epi64(bytemuck::cast(*values), _mm256_set1_epi64x(wanted as i64));
+    _mm256_movemask_pd(_mm256_castsi256_pd(equal)) as u32
+}
+
 const REGISTERS: usize = BLOCK_ROWS / 8;
 
 #[inline(always)]
@@ -108,7 +138,7 @@ fn registers_mut(lanes: &mut Lanes) -> &mut [__m256i; REGISTERS] {
     bytemuck::cast_mut(lanes)
 }
 
-#[target_feature(enable = "avx2")]
+#[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
 fn vectorize<R>(work: impl FnOnce() -> R) -> R {
     work()
 }

@@ -16,7 +16,10 @@ impl Avx512Vnni {
             && is_x86_feature_detected!("avx512bw")
             && is_x86_feature_detected!("avx512dq")
             && is_x86_feature_detected!("avx512vl")
-            && is_x86_feature_detected!("avx512vnni"))
+            && is_x86_feature_detected!("avx512vnni")
+            && is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("popcnt"))
         .then_some(Self(()))
     }
 }
@@ -54,6 +57,18 @@ impl Isa for Avx512Vnni {
     fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
         // SAFETY: `self` proves that the CPU has the features.
         unsafe { squared_distance(a, b) }
+    }
+
+    #[inline(always)]
+    fn high_bits(self, bytes: &[u8; 64]) -> u64 {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { high_bits(bytes) }
+    }
+
+    #[inline(always)]
+    fn equal_to(self, values: &[u64; 4], wanted: u64) -> u32 {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { equal_to(values, wanted) }
     }
 
     fn score<const Q: usize>(
@@ -98,6 +113,19 @@ fn squared_distance(a: &[i8], b: &[i8]) -> i32 {
     _mm512_reduce_add_epi32(sums) + super::portable::squared_distance(a_rest, b_rest)
 }
 
+#[inline]
+#[target_feature(enable = "avx512f,avx512bw")]
+fn high_bits(bytes: &[u8; 64]) -> u64 {
+    // SAFETY: both types are 64 bytes of plain integers.
+    _mm512_movepi8_mask(unsafe { std::mem::transmute::<[u8; 64], __m512i>(*bytes) })
+}
+
+#[inline]
+#[target_feature(enable = "avx512f,avx512vl")]
+fn equal_to(values: &[u64; 4], wanted: u64) -> u32 {
+    _mm256_cmpeq_epi64_mask(bytemuck::cast(*values), _mm256_set1_epi64x(wanted as i64)).into()
+}
+
 type Registers = [__m512i; 4];
 
 #[inline(always)]
@@ -112,7 +140,7 @@ fn store(registers: Registers) -> Lanes {
     unsafe { std::mem::transmute(registers) }
 }
 
-#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vnni")]
+#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vnni,bmi1,bmi2,popcnt")]
 fn vectorize<R>(work: impl FnOnce() -> R) -> R {
     work()
 }

@@ -1,4 +1,4 @@
-//! The arithmetic of a search: a lossless int8 screen, exact cosines and centroid scores.
+//! The arithmetic of a search: a lossless int8 screen, exact cosines, centroid scores, and the hashes of texts.
 //!
 //! Everything that decides a result is integer arithmetic, or floating point in a fixed order, so
 //! every instruction set gives the same answer bit for bit. This is the only crate with `unsafe`.
@@ -32,6 +32,7 @@ mod survivors;
 mod tests;
 mod unit;
 mod vector;
+mod wording;
 
 pub use basis::SketchModel;
 pub use centres::{Centres, Scored};
@@ -44,6 +45,7 @@ pub use stored_codes::{CodedRows, NearPair, RabitCodes};
 pub use survivors::{Next, Visitor};
 pub use unit::UnitRows;
 pub use vector::{Elements, Vector};
+pub use wording::{MAX_NGRAM, SIGNATURE_VALUES, ShingleTable, Signature, WordHasher, mix};
 
 use codes::Codes;
 use packed::{Lanes, Packed, Survivors, Tile};
@@ -97,6 +99,18 @@ trait Isa: Copy {
     #[inline(always)]
     fn squared_distance(self, a: &[i8], b: &[i8]) -> i32 {
         portable::squared_distance(a, b)
+    }
+
+    /// The highest bit of each byte, with the first byte's lowest.
+    #[inline(always)]
+    fn high_bits(self, bytes: &[u8; 64]) -> u64 {
+        portable::high_bits(bytes)
+    }
+
+    /// A bit for each of `values` that equals `wanted`.
+    #[inline(always)]
+    fn equal_to(self, values: &[u64; 4], wanted: u64) -> u32 {
+        (values.iter().rev()).fold(0, |mask, &value| mask << 1 | u32::from(value == wanted))
     }
 
     /// Multiplies 16-bit values: `out[q * blocks + block]` is tile row `q` times that block.

@@ -102,3 +102,13 @@ fn byte_products(a: i32, b: i32) -> i32 {
 fn half_products(a: i32, b: i32) -> i32 {
     i32::from(a as i16) * i32::from(b as i16) + (a >> 16) * (b >> 16)
 }
+
+#[inline(always)]
+pub(super) fn high_bits(bytes: &[u8; 64]) -> u64 {
+    // The product moves the high bit of each of eight bytes into its own place in the top byte.
+    let gather = |eight: &[u8; 8]| {
+        (u64::from_le_bytes(*eight) & 0x8080_8080_8080_8080).wrapping_mul(0x0002_0408_1020_4081)
+            >> 56
+    };
+    (bytes.as_chunks::<8>().0.iter().rev()).fold(0, |mask, eight| mask << 8 | gather(eight))
+}

@@ -1,0 +1,269 @@
+//! Finds the matches of each query: keys are sorted into buckets, the buckets into leads by query, and those are scored.
+
+mod answers;
+pub(crate) mod bands;
+mod candidates;
+pub(crate) mod keys;
+pub(crate) mod prefixes;
+pub(crate) mod screen;
+
+use std::cmp::Reverse;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use datafusion_common::{Result, plan_err};
+use futures::{StreamExt, TryStreamExt, stream};
+use sieve_dedup::{Pair, Pairs, Row};
+use sieve_runtime::Resources;
+
+use self::answers::{Answer, Answerer, Match};
+use self::candidates::{Candidates, Lead};
+use crate::Recall;
+use crate::shuffle::{Loaded, most_part_bytes};
+use crate::texts::Texts;
+
+/// Which of a query's matches a search gives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Want {
+    /// What the keep rules need of a table's own pairs: each pair of a row that has few, and word of each row that has many.
+    Listed,
+    /// At most this many for each row, with the highest score first, and of equals the earliest.
+    Best(usize),
+}
+
+pub(crate) struct Search {
+    candidates: Candidates,
+    want: Want,
+    /// Under [`Want::Listed`], the texts that have been answered in full, so that no other need score a pair with one.
+    /// Timing decides which of two texts lists their pair, but never whether it is listed.
+    is_listed: Vec<AtomicBool>,
+}
+
+/// Some consecutive queries, and where their leads are.
+struct Task {
+    queries: Range<usize>,
+    leads: Arc<Loaded<Lead>>,
+}
+
+impl Search {
+    pub async fn run(
+        resources: &Resources,
+        texts: Arc<Texts>,
+        tau: f64,
+        recall: Recall,
+        want: Want,
+    ) -> Result<Pairs> {
+        if !(tau > 0.0 && tau <= 1.0) {
+            return plan_err!("a threshold on wording must be above 0 and at most 1, not {tau}");
+        }
+        let candidates = Candidates::find(resources, texts, tau, recall).await?;
+        let queries = candidates.proposer.texts.queries.len();
+        let flags = if want == Want::Listed { queries } else { 0 };
+        let search = Arc::new(Self {
+            candidates,
+            want,
+            is_listed: (0..flags).map(|_| AtomicBool::new(false)).collect(),
+        });
+        resources.progress.begin("searching", Some(queries));
+        let this = Arc::clone(&search);
+        let shared = resources.clone();
+        let load = move |(part, queries)| this.tasks(&shared, part, queries);
+        let tasks = resources.workers.map(search.loads(resources), load);
+        let tasks = tasks
+            .map_ok(|tasks| stream::iter(tasks).map(Result::Ok))
+            .try_flatten();
+        let this = Arc::clone(&search);
+        let progress = Arc::clone(&resources.progress);
+        let answers = resources.workers.map_stream(tasks, move |task: Task| {
+            let answers = this.answer(&task);
+            progress.advance(task.queries.len());
+            answers
+        });
+        let batches = move |answers| stream::iter(Arc::clone(&search).batches(answers).map(Ok));
+        Ok(answers.map_ok(batches).try_flatten().boxed())
+    }
+
+    fn texts(&self) -> &Texts {
+        &self.candidates.proposer.texts
+    }
+
+    /// What every match beats.
+    fn threshold(&self) -> Match {
+        Match {
+            target: u32::MAX,
+            score: self.candidates.proposer.tau,
+        }
+    }
+
+    #[inline]
+    fn has_listed(&self, text: u32) -> bool {
+        (self.is_listed.get(text as usize)).is_some_and(|flag| flag.load(Ordering::Relaxed))
+    }
+
+    /// The parts of the leads, each with the queries to load it for. One that has grown too large is loaded in shares.
+    fn loads(&self, resources: &Resources) -> Vec<(usize, Range<usize>)> {
+        let proposer = &self.candidates.proposer;
+        let mut loads = Vec::new();
+        for part in 0..proposer.leads.parts() {
+            let queries = proposer.queries_of(part);
+            let bytes = proposer.leads.len(part) * size_of::<Lead>();
+            let step = queries
+                .len()
+                .div_ceil(bytes / most_part_bytes(resources) + 1)
+                .max(1);
+            let starts = queries.clone().step_by(step);
+            loads.extend(starts.map(|start| (part, start..queries.end.min(start + step))));
+        }
+        loads
+    }
+
+    /// Loads the leads of `queries`, and cuts them into tasks that are short and have few results.
+    fn tasks(
+        &self,
+        resources: &Resources,
+        part: usize,
+        queries: Range<usize>,
+    ) -> Result<Vec<Task>> {
+        const TASK_WEIGHT: usize = 1 << 16;
+        let is_wanted = |lead: &Lead| queries.contains(&(lead.query as usize));
+        let mut leads = self
+            .candidates
+            .proposer
+            .leads
+            .load(resources, part, is_wanted)?;
+        (leads.records)
+            .sort_unstable_by_key(|lead| u64::from(lead.query) << 32 | u64::from(!lead.reach));
+        let leads = Arc::new(leads);
+        let mut tasks = Vec::new();
+        let mut start = queries.start;
+        let mut weight = 0;
+        let mut cut_before = |end: usize| {
+            let queries = std::mem::replace(&mut start, end)..end;
+            let leads = Arc::clone(&leads);
+            tasks.push(Task { queries, leads });
+        };
+        for own in leads.records.chunk_by(|a, b| a.query == b.query) {
+            weight += self.weight(own);
+            if weight >= TASK_WEIGHT {
+                cut_before(own[0].query as usize + 1);
+                weight = 0;
+            }
+        }
+        cut_before(queries.end);
+        Ok(tasks)
+    }
+
+    /// A rough measure of the time and the memory that a query with these leads takes.
+    fn weight(&self, leads: &[Lead]) -> usize {
+        let listed = leads.iter().filter(|lead| lead.part != Lead::ONE_TARGET);
+        let length = |lead: &Lead| {
+            self.candidates.lists[lead.part as usize]
+                .range(lead.number as usize)
+                .len()
+        };
+        let matches = match self.want {
+            Want::Listed => 0,
+            Want::Best(count) => listed.map(length).max().unwrap_or(0).min(count),
+        };
+        self.texts().size(leads[0].query) as usize + leads.len() + matches
+    }
+
+    fn answer(&self, task: &Task) -> Result<Vec<Answer>> {
+        let texts = self.texts();
+        let leads = &task.leads.records;
+        let mut leads =
+            &leads[leads.partition_point(|lead| (lead.query as usize) < task.queries.start)..];
+        let mut answerer = Answerer::new(self);
+        let mut answers = Vec::new();
+        for query in task.queries.start as u32..task.queries.end as u32 {
+            let (own, later) =
+                leads.split_at(leads.iter().take_while(|lead| lead.query == query).count());
+            leads = later;
+            if !own.is_empty() || texts.is_self_join() && texts.rows(query).len() > 1 {
+                answers.push(answerer.answer(query, own)?);
+            }
+        }
+        Ok(answers)
+    }
+
+    /// Turns pairs of texts into pairs of rows, a batch at a time, since copies can make them very many. The pairs of one
+    /// row are never split between batches.
+    fn batches(self: Arc<Self>, answers: Vec<Answer>) -> impl Iterator<Item = Vec<Pair>> {
+        const BATCH_PAIRS: usize = 8192;
+        let mut answers = answers.into_iter();
+        let mut query = 0;
+        let mut matched_rows = None;
+        let mut copies = 0..0;
+        std::iter::from_fn(move || {
+            let mut pairs = Vec::new();
+            while pairs.len() < BATCH_PAIRS {
+                if let Some(copy) = copies.next() {
+                    self.push_pairs(query, copy, matched_rows.as_deref(), &mut pairs);
+                } else if let Some(answer) = answers.next() {
+                    query = answer.query;
+                    copies = 0..self.texts().rows(query).len();
+                    matched_rows = answer.matches.map(|matches| self.matched_rows(&matches));
+                } else {
+                    break;
+                }
+            }
+            (!pairs.is_empty()).then_some(pairs)
+        })
+    }
+
+    /// The most matches of a row.
+    fn most_matches(&self) -> usize {
+        match self.want {
+            Want::Listed => usize::MAX,
+            Want::Best(count) => count,
+        }
+    }
+
+    /// The rows of `matches` with their scores, the best first. One more is kept than is wanted, as it may be the query.
+    fn matched_rows(&self, matches: &[Match]) -> Vec<(u32, f64)> {
+        let most = self.most_matches().saturating_add(1);
+        let mut rows = Vec::new();
+        for found in matches {
+            let copies = self.texts().rows(found.target).iter().take(most);
+            rows.extend(copies.map(|&row| (row, found.score)));
+        }
+        // The bits of positive numbers are in the order of the numbers.
+        rows.sort_unstable_by_key(|&(row, score)| (Reverse(score.to_bits()), row));
+        rows.truncate(most);
+        rows
+    }
+
+    fn push_pairs(
+        &self,
+        text: u32,
+        copy: usize,
+        matched: Option<&[(u32, f64)]>,
+        pairs: &mut Vec<Pair>,
+    ) {
+        let copies = self.texts().rows(text);
+        let query = copies[copy];
+        let Some(matched) = matched else {
+            pairs.push(Pair {
+                query,
+                row: None,
+                score: f64::NAN,
+            });
+            return;
+        };
+        // Of two copies, only the later one lists their pair.
+        let is_left_to_other =
+            |row: u32| self.want == Want::Listed && copies[copy..].contains(&row);
+        let others = matched
+            .iter()
+            .filter(|&&(row, _)| row != query && !is_left_to_other(row));
+        pairs.extend(others.take(self.most_matches()).map(|&(row, score)| {
+            let (Row::Own(position) | Row::Reference(position)) = self.texts().sets.row(row);
+            Pair {
+                query,
+                row: Some(position),
+                score,
+            }
+        }));
+    }
+}

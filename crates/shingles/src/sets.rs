@@ -1,0 +1,158 @@
+//! The set of shingles of every row, and the exact overlap of two.
+
+use datafusion_common::Result;
+use sieve_dedup::Row;
+use sieve_kernel::{Kernel, ShingleTable, mix};
+use sieve_runtime::Reservation;
+
+use crate::Measure;
+use crate::store::{Lists, Store};
+
+/// What an unusable row has for its original.
+pub(crate) const UNUSABLE: u32 = u32::MAX;
+
+/// The rows of a table and its reference tables. A row's *number* counts through them all, the table's own first.
+pub(crate) struct Sets {
+    pub measure: Measure,
+    pub kernel: Kernel,
+    pub own_rows: usize,
+    pub reference_rows: Vec<usize>,
+    pub short_references: usize,
+    /// For each row, the first row that has the same set.
+    pub originals: Vec<u32>,
+    /// The shingles, with a list for each row. [`Measure::Identical`] stores none.
+    pub chunks: Vec<Lists<u64>>,
+    /// The number of each chunk's first row.
+    pub chunk_starts: Vec<u32>,
+    pub store: Store,
+    pub _memory: Reservation,
+}
+
+impl Sets {
+    pub fn number(&self, row: Row) -> u32 {
+        match row {
+            Row::Own(position) => position,
+            Row::Reference(position) => self.own_rows as u32 + position,
+        }
+    }
+
+    pub fn row(&self, number: u32) -> Row {
+        (number.checked_sub(self.own_rows as u32)).map_or(Row::Own(number), Row::Reference)
+    }
+
+    /// The chunk that holds a row, and its place there.
+    fn locate(&self, number: u32) -> (usize, usize) {
+        let chunk = self.chunk_starts.partition_point(|&start| start <= number) - 1;
+        (chunk, (number - self.chunk_starts[chunk]) as usize)
+    }
+
+    /// How many shingles a usable row has.
+    pub fn size(&self, number: u32) -> u32 {
+        if self.measure == Measure::Identical {
+            return 1;
+        }
+        let (chunk, list) = self.locate(number);
+        self.chunks[chunk].range(list).len() as u32
+    }
+
+    /// The shingles of a usable row. Under [`Measure::Identical`] it has one, which only its copies share.
+    pub fn shingles<'a>(&'a self, number: u32, buffer: &'a mut Vec<u64>) -> Result<&'a [u64]> {
+        if self.measure == Measure::Identical {
+            buffer.clear();
+            buffer.push(mix(u64::from(self.originals[number as usize]) + 1));
+            return Ok(buffer);
+        }
+        let (chunk, list) = self.locate(number);
+        let chunk = &self.chunks[chunk];
+        self.store.get(&chunk.records, chunk.range(list), buffer)
+    }
+
+    /// Calls `each` with the index and the shingles of each of the rows `numbers`, which ascend. Rows that lie close
+    /// together are read at once.
+    pub fn scan(&self, numbers: &[u32], mut each: impl FnMut(usize, &[u64])) -> Result<()> {
+        /// Copying this many shingles costs about as much as another read.
+        const SMALL_GAP: usize = 512;
+        /// This many shingles stay in the processor's cache until they are used.
+        const LONG_READ: usize = 16 << 10;
+        let mut buffer = Vec::new();
+        if self.measure == Measure::Identical {
+            for (at, &number) in numbers.iter().enumerate() {
+                each(at, self.shingles(number, &mut buffer)?);
+            }
+            return Ok(());
+        }
+        let mut at = 0;
+        while at < numbers.len() {
+            let (chunk, list) = self.locate(numbers[at]);
+            let first_row = self.chunk_starts[chunk];
+            let chunk = &self.chunks[chunk];
+            let mut span = chunk.range(list);
+            let mut end = at + 1;
+            while let Some(list) = numbers.get(end).map(|&next| (next - first_row) as usize)
+                && list < chunk.ends.len()
+                && chunk.range(list).start <= span.end + SMALL_GAP
+                && span.len() < LONG_READ
+            {
+                span.end = chunk.ends[list];
+                end += 1;
+            }
+            let shingles = self.store.get(&chunk.records, span.clone(), &mut buffer)?;
+            for (index, &number) in numbers.iter().enumerate().take(end).skip(at) {
+                let range = chunk.range((number - first_row) as usize);
+                each(
+                    index,
+                    &shingles[range.start - span.start..range.end - span.start],
+                );
+            }
+            at = end;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+thread_local! {
+    /// How many pairs of sets this thread has compared.
+    pub(crate) static COMPARISONS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
+/// Scores pairs of rows. It is quickest when one query is compared with several targets in turn.
+#[derive(Default)]
+pub(crate) struct Comparer {
+    /// The row whose shingles are in the table.
+    query: Option<u32>,
+    query_shingles: Vec<u64>,
+    table: ShingleTable,
+    buffer: Vec<u64>,
+}
+
+impl Comparer {
+    pub fn is_ready_for(&self, query: u32) -> bool {
+        self.query == Some(query)
+    }
+
+    /// The score of two rows. If it is below `floor`, any score below `floor` may be returned.
+    pub fn score(&mut self, sets: &Sets, query: u32, target: u32, floor: f64) -> Result<f64> {
+        let originals = [query, target].map(|number| sets.originals[number as usize]);
+        if originals.contains(&UNUSABLE) {
+            return Ok(0.0);
+        }
+        if originals[0] == originals[1] {
+            return Ok(1.0);
+        }
+        #[cfg(test)]
+        COMPARISONS.set(COMPARISONS.get() + 1);
+        if !self.is_ready_for(query) {
+            let shingles = sets.shingles(query, &mut self.buffer)?;
+            shingles.clone_into(&mut self.query_shingles);
+            self.table.fill(sets.kernel, &mut self.query_shingles);
+            self.query = Some(query);
+        }
+        let shingles = sets.shingles(target, &mut self.buffer)?;
+        let query_size = self.query_shingles.len() as u32;
+        let target_size = shingles.len() as u32;
+        let least = sets.measure.least_shared(floor, query_size, target_size);
+        let shared = self.table.overlap(sets.kernel, shingles, least);
+        Ok(sets.measure.score(shared as u32, query_size, target_size))
+    }
+}
