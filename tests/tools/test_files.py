@@ -195,3 +195,14 @@ def test_a_stream_from_before_the_marker_is_known_by_its_bytes(sieve):
     with pa.ipc.new_stream("old.bin", rows.schema, options=options) as writer:
         writer.write_table(rows)
     assert sieve.select("SELECT n FROM 'old.bin'") == [("7",)]
+
+
+@pytest.mark.parametrize("name", ["in.jsonl", "in.jsonl.gz"])
+def test_one_json_file_keeps_its_order_and_its_line_numbers_on_several_cores(sieve, name):
+    texts = [f'{at}\t"é"\n' + "a" * 400 for at in range(12_000)]
+    frame = pd.DataFrame({"text": texts, "late": [1] * 11_000 + ["x"] * 1000})
+    frame.to_json(name, orient="records", lines=True)
+    cores = "SET datafusion.execution.target_partitions = 4"
+    done = sieve.run("-c", f"{cores}; COPY (SELECT * FROM '{name}') TO 'out.parquet'")
+    assert "from line 11001 on, 'late'" in done.stderr
+    assert pq.read_table("out.parquet")["text"].to_pylist() == texts

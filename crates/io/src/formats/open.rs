@@ -248,10 +248,15 @@ async fn survey_all(
     } else {
         state.config_options().execution.meta_fetch_concurrency
     };
+    let size = |candidate: &Candidate| candidate.found.file.size() as f64;
+    let all_bytes: f64 = candidates.iter().map(size).sum();
     let mut surveys = Vec::new();
     for (position, candidate) in candidates.into_iter().enumerate() {
+        // Many files keep the cores busy by themselves, so each gets only its share of them.
+        let share = size(&candidate) / all_bytes.max(1.0);
+        let cores = (share * state.config().target_partitions() as f64).round() as usize;
         let survey = move |storage: &Storage| {
-            let outcome = Surveyed::new(storage, candidate.clone(), position);
+            let outcome = Surveyed::new(storage, candidate.clone(), position, cores);
             Ok(outcome.map_err(|error| Box::new(Unreadable { candidate, error })))
         };
         surveys.push(Storage::run(Arc::clone(state.runtime_env()), survey).boxed());

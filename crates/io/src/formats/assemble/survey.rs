@@ -67,7 +67,13 @@ impl FileKind {
 }
 
 impl Surveyed {
-    pub fn new(storage: &Storage, candidate: Candidate, position: usize) -> Result<Self> {
+    /// Surveys a file. One of JSON is shared among `cores` cores, now and when it is read.
+    pub fn new(
+        storage: &Storage,
+        candidate: Candidate,
+        position: usize,
+        cores: usize,
+    ) -> Result<Self> {
         let Candidate { found, format } = candidate;
         let file = &found.file;
         let contents = file.guard(|| {
@@ -78,7 +84,7 @@ impl Surveyed {
                 InputFormat::Arrow => FileContents::Arrow(ipc::survey(storage, file)?),
                 InputFormat::Csv => FileContents::Csv(csv::survey(storage, file, false)?),
                 InputFormat::Text => FileContents::Csv(csv::survey(storage, file, true)?),
-                InputFormat::Json => FileContents::Json(json::survey(storage, file)?),
+                InputFormat::Json => FileContents::Json(json::survey(storage, file, cores)?),
                 _ => FileContents::Arrays(arrays::survey(storage, file, format)?),
             })
         })?;

@@ -1,6 +1,5 @@
 //! A table written as one JSON object: pandas' orients, a dict of lists, or a list under a key.
 
-use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::mem::discriminant;
 
@@ -18,7 +17,10 @@ pub(super) struct Unfolded {
 
 /// Cuts a table into its rows, or returns `None` if `document` is just one row.
 pub(super) fn unfold(document: &Json) -> Option<Unfolded> {
-    let entries = document.entries().filter(|entries| !entries.is_empty())?;
+    let entries = &Vec::from_iter(document.entries()?);
+    if entries.is_empty() {
+        return None;
+    }
     let certain = |rows| Unfolded { rows, note: None };
     (split(document).map(certain))
         .or_else(|| keyed_twice(entries))
@@ -83,6 +85,11 @@ fn table<'a>(
     (0..count).map(row).collect()
 }
 
+/// Returns the text of each item of an array.
+fn item_texts<'a>(array: &Json<'a>) -> Option<Vec<&'a str>> {
+    Some(array.items()?.map(|item| item.text).collect())
+}
+
 fn positions(count: usize) -> Vec<String> {
     (0..count).map(|at| at.to_string()).collect()
 }
@@ -92,30 +99,28 @@ fn split(document: &Json) -> Option<Vec<String>> {
     let names: Vec<_> = document
         .get("columns")?
         .items()?
-        .iter()
-        .map(Json::as_text)
+        .map(|name| name.as_text())
         .collect();
     let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
     let data = document.get("data")?.items()?;
-    let rows: Vec<Cow<[Json]>> = data.iter().map(Json::items).collect::<Option<_>>()?;
-    let labels = match document.get("index").and_then(Json::items) {
-        Some(labels) => labels.iter().map(|label| label.text.to_owned()).collect(),
+    let rows: Vec<Vec<&str>> = data.map(|row| item_texts(&row)).collect::<Option<_>>()?;
+    let labels = match document.get("index").and_then(|index| index.items()) {
+        Some(labels) => labels.map(|label| label.text.to_owned()).collect(),
         None => positions(rows.len()),
     };
-    (labels.len() == rows.len() && rows.iter().all(|row| row.len() == names.len())).then(|| {
-        table(&names, labels, |row, column| {
-            Some(rows[row].get(column)?.text)
-        })
-    })
+    (labels.len() == rows.len() && rows.iter().all(|row| row.len() == names.len()))
+        .then(|| table(&names, labels, |row, column| rows[row].get(column).copied()))
 }
 
 /// Reads pandas' default, `orient="columns"`, or its `orient="index"`.
 fn keyed_twice(outer: &[JsonEntry]) -> Option<Unfolded> {
-    let inner: Vec<&[JsonEntry]> =
-        (outer.iter().map(|(_, value)| value.entries())).collect::<Option<_>>()?;
+    let inner = outer
+        .iter()
+        .map(|(_, value)| value.entries().map(Vec::from_iter));
+    let inner: Vec<Vec<JsonEntry>> = inner.collect::<Option<_>>()?;
     let outer_keys: Vec<&str> = outer.iter().map(|(key, _)| key.as_ref()).collect();
     let mut seen = HashSet::new();
-    let inner_keys = inner.iter().copied().flatten().map(|(key, _)| key.as_ref());
+    let inner_keys = inner.iter().flatten().map(|(key, _)| key.as_ref());
     let inner_keys: Vec<&str> = inner_keys.filter(|key| seen.insert(*key)).collect();
     // Objects that share few keys are the fields of one record.
     let cells: usize = inner.iter().map(|entries| entries.len()).sum();
@@ -203,8 +208,7 @@ fn lists(entries: &[JsonEntry]) -> Option<Vec<String>> {
     let is_even = columns
         .iter()
         .all(|column| column.item_count() == Some(count));
-    let is_records =
-        matches!(columns[..], [only] if only.values().first().and_then(Json::entries).is_some());
+    let is_records = matches!(columns[..], [only] if only.values().next().is_some_and(|first| first.entries().is_some()));
     let mut cells = columns.iter().flat_map(|column| column.values());
     let is_one_row = (columns.iter()).any(|column| is_numbers(column) && column.text.contains('.'))
         && !cells.any(|cell| cell.item_count().is_some());
@@ -213,19 +217,15 @@ fn lists(entries: &[JsonEntry]) -> Option<Vec<String>> {
         return None;
     }
     let names: Vec<&str> = filled().map(|(key, _)| key.as_ref()).collect();
-    let columns: Vec<Cow<[Json]>> = columns
-        .into_iter()
-        .map(Json::items)
-        .collect::<Option<_>>()?;
-    let text = |row: usize, column: usize| Some(columns[column].get(row)?.text);
+    let columns: Vec<Vec<&str>> = columns.into_iter().map(item_texts).collect::<Option<_>>()?;
+    let text = |row: usize, column: usize| columns[column].get(row).copied();
     Some(table(&names, positions(count), text))
 }
 
 /// Reads a list of objects under one key, as in `orient="table"` and in an API's response.
 fn wrapped(entries: &[JsonEntry]) -> Option<Unfolded> {
     let is_records = |(_, value): &&JsonEntry| {
-        let items = value.values();
-        !items.is_empty() && items.iter().all(|item| item.entries().is_some())
+        value.values().next().is_some() && value.values().all(|item| item.entries().is_some())
     };
     let [(key, records)] = entries.iter().filter(is_records).collect::<Vec<_>>()[..] else {
         return None;
@@ -242,11 +242,7 @@ fn wrapped(entries: &[JsonEntry]) -> Option<Unfolded> {
         .filter(|own| own != key && *own != "schema")
         .collect();
     Some(Unfolded {
-        rows: records
-            .values()
-            .iter()
-            .map(|row| row.text.to_owned())
-            .collect(),
+        rows: records.values().map(|row| row.text.to_owned()).collect(),
         note: (!others.is_empty()).then(|| {
             format!(
                 "read the rows under '{key}', and left out the keys {}",
