@@ -67,6 +67,11 @@ impl DuplicateColumns {
             }));
         }
         added.extend(source_columns(plan));
+        // If any reference table lacks the id, `duplicate_of` names a row of none of them.
+        let has_ids = (plan.binding.columns.id.as_ref()).is_some_and(|id| id.in_reference);
+        if !plan.tables.references.is_empty() && !has_ids {
+            added.push(keeper_position_column());
+        }
         let position = plan.id_field().is_none().then(position_column);
         let own = own
             .iter()
@@ -77,9 +82,8 @@ impl DuplicateColumns {
     }
 
     fn by_position(plan: &JobPlan) -> Self {
-        let keeper = Field::new("duplicate_of_position", DataType::Int64, false);
         let columns = [position_column()].into_iter().chain(verdict_columns(plan));
-        Self::new((columns.chain([(keeper, Content::KeeperPosition)])).chain(source_columns(plan)))
+        Self::new((columns.chain([keeper_position_column()])).chain(source_columns(plan)))
     }
 
     fn new(columns: impl Iterator<Item = (Field, Content)>) -> Self {
@@ -95,6 +99,13 @@ fn position_column() -> (Field, Content) {
     (
         Field::new("position", DataType::Int64, false),
         Content::Position,
+    )
+}
+
+fn keeper_position_column() -> (Field, Content) {
+    (
+        Field::new("duplicate_of_position", DataType::Int64, false),
+        Content::KeeperPosition,
     )
 }
 
