@@ -28,6 +28,7 @@ pub mod cli;
 pub mod cluster;
 mod config;
 pub mod job;
+mod measure;
 mod optimizer;
 mod physical_plan;
 mod resources;

@@ -61,6 +61,7 @@ pub(crate) fn scalar_functions() -> impl Iterator<Item = ScalarUDF> {
         crate::text::Embed::default().into(),
         ToVector::default().into(),
         PathStep::default().into(),
+        sieve_io::text_forms::ConversationText::default().into(),
     ]
     .into_iter()
     .chain(ScoreFunction::all())

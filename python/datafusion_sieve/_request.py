@@ -68,7 +68,9 @@ def request(data: Input, references: list[Input], options: dict[str, Any]) -> Re
     if options["append"]:
         data.require(list(data.left_out), "be appended")
     for table in tables:
-        table.require([*options["text"], *options["against_text"], *(options[name] for name in ("column", "id", "within"))])
+        table.require(
+            [*options["text"], *options["against_text"], *(options[name] for name in ("column", "id", "within"))]
+        )
         if table.left_out and not table.table.num_columns:
             table.require(list(table.left_out))
     return Request(data, references, options)

@@ -8,17 +8,18 @@ use sieve_runtime::messages::WARNING_SPELLING;
 
 use super::progress::ProgressDisplay;
 use crate::job::{self, Options, Outputs, Result, Session, Source, Spelling, Summary};
+use crate::measure::Measure;
 
 #[derive(Args)]
 pub struct DedupArgs {
     /// Files, folders, globs or URLs: Parquet, Lance, Arrow, JSON, CSV, NumPy and more
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<String>,
-    /// Rows at least this similar, by cosine, are duplicates [default for text: 0.9]
-    #[arg(long, value_name = "T", allow_negative_numbers = true, required_unless_present_any = ["target_rows", "text"], value_parser = parse_tau)]
+    /// Rows at least this similar are duplicates [default: 0.8 for wording, 0.9 for embedded text]
+    #[arg(long, value_name = "T", allow_negative_numbers = true, required_unless_present_any = ["target_rows", "text", "metric"], value_parser = parse_tau)]
     tau: Option<f64>,
-    /// Under l2, --tau is the greatest Euclidean distance, and under dot the least dot product [default: cosine]
-    #[arg(long, value_name = "NAME", value_parser = ["cosine", "l2", "dot"])]
+    /// How rows are compared: by vectors (cosine, l2, dot), by wording (jaccard, containment) or as they are (identical) [default: cosine]
+    #[arg(long, value_name = "NAME", value_parser = Measure::ALL.map(Measure::name))]
     metric: Option<String>,
     /// Find the threshold that keeps about this many rows
     #[arg(long, value_name = "N", conflicts_with = "tau", value_parser = clap::value_parser!(u64).range(1..))]
@@ -86,7 +87,7 @@ pub struct DedupArgs {
     /// Write a report here, as one HTML page
     #[arg(long, value_name = "FILE.html")]
     report: Option<String>,
-    /// Embed this column, if there are no vectors or --model is given; may be repeated. The report shows it
+    /// The text to compare: a column, a path or a conversation; may be repeated. Under cosine it is embedded, if there are no vectors or --model is given
     #[arg(long, value_name = "COLUMN")]
     text: Vec<String>,
     /// The text of the --against tables, if it has another name; may be repeated, and each table uses those that it has
@@ -127,6 +128,7 @@ fn parse_tau(text: &str) -> Result<f64, &'static str> {
 
 pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
     let ignores_text = !args.text.is_empty() && args.column.is_some() && args.report.is_none();
+    let measure = Measure::parse(args.metric.as_deref(), None)?;
     WARNING_SPELLING.get_or_init(|| Spelling::Flags);
     let options = Options {
         tau: args.tau,
@@ -157,7 +159,6 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         #[cfg(feature = "embed")]
         keep_vectors: args.keep_vectors,
         spelling: Spelling::Flags,
-        writes_report: args.report.is_some(),
     };
     let outputs = Outputs {
         kept: args.output,
@@ -177,17 +178,18 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
     let text = if args.json {
         serde_json::to_string(&summary).map_err(std::io::Error::from)?
     } else {
-        describe(&summary)
+        describe(&summary, measure)
     };
     Ok(writeln!(std::io::stdout(), "{text}")?)
 }
 
-fn describe(summary: &Summary) -> String {
+fn describe(summary: &Summary, measure: Measure) -> String {
     let count = |rows: usize| HumanCount(rows as u64);
     let share = 100.0 * summary.dropped as f64 / summary.rows.max(1) as f64;
-    let unusable = match summary.texts {
-        Some(_) => "null or empty text",
-        None => "null, zero or not finite",
+    let unusable = if summary.texts.is_some() || measure.of_vectors().is_none() {
+        "null or empty text"
+    } else {
+        "null, zero or not finite"
     };
     let mut lines = vec![
         format!("threshold      {}", summary.tau),

@@ -16,6 +16,7 @@ use super::error::Result;
 use super::searched::Searched;
 use super::summary::Summary;
 use crate::formats::columns_named;
+use crate::measure::Measure;
 use crate::spec::Spec;
 
 /// A run that keeps no more than one in this many of its usable rows gets a warning.
@@ -53,7 +54,7 @@ impl Decision {
         };
         // Keeping few rows may be what was asked for, and so may finding all in a reference table.
         if plan.options.target_rows.is_none() && plan.spec.self_match && !plan.has_corpus() {
-            warn_if_nearly_all_dropped(&summary);
+            warn_if_nearly_all_dropped(&summary, metric);
         }
         Ok(Self {
             verdicts: Arc::new(verdicts),
@@ -86,13 +87,11 @@ impl Decision {
         let resources = self.searched.resources();
         let progress = Arc::clone(&resources.progress);
         progress.begin("writing rows", Some(self.summary.rows));
-        let batches = self
-            .searched
-            .rows()
-            .map_batches(resources, move |first_row, batch| {
-                progress.advance(batch.num_rows());
-                work(first_row, batch)
-            });
+        let columns = self.searched.plan.input_columns();
+        let batches = self.searched.map_batches(columns, move |first_row, batch| {
+            progress.advance(batch.num_rows());
+            work(first_row, batch)
+        });
         Box::pin(RecordBatchStreamAdapter::new(Arc::clone(schema), batches))
     }
 }
@@ -102,18 +101,22 @@ pub(super) fn column(batch: &RecordBatch, field: &Field) -> DataResult<ArrayRef>
     found.ok_or_else(|| internal_datafusion_err!("the column '{}' was not read", field.name()))
 }
 
-fn warn_if_nearly_all_dropped(summary: &Summary) {
+fn warn_if_nearly_all_dropped(summary: &Summary, metric: Measure) {
     let usable = summary.rows - summary.unusable;
     let left = usable - summary.dropped;
     // A small table cannot reach the ratio, but can still shrink to one row.
     if summary.dropped >= 5 && (left <= 1 || left * SUSPECT_RATIO <= usable) {
-        let warning = message!(
+        let check = match metric.of_vectors() {
+            Some(_) => {
+                message!("the vectors are embeddings and are read with the right {ENCODING}")
+            }
+            None => message!("{TEXT} names the right column"),
+        };
+        let warning = check.after(format!(
             "nearly every row is dropped: {} of {} at a threshold of {}. If they are not duplicates, \
-             tighten the threshold, or check that the vectors are embeddings and are read with the right {ENCODING}",
-            summary.dropped,
-            summary.rows,
-            summary.tau
-        );
+             tighten the threshold, or check that ",
+            summary.dropped, summary.rows, summary.tau
+        ));
         warning.warn();
     }
 }

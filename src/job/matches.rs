@@ -11,7 +11,7 @@ use sieve_runtime::{Reservation, message};
 use super::error::{Error, Result, boxed};
 use super::neighbours::{Neighbour, NeighbourSearch, Wanted};
 use super::options::{Options, Source};
-use crate::metric::Metric;
+use crate::measure::Measure;
 
 /// For each row of `queries`, its `k` most similar rows of [`Options::against`] that reach the
 /// threshold, or with `None` all of those. It runs in this process.
@@ -79,7 +79,7 @@ pub fn pairs(
 
 struct MatchList {
     matches: Vec<Neighbour>,
-    metric: Metric,
+    metric: Measure,
     _memory: Reservation,
 }
 

@@ -29,8 +29,10 @@ mod destination;
 mod duplicates;
 mod error;
 mod examples;
+mod input_rows;
 mod location;
 mod matches;
+mod model_fit;
 mod neighbours;
 mod options;
 mod outcome;
@@ -38,6 +40,7 @@ mod plan;
 mod prepare;
 mod relations;
 mod report;
+mod row_texts;
 mod searched;
 mod session;
 mod sources;
@@ -63,7 +66,7 @@ pub use self::examples::{Example, ShownRow};
 pub use self::matches::{nearest, pairs};
 pub use self::options::{Options, Outputs, Source};
 pub use self::outcome::Outcome;
-use self::plan::JobPlan;
+use self::plan::{Held, JobPlan};
 use self::searched::OpenJob;
 pub use self::session::{Session, SessionOptions, parse_size};
 pub use self::summary::{AppendSummary, Summary};
@@ -80,7 +83,8 @@ pub fn search(
     boxed(options.spelling, async move {
         let started = Instant::now();
         let plan = JobPlan::new(&ctx, input, options).await?;
-        let mut decision = decide(plan, started).await?;
+        // An outcome gives its rows even after the input's files are gone.
+        let mut decision = decide(plan, Held::Everything, started).await?;
         if let Some(appended) = append::commit(&decision).await? {
             decision.summary.appended = appended.update_index(&decision).await?;
             decision.summary.seconds = started.elapsed().as_secs_f64();
@@ -94,11 +98,10 @@ pub fn search(
 pub fn run(
     ctx: &SessionContext,
     input: Source,
-    mut options: Options,
+    options: Options,
     outputs: Outputs,
 ) -> BoxFuture<'static, Result<Summary>> {
     let ctx = ctx.clone();
-    options.writes_report = outputs.report.is_some();
     boxed(options.spelling, async move {
         let started = Instant::now();
         let sources = std::iter::once(&input).chain(&options.against);
@@ -106,7 +109,7 @@ pub fn run(
         let destinations = Destinations::open(&ctx, &outputs, &named).await?;
         let plan = JobPlan::new(&ctx, input, options).await?;
         write::check(&plan, &destinations)?;
-        let decision = decide(plan, started).await?;
+        let decision = decide(plan, Held::WhatDecides, started).await?;
         let appended =
             match write::write(&decision, destinations, append::commit(&decision)).await? {
                 Some(appended) => appended.update_index(&decision).await?,
@@ -120,8 +123,8 @@ pub fn run(
     })
 }
 
-async fn decide(plan: JobPlan, started: Instant) -> Result<Decision> {
-    let job = OpenJob::new(plan).await?;
+async fn decide(plan: JobPlan, held: Held, started: Instant) -> Result<Decision> {
+    let job = OpenJob::new(plan, held).await?;
     let (mut searched, least_score) = match job.plan.spec.least_score() {
         Some(score) => (job.search(score).await?, score),
         None => {
@@ -133,5 +136,7 @@ async fn decide(plan: JobPlan, started: Instant) -> Result<Decision> {
     if searched.plan.has_corpus() {
         append::look_again(&mut searched).await?;
     }
-    Decision::new(searched.into(), least_score, started).await
+    let decision = Decision::new(searched.into(), least_score, started).await?;
+    model_fit::warn_of_poor_fit(&decision).await?;
+    Ok(decision)
 }

@@ -137,7 +137,7 @@ fn plan(
         within: spec.within.clone(),
         // With a window, a pair that one row's search misses may be found by the other's.
         only_later_rows: matches!(wanted, Wanted::Pairs) && spec.window == StopRule::Exact,
-        metric: spec.metric,
+        metric: spec.metric.name().parse()?,
         constants,
     };
     let vectors = VectorColumns {

@@ -3,10 +3,11 @@
 use datafusion::prelude::DataFrame;
 use sieve_dedup::Rule;
 use sieve_engine::search::{DEFAULT_NPROBE, StopRule};
+use sieve_io::text_forms::TextNames;
 use sieve_runtime::message;
 
 use super::error::{Error, Result, Spelling};
-use crate::metric::Metric;
+use crate::measure::Measure;
 use crate::spec::{DEFAULT_LOSS, Spec};
 
 /// Rows to deduplicate, or to compare with.
@@ -56,9 +57,10 @@ impl Source {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// Rows at least this similar, by cosine, are duplicates.
+    /// Rows at least this similar are duplicates.
     pub tau: Option<f64>,
-    /// `cosine`, `l2` or `dot`. Under `l2`, `tau` is the greatest distance, and every similarity that
+    /// `cosine`, `l2` or `dot` for vectors, `jaccard` or `containment` for the wording of texts, or `identical` for any
+    /// values. The last three need no `tau`. Under `l2`, `tau` is the greatest distance, and every similarity that
     /// the job reports is a distance.
     pub metric: Option<String>,
     /// In place of `tau`: find the threshold that keeps about this many rows.
@@ -98,7 +100,8 @@ pub struct Options {
     pub nprobe: Option<u32>,
     /// The share of matches that the `auto` window may lose.
     pub loss: Option<f64>,
-    /// The columns to embed, if the input has no vectors or `model` is given. `tau` is then 0.9 by
+    /// The texts to compare: columns, paths into them, or conversations. Under a metric of vectors they are embedded, if
+    /// the input has no vectors or `model` is given. `tau` is then 0.9 by
     /// default, and the tables are read twice. The report and the examples show these columns, or
     /// else the one with the most text.
     pub text: Vec<String>,
@@ -116,9 +119,6 @@ pub struct Options {
     pub keep_vectors: Option<String>,
     /// How errors name these options.
     pub spelling: Spelling,
-    /// Whether the job is known to write a report, which shows `text` even if that is not embedded.
-    #[cfg_attr(not(feature = "embed"), allow(dead_code))]
-    pub(crate) writes_report: bool,
 }
 
 impl Default for Options {
@@ -152,7 +152,6 @@ impl Default for Options {
             #[cfg(feature = "embed")]
             keep_vectors: None,
             spelling: Spelling::default(),
-            writes_report: false,
         }
     }
 }
@@ -161,15 +160,30 @@ impl Options {
     /// Parses the options that the operator takes, and checks all that can be checked without the tables.
     pub(super) fn spec(&self) -> Result<Spec> {
         self.check_job()?;
+        let metric = Measure::parse(self.metric.as_deref(), self.ngram)?;
+        #[cfg(feature = "embed")]
+        if metric.of_vectors().is_none() && (self.model.is_some() || self.keep_vectors.is_some()) {
+            return Err(Error::invalid(message!(
+                "{METRIC} '{}' uses no model, so leave out {MODEL} and {KEEP_VECTORS}",
+                metric.name()
+            )));
+        }
+        let default_threshold = (metric.default_threshold()).filter(|_| self.target_rows.is_none());
         let spec = Spec {
-            metric: (self.metric.as_deref()).map_or(Ok(Metric::default()), str::parse)?,
-            tau: self.tau,
+            metric,
+            tau: self.tau.or(default_threshold),
             rule: self.parsed_rule()?,
-            self_match: self.self_match,
+            self_match: self.self_match && metric.is_symmetric(),
             window: self.parsed_window()?,
             nprobe: self.nprobe.unwrap_or(DEFAULT_NPROBE),
             column: self.column.clone(),
             encoding: self.encoding.as_deref().map(str::parse).transpose()?,
+            texts: TextNames {
+                own: self.text.clone(),
+                against: self.against_text.clone(),
+                roles: self.role.clone(),
+            },
+            confirm: self.confirm.clone(),
             id: self.id.clone(),
             within: self.within.clone(),
             order_by: self.order_by.clone(),

@@ -3,9 +3,10 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::SessionContext;
+use sieve_io::text_forms::{Holding, TextNames};
 use sieve_runtime::list_types::is_vector;
 use sieve_runtime::message;
 
@@ -13,12 +14,21 @@ use super::corpus::{AppendPlan, Corpus, Layout};
 use super::error::{Error, Result};
 use super::options::{Options, Source};
 use super::prepare::{HIDDEN_PREFIX, Texts};
-use super::relations::{NamedFrame, Relations, find_column};
+use super::relations::{NamedFrame, Relations};
 use super::text_summary::TextSummary;
 use crate::physical_plan::{Deduplicate, Run};
 use crate::spec::Spec;
-use crate::udtf::deduplicate::{Binding, Planner};
+use crate::udtf::deduplicate::{Binding, Planner, compared_names};
 use crate::udtf::relation::Relation;
+use crate::vector_forms::can_be_read_twice;
+
+/// Which of the input's columns a job holds from the time that it reads them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Held {
+    Everything,
+    /// The others are read again for each output. An input that cannot be read twice is held whole all the same.
+    WhatDecides,
+}
 
 /// A job that is ready to be searched.
 pub(super) struct JobPlan {
@@ -34,8 +44,8 @@ pub(super) struct JobPlan {
     inputs: Vec<LogicalPlan>,
     /// The columns of the kept rows.
     pub schema: SchemaRef,
-    /// The columns that the `text` option names, as the input spells them.
-    pub text_columns: Vec<String>,
+    /// The texts that a person is shown. With none, a column is chosen for that.
+    pub shown_texts: TextNames,
     /// The texts, while they are still to be embedded.
     texts: Option<Texts>,
     pub text_summary: Option<TextSummary>,
@@ -45,6 +55,11 @@ pub(super) struct JobPlan {
 impl JobPlan {
     pub async fn new(ctx: &SessionContext, input: Source, options: Options) -> Result<Self> {
         let mut spec = options.spec()?;
+        if options.append && spec.metric.of_vectors().is_none() {
+            return Err(Error::invalid(message!(
+                "{APPEND} needs a {METRIC} of vectors"
+            )));
+        }
         let ctx = own_session(ctx)?;
         let corpus = Corpus::open(&ctx, &options).await?;
         let is_first_day = corpus.as_ref().is_some_and(|corpus| !corpus.exists());
@@ -57,9 +72,6 @@ impl JobPlan {
         let reference_plans = (tables.references.iter()).map(|table| table.frame.logical_plan());
         crate::formats::check_disjoint([tables.input.frame.logical_plan()], reference_plans)?;
         let given = tables.input.frame.schema().fields().clone();
-        let text_columns = (options.text.iter())
-            .map(|name| text_column(&given, name))
-            .collect::<Result<_>>()?;
         let texts = Texts::prepare(&ctx, &mut tables, &options, &mut spec).await?;
         let embedding = texts.as_ref().and_then(Texts::embedding);
         if let Some(corpus) = &corpus {
@@ -71,6 +83,7 @@ impl JobPlan {
             )));
         }
         let (binding, inputs) = bind(&ctx, &spec, &tables)?;
+        let shown_texts = shown_texts(&spec, &tables, texts.is_some())?;
         let added = (binding.passed.iter()).filter(|name| !name.starts_with(HIDDEN_PREFIX));
         let given_names = given.iter().map(|field| field.name());
         let schema = visible_columns(&inputs[0], given_names.chain(added));
@@ -78,7 +91,7 @@ impl JobPlan {
             Some(corpus) => Some(AppendPlan {
                 layout: Layout::new(
                     &schema,
-                    &binding.columns.vector,
+                    binding.columns.vector(),
                     &corpus.name,
                     corpus.existing.as_ref(),
                     embedding.as_ref(),
@@ -95,7 +108,7 @@ impl JobPlan {
             binding,
             inputs,
             schema,
-            text_columns,
+            shown_texts,
             texts,
             text_summary: None,
             append,
@@ -103,7 +116,7 @@ impl JobPlan {
     }
 
     /// Embeds the texts, if the job is on texts, and plans the operator. That is slow, so it comes after every check.
-    pub async fn start(&mut self) -> Result<(Deduplicate, Run)> {
+    pub async fn start(&mut self, held: Held) -> Result<(Deduplicate, Run)> {
         if let Some(texts) = self.texts.take() {
             let summary = texts.embed(&self.ctx, &mut self.tables, &self.options, &mut self.spec);
             self.text_summary = Some(summary.await?);
@@ -113,10 +126,34 @@ impl JobPlan {
             self.schema = visible_columns(&self.inputs[0], names);
         }
         let state = self.ctx.state();
-        Ok((self
-            .binding
-            .plan_alone(self.spec.clone(), &self.inputs, &state))
-        .await?)
+        let plan = async |held: &[String]| {
+            (self
+                .binding
+                .plan_alone(self.spec.clone(), &self.inputs, held, &state))
+            .await
+        };
+        // Only files are known to give the same rows each time, or else to fail.
+        if held == Held::WhatDecides && self.tables.input_files.is_some() {
+            let scan = (self.tables.input.frame.clone().create_physical_plan()).await?;
+            if can_be_read_twice(&scan) {
+                return Ok(plan(&[]).await?);
+            }
+        }
+        Ok(plan(&self.input_columns()).await?)
+    }
+
+    /// The input, with the columns that the job adds to it.
+    pub fn input(&self) -> &LogicalPlan {
+        &self.inputs[0]
+    }
+
+    /// The columns of the input that an output may need: those of the kept rows, and the id.
+    pub fn input_columns(&self) -> Vec<String> {
+        let fields = self.schema.fields().iter().map(AsRef::as_ref);
+        let mut names: Vec<String> = fields.map(|field: &Field| field.name().clone()).collect();
+        let id = self.id_field().map(|id| id.name().clone());
+        names.extend(id.filter(|id| !names.contains(id)));
+        names
     }
 
     /// Whether the job appends to a corpus that exists already.
@@ -161,9 +198,12 @@ fn bind(
     let references = references.collect::<Result<_, _>>()?;
     let state = ctx.state();
     let planner = Planner::Session(&state);
-    let (binding, inputs) = Binding::new(spec, relation(&tables.input)?, references, planner)?;
-    let inputs = binding.optimize(inputs, &state)?;
-    Ok((binding, inputs))
+    Ok(Binding::new(
+        spec,
+        relation(&tables.input)?,
+        references,
+        planner,
+    )?)
 }
 
 fn visible_columns<'a>(table: &LogicalPlan, names: impl Iterator<Item = &'a String>) -> SchemaRef {
@@ -177,13 +217,27 @@ fn visible_columns<'a>(table: &LogicalPlan, names: impl Iterator<Item = &'a Stri
     Arc::new(Schema::new_with_metadata(fields, all.metadata().clone()))
 }
 
-fn text_column(fields: &Fields, name: &str) -> Result<String> {
-    let found = find_column(fields, name).map(|field| field.name().clone());
-    found.ok_or_else(|| {
-        let names: Vec<&str> = fields.iter().map(|field| field.name().as_str()).collect();
-        let names = names.join(", ");
-        Error::invalid(message!(
-            "{TEXT} names no column: '{name}'; the columns are {names}"
-        ))
-    })
+/// What the `text` option names, or else what a metric of wording compares.
+fn shown_texts(spec: &Spec, tables: &Relations, are_embedded: bool) -> Result<TextNames> {
+    let mut names = spec.texts.clone();
+    let input = Relation::called(
+        &tables.input.name,
+        tables.input.frame.logical_plan().clone(),
+    )?;
+    if spec.metric.of_vectors().is_some() && !are_embedded {
+        if !names.against.is_empty() || !names.roles.is_empty() {
+            return Err(Error::invalid(message!(
+                "{ROLE} and {AGAINST_TEXT} choose the text to compare, and the input's vectors are compared; \
+                 give {TEXT} with {METRIC} jaccard or with {MODEL}"
+            )));
+        }
+    } else if names.own.is_empty() {
+        names.own = compared_names(spec, &input)?;
+    }
+    let own = TextNames {
+        own: names.own.clone(),
+        ..TextNames::default()
+    };
+    tables.input.texts_of([], &own, Holding::Anything)?;
+    Ok(names)
 }

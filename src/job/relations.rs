@@ -10,17 +10,37 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SessionContext};
 use futures::future::BoxFuture;
+use sieve_io::text_forms::{Holding, TextNames, TextTable};
 use sieve_runtime::message;
 
 use super::error::{Error, ErrorKind, Result};
 use super::options::{Options, Source};
 use crate::formats::LanceTable;
 use crate::formats::{Opened, ReadOptions, open_all};
+use crate::vector_forms::ColumnPath;
 
 pub(super) struct NamedFrame {
     /// Unlike that of any other table of the job.
     pub name: String,
     pub frame: DataFrame,
+}
+
+impl NamedFrame {
+    /// The texts that `names` name in this table, and then in each of `references`.
+    pub fn texts_of<'a>(
+        &'a self,
+        references: impl IntoIterator<Item = &'a Self>,
+        names: &TextNames,
+        holding: Holding,
+    ) -> Result<Vec<Vec<ColumnPath>>> {
+        let frames = Vec::from_iter([self].into_iter().chain(references));
+        let quoted = Vec::from_iter(frames.iter().map(|table| format!("'{}'", table.name)));
+        let tables = frames.iter().zip(&quoted).map(|(table, name)| TextTable {
+            name,
+            fields: table.frame.schema().fields(),
+        });
+        Ok(names.find(&Vec::from_iter(tables), holding)?)
+    }
 }
 
 pub(super) struct Relations {
@@ -56,6 +76,7 @@ impl Relations {
             )));
         }
         let (input, input_files) = open(ctx, input, &reading, &mut paths_read).await?;
+        input_files.iter().for_each(Opened::pin_versions);
         let mut references: Vec<NamedFrame> = Vec::new();
         let has_rows = !against.iter().all(is_empty_file);
         for source in (against.iter()).filter(|source| !(has_rows && is_empty_file(source))) {
@@ -68,7 +89,11 @@ impl Relations {
                     .await
                     .or(opened);
             }
-            let mut table = opened?.0;
+            let (mut table, files) = opened?;
+            // A corpus is searched as late as it can be, so that fewer commits can come between that and its own.
+            if !options.append {
+                files.iter().for_each(Opened::pin_versions);
+            }
             let given = table.name.clone();
             let mut copies = 1;
             while (references.iter().chain([&input])).any(|other| other.name == table.name) {

@@ -13,7 +13,7 @@ use super::error::Result;
 use super::examples;
 use super::searched::decimals;
 use super::sources::RowSources;
-use crate::metric::Metric;
+use crate::measure::Measure;
 
 const THRESHOLD_STEPS: u32 = 10;
 const HISTOGRAM_BINS: i32 = 20;
@@ -26,7 +26,7 @@ const PAIRS_OF_TABLES: usize = 30;
 /// kept row under the rules that follow chains.
 #[derive(Clone, Copy)]
 struct Bins {
-    metric: Metric,
+    metric: Measure,
     low: f64,
     high: f64,
     count: i32,
@@ -92,8 +92,10 @@ pub(super) async fn render(decision: &Decision) -> Result<String> {
     fill_template(json!({
         "input": searched.plan.tables.input.name,
         "rule": searched.plan.spec.rule.name(),
+        "confirm": searched.plan.spec.confirm,
         "metric": {
             "title": metric.title(),
+            "ngram": metric.ngram(),
             "is_distance": metric.is_distance(),
             "best": bands.value(high),
             "digits": decimals(low, high, 4),

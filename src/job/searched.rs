@@ -1,42 +1,40 @@
 //! One search of a job's input: its rows and their matches.
 
 use std::ops::Deref;
-use std::sync::Arc;
 
 use datafusion::arrow::array::{BooleanArray, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
-use datafusion::common::{Result as DataResult, exec_err};
+use datafusion::common::Result as DataResult;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use sieve_dedup::Deduplication;
-use sieve_engine::index::transient::Staged;
-use sieve_engine::similarity::Tables;
 use sieve_runtime::{Resources, batch_of};
 
 use super::error::Result;
-use super::plan::JobPlan;
-use crate::physical_plan::{Deduplicate, Run};
+use super::input_rows::{changed_input, read_columns, side_by_side};
+use super::plan::{Held, JobPlan};
+use crate::physical_plan::{Deduplicate, OpenTables, OwnRows, Run};
 
 /// A job whose tables have been read and indexed, and can be searched at any threshold.
 pub(super) struct OpenJob {
     pub plan: JobPlan,
     pub operator: Deduplicate,
     pub run: Run,
-    pub tables: Tables,
+    pub tables: OpenTables,
 }
 
 impl OpenJob {
-    pub async fn new(mut plan: JobPlan) -> Result<Self> {
-        let (operator, run) = plan.start().await?;
+    pub async fn new(mut plan: JobPlan, held: Held) -> Result<Self> {
+        let (operator, run) = plan.start(held).await?;
         let tables = operator.open(&run).await?;
         if let Some(texts) = &plan.text_summary {
             // A corpus that is appended to has its vectors, and its texts are not read.
             let references = if plan.options.append {
                 0
             } else {
-                tables.reference.rows()
+                tables.keys.reference_rows
             };
-            texts.check_second_reading(tables.own.staged.rows + references)?;
+            texts.check_second_reading(tables.own.rows + references)?;
         }
         Ok(Self {
             plan,
@@ -59,9 +57,27 @@ impl OpenJob {
         &self.run.resources
     }
 
-    /// The input's rows, in memory or spilled.
-    pub fn rows(&self) -> &Arc<Staged> {
-        &self.tables.own.staged
+    /// The input's rows, as the search read them.
+    pub fn rows(&self) -> &OwnRows {
+        &self.tables.own
+    }
+
+    /// Applies `work` to each batch of the input and its first row's position, in parallel and in order. The batches
+    /// have the columns that are held, and also those of `wanted`, which are read again if need be.
+    pub fn map_batches<T: Send + 'static>(
+        &self,
+        mut wanted: Vec<String>,
+        work: impl Fn(usize, RecordBatch) -> DataResult<T> + Send + Sync + 'static,
+    ) -> BoxStream<'static, DataResult<T>> {
+        let resources = self.resources();
+        wanted.retain(|name| self.run.schema.index_of(name).is_err());
+        if wanted.is_empty() {
+            return self.rows().map_batches(resources, work);
+        }
+        let held = self.rows().map_batches(resources, |_, batch| Ok(batch));
+        let others = read_columns(self.plan.ctx.state(), self.plan.input().clone(), wanted);
+        let work = move |(first_row, batch)| work(first_row, batch);
+        (resources.workers).map_stream(side_by_side(held, others), work)
     }
 }
 
@@ -120,15 +136,12 @@ impl Searched {
     /// The named columns of the input's rows at `positions`, which ascend.
     pub async fn rows_at(&self, columns: &[&str], positions: &[u32]) -> Result<Vec<RecordBatch>> {
         let columns: Vec<String> = columns.iter().map(|&name| name.to_owned()).collect();
+        let wanted = columns.clone();
         let project = move |_, batch: RecordBatch| {
             let indices = columns.iter().map(|name| batch.schema_ref().index_of(name));
             Ok(batch.project(&indices.collect::<Result<Vec<_>, _>>()?)?)
         };
-        Ok(pick_rows(
-            self.rows().map_batches(self.resources(), project),
-            positions,
-        )
-        .await?)
+        Ok(pick_rows(self.map_batches(wanted, project), positions).await?)
     }
 }
 
@@ -162,9 +175,7 @@ pub(super) async fn pick_rows(
     let mut first = 0;
     while !positions.is_empty() {
         let Some(batch) = batches.try_next().await? else {
-            return exec_err!(
-                "a table has fewer rows than when it was searched; run the job again"
-            );
+            return Err(changed_input());
         };
         let end = first + batch.num_rows() as u32;
         let (inside, later) = positions.split_at(positions.partition_point(|&at| at < end));

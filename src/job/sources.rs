@@ -73,9 +73,8 @@ impl RowSources {
             let fault = "an input has changed since it was searched; run the job again";
             return Err(Error::new(ErrorKind::Other, fault));
         }
-        let indexes = &searched.tables.reference.indexes;
-        for (table, index) in tables.references.iter().zip(indexes) {
-            references.push(&table.name, index.rows);
+        for (table, &rows) in (tables.references.iter()).zip(&searched.tables.reference_rows) {
+            references.push(&table.name, rows);
         }
         Ok(Self { inputs, references })
     }

@@ -7,11 +7,10 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::Column;
 use datafusion::functions::core::expr_fn::r#struct;
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
 use sieve_engine::vectors::vector_columns;
+use sieve_io::text_forms::Holding;
 use sieve_runtime::message;
 
 use super::corpus::Embedding;
@@ -24,7 +23,7 @@ use crate::metric::Metric;
 use crate::physical_plan::Cluster;
 use crate::resources::task_resources;
 use crate::spec::Spec;
-use crate::text::{TextColumn, TextModel, TextStore, is_text};
+use crate::text::{TextColumn, TextModel, TextStore};
 use crate::vector_forms::{ColumnPath, find_vectors};
 
 /// The default threshold for texts, which is SemHash's too.
@@ -47,6 +46,7 @@ pub(super) struct Texts {
 struct TextTable {
     /// The table as it was given, without the hidden columns.
     frame: DataFrame,
+    names: Vec<String>,
     columns: Vec<Expr>,
 }
 
@@ -58,7 +58,9 @@ impl Texts {
         options: &Options,
         spec: &mut Spec,
     ) -> Result<Option<Self>> {
-        if !is_wanted(ctx, &tables.input.frame, options).await? {
+        if spec.metric.of_vectors().is_none()
+            || !is_wanted(ctx, &tables.input.frame, options).await?
+        {
             return Ok(None);
         }
         if options.append && matches!(options.model, Some(TextModel::Custom(_))) {
@@ -67,11 +69,7 @@ impl Texts {
                  texts yourself, and give the vectors"
             )));
         }
-        let references = tables.references.iter().filter(|_| !options.append);
-        let all = std::iter::once(&tables.input).chain(references);
-        let text_tables = all
-            .map(|table| TextTable::new(table, &options.text))
-            .collect::<Result<_>>()?;
+        let text_tables = TextTable::all(tables, options, spec)?;
         let model = options.model.clone().unwrap_or_default();
         let empty = TextStore::open(&task_resources(&ctx.task_ctx()), &model).await?;
         let texts = Self {
@@ -83,7 +81,7 @@ impl Texts {
         };
         texts.add_columns(&texts.empty, tables, options)?;
         spec.column = Some(VECTOR_COLUMN.to_owned());
-        if options.target_rows.is_none() && spec.metric == Metric::Cosine {
+        if options.target_rows.is_none() && spec.metric == Metric::Cosine.into() {
             spec.tau.get_or_insert(DEFAULT_TAU);
         }
         Ok(Some(texts))
@@ -98,11 +96,10 @@ impl Texts {
         let folder = std::fs::canonicalize(name)
             .ok()
             .filter(|path| path.is_dir());
-        let columns = self.tables[0].columns.iter().filter_map(Expr::try_as_col);
         Some(Embedding {
             model: folder.map_or(name.clone(), |path| path.to_string_lossy().into_owned()),
             model_hash: self.empty.model_hash()?.to_owned(),
-            columns: columns.map(|column| column.name.clone()).collect(),
+            columns: self.tables[0].names.clone(),
             kept_as: self.keep_vectors.clone(),
         })
     }
@@ -118,11 +115,9 @@ impl Texts {
         let started = Instant::now();
         let mut frames = Vec::new();
         for table in &self.tables {
-            let plan = table
-                .frame
-                .clone()
-                .select(table.columns.clone())?
-                .into_unoptimized_plan();
+            let named = (table.columns.iter().zip(&table.names))
+                .map(|(text, name)| text.clone().alias(name));
+            let plan = (table.frame.clone().select(named)?).into_unoptimized_plan();
             frames.push(DataFrame::new(ctx.state(), plan));
         }
         let resources = task_resources(&ctx.task_ctx());
@@ -146,6 +141,7 @@ impl Texts {
             embedded: store.distinct_texts(),
             cut: store.cut_cells(),
             unknown: store.unknown_cells(),
+            long_text_bytes: store.long_text_bytes(),
             rows: store.rows(),
             seconds: started.elapsed().as_secs_f64(),
         };
@@ -191,30 +187,35 @@ impl Texts {
 }
 
 impl TextTable {
-    fn new(table: &NamedFrame, names: &[String]) -> Result<Self> {
-        let mut columns = Vec::new();
-        for name in names {
-            let Some(field) = find_column(table.frame.schema().fields(), name) else {
-                return Err(Error::invalid(message!(
-                    "'{}' has no column '{name}'; with {TEXT}, each table of {AGAINST} needs the same text columns",
-                    table.name
-                )));
-            };
-            if !is_text(field.data_type()) {
-                return Err(Error::invalid(message!(
-                    "{TEXT} must name text, and column '{name}' of '{}' is {}",
-                    table.name,
-                    field.data_type()
-                )));
-            }
-            let column = Expr::Column(Column::from_name(field.name()));
-            if columns.contains(&column) {
-                return Err(Error::invalid(message!("{TEXT} names '{name}' twice")));
-            }
-            columns.push(column);
+    /// The tables whose texts are embedded. A corpus that is appended to has its vectors already.
+    fn all(tables: &Relations, options: &Options, spec: &Spec) -> Result<Vec<Self>> {
+        if options.append && !spec.texts.against.is_empty() {
+            return Err(Error::invalid(message!(
+                "with {APPEND} the corpus has the input's columns, so leave out {AGAINST_TEXT}"
+            )));
         }
-        let frame = table.frame.clone();
-        Ok(Self { frame, columns })
+        let references = || tables.references.iter().filter(|_| !options.append);
+        let found = (tables.input).texts_of(references(), &spec.texts, Holding::Text)?;
+        let mut all = Vec::new();
+        for (table, paths) in std::iter::once(&tables.input)
+            .chain(references())
+            .zip(found)
+        {
+            if paths.len() != spec.texts.own.len() {
+                return Err(Error::invalid(message!(
+                    "a model compares texts column by column, and {AGAINST_TEXT} names {} of '{}' for the {} of {TEXT}",
+                    paths.len(),
+                    table.name,
+                    spec.texts.own.len()
+                )));
+            }
+            all.push(Self {
+                frame: table.frame.clone(),
+                names: paths.iter().map(|path| path.name.clone()).collect(),
+                columns: paths.into_iter().map(|path| path.expr).collect(),
+            });
+        }
+        Ok(all)
     }
 }
 
@@ -230,16 +231,10 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
             vectors = found.name;
         }
         is_wanted = vectors.is_empty();
-        // What passes for vectors may be a list of labels or a pair of coordinates. There is no
-        // doubt only if they are plainly embeddings, and the text was named for the report.
-        let is_plain = fields
-            .find(&vectors)
-            .is_some_and(|(_, field)| is_embedding(field.data_type()));
-        let is_for_report = is_plain && options.writes_report;
-        if !is_wanted && !is_for_report {
+        if !is_wanted {
             message!(
-                "the input's own vectors, in '{vectors}', are compared and its text is not; to embed \
-                 {TEXT} instead, give {MODEL}, or to confirm the vectors, give {COLUMN}"
+                "the input's own vectors, in '{vectors}', are compared and its text is not; to compare \
+                 {TEXT} instead, give {MODEL} or {METRIC} jaccard, or to confirm the vectors, give {COLUMN}"
             ).warn();
         }
     }
@@ -265,11 +260,6 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
         _ => return Ok(is_wanted),
     };
     Err(Error::invalid(fault))
-}
-
-/// Whether a column of this type is hardly anything but embeddings.
-fn is_embedding(data_type: &DataType) -> bool {
-    matches!(data_type, DataType::FixedSizeList(item, 16..) if item.data_type().is_floating())
 }
 
 fn every(tables: &mut Relations) -> impl Iterator<Item = &mut NamedFrame> {

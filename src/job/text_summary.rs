@@ -21,6 +21,9 @@ pub struct TextSummary {
     pub unknown: usize,
     /// How long it took to read the texts and embed them.
     pub seconds: f64,
+    /// If any text is long or was cut, the length from which a text counts as such.
+    #[serde(skip)]
+    pub(super) long_text_bytes: Option<usize>,
     /// The rows that were read, in all the tables.
     #[serde(skip)]
     pub(super) rows: usize,

@@ -160,7 +160,7 @@ impl Scores {
                 "one table is scored, so give no {AGAINST}"
             )));
         }
-        if options.spec()?.metric != Metric::Cosine {
+        if options.spec()?.metric != Metric::Cosine.into() {
             return Err(Error::invalid(message!("{METRIC} must be 'cosine' here")));
         }
         options.tau = Some(-1.0);

@@ -18,7 +18,8 @@ use futures::stream::BoxStream;
 
 pub(crate) use corpus::{Corpus, Shard, stage};
 pub(crate) use deduplicate::{
-    Cluster, DedupColumns, Deduplicate, Distributor, PairFinder, SourceNames, own_layout,
+    Cluster, DedupColumns, Deduplicate, Distributor, OpenTables, OwnRows, PairFinder, SourceNames,
+    own_layout,
 };
 pub(crate) use group_edges::GroupEdges;
 pub(crate) use number_rows::NumberRows;

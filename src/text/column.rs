@@ -10,14 +10,8 @@ use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::{Result, plan_err};
 use sieve_embed::{Embedded, Reading};
+use sieve_io::text_forms::is_text;
 use sieve_runtime::cast;
-
-pub(crate) fn is_text(data_type: &DataType) -> bool {
-    match data_type {
-        DataType::Dictionary(_, values) => values.is_string(),
-        other => other.is_string() || other.is_null(),
-    }
-}
 
 pub(super) fn check_text(data_type: &DataType) -> Result<()> {
     if !is_text(data_type) {

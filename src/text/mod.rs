@@ -22,7 +22,6 @@ mod stand_in;
 mod store;
 mod threads;
 
-pub(crate) use column::is_text;
 pub use embedder::embed;
 pub(crate) use function::{Embed, show_downloads};
 pub(crate) use lookup::{TextColumn, TextLookup};

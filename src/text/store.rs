@@ -29,6 +29,7 @@ pub(crate) struct TextStore {
     index: TextIndex,
     /// How each text was read, in the order of the texts' numbers.
     readings: Vec<Reading>,
+    long_text_bytes: Option<usize>,
     /// The first vectors. The rest are in `file`.
     values: Vec<f32>,
     file: Option<SpillFile>,
@@ -58,6 +59,7 @@ impl TextStore {
             embedder,
             index: TextIndex::default(),
             readings: Vec::new(),
+            long_text_bytes: None,
             values: Vec::new(),
             file: None,
             memory: resources.memory.reservation("finding equal texts"),
@@ -87,6 +89,7 @@ impl TextStore {
             });
             let mut done = embedder.embed_stream(&resources.workers, new_texts.try_flatten());
             while let Some((piece, embedded)) = done.try_next().await? {
+                store.note_long_texts(&piece, &embedded);
                 store.append(resources, embedded)?;
                 resources.progress.advance(piece.rows.len());
             }
@@ -96,6 +99,21 @@ impl TextStore {
             warn_of_cuts(model, store.cut_cells());
         }
         Ok(store)
+    }
+
+    fn note_long_texts(&mut self, piece: &TextPiece, embedded: &Embedded) {
+        /// A text of this length is more than a paragraph or two.
+        const LONG_BYTES: usize = 1000;
+        let texts = piece.texts().into_iter().zip(&embedded.readings);
+        let long =
+            texts.filter(|(text, reading)| text.len() >= LONG_BYTES || **reading == Reading::Cut);
+        let lengths = long.map(|(text, _)| text.len().min(LONG_BYTES));
+        self.long_text_bytes = lengths.chain(self.long_text_bytes).min();
+    }
+
+    /// If any text is long or was cut, the length from which a text counts as such.
+    pub fn long_text_bytes(&self) -> Option<usize> {
+        self.long_text_bytes
     }
 
     fn append(&mut self, resources: &Resources, embedded: Embedded) -> Result<()> {

@@ -7,6 +7,7 @@ use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, FunctionArgE
 
 use super::exprs::{is_null, string_literal};
 use super::vector_columns::{SessionSource, VectorColumns};
+use crate::measure::Measure;
 use crate::metric::Metric;
 
 /// A table function. The stock interface cannot take relations or named arguments.
@@ -102,19 +103,45 @@ impl Arguments {
         name: &str,
         context: &dyn RelationPlannerContext,
     ) -> Result<Option<String>> {
-        match self.optional(name) {
-            None => Ok(None),
-            Some(value) if is_null(&value) => Ok(None),
-            Some(SqlExpr::Identifier(ident)) => Ok(Some(context.normalize_ident(ident))),
-            Some(SqlExpr::CompoundIdentifier(parts)) => {
-                let parts = parts.into_iter().map(|part| context.normalize_ident(part));
-                Ok(Some(parts.collect::<Vec<_>>().join(".")))
-            }
-            Some(value) => match string_literal(&value) {
-                Some(text) => Ok(Some(text.to_owned())),
-                None => plan_err!("`{name}` must be a name or a quoted string, not {value}"),
-            },
-        }
+        let value = self.optional(name).filter(|value| !is_null(value));
+        value.map(|value| text_of(name, value, context)).transpose()
+    }
+
+    /// A piece of SQL, which must be quoted so that it is not taken for a part of the statement.
+    pub fn quoted(&mut self, name: &str) -> Result<Option<String>> {
+        let quoted = |value: SqlExpr| match string_literal(&value) {
+            Some(text) => Ok(text.to_owned()),
+            None => plan_err!("`{name}` must be SQL in single quotes, not {value}"),
+        };
+        let value = self.optional(name).filter(|value| !is_null(value));
+        value.map(quoted).transpose()
+    }
+
+    /// One such text, or a `[list]` of them.
+    pub fn texts(
+        &mut self,
+        name: &str,
+        context: &dyn RelationPlannerContext,
+    ) -> Result<Vec<String>> {
+        let values = match self.optional(name).filter(|value| !is_null(value)) {
+            Some(SqlExpr::Array(list)) => list.elem,
+            other => Vec::from_iter(other),
+        };
+        (values
+            .into_iter()
+            .map(|value| text_of(name, value, context)))
+        .collect()
+    }
+
+    /// Takes `metric` and `ngram`, which decide what is read and so cannot wait for a placeholder.
+    pub fn measure(&mut self, context: &dyn RelationPlannerContext) -> Result<Measure> {
+        let whole = |value: SqlExpr| {
+            (value.to_string().parse())
+                .or_else(|_| plan_err!("`ngram` must be a whole number from 1 up, not {value}"))
+        };
+        let ngram = self.optional("ngram").filter(|value| !is_null(value));
+        let ngram = ngram.map(whole).transpose()?;
+        Measure::parse(self.text("metric", context)?.as_deref(), ngram)
     }
 
     /// Takes `encoding`, which says how to read the vectors of all the call's relations.
@@ -169,5 +196,19 @@ impl Arguments {
             },
         };
         self.values.into_iter().map(plan).collect()
+    }
+}
+
+fn text_of(name: &str, value: SqlExpr, context: &dyn RelationPlannerContext) -> Result<String> {
+    match value {
+        SqlExpr::Identifier(ident) => Ok(context.normalize_ident(ident)),
+        SqlExpr::CompoundIdentifier(parts) => {
+            let parts = parts.into_iter().map(|part| context.normalize_ident(part));
+            Ok(parts.collect::<Vec<_>>().join("."))
+        }
+        value => match string_literal(&value) {
+            Some(text) => Ok(text.to_owned()),
+            None => plan_err!("`{name}` must be a name or a quoted string, not {value}"),
+        },
     }
 }

@@ -12,7 +12,7 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::create_physical_expr;
 
-use crate::metric::Metric;
+use crate::measure::Measure;
 use crate::spec::DEFAULT_LOSS;
 use sieve_engine::search::{DEFAULT_NPROBE, Keep, SearchParams, StopRule};
 use sieve_runtime::{batch_of, cast};
@@ -119,7 +119,8 @@ impl Constants {
     }
 
     /// Reads a list of thresholds, and sorts it in ascending order.
-    pub fn thresholds(&self, name: &str, metric: Metric) -> Result<Vec<f64>> {
+    pub fn thresholds(&self, name: &str, metric: impl Into<Measure>) -> Result<Vec<f64>> {
+        let metric: Measure = metric.into();
         let expected = format!(
             "a list such as [0.9, 0.95], in which each is {}",
             metric.expected_threshold()
@@ -140,8 +141,14 @@ impl Constants {
 
     /// Reads `tau`, `k`, `window`, `nprobe` and `loss`, with `tau` turned into the least score under `metric`. A default
     /// window of `None` stands for `'auto'`.
-    pub fn params_under(&self, metric: Metric, window: Option<u32>) -> Result<SearchParams> {
-        let tau = self.read("tau", metric.expected_threshold(), 1.0, |_| {
+    pub fn params_under(
+        &self,
+        metric: impl Into<Measure>,
+        window: Option<u32>,
+    ) -> Result<SearchParams> {
+        let metric: Measure = metric.into();
+        let default = metric.default_threshold().unwrap_or(1.0);
+        let tau = self.read("tau", metric.expected_threshold(), default, |_| {
             let tau = self.number("tau").filter(|&tau| metric.is_threshold(tau));
             tau.map(|tau| metric.oriented(tau))
         })?;

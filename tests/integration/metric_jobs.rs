@@ -229,3 +229,31 @@ async fn a_cluster_gives_the_rows_of_one_process() {
         );
     }
 }
+
+#[cfg(feature = "ballista")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_second_condition_gives_the_same_rows_on_a_cluster() {
+    let cluster = Cluster::start(2);
+    let ctx = cluster.session().await;
+    let folder = Folder::new();
+    let mut all = table(9, 2000, 16);
+    all.extend(vec![all[0].clone(); 200]);
+    let [own, other] = deal(all);
+    let [own, other] = [("own", own), ("other", other)].map(|(name, rows)| {
+        let path = folder.path(&format!("{name}.parquet"));
+        write_parquet(&path, &batch(&rows, 0));
+        path
+    });
+    for metric in ["cosine", "identical"] {
+        let dropped = |more: &str| {
+            format!(
+                "SELECT * EXCEPT (v) FROM deduplicate('{own}', v, 0.97, metric => '{metric}', against => '{other}' {more}) WHERE NOT keep"
+            )
+        };
+        let sql = dropped(", confirm => '(a.id + b.id) % 5 = 0'");
+        let expected = sorted_lines(&session(), &sql).await;
+        assert!(expected.len() > 50);
+        assert_ne!(expected, sorted_lines(&session(), &dropped("")).await);
+        assert_same(&sorted_lines(&ctx, &sql).await, &expected, metric);
+    }
+}

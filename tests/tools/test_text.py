@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 from huggingface_hub import hf_hub_download
 from models import MINILM, static_model, static_vectors
+from safetensors.numpy import load_file, save_file
 
 WORDS = "red green blue fox dog bird runs sleeps sings river house tree stone cloud quickly never old new".split()
 
@@ -217,3 +218,35 @@ def test_wrong_options_are_refused(sieve, static, arguments, reason):
     assert reason in sieve.refusal(
         "dedup", write("docs.jsonl", body=["a"]), "--tau", 0.9, "--model", static, *arguments
     )
+
+
+def test_a_model_that_drops_different_documents_says_how_little_they_share(sieve, static):
+    pages = [" ".join(sentences(60, seed)) for seed in range(30)]
+    options = ("--text", "body", "--model", static, "--json")
+    done = sieve.run("dedup", write("docs.jsonl", body=pages), *options)
+    assert json.loads(done.stdout)["dropped"] == 29
+    assert "of 29 sampled long texts that are dropped, 29 (100%) share under half" in done.stderr
+    assert "--metric jaccard" in done.stderr and "--confirm" in done.stderr
+    assert "share under half" not in sieve.run("dedup", write("copies.jsonl", body=pages[:1] * 3), *options).stderr
+    confirmed = sieve.dedup("docs.jsonl", *options[:-1], "--confirm", "jaccard_similarity(a.body, b.body) >= 0.5")
+    assert confirmed["dropped"] == 0
+
+
+def test_a_model_under_which_unrelated_texts_are_alike_gets_a_warning(sieve, static):
+    options = (write("docs.jsonl", body=sentences(100)), "--text", "body", "--model")
+    assert "random pairs" not in sieve.run("dedup", *options, static).stderr
+    narrow = static_model(Path("narrow"))
+    table = load_file(narrow / "model.safetensors")["embeddings"]
+    save_file({"embeddings": table + 1.2}, narrow / "model.safetensors")
+    assert "of random pairs of texts score 0.80 or more" in sieve.run("dedup", *options, narrow).stderr
+
+
+def test_a_model_embeds_the_chosen_turns_of_a_conversation(sieve, static):
+    said = [("red fox", "old tree"), ("red fox", "blue river"), ("green bird", "old tree")]
+    chats = [[{"role": "user", "content": a}, {"role": "assistant", "content": b}] for a, b in said]
+    options = (write("docs.jsonl", messages=chats), "--text", "messages")
+    assert clean(sieve, static, *options)[1] == [0, 1, 2]
+    assert clean(sieve, static, *options, "--role", "user")[1] == [0, 2]
+    assert clean(sieve, static, "docs.jsonl", "--text", "messages[1].content")[1] == [0, 1]
+    against = ("--against", write("quiz.jsonl", question=["green bird"]), "--against-text", "question")
+    assert clean(sieve, static, *options, "--role", "user", *against)[1] == [0]

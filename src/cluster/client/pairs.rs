@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
+use datafusion::common::{Result, plan_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_expr::expressions::col;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -58,9 +58,15 @@ impl ClusterPairs {
     ) -> Result<Self> {
         let Deduplicate { spec, columns, .. } = job;
         let settings = Settings::of(options);
+        let Some(metric) = spec.metric.of_vectors() else {
+            return plan_err!(
+                "executors compare only vectors, and not by '{}'",
+                spec.metric.name()
+            );
+        };
         // Stand-ins depend on all the rows, so under the other metrics every task needs every table.
-        let may_split_rows = spec.metric == Metric::Cosine && settings.split != Split::Queries;
-        let used = [&columns.vector]
+        let may_split_rows = metric == Metric::Cosine && settings.split != Split::Queries;
+        let used = [columns.vector()]
             .into_iter()
             .chain(columns.within.as_ref().map(|field| field.name()));
         let used = used.map(|name| Ok((col(name, &children[0].schema())?, name.clone())));
@@ -73,7 +79,7 @@ impl ClusterPairs {
         let task = PairsTask {
             id: rand::random(),
             table: SentRelation::of(&ProjectionPushdown::new().optimize(table, options)?)?,
-            column: columns.vector.clone(),
+            column: columns.vector().clone(),
             within: columns
                 .within
                 .as_ref()

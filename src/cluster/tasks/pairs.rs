@@ -90,6 +90,8 @@ impl PairsTask {
         let Self { id, spec, side, .. } = self;
         let tau = (spec.least_score())
             .ok_or_else(|| internal_datafusion_err!("a task has no threshold"))?;
+        let metric = (spec.metric.of_vectors())
+            .ok_or_else(|| internal_datafusion_err!("a task has no vectors"))?;
         let only = (self.passes.len() > 1).then_some(run.slice.index);
         let within = (self.within.as_ref().map(EncodedSchema::decode_field)).transpose()?;
         let kept = Vec::from_iter(within.as_ref().map(|field| field.name().clone()));
@@ -102,7 +104,7 @@ impl PairsTask {
         let open_all = async {
             // A search of the table itself needs the reference tables only to fit the same stand-ins as the client.
             let none = Shards(Vec::new());
-            let needs_references = *side == Side::Reference || spec.metric != Metric::Cosine;
+            let needs_references = *side == Side::Reference || metric != Metric::Cosine;
             let shards = if needs_references {
                 &self.against
             } else {
@@ -116,7 +118,7 @@ impl PairsTask {
             let opener = Opener {
                 resources,
                 context,
-                metric: spec.metric,
+                metric,
                 corpus: &corpus,
                 children: &children,
                 kept: &kept,

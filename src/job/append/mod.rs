@@ -32,7 +32,8 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
     let Some(AppendPlan { corpus, layout }) = &plan.append else {
         return Ok(None);
     };
-    let schema = layout.schema(decision.searched.tables.stored_dimension());
+    let vectors = decision.searched.tables.vectors();
+    let schema = layout.schema(vectors.and_then(|vectors| vectors.stored_dimension()));
     let (target, is_new) = if corpus.exists() {
         let searched = searched_corpus(&decision.searched)?;
         let is_new = held::new_rows(decision, searched, layout, &schema).await?;
@@ -88,7 +89,7 @@ impl Appended {
                 decision.searched.resources(),
                 dataset,
                 layout.vector_column(),
-                plan.spec.metric,
+                plan.spec.metric.of_vectors().unwrap_or_default(),
             );
             summary.index = change.await.map_or_else(
                 |error| {

@@ -20,6 +20,9 @@ const REPEAT_RATIO: usize = 10;
 
 /// Adds to `searched` the matches in the corpus that it missed for the rows that it keeps.
 pub(in crate::job) async fn look_again(searched: &mut Searched) -> Result<()> {
+    let Some(vectors) = searched.tables.vectors().cloned() else {
+        return Ok(());
+    };
     let test = searched.matches.test().clone();
     let rows = searched.rows().rows;
     let mut keep = searched.keep_mask(test.tau()).await?;
@@ -40,7 +43,7 @@ pub(in crate::job) async fn look_again(searched: &mut Searched) -> Result<()> {
         .begin("checking the kept rows", Some(kept));
     let mut is_checked = vec![false; rows];
     loop {
-        let mut tables = searched.tables.clone();
+        let mut tables = vectors.clone();
         tables.own = tables.own.only(|at| keep.value(at) && !is_checked[at]);
         let search = TableSearch::new(tables, window, nprobe, SearchMetrics::default());
         let missed = search.pairs(&resources, Side::Reference, &test).await?;

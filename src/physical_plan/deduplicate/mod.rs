@@ -3,6 +3,7 @@
 mod output;
 mod remote;
 mod sources;
+mod tables;
 
 use std::sync::Arc;
 
@@ -12,37 +13,52 @@ use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{MetricBuilder, MetricType};
-use sieve_dedup::{Deduplication, IdColumn, PairTest, Side, Similarity};
+use sieve_dedup::{Deduplication, IdColumn, PairTest, Predicate, Side, Similarity};
 use sieve_engine::index::transient::Layout;
+use sieve_engine::metric::Metric;
 use sieve_engine::search::{SearchMetrics, StopRule};
 use sieve_engine::self_join::SelfJoin;
 use sieve_engine::similarity::{TableSearch, Tables};
+use sieve_runtime::message;
+use sieve_shingles::Recall;
 
 pub(crate) use self::remote::PairFinder;
 use self::remote::RemoteSearch;
 pub(crate) use self::sources::SourceNames;
+use self::tables::Compared;
+pub(crate) use self::tables::{OpenTables, OwnRows};
 use super::corpus::{Corpus, stage};
 use super::opener::Opener;
 use super::whole_input::Run;
+use crate::measure::Measure;
 use crate::spec::Spec;
 
 /// The columns that a deduplication reads, by their names in its inputs.
 #[derive(Clone, Debug)]
 pub(crate) struct DedupColumns {
-    pub vector: String,
+    /// What is compared, in the table and then in each reference table: one column of vectors, or any number of texts.
+    pub compared: Vec<Vec<String>>,
     /// What `duplicate_of` reports. Without it, that is the row's position.
     pub id: Option<IdColumn>,
     pub within: Option<Field>,
+    /// The columns that the second condition reads.
+    pub confirmed_by: Vec<String>,
     pub order: Vec<(String, SortOptions)>,
     /// With these, the output ends in `duplicate_source`.
     pub sources: Option<SourceNames>,
 }
 
 impl DedupColumns {
-    /// The names of all these columns but the vectors.
+    /// The table's column of vectors, under a metric of vectors.
+    pub fn vector(&self) -> &String {
+        &self.compared[0][0]
+    }
+
+    /// The names of all these columns but those that are compared.
     pub fn keys(&self) -> Vec<String> {
         let fields = self.id.iter().map(|id| &id.field).chain(&self.within);
         let mut names: Vec<String> = fields.map(|field| field.name().clone()).collect();
+        names.extend(self.confirmed_by.iter().cloned());
         names.extend(self.order.iter().map(|key| key.0.clone()));
         if self.sources.is_some() {
             names.push(SourceNames::INPUT_NUMBER.to_owned());
@@ -57,6 +73,8 @@ pub(crate) struct Deduplicate {
     pub spec: Spec,
     pub columns: DedupColumns,
     pub against: Corpus,
+    /// The second condition, as the spec's `confirm` is planned.
+    pub predicate: Option<Predicate>,
     /// For a profile, the thresholds to count at, in ascending order. It is empty otherwise.
     pub thresholds: Vec<f64>,
     /// Without one, the searches run in this process.
@@ -88,15 +106,54 @@ pub(crate) fn own_layout(spec: &Spec) -> Layout {
 }
 
 impl Deduplicate {
-    /// Reads and indexes the tables, which can then be searched at any threshold.
-    pub async fn open(&self, run: &Run) -> Result<Tables> {
+    /// Reads and indexes the tables, which can then be searched at any threshold. At least those of the table's columns
+    /// that are in the schema of `run` are held.
+    pub async fn open(&self, run: &Run) -> Result<OpenTables> {
         let metrics = SearchMetrics::new(&run.metrics);
         let _timer = metrics.index_time.timer();
+        let tables = match self.spec.metric {
+            Measure::Vectors(metric) => {
+                OpenTables::of_vectors(self.open_vectors(run, metric).await?)
+            }
+            Measure::Wording(measure) => {
+                OpenTables::read_wording(run, measure, &self.columns).await?
+            }
+        };
+        let unusable = MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
+        (unusable.counter("unusable_rows", 0)).add(tables.own.rows - tables.own.usable);
+        self.warn_of_texts(&tables);
+        Ok(tables)
+    }
+
+    fn warn_of_texts(&self, tables: &OpenTables) {
+        let roles = &self.spec.texts.roles;
+        if !roles.is_empty() && tables.own.rows > 0 && tables.own.usable == 0 {
+            let roles = roles.join("' or '");
+            let warning = message!(
+                "no conversation has a turn of {ROLE} '{roles}', so nothing is compared. The roles are often \
+                 'user' and 'assistant', or 'human' and 'gpt'"
+            );
+            warning.warn();
+        }
+        if let (Compared::Wording(texts), Some(ngram)) =
+            (&tables.compared, self.spec.metric.ngram())
+            && texts.short_references() > 0
+        {
+            let warning = message!(
+                "{} reference text(s) have fewer than {ngram} words, which is too short to judge, so they match \
+                 only a row of just those words; to find them inside longer rows, lower {NGRAM}",
+                texts.short_references()
+            );
+            warning.warn();
+        }
+    }
+
+    async fn open_vectors(&self, run: &Run, metric: Metric) -> Result<Tables> {
         let mut layout = own_layout(&self.spec);
         let mut opener = Opener {
             resources: &run.resources,
             context: &run.context,
-            metric: self.spec.metric,
+            metric,
             corpus: &self.against,
             children: &run.children[1..],
             kept: &self.columns.keys(),
@@ -105,43 +162,50 @@ impl Deduplicate {
         // When executors do the searching they cluster the rows themselves, so it is not done here.
         if self.finder.is_some() {
             layout = Layout::Flat;
-            opener.window = StopRule::Exact;
+            // The rows whose best reference a second condition refuses are searched for again here.
+            if self.predicate.is_none() {
+                opener.window = StopRule::Exact;
+            }
         }
-        let column = &self.columns.vector;
+        let column = self.columns.vector();
         let table = &run.children[0];
         let own = stage(&run.resources, &run.context, table, column, opener.kept).await?;
-        let tables = opener.open_beside(own, column, layout).await?;
-        let unusable = MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
-        let own = &tables.own.staged;
-        unusable
-            .counter("unusable_rows", 0)
-            .add(own.rows - own.usable);
-        Ok(tables)
+        opener.open_beside(own, column, layout).await
+    }
+
+    fn similarity(&self, run: &Run, tables: &OpenTables) -> Arc<dyn Similarity> {
+        let Spec { window, nprobe, .. } = self.spec;
+        let vectors = match (&tables.compared, window) {
+            (Compared::Vectors(vectors), _) => vectors.clone(),
+            (Compared::Wording(texts), StopRule::Auto { loss }) => {
+                return texts.similarity(Recall::Loss(loss));
+            }
+            (Compared::Wording(texts), _) => return texts.similarity(Recall::Exact),
+        };
+        let local = TableSearch::new(vectors, window, nprobe, SearchMetrics::new(&run.metrics));
+        match &self.finder {
+            Some(finder) => Arc::new(RemoteSearch::new(local, finder, run)),
+            None => Arc::new(local),
+        }
     }
 
     /// Finds the matches in `tables` that score `least_score` or more.
     pub async fn search(
         &self,
         run: &Run,
-        tables: &Tables,
+        tables: &OpenTables,
         least_score: f64,
     ) -> Result<Deduplication> {
         let Self { spec, columns, .. } = self;
-        let metrics = SearchMetrics::new(&run.metrics);
-        let local = TableSearch::new(tables.clone(), spec.window, spec.nprobe, metrics);
-        let similarity: Arc<dyn Similarity> = match &self.finder {
-            Some(finder) => Arc::new(RemoteSearch::new(local, finder, run)),
-            None => Arc::new(local),
-        };
-        let keys = tables.keys();
+        let keys = tables.keys.clone();
         let test =
             PairTest::new(least_score).within(&run.resources, &keys, columns.within.as_ref());
-        let test = test.await?;
+        let test = test.await?.confirmed_by(&keys, self.predicate.clone());
         let mut sides = Vec::from_iter((!self.against.is_empty()).then_some(Side::Reference));
         sides.extend(spec.self_match.then_some(Side::Own));
         Deduplication::search(
             &run.resources,
-            similarity,
+            self.similarity(run, tables),
             keys,
             &columns.order,
             test,

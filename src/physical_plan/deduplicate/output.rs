@@ -9,10 +9,9 @@ use datafusion::common::{Result, internal_datafusion_err};
 use futures::{StreamExt, stream};
 use sieve_dedup::Deduplication;
 use sieve_engine::search::{Keep, SearchParams};
-use sieve_engine::similarity::Tables;
 
-use super::Deduplicate;
 use super::sources::Sources;
+use super::{Deduplicate, OpenTables};
 use crate::formats::columns_named;
 use crate::physical_plan::Batches;
 use crate::physical_plan::whole_input::{Job, Run};
@@ -48,22 +47,31 @@ impl Deduplicate {
     }
 
     /// Each row of the table, followed by what became of it.
-    async fn annotate(&self, run: Run, tables: Tables, found: Deduplication) -> Result<Batches> {
+    async fn annotate(
+        &self,
+        run: Run,
+        tables: OpenTables,
+        found: Deduplication,
+    ) -> Result<Batches> {
         let Self { spec, columns, .. } = self;
         let resources = &run.resources;
         let tau = found.test().tau();
         let verdicts = found.verdicts(resources, spec.rule, tau, columns.id.as_ref());
         let verdicts = (verdicts.await?).reporting(|score| spec.metric.oriented(score));
-        let staged = &tables.own.staged;
-        resources.progress.begin("writing rows", Some(staged.rows));
+        let own = &tables.own;
+        resources.progress.begin("writing rows", Some(own.rows));
         let progress = Arc::clone(&resources.progress);
         let sources = (columns.sources.as_ref()).map(|names| Sources::new(names, &tables));
         let schema = run.schema;
-        Ok(staged.map_batches(resources, move |first_row, batch| {
+        Ok(own.map_batches(resources, move |first_row, batch| {
             progress.advance(batch.num_rows());
             let mut added = verdicts.columns(first_row, batch.num_rows())?.to_vec();
             let positions = first_row..first_row + batch.num_rows();
-            added.extend(sources.as_ref().map(|own| own.of(&verdicts, positions)));
+            added.extend(
+                sources
+                    .as_ref()
+                    .map(|sources| sources.of(&verdicts, positions)),
+            );
             let passed = &schema.fields()[..schema.fields().len() - added.len()];
             let mut columns = columns_named(&batch, passed)?;
             columns.extend(added);
@@ -88,12 +96,29 @@ impl Job for Deduplicate {
             nprobe: spec.nprobe,
         };
         let mut items = vec![("rule", spec.rule.name().to_owned())];
-        items.extend(spec.metric.explain(params.tau, params.explain()));
+        if let Some(metric) = spec.metric.of_vectors() {
+            items.extend(metric.explain(params.tau, params.explain()));
+        } else {
+            items.push(("metric", spec.metric.name().to_owned()));
+            items.extend(
+                spec.metric
+                    .ngram()
+                    .map(|ngram| ("ngram", ngram.to_string())),
+            );
+            items.extend(
+                params
+                    .explain()
+                    .into_iter()
+                    .filter(|item| item.0 != "nprobe"),
+            );
+        }
+        items.extend(spec.confirm.clone().map(|confirm| ("confirm", confirm)));
         if let Some(within) = &self.columns.within {
             items.push(("within", within.name().clone()));
         }
         if !self.against.is_empty() {
-            items.push(("against", self.against.describe(spec.metric)));
+            let metric = spec.metric.of_vectors().unwrap_or_default();
+            items.push(("against", self.against.describe(metric)));
             items.push(("self_match", spec.self_match.to_string()));
         }
         items.extend(self.finder.iter().flat_map(|finder| finder.explain()));

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, AsArray, StringArray};
 use datafusion::arrow::datatypes::UInt32Type;
 use sieve_dedup::{Row, Verdicts};
-use sieve_engine::similarity::Tables;
+
+use super::OpenTables;
 
 /// What the tables of a deduplication are called.
 #[derive(Clone, Debug)]
@@ -27,16 +28,16 @@ pub(super) struct Sources {
 }
 
 impl Sources {
-    pub fn new(names: &SourceNames, tables: &Tables) -> Self {
+    pub fn new(names: &SourceNames, tables: &OpenTables) -> Self {
         let mut input_rows = vec![0; names.inputs.len()];
-        for batch in tables.own.staged.kept.batches() {
+        for batch in tables.own.kept.batches() {
             let numbers = batch[SourceNames::INPUT_NUMBER].as_primitive::<UInt32Type>();
             (numbers.values().iter()).for_each(|&input| input_rows[input as usize] += 1);
         }
         Self {
             names: names.clone(),
             input_ends: running_sums(input_rows.into_iter()),
-            reference_ends: running_sums(tables.reference.indexes.iter().map(|index| index.rows)),
+            reference_ends: running_sums(tables.reference_rows.iter().copied()),
         }
     }
 

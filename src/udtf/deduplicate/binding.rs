@@ -11,9 +11,11 @@ use datafusion::physical_plan::ExecutionPlan;
 use sieve_dedup::IdColumn;
 use sieve_runtime::{message, option_error};
 
+use super::confirm::Confirm;
 use super::order::add_order_keys;
 use super::planner::{Planner, in_option};
-use crate::physical_plan::{Cluster, DedupColumns, Deduplicate, Run, SourceNames};
+use super::wording::compared_columns;
+use crate::physical_plan::{Cluster, Corpus, DedupColumns, Deduplicate, Run, Shard, SourceNames};
 use crate::spec::Spec;
 use crate::udtf::node::Planning;
 use crate::udtf::relation::{Relation, common_type};
@@ -25,8 +27,7 @@ use crate::udtf::vector_columns::VectorColumns;
 #[derive(Clone, Debug)]
 pub(crate) struct Binding {
     pub columns: DedupColumns,
-    /// The vector column of each reference table.
-    pub reference_columns: Vec<String>,
+    pub(super) confirm: Option<Confirm>,
     /// The table's own columns, without those that were added to compute with.
     pub passed: Vec<String>,
     /// The columns that the vectors are decoded from, such as one of base64.
@@ -50,19 +51,23 @@ impl Binding {
             .map(|f| f.name().clone());
         let passed: Vec<String> =
             (names.filter(|name| name != SourceNames::INPUT_NUMBER)).collect();
-        let vectors = VectorColumns {
-            session: planner.session(),
-            encoding: spec.encoding,
-            keeps_stored: true,
+        let confirm = (spec.confirm.as_ref())
+            .map(|text| Confirm::plan(text, &table, &against, &mut planner))
+            .transpose()?;
+        let compared = match spec.metric.of_vectors() {
+            Some(_) => vector_columns(spec, &mut table, &mut against, &planner)?,
+            None => {
+                let tables = std::iter::once(&mut table).chain(&mut against);
+                compared_columns(spec, &mut Vec::from_iter(tables))?
+            }
         };
-        let vector = vectors.of(&mut table, spec.column.as_deref(), None)?;
         let mut encoded_vectors = Vec::new();
-        if !passed.contains(vector.name())
+        if spec.metric.of_vectors().is_some()
+            && !passed.contains(&compared[0][0])
             && let Some(decoded) = table.plan.expressions().last()
         {
             encoded_vectors.extend(decoded.column_refs().into_iter().map(|c| c.name.clone()));
         }
-        let reference_columns = shard_columns(&mut against, None, Some(&vector), &vectors)?;
         let id = match &spec.id {
             Some(path) => Some(
                 key_column(path, &mut table, &mut against).map_err(in_option(message!("{ID}")))?,
@@ -88,15 +93,16 @@ impl Binding {
             order.push((id.name().clone(), SortOptions::default().nulls_last()));
         }
         let columns = DedupColumns {
-            vector: vector.name().clone(),
+            compared,
             id: id.map(|id| id_column(&id, &against)).transpose()?,
             within: (within.map(|field| within_column(&field, &against))).transpose()?,
+            confirmed_by: confirm.iter().flat_map(Confirm::columns).collect(),
             order,
             sources: None,
         };
         let binding = Self {
             columns,
-            reference_columns,
+            confirm,
             passed,
             encoded_vectors,
         };
@@ -107,10 +113,7 @@ impl Binding {
     /// The columns of input number `input` that the decision reads, whether or not it has them all.
     pub fn needed_columns(&self, input: usize) -> Vec<String> {
         let mut names = self.columns.keys();
-        names.push(match input {
-            0 => self.columns.vector.clone(),
-            shard => self.reference_columns[shard - 1].clone(),
-        });
+        names.extend(self.columns.compared[input].iter().cloned());
         names
     }
 
@@ -120,10 +123,12 @@ impl Binding {
         spec: Spec,
         call: &Planning<'_>,
     ) -> Result<(Deduplicate, Vec<Arc<dyn ExecutionPlan>>)> {
-        let (against, references) = call.corpus(1, &self.reference_columns, true).await?;
+        let (against, references) = self.references(&spec, call).await?;
         let mut children = vec![call.ordered(&call.inputs[0]).await?];
         children.extend(references);
+        let predicate = |confirm: &Confirm| confirm.predicate(call.state, spec.self_match);
         let operator = Deduplicate {
+            predicate: self.confirm.as_ref().map(predicate).transpose()?,
             spec,
             columns: self.columns.clone(),
             against,
@@ -133,40 +138,87 @@ impl Binding {
         Ok((operator, children))
     }
 
-    /// Optimizes `inputs` for a deduplication that is no part of a statement, and gives every column of the table.
-    pub fn optimize(
+    /// The reference tables, and the plans of those that are read as children. Only vectors have a stored index.
+    async fn references(
         &self,
-        inputs: Vec<LogicalPlan>,
-        state: &SessionState,
-    ) -> Result<Vec<LogicalPlan>> {
-        let optimize = |(at, input): (usize, LogicalPlan)| {
-            if at == 0 {
-                return state.optimize(&input);
-            }
-            let needed = self.needed_columns(at);
-            let columns = input.schema().columns().into_iter();
-            let columns = columns.filter(|column| needed.contains(&column.name));
-            let pruned = LogicalPlanBuilder::from(input).project(columns.map(Expr::Column))?;
-            state.optimize(&pruned.build()?)
-        };
-        inputs.into_iter().enumerate().map(optimize).collect()
+        spec: &Spec,
+        call: &Planning<'_>,
+    ) -> Result<(Corpus, Vec<Arc<dyn ExecutionPlan>>)> {
+        let columns = self.columns.compared[1..].iter().map(|own| own[0].clone());
+        if spec.metric.of_vectors().is_some() {
+            return call.corpus(1, &Vec::from_iter(columns), true).await;
+        }
+        let mut children = Vec::new();
+        for input in &call.inputs[1..] {
+            children.push(call.ordered(input).await?);
+        }
+        let shards = columns.map(|column| Shard::Child { column });
+        Ok((Corpus::new(shards.collect()), children))
     }
 
-    /// Plans the operator over `inputs`, which [`Binding::optimize`] gave, for a caller that runs its steps itself.
+    /// Optimizes `inputs` for a deduplication that is no part of a statement. Besides what the decision reads, the table
+    /// gives its columns `held`.
+    fn optimize(
+        &self,
+        inputs: &[LogicalPlan],
+        held: &[String],
+        state: &SessionState,
+    ) -> Result<Vec<LogicalPlan>> {
+        let optimize = |(at, input): (usize, &LogicalPlan)| {
+            let mut needed = self.needed_columns(at);
+            needed.extend(held.iter().filter(|_| at == 0).cloned());
+            let columns = input.schema().columns().into_iter();
+            let columns = columns.filter(|column| needed.contains(&column.name));
+            let pruned =
+                LogicalPlanBuilder::from(input.clone()).project(columns.map(Expr::Column))?;
+            state.optimize(&pruned.build()?)
+        };
+        inputs.iter().enumerate().map(optimize).collect()
+    }
+
+    /// Plans the operator over `inputs`, for a caller that runs its steps itself. The schema of the run has the columns
+    /// that will be held: those of `held`, and any that the search holds anyway.
     pub async fn plan_alone(
         &self,
         spec: Spec,
         inputs: &[LogicalPlan],
+        held: &[String],
         state: &SessionState,
     ) -> Result<(Deduplicate, Run)> {
-        let (mut operator, children) = self.operator(spec, &Planning::alone(inputs, state)).await?;
-        let run = Run::alone(children, state)?;
+        let inputs = self.optimize(inputs, held, state)?;
+        let (mut operator, children) = self
+            .operator(spec, &Planning::alone(&inputs, state))
+            .await?;
+        let mut run = Run::alone(children, state)?;
+        if operator.spec.metric.of_vectors().is_none() {
+            let is_held = |&at: &usize| held.contains(run.schema.field(at).name());
+            let indices = Vec::from_iter((0..run.schema.fields().len()).filter(is_held));
+            run.schema = Arc::new(run.schema.project(&indices)?);
+        }
         if let Some(cluster) = state.config().get_extension::<Cluster>() {
             operator.finder =
                 (cluster.0).finder(&operator, &run.children, state.config_options())?;
         }
         Ok((operator, run))
     }
+}
+
+/// The vector column of the table and of each reference table.
+fn vector_columns(
+    spec: &Spec,
+    table: &mut Relation,
+    references: &mut [Relation],
+    planner: &Planner,
+) -> Result<Vec<Vec<String>>> {
+    let vectors = VectorColumns {
+        session: planner.session(),
+        encoding: spec.encoding,
+        keeps_stored: true,
+    };
+    let own = vectors.of(table, spec.column.as_deref(), None)?;
+    let others = shard_columns(references, None, Some(&own), &vectors)?;
+    let all = [own.name().clone()].into_iter().chain(others);
+    Ok(all.map(|column| vec![column]).collect())
 }
 
 /// The table's column at `path`. A part of a column becomes one, also in the references that have it.
@@ -217,7 +269,7 @@ fn within_column(field: &Field, references: &[Relation]) -> Result<Field> {
 }
 
 /// The type of a dictionary's values. Values gathered from several batches could be too many for its keys.
-fn unpacked(data_type: &DataType) -> DataType {
+pub(super) fn unpacked(data_type: &DataType) -> DataType {
     match data_type {
         DataType::Dictionary(_, values) => unpacked(values),
         other => other.clone(),

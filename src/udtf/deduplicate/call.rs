@@ -35,12 +35,12 @@ impl DeduplicateCall {
         let spec = Spec {
             tau: Some(metric.oriented(scores.reduce(f64::min).unwrap_or(params.tau))),
             rule: constants.choice("rule", &Rule::ALL.map(|rule| (rule.name(), rule)))?,
-            self_match: constants.flag("self_match", true)?,
+            self_match: constants.flag("self_match", metric.is_symmetric())?,
             window: params.window,
             nprobe: params.nprobe,
             ..self.spec.clone()
         };
-        spec.check(!self.binding.reference_columns.is_empty())?;
+        spec.check(self.binding.columns.compared.len() > 1)?;
         Ok((spec, thresholds))
     }
 }

@@ -3,21 +3,25 @@
 
 mod binding;
 mod call;
+mod confirm;
 mod order;
 mod planner;
+mod wording;
 
 use std::sync::Arc;
 
-use datafusion::common::Result;
+use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{Expr, LogicalPlan, Union, lit};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
+use sieve_io::text_forms::TextNames;
 
 pub(crate) use self::binding::Binding;
 use self::binding::id_column;
 use self::call::DeduplicateCall;
 pub(crate) use self::planner::Planner;
+pub(crate) use self::wording::compared_names;
 use super::Function;
 use super::arguments::Arguments;
 use super::exprs::is_null;
@@ -25,7 +29,7 @@ use super::fence::Fence;
 use super::node::Call;
 use super::relation::Relation;
 use super::sorted::is_sorted;
-use crate::metric::Metric;
+use crate::measure::Measure;
 use crate::physical_plan::{DedupColumns, SourceNames};
 use crate::spec::Spec;
 
@@ -42,6 +46,10 @@ const NAMED: &[&str] = &[
     "loss",
     "encoding",
     "metric",
+    "ngram",
+    "role",
+    "against_text",
+    "confirm",
     "prefix",
     "source",
 ];
@@ -78,15 +86,10 @@ fn plan(
     if arguments.switch("source")? {
         sources = Some(name_sources(&mut parts, &against)?);
     }
-    let spec = Spec {
-        metric: arguments.metric(context)?,
-        column: arguments.text("column", context)?,
-        encoding: arguments.vector_columns(context)?.encoding,
-        id: arguments.text("id", context)?,
-        within: arguments.text("within", context)?,
-        order_by: arguments.text("order_by", context)?,
-        ..Spec::default()
-    };
+    let spec = spec_of(&mut arguments, context)?;
+    let required = Vec::from_iter(
+        Some(threshold).filter(|&name| name != "tau" || spec.metric.default_threshold().is_none()),
+    );
     let prefix = arguments.text("prefix", context)?.unwrap_or_default();
     let table = concatenate(parts)?;
     let (mut binding, inputs) = Binding::new(&spec, table, against, Planner::Statement(context))?;
@@ -96,11 +99,33 @@ fn plan(
         binding,
         prefix: (threshold == "tau").then_some(prefix),
     };
-    Call::plan(
-        call,
-        inputs,
-        arguments.into_constants(&[threshold], context)?,
-    )
+    Call::plan(call, inputs, arguments.into_constants(&required, context)?)
+}
+
+/// Takes the arguments that decide which columns the call reads and gives.
+fn spec_of(arguments: &mut Arguments, context: &dyn RelationPlannerContext) -> Result<Spec> {
+    let mut spec = Spec {
+        metric: arguments.measure(context)?,
+        encoding: arguments.vector_columns(context)?.encoding,
+        texts: TextNames {
+            own: Vec::new(),
+            against: arguments.texts("against_text", context)?,
+            roles: arguments.texts("role", context)?,
+        },
+        id: arguments.text("id", context)?,
+        within: arguments.text("within", context)?,
+        confirm: arguments.quoted("confirm")?,
+        order_by: arguments.text("order_by", context)?,
+        ..Spec::default()
+    };
+    if spec.metric.of_vectors().is_none() {
+        spec.texts.own = arguments.texts("column", context)?;
+    } else if spec.texts == TextNames::default() {
+        spec.column = arguments.text("column", context)?;
+    } else {
+        return plan_err!("`role` and `against_text` are for a metric of texts, such as 'jaccard'");
+    }
+    Ok(spec)
 }
 
 /// Plans `deduplicate(table, vector, id => id, rule => 'components', ...)`. `constants` are `tau` and
@@ -109,27 +134,28 @@ pub(super) fn components(
     table: LogicalPlan,
     vector: &str,
     id: &str,
-    metric: Metric,
+    metric: impl Into<Measure>,
     mut constants: Vec<(&'static str, Expr)>,
 ) -> Result<LogicalPlan> {
     let id_field = table.schema().field_with_unqualified_name(id)?;
     let mut ids = id_column(id_field, &[])?;
     ids.reported_type = ids.field.data_type().clone();
     let columns = DedupColumns {
-        vector: vector.to_owned(),
+        compared: vec![vec![vector.to_owned()]],
         id: Some(ids),
         within: None,
+        confirmed_by: Vec::new(),
         order: Vec::new(),
         sources: None,
     };
     let call = DeduplicateCall {
         spec: Spec {
-            metric,
+            metric: metric.into(),
             ..Spec::default()
         },
         binding: Binding {
             columns,
-            reference_columns: Vec::new(),
+            confirm: None,
             passed: vec![id.to_owned()],
             encoded_vectors: Vec::new(),
         },

@@ -4,13 +4,11 @@ use std::ops::ControlFlow;
 
 use datafusion::arrow::compute::SortOptions;
 use datafusion::common::Result;
-use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Ident, OrderByExpr, visit_expressions_mut};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::Token;
+use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Ident, visit_expressions_mut};
+use datafusion::sql::sqlparser::parser::Parser;
 use sieve_runtime::{message, option_error};
 
-use super::planner::{Planner, in_option};
+use super::planner::{Planner, in_option, parse_whole};
 use crate::udtf::ordered_category::in_category_order;
 use crate::udtf::relation::Relation;
 
@@ -20,7 +18,8 @@ pub(super) fn add_order_keys(
     order_by: &str,
     planner: &mut Planner,
 ) -> Result<Vec<(String, SortOptions)>> {
-    let items = parse_order_by(order_by).map_err(|error| {
+    let parse = |parser: &mut Parser| parser.parse_comma_separated(Parser::parse_order_by_expr);
+    let items = parse_whole(order_by, parse).map_err(|error| {
         option_error!("{ORDER_BY} must read like 'quality DESC, id', not '{order_by}': {error}")
     })?;
     let mut order = Vec::new();
@@ -51,10 +50,4 @@ fn spell_as_in(table: &Relation, key: &mut SqlExpr) {
         }
         ControlFlow::<()>::Continue(())
     });
-}
-
-fn parse_order_by(text: &str) -> Result<Vec<OrderByExpr>, ParserError> {
-    let mut parser = Parser::new(&GenericDialect).try_with_sql(text)?;
-    let items = parser.parse_comma_separated(Parser::parse_order_by_expr)?;
-    parser.expect_token(&Token::EOF).map(|_| items)
 }

@@ -5,6 +5,9 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, ExprWithAlias};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::Token;
 use sieve_runtime::messages::Message;
 
 use crate::udtf::vector_columns::SessionSource;
@@ -39,4 +42,14 @@ pub(super) fn in_option(option: Message) -> impl FnOnce(DataFusionError) -> Data
         let cause = Message::of(&error).after(": ");
         option.after("in ").followed_by(&cause).into_plan_error()
     }
+}
+
+/// What `parse` makes of an option's SQL, which must end where that does.
+pub(super) fn parse_whole<T>(
+    text: &str,
+    parse: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
+) -> Result<T, ParserError> {
+    let mut parser = Parser::new(&GenericDialect).try_with_sql(text)?;
+    let parsed = parse(&mut parser)?;
+    parser.expect_token(&Token::EOF).map(|_| parsed)
 }

@@ -48,6 +48,13 @@ pub struct OpenedInput {
 }
 
 impl Opened {
+    /// Makes every scan of the table give the same rows or fail. A file is always checked against the version that was
+    /// listed, but a Lance dataset would otherwise be read at its latest version.
+    pub fn pin_versions(&self) {
+        let datasets = (self.inputs.iter()).filter_map(|input| input.table.downcast_ref());
+        datasets.for_each(LanceTable::pin);
+    }
+
     /// Gives the rows as the lines that were read, or `None` unless they are all text like
     /// `format`.
     pub fn records(&self, format: RecordFormat) -> Option<Records> {

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, OffsetSizeTrait};
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 
 /// Returns the field of a list type's items.
-pub(super) fn item_of(data_type: &DataType) -> Option<&FieldRef> {
+pub(crate) fn item_of(data_type: &DataType) -> Option<&FieldRef> {
     match data_type {
         DataType::List(item)
         | DataType::LargeList(item)
@@ -17,7 +17,7 @@ pub(super) fn item_of(data_type: &DataType) -> Option<&FieldRef> {
     }
 }
 
-pub(super) struct Lists {
+pub(crate) struct Lists {
     /// The items that the rows use. A slice of a list keeps all those of its parent, so they are
     /// cut down.
     pub items: ArrayRef,

@@ -7,7 +7,7 @@ mod candidates;
 mod decode;
 mod encoding;
 mod find;
-mod lists;
+pub(crate) mod lists;
 mod path;
 mod reading;
 mod sample;

@@ -1,6 +1,7 @@
 //! A Lance dataset as a table.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -22,7 +23,8 @@ use crate::formats::stores;
 #[derive(Debug)]
 pub struct LanceTable {
     dataset: Mutex<Dataset>,
-    pinned: bool,
+    /// Whether every scan reads the same version, and not the latest.
+    pinned: AtomicBool,
     schema: SchemaRef,
 }
 
@@ -59,7 +61,7 @@ impl LanceTable {
         Ok(Self {
             schema: Arc::clone(dataset.schema()),
             dataset: Mutex::new(dataset),
-            pinned: version.is_some(),
+            pinned: version.is_some().into(),
         })
     }
 
@@ -76,8 +78,13 @@ impl LanceTable {
         self.dataset.lock().clone()
     }
 
+    /// Makes every later scan read the version that was last read.
+    pub(in crate::formats) fn pin(&self) {
+        self.pinned.store(true, Ordering::Relaxed);
+    }
+
     pub async fn writable(&self) -> Result<Dataset> {
-        if self.pinned {
+        if self.pinned.load(Ordering::Relaxed) {
             return plan_err!(
                 "the table is an older version, which is read-only; create it without 'version'"
             );
@@ -87,7 +94,7 @@ impl LanceTable {
 
     async fn current(&self) -> Result<Dataset> {
         let known = self.dataset.lock().clone();
-        if self.pinned {
+        if self.pinned.load(Ordering::Relaxed) {
             return Ok(known);
         }
         let latest = known.latest().await?;

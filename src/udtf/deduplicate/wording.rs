@@ -1,0 +1,116 @@
+//! The columns that are compared under a metric of wording.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+use datafusion::logical_expr::{Expr, cast};
+use sieve_io::text_forms::{Holding, TextNames, TextTable, is_readable};
+use sieve_runtime::option_error;
+
+use super::binding::unpacked;
+use crate::measure::Measure;
+use crate::spec::Spec;
+use crate::udtf::relation::{Relation, common_type};
+use crate::vector_forms::ColumnPath;
+
+/// The names of the compared columns of each of `tables`, which gain a column for each that is computed. The first
+/// table is the one to deduplicate.
+pub(crate) fn compared_columns(
+    spec: &Spec,
+    tables: &mut [&mut Relation],
+) -> Result<Vec<Vec<String>>> {
+    let names = TextNames {
+        own: compared_names(spec, tables[0])?,
+        ..spec.texts.clone()
+    };
+    let described: Vec<String> = tables.iter().map(|table| table.describe()).collect();
+    let text_tables = tables
+        .iter()
+        .zip(&described)
+        .map(|(table, name)| TextTable {
+            name,
+            fields: table.plan.schema().fields(),
+        });
+    let holding = spec.metric.text_holding();
+    let mut found = names.find(&Vec::from_iter(text_tables), holding)?;
+    if holding == Holding::Anything {
+        give_common_types(&mut found, &described)?;
+    }
+    let mut compared = Vec::new();
+    for (table, paths) in tables.iter_mut().zip(found) {
+        let mut columns = Vec::new();
+        for (at, mut path) in paths.into_iter().enumerate() {
+            if !matches!(path.expr, Expr::Column(_)) {
+                path.name = format!("__sieve_compared_{at}");
+                table.add_column(&path.name, path.expr, &[])?;
+            }
+            columns.push(path.name);
+        }
+        compared.push(columns);
+    }
+    Ok(compared)
+}
+
+/// What the user named, or else the table's only text.
+pub(crate) fn compared_names(spec: &Spec, table: &Relation) -> Result<Vec<String>> {
+    if let Some(column) = &spec.column {
+        return Ok(vec![column.clone()]);
+    }
+    if !spec.texts.own.is_empty() {
+        return Ok(spec.texts.own.clone());
+    }
+    let id = spec.id.as_deref().unwrap_or("id");
+    let fields = table.plan.schema().fields().iter();
+    let others = Vec::from_iter(fields.filter(|field| !field.name().eq_ignore_ascii_case(id)));
+    let candidates = others.iter().filter(|field| is_readable(field.data_type()));
+    let candidates: Vec<String> = candidates.map(|field| field.name().clone()).collect();
+    // Rows that are equal in their one text may differ in anything else.
+    let is_clear = spec.metric.text_holding() == Holding::Text || others.len() == 1;
+    match &candidates[..] {
+        [_] if is_clear => Ok(candidates),
+        _ => Err(unnamed(spec.metric, table)),
+    }
+}
+
+fn unnamed(measure: Measure, table: &Relation) -> datafusion::common::DataFusionError {
+    let fields = table.plan.schema().fields().iter();
+    let names = Vec::from_iter(fields.map(|field| field.name().as_str()));
+    option_error!(
+        "say with {TEXT} which column {METRIC} '{}' is to compare; {} has {}",
+        measure.name(),
+        table.describe(),
+        names.join(", ")
+    )
+}
+
+/// Values are equal only if their bytes are, so every table's must be of one type.
+fn give_common_types(found: &mut [Vec<ColumnPath>], tables: &[String]) -> Result<()> {
+    let mut types: Vec<DataType> =
+        (found[0].iter().map(|path| unpacked(&path.data_type))).collect();
+    for (paths, table) in found.iter().zip(tables).skip(1) {
+        if paths.len() != types.len() {
+            return Err(option_error!(
+                "{} column(s) of {} cannot be identical to {} of {table}; give as many with {AGAINST_TEXT} as with {TEXT}",
+                types.len(),
+                tables[0],
+                paths.len()
+            ));
+        }
+        for (shared, path) in types.iter_mut().zip(paths) {
+            let other = unpacked(&path.data_type);
+            *shared = common_type(shared, &other).ok_or_else(|| {
+                option_error!(
+                    "'{}' is {other} in {table}, which cannot be identical to {shared}; cast one",
+                    path.name
+                )
+            })?;
+        }
+    }
+    for paths in found {
+        for (path, shared) in paths.iter_mut().zip(&types) {
+            if path.data_type != *shared {
+                path.expr = cast(path.expr.clone(), shared.clone());
+            }
+        }
+    }
+    Ok(())
+}
