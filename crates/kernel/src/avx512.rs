@@ -66,6 +66,12 @@ impl Isa for Avx512Vnni {
     }
 
     #[inline(always)]
+    fn write_places(self, bits: u64, start: u32, places: &mut [u32; 64]) {
+        // SAFETY: `self` proves that the CPU has the features.
+        unsafe { write_places(bits, start, places) }
+    }
+
+    #[inline(always)]
     fn equal_to(self, values: &[u64; 4], wanted: u64) -> u32 {
         // SAFETY: `self` proves that the CPU has the features.
         unsafe { equal_to(values, wanted) }
@@ -118,6 +124,22 @@ fn squared_distance(a: &[i8], b: &[i8]) -> i32 {
 fn high_bits(bytes: &[u8; 64]) -> u64 {
     // SAFETY: both types are 64 bytes of plain integers.
     _mm512_movepi8_mask(unsafe { std::mem::transmute::<[u8; 64], __m512i>(*bytes) })
+}
+
+#[inline]
+#[target_feature(enable = "avx512f,popcnt")]
+fn write_places(bits: u64, start: u32, places: &mut [u32; 64]) {
+    let steps = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    let mut count = 0;
+    for first in [0, 16, 32, 48] {
+        let own = (bits >> first) as u16;
+        let all = _mm512_add_epi32(steps, _mm512_set1_epi32((start + first) as i32));
+        let set = _mm512_maskz_compress_epi32(own, all);
+        // SAFETY: both types are 64 bytes of plain integers.
+        let set = unsafe { std::mem::transmute::<__m512i, [u32; 16]>(set) };
+        places[count..count + 16].copy_from_slice(&set);
+        count += own.count_ones() as usize;
+    }
 }
 
 #[inline]

@@ -45,7 +45,9 @@ pub use stored_codes::{CodedRows, NearPair, RabitCodes};
 pub use survivors::{Next, Visitor};
 pub use unit::UnitRows;
 pub use vector::{Elements, Vector};
-pub use wording::{MAX_NGRAM, SIGNATURE_VALUES, ShingleTable, Signature, WordHasher, mix};
+pub use wording::{
+    MAX_NGRAM, RepeatFinder, SIGNATURE_VALUES, ShingleTable, Signature, WordHasher, mix,
+};
 
 use codes::Codes;
 use packed::{Lanes, Packed, Survivors, Tile};
@@ -105,6 +107,12 @@ trait Isa: Copy {
     #[inline(always)]
     fn high_bits(self, bytes: &[u8; 64]) -> u64 {
         portable::high_bits(bytes)
+    }
+
+    /// Writes `start` plus the place of each bit that is set, and perhaps some junk after them.
+    #[inline(always)]
+    fn write_places(self, bits: u64, start: u32, places: &mut [u32; 64]) {
+        portable::write_places(bits, start, places);
     }
 
     /// A bit for each of `values` that equals `wanted`.

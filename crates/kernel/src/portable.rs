@@ -112,3 +112,32 @@ pub(super) fn high_bits(bytes: &[u8; 64]) -> u64 {
     };
     (bytes.as_chunks::<8>().0.iter().rev()).fold(0, |mask, eight| mask << 8 | gather(eight))
 }
+
+/// The places of the bits that are set in each byte.
+static BIT_PLACES: [[u8; 8]; 256] = {
+    let mut places = [[0; 8]; 256];
+    let mut byte = 0;
+    while byte < 256 {
+        let mut bits = byte;
+        let mut count = 0;
+        while bits != 0 {
+            places[byte][count] = bits.trailing_zeros() as u8;
+            bits &= bits - 1;
+            count += 1;
+        }
+        byte += 1;
+    }
+    places
+};
+
+/// It writes eight places for each byte, whether or not they are used, since a branch could not be predicted.
+#[inline(always)]
+pub(super) fn write_places(bits: u64, start: u32, places: &mut [u32; 64]) {
+    let mut count = 0;
+    for (at, byte) in bits.to_le_bytes().into_iter().enumerate() {
+        let first = start + 8 * at as u32;
+        let own = BIT_PLACES[usize::from(byte)].map(|place| first + u32::from(place));
+        places[count..count + 8].copy_from_slice(&own);
+        count += byte.count_ones() as usize;
+    }
+}

@@ -121,7 +121,6 @@ thread_local! {
 pub(crate) struct Comparer {
     /// The row whose shingles are in the table.
     query: Option<u32>,
-    query_shingles: Vec<u64>,
     table: ShingleTable,
     buffer: Vec<u64>,
 }
@@ -143,13 +142,11 @@ impl Comparer {
         #[cfg(test)]
         COMPARISONS.set(COMPARISONS.get() + 1);
         if !self.is_ready_for(query) {
-            let shingles = sets.shingles(query, &mut self.buffer)?;
-            shingles.clone_into(&mut self.query_shingles);
-            self.table.fill(sets.kernel, &mut self.query_shingles);
+            self.table.fill(sets.shingles(query, &mut self.buffer)?);
             self.query = Some(query);
         }
         let shingles = sets.shingles(target, &mut self.buffer)?;
-        let query_size = self.query_shingles.len() as u32;
+        let query_size = sets.size(query);
         let target_size = shingles.len() as u32;
         let least = sets.measure.least_shared(floor, query_size, target_size);
         let shared = self.table.overlap(sets.kernel, shingles, least);

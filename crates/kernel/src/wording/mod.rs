@@ -5,12 +5,14 @@
 //!                                         └▶ Signature (MinHash)
 //! ```
 
+mod repeats;
 mod signature;
 mod table;
 #[cfg(test)]
 mod tests;
 mod words;
 
+pub use repeats::RepeatFinder;
 pub use signature::{SIGNATURE_VALUES, Signature};
 pub use table::ShingleTable;
 pub use words::WordHasher;

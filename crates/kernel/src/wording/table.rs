@@ -1,4 +1,4 @@
-//! The shingles of one text as a hash set, for dropping repeats and for counting what another text shares with it.
+//! The shingles of one text as a hash set, for counting what another text shares with it.
 
 use crate::{Isa, Kernel, with_isa};
 
@@ -13,36 +13,37 @@ struct Bucket([u64; 4]);
 #[derive(Debug)]
 pub struct ShingleTable {
     buckets: Vec<Bucket>,
+    /// How many slots of each bucket are in use.
+    lengths: Vec<u8>,
 }
 
 impl Default for ShingleTable {
     fn default() -> Self {
         Self {
             buckets: vec![Bucket::default()],
+            lengths: vec![0],
         }
     }
 }
 
 impl ShingleTable {
-    /// Makes this the set of `shingles`. It moves the first of each to the front, and returns how many those are.
-    pub fn fill(&mut self, kernel: Kernel, shingles: &mut [u64]) -> usize {
+    /// Makes this the set of `shingles`, which must be distinct.
+    pub fn fill(&mut self, shingles: &[u64]) {
+        let count = shingles.len() + 1;
         self.buckets.clear();
-        self.buckets.resize(shingles.len() + 1, Bucket::default());
-        let buckets = &mut self.buckets[..];
-        with_isa!(kernel, isa => isa.vectorize(
-            #[inline(always)]
-            || {
-                let mut distinct = 0;
-                for at in 0..shingles.len() {
-                    let shingle = shingles[at];
-                    let found = find(isa, buckets, shingle);
-                    buckets[found.bucket].0[found.slot] = shingle;
-                    shingles[distinct] = shingle;
-                    distinct += usize::from(!found.is_present);
-                }
-                distinct
+        self.buckets.resize(count, Bucket::default());
+        self.lengths.clear();
+        self.lengths.resize(count, 0);
+        let buckets = &mut self.buckets[..count];
+        let lengths = &mut self.lengths[..count];
+        for &shingle in shingles {
+            let mut bucket = home(shingle, count);
+            while lengths[bucket] >= 4 {
+                bucket = (bucket + 1) % count;
             }
-        ))
+            buckets[bucket].0[usize::from(lengths[bucket])] = shingle;
+            lengths[bucket] += 1;
+        }
     }
 
     /// How many of `shingles` are in the set. Once it cannot reach `least`, it may return any number below that.
@@ -58,7 +59,7 @@ impl ShingleTable {
                         break;
                     }
                     for &shingle in stretch {
-                        shared += usize::from(find(isa, buckets, shingle).is_present);
+                        shared += usize::from(holds(isa, buckets, shingle));
                     }
                     left -= stretch.len();
                 }
@@ -68,25 +69,20 @@ impl ShingleTable {
     }
 }
 
-/// The slot that holds a shingle, or the one that would.
-struct Found {
-    bucket: usize,
-    slot: usize,
-    is_present: bool,
+/// The first of `count` buckets in which `shingle` is looked for.
+#[inline(always)]
+fn home(shingle: u64, count: usize) -> usize {
+    ((u128::from(shingle) * count as u128) >> 64) as usize
 }
 
 #[inline(always)]
-fn find(isa: impl Isa, buckets: &[Bucket], shingle: u64) -> Found {
-    let mut bucket = ((u128::from(shingle) * buckets.len() as u128) >> 64) as usize;
+fn holds(isa: impl Isa, buckets: &[Bucket], shingle: u64) -> bool {
+    let mut bucket = home(shingle, buckets.len());
     loop {
-        let equal = isa.equal_to(&buckets[bucket].0, shingle);
-        let usable = equal | isa.equal_to(&buckets[bucket].0, 0);
-        if usable != 0 {
-            return Found {
-                bucket,
-                slot: usable.trailing_zeros() as usize % 4,
-                is_present: equal != 0,
-            };
+        let slots = &buckets[bucket].0;
+        let is_here = isa.equal_to(slots, shingle) != 0;
+        if slots[3] == 0 || is_here {
+            return is_here;
         }
         bucket = (bucket + 1) % buckets.len();
     }

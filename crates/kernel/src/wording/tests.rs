@@ -107,22 +107,24 @@ fn a_shingle_in_a_long_text_has_the_hash_that_it_has_alone() {
 }
 
 #[test]
-fn a_table_drops_repeats_and_counts_an_overlap() {
+fn repeats_are_dropped_and_a_table_counts_an_overlap() {
     let mut rng = ChaCha8Rng::seed_from_u64(2);
     let mut table = ShingleTable::default();
+    let mut repeats = RepeatFinder::default();
     // Without mixing, all fall in the last bucket and overflow into the first.
     for spread in [mix, |value| u64::MAX - value] {
         for length in [0, 1, 4, 5, 70, 600] {
             let mut draw = |_| spread(rng.random_range(1..=length + 1));
             let first: Vec<u64> = (0..length).map(&mut draw).collect();
             let second: Vec<u64> = (0..length).map(&mut draw).collect();
-            let mut set = HashSet::new();
-            let distinct: Vec<u64> = first.iter().copied().filter(|&s| set.insert(s)).collect();
+            let set: HashSet<u64> = first.iter().copied().collect();
             let shared = second.iter().filter(|s| set.contains(s)).count();
+            let mut shingles = first.clone();
+            let count = repeats.distinct(&mut shingles);
+            assert_eq!(count, set.len());
+            assert_eq!(HashSet::from_iter(shingles[..count].iter().copied()), set);
+            table.fill(&shingles[..count]);
             for kernel in Kernel::available() {
-                let mut shingles = first.clone();
-                let count = table.fill(kernel, &mut shingles);
-                assert_eq!(shingles[..count], distinct);
                 assert_eq!(table.overlap(kernel, &second, shared), shared);
                 assert!(table.overlap(kernel, &second, shared + 1) <= shared);
             }

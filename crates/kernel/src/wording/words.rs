@@ -73,7 +73,12 @@ impl WordHasher {
             let in_word = isa.high_bits(&flags);
             let changes = in_word ^ (in_word << 1 | is_open);
             is_open = in_word >> 63;
-            write_places(changes, 64 * number as u32, &mut edges[count..][..64]);
+            let places = edges[count..].first_chunk_mut();
+            isa.write_places(
+                changes,
+                64 * number as u32,
+                places.expect("no byte has two edges"),
+            );
             count += changes.count_ones() as usize;
         }
         count
@@ -83,21 +88,6 @@ impl WordHasher {
 #[inline(always)]
 fn is_in_word(byte: u8) -> bool {
     ((byte | 0x20).wrapping_sub(b'a') < 26) | (byte.wrapping_sub(b'0') < 10) | (byte >= 0x80)
-}
-
-/// Writes `start` plus the place of each bit that is set, and perhaps some junk after them. Writing a fixed number saves
-/// a branch that could not be predicted.
-#[inline(always)]
-fn write_places(mut bits: u64, start: u32, places: &mut [u32]) {
-    for (group, eight) in places.as_chunks_mut::<8>().0.iter_mut().enumerate() {
-        if group >= 3 && bits == 0 {
-            return;
-        }
-        for place in eight {
-            *place = start + bits.trailing_zeros();
-            bits &= bits.wrapping_sub(1);
-        }
-    }
 }
 
 #[inline(always)]

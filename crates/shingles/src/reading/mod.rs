@@ -17,7 +17,7 @@ use sieve_runtime::{Reservation, Resources, Workers, array_bytes, cast, pieces, 
 use self::shingler::Shingler;
 pub use self::shingler::{Scorer, containment, jaccard};
 #[cfg(test)]
-pub(crate) use self::words::Speller;
+pub(crate) use self::words::{Speller, may_combine_backwards};
 use crate::Measure;
 use crate::sets::{Sets, UNUSABLE};
 use crate::store::{Lists, Store};

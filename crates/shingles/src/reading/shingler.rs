@@ -1,6 +1,6 @@
 //! Turns the texts of a row into its set of shingles, and scores two rows directly.
 
-use sieve_kernel::{Kernel, ShingleTable, WordHasher};
+use sieve_kernel::{Kernel, RepeatFinder, ShingleTable, WordHasher};
 
 use super::values::digest;
 use super::words::Speller;
@@ -13,8 +13,7 @@ pub(super) struct Shingler {
     speller: Speller,
     hasher: WordHasher,
     words: Vec<u64>,
-    /// The set of the last row.
-    table: ShingleTable,
+    repeats: RepeatFinder,
 }
 
 impl Shingler {
@@ -25,7 +24,7 @@ impl Shingler {
             speller: Speller::default(),
             hasher: WordHasher::default(),
             words: Vec::new(),
-            table: ShingleTable::default(),
+            repeats: RepeatFinder::default(),
         }
     }
 
@@ -47,7 +46,7 @@ impl Shingler {
             }
             self.kernel.hash_shingles(&self.words, self.ngram, shingles);
         }
-        let distinct = self.table.fill(self.kernel, &mut shingles[start..]);
+        let distinct = self.repeats.distinct(&mut shingles[start..]);
         shingles.truncate(start + distinct);
         has_enough_words
     }
@@ -63,6 +62,7 @@ struct LastRow {
     shingler: Shingler,
     texts: Vec<String>,
     shingles: Vec<u64>,
+    table: ShingleTable,
 }
 
 impl Scorer {
@@ -71,6 +71,7 @@ impl Scorer {
             shingler: Shingler::new(kernel, DEFAULT_NGRAM),
             texts: Vec::new(),
             shingles: Vec::new(),
+            table: ShingleTable::default(),
         };
         Self {
             sides: std::array::from_fn(side),
@@ -88,13 +89,14 @@ impl Scorer {
                 side.shingles.clear();
                 side.shingler
                     .append(texts.iter().copied(), &mut side.shingles);
+                side.table.fill(&side.shingles);
             }
         }
         let [row, other] = &self.sides;
         if row.shingles.is_empty() || other.shingles.is_empty() {
             return None;
         }
-        let shared = (row.shingler.table).overlap(row.shingler.kernel, &other.shingles, 0);
+        let shared = (row.table).overlap(row.shingler.kernel, &other.shingles, 0);
         let [row_size, other_size] = [row, other].map(|side| side.shingles.len() as u32);
         Some(measure.score(shared as u32, row_size, other_size))
     }

@@ -3,52 +3,96 @@
 //! The text is normalised (NFKC, then lower case). A character that is no letter, mark or number becomes a space, and one
 //! of a script that is written without spaces gets a space on each side. Runs of ASCII are copied as they are.
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
-use icu_normalizer::ComposingNormalizerBorrowed;
+use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed};
 use icu_properties::CodePointMapData;
 use icu_properties::props::{GeneralCategory, GeneralCategoryGroup, Script};
 
 const NFKC: ComposingNormalizerBorrowed<'static> = ComposingNormalizerBorrowed::new_nfkc();
 
-/// A run of ASCII shorter than this is normalised with the characters around it, since each call has a cost.
+/// A run of ASCII shorter than this is rewritten with the characters around it, since each change of method has a cost.
 const SHORT_RUN: usize = 16;
+const PAGE: usize = 256;
 
-/// What a normalised character is rewritten as.
+/// What a character is normalised and rewritten as.
 #[derive(Clone, Copy)]
 struct Spelling {
     bytes: [u8; 6],
     length: u8,
-    is_letter_or_number: bool,
+    flags: u8,
 }
 
-/// The spellings of the Basic Multilingual Plane, by code point.
-static SPELLINGS: LazyLock<Vec<Spelling>> = LazyLock::new(|| {
-    let spell = |code| Spelling::of(char::from_u32(code).unwrap_or(' '));
-    (0..0x1_0000).map(spell).collect()
-});
+/// The character is a letter or a number.
+const SOLID: u8 = 1;
+/// The spelling is right only in a text that is already normalised. Most texts have no such character, and so need no
+/// pass of the normaliser.
+const NEEDS_NORMALISER: u8 = 2;
+
+/// The spellings of all code points, in pages that are made when they are first needed.
+static SPELLINGS: [OnceLock<Box<[Spelling; PAGE]>>; char::MAX as usize / PAGE + 1] =
+    [const { OnceLock::new() }; _];
 
 impl Spelling {
+    #[inline]
     fn of(character: char) -> Self {
-        let mut spelling = Self {
-            bytes: [b' '; 6],
-            length: 1,
-            is_letter_or_number: false,
-        };
-        let category = CodePointMapData::<GeneralCategory>::new().get(character);
-        spelling.is_letter_or_number = GeneralCategoryGroup::Letter.contains(category)
-            || GeneralCategoryGroup::Number.contains(category);
-        if !spelling.is_letter_or_number && !GeneralCategoryGroup::Mark.contains(category) {
-            return spelling;
-        }
-        let margin = usize::from(is_unspaced(character));
-        let mut end = margin;
-        for lower in character.to_lowercase() {
-            end += lower.encode_utf8(&mut spelling.bytes[end..]).len();
-        }
-        spelling.length = (end + margin) as u8;
-        spelling
+        let code = character as usize;
+        let spell =
+            |at: usize| Self::new(char::from_u32((code - code % PAGE + at) as u32).unwrap_or(' '));
+        SPELLINGS[code / PAGE].get_or_init(|| Box::new(std::array::from_fn(spell)))[code % PAGE]
     }
+
+    fn new(character: char) -> Self {
+        let mut flags = 0;
+        let mut spelt = String::new();
+        for normal in NFKC.normalize_iter([character].into_iter()) {
+            if is_in(GeneralCategoryGroup::Letter, normal)
+                || is_in(GeneralCategoryGroup::Number, normal)
+            {
+                flags |= SOLID;
+            } else if !is_in(GeneralCategoryGroup::Mark, normal) {
+                spelt.push(' ');
+                continue;
+            }
+            if normal == 'Σ' {
+                flags |= NEEDS_NORMALISER;
+            }
+            let margin = if is_unspaced(normal) { " " } else { "" };
+            spelt.extend(
+                margin
+                    .chars()
+                    .chain(normal.to_lowercase())
+                    .chain(margin.chars()),
+            );
+        }
+        let mut bytes = [0; 6];
+        // Only a character that normalisation expands is too long, and a normalised text has none.
+        if spelt.len() > bytes.len() || may_combine_backwards(character) {
+            flags |= NEEDS_NORMALISER;
+        }
+        let length = spelt.len().min(bytes.len());
+        bytes[..length].copy_from_slice(&spelt.as_bytes()[..length]);
+        Self {
+            bytes,
+            length: length as u8,
+            flags,
+        }
+    }
+}
+
+fn is_in(group: GeneralCategoryGroup, character: char) -> bool {
+    group.contains(CodePointMapData::<GeneralCategory>::new().get(character))
+}
+
+/// Whether normalisation may join `character` to those before it, or move it among them. Besides marks, only the letters
+/// of Hangul syllables and the vowel signs of Kirat Rai do that.
+pub(crate) fn may_combine_backwards(character: char) -> bool {
+    let mut parts =
+        DecomposingNormalizerBorrowed::new_nfkd().normalize_iter([character].into_iter());
+    parts.next().is_some_and(|first| {
+        is_in(GeneralCategoryGroup::Mark, first)
+            || matches!(first, '\u{1160}'..='\u{11ff}' | '\u{16d63}'..='\u{16d6a}')
+    })
 }
 
 fn is_unspaced(character: char) -> bool {
@@ -69,7 +113,8 @@ fn is_unspaced(character: char) -> bool {
 #[derive(Default)]
 pub(crate) struct Speller {
     bytes: Vec<u8>,
-    has_letter_or_number: bool,
+    /// The flags of all the characters so far.
+    flags: u8,
 }
 
 impl Speller {
@@ -80,19 +125,19 @@ impl Speller {
             return text.as_bytes();
         }
         self.bytes.clear();
-        self.has_letter_or_number = false;
+        self.flags = 0;
         if !self.push_by_stretches(text) {
             self.bytes.clear();
-            self.push(&NFKC.normalize(text).to_lowercase());
+            self.push(&NFKC.normalize(text).to_lowercase(), 0);
         }
-        if self.has_letter_or_number || self.bytes.iter().any(u8::is_ascii_alphanumeric) {
+        if self.flags & SOLID != 0 || self.bytes.iter().any(u8::is_ascii_alphanumeric) {
             &self.bytes
         } else {
             &[]
         }
     }
 
-    /// Normalises only the stretches that are not ASCII. It gives up, and returns false, at a capital sigma, whose lower
+    /// Rewrites only the stretches that are not ASCII. It gives up, and returns false, at a capital sigma, whose lower
     /// case depends on the letters around it.
     fn push_by_stretches(&mut self, mut text: &str) -> bool {
         loop {
@@ -108,29 +153,36 @@ impl Speller {
                 .chunks(SHORT_RUN)
                 .take_while(|run| !run.is_ascii());
             let end = text.len().min(ascii + SHORT_RUN * mixed.count());
-            let normalised = NFKC.normalize(&text[start..end]);
-            if normalised.contains('Σ') {
-                return false;
-            }
             self.bytes.extend_from_slice(&bytes[..start]);
-            self.push(&normalised);
+            if !self.push(&text[start..end], NEEDS_NORMALISER) {
+                let normalised = NFKC.normalize(&text[start..end]);
+                if normalised.contains('Σ') {
+                    return false;
+                }
+                self.push(&normalised, 0);
+            }
             text = &text[end..];
         }
     }
 
-    fn push(&mut self, normalised: &str) {
-        let spellings = &SPELLINGS[..];
-        let mut has_letter_or_number = false;
-        for character in normalised.chars() {
-            let known = spellings.get(character as usize).copied();
-            let spelling = known.unwrap_or_else(|| Spelling::of(character));
+    /// Appends the spellings of `text`, unless one has a flag that is `refused`. Returns whether it did.
+    fn push(&mut self, text: &str, refused: u8) -> bool {
+        let start = self.bytes.len();
+        let mut flags = 0;
+        for character in text.chars() {
+            let spelling = Spelling::of(character);
+            if spelling.flags & refused != 0 {
+                self.bytes.truncate(start);
+                return false;
+            }
             // A copy of a fixed length is much the quicker.
             let end = self.bytes.len() + usize::from(spelling.length);
             self.bytes.extend_from_slice(&spelling.bytes);
             self.bytes.truncate(end);
-            has_letter_or_number |= spelling.is_letter_or_number;
+            flags |= spelling.flags;
         }
-        self.has_letter_or_number |= has_letter_or_number;
+        self.flags |= flags;
+        true
     }
 }
 

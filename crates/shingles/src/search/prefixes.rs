@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU16, AtomicU64};
 
 use datafusion_common::Result;
 use futures::TryStreamExt;
+use sieve_kernel::mix;
 use sieve_runtime::{Reservation, Resources};
 
 use super::keys::{Entry, Keys};
@@ -211,9 +212,21 @@ struct KeyFilter {
     _memory: Reservation,
 }
 
+/// Words with three bits set. Looking one up is quicker than making it, and every shingle of a table may be tested.
+static PATTERNS: [u64; 1024] = {
+    let mut patterns = [0; 1024];
+    let mut at = 0;
+    while at < patterns.len() {
+        let hash = mix(at as u64 + 1);
+        patterns[at] = 1 << (hash % 64) | 1 << ((hash >> 6) % 64) | 1 << ((hash >> 12) % 64);
+        at += 1;
+    }
+    patterns
+};
+
 impl KeyFilter {
     fn new(resources: &Resources, keys: usize) -> Result<Self> {
-        /// With so many keys in a word, under one in a hundred others passes.
+        /// With so many keys in a word, about one in a hundred others passes.
         const KEYS_PER_WORD: usize = 4;
         let length = (keys / KEYS_PER_WORD).min(working_bytes(resources) / size_of::<u64>()) + 1;
         Ok(Self {
@@ -226,11 +239,8 @@ impl KeyFilter {
 
     #[inline]
     fn locate(&self, key: u64) -> (&AtomicU64, u64) {
-        let bit = |number: u32| 1 << ((key >> (COUNT_BITS + 6 * number)) % 64);
-        (
-            &self.words[place_of(key, self.words.len())],
-            bit(0) | bit(1) | bit(2),
-        )
+        let bits = PATTERNS[(key >> COUNT_BITS) as usize % PATTERNS.len()];
+        (&self.words[place_of(key, self.words.len())], bits)
     }
 
     fn insert(&self, key: u64) {

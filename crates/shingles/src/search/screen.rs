@@ -67,8 +67,12 @@ pub(crate) fn parities(shingles: &[u64]) -> Bits {
 }
 
 pub(crate) fn signature_bits(signature: &Signature) -> Bits {
-    let words = signature.as_chunks::<64>().0;
-    let push =
-        |bits: u64, value: &u32| bits << 1 | u64::from(value.wrapping_mul(0x9e37_79b1) >> 31);
-    std::array::from_fn(|word| words[word].iter().fold(0, push))
+    // Eight lanes that each gather 32 bits are a shape that the compiler vectorises.
+    let mut lanes = [0_u32; 8];
+    for values in signature.as_chunks::<8>().0 {
+        for (lane, value) in lanes.iter_mut().zip(values) {
+            *lane = *lane << 1 | value.wrapping_mul(0x9e37_79b1) >> 31;
+        }
+    }
+    bytemuck::cast(lanes)
 }

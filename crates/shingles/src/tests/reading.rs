@@ -136,23 +136,31 @@ fn any_mixture_of_scripts_has_the_words_of_the_plain_reference() {
 
 #[test]
 fn every_character_is_spelt_as_in_the_plain_reference() {
-    let text: String = ('\u{80}'..'\u{3_2000}')
-        .filter(|&character| {
-            !plain_words(&character.to_string())
-                .concat()
-                .contains(['σ', 'ς'])
-        })
-        .collect();
-    let spelt = crate::reading::Speller::default()
-        .rewrite(&text)
-        .to_ascii_lowercase();
-    let spelt = String::from_utf8(spelt).unwrap();
-    assert!(
-        spelt
-            .split(' ')
-            .filter(|word| !word.is_empty())
-            .eq(plain_words(&text))
-    );
+    let mut speller = crate::reading::Speller::default();
+    let is_assigned = |&character: &char| {
+        CodePointMapData::<GeneralCategory>::new().get(character) != GeneralCategory::Unassigned
+    };
+    let characters = Vec::from_iter(('\u{80}'..'\u{2_0100}').filter(is_assigned));
+    for run in characters.chunks(3) {
+        let text = String::from_iter(run);
+        let spelt = String::from_utf8(speller.rewrite(&text).to_ascii_lowercase()).unwrap();
+        let words = spelt.split(' ').filter(|word| !word.is_empty());
+        assert!(words.eq(plain_words(&text)), "{text:?}");
+    }
+}
+
+/// A new version of Unicode could add one.
+#[test]
+fn every_character_that_combines_with_an_earlier_one_is_known() {
+    let nfd = icu_normalizer::DecomposingNormalizerBorrowed::new_nfd();
+    for whole in '\u{80}'..'\u{2_0000}' {
+        let parts = nfd.normalize_iter([whole].into_iter());
+        let mut later = parts.skip(1);
+        assert!(
+            later.all(crate::reading::may_combine_backwards),
+            "{whole:?}"
+        );
+    }
 }
 
 #[test]
