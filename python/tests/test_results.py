@@ -38,6 +38,20 @@ def test_a_higher_threshold_is_that_of_a_new_run(rule):
         result.at(0.7)
 
 
+def test_a_result_writes_shards_back_and_compresses_text(tmp_path):
+    (tmp_path / "in").mkdir()
+    frame = pd.DataFrame({"n": range(4), "v": [[1.0, 0.0], [0.0, 1.0], [2.0, 0.0], [1.0, -1.0]]})
+    for name, part in [("a.jsonl.gz", frame[:2]), ("b.jsonl", frame[2:])]:
+        part.to_json(tmp_path / "in" / name, orient="records", lines=True)
+    result = sieve.dedup(tmp_path / "in", 0.99)
+    result.write(f"{tmp_path}/clean/")
+    result.write(tmp_path / "clean.jsonl.xz")
+    names = ["clean/a.jsonl.gz", "clean/b.jsonl", "clean.jsonl.xz"]
+    assert [list(pd.read_json(tmp_path / name, lines=True).n) for name in names] == [[0, 1], [3], [0, 1, 3]]
+    with pytest.raises(ValueError, match="no shards"):
+        sieve.dedup(frame, 0.99).write(f"{tmp_path}/frame/")
+
+
 def test_order_groups_and_target_rows():
     quality = np.random.default_rng(1).permutation(300)
     frame = pd.DataFrame({"quality": quality, "half": np.arange(300) // 150, "embedding": list(VALUES)})

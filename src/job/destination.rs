@@ -18,13 +18,34 @@ use super::error::{Error, Result};
 use super::location::Location;
 use super::options::Outputs;
 use crate::formats::{is_lance_dataset, stores};
-use crate::writers::{OutputFormat, StagedFile, Upload, folder_of, hidden_name, sync_name};
+use crate::writers::{
+    OutputFormat, StagedFile, StagedFolder, Upload, folder_of, hidden_name, sync_name,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum OutputKind {
     File(OutputFormat),
     Lance,
+    /// A folder with a file for each of the input's.
+    Shards,
     Report,
+}
+
+impl OutputKind {
+    fn of_table(name: &str) -> Result<Self> {
+        let name = name.trim_end_matches('/');
+        if is_lance_dataset(name) {
+            return Ok(Self::Lance);
+        }
+        Ok(Self::File(OutputFormat::of(name)?))
+    }
+
+    fn of_kept_rows(name: &str) -> Result<Self> {
+        if name.ends_with('/') && !is_lance_dataset(name.trim_end_matches('/')) {
+            return Ok(Self::Shards);
+        }
+        Self::of_table(name)
+    }
 }
 
 /// Where an output is until it is published. Each is made at once, so that a folder that cannot be
@@ -32,6 +53,7 @@ pub(super) enum OutputKind {
 pub(super) enum Draft {
     File(StagedFile),
     Object(Upload),
+    Folder(StagedFolder),
     /// A hidden folder beside a new local dataset.
     NewDataset(TempDir),
     /// A dataset that exists or is in an object store. Its new files wait there for the commit.
@@ -65,22 +87,34 @@ pub(super) struct Destinations {
     pub duplicates: Option<Destination>,
     pub report: Option<Destination>,
     pub escape_formulas: bool,
+    pub mark: bool,
+    pub locate: bool,
 }
 
 impl Destinations {
     /// `inputs` are paths that no output may replace.
     pub async fn open(ctx: &SessionContext, outputs: &Outputs, inputs: &[String]) -> Result<Self> {
-        let open = async |path: &Option<String>, is_report| match path {
-            Some(path) => Destination::open(ctx, path, is_report, outputs.force)
+        if outputs.mark && outputs.kept.is_none() {
+            let fault = message!("{MARK} adds columns to {OUTPUT}; give that too");
+            return Err(Error::invalid(fault));
+        }
+        if outputs.locate && outputs.duplicates.is_none() {
+            let fault = message!("{LOCATE} adds columns to {DUPLICATES}; give that too");
+            return Err(Error::invalid(fault));
+        }
+        let open = async |path: &Option<String>, kind: fn(&str) -> Result<OutputKind>| match path {
+            Some(path) => Destination::open(ctx, path, kind(path)?, outputs.force)
                 .await
                 .map(Some),
             None => Ok(None),
         };
         let opened = Self {
-            kept: open(&outputs.kept, false).await?,
-            duplicates: open(&outputs.duplicates, false).await?,
-            report: open(&outputs.report, true).await?,
+            kept: open(&outputs.kept, OutputKind::of_kept_rows).await?,
+            duplicates: open(&outputs.duplicates, OutputKind::of_table).await?,
+            report: open(&outputs.report, |_| Ok(OutputKind::Report)).await?,
             escape_formulas: outputs.escape_formulas,
+            mark: outputs.mark,
+            locate: outputs.locate,
         };
         let all: Vec<&Destination> = opened.iter().collect();
         for (at, one) in all.iter().enumerate() {
@@ -120,16 +154,24 @@ impl Destinations {
         }
     }
 
-    /// Fails if an output would replace one of `inputs`, or a part of one.
+    /// Fails if an output would replace one of `inputs`, or a part of one. A folder may not even be
+    /// added to an input, whose next reader would find each row twice.
     pub fn check_inputs(&self, inputs: &[String]) -> Result<()> {
-        for output in self.iter().filter(|output| output.exists) {
+        let may_harm =
+            |output: &&Destination| output.exists || output.contents == OutputKind::Shards;
+        for output in self.iter().filter(may_harm) {
             let overlaps = |input: &&String| {
                 (Location::all_named_by(input).iter()).any(|input| input.overlaps(&output.location))
             };
             if let Some(input) = inputs.iter().find(overlaps) {
                 let name = &output.name;
+                let harm = if output.exists {
+                    "overwrite"
+                } else {
+                    "be inside"
+                };
                 return Err(Error::invalid(format!(
-                    "'{name}' would overwrite the input '{input}'; write somewhere else"
+                    "'{name}' would {harm} the input '{input}'; write somewhere else"
                 )));
             }
         }
@@ -138,17 +180,20 @@ impl Destinations {
 }
 
 impl Destination {
-    async fn open(ctx: &SessionContext, name: &str, is_report: bool, force: bool) -> Result<Self> {
-        let name = name.trim_end_matches('/');
-        let contents = match (is_report, is_lance_dataset(name)) {
-            (true, _) => OutputKind::Report,
-            (false, true) => OutputKind::Lance,
-            (false, false) => OutputKind::File(OutputFormat::of(name)?),
-        };
-        let location = Location::parse(name)?;
+    async fn open(
+        ctx: &SessionContext,
+        given: &str,
+        contents: OutputKind,
+        force: bool,
+    ) -> Result<Self> {
+        let is_folder = contents == OutputKind::Shards;
+        let trimmed = given.trim_end_matches('/');
+        let name = if is_folder { given } else { trimmed };
+        let location = Location::parse(trimmed)?;
         let opened = match &location {
+            _ if is_folder => folder_draft(ctx, name, &location, force).await,
             Location::Local(path) => local_draft(path, contents),
-            Location::Remote { .. } if is_report => {
+            Location::Remote { .. } if contents == OutputKind::Report => {
                 return Err(Error::invalid("the report must be a local file"));
             }
             Location::Remote { url, key } => remote_draft(ctx, url, key, contents, force).await,
@@ -170,6 +215,8 @@ impl Destination {
             _ if !self.may_replace => message!("already exists; pass {FORCE} to replace it"),
             Location::Remote { .. } => return Ok(()),
             Location::Local(path) => match self.contents {
+                // What a folder may hold depends on the input's files, and is checked with them.
+                OutputKind::Shards => return Ok(()),
                 OutputKind::Lance if path.join("_versions").is_dir() => return Ok(()),
                 OutputKind::Lance => message!("is no Lance dataset; write somewhere else"),
                 _ if path.is_dir() => message!("is a folder; write somewhere else"),
@@ -185,6 +232,7 @@ impl Destination {
     /// Fails if something that may not be replaced has appeared since the destination was opened.
     pub async fn check_still_free(&self, ctx: &SessionContext) -> Result<()> {
         let is_taken = match (&self.draft, &self.location) {
+            (Draft::Folder(folder), _) => return Ok(folder.check_still_free().await?),
             // The commit notices this, and a dataset's own new files are there by now.
             (Draft::Dataset { .. }, _) => false,
             (Draft::File(_) | Draft::Object(_), _) if self.may_replace => false,
@@ -209,7 +257,11 @@ impl Destination {
 
     /// Whether publishing is only a matter of giving a name to what is on disk, which hardly fails.
     pub fn is_staged_locally(&self) -> bool {
-        matches!(self.draft, Draft::File(_) | Draft::NewDataset(_))
+        match &self.draft {
+            Draft::File(_) | Draft::NewDataset(_) => true,
+            Draft::Folder(folder) => folder.is_local(),
+            Draft::Object(_) | Draft::Dataset { .. } => false,
+        }
     }
 
     pub async fn publish(self) -> Result<()> {
@@ -221,6 +273,7 @@ impl Destination {
                 let renamed = std::fs::rename(staged_dataset(&folder), path);
                 renamed.map(|()| sync_name(path)).map_err(Error::from)
             }
+            (Draft::Folder(folder), _) => folder.publish().await.map_err(Error::from),
             (Draft::Object(upload), _) => {
                 let published = upload.publish().await;
                 upload.abort().await;
@@ -239,6 +292,7 @@ impl Destination {
     pub async fn discard(self) {
         match self.draft {
             Draft::Object(upload) => upload.abort().await,
+            Draft::Folder(folder) => folder.discard().await,
             Draft::Dataset { staged, .. } => {
                 if let Some(staged) = staged.into_inner() {
                     staged.discard().await;
@@ -261,7 +315,7 @@ fn local_draft(path: &Path, contents: OutputKind) -> Result<(Draft, bool)> {
     let draft = match contents {
         OutputKind::Lance if exists => Draft::dataset(path.to_string_lossy().into_owned()),
         OutputKind::Lance => Draft::NewDataset(hidden_name().tempdir_in(folder_of(&path))?),
-        OutputKind::File(_) | OutputKind::Report => Draft::File(StagedFile::create(&path)?),
+        _ => Draft::File(StagedFile::create(&path)?),
     };
     Ok((draft, exists))
 }
@@ -278,9 +332,27 @@ async fn remote_draft(
     let exists = is_present(&*store, key, contents, force).await?;
     let draft = match contents {
         OutputKind::Lance => Draft::dataset(url.to_string()),
-        OutputKind::File(_) | OutputKind::Report => Draft::Object(Upload::new(store, key.clone())),
+        _ => Draft::Object(Upload::new(store, key.clone())),
     };
     Ok((draft, exists))
+}
+
+/// Returns the draft, and whether the folder has any file.
+async fn folder_draft(
+    ctx: &SessionContext,
+    name: &str,
+    location: &Location,
+    force: bool,
+) -> Result<(Draft, bool)> {
+    let folder = match location {
+        Location::Local(path) => StagedFolder::local(name, path, force)?,
+        Location::Remote { url, key } => {
+            let bucket = url[..Position::BeforePath].to_owned();
+            StagedFolder::remote(name, store_of(ctx, url)?, bucket, key.clone(), force)
+        }
+    };
+    let exists = !folder.files().await?.is_empty();
+    Ok((Draft::Folder(folder), exists))
 }
 
 fn store_of(ctx: &SessionContext, url: &url::Url) -> Result<Arc<dyn ObjectStore>> {
@@ -298,7 +370,7 @@ async fn is_present(
 ) -> Result<bool> {
     let found = match contents {
         OutputKind::Lance => store.list(Some(key)).try_next().await,
-        OutputKind::File(_) | OutputKind::Report => store.head(key).await.map(Some),
+        _ => store.head(key).await.map(Some),
     };
     match found {
         Ok(object) => Ok(object.is_some()),

@@ -19,7 +19,7 @@ use super::error::Result;
 use super::plan::JobPlan;
 use super::prepare::HIDDEN_PREFIX;
 use super::relations::find_column;
-use super::sources::RowSources;
+use super::sources::{RowFiles, RowSources};
 
 /// A column of a table of dropped rows.
 #[derive(Clone)]
@@ -35,7 +35,16 @@ enum Content {
     OfKeeper(String),
     Source,
     KeeperSource,
+    /// The file that a row is in, and its position there.
+    File(Side),
+    RowInFile(Side),
 }
+
+/// Picks the dropped row, or the one that stands for it.
+type Side = fn(&Duplicate) -> Row;
+
+const DROPPED: Side = |row| Row::Own(row.position);
+const KEEPER: Side = |row| row.kept;
 
 /// The columns of a table of dropped rows.
 pub(super) struct DuplicateColumns {
@@ -45,21 +54,18 @@ pub(super) struct DuplicateColumns {
 
 impl DuplicateColumns {
     /// For a file: the input's columns but its vectors, and then what each row duplicates.
-    pub fn in_full(plan: &JobPlan) -> Self {
+    /// With `locate`, they also say in which file each of the two is.
+    pub fn in_full(plan: &JobPlan, locate: bool) -> Self {
         let own = plan.schema.fields().iter();
         let own: Fields = own
             .filter(|field| !plan.holds_vectors(field))
             .cloned()
             .collect();
-        let renamed = |(field, content): (Field, Content)| {
-            let mut name = field.name().clone();
-            while find_column(&own, &name).is_some() {
-                name.insert_str(0, "dedup_");
-            }
-            (field.with_name(name), content)
-        };
+        let renamed = |(field, content): (Field, Content)| (named_apart(field, &own), content);
         let mut added = verdict_columns(plan);
-        if plan.names_rows_by_origin() {
+        if locate {
+            added.extend(file_columns(plan));
+        } else if plan.names_rows_by_origin() {
             added.extend(own.iter().take(2).map(|origin| {
                 let name = format!("duplicate_of_{}", origin.name());
                 let field = Field::new(name, origin.data_type().clone(), true);
@@ -93,6 +99,41 @@ impl DuplicateColumns {
             contents,
         }
     }
+}
+
+/// The columns that mark each row of the input with its verdict.
+pub(super) fn mark_columns(plan: &JobPlan) -> Schema {
+    let verdicts = verdict_columns(plan).into_iter().map(|(field, _)| field);
+    let fields = [Field::new("keep", DataType::Boolean, false)]
+        .into_iter()
+        .chain(verdicts);
+    Schema::new(Vec::from_iter(
+        fields.map(|field| named_apart(field, plan.schema.fields())),
+    ))
+}
+
+/// Gives `field` a name that none of `taken` has.
+fn named_apart(field: Field, taken: &Fields) -> Field {
+    let mut name = field.name().clone();
+    while find_column(taken, &name).is_some() {
+        name.insert_str(0, "dedup_");
+    }
+    field.with_name(name)
+}
+
+/// Arrays have `file` and `row` among their own columns.
+fn file_columns(plan: &JobPlan) -> Vec<(Field, Content)> {
+    let pair = |prefix: &str, side| {
+        let file = Field::new(format!("{prefix}file"), DataType::Utf8, false);
+        let row = Field::new(format!("{prefix}row"), DataType::Int64, false);
+        [(file, Content::File(side)), (row, Content::RowInFile(side))]
+    };
+    let mut columns = Vec::new();
+    if !(plan.tables.input_files.iter()).any(|files| files.has_origin_columns()) {
+        columns.extend(pair("", DROPPED));
+    }
+    columns.extend(pair("duplicate_of_", KEEPER));
+    columns
 }
 
 fn position_column() -> (Field, Content) {
@@ -147,6 +188,8 @@ pub(super) struct DuplicateRows {
     columns: DuplicateColumns,
     verdicts: Arc<Verdicts>,
     sources: RowSources,
+    /// This is set if any column needs it.
+    files: Option<RowFiles>,
     /// The ascending positions of the input's rows that others are dropped for, if any column
     /// needs their values, and those values.
     keepers: Vec<u32>,
@@ -173,10 +216,16 @@ impl DuplicateRows {
             let parts: Vec<&dyn Array> = parts.map(AsRef::as_ref).collect();
             keeper_values.push((name.clone(), concat(&parts)?));
         }
+        let sources = RowSources::of(&decision.searched).await?;
+        let mut files = None;
+        if (columns.contents.iter()).any(|content| matches!(content, Content::File(_))) {
+            files = Some(RowFiles::of(&decision.searched, &sources).await?);
+        }
         Ok(Arc::new(Self {
             columns,
             verdicts: Arc::clone(&decision.verdicts),
-            sources: RowSources::of(&decision.searched).await?,
+            sources,
+            files,
             keepers,
             keeper_values,
         }))
@@ -211,10 +260,11 @@ impl DuplicateRows {
                 rows.iter().map(number).map(i64::from),
             ))
         };
-        let sources = |row_of: fn(&Duplicate) -> Row| -> ArrayRef {
-            let names = rows.iter().map(|row| self.sources.name_of(row_of(row)));
+        let sources = |side: Side| -> ArrayRef {
+            let names = rows.iter().map(|row| self.sources.name_of(side(row)));
             Arc::new(StringArray::from_iter_values(names))
         };
+        let in_file = |row: Row| self.files.as_ref().expect("found in `new`").locate(row);
         let mut columns = Vec::new();
         for (field, content) in self
             .columns
@@ -236,8 +286,12 @@ impl DuplicateRows {
                     Row::Reference(position) => self.sources.references.locate(position).row,
                 }),
                 Content::OfKeeper(name) => self.keeper_column(name, rows)?,
-                Content::Source => sources(|row| Row::Own(row.position)),
-                Content::KeeperSource => sources(|row| row.kept),
+                Content::Source => sources(DROPPED),
+                Content::KeeperSource => sources(KEEPER),
+                Content::File(side) => Arc::new(StringArray::from_iter_values(
+                    rows.iter().map(|row| in_file(side(row)).name),
+                )),
+                Content::RowInFile(side) => numbers(&|row| in_file(side(row)).row),
             });
         }
         batch_of(&self.columns.schema, columns, rows.len())

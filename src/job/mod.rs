@@ -51,7 +51,6 @@ mod text;
 mod text_summary;
 mod typical;
 mod write;
-mod write_behind;
 
 use std::time::Instant;
 
@@ -108,7 +107,7 @@ pub fn run(
         let named: Vec<String> = sources.flat_map(Source::named_paths).cloned().collect();
         let destinations = Destinations::open(&ctx, &outputs, &named).await?;
         let plan = JobPlan::new(&ctx, input, options).await?;
-        write::check(&plan, &destinations)?;
+        write::check(&plan, &destinations).await?;
         let decision = decide(plan, Held::WhatDecides, started).await?;
         let appended =
             match write::write(&decision, destinations, append::commit(&decision)).await? {

@@ -96,7 +96,8 @@ impl Outcome {
         })
     }
 
-    /// Writes the kept rows to `path`, which must not exist. Its extension gives the format.
+    /// Writes the kept rows to `path`, which must not exist. Its extension gives the format, and a
+    /// final slash makes it a folder with a file for each of the input's, which are read again.
     pub fn write(&self, path: impl Into<String>) -> BoxFuture<'static, Result<()>> {
         self.write_all(Outputs {
             kept: Some(path.into()),
@@ -110,7 +111,7 @@ impl Outcome {
             let plan = &decision.searched.plan;
             let destinations =
                 Destinations::open(&plan.ctx, &outputs, &plan.tables.paths_read).await?;
-            write::check(plan, &destinations)?;
+            write::check(plan, &destinations).await?;
             write::write(&decision, destinations, async { Ok(()) }).await
         })
     }

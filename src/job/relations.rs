@@ -1,5 +1,6 @@
 //! Opens a job's input and its reference tables.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -48,6 +49,8 @@ pub(super) struct Relations {
     pub references: Vec<NamedFrame>,
     /// The input's files, if it was given as paths.
     pub input_files: Option<Opened>,
+    /// The files of each reference table that was given as paths, by its name.
+    pub reference_files: HashMap<String, Opened>,
     /// The paths that were given, and the files and datasets behind them, which no output may replace.
     pub paths_read: Vec<String>,
 }
@@ -78,6 +81,7 @@ impl Relations {
         let (input, input_files) = open(ctx, input, &reading, &mut paths_read).await?;
         input_files.iter().for_each(Opened::pin_versions);
         let mut references: Vec<NamedFrame> = Vec::new();
+        let mut reference_files = HashMap::new();
         let has_rows = !against.iter().all(is_empty_file);
         for source in (against.iter()).filter(|source| !(has_rows && is_empty_file(source))) {
             let mut as_named = ReadOptions::default();
@@ -100,12 +104,14 @@ impl Relations {
                 copies += 1;
                 table.name = format!("{given} ({copies})");
             }
+            reference_files.extend(files.map(|files| (table.name.clone(), files)));
             references.push(table);
         }
         Ok(Self {
             input,
             references,
             input_files,
+            reference_files,
             paths_read,
         })
     }

@@ -1,16 +1,10 @@
-//! Which input or reference table a row is in.
+//! Which input or reference table a row is in, and which file.
 
-use std::sync::Arc;
-
-use datafusion::arrow::array::RecordBatch;
-use datafusion::catalog::TableProvider;
-use datafusion::execution::SessionState;
-use datafusion::physical_plan::execute_stream;
-use futures::TryStreamExt;
 use sieve_dedup::Row;
 
 use super::error::{Error, ErrorKind, Result};
 use super::searched::Searched;
+use crate::formats::FileRows;
 
 /// Tables whose positions run on from one to the next.
 #[derive(Default)]
@@ -22,7 +16,6 @@ pub(super) struct TableRanges {
 /// A row, by its table and its position there.
 #[derive(Clone, Copy)]
 pub(super) struct RowInTable<'a> {
-    pub table: usize,
     pub name: &'a str,
     pub row: u32,
 }
@@ -33,6 +26,10 @@ impl TableRanges {
         self.ends.push(self.rows() + rows as u32);
     }
 
+    fn push_files(&mut self, files: &[FileRows]) {
+        (files.iter()).for_each(|file| self.push(&file.name, file.rows.len()));
+    }
+
     fn rows(&self) -> u32 {
         self.ends.last().copied().unwrap_or(0)
     }
@@ -40,7 +37,6 @@ impl TableRanges {
     pub fn locate(&self, position: u32) -> RowInTable<'_> {
         let table = self.ends.partition_point(|&end| end <= position);
         RowInTable {
-            table,
             name: &self.names[table],
             row: position - table.checked_sub(1).map_or(0, |before| self.ends[before]),
         }
@@ -59,19 +55,23 @@ impl RowSources {
         let rows = searched.rows().rows;
         let mut inputs = TableRanges::default();
         let mut references = TableRanges::default();
-        match tables.input_files.as_ref().map(|files| &files.inputs[..]) {
-            Some([only]) => inputs.push(&only.name, rows),
-            Some(parts) => {
+        match &tables.input_files {
+            Some(files) if files.inputs.len() == 1 => inputs.push(&files.inputs[0].name, rows),
+            Some(files) => {
+                let parts = &files.inputs;
                 let state = searched.plan.ctx.state();
-                for part in parts {
-                    inputs.push(&part.name, count_rows(&state, &part.table).await?);
+                let mut counts = vec![0; parts.len()];
+                for file in files.file_rows(&state).await? {
+                    counts[file.input] += file.rows.len();
+                }
+                for (part, count) in parts.iter().zip(counts) {
+                    inputs.push(&part.name, count);
                 }
             }
             None => inputs.push(&tables.input.name, rows),
         }
         if inputs.rows() as usize != rows {
-            let fault = "an input has changed since it was searched; run the job again";
-            return Err(Error::new(ErrorKind::Other, fault));
+            return Err(changed());
         }
         for (table, &rows) in (tables.references.iter()).zip(&searched.tables.reference_rows) {
             references.push(&table.name, rows);
@@ -91,9 +91,48 @@ impl RowSources {
     }
 }
 
-async fn count_rows(state: &SessionState, table: &Arc<dyn TableProvider>) -> Result<usize> {
-    let no_columns = table.scan(state, Some(&Vec::new()), &[], None).await?;
-    let batches = execute_stream(no_columns, state.task_ctx())?;
-    let add = |rows, batch: RecordBatch| std::future::ready(Ok(rows + batch.num_rows()));
-    Ok(batches.try_fold(0, add).await?)
+/// The files of a job's tables. A Lance dataset counts as one, and so does a table that is not files.
+pub(super) struct RowFiles {
+    input: TableRanges,
+    references: TableRanges,
+}
+
+impl RowFiles {
+    pub async fn of(searched: &Searched, sources: &RowSources) -> Result<Self> {
+        let tables = &searched.plan.tables;
+        let state = searched.plan.ctx.state();
+        let mut input = TableRanges::default();
+        match &tables.input_files {
+            Some(files) => input.push_files(files.file_rows(&state).await?),
+            None => input.push(&tables.input.name, sources.inputs.rows() as usize),
+        }
+        let mut references = TableRanges::default();
+        for (name, &end) in (sources.references.names.iter()).zip(&sources.references.ends) {
+            // A corpus is searched at a version of the job's choosing.
+            let files = tables.reference_files.get(name);
+            match files.filter(|_| searched.plan.append.is_none()) {
+                Some(files) => references.push_files(files.file_rows(&state).await?),
+                None => references.push(name, (end - references.rows()) as usize),
+            }
+            if references.rows() != end {
+                return Err(changed());
+            }
+        }
+        if input.rows() != sources.inputs.rows() {
+            return Err(changed());
+        }
+        Ok(Self { input, references })
+    }
+
+    pub fn locate(&self, row: Row) -> RowInTable<'_> {
+        match row {
+            Row::Own(position) => self.input.locate(position),
+            Row::Reference(position) => self.references.locate(position),
+        }
+    }
+}
+
+fn changed() -> Error {
+    let fault = "an input has changed since it was searched; run the job again";
+    Error::new(ErrorKind::Other, fault)
 }

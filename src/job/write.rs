@@ -3,22 +3,22 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use datafusion::arrow::array::Array;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{DataFusionError, internal_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use futures::{StreamExt, TryStreamExt};
+use sieve_runtime::{batch_of, message};
 
 use super::decision::Decision;
 use super::destination::{Destination, Destinations, Draft, OutputKind, staged_dataset};
-use super::duplicates::{DuplicateColumns, DuplicateRows};
+use super::duplicates::{DuplicateColumns, DuplicateRows, mark_columns};
 use super::error::{Error, Result};
 use super::plan::JobPlan;
 use super::report;
-use super::write_behind::WriteBehind;
-use crate::formats::{LanceSink, Records, check_lance_storable};
-use crate::writers::{OutputFormat, Rereadable, Upload, WriteOptions};
+use crate::formats::{LanceSink, Records, ShardTree, check_lance_storable, columns_named};
+use crate::writers::{
+    ByteSink, Marks, OutputFile, OutputFormat, Rereadable, Selection, StagedFolder, WriteOptions,
+    compression_of, names_written, write_shards,
+};
 
 #[derive(Clone, Copy)]
 enum Role {
@@ -27,42 +27,76 @@ enum Role {
     Kept,
 }
 
-/// Fails if an output would replace a file that the job reads, or cannot hold one of its columns.
-pub(super) fn check(plan: &JobPlan, destinations: &Destinations) -> Result<()> {
+/// Fails if an output would replace a file that the job reads, or cannot hold what it is to be given.
+pub(super) async fn check(plan: &JobPlan, destinations: &Destinations) -> Result<()> {
+    let Destinations { mark, locate, .. } = *destinations;
     destinations.check_inputs(&plan.tables.paths_read)?;
     if let Some(append) = &plan.append {
         destinations.check_corpus(&append.corpus.name)?;
     }
     if let Some(kept) = &destinations.kept {
-        // Lines that are copied hold whatever they held.
-        if records_for(plan, kept).is_none() {
-            check_columns(kept, &plan.schema)?;
+        match &kept.draft {
+            Draft::Folder(folder) => {
+                let checked = check_shards(plan, folder, mark).await;
+                checked.map_err(|error| error.while_writing(&kept.name))?;
+            }
+            // Lines that are copied hold whatever they held.
+            _ if records_for(plan, kept, mark).is_some() => {}
+            _ if mark => check_columns(kept, &Marks::added_to(&plan.schema, &mark_columns(plan)))?,
+            _ => check_columns(kept, &plan.schema)?,
         }
     }
     if let Some(duplicates) = &destinations.duplicates {
-        check_columns(duplicates, &DuplicateColumns::in_full(plan).schema)?;
+        check_columns(duplicates, &DuplicateColumns::in_full(plan, locate).schema)?;
     }
     Ok(())
 }
 
+async fn check_shards(plan: &JobPlan, folder: &StagedFolder, mark: bool) -> Result<()> {
+    let tree = shards_of(plan).await?;
+    if mark {
+        tree.check_markable()?;
+    }
+    folder.check_free(&names_written(&tree)).await?;
+    Ok(())
+}
+
+async fn shards_of(plan: &JobPlan) -> Result<ShardTree> {
+    let Some(files) = &plan.tables.input_files else {
+        return Err(Error::invalid(
+            "the input was not given as paths, so it has no shards to write back; name one file, such as clean.parquet",
+        ));
+    };
+    // The vectors that are added for a corpus are stored there.
+    if adds_columns(plan) && plan.append.is_none() {
+        return Err(Error::invalid(message!(
+            "a shard keeps its own columns, so it cannot take that of {KEEP_VECTORS}; name one file, such as clean.parquet"
+        )));
+    }
+    Ok(files.shards(&plan.ctx.state()).await?)
+}
+
+/// Whether the kept rows have a column that the input's files lack, such as the vectors of texts.
+fn adds_columns(plan: &JobPlan) -> bool {
+    let mut files = plan.tables.input_files.iter();
+    files.any(|files| plan.schema.fields().len() != files.table.schema().fields().len())
+}
+
 /// The input's own lines, if it is text of the kind that `to` takes. They are read again.
-fn records_for(plan: &JobPlan, to: &Destination) -> Option<(OutputFormat, Records)> {
+fn records_for(plan: &JobPlan, to: &Destination, mark: bool) -> Option<(OutputFormat, Records)> {
     let (OutputKind::File(format), Some(files)) = (to.contents, &plan.tables.input_files) else {
         return None;
     };
-    // They lack a column that the job adds, such as the vectors of texts.
-    let is_whole = plan.schema.fields().len() == files.table.schema().fields().len();
-    Some((
-        format,
-        files.records(format.record_format().filter(|_| is_whole)?)?,
-    ))
+    let records = files.records(format.record_format()?)?;
+    let can_hold_all = !adds_columns(plan) && (!mark || records.have_columns());
+    can_hold_all.then_some((format, records))
 }
 
 fn check_columns(destination: &Destination, schema: &Schema) -> Result<()> {
     let checked = match destination.contents {
         OutputKind::File(format) => format.check(schema),
         OutputKind::Lance => check_lance_storable(schema),
-        OutputKind::Report => Ok(()),
+        OutputKind::Shards | OutputKind::Report => Ok(()),
     };
     checked.map_err(|error| Error::from(error).while_writing(&destination.name))
 }
@@ -76,6 +110,8 @@ pub(super) async fn write<T>(
     let writer = OutputWriter {
         decision,
         escape_formulas: destinations.escape_formulas,
+        mark: destinations.mark,
+        locate: destinations.locate,
     };
     let outputs = [
         destinations.report.map(|to| (to, Role::Report)),
@@ -105,6 +141,8 @@ pub(super) async fn write<T>(
 struct OutputWriter<'a> {
     decision: &'a Decision,
     escape_formulas: bool,
+    mark: bool,
+    locate: bool,
 }
 
 impl OutputWriter<'_> {
@@ -121,56 +159,90 @@ impl OutputWriter<'_> {
 
     async fn write(&self, to: &Destination, role: Role) -> Result<()> {
         let decision = self.decision;
-        let summary = &self.decision.summary;
         match role {
             Role::Report => {
                 let page = report::render(decision).await?;
-                let mut out = FileOut::open(to)?;
-                out.bytes().write_all(page.as_bytes())?;
-                out.close().await
+                let mut out = self.open(to)?;
+                out.write_all(page.as_bytes())?;
+                close(to, out).await
             }
             Role::Duplicates => {
-                let columns = DuplicateColumns::in_full(&decision.searched.plan);
+                let columns = DuplicateColumns::in_full(&decision.searched.plan, self.locate);
                 let rows = DuplicateRows::new(decision, columns).await?;
-                self.write_rows(to, &|| rows.stream(decision), summary.dropped)
+                self.write_rows(to, &|| rows.stream(decision), decision.summary.dropped)
                     .await
             }
-            Role::Kept => match records_for(&decision.searched.plan, to) {
-                Some((format, records)) => self.write_records(to, format, records).await,
-                None => self.write_rows(to, &|| decision.kept(), summary.kept).await,
-            },
+            Role::Kept => self.write_kept(to).await,
         }
     }
 
-    async fn write_records(
-        &self,
-        to: &Destination,
-        format: OutputFormat,
-        mut records: Records,
-    ) -> Result<()> {
-        let progress = Arc::clone(&self.decision.searched.resources().progress);
-        progress.begin("writing rows", Some(self.decision.summary.rows));
-        let lines = records
-            .lines
-            .inspect_ok(move |lines| progress.advance(lines.len()));
-        records.lines = match &to.draft {
-            Draft::Object(upload) => upload.paced(lines),
-            _ => lines.boxed(),
+    async fn write_kept(&self, to: &Destination) -> Result<()> {
+        let plan = &self.decision.searched.plan;
+        let resources = self.decision.searched.resources();
+        let selection = self.selection();
+        if let Draft::Folder(folder) = &to.draft {
+            let tree = shards_of(plan).await?;
+            folder.begin(names_written(&tree)).await?;
+            let escape = self.escape_formulas;
+            return Ok(write_shards(&tree, &selection, folder, escape, resources).await?);
+        }
+        let Some((format, records)) = records_for(plan, to, self.mark) else {
+            let rows = || self.selected_rows(selection.clone());
+            return self.write_rows(to, &rows, selection.rows_written()).await;
         };
-        let options = self.options(to, self.decision.summary.kept);
-        let mut out = FileOut::open(to)?;
-        format
-            .write_records(out.bytes(), records, &self.decision.keep, options)
-            .await?;
-        out.close().await
+        (resources.progress).begin("writing rows", Some(selection.len()));
+        let mut out = self.open(to)?;
+        let options = self.options(to, &out, selection.rows_written());
+        (format.write_records(&mut out, records, &selection, options)).await?;
+        close(to, out).await
     }
 
-    fn options<'a>(&'a self, to: &'a Destination, row_count: usize) -> WriteOptions<'a> {
+    fn selection(&self) -> Selection {
+        let decision = self.decision;
+        if !self.mark {
+            return Selection::Kept(decision.keep.values().clone());
+        }
+        let schema = Arc::new(mark_columns(&decision.searched.plan));
+        let verdicts = Arc::clone(&decision.verdicts);
+        Selection::Marked(Marks::new(schema, decision.keep.len(), move |rows| {
+            Ok(verdicts.columns(rows.start, rows.len())?.into())
+        }))
+    }
+
+    fn selected_rows(&self, selection: Selection) -> SendableRecordBatchStream {
+        if !self.mark {
+            return self.decision.kept();
+        }
+        let own = Arc::clone(&self.decision.searched.plan.schema);
+        let marked = selection.schema(&own);
+        self.decision.pass(&marked, move |first_row, batch| {
+            let columns = columns_named(&batch, own.fields())?;
+            selection.apply(first_row, &batch_of(&own, columns, batch.num_rows())?)
+        })
+    }
+
+    fn open(&self, to: &Destination) -> Result<OutputFile> {
+        let out = OutputFile::new(match &to.draft {
+            Draft::File(staged) => ByteSink::Local(staged.file()),
+            Draft::Object(upload) => ByteSink::Object(upload),
+            _ => return Err(internal_datafusion_err!("'{}' is no file", to.name).into()),
+        })?;
+        let threads = self.decision.searched.resources().workers.count();
+        Ok(out.compressed(compression_of(&to.name), threads)?)
+    }
+
+    fn options<'a>(
+        &'a self,
+        to: &'a Destination,
+        out: &OutputFile,
+        row_count: usize,
+    ) -> WriteOptions<'a> {
         WriteOptions {
             name: &to.name,
             row_count,
             escape_formulas: self.escape_formulas,
             resources: self.decision.searched.resources(),
+            pace: out.pace(),
         }
     }
 
@@ -183,17 +255,10 @@ impl OutputWriter<'_> {
         let OutputKind::File(format) = to.contents else {
             return self.write_dataset(to, rows()).await;
         };
-        let paced = || match (&to.draft, rows()) {
-            (Draft::Object(upload), rows) => Box::pin(RecordBatchStreamAdapter::new(
-                rows.schema(),
-                upload.paced(rows),
-            )),
-            (_, rows) => rows,
-        };
-        let options = self.options(to, row_count);
-        let mut out = FileOut::open(to)?;
-        format.write(out.bytes(), &paced, options).await?;
-        out.close().await
+        let mut out = self.open(to)?;
+        let options = self.options(to, &out, row_count);
+        format.write(&mut out, rows, options).await?;
+        close(to, out).await
     }
 
     async fn write_dataset(&self, to: &Destination, rows: SendableRecordBatchStream) -> Result<()> {
@@ -210,42 +275,17 @@ impl OutputWriter<'_> {
                 let (written, _) = sink.stage(rows, &context).await?;
                 *staged.lock() = Some(Box::new(written));
             }
-            Draft::File(_) | Draft::Object(_) => {
-                return Err(internal_datafusion_err!("a file is no dataset").into());
-            }
+            _ => return Err(internal_datafusion_err!("'{}' is no dataset", to.name).into()),
         }
         Ok(())
     }
 }
 
-enum FileOut {
-    Local(WriteBehind),
-    Object(Upload),
-}
-
-impl FileOut {
-    fn open(to: &Destination) -> Result<Self> {
-        match &to.draft {
-            Draft::File(staged) => Ok(Self::Local(WriteBehind::new(staged.file())?)),
-            Draft::Object(upload) => Ok(Self::Object(upload.clone())),
-            Draft::NewDataset(_) | Draft::Dataset { .. } => {
-                Err(internal_datafusion_err!("a dataset is no file").into())
-            }
-        }
+/// Puts all the data where publishing has only to name it.
+async fn close(to: &Destination, out: OutputFile) -> Result<()> {
+    out.finish().await?;
+    if let Draft::Object(upload) = &to.draft {
+        upload.finish().await.map_err(DataFusionError::from)?;
     }
-
-    fn bytes(&mut self) -> &mut (dyn Write + Send) {
-        match self {
-            Self::Local(file) => file,
-            Self::Object(upload) => upload,
-        }
-    }
-
-    /// Puts all the data where publishing has only to name it. A full disk may show only now.
-    async fn close(self) -> Result<()> {
-        match self {
-            Self::Local(file) => Ok(file.finish()?),
-            Self::Object(upload) => Ok(upload.finish().await.map_err(DataFusionError::from)?),
-        }
-    }
+    Ok(())
 }

@@ -81,6 +81,7 @@ async fn execute(
     }
     take_store_options(ctx, &mut statement)?;
     let state = ctx.state();
+    sieve_io::statements::complete_paths(ctx, &mut statement);
     ignored_clauses::check(&state, &statement)?;
     pgvector::plan_casts(&mut statement);
     let mut plan = delete::plan(&state, statement).await?;

@@ -174,6 +174,38 @@ fn lance_and_parquet_are_read_and_written_with_one_set_of_credentials() {
 }
 
 #[test]
+fn shards_in_a_bucket_come_back_as_shards() {
+    let folder = Folder::new();
+    let server = Server::start(&folder);
+    let run =
+        |arguments: &[&str]| succeed(&mut with_environment(&folder, &server.endpoint, arguments));
+    run(&[
+        "-c",
+        "COPY (VALUES (1, [1.0, 0.0]), (2, [2.0, 0.0])) TO 's3://data/in/day=1/a b.jsonl.gz';
+         COPY (VALUES (3, [3.0, 0.0])) TO 's3://data/in/day=2/b.jsonl';
+         COPY (VALUES (4, [0.0, 1.0])) TO 's3://data/in/day=3/c.jsonl.zst'",
+    ]);
+    let dedup = |input, output| ["dedup", input, "--tau", "0.9", "--force", "-o", output];
+    let kept = || {
+        let query = "SELECT column1, day FROM 's3://data/clean/' ORDER BY 1";
+        run(&["--format", "csv", "-c", query])
+    };
+    run(&dedup("s3://data/in/", "s3://data/clean/"));
+    assert_eq!(kept(), "column1,day\n1,1\n4,3\n");
+    run(&dedup("s3://data/clean/", "local/"));
+    for name in ["day=1/a b.jsonl.gz", "day=2/b.jsonl", "day=3/c.jsonl.zst"] {
+        assert!(std::fs::exists(folder.path(&format!("local/{name}"))).unwrap());
+    }
+    run(&dedup("s3://data/in/day=[23]/*", "s3://data/clean/"));
+    assert_eq!(kept(), "column1,day\n3,2\n4,3\n");
+    let inside = dedup("s3://data/in/", "s3://data/in/clean/");
+    assert_contains(
+        &fail(&mut with_environment(&folder, &server.endpoint, &inside)),
+        "inside the input",
+    );
+}
+
+#[test]
 fn a_corpus_in_a_bucket_is_appended_to_and_searched_by_its_codes() {
     let (folder, rows) = (Folder::new(), rows(2, 4020, 64));
     write_parquet(folder.path("a.parquet"), &batch(&rows[..4000], 0));

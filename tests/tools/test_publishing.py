@@ -33,15 +33,17 @@ def writing(way, target):
 
 
 class Bucket(http.server.BaseHTTPRequestHandler):
-    """As much of S3 as writing takes. The server's `denies(method, key, query)` sees each request first."""
+    """As much of S3 as these tests take. The server's `denies(method, key, query)` sees each request first."""
 
     protocol_version = "HTTP/1.1"
 
     def log_message(self, *_):
         pass
 
-    def reply(self, status, body=b""):
+    def reply(self, status, body=b"", content_range=None):
         self.send_response(status)
+        if content_range:
+            self.send_header("Content-Range", content_range)
         self.send_header("Content-Length", str(len(body)))
         self.send_header("ETag", '"0"')
         self.send_header("Last-Modified", "Mon, 01 Jan 2024 00:00:00 GMT")
@@ -59,7 +61,14 @@ class Bucket(http.server.BaseHTTPRequestHandler):
         if self.server.denies(self.command, key, query):
             self.reply(403)
         elif "list-type" in query:
-            self.reply(200, b"<ListBucketResult></ListBucketResult>")
+            about = "<LastModified>2024-01-01T00:00:00Z</LastModified><ETag>0</ETag>"
+            listed = [(name, len(objects[name])) for name in sorted(objects) if name.startswith(query["prefix"])]
+            entries = [f"<Contents><Key>{name}</Key><Size>{size}</Size>{about}</Contents>" for name, size in listed]
+            self.reply(200, f"<ListBucketResult>{''.join(entries)}</ListBucketResult>".encode())
+        elif "delete" in query:
+            for name in re.findall("<Key>(.*?)</Key>", body.decode()):
+                objects.pop(name, None)
+            self.reply(200, b"<DeleteResult><Deleted><Key>some</Key></Deleted></DeleteResult>")
         elif "uploads" in query:
             uploads[key] = {}
             self.reply(200, b"<InitiateMultipartUploadResult><UploadId>1</UploadId></InitiateMultipartUploadResult>")
@@ -74,6 +83,9 @@ class Bucket(http.server.BaseHTTPRequestHandler):
         elif self.command == "PUT":
             objects[key] = body
             self.reply(200)
+        elif "Range" in self.headers:
+            first, last = map(int, re.findall(r"\d+", self.headers["Range"]))
+            self.reply(206, objects[key][first : last + 1], f"bytes {first}-{last}/{len(objects[key])}")
         else:
             self.reply(200 if key in objects else 404, objects.get(key, b""))
 
@@ -135,6 +147,45 @@ def test_an_object_that_may_be_there_is_replaced_only_by_force(sieve, bucket):
     assert bucket.objects == {"out.parquet": b"theirs"} and not bucket.uploads
     sieve.run(*command, "--force")
     assert pq.read_table(io.BytesIO(bucket.objects["out.parquet"])).num_rows == 5
+
+
+def test_a_folder_in_a_store_has_its_marker_only_while_it_is_whole(sieve, bucket):
+    os.mkdir("in")
+    for at in range(3):
+        pq.write_table(docs(120 if at else 3, seed=at % 2, padding=100_000), f"in/{at}.parquet")
+    command = ("dedup", "in", "--tau", 0.99, "-o", "s3://b/clean/")
+    bucket.denies = lambda method, key, _: method == "PUT" and key == "clean/0.parquet"
+    assert "0.parquet" in sieve.refusal(*command)
+    assert not bucket.objects
+
+    seen_with_marker = []
+    bucket.denies = lambda _, key, __: key.endswith("_SUCCESS") and seen_with_marker.extend(bucket.objects)
+    sieve.run(*command)
+    assert sorted(seen_with_marker) == [f"clean/{at}.parquet" for at in range(3)]
+    assert [pq.read_table(io.BytesIO(bucket.objects[name])).num_rows for name in sorted(seen_with_marker)] == [
+        3,
+        120,
+        117,
+    ]
+    assert "--force" in sieve.refusal(*command)
+
+    os.remove("in/2.parquet")
+    bucket.denies = lambda method, key, _: method == "PUT" and key == "clean/0.parquet"
+    sieve.refusal(*command, "--force")
+    assert sorted(bucket.objects) == sorted(seen_with_marker)
+    bucket.denies = lambda *_: False
+    sieve.run(*command, "--force")
+    assert sorted(bucket.objects) == ["clean/0.parquet", "clean/1.parquet", "clean/_SUCCESS"]
+
+
+@pytest.mark.parametrize("target", ["clean/", "clean.jsonl"])
+@pytest.mark.parametrize("changed", [b"[1.0]\n[1.0]\n[1.0]\n", b"[1.0000000000000]\n"])
+def test_a_file_with_other_rows_on_its_second_read_is_an_error(sieve, bucket, target, changed):
+    # This store gives every version the same tag and time, so only the count of the rows shows the change.
+    bucket.objects["in.jsonl"] = b"[1.0000]\n[1.0000]\n"
+    bucket.denies = lambda _, __, query: "partNumber" in query and bucket.objects.update({"in.jsonl": changed})
+    message = sieve.refusal("dedup", "s3://b/in.jsonl", "--tau", 0.99, "-o", target, "--duplicates", "s3://b/d.csv")
+    assert "no longer has 2 rows" in message and not os.listdir()
 
 
 @pytest.mark.parametrize("way", ["dedup", "copy"])

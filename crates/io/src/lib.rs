@@ -10,6 +10,7 @@
 
 pub mod explain;
 pub mod formats;
+pub mod statements;
 pub mod text_forms;
 pub mod vector_forms;
 pub mod writers;

@@ -106,7 +106,7 @@ impl InputFormat {
 
 /// Returns the extension in lower case, passing over that of a compression: `csv` for `a.CSV.gz`.
 /// It is empty if there is none.
-pub(super) fn extension(file_name: &str) -> String {
+pub(crate) fn extension(file_name: &str) -> String {
     let name = file_name.rsplit('/').next().unwrap_or_default();
     let name = name.to_lowercase();
     let mut endings = name.split('.').skip(1).collect::<Vec<_>>();

@@ -3,6 +3,7 @@
 mod arrays;
 mod assemble;
 mod batches;
+mod chunks;
 mod external;
 mod file;
 mod find;
@@ -20,6 +21,7 @@ mod records;
 #[cfg(feature = "cluster")]
 mod scanned;
 mod schema;
+mod shards;
 mod storage;
 pub mod stores;
 mod streamed;
@@ -28,9 +30,13 @@ mod text;
 mod union;
 mod version;
 
+pub(crate) use self::assemble::SPARK_SCHEMA;
 pub use self::batches::columns_named;
+pub(crate) use self::chunks::{ChunkSender, Chunks, produce_chunks};
 pub use self::external::register_file_tables;
 pub use self::find::ReadOptions;
+pub(crate) use self::find::glob_matches;
+pub(crate) use self::format::extension;
 pub use self::identity::check_disjoint;
 pub use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory, NumberedRows};
 pub use self::lance::{LanceSink, check_storable as check_lance_storable};
@@ -39,7 +45,12 @@ pub use self::lance::{is_dataset as is_lance_dataset, open_if_any as open_lance_
 pub use self::open::{Opened, open_all};
 pub use self::parquet::{file_order, with_parquet_rules};
 pub use self::path_tables::{PathTables, is_path, open};
+pub(crate) use self::records::{CellSyntax, Piece, RecordRun, RecordSyntax, push_json_with};
 pub use self::records::{RecordFormat, Records};
 #[cfg(feature = "cluster")]
 pub use self::scanned::ScannedFiles;
+pub use self::shards::{FileRows, Shard, ShardTree};
+pub(crate) use self::shards::{OpenShard, StoredTable, TableStorage};
 pub use self::streamed::ScanExec;
+pub(crate) use self::text::csv::Quoting;
+pub(crate) use self::text::{TextEncoding, TextForm};

@@ -11,9 +11,9 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
-use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::{FutureExt, StreamExt, stream};
 use sieve_runtime::option_error;
+use tokio::sync::OnceCell;
 use url::Url;
 
 use super::assemble::{self, Surveyed, TableShard, Unreadable};
@@ -22,7 +22,9 @@ use super::find::{self, Candidate, FoundFile, LeftOut, PathKind, ReadOptions};
 use super::format::InputFormat;
 use super::identity::Identity;
 use super::lance::{LanceTable, is_dataset};
-use super::records::{RecordFormat, Records, records};
+use super::parts::Decoder;
+use super::records::{RecordFormat, Records};
+use super::shards::{FileRows, Places, Rowless, ShardTree};
 use super::storage::Storage;
 use super::table::FileTable;
 use super::{stores, union};
@@ -37,7 +39,7 @@ pub struct Opened {
     pub urls: Vec<Url>,
     /// This is `None` if there is a Lance dataset among the paths.
     files: Option<FileTable>,
-    runtime: Arc<RuntimeEnv>,
+    places: OnceCell<Places>,
 }
 
 #[derive(Clone)]
@@ -58,7 +60,40 @@ impl Opened {
     /// Gives the rows as the lines that were read, or `None` unless they are all text like
     /// `format`.
     pub fn records(&self, format: RecordFormat) -> Option<Records> {
-        records(self.files.as_ref()?, Arc::clone(&self.runtime), format)
+        Records::of_table(self.files.as_ref()?, format)
+    }
+
+    /// Says which rows each file or dataset holds, in the order of the table.
+    pub async fn file_rows(&self, state: &SessionState) -> Result<&[FileRows]> {
+        Ok(&self.places(state).await?.files)
+    }
+
+    /// Returns whether the table starts with the columns `file` and `row`, which say where each
+    /// row is because all are read from arrays.
+    pub fn has_origin_columns(&self) -> bool {
+        let is_arrays = |shard: &TableShard| {
+            let first = shard.parts.iter().flat_map(|part| part.stretches()).next();
+            first.is_some_and(|stretch| matches!(stretch.decoder, Decoder::Array(_)))
+        };
+        self.files.as_ref().is_some_and(|table| {
+            let names = table.schema.fields().iter().map(|field| field.name());
+            table.shards.iter().all(is_arrays) && names.take(2).eq(["file", "row"])
+        })
+    }
+
+    /// Describes the files one by one, or fails if they cannot be written back as they are.
+    pub async fn shards(&self, state: &SessionState) -> Result<ShardTree> {
+        let Some(table) = &self.files else {
+            return plan_err!(
+                "a Lance dataset is not written back as a folder of shards; write one table, such as clean.lance"
+            );
+        };
+        ShardTree::new(state.runtime_env(), table, self.places(state).await?).await
+    }
+
+    async fn places(&self, state: &SessionState) -> Result<&Places> {
+        let find = || Places::find(state, &self.inputs).boxed();
+        self.places.get_or_try_init(find).await
     }
 }
 
@@ -139,7 +174,7 @@ pub async fn open_all(
         inputs,
         urls,
         files,
-        runtime: Arc::clone(state.runtime_env()),
+        places: OnceCell::new(),
     })
 }
 
@@ -174,6 +209,7 @@ pub(super) async fn open_files(
     }
     let found = FoundFile::all(listings);
     let has_files = !found.is_empty();
+    let mut rowless = Rowless::among(&found);
 
     let own_options = options.clone();
     let identify = move |storage: &Storage| {
@@ -196,10 +232,10 @@ pub(super) async fn open_files(
     }
     let (surveyed, unreadable) = survey_all(state, candidates).await?;
     let assemble = move |storage: &Storage| {
-        let shards = assemble::shards(storage, surveyed, unreadable, &mut left_out)?;
-        Ok((shards, left_out.summary()))
+        let shards = assemble::shards(storage, surveyed, unreadable, &mut left_out, &mut rowless)?;
+        Ok((shards, left_out.summary(), rowless))
     };
-    let (shards, left_out) = Storage::run(Arc::clone(runtime), assemble).await?;
+    let (shards, left_out, rowless) = Storage::run(Arc::clone(runtime), assemble).await?;
     let schema = Arc::new(assemble::table_schema(&shards)?);
     if schema.fields().is_empty() {
         let names = given.join("', '");
@@ -224,6 +260,7 @@ pub(super) async fn open_files(
         schema,
         shards: shards.into(),
         folder,
+        rowless: Arc::new(rowless),
     }))
 }
 

@@ -21,6 +21,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::assemble::TableShard;
 use super::parquet::StockScan;
 use super::parts::{Decoder, FileParts};
+use super::shards::Rowless;
 use super::streamed::scan;
 
 /// A table of the files that were there when it was opened.
@@ -30,6 +31,7 @@ pub(super) struct FileTable {
     pub shards: Arc<[TableShard]>,
     /// This is set if the table is all of a folder, so that a file put there becomes part of it.
     pub folder: Option<String>,
+    pub rowless: Arc<Rowless>,
 }
 
 #[async_trait]

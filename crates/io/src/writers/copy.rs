@@ -30,7 +30,7 @@ use super::format::OutputFormat;
 use super::json_sink::JsonLinesSink;
 use super::staged_store;
 use super::stored_types::{convert, map_children, warn_of_seconds};
-use super::text::nested_as_text;
+use super::text::cell_texts;
 
 /// The optimizer rule that wraps each of DataFusion's file sinks.
 #[derive(Debug)]
@@ -234,7 +234,7 @@ fn with_nested_as_text(batch: &RecordBatch, target: &SchemaRef) -> Result<Record
         if *wanted.data_type() == DataType::Utf8 && column.column(0).data_type().is_nested() {
             let stored = OutputFormat::JsonLines.stored_schema(column.schema_ref());
             column = convert(&column, &stored)?;
-            let text = nested_as_text(&stored.fields()[0], column.column(0))?;
+            let text = cell_texts(&stored.fields()[0], column.column(0))?;
             column = RecordBatch::try_from_iter([(wanted.name(), text)])?;
         }
         fields.push(Arc::clone(&column.schema_ref().fields()[0]));

@@ -3,19 +3,23 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use datafusion::arrow::array::BooleanArray;
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::arrow::ipc::writer::{FileWriter, StreamWriter};
+use datafusion::arrow::ipc::writer::{FileWriter, IpcWriteOptions, StreamWriter};
+use datafusion::common::parsers::CompressionTypeVariant as Compression;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use sieve_runtime::Resources;
 
 use super::batches::{drain, map_rows};
+use super::compression::compression_of;
 use super::dictionaries::Dictionaries;
 use super::formulas::Formulas;
+use super::output_file::Pace;
+use super::selection::Selection;
 use super::stored_types::{self, convert, stored_schema};
 use super::{npy, parquet, parquet_categories, records, text};
-use crate::formats::{RecordFormat, Records};
+use crate::formats::{RecordFormat, Records, TableStorage};
 
 /// Starts a pass over some rows, which are the same in every pass.
 pub type Rereadable<'a> = &'a (dyn Fn() -> SendableRecordBatchStream + Send + Sync);
@@ -37,13 +41,15 @@ pub struct WriteOptions<'a> {
     pub row_count: usize,
     pub escape_formulas: bool,
     pub resources: &'a Resources,
+    pub pace: Pace,
 }
 
 impl OutputFormat {
-    /// Chooses the format by the extension of `path`.
+    /// Chooses the format by the extension of `path`, which for text may be followed by that of a compression.
     pub fn of(path: &str) -> Result<Self> {
-        let extension = path.rsplit('.').next().unwrap_or_default();
-        Ok(match extension.to_lowercase().as_str() {
+        let is_compressed = compression_of(path) != Compression::UNCOMPRESSED;
+        let extension = path.rsplit('.').nth(usize::from(is_compressed));
+        let format = match extension.unwrap_or_default().to_lowercase().as_str() {
             "parquet" | "pq" => Self::Parquet,
             "arrow" | "feather" | "ipc" => Self::ArrowFile,
             "arrows" => Self::ArrowStream,
@@ -53,10 +59,16 @@ impl OutputFormat {
             "npy" => Self::Npy,
             _ => {
                 return plan_err!(
-                    "end '{path}' in .parquet, .lance, .arrow, .jsonl, .csv, .tsv or .npy, to give its format"
+                    "end '{path}' in .parquet, .lance, .arrow, .jsonl, .csv, .tsv or .npy, to give its format, or in a slash for a folder of shards"
                 );
             }
-        })
+        };
+        if is_compressed && format.record_format().is_none() {
+            return plan_err!(
+                "only .jsonl, .csv and .tsv are compressed as a whole; leave out the last extension of '{path}'"
+            );
+        }
+        Ok(format)
     }
 
     /// Fails if the format cannot hold some column of `schema`.
@@ -101,53 +113,79 @@ impl OutputFormat {
         }
     }
 
-    /// Writes those of `lines` that `keep` marks. They are of this format's `record_format`.
+    /// Writes the lines that `selection` picks. They are of this format's `record_format`.
     pub async fn write_records(
         self,
-        out: impl Write + Send,
+        out: &mut (dyn Write + Send),
         lines: Records,
-        keep: &BooleanArray,
+        selection: &Selection,
         options: WriteOptions<'_>,
     ) -> Result<()> {
-        let mut formulas = Formulas::new(options.escape_formulas);
-        let has_cells = matches!(self, Self::Delimited(_));
-        records::write(out, lines, keep, has_cells.then_some(&mut formulas)).await?;
+        let formulas = Formulas::new(options.escape_formulas);
+        let text = records::selected_text(lines, selection, &formulas, options.resources)?;
+        records::write_chunks(out, options.pace.of(text)).await?;
         formulas.warn(options.name);
         Ok(())
     }
 
     pub async fn write(
         self,
-        out: impl Write + Send,
+        out: &mut (dyn Write + Send),
         rows: Rereadable<'_>,
+        options: WriteOptions<'_>,
+    ) -> Result<()> {
+        self.write_like(out, rows, None, options).await
+    }
+
+    /// Writes `rows` as `original` stores them, if they are from one file of this format.
+    pub(super) async fn write_like(
+        self,
+        out: &mut (dyn Write + Send),
+        rows: Rereadable<'_>,
+        original: Option<&TableStorage>,
         options: WriteOptions<'_>,
     ) -> Result<()> {
         let given = rows().schema();
         let schema = self.stored_schema(&given);
         let stored = || {
+            let paced = RecordBatchStreamAdapter::new(Arc::clone(&given), options.pace.of(rows()));
             let target = Arc::clone(&schema);
-            map_rows(rows(), &schema, move |batch| convert(&batch, &target))
+            map_rows(Box::pin(paced), &schema, move |batch| {
+                convert(&batch, &target)
+            })
         };
+        let (footer, codec) = match original {
+            Some(TableStorage::Parquet { metadata, schema }) => (Some((&**metadata, schema)), None),
+            Some(TableStorage::Arrow { codec, .. }) => (None, *codec),
+            None => (None, None),
+        };
+        let ipc = IpcWriteOptions::default().try_with_compression(codec)?;
         match self {
             Self::Parquet => {
                 stored_types::warn_of_seconds(&given, options.name);
                 let limit = parquet_categories::MAX_DICTIONARY_BYTES;
-                parquet::write(
-                    out,
-                    with_merged_dictionaries(&stored, limit, options.name).await?,
-                    options.resources,
-                )
-                .await
+                let rows = with_merged_dictionaries(&stored, limit, options.name).await?;
+                parquet::write(out, rows, footer, options.resources).await
             }
             Self::ArrowFile => {
                 let rows = with_merged_dictionaries(&stored, usize::MAX, options.name).await?;
-                drain(FileWriter::try_new(out, &rows.schema())?, rows).await
+                drain(
+                    FileWriter::try_new_with_options(out, &rows.schema(), ipc)?,
+                    rows,
+                )
+                .await
             }
-            Self::ArrowStream => drain(StreamWriter::try_new(out, &schema)?, stored()).await,
+            Self::ArrowStream => {
+                drain(
+                    StreamWriter::try_new_with_options(out, &schema, ipc)?,
+                    stored(),
+                )
+                .await
+            }
             Self::JsonLines => text::write_json(out, stored(), options.name).await,
             Self::Delimited(delimiter) => {
-                let mut formulas = Formulas::new(options.escape_formulas);
-                text::write_delimited(out, stored(), delimiter, &mut formulas).await?;
+                let formulas = Formulas::new(options.escape_formulas);
+                text::write_delimited(out, stored(), delimiter, &formulas).await?;
                 formulas.warn(options.name);
                 Ok(())
             }

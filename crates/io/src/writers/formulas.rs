@@ -1,27 +1,34 @@
 //! Finds the text cells that a spreadsheet would run as formulas.
 
-use sieve_runtime::message;
 use std::borrow::Cow;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// Counts such cells as they are written, and escapes them if it was asked to.
+use sieve_runtime::message;
+
+/// Counts such cells as they are written, and escapes them if it was asked to. Clones share the count.
+#[derive(Clone)]
 pub struct Formulas {
     escapes: bool,
-    found: usize,
+    found: Arc<AtomicUsize>,
 }
 
 impl Formulas {
     pub fn new(escapes: bool) -> Self {
-        Self { escapes, found: 0 }
+        let found = Arc::default();
+        Self { escapes, found }
     }
 
     /// Returns whether `cell` needs an apostrophe before it, which makes it text to a spreadsheet.
-    pub fn must_escape(&mut self, cell: &[u8]) -> bool {
+    pub fn must_escape(&self, cell: &[u8]) -> bool {
         let runs = would_run(cell);
-        self.found += usize::from(runs);
+        if runs {
+            self.found.fetch_add(1, Ordering::Relaxed);
+        }
         runs && self.escapes
     }
 
-    pub fn written<'a>(&mut self, cell: &'a str) -> Cow<'a, str> {
+    pub fn written<'a>(&self, cell: &'a str) -> Cow<'a, str> {
         if self.must_escape(cell.as_bytes()) {
             format!("'{cell}").into()
         } else {
@@ -29,15 +36,24 @@ impl Formulas {
         }
     }
 
+    pub fn found(&self) -> usize {
+        self.found.load(Ordering::Relaxed)
+    }
+
     pub fn warn(&self, file: &str) {
-        if self.found > 0 && !self.escapes {
-            message!(
-                "'{file}' has {} text cell(s) that a spreadsheet would run as a formula; \
-                 {ESCAPE_FORMULAS} writes them so that they stay text",
-                self.found
-            )
-            .warn();
+        if !self.escapes {
+            warn_of_formulas(self.found(), file);
         }
+    }
+}
+
+pub(super) fn warn_of_formulas(count: usize, file: &str) {
+    if count > 0 {
+        message!(
+            "'{file}' has {count} text cell(s) that a spreadsheet would run as a formula; \
+             {ESCAPE_FORMULAS} writes them so that they stay text"
+        )
+        .warn();
     }
 }
 

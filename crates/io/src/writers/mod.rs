@@ -2,24 +2,40 @@
 //! refused by its column's name, from the schema alone.
 
 mod batches;
+mod cells;
+mod compression;
 mod copy;
 mod dictionaries;
 mod format;
 mod formulas;
+mod hub;
 mod json_sink;
 mod npy;
+mod output_file;
 mod parquet;
 mod parquet_categories;
 mod parquet_chunk;
+mod parquet_layout;
 mod parquet_vectors;
 mod records;
+mod selection;
+mod shard;
+mod shards;
 mod staged_file;
+mod staged_folder;
 mod staged_store;
 mod stored_types;
 mod text;
 mod upload;
+mod write_behind;
 
+pub use compression::compression_of;
 pub use copy::FaithfulSinks;
 pub use format::{OutputFormat, Rereadable, WriteOptions};
+pub use output_file::{ByteSink, OutputFile, Pace};
+pub use selection::{Marks, Selection};
+pub use shard::{FileTarget, WrittenShard, write_shard};
+pub use shards::{names_written, write_shards};
 pub use staged_file::{StagedFile, folder_of, hidden_name, sync_name};
+pub use staged_folder::StagedFolder;
 pub use upload::Upload;

@@ -11,15 +11,14 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::parquet::arrow::arrow_writer::{
     ArrowColumnChunk, ArrowColumnWriter, compute_leaves,
 };
-use datafusion::parquet::arrow::{ARROW_SCHEMA_META_KEY, ArrowSchemaConverter, ArrowWriter};
-use datafusion::parquet::basic::{Compression, Type};
-use datafusion::parquet::file::metadata::KeyValue;
-use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
+use datafusion::parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
+use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::parquet::schema::types::SchemaDescriptor;
 use sieve_runtime::{Resources, Workers, used_bytes};
 
 use super::batches::next_batch;
-use super::parquet_chunk::OwnChunk;
+use super::parquet_chunk::{OwnChunk, can_compress};
+use super::parquet_layout::{Original, writer_options};
 use super::stored_types::find_type;
 use super::{parquet_categories, parquet_vectors};
 
@@ -54,6 +53,7 @@ pub(super) fn refusal(field: &Field) -> Option<String> {
 pub(super) async fn write(
     out: impl Write + Send,
     mut rows: SendableRecordBatchStream,
+    original: Option<Original<'_>>,
     resources: &Resources,
 ) -> Result<()> {
     let affordable = resources.memory.free() / 4 / GROUP_BYTES;
@@ -61,7 +61,8 @@ pub(super) async fn write(
         .min(affordable)
         .max(LEAST_GROUPS_AT_A_TIME);
     let schema = rows.schema();
-    let writer = ArrowWriter::try_new(out, Arc::clone(&schema), Some(properties(&schema)?))?;
+    let options = writer_options(&schema, original)?;
+    let writer = ArrowWriter::try_new_with_options(out, schema, options)?;
     let (mut writer, factory) = writer.into_serialized_writer()?;
     let leaves = Arc::new(writer.schema_descr().clone());
     let mut encoding = VecDeque::new();
@@ -84,7 +85,9 @@ pub(super) async fn write(
             if !batches.is_empty() {
                 let writers = factory.create_column_writers(started)?;
                 let leaves = Arc::clone(&leaves);
-                let task = Workers::spawn(async move { encode(writers, &leaves, &batches) });
+                let properties = Arc::clone(writer.properties());
+                let task =
+                    Workers::spawn(async move { encode(writers, &leaves, &properties, &batches) });
                 encoding.push_back((task, bytes));
                 held_bytes += bytes;
                 started += 1;
@@ -110,6 +113,7 @@ pub(super) async fn write(
 fn encode(
     writers: Vec<ArrowColumnWriter>,
     leaves: &SchemaDescriptor,
+    properties: &WriterProperties,
     batches: &[RecordBatch],
 ) -> Result<Vec<EncodedColumn>> {
     let mut writers = writers.into_iter();
@@ -120,10 +124,11 @@ fn encode(
             .take_while(|&leaf| leaves.get_column_root_idx(leaf) == at);
         let mut own: Vec<_> = writers.by_ref().take(own_leaves.count()).collect();
         let column = leaves.column(encoded.len());
-        let chunk = match parquet_vectors::encode(Arc::clone(&column), &arrays)? {
-            None => parquet_categories::encode(column, &arrays)?,
-            vectors => vectors,
-        };
+        let codec = properties.compression(column.path());
+        let mut chunk = parquet_categories::encode(Arc::clone(&column), codec, &arrays)?;
+        if chunk.is_none() && can_compress(codec) {
+            chunk = parquet_vectors::encode(column, codec, &arrays)?;
+        }
         if let Some(chunk) = chunk {
             encoded.push(EncodedColumn::Own(chunk));
             continue;
@@ -138,29 +143,4 @@ fn encode(
         }
     }
     Ok(encoded)
-}
-
-fn properties(schema: &Schema) -> Result<WriterProperties> {
-    // Arrow's writer stores the table's metadata only inside its own schema, where readers that
-    // are not built on Arrow do not look.
-    let mut metadata: Vec<KeyValue> = (schema.metadata().iter())
-        .filter(|(key, _)| *key != ARROW_SCHEMA_META_KEY)
-        .map(|(key, value)| KeyValue::new(key.clone(), value.clone()))
-        .collect();
-    metadata.sort_by(|a, b| a.key.cmp(&b.key));
-    let mut builder = WriterProperties::builder()
-        .set_compression(Compression::SNAPPY)
-        .set_key_value_metadata(Some(metadata));
-    for column in ArrowSchemaConverter::new().convert(schema)?.columns() {
-        // Embeddings do not compress, and trying takes most of the time.
-        if column.max_rep_level() > 0
-            && matches!(column.physical_type(), Type::FLOAT | Type::DOUBLE)
-        {
-            builder = builder
-                .set_column_dictionary_enabled(column.path().clone(), false)
-                .set_column_compression(column.path().clone(), Compression::UNCOMPRESSED)
-                .set_column_statistics_enabled(column.path().clone(), EnabledStatistics::None);
-        }
-    }
-    Ok(builder.build())
 }

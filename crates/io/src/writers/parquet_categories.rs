@@ -6,7 +6,7 @@
 use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
-use datafusion::parquet::basic::{Encoding, Type};
+use datafusion::parquet::basic::{Compression, Encoding, Type};
 use datafusion::parquet::column::page::Page;
 use datafusion::parquet::schema::types::ColumnDescPtr;
 use sieve_runtime::cast;
@@ -19,7 +19,11 @@ pub(super) const MAX_DICTIONARY_BYTES: usize = 1 << 20;
 
 /// Returns `None` unless `arrays`, the parts of a top-level column, share one small dictionary of
 /// text or bytes.
-pub(super) fn encode(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<Option<OwnChunk>> {
+pub(super) fn encode(
+    column: ColumnDescPtr,
+    codec: Compression,
+    arrays: &[&ArrayRef],
+) -> Result<Option<OwnChunk>> {
     let Some(values) = shared_values(arrays).filter(|_| column.physical_type() == Type::BYTE_ARRAY)
     else {
         return Ok(None);
@@ -45,7 +49,7 @@ pub(super) fn encode(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<Opti
     let pages = arrays
         .iter()
         .map(|array| data_page(array, is_optional, key_bits));
-    OwnChunk::new(column, Some(dictionary), pages, capacity).map(Some)
+    OwnChunk::new(column, codec, Some(dictionary), pages, capacity).map(Some)
 }
 
 /// Returns the dictionary that all of `arrays` share, if it has no null, which a dictionary page

@@ -1,6 +1,6 @@
 //! A column of a Parquet row group, put together from pages that we encode ourselves.
 
-use std::io::Write;
+use std::io::{self, Write};
 
 use bytes::Bytes;
 use datafusion::common::Result;
@@ -12,8 +12,9 @@ use datafusion::parquet::file::writer::{
     SerializedPageWriter, SerializedRowGroupWriter, TrackedWrite,
 };
 use datafusion::parquet::schema::types::ColumnDescPtr;
+use flate2::write::GzEncoder;
 
-/// A column chunk that is not compressed and has no statistics.
+/// A column chunk that has no statistics.
 pub(super) struct OwnChunk {
     pages: Bytes,
     summary: ColumnCloseResult,
@@ -29,17 +30,28 @@ pub(super) struct DataPage {
 
 impl OwnChunk {
     /// With a `dictionary`, the pages hold its keys. `capacity` is about how many bytes they take.
+    /// They are left uncompressed unless [`can_compress`] accepts `codec`.
     pub fn new(
         column: ColumnDescPtr,
+        codec: Compression,
         dictionary: Option<Page>,
         pages: impl Iterator<Item = DataPage>,
         capacity: usize,
     ) -> Result<Self> {
         let mut sink = TrackedWrite::new(Vec::with_capacity(capacity));
         let mut writer = SerializedPageWriter::new(&mut sink);
-        let mut write = |page: Page| {
+        let compress = compressor(codec);
+        let mut uncompressed_bytes = 0;
+        let mut write = |mut page: Page| -> Result<_> {
             let size = page.buffer().len();
-            writer.write_page(CompressedPage::new(page, size))
+            if let Some(compress) = compress
+                && let Page::DataPage { buf, .. } | Page::DictionaryPage { buf, .. } = &mut page
+            {
+                *buf = compress(buf)?.into();
+            }
+            let written = writer.write_page(CompressedPage::new(page, size))?;
+            uncompressed_bytes += written.uncompressed_size;
+            Ok(written)
         };
         let dictionary = dictionary.map(&mut write).transpose()?;
         let mut encodings = vec![Encoding::RLE, Encoding::PLAIN];
@@ -63,10 +75,10 @@ impl OwnChunk {
         }
         let pages = Bytes::from(sink.into_inner()?);
         let metadata = ColumnChunkMetaData::builder(column)
-            .set_compression(Compression::UNCOMPRESSED)
+            .set_compression(compress.map_or(Compression::UNCOMPRESSED, |_| codec))
             .set_encodings(encodings)
             .set_total_compressed_size(pages.len() as i64)
-            .set_total_uncompressed_size(pages.len() as i64)
+            .set_total_uncompressed_size(uncompressed_bytes as i64)
             .set_num_values(values as i64)
             .set_dictionary_page_offset(dictionary.as_ref().map(|_| 0))
             .set_data_page_offset(dictionary.map_or(0, |page| page.bytes_written as i64));
@@ -84,6 +96,27 @@ impl OwnChunk {
     pub fn append_to(self, group: &mut SerializedRowGroupWriter<impl Write + Send>) -> Result<()> {
         Ok(group.append_column(&self.pages, self.summary)?)
     }
+}
+
+pub(super) fn can_compress(codec: Compression) -> bool {
+    codec == Compression::UNCOMPRESSED || compressor(codec).is_some()
+}
+
+type Compress = fn(&[u8]) -> io::Result<Vec<u8>>;
+
+/// The Parquet crate does not export its codecs, so the common ones are called here.
+fn compressor(codec: Compression) -> Option<Compress> {
+    Some(match codec {
+        Compression::SNAPPY => |page| Ok(snap::raw::Encoder::new().compress_vec(page)?),
+        Compression::ZSTD(_) => |page| zstd::bulk::compress(page, 1),
+        Compression::LZ4_RAW => |page| Ok(lz4_flex::block::compress(page)),
+        Compression::GZIP(_) => |page| {
+            let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::default());
+            encoder.write_all(page)?;
+            encoder.finish()
+        },
+        _ => return None,
+    })
 }
 
 pub(super) fn push_varint(out: &mut Vec<u8>, mut value: usize) {

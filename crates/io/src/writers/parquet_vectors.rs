@@ -7,6 +7,7 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::buffer::Buffer;
 use datafusion::arrow::datatypes::{DataType, Float32Type, Float64Type};
 use datafusion::common::Result;
+use datafusion::parquet::basic::Compression;
 use datafusion::parquet::schema::types::ColumnDescPtr;
 
 use super::parquet_chunk::{DataPage, OwnChunk, push_levels, push_varint};
@@ -24,7 +25,11 @@ struct Matrix {
 
 /// Returns `None` unless each of `arrays`, the parts of a top-level column, has float vectors of
 /// one length and no null.
-pub(super) fn encode(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<Option<OwnChunk>> {
+pub(super) fn encode(
+    column: ColumnDescPtr,
+    codec: Compression,
+    arrays: &[&ArrayRef],
+) -> Result<Option<OwnChunk>> {
     let filled = arrays.iter().filter(|array| !array.is_empty());
     let matrices: Option<Vec<Matrix>> = filled.map(|array| Matrix::of(array)).collect();
     let Some(matrices) = matrices.filter(|all| !all.is_empty() && cfg!(target_endian = "little"))
@@ -40,7 +45,7 @@ pub(super) fn encode(column: ColumnDescPtr, arrays: &[&ArrayRef]) -> Result<Opti
             .map(move |values| matrix.page(values, defined))
     });
     let bytes: usize = matrices.iter().map(|matrix| matrix.bytes.len()).sum();
-    OwnChunk::new(column, None, pages, bytes + bytes / 16).map(Some)
+    OwnChunk::new(column, codec, None, pages, bytes + bytes / 16).map(Some)
 }
 
 impl Matrix {

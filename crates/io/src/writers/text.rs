@@ -9,10 +9,10 @@ use datafusion::arrow::array::{
 };
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::arrow::error::ArrowError;
-use datafusion::arrow::json::WriterBuilder;
 use datafusion::arrow::json::writer::{
     Encoder, EncoderFactory, EncoderOptions, LineDelimited, NullableEncoder, make_encoder,
 };
+use datafusion::arrow::json::{Writer, WriterBuilder};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
@@ -43,19 +43,29 @@ pub(super) async fn write_json(
     file: &str,
 ) -> Result<()> {
     let encoders = FaithfulEncoders::default();
-    let builder = WriterBuilder::new()
-        .with_explicit_nulls(true)
-        .with_encoder_factory(Arc::new(encoders.clone()));
-    drain(builder.build::<_, LineDelimited>(out), rows).await?;
+    drain(json_writer(out, &encoders), rows).await?;
     encoders.warn(file);
     Ok(())
+}
+
+pub(super) fn json_lines(batch: &RecordBatch) -> Result<Vec<u8>> {
+    let mut writer = json_writer(Vec::new(), &FaithfulEncoders::default());
+    writer.write(batch)?;
+    Ok(writer.into_inner())
+}
+
+fn json_writer<W: Write>(out: W, encoders: &FaithfulEncoders) -> Writer<W, LineDelimited> {
+    WriterBuilder::new()
+        .with_explicit_nulls(true)
+        .with_encoder_factory(Arc::new(encoders.clone()))
+        .build(out)
 }
 
 pub(super) async fn write_delimited(
     out: impl Write,
     mut rows: SendableRecordBatchStream,
     delimiter: u8,
-    formulas: &mut Formulas,
+    formulas: &Formulas,
 ) -> Result<()> {
     let mut writer = csv::WriterBuilder::new()
         .delimiter(delimiter)
@@ -106,8 +116,8 @@ impl<'a> CellText<'a> {
     }
 }
 
-/// Returns the cells of a column of lists, structs or maps.
-pub(super) fn nested_as_text(field: &FieldRef, column: &dyn Array) -> Result<ArrayRef> {
+/// Returns the text that each value of `column` has as a cell.
+pub(super) fn cell_texts(field: &FieldRef, column: &dyn Array) -> Result<ArrayRef> {
     let mut text = CellText::of(field, column)?;
     let cell = |row| {
         let mut cell = column.is_valid(row).then(String::new);
@@ -121,7 +131,7 @@ pub(super) fn nested_as_text(field: &FieldRef, column: &dyn Array) -> Result<Arr
 fn write_cells(
     writer: &mut csv::Writer<impl Write>,
     batch: &RecordBatch,
-    formulas: &mut Formulas,
+    formulas: &Formulas,
 ) -> Result<()> {
     let mut columns = Vec::new();
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {

@@ -60,7 +60,7 @@ impl Upload {
 
     /// Returns `items`, each given only once what was written before it is on its way. That bounds
     /// the memory of a writer that reads them.
-    pub fn paced<T: Send + 'static>(
+    pub(super) fn paced<T: Send + 'static>(
         &self,
         items: impl Stream<Item = DataResult<T>> + Send + 'static,
     ) -> BoxStream<'static, DataResult<T>> {
@@ -76,6 +76,18 @@ impl Upload {
     pub async fn finish(&self) -> Result<()> {
         self.send(true).await?;
         self.parts.lock().await.wait_until_fewer_than(1).await
+    }
+
+    /// Finishes the object and makes it visible, by a single request if it is small.
+    pub(super) async fn finish_and_publish(&self) -> Result<()> {
+        let parts = self.parts.lock().await;
+        if parts.open.is_none() && self.unsent.lock().len() <= FIRST_PART_BYTES {
+            let bytes = self.unsent.lock().split().freeze();
+            return parts.store.put(&parts.key, bytes.into()).await.map(drop);
+        }
+        drop(parts);
+        self.finish().await?;
+        self.publish().await
     }
 
     /// Makes a finished object visible.
@@ -108,7 +120,9 @@ impl Upload {
     /// Starts sending each whole part, and a last, shorter one if `is_last`.
     pub(super) async fn send(&self, is_last: bool) -> Result<()> {
         let mut parts = self.parts.lock().await;
-        parts.opened().await?;
+        if is_last {
+            parts.opened().await?;
+        }
         loop {
             let wanted = part_bytes(parts.count);
             let length = self.unsent.lock().len().min(wanted);

@@ -1,12 +1,14 @@
 //! Arrays of numbers stored back to back: `.npy`, safetensors, and the files of vector benchmarks.
 
 mod benchmarks;
+mod kept;
 mod npy;
 mod stored;
 mod tensors;
 
 use datafusion::common::Result;
 
+pub(super) use self::kept::write_kept;
 pub(super) use self::stored::{ArrayDecoder, StoredArray};
 use super::file::DataFile;
 use super::format::InputFormat;

@@ -10,7 +10,7 @@ use crate::formats::storage::Storage;
 
 /// NumPy writes under 200 bytes for a plain array.
 const MAX_HEADER_BYTES: u64 = 64 * 1024;
-const MAGIC: &[u8] = b"\x93NUMPY";
+pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 
 /// Lists the arrays of a file. There are several if `numpy.save` was called several times on one
 /// open file, and they are then rows of one table.

@@ -184,7 +184,7 @@ impl StoredArray {
         }
     }
 
-    fn value_bytes(&self) -> usize {
+    pub(super) fn value_bytes(&self) -> usize {
         self.length.unwrap_or(1) * self.element.bytes()
     }
 }

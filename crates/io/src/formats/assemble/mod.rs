@@ -18,27 +18,32 @@ pub(super) use self::sides::Unreadable;
 pub(super) use self::survey::Surveyed;
 use super::find::{FoundFile, LeftOut};
 use super::schema::unify;
+use super::shards::Rowless;
 use super::storage::Storage;
 
 /// Spark reads a Parquet file by this copy of its schema, and would not see an added column.
-const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
+pub(crate) const SPARK_SCHEMA: &str = "org.apache.spark.sql.parquet.row.metadata";
 
 /// Turns `files` into shards, in the same order. There are none if no file has a column.
+/// The files that are passed over for having no rows are added to `rowless`.
 pub(super) fn shards(
     storage: &Storage,
     mut files: Vec<Surveyed>,
     unreadable: Vec<Unreadable>,
     left_out: &mut LeftOut,
+    rowless: &mut Rowless,
 ) -> Result<Vec<TableShard>> {
     repeats::drop_repeats(&mut files);
     // An empty shard's writer had no values to take its types from.
-    if files
-        .iter()
-        .any(|file| file.known_rows != Some(0) && !file.kind().is_document)
-    {
-        files.retain(|file| file.known_rows != Some(0));
-    }
-    files.retain(|file| !file.schema.fields().is_empty() || file.known_rows != Some(0));
+    let has_rows =
+        (files.iter()).any(|file| file.known_rows != Some(0) && !file.kind().is_document);
+    let is_empty = |file: &mut Surveyed| {
+        file.known_rows == Some(0) && (has_rows || file.schema.fields().is_empty())
+    };
+    let (no_columns, empty_tables): (Vec<_>, _) =
+        (files.extract_if(.., is_empty)).partition(|file| file.schema.fields().is_empty());
+    (rowless.files).extend(no_columns.into_iter().map(|file| file.found));
+    rowless.tables = shards::table_shards(storage, empty_tables)?;
 
     let origin = |found: &FoundFile| (!found.is_named).then_some(found.argument);
     let mut by_origin: BTreeMap<_, (Vec<_>, Vec<_>)> = BTreeMap::new();

@@ -9,7 +9,7 @@ use super::found::{FoundFile, LeftOut};
 use super::listing::glob_matches;
 use crate::formats::storage::Storage;
 
-const MAX_SIDE_FILE_BYTES: u64 = 16 << 20;
+pub(in crate::formats) const MAX_SIDE_FILE_BYTES: u64 = 16 << 20;
 
 /// Keeps only the files that `datasets` would read, where side files say so, and notes their splits.
 pub(super) fn follow_side_files(

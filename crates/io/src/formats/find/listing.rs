@@ -79,7 +79,7 @@ fn hides(pattern: &str, path: &str) -> bool {
     (components(path).into_iter()).any(|name| is_hidden(name) && !is_spelled(name))
 }
 
-pub(super) fn glob_matches(pattern: &str, path: &str) -> bool {
+pub(crate) fn glob_matches(pattern: &str, path: &str) -> bool {
     let options = MatchOptions {
         require_literal_separator: true,
         ..MatchOptions::new()

@@ -12,9 +12,12 @@ use datafusion::common::{Result, plan_err};
 use sieve_runtime::{message, option_error};
 
 pub(super) use self::found::{Constant, FoundFile, LeftOut};
+pub(super) use self::hub::MAX_SIDE_FILE_BYTES;
 pub(super) use self::lakehouse::refuse_logged_tables;
-pub(super) use self::listing::{PathKind, is_denied, list, local_path};
+pub(crate) use self::listing::glob_matches;
+pub(super) use self::listing::{PathKind, components, is_denied, list, local_path};
 pub(super) use self::order::{in_reading_order, is_sorted_as_text, natural_key, without_digits};
+pub(super) use self::splits::split_of;
 use super::format::{InputFormat, extension, refusal};
 use super::storage::Storage;
 use super::text::guess_format;

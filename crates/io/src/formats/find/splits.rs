@@ -25,7 +25,7 @@ fn of_words(name: &str) -> Option<&'static str> {
     words.find_map(|word| Some(USUAL.iter().find(|usual| usual.1.contains(&word))?.0))
 }
 
-pub(super) fn split_of(found: &FoundFile) -> Option<String> {
+pub(in crate::formats) fn split_of(found: &FoundFile) -> Option<String> {
     let by_name = || {
         let by_words = || found.inner_path().into_iter().find_map(of_words);
         of_hub_shard(found.file.base_name()).or_else(by_words)

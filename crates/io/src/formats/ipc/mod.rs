@@ -76,6 +76,23 @@ pub(super) fn survey(storage: &Storage, file: &DataFile) -> Result<IpcSurvey> {
     })
 }
 
+/// Returns the codec of the file's first batch, if it has one and that is compressed.
+pub(super) fn codec(storage: &Storage, file: &DataFile) -> Result<Option<ipc::CompressionType>> {
+    let mut messages = MessageReader::open(storage, file)?;
+    let first = if storage.bytes_at(file, 0, 6)?.starts_with(b"ARROW1") {
+        messages.footer()?.batches.first().copied()
+    } else {
+        Some(messages.stream_schema()?.1)
+    };
+    let Some(message) = first.map_or(Ok(None), |offset| messages.message_at(offset))? else {
+        return Ok(None);
+    };
+    let header = message.header(file)?;
+    let dictionary = || header.header_as_dictionary_batch()?.data();
+    let batch = header.header_as_record_batch().or_else(dictionary);
+    Ok(batch.and_then(|batch| Some(batch.compression()?.codec())))
+}
+
 impl IpcDecoder {
     /// Reads those of the file's columns that are `wanted`.
     pub fn read<'a>(

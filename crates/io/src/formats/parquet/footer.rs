@@ -54,7 +54,10 @@ impl Footer {
 }
 
 /// Reads the footer, or takes it from the session's cache.
-pub(super) fn fetch_metadata(storage: &Storage, file: &DataFile) -> Result<Arc<ParquetMetaData>> {
+pub(in crate::formats) fn fetch_metadata(
+    storage: &Storage,
+    file: &DataFile,
+) -> Result<Arc<ParquetMetaData>> {
     let store = storage.store(file)?;
     let object = file.object_meta()?;
     let cache = storage.runtime.cache_manager.get_file_metadata_cache();

@@ -11,6 +11,6 @@ mod types;
 
 pub(super) use self::decoder::ParquetDecoder;
 pub use self::float_statistics::with_parquet_rules;
-pub(super) use self::footer::{Footer, survey};
+pub(super) use self::footer::{Footer, fetch_metadata, survey};
 pub use self::scan::file_order;
 pub(super) use self::scan::{ScanFile, StockScan};

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, BufRead, BufReader, Read};
 
+use datafusion::common::parsers::CompressionTypeVariant;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use encoding_rs::{UTF_16BE, UTF_16LE};
@@ -21,8 +22,43 @@ pub(super) const NOT_UTF8: &str = "the text is not UTF-8 or UTF-16; save the fil
 
 pub(super) type Text = Box<dyn Read + Send>;
 
+/// How a file stores its text.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TextForm {
+    pub compression: CompressionTypeVariant,
+    pub encoding: TextEncoding,
+    pub has_byte_order_mark: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum TextEncoding {
+    Utf8,
+    Utf16LittleEndian,
+    Utf16BigEndian,
+}
+
+pub(in crate::formats) fn text_form(storage: &Storage, file: &DataFile) -> Result<TextForm> {
+    open_decompressed(storage, file).map(|(form, _)| form)
+}
+
 /// Opens a file as UTF-8 text, whatever its compression and encoding.
 pub(super) fn open_text(storage: &Storage, file: &DataFile) -> Result<Text> {
+    let (form, bytes) = open_decompressed(storage, file)?;
+    let encoding = match form.encoding {
+        TextEncoding::Utf8 => None,
+        TextEncoding::Utf16LittleEndian => Some(UTF_16LE),
+        TextEncoding::Utf16BigEndian => Some(UTF_16BE),
+    };
+    let mut decoder = DecodeReaderBytesBuilder::new();
+    decoder
+        .encoding(encoding)
+        .bom_override(true)
+        .utf8_passthru(true)
+        .strip_bom(true);
+    Ok(Box::new(decoder.build(bytes)))
+}
+
+fn open_decompressed(storage: &Storage, file: &DataFile) -> Result<(TextForm, Text)> {
     let (start, bytes) = peek(file, storage.read_from(file, 0)?)?;
     let compression = match start[..] {
         [0x1F, 0x8B, ..] => FileCompressionType::GZIP,
@@ -35,7 +71,7 @@ pub(super) fn open_text(storage: &Storage, file: &DataFile) -> Result<Text> {
     };
     let (start, bytes) = peek(file, compression.convert_read(bytes)?)?;
     // With no byte-order mark, UTF-16 shows by the zeros between ASCII letters.
-    let encoding = match start[..] {
+    let (encoding, has_byte_order_mark) = match start[..] {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
             return Err(fault(file, 1, NOT_UTF8));
         }
@@ -43,17 +79,19 @@ pub(super) fn open_text(storage: &Storage, file: &DataFile) -> Result<Text> {
             let problem = "this is a zip archive or a workbook; name it .zip, or export it as text";
             return Err(fault(file, 1, problem));
         }
-        [_, 0, _, 0, ..] => Some(UTF_16LE),
-        [0, _, 0, _, ..] => Some(UTF_16BE),
-        _ => None,
+        [0xEF, 0xBB, 0xBF, ..] => (TextEncoding::Utf8, true),
+        [0xFF, 0xFE, ..] => (TextEncoding::Utf16LittleEndian, true),
+        [0xFE, 0xFF, ..] => (TextEncoding::Utf16BigEndian, true),
+        [_, 0, _, 0, ..] => (TextEncoding::Utf16LittleEndian, false),
+        [0, _, 0, _, ..] => (TextEncoding::Utf16BigEndian, false),
+        _ => (TextEncoding::Utf8, false),
     };
-    let mut decoder = DecodeReaderBytesBuilder::new();
-    decoder
-        .encoding(encoding)
-        .bom_override(true)
-        .utf8_passthru(true)
-        .strip_bom(true);
-    Ok(Box::new(decoder.build(bytes)))
+    let form = TextForm {
+        compression: *compression.get_variant(),
+        encoding,
+        has_byte_order_mark,
+    };
+    Ok((form, bytes))
 }
 
 /// Returns the first bytes, and a reader that still has them.

@@ -16,7 +16,8 @@ use sieve_runtime::batch_of;
 
 use self::cells::{CellType, Evidence, to_array};
 use self::dialect::{Dialect, fits};
-use self::rows::{CsvRow, Quoting, RowCutter, Syntax};
+pub(crate) use self::rows::Quoting;
+use self::rows::{CsvRow, RowCutter, Syntax, WrittenRows};
 use super::BATCH_ROWS;
 use super::source::fault;
 use crate::formats::batches::{BATCH_BYTES, BatchIter, Wanted};
@@ -171,6 +172,7 @@ impl CsvSurvey {
             types: names.map(|name| all.0[name].cell_type()).collect(),
             dialect: self.dialect.clone(),
             header: self.header.clone(),
+            rows: self.rows,
         }
     }
 
@@ -187,6 +189,7 @@ pub(in crate::formats) struct CsvDecoder {
     dialect: Dialect,
     header: Vec<u8>,
     types: Vec<CellType>,
+    rows: usize,
 }
 
 impl CsvDecoder {
@@ -205,6 +208,33 @@ impl CsvDecoder {
         matrix.map_or(self.dialect.syntax.delimiter, |matrix| {
             matrix.separator as u8
         })
+    }
+
+    pub fn quoting(&self) -> Quoting {
+        self.dialect.syntax.quoting
+    }
+
+    /// Returns whether the cells of a row are the numbers of one vector.
+    pub fn is_matrix(&self) -> bool {
+        self.dialect.matrix.is_some()
+    }
+
+    pub fn row_count(&self) -> usize {
+        self.rows
+    }
+
+    /// Returns the number of rows above the data, and whether the last of them is a header.
+    pub fn rows_above_data(&self) -> (usize, bool) {
+        (self.dialect.skipped, self.dialect.has_header)
+    }
+
+    /// Opens all of the file's text, with the rows above the data.
+    pub fn written_rows<'a>(
+        &self,
+        storage: &Storage,
+        file: &'a DataFile,
+    ) -> Result<WrittenRows<'a>> {
+        RowCutter::open(storage, file, self.dialect.syntax).map(WrittenRows::new)
     }
 
     /// Returns whether the two files' rows mean the same under one header.

@@ -14,7 +14,7 @@ use crate::formats::text::source::{MAX_ROW_BYTES, NOT_UTF8, TOO_LONG, Text, faul
 const BUFFER_BYTES: usize = 64 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Quoting {
+pub(crate) enum Quoting {
     /// A quote inside quotes is written twice, as in RFC 4180.
     Doubled,
     /// A quote inside quotes follows a backslash, as Spark writes it.
@@ -124,6 +124,8 @@ pub(super) struct RowCutter<'a> {
     pub is_strict: bool,
     /// Whether the last error was for a misplaced quote.
     pub met_stray_quote: bool,
+    /// If this is set, it gains all the text that is read.
+    passed: Option<Vec<u8>>,
 }
 
 impl<'a> RowCutter<'a> {
@@ -149,6 +151,7 @@ impl<'a> RowCutter<'a> {
             ending: b"\n",
             is_strict: false,
             met_stray_quote: false,
+            passed: None,
         })
     }
 
@@ -213,7 +216,13 @@ impl<'a> RowCutter<'a> {
             recorder.start = from;
         }
         let mut cells = StringRecord::new();
-        match self.reader.read_record(&mut cells) {
+        let outcome = self.reader.read_record(&mut cells);
+        if let Some(passed) = &mut self.passed {
+            let Recorder { kept, start, .. } = self.reader.get_ref();
+            let end = self.reader.position().byte();
+            passed.extend_from_slice(&kept[(from - start) as usize..(end - start) as usize]);
+        }
+        match outcome {
             Ok(true) => {}
             Ok(false) => return Ok(None),
             Err(error) if matches!(error.kind(), ErrorKind::Utf8 { .. }) => {
@@ -244,5 +253,36 @@ impl<'a> RowCutter<'a> {
             line,
             follows_gap,
         }))
+    }
+}
+
+/// Gives every byte of a file's text: each row that is not blank, and what is between the rows.
+pub(in crate::formats) struct WrittenRows<'a> {
+    cutter: RowCutter<'a>,
+    /// How many of the bytes that the cutter has passed were given last time.
+    given: usize,
+}
+
+impl<'a> WrittenRows<'a> {
+    pub(super) fn new(mut cutter: RowCutter<'a>) -> Self {
+        cutter.passed = Some(Vec::new());
+        Self { cutter, given: 0 }
+    }
+
+    /// Returns the text since the last row, which starts with that row's line ending, and then
+    /// the next row unless the file has ended.
+    pub fn next_row(&mut self) -> Result<(&[u8], Option<&[u8]>)> {
+        let cutter = &mut self.cutter;
+        cutter.passed.get_or_insert_default().drain(..self.given);
+        let has_row = cutter.next_filled()?.is_some();
+        let passed = cutter.passed.as_deref().unwrap_or_default();
+        if !has_row {
+            self.given = passed.len();
+            return Ok((passed, None));
+        }
+        let read = (cutter.reader.position().byte() - cutter.reader.get_ref().start) as usize;
+        self.given = passed.len() - (read - cutter.written.end);
+        let (before, row) = passed[..self.given].split_at(self.given - cutter.written.len());
+        Ok((before, Some(row)))
     }
 }

@@ -73,13 +73,11 @@ impl JsonDecoder {
     }
 
     /// Returns whether the rows are the elements of an array.
-    #[expect(dead_code)]
     pub fn is_array(&self) -> bool {
         self.layout == JsonLayout::Array
     }
 
     /// Returns whether the file is one object, whose rows may not be written one by one.
-    #[expect(dead_code)]
     pub fn is_document(&self) -> bool {
         self.layout == JsonLayout::Document
     }

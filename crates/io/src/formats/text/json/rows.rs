@@ -189,7 +189,6 @@ impl<'a> JsonRows<'a> {
 
     /// Lends the next row exactly as it was written. A top-level value comes with the spaces beside
     /// it on its line and with any line ending, and an element of an array comes alone.
-    #[expect(dead_code)]
     pub fn next_written(&mut self) -> Result<Option<&[u8]>> {
         Ok(self.frames.next_frame()?.map(|frame| frame.bytes))
     }
@@ -218,12 +217,6 @@ impl<'a> JsonRows<'a> {
         }
         self.rewritten.push(b'\n');
         Ok(Some(&self.rewritten))
-    }
-
-    /// Copies the row that [`Self::next_line`] lends.
-    pub fn next_record(&mut self) -> Result<Option<String>> {
-        let line = self.next_line()?;
-        Ok(line.map(|line| String::from_utf8_lossy(line).into_owned()))
     }
 }
 
