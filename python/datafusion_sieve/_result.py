@@ -54,13 +54,28 @@ class DedupResult:
             raise _arguments.wrong_type("tau", "a number", tau)
         return DedupResult(self._wait(self._outcome.at(threshold)), self._data, self._session, self._progress)
 
-    def write(self, path: str | os.PathLike[str], *, force: bool = False, escape_formulas: bool = False) -> None:
-        """Writes the kept rows, in the format that `path` ends in. Only with `force` does it replace a file."""
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        mark: bool = False,
+        duplicates: str | os.PathLike[str] | None = None,
+        locate: bool = False,
+        force: bool = False,
+        escape_formulas: bool = False,
+    ) -> None:
+        """Writes the kept rows in the format that `path` ends in, or after a final slash as the input's own shards.
+
+        With `mark` it writes every row, with its verdict. `duplicates` is a file for the dropped rows, to which
+        `locate` adds the file and row of each. Only with `force` is anything replaced.
+        """
         self._data.require(list(self._data.left_out), "be written")
         if self._data.table is not None and OBJECT_VECTORS in self._data.table.column_names:
             raise ValueError("`model` embedded objects that are not text; save `kept` with its own library")
         force, escape = _arguments.flag("force", force), _arguments.flag("escape_formulas", escape_formulas)
-        self._wait(self._outcome.write(_arguments.path("path", path), force, escape))
+        mark, locate = _arguments.flag("mark", mark), _arguments.flag("locate", locate)
+        dropped = None if duplicates is None else _arguments.path("duplicates", duplicates)
+        self._wait(self._outcome.write(_arguments.path("path", path), dropped, mark, locate, force, escape))
 
     def report(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Writes a page of HTML with what each higher threshold would drop, and sample pairs."""

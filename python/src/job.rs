@@ -177,9 +177,20 @@ impl Outcome {
         Task::start(async { outcome.await.map(Self) })
     }
 
-    fn write(&self, path: String, force: bool, escape_formulas: bool) -> PyResult<Task> {
+    fn write(
+        &self,
+        path: String,
+        duplicates: Option<String>,
+        mark: bool,
+        locate: bool,
+        force: bool,
+        escape_formulas: bool,
+    ) -> PyResult<Task> {
         let mut outputs = Outputs::default();
         outputs.kept = Some(path);
+        outputs.duplicates = duplicates;
+        outputs.mark = mark;
+        outputs.locate = locate;
         outputs.force = force;
         outputs.escape_formulas = escape_formulas;
         Task::start(self.0.write_all(outputs))

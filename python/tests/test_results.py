@@ -48,6 +48,9 @@ def test_a_result_writes_shards_back_and_compresses_text(tmp_path):
     result.write(tmp_path / "clean.jsonl.xz")
     names = ["clean/a.jsonl.gz", "clean/b.jsonl", "clean.jsonl.xz"]
     assert [list(pd.read_json(tmp_path / name, lines=True).n) for name in names] == [[0, 1], [3], [0, 1, 3]]
+    result.write(tmp_path / "all.csv", mark=True, duplicates=tmp_path / "dropped.csv", locate=True)
+    assert list(pd.read_csv(tmp_path / "all.csv").keep) == [True, True, False, True]
+    assert list(pd.read_csv(tmp_path / "dropped.csv").file) == [str(tmp_path / "in/b.jsonl")]
     with pytest.raises(ValueError, match="no shards"):
         sieve.dedup(frame, 0.99).write(f"{tmp_path}/frame/")
 

@@ -24,7 +24,7 @@ pub struct DedupArgs {
     /// Find the threshold that keeps about this many rows
     #[arg(long, value_name = "N", conflicts_with = "tau", value_parser = clap::value_parser!(u64).range(1..))]
     target_rows: Option<u64>,
-    /// Write the kept rows here; the extension gives the format
+    /// Write the kept rows here; the extension gives the format, and a final slash gives the input's shards back
     #[arg(short, long, value_name = "OUT")]
     output: Option<String>,
     /// The vector column, or a path such as 'response.data[0].embedding' [default: the only one]
