@@ -92,7 +92,8 @@ impl<'a> Framer<'a> {
         Self {
             file,
             reader,
-            buffer: Vec::new(),
+            // There is room for a read after the start of a row.
+            buffer: vec![0; 2 * READ_BYTES],
             start: 0,
             end: 0,
             indent: 0,
