@@ -222,6 +222,8 @@ impl Read for RangeReader {
             let ahead = (in_order * 4 * self.window.len()).min(self.read_ahead);
             let length = (ahead.max(out.len())).clamp(LEAST_REQUEST_BYTES, MOST_REQUEST_BYTES);
             let range = self.position..self.end.min(self.position + length as u64);
+            // The last request's bytes are freed first, so that two are never held at once.
+            self.window = Bytes::new();
             let fetched = self.storage.fetch(&self.file, &[range]);
             self.window = fetched.map_err(io::Error::other)?.remove(0);
             self.window_start = self.position;

@@ -110,16 +110,13 @@ impl Pages {
     fn large_page(&self, range: Range<u64>) -> Result<Bytes> {
         let group = &*self.0;
         let mut page = MmapMut::map_anon((range.end - range.start) as usize)?;
-        let mut start = range.start;
-        for part in page.chunks_mut(MOST_WINDOW_BYTES as usize) {
-            let wanted = start..start + part.len() as u64;
-            start = wanted.end;
-            let bytes = group.storage.fetch(&group.file, &[wanted])?.remove(0);
-            if bytes.len() != part.len() {
-                return Err(group.file.damaged("a page is outside its column"));
-            }
-            part.copy_from_slice(&bytes);
-        }
+        let mut reader = group.storage.range(&group.file, range, 0);
+        reader
+            .read_exact(&mut page)
+            .map_err(|error| match error.kind() {
+                io::ErrorKind::UnexpectedEof => group.file.damaged("a page is outside its column"),
+                _ => group.file.unreadable(error),
+            })?;
         Ok(Bytes::from_owner(page))
     }
 }
