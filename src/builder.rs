@@ -105,7 +105,7 @@ impl VectorSearch {
         let shards = vec![Relation::unnamed(table)];
         let (sides, inputs) =
             Sides::resolve(shards, Some(self.column), queries, &vectors).map_err(in_sql)?;
-        let search = vector_search::SearchFunction::new(sides, Metric::Cosine, &inputs)?;
+        let search = vector_search::SearchFunction::new(sides, Metric::Cosine.into(), &inputs)?;
         Ok(DataFrame::new(
             state,
             Call::plan(search, inputs, self.constants)?,

@@ -22,7 +22,9 @@ use crate::optimizer::{
 };
 use crate::physical_plan::Unseal;
 use crate::udtf::node::CallPlanner;
-use crate::udtf::{DistanceOperators, FunctionPlanner, ScoreFunction, TableLookup};
+use crate::udtf::{
+    DistanceOperators, FunctionPlanner, ScoreFunction, TableLookup, WordingFunction,
+};
 use crate::vector_forms::{PathStep, ToVector};
 use crate::writers::FaithfulSinks;
 use sieve_runtime::Cache;
@@ -65,6 +67,7 @@ pub(crate) fn scalar_functions() -> impl Iterator<Item = ScalarUDF> {
     ]
     .into_iter()
     .chain(ScoreFunction::all())
+    .chain(WordingFunction::all())
 }
 
 fn install(

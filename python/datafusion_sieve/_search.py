@@ -6,22 +6,25 @@ from typing import Any, Literal
 import pyarrow as pa
 
 from . import _arguments, _inputs
-from ._request import checked_options, naming, request
+from ._request import WORDING_METRICS, checked_options, naming, request
 from ._tasks import wait
 
 
 def search(
     corpus: Any,
     queries: Any,
-    tau: float = 0.9,
+    tau: float | None = None,
     k: int | None = 10,
     *,
-    metric: Literal["cosine", "l2", "dot"] = "cosine",
+    metric: Literal["cosine", "l2", "dot", "jaccard", "containment", "identical"] = "cosine",
+    ngram: int | None = None,
     text: str | Sequence[str] | None = None,
+    against_text: str | Sequence[str] | None = None,
+    role: str | Sequence[str] | None = None,
     model: Any = None,
     column: str | None = None,
     within: str | None = None,
-    window: int | Literal["auto", "full", "exact"] = 8,
+    window: int | Literal["auto", "full", "exact"] | None = None,
     nprobe: int | None = None,
     loss: float | None = None,
     encoding: str | None = None,
@@ -34,8 +37,13 @@ def search(
     Returns `query` and `match`, which are positions, `similarity` and `rank`, from 1, in order of query and rank.
     Either table may be of any kind that `dedup` takes, and the keywords are as there. `queries` may be one vector.
     Under `metric="l2"`, `tau` is the greatest distance, and `distance` stands in place of `similarity`.
+    For vectors `tau` is 0.9 and `window` is 8 by default, and for wording they are as in `dedup`. Under
+    `metric="containment"`, the score is the share of a row of `corpus` that the query holds.
     """
     options, k = checked_options(locals()), _arguments.count("k", k)
+    if (options["metric"] or "").lower() not in WORDING_METRICS:
+        options["tau"] = 0.9 if tau is None else options["tau"]
+        options["window"] = _arguments.window(8 if window is None else window)
     progress, session = _arguments.optional_flag("progress", progress), _arguments.open_session(memory_limit, threads)
     if is_one_vector(queries):
         queries = _inputs.as_numpy(queries)[None]
@@ -47,8 +55,10 @@ def pairs(
     data: Any,
     tau: float | None = None,
     *,
-    metric: Literal["cosine", "l2", "dot"] = "cosine",
+    metric: Literal["cosine", "l2", "dot", "jaccard", "identical"] = "cosine",
+    ngram: int | None = None,
     text: str | Sequence[str] | None = None,
+    role: str | Sequence[str] | None = None,
     model: Any = None,
     column: str | None = None,
     within: str | None = None,

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
 use datafusion::prelude::SessionContext;
+use futures::TryStreamExt;
 use futures::future::BoxFuture;
 use sieve_runtime::{Reservation, message};
 
 use super::error::{Error, Result, boxed};
-use super::neighbours::{Neighbour, NeighbourSearch, Wanted};
+use super::neighbours::{Neighbour, NeighbourSearch, Wanted, wording_matches};
 use super::options::{Options, Source};
 use crate::measure::Measure;
 
@@ -59,6 +60,11 @@ pub fn pairs(
                 "pairs are within one table, so give no {AGAINST}"
             )));
         }
+        if !Measure::parse(options.metric.as_deref(), options.ngram)?.is_symmetric() {
+            return Err(Error::invalid(message!(
+                "{METRIC} 'containment' has a direction, so it gives no pairs; search the references for each row"
+            )));
+        }
         let mut found = MatchList::new(&ctx, input, options, Wanted::Pairs).await?;
         // Either row's search may have found a pair, or both.
         for pair in &mut found.matches {
@@ -92,16 +98,26 @@ impl MatchList {
     ) -> Result<Self> {
         /// A match is held in the list, and then in the columns too.
         const BYTES_PER_MATCH: usize = 64;
+        const PURPOSE: &str = "the matches";
         let metric = options.spec()?.metric;
-        let search = NeighbourSearch::new(ctx, input, options, wanted).await?;
-        let memory = search.resources.memory.reservation("the matches");
         let mut matches = Vec::new();
-        let receive = |found: Vec<Neighbour>| {
+        let mut receive = |memory: &Reservation, found: Vec<Neighbour>| {
             memory.grow(found.len() * BYTES_PER_MATCH)?;
             matches.extend(found);
             Ok(())
         };
-        search.run(receive).await?;
+        let memory;
+        if metric.of_vectors().is_some() {
+            let search = NeighbourSearch::new(ctx, input, options, wanted).await?;
+            memory = search.resources.memory.reservation(PURPOSE);
+            search.run(|found| receive(&memory, found)).await?;
+        } else {
+            let (resources, mut found) = wording_matches(ctx, input, &options, wanted).await?;
+            memory = resources.memory.reservation(PURPOSE);
+            while let Some(pairs) = found.try_next().await? {
+                receive(&memory, pairs.iter().filter_map(Neighbour::of).collect())?;
+            }
+        }
         Ok(Self {
             matches,
             metric,

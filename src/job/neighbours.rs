@@ -7,14 +7,16 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::logical_expr::{LogicalPlan, lit};
 use datafusion::prelude::{DataFrame, SessionContext};
 use futures::TryStreamExt;
+use sieve_dedup::{Pair, PairTest, Pairs, Side};
 use sieve_engine::search::StopRule;
 use sieve_runtime::{Resources, message};
 
 use super::error::{Error, Result};
 use super::options::{Options, Source};
-use super::plan::own_session;
+use super::plan::{bind, own_session};
 use super::prepare::Texts;
 use super::relations::{NamedFrame, Relations};
+use crate::physical_plan::{Compared, recall_under};
 use crate::resources::task_resources;
 use crate::spec::Spec;
 use crate::udtf::relation::Relation;
@@ -39,6 +41,16 @@ pub(super) struct Neighbour {
     pub score: f64,
 }
 
+impl Neighbour {
+    pub fn of(pair: &Pair) -> Option<Self> {
+        Some(Self {
+            query: pair.query as usize,
+            row: pair.row? as usize,
+            score: pair.score,
+        })
+    }
+}
+
 /// A search of the reference tables for each row of the input, or else of the input itself.
 pub(super) struct NeighbourSearch {
     ctx: SessionContext,
@@ -55,11 +67,7 @@ impl NeighbourSearch {
         wanted: Wanted,
     ) -> Result<Self> {
         let mut spec = options.spec()?;
-        if matches!(wanted, Wanted::Best(Some(0))) {
-            return Err(Error::invalid("`k` must be at least 1"));
-        }
-        let ctx = own_session(ctx)?;
-        sieve_runtime::keep_local(ctx.state_ref().write().config_mut().options_mut());
+        let ctx = local_session(ctx, &spec, wanted)?;
         let mut tables = Relations::open(&ctx, input, &options.against, &options).await?;
         let texts = Texts::prepare(&ctx, &mut tables, &options, &mut spec).await?;
         // Planning checks the options, so it comes before the slow embedding as well as after it.
@@ -101,6 +109,66 @@ impl NeighbourSearch {
         let frame = DataFrame::new(self.ctx.state(), plan.clone());
         Ok(frame.execute_stream().await?)
     }
+}
+
+/// Checks what a search cannot do, and makes a copy of `ctx` that sends nothing to a cluster.
+fn local_session(ctx: &SessionContext, spec: &Spec, wanted: Wanted) -> Result<SessionContext> {
+    if matches!(wanted, Wanted::Best(Some(0))) {
+        return Err(Error::invalid("`k` must be at least 1"));
+    }
+    if spec.confirm.is_some() {
+        return Err(Error::invalid(message!(
+            "{CONFIRM} is for a deduplication; leave it out, and filter the matches"
+        )));
+    }
+    let ctx = own_session(ctx)?;
+    sieve_runtime::keep_local(ctx.state_ref().write().config_mut().options_mut());
+    Ok(ctx)
+}
+
+/// The matches under a metric of wording. The tables are read as for a deduplication, so the same options name their texts.
+pub(super) async fn wording_matches(
+    ctx: &SessionContext,
+    input: Source,
+    options: &Options,
+    wanted: Wanted,
+) -> Result<(Resources, Pairs)> {
+    let spec = options.spec()?;
+    let ctx = local_session(ctx, &spec, wanted)?;
+    let tables = Relations::open(&ctx, input, &options.against, options).await?;
+    let (binding, inputs) = bind(&ctx, &spec, &tables)?;
+    let (operator, run) = binding
+        .plan_alone(spec.clone(), &inputs, &[], &ctx.state())
+        .await?;
+    let tables = operator.open(&run).await?;
+    let (Compared::Wording(texts), Some(tau)) = (&tables.compared, spec.tau) else {
+        return Err(Error::invalid(message!(
+            "give a threshold with {TAU}, such as 0.8"
+        )));
+    };
+    let within = binding.columns.within.as_ref();
+    let test = PairTest::new(tau)
+        .within(&run.resources, &tables.keys, within)
+        .await?;
+    let side = if options.against.is_empty() {
+        Side::Own
+    } else {
+        Side::Reference
+    };
+    let count = match wanted {
+        Wanted::Best(Some(k)) => k,
+        Wanted::Best(None) | Wanted::Pairs => usize::MAX,
+    };
+    let pairs = texts
+        .best_matches(
+            &run.resources,
+            recall_under(spec.window),
+            side,
+            &test,
+            count,
+        )
+        .await?;
+    Ok((run.resources, pairs))
 }
 
 fn plan(

@@ -187,7 +187,7 @@ pub(super) fn own_session(ctx: &SessionContext) -> Result<SessionContext> {
     Ok(own)
 }
 
-fn bind(
+pub(super) fn bind(
     ctx: &SessionContext,
     spec: &Spec,
     tables: &Relations,

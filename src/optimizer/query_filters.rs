@@ -45,6 +45,10 @@ impl OptimizerRule for PushQueryFilters {
 }
 
 fn push(predicate: &Expr, call: &Call, search: &SearchFunction) -> Result<Option<LogicalPlan>> {
+    // A search by wording compares a table's own rows all at once, and gains nothing from fewer queries.
+    if search.metric.of_vectors().is_none() && search.sides.first_shard() == 0 {
+        return Ok(None);
+    }
     let source = |name: &str| {
         search
             .outputs

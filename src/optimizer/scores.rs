@@ -14,7 +14,7 @@ use super::rewrite::without_lossless_casts;
 use crate::udtf::layers::{columns_of, inline};
 use crate::udtf::node::Call;
 use crate::udtf::vector_search::SearchFunction;
-use crate::udtf::{ScoreFunction, replace};
+use crate::udtf::{replace, score_in};
 
 #[derive(Debug)]
 pub(super) struct ReuseScores;
@@ -74,7 +74,7 @@ fn score_calls(plan: &LogicalPlan) -> Result<Vec<Expr>> {
     let mut calls = Vec::new();
     plan.apply_expressions(|expr| {
         expr.apply(|expr| {
-            if ScoreFunction::value_in(expr).is_some() && !calls.contains(expr) {
+            if score_in(expr).is_some() && !calls.contains(expr) {
                 calls.push(expr.clone());
             }
             Ok(TreeNodeRecursion::Continue)
@@ -125,10 +125,11 @@ fn expose(plan: &LogicalPlan, call: &Expr, name: &str) -> Result<Option<(Logical
 /// The column of `plan`, if it is a search, that has the value of `call`.
 fn own_score(plan: &LogicalPlan, call: &Expr) -> Option<Column> {
     let search: &SearchFunction = (&*Call::of(plan)?.operation as &dyn Any).downcast_ref()?;
-    let (metric, vectors) = ScoreFunction::value_in(call)?;
+    let (metric, vectors) = score_in(call)?;
     let [a, b] = vectors.map(|vector| without_lossless_casts(vector.clone(), plan.schema()));
     let [left, right] = search.joined.scored_vectors.as_ref()?;
-    let is_same = metric == search.metric && [(left, right), (right, left)].contains(&(&a, &b));
+    let is_swapped = metric.is_symmetric() && (right, left) == (&a, &b);
+    let is_same = metric == search.metric && ((left, right) == (&a, &b) || is_swapped);
     search
         .value_column()?
         .try_as_col()

@@ -13,14 +13,15 @@ use super::rewrite::{JoinInput, Renaming, without_lossless_casts};
 use super::stock::is_correlated;
 use super::threshold::threshold;
 use crate::config::Settings;
-use crate::metric::Metric;
+use crate::measure::Measure;
 use crate::physical_plan::{JoinMode, Output, QuerySource};
 use crate::udtf::layers::depends_only_on;
 use crate::udtf::node::Call;
 use crate::udtf::search_inputs::Sides;
 use crate::udtf::vector_search::{Joined, SearchFunction, TopK};
-use crate::udtf::{ScoreFunction, is_self_contained, replace};
+use crate::udtf::{is_self_contained, replace, score_in};
 use sieve_engine::vectors::is_vector;
+use sieve_shingles::is_text;
 
 #[derive(Debug)]
 pub(super) struct SimilarityJoins;
@@ -56,9 +57,11 @@ pub(super) struct SimilarityJoin {
     pub mode: JoinMode,
     /// Whether the right input has the queries.
     pub flipped: bool,
-    pub metric: Metric,
-    /// The left input's vector, and the right's.
+    pub metric: Measure,
+    /// The left input's vector or text, and the right's.
     pub vectors: [Expr; 2],
+    /// Whether the metric has a direction, and takes the right input's text first.
+    is_reversed: bool,
     /// The least score of a pair.
     pub least: Option<f64>,
     pub residual: Vec<Expr>,
@@ -67,7 +70,7 @@ pub(super) struct SimilarityJoin {
 
 impl SimilarityJoin {
     /// With all its conditions still to be tested, if `vectors` are one of each input.
-    pub fn new(join: &Join, metric: Metric, vectors: [&Expr; 2]) -> Option<Self> {
+    pub fn new(join: &Join, metric: Measure, vectors: [&Expr; 2]) -> Option<Self> {
         let (mode, flipped) = match join.join_type {
             JoinType::Inner => (JoinMode::Inner, false),
             JoinType::Left => (JoinMode::Left, false),
@@ -87,8 +90,10 @@ impl SimilarityJoin {
         if is_correlated(&join.left) || is_correlated(&join.right) {
             return None;
         }
+        let ordered = left_and_right(metric, vectors, join)?;
         Some(Self {
-            vectors: left_and_right(vectors, join)?,
+            is_reversed: !metric.is_symmetric() && ordered[0] != *vectors[0],
+            vectors: ordered,
             residual: (join.filter.clone()).map_or(Vec::new(), split_conjunction_owned),
             join: join.clone(),
             mode,
@@ -109,8 +114,12 @@ impl SimilarityJoin {
     }
 
     /// Whether a score under `metric` of `vectors` is the one that is searched by.
-    pub fn is_searched(&self, metric: Metric, vectors: [&Expr; 2]) -> bool {
-        metric == self.metric && left_and_right(vectors, &self.join).as_ref() == Some(&self.vectors)
+    pub fn is_searched(&self, metric: Measure, vectors: [&Expr; 2]) -> bool {
+        let is_in_order =
+            metric.is_symmetric() || *vectors[0] == self.vectors[usize::from(self.is_reversed)];
+        metric == self.metric
+            && is_in_order
+            && left_and_right(metric, vectors, &self.join).as_ref() == Some(&self.vectors)
     }
 
     /// Raises `least` to the conditions' bounds, and drops those that need no further test.
@@ -161,7 +170,7 @@ impl SimilarityJoin {
         let score = renaming.add(None, "__similarity", Output::value_of(self.metric));
         let rename = |expr: &Expr| {
             let scored = replace(expr.clone(), |expr| {
-                let (metric, vectors) = ScoreFunction::value_in(expr)?;
+                let (metric, vectors) = score_in(expr)?;
                 self.is_searched(metric, vectors).then(|| score.clone())
             });
             renaming.apply(scored?, &schema)
@@ -178,7 +187,10 @@ impl SimilarityJoin {
             .zip(&keys[1])
             .map(|(a, b)| Ok(binary_expr(a.clone(), equals, b.clone())));
         let conditions = equalities.chain(self.residual.iter().map(rename));
-        let scored_vectors = [rename(&self.vectors[0])?, rename(&self.vectors[1])?];
+        let mut scored_vectors = [rename(&self.vectors[0])?, rename(&self.vectors[1])?];
+        if self.is_reversed {
+            scored_vectors.reverse();
+        }
         let [queries, table] = sides;
         let search = SearchFunction {
             feeds_groups: false,
@@ -197,16 +209,26 @@ impl SimilarityJoin {
                 nulls_are_equal: join.null_equality == NullEquality::NullEqualsNull,
                 scored_vectors: self.gives_the_score().then_some(scored_vectors),
                 top_k: self.top_k,
+                queries_are_references: !self.metric.is_symmetric()
+                    && self.is_reversed != self.flipped,
             },
         };
         let tau = self.least.map(|least| self.metric.oriented(least));
         let k = self
             .top_k
             .map_or(ScalarValue::Null, |top| (top.k as u64).into());
+        // Wording has no partitions, so any window but the exact one stands for its bands.
+        let has_bands = self.metric.of_vectors().is_none()
+            && !settings.join_window.eq_ignore_ascii_case("exact");
+        let window = if has_bands {
+            "auto"
+        } else {
+            &settings.join_window
+        };
         let constants = vec![
             ("tau", lit(ScalarValue::Float64(tau))),
             ("k", lit(k)),
-            ("window", lit(&settings.join_window)),
+            ("window", lit(window)),
         ];
         let search = Call::plan(search, vec![queries.plan, table.plan], constants)?;
         renaming.restore(search, &join.schema)
@@ -218,15 +240,19 @@ pub(super) fn both_schemas(join: &Join) -> Result<DFSchema> {
     join.left.schema().join(join.right.schema())
 }
 
-/// The two vectors, if one is of each input, with the left's first. An input with no columns has
+/// The two vectors or texts, if one is of each input, with the left's first. An input with no columns has
 /// constant vectors.
-fn left_and_right([a, b]: [&Expr; 2], join: &Join) -> Option<[Expr; 2]> {
+fn left_and_right(metric: Measure, [a, b]: [&Expr; 2], join: &Join) -> Option<[Expr; 2]> {
     let schema = both_schemas(join).ok()?;
+    let is_compared = match metric {
+        Measure::Vectors(_) => is_vector,
+        Measure::Wording(_) => is_text,
+    };
     let is_of = |vector: &Expr, input: &LogicalPlan| {
         let is_constant = matches!(vector, Expr::Literal(..));
         (vector.any_column_refs() || is_constant && matches!(input, LogicalPlan::EmptyRelation(_)))
             && depends_only_on(vector, input)
-            && (vector.get_type(&schema)).is_ok_and(|data_type| is_vector(&data_type))
+            && (vector.get_type(&schema)).is_ok_and(|data_type| is_compared(&data_type))
     };
     let ordered = [[a, b], [b, a]]
         .into_iter()

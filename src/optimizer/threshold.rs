@@ -1,18 +1,18 @@
-//! Reads an expression as the score of two vectors, and a predicate as a lower bound on one.
+//! Reads an expression as the score of two vectors or texts, and a predicate as a lower bound on one.
 //! A higher score is a better one, so under L2 it is the negated distance.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
-use crate::metric::Metric;
-use crate::udtf::ScoreFunction;
+use crate::measure::Measure;
+use crate::udtf::score_in;
 
 /// Far more than a subtraction in `f64` is rounded by.
 const ROUNDING: f64 = 1e-9;
 
 pub(super) struct Threshold<'a> {
-    pub metric: Metric,
+    pub metric: Measure,
     pub vectors: [&'a Expr; 2],
     /// No pair that scores less passes the predicate.
     pub least: f64,
@@ -25,7 +25,7 @@ pub(super) struct Threshold<'a> {
 /// `offset + sign * score`, give or take `slack` of its size. It never orders two pairs against
 /// their scores, though it may make them equal.
 pub(super) struct Score<'a> {
-    pub metric: Metric,
+    pub metric: Measure,
     pub vectors: [&'a Expr; 2],
     offset: f64,
     sign: f64,
@@ -65,7 +65,12 @@ pub(super) fn threshold(predicate: &Expr) -> Option<Threshold<'_>> {
         }
         _ => return None,
     };
-    let (lowest, highest) = score.metric.score_range();
+    let (lowest, highest) = match score.metric {
+        Measure::Vectors(metric) => metric.score_range(),
+        // A search by wording finds only texts that have something in common.
+        Measure::Wording(_) if least <= 0.0 => return None,
+        Measure::Wording(_) => (0.0, 1.0),
+    };
     least.is_finite().then_some(Threshold {
         metric: score.metric,
         vectors: score.vectors,
@@ -77,7 +82,7 @@ pub(super) fn threshold(predicate: &Expr) -> Option<Threshold<'_>> {
 }
 
 pub(super) fn score(expr: &Expr) -> Option<Score<'_>> {
-    if let Some((metric, vectors)) = ScoreFunction::value_in(expr) {
+    if let Some((metric, vectors)) = score_in(expr) {
         return Some(Score {
             metric,
             vectors,

@@ -10,6 +10,7 @@ mod study;
 mod table_order;
 mod threshold_ivf;
 mod whole_input;
+mod wording_search;
 mod wrong_length;
 
 use datafusion::arrow::array::RecordBatch;
@@ -18,8 +19,8 @@ use futures::stream::BoxStream;
 
 pub(crate) use corpus::{Corpus, Shard, stage};
 pub(crate) use deduplicate::{
-    Cluster, DedupColumns, Deduplicate, Distributor, OpenTables, OwnRows, PairFinder, SourceNames,
-    own_layout,
+    Cluster, Compared, DedupColumns, Deduplicate, Distributor, OpenTables, OwnRows, PairFinder,
+    SourceNames, own_layout,
 };
 pub(crate) use group_edges::GroupEdges;
 pub(crate) use number_rows::NumberRows;
@@ -35,6 +36,7 @@ pub(crate) use threshold_ivf::{
     JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec, Unscored, is_comparable,
 };
 pub(crate) use whole_input::{Run, WholeInputExec};
+pub(crate) use wording_search::{WordingQueries, WordingSearch, recall_under};
 
 /// The rows that an operator gives.
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;

@@ -20,6 +20,7 @@ mod studies;
 pub(crate) mod table_clauses;
 pub(crate) mod vector_columns;
 pub(crate) mod vector_search;
+mod wording_scores;
 
 use datafusion::common::Result;
 use datafusion::logical_expr::LogicalPlanBuilder;
@@ -32,8 +33,9 @@ use sieve_runtime::messages::in_sql;
 pub(crate) use exprs::{column, is_self_contained, replace};
 pub(crate) use lookup::TableLookup;
 pub(crate) use operators::DistanceOperators;
-pub(crate) use scores::ScoreFunction;
+pub(crate) use scores::{ScoreFunction, score_in};
 pub(crate) use source::scans_lance;
+pub(crate) use wording_scores::WordingFunction;
 
 use self::arguments::{Arguments, Function};
 

@@ -22,7 +22,9 @@ use datafusion::logical_expr::{
 use sieve_engine::vectors::{check_lengths, is_vector};
 use sieve_kernel::Kernel;
 
+use super::WordingFunction;
 use crate::config::Settings;
+use crate::measure::Measure;
 use crate::metric::Metric;
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -88,12 +90,6 @@ impl ScoreFunction {
             return None;
         };
         Some((call.func.inner().downcast_ref()?, [a, b]))
-    }
-
-    /// The metric whose value `expr` is, and its two vectors.
-    pub fn value_in(expr: &Expr) -> Option<(Metric, [&Expr; 2])> {
-        let (function, vectors) = Self::called_by(expr)?;
-        (!function.is_reversed).then_some((function.metric, vectors))
     }
 
     /// DataFusion's function of this name and the types that it wants, if `types` are for it and not for us.
@@ -208,6 +204,15 @@ impl ScalarUDFImpl for ScoreFunction {
         };
         Ok(ColumnarValue::Array(Arc::new(values)))
     }
+}
+
+/// The metric whose value `expr` is, and the two vectors or texts that it compares.
+pub(crate) fn score_in(expr: &Expr) -> Option<(Measure, [&Expr; 2])> {
+    if let Some((measure, texts)) = WordingFunction::value_in(expr) {
+        return Some((Measure::Wording(measure), texts));
+    }
+    let (function, vectors) = ScoreFunction::called_by(expr)?;
+    (!function.is_reversed).then_some((function.metric.into(), vectors))
 }
 
 fn holds_only_nulls(data_type: &DataType) -> bool {

@@ -167,7 +167,7 @@ pub(super) fn shard_columns(
     Ok(columns)
 }
 
-fn query_side(
+pub(super) fn query_side(
     expr: SqlExpr,
     shards: &[Relation],
     context: &mut dyn RelationPlannerContext,

@@ -65,7 +65,7 @@ fn recognize(demand: &Demand) -> Result<Option<SimilarityJoin>> {
         table if scans_lance(table) => {
             let found = with_queries_on(&with_one_query(table)?, false, demand);
             // Only a cosine search keeps its index between statements, which is all the gain.
-            found.filter(|found| found.metric == Metric::Cosine)
+            found.filter(|found| found.metric == Metric::Cosine.into())
         }
         _ => None,
     };
@@ -106,6 +106,8 @@ fn with_queries_on(join: &Join, flipped: bool, demand: &Demand) -> Option<Simila
         let mut keys = order.iter().filter(|key| !of_query(&key.expr));
         let first = keys.next()?;
         let score = score(&first.expr).filter(|score| score.higher_is_better() != first.asc)?;
+        // A search by wording cannot give the pairs that score 0, which may be among the best.
+        score.metric.of_vectors()?;
         match &found {
             None => found = Some(SimilarityJoin::new(join, score.metric, score.vectors)?),
             // The pairs with no score would be wanted at both ends.

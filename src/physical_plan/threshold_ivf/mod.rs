@@ -10,14 +10,13 @@ mod unscored;
 
 pub(crate) use comparison::is_comparable;
 pub(crate) use exec::ThresholdIvfExec;
-#[cfg(feature = "ballista")]
 pub(crate) use k_limit::KLimit;
 pub(crate) use spec::SearchSpec;
 pub(crate) use unscored::Unscored;
 
 use serde::{Deserialize, Serialize};
 
-use crate::metric::Metric;
+use crate::measure::Measure;
 use sieve_engine::index::RowFilter;
 
 /// Where an output column comes from.
@@ -36,10 +35,11 @@ pub(crate) enum Output {
 
 impl Output {
     /// The value of `metric` for the pair.
-    pub fn value_of(metric: Metric) -> Self {
-        match metric {
-            Metric::L2 => Self::Distance,
-            Metric::Cosine | Metric::Dot => Self::Similarity,
+    pub fn value_of(metric: Measure) -> Self {
+        if metric.is_distance() {
+            Self::Distance
+        } else {
+            Self::Similarity
         }
     }
 }

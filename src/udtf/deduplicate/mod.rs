@@ -21,7 +21,7 @@ pub(crate) use self::binding::Binding;
 use self::binding::id_column;
 use self::call::DeduplicateCall;
 pub(crate) use self::planner::Planner;
-pub(crate) use self::wording::compared_names;
+pub(crate) use self::wording::{compared_columns, compared_names};
 use super::Function;
 use super::arguments::Arguments;
 use super::exprs::is_null;

@@ -117,7 +117,8 @@ impl<'a> SelfSearch<'a> {
     fn edges(&self) -> Result<LogicalPlan> {
         let mut constants = self.call.constants.clone();
         constants.retain(|(name, _)| *name != "k");
-        if constants.iter().all(|(name, _)| *name != "window") {
+        let has_partitions = self.function.metric.of_vectors().is_some();
+        if has_partitions && constants.iter().all(|(name, _)| *name != "window") {
             constants.push(("window", lit(DEFAULT_WINDOW)));
         }
         let table = self.table()?.build()?;

@@ -86,7 +86,7 @@ impl PositionSearch {
         let outputs = outputs.into_iter();
         let search = SearchFunction {
             sides,
-            metric: self.metric,
+            metric: self.metric.into(),
             outputs: outputs
                 .map(|(name, origin)| (name.to_owned(), origin))
                 .collect(),

@@ -9,6 +9,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use sieve_engine::search::SearchParams;
 
 use crate::config::Settings;
+use crate::measure::Measure;
 use crate::metric::Metric;
 use crate::physical_plan::{
     JoinMode, Output, PairCondition, SearchSpec, ThresholdIvfExec, Unscored,
@@ -29,9 +30,11 @@ pub(crate) struct Joined {
     pub keys: [Vec<Expr>; 2],
     /// Whether a NULL key equals another.
     pub nulls_are_equal: bool,
-    /// Two vectors, over the output columns, whose score in every row is the search's.
+    /// Two vectors or texts, over the output columns, whose score in every row is the search's.
     pub scored_vectors: Option<[Expr; 2]>,
     pub top_k: Option<TopK>,
+    /// Under containment, whether the queries are the texts that are looked for inside the table's.
+    pub queries_are_references: bool,
 }
 
 /// The pairs of a join that an ORDER BY on their score may put among a query's first `k`. The sort
@@ -47,7 +50,7 @@ pub(crate) struct TopK {
 #[derive(Clone, Debug)]
 pub(crate) struct SearchFunction {
     pub sides: Sides,
-    pub metric: Metric,
+    pub metric: Measure,
     /// Each output column's name and origin.
     pub outputs: Vec<(String, Output)>,
     /// Which of the table's own rows are queries, over the table's columns.
@@ -59,14 +62,19 @@ pub(crate) struct SearchFunction {
 
 impl SearchFunction {
     /// Makes a search with the output columns of `vector_search`.
-    pub fn new(sides: Sides, metric: Metric, inputs: &[LogicalPlan]) -> Result<Self> {
+    pub fn new(sides: Sides, metric: Measure, inputs: &[LogicalPlan]) -> Result<Self> {
         let others = |input: usize, vector: &str| -> Vec<String> {
             let names = inputs[input]
                 .schema()
                 .fields()
                 .iter()
                 .map(|field| field.name());
-            names.filter(|name| *name != vector).cloned().collect()
+            // A stored text is worth showing beside its match, and a vector is not.
+            let is_hidden = metric.of_vectors().is_some() || vector.starts_with("__sieve_");
+            names
+                .filter(|name| !is_hidden || *name != vector)
+                .cloned()
+                .collect()
         };
         let matched = others(sides.first_shard(), &sides.columns[0]);
         for (shard, column) in sides.columns.iter().enumerate() {
@@ -166,7 +174,7 @@ impl SearchFunction {
             .collect()
     }
 
-    fn origins(&self, schema: &Schema) -> Vec<Output> {
+    pub(super) fn origins(&self, schema: &Schema) -> Vec<Output> {
         let present = self
             .outputs
             .iter()
@@ -174,12 +182,24 @@ impl SearchFunction {
         present.map(|(_, output)| output.clone()).collect()
     }
 
+    pub(super) fn condition(&self, call: &Planning<'_>) -> Result<Option<PairCondition>> {
+        let Some(predicate) = self.joined.condition.clone() else {
+            return Ok(None);
+        };
+        let filter = call.row_filter(predicate, &self.fields(self.outputs.iter(), call.inputs)?)?;
+        Ok(Some(PairCondition {
+            columns: self.origins(&filter.schema),
+            filter,
+        }))
+    }
+
     pub(super) async fn operator(
         &self,
         call: &Planning<'_>,
+        metric: Metric,
         params: SearchParams,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (mut inputs, children) = self.sides.physical(call, self.metric).await?;
+        let (mut inputs, children) = self.sides.physical(call, metric).await?;
         if let Some(predicate) = self.own_filter.clone() {
             let of_table = |(_, output): &(String, Output)| match output {
                 Output::Query(column) => Some((column.clone(), output.clone())),
@@ -189,15 +209,6 @@ impl SearchFunction {
             inputs.own_filter =
                 Some(call.row_filter(predicate, &self.fields(columns.iter(), call.inputs)?)?);
         }
-        let condition = |predicate: Expr| -> Result<PairCondition> {
-            let filter =
-                call.row_filter(predicate, &self.fields(self.outputs.iter(), call.inputs)?)?;
-            Ok(PairCondition {
-                columns: self.origins(&filter.schema),
-                filter,
-            })
-        };
-        let condition = self.joined.condition.clone().map(condition).transpose()?;
         let top_k = (self.joined.top_k).filter(|_| call.constants.has_no_threshold());
         let spec = SearchSpec {
             unscored: top_k.map(|top| Unscored {
@@ -216,7 +227,7 @@ impl SearchFunction {
                 .outputs
                 .iter()
                 .any(|(_, output)| *output == Output::Rank),
-            condition,
+            condition: self.condition(call)?,
         };
         ThresholdIvfExec::plan(spec, children, Settings::of(call.state.config_options()))
     }

@@ -18,13 +18,14 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use sieve_engine::vectors::fixed_length;
 
 use super::function::SearchFunction;
+use crate::measure::Measure;
 use crate::metric::Metric;
 use crate::physical_plan::{JoinMode, Output, QuerySource};
-use crate::udtf::ScoreFunction;
 use crate::udtf::exprs::{column, replace};
 use crate::udtf::node::Planning;
 use crate::udtf::search_inputs::Sides;
 use crate::udtf::source::plain_scan;
+use crate::udtf::{ScoreFunction, WordingFunction};
 use crate::vector_forms::can_be_read_twice;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -51,7 +52,7 @@ impl SearchFunction {
         let distinct = keys.clone().distinct()?.count().await?;
         Ok(distinct >= SELECTIVE_KEYS
             || distinct * 2 > keys.count().await?
-            || self.has_several_lengths(call).await?)
+            || self.metric.of_vectors().is_some() && self.has_several_lengths(call).await?)
     }
 
     /// Whether the vectors of the inputs that are cheap to read differ in length. A search would
@@ -84,6 +85,17 @@ impl SearchFunction {
             .collect()
     }
 
+    /// The metric's value for the vector or the text of a query and then that of a match.
+    fn score(&self, mut compared: Vec<Expr>) -> Expr {
+        if self.joined.queries_are_references {
+            compared.reverse();
+        }
+        match self.metric {
+            Measure::Vectors(metric) => ScoreFunction::of(metric).call(compared),
+            Measure::Wording(measure) => WordingFunction::call(measure, compared),
+        }
+    }
+
     fn named(&self, origin: &Output) -> Option<Expr> {
         let (name, _) = self.outputs.iter().find(|(_, other)| other == origin)?;
         Some(column(name))
@@ -92,7 +104,9 @@ impl SearchFunction {
     /// For one constant vector and a table with no index, which would take longer to build than
     /// the table to scan: every row, with its score.
     pub(super) async fn scan_for_one_vector(&self, call: &Planning<'_>) -> Result<Option<Plan>> {
-        let Some([vector @ Expr::Literal(..), _]) = &self.joined.scored_vectors else {
+        let (Some([vector @ Expr::Literal(..), _]), Measure::Vectors(_)) =
+            (&self.joined.scored_vectors, self.metric)
+        else {
             return Ok(None);
         };
         let lance = call.lance(&call.inputs[1], &self.sides.columns[0]).await?;
@@ -106,7 +120,7 @@ impl SearchFunction {
         let output = |name: &String| {
             let expr = match column(name) {
                 own if Some(&own) == value.as_ref() => {
-                    ScoreFunction::of(self.metric).call(vec![vector.clone(), vectors[1].clone()])
+                    self.score(vec![vector.clone(), vectors[1].clone()])
                 }
                 own if own == vectors[0] => vector.clone(),
                 own => own,
@@ -128,7 +142,7 @@ impl SearchFunction {
 
     /// Every pair that passes the join's conditions and scores `tau`, from DataFusion's own join.
     pub(super) fn hash_join(&self, call: &Planning<'_>, tau: f64) -> Result<Plan> {
-        let score = ScoreFunction::of(self.metric).call(self.vectors());
+        let score = self.score(self.vectors());
         let similarity = self.value_column();
         let scored = |expr: Expr| {
             replace(expr, |expr| {
@@ -146,10 +160,10 @@ impl SearchFunction {
             .map(|(a, b)| Ok((over(a, &left)?, over(b, &right)?)))
             .collect::<Result<_>>()?;
         let threshold = (!call.constants.has_no_threshold()).then(|| match self.metric {
-            Metric::L2 => score.clone().lt_eq(lit(tau.abs())),
+            Measure::Vectors(Metric::L2) => score.clone().lt_eq(lit(tau.abs())),
             // SQL orders -0 below 0.
-            Metric::Cosine | Metric::Dot if tau == 0.0 => score.clone().gt_eq(lit(-0.0)),
-            Metric::Cosine | Metric::Dot => score.clone().gt_eq(lit(tau)),
+            _ if tau == 0.0 => score.clone().gt_eq(lit(-0.0)),
+            _ => score.clone().gt_eq(lit(tau)),
         });
         let condition = self.joined.condition.clone().map(scored).transpose()?;
         let predicate = conjunction(condition.into_iter().chain(threshold));
@@ -241,7 +255,7 @@ impl SearchFunction {
                     .unwrap_or(usize::MAX),
             };
             let indexed =
-                self.metric == Metric::Cosine && lance.is_some_and(|own| own.is_indexed());
+                self.metric == Metric::Cosine.into() && lance.is_some_and(|own| own.is_indexed());
             merits.push((
                 !plan.boundedness().is_unbounded(),
                 indexed,

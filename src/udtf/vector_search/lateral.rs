@@ -9,9 +9,12 @@ use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{EmptyRelation, Expr, ExprSchemable, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 use sieve_engine::vectors::is_vector;
+use sieve_shingles::is_text;
 
 use super::function::SearchFunction;
-use crate::physical_plan::QuerySource;
+use super::wording::shard_texts;
+use crate::measure::Measure;
+use crate::physical_plan::{Output, QuerySource};
 use crate::udtf::arguments::Arguments;
 use crate::udtf::constants::Constants;
 use crate::udtf::node::{Call, Operation, Planning};
@@ -37,7 +40,8 @@ pub(super) fn outer_vector(
 }
 
 pub(super) fn plan(
-    vector: Expr,
+    mut vector: Expr,
+    metric: Measure,
     mut arguments: Arguments,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<LogicalPlan> {
@@ -49,16 +53,24 @@ pub(super) fn plan(
         Expr::OuterReferenceColumn(_, column) => column.name.clone(),
         _ => "vector".to_owned(),
     };
-    let is_plain = is_vector(&vector.get_type(&DFSchema::empty())?) && vectors.encoding.is_none();
-    let vector = if is_plain {
-        vector
-    } else {
-        to_vector(vector, vectors.encoding)
-    };
+    let given_type = vector.get_type(&DFSchema::empty())?;
+    if metric.of_vectors().is_none() && !is_text(&given_type) {
+        return plan_err!(
+            "metric '{}' compares texts, and the query is {given_type}",
+            metric.name()
+        );
+    }
+    let is_plain = is_vector(&given_type) && vectors.encoding.is_none();
+    if metric.of_vectors().is_some() && !is_plain {
+        vector = to_vector(vector, vectors.encoding);
+    }
     let field = Field::new(&name, vector.get_type(&DFSchema::empty())?, true);
     let field = Arc::new(field);
     let sides = Sides {
-        columns: shard_columns(&mut shards, column.as_deref(), Some(&field), &vectors)?,
+        columns: match metric.of_vectors() {
+            Some(_) => shard_columns(&mut shards, column.as_deref(), Some(&field), &vectors)?,
+            None => shard_texts(metric, &mut shards, column.as_deref(), Some(&name))?,
+        },
         queries: QuerySource::Child(name),
     };
     let schema = DFSchema::from_unqualified_fields([field].into(), Default::default())?;
@@ -68,7 +80,11 @@ pub(super) fn plan(
     });
     let tables = shards.into_iter().map(|shard| shard.plan);
     let inputs: Vec<LogicalPlan> = [stand_in].into_iter().chain(tables).collect();
-    let search = SearchFunction::new(sides, arguments.metric(context)?, &inputs)?;
+    let mut search = SearchFunction::new(sides, metric, &inputs)?;
+    // The row on the left has the query's text already.
+    search
+        .outputs
+        .retain(|(_, output)| !matches!(output, Output::Query(_)));
     let mut constants = arguments.into_constants(&["tau"], context)?;
     if let Some(values) = Constants::evaluate(&constants)? {
         search.check(&values)?;

@@ -5,6 +5,7 @@ mod function;
 mod join;
 mod lateral;
 mod operation;
+mod wording;
 
 use datafusion::common::Result;
 use datafusion::logical_expr::LogicalPlan;
@@ -21,16 +22,20 @@ use super::search_inputs::Sides;
 pub(super) const FUNCTION: Function = Function {
     name: "vector_search",
     positional: &["table", "query_col", "tau", "k", "window"],
-    named: &["nprobe", "column", "loss", "encoding", "metric"],
+    named: &["nprobe", "column", "loss", "encoding", "metric", "ngram"],
     plan,
 };
 
 fn plan(mut arguments: Arguments, context: &mut dyn RelationPlannerContext) -> Result<LogicalPlan> {
+    let metric = arguments.measure(context)?;
+    wording::check_arguments(metric, &arguments)?;
     if let Some(vector) = lateral::outer_vector(&arguments, context) {
-        return lateral::plan(vector, arguments, context);
+        return lateral::plan(vector, metric, arguments, context);
     }
-    let (sides, inputs) = Sides::plan(&mut arguments, context)?;
-    let metric = arguments.metric(context)?;
+    let (sides, inputs) = match metric.of_vectors() {
+        Some(_) => Sides::plan(&mut arguments, context)?,
+        None => wording::sides(metric, &mut arguments, context)?,
+    };
     let constants = arguments.into_constants(&["tau"], context)?;
     Call::plan(
         SearchFunction::new(sides, metric, &inputs)?,

@@ -10,17 +10,21 @@ use sieve_engine::scheduler::calibration::DEFAULT_WINDOW;
 use sieve_engine::search::{Keep, SearchParams, StopRule};
 
 use super::function::SearchFunction;
+use crate::measure::Measure;
 use crate::physical_plan::{JoinMode, Output};
 use crate::udtf::constants::Constants;
 use crate::udtf::node::{Operation, Planning};
 
 impl SearchFunction {
     fn params(&self, constants: &Constants) -> Result<SearchParams> {
+        let Some(metric) = self.metric.of_vectors() else {
+            return self.wording_params(constants);
+        };
         let mut params = if constants.has_no_threshold() {
             // Every partition would then have a match, so no window could stop a query.
-            constants.params_with(self.metric.score_range().0, Some(StopRule::Exact))?
+            constants.params_with(metric.score_range().0, Some(StopRule::Exact))?
         } else {
-            constants.params_under(self.metric, Some(DEFAULT_WINDOW))?
+            constants.params_under(metric, Some(DEFAULT_WINDOW))?
         };
         if let Some(top) = self.joined.top_k.filter(|top| top.with_ties) {
             params.keep = Keep::Tied(top.k);
@@ -80,8 +84,14 @@ impl Operation for SearchFunction {
         if self.prefers_hash_join(&call).await? {
             return self.hash_join(&call, params.tau);
         }
+        let metric = match self.metric {
+            Measure::Vectors(metric) => metric,
+            Measure::Wording(measure) => {
+                return self.wording_operator(&call, measure, params).await;
+            }
+        };
         if !self.prefers_swap(&call).await? {
-            return self.operator(&call, params).await;
+            return self.operator(&call, metric, params).await;
         }
         let inputs: Vec<_> = call.inputs.iter().rev().cloned().collect();
         let physical_inputs: Vec<_> = call.physical_inputs.iter().rev().cloned().collect();
@@ -90,6 +100,6 @@ impl Operation for SearchFunction {
             physical_inputs: &physical_inputs,
             ..call
         };
-        self.swapped().operator(&call, params).await
+        self.swapped().operator(&call, metric, params).await
     }
 }
