@@ -48,8 +48,8 @@ impl Tables {
         self.sets.reference_rows.clone()
     }
 
-    /// Under containment, how many usable references have fewer than `ngram` words. Such a text is one shingle, which a
-    /// longer row never has.
+    /// Under containment, how many references have a text of fewer than `ngram` words, in any column. Such a text is one
+    /// shingle, which a longer one never has.
     pub fn short_references(&self) -> usize {
         if self.sets.measure.is_containment() {
             self.sets.short_references

@@ -8,8 +8,8 @@ use super::mix;
 
 /// So many slots for each shingle leave about one in ten for the next round.
 const SLOTS_PER_SHINGLE: usize = 8;
-/// A very long text gets fewer, since they would be far outside the processor's cache.
-const MANY_SLOTS: usize = 1 << 18;
+/// A text with more shingles than this is sorted instead, which takes no scratch space.
+const MOST_SHINGLES: usize = 1 << 17;
 
 /// Scratch space for one text after another.
 #[derive(Debug, Default)]
@@ -22,6 +22,9 @@ pub struct RepeatFinder {
 impl RepeatFinder {
     /// Moves one of each of `shingles` to the front, and returns how many those are.
     pub fn distinct(&mut self, shingles: &mut [u64]) -> usize {
+        if shingles.len() > MOST_SHINGLES {
+            return distinct_by_sorting(shingles);
+        }
         shingles.clone_into(&mut self.unsettled);
         let mut distinct = 0;
         let mut factor = 1;
@@ -36,7 +39,7 @@ impl RepeatFinder {
     /// One round. It returns how many shingles it put in `kept`.
     fn settle(&mut self, factor: u64, kept: &mut [u64]) -> usize {
         let shingles = &self.unsettled[..];
-        let wanted = (SLOTS_PER_SHINGLE * shingles.len()).min(MANY_SLOTS.max(2 * shingles.len()));
+        let wanted = SLOTS_PER_SHINGLE * shingles.len();
         let shift = u64::BITS - wanted.ilog2();
         if self.slots.len() < wanted {
             self.slots.resize(wanted, 0);
@@ -60,4 +63,16 @@ impl RepeatFinder {
         self.later.truncate(later_count);
         kept_count
     }
+}
+
+fn distinct_by_sorting(shingles: &mut [u64]) -> usize {
+    shingles.sort_unstable();
+    let mut distinct = 0;
+    for at in 0..shingles.len() {
+        if distinct == 0 || shingles[at] != shingles[distinct - 1] {
+            shingles[distinct] = shingles[at];
+            distinct += 1;
+        }
+    }
+    distinct
 }

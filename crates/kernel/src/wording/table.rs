@@ -29,8 +29,11 @@ impl Default for ShingleTable {
 impl ShingleTable {
     /// Makes this the set of `shingles`, which must be distinct.
     pub fn fill(&mut self, shingles: &[u64]) {
-        let count = shingles.len() + 1;
+        /// Beyond this many buckets memory counts for more than speed, so the table may be half full.
+        const MANY_BUCKETS: usize = 1 << 17;
+        let count = shingles.len().min(MANY_BUCKETS).max(shingles.len() / 2) + 1;
         self.buckets.clear();
+        self.buckets.shrink_to(count.max(MANY_BUCKETS));
         self.buckets.resize(count, Bucket::default());
         self.lengths.clear();
         self.lengths.resize(count, 0);

@@ -112,8 +112,9 @@ fn repeats_are_dropped_and_a_table_counts_an_overlap() {
     let mut table = ShingleTable::default();
     let mut repeats = RepeatFinder::default();
     // Without mixing, all fall in the last bucket and overflow into the first.
-    for spread in [mix, |value| u64::MAX - value] {
-        for length in [0, 1, 4, 5, 70, 600] {
+    let unmixed: fn(u64) -> u64 = |value| u64::MAX - value;
+    for (spread, longest) in [(unmixed, 600), (mix, 450_000)] {
+        for length in [longest, 0, 1, 4, 5, 70] {
             let mut draw = |_| spread(rng.random_range(1..=length + 1));
             let first: Vec<u64> = (0..length).map(&mut draw).collect();
             let second: Vec<u64> = (0..length).map(&mut draw).collect();

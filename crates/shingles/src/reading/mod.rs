@@ -45,7 +45,7 @@ struct Piece {
     /// Rows with the same set have the same fingerprint, and unusable rows have zero.
     fingerprints: Vec<u128>,
     shingles: Option<Lists<u64>>,
-    /// How many usable rows have no text of `ngram` words.
+    /// How many rows have a text that is not empty, and has fewer than `ngram` words.
     short_rows: usize,
 }
 
@@ -182,9 +182,9 @@ impl Reader {
         for row in 0..rows {
             let start = shingles.len();
             let valid = columns.iter().filter(|column| column.is_valid(row));
-            let has_enough_words =
+            let has_short_text =
                 shingler.append(valid.map(|column| column.value(row)), &mut shingles);
-            short_rows += usize::from(!has_enough_words && shingles.len() > start);
+            short_rows += usize::from(has_short_text);
             fingerprints.push(fingerprint(&shingles[start..]));
             ends.push(shingles.len());
         }

@@ -6,6 +6,9 @@ use super::values::digest;
 use super::words::Speller;
 use crate::{DEFAULT_NGRAM, Measure};
 
+/// The scratch space of a text with more words than this is given back at once.
+const LONG_TEXT_WORDS: usize = 1 << 18;
+
 /// Holds the scratch space for one row after another.
 pub(super) struct Shingler {
     kernel: Kernel,
@@ -28,18 +31,18 @@ impl Shingler {
         }
     }
 
-    /// Appends the distinct shingles of all of `texts`, and returns whether any of them has `ngram` words.
+    /// Appends the distinct shingles of all of `texts`, and returns whether any that is not empty has fewer than `ngram` words.
     pub fn append<'a>(
         &mut self,
         texts: impl IntoIterator<Item = &'a str>,
         shingles: &mut Vec<u64>,
     ) -> bool {
         let start = shingles.len();
-        let mut has_enough_words = false;
+        let mut has_short_text = false;
         for text in texts.into_iter().filter(|text| !text.is_empty()) {
             self.words.clear();
             (self.hasher).hash(self.kernel, self.speller.rewrite(text), &mut self.words);
-            has_enough_words |= self.words.len() >= self.ngram;
+            has_short_text |= self.words.len() < self.ngram;
             if self.words.is_empty() {
                 // Only an identical text has this shingle.
                 shingles.push((digest(text.as_bytes()) as u64).max(1));
@@ -48,7 +51,11 @@ impl Shingler {
         }
         let distinct = self.repeats.distinct(&mut shingles[start..]);
         shingles.truncate(start + distinct);
-        has_enough_words
+        if self.words.capacity() > LONG_TEXT_WORDS {
+            self.words = Vec::new();
+            self.speller = Speller::default();
+        }
+        has_short_text
     }
 }
 

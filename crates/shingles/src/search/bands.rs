@@ -11,8 +11,10 @@ use super::keys::{Entry, Keys};
 use super::screen::{Bits, Kind, Screen, signature_bits};
 use crate::texts::Texts;
 
-/// The share of the loss that is spent on the screen. The bands get the rest.
-const SCREEN_SHARE: f64 = 0.1;
+/// The shares of the loss that are spent on the bands and on the screen. The other half is a margin, since the values of
+/// a signature are not quite independent, and since any one table loses somewhat more or less than is expected.
+const BAND_SHARE: f64 = 0.45;
+const SCREEN_SHARE: f64 = 0.05;
 /// Narrower bands than this put unrelated texts together so often that prefixes are quicker.
 const LEAST_WIDTH: usize = 3;
 const MOST_WIDTH: usize = 32;
@@ -33,7 +35,7 @@ impl Bands {
     pub fn choose(tau: f64, loss: f64) -> Option<Self> {
         let of_width = |width: usize| {
             let disagrees = 1.0 - power(tau, width);
-            let is_enough = |&count: &usize| power(disagrees, count) <= (1.0 - SCREEN_SHARE) * loss;
+            let is_enough = |&count: &usize| power(disagrees, count) <= BAND_SHARE * loss;
             Some(Self {
                 count: (1..=SIGNATURE_VALUES / width).find(is_enough)?,
                 width,

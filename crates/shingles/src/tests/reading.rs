@@ -246,6 +246,16 @@ async fn every_form_of_text_is_read_alike() {
 }
 
 #[tokio::test]
+async fn a_reference_with_any_short_text_is_counted() {
+    let questions = StringArray::from(vec!["who wrote this", "who wrote that", "who"]);
+    let answers = StringArray::from(vec!["Tolstoy", "", "nobody"]);
+    let references = input_of(&batch(vec![Arc::new(questions), Arc::new(answers)]), 2);
+    let measure = Measure::Containment { ngram: 2 };
+    let tables = Tables::read(&ample(), measure, vec![], vec![references]).await;
+    assert_eq!(tables.unwrap().short_references(), 2);
+}
+
+#[tokio::test]
 async fn what_has_no_shingles_is_refused() {
     let numbers = || input_of(&batch(vec![Arc::new(Int8Array::from(vec![1]))]), 1);
     for (ngram, expected) in [

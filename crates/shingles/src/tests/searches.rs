@@ -337,8 +337,10 @@ async fn a_pair_at_the_threshold_is_missed_no_more_often_than_the_loss() {
         let test = PairTest::new(shared as f64 / union as f64);
         let pairs = tables.best_matches(&resources, Recall::Loss(LOSS), Side::Own, &test, 1);
         let missed = PAIRS - collected(pairs.await.unwrap()).await.len() / 2;
-        // The limit is three standard deviations above the loss.
-        assert!(missed > 0 && missed <= 100, "{shared} of {union}: {missed}");
+        assert!(
+            missed > 0 && missed as f64 <= LOSS * PAIRS as f64,
+            "{shared} of {union}: {missed}"
+        );
     }
 }
 
