@@ -107,9 +107,9 @@ pub(super) fn mark_columns(plan: &JobPlan) -> Schema {
     let fields = [Field::new("keep", DataType::Boolean, false)]
         .into_iter()
         .chain(verdicts);
-    Schema::new(Vec::from_iter(
-        fields.map(|field| named_apart(field, plan.schema.fields())),
-    ))
+    // Hugging Face's `datasets` takes a column that cannot be null for another type, and would cast the table.
+    let fields = fields.map(|field| named_apart(field, plan.schema.fields()).with_nullable(true));
+    Schema::new(Vec::from_iter(fields))
 }
 
 /// Gives `field` a name that none of `taken` has.

@@ -7,7 +7,6 @@ import io
 import json
 import lzma
 import os
-import resource
 import stat
 import subprocess
 import zipfile
@@ -118,7 +117,7 @@ TEXTS = {
     "old mac.csv": [f"name,v\ra,{quoted(0)}\r", f"b,{quoted(0)}\r", f"c,{quoted(1)}\r"],
     "spark.csv.gz": [f'name,v\n"a\\"b, c",{quoted(0)}\n', f"b,{quoted(0)}\n", f"c,{quoted(1)}\n\n"],
     "tabs.tsv": [f"name\tv\na\t{vector(0)}\n", f"b\t{vector(0)}"],
-    "glove.txt": ["# words\nthe 0.5 0.0 0.0\n", "a 0.7 0.0 0.0\n", "of 0.0 0.5 0.0\n"],
+    "glove.txt": ["# words\nthe 0.5 0.0 0.0\n", "to 0.7 0.0 0.0\n", "of 0.0 0.5 0.0\n"],
 }
 
 
@@ -382,11 +381,8 @@ def test_many_shards_need_few_file_descriptors(sieve):
     for at in range(300):
         save(f"in/{at % 7}/{at}.jsonl", lines(at % 40, at % 40))
 
-    def limit():
-        resource.setrlimit(resource.RLIMIT_NOFILE, (48, 48))
-
     command = [sieve.binary, "dedup", "in", *map(str, DEDUP), "--threads", "4", "-o", "clean/"]
-    subprocess.run(command, check=True, preexec_fn=limit, capture_output=True)
+    subprocess.run(["sh", "-c", 'ulimit -n 48 && exec "$@"', "sh", *command], check=True, capture_output=True)
     assert tree("clean") == tree("in")
     assert sum(load(f"clean/{name}").count(b"\n") for name in tree("clean")) == 40
 
