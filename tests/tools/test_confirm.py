@@ -80,7 +80,10 @@ def test_sql_takes_any_expression_of_the_two_rows(sieve, tables):
     sets = [shingles(text, 2) for text in TEXTS]
     is_similar = METRICS["cosine"][1]
     expected = kept_by("greedy", ROWS, lambda a, b: is_similar[a, b] and (jaccard(sets[a], sets[b]) or 0) >= 0.5)
-    assert sieve.select(f"SELECT id FROM {call} WHERE keep") == [(str(at),) for at in expected] and len(expected) < ROWS
+    assert (
+        sieve.select(f"SELECT id FROM {call} WHERE keep ORDER BY id") == [(str(at),) for at in expected]
+        and len(expected) < ROWS
+    )
 
 
 def test_a_cluster_that_costs_its_square_gets_a_warning(sieve):

@@ -58,7 +58,9 @@ def test_the_rows_do_not_depend_on_the_files_the_types_the_threads_or_sql(sieve)
         pq.write_table(part.set_column(1, "text", part["text"].cast(kind)), f"parts/{at}.parquet", row_group_size=37)
     sieve.dedup("parts", *JACCARD, "--tau", 0.6, "--threads", 1, "-o", "clean.parquet")
     assert pq.read_table("clean.parquet").to_pylist() == table.take(expected).to_pylist()
-    rows = sieve.select("SELECT id, other FROM deduplicate('parts', text, 0.6, metric => 'jaccard') WHERE keep")
+    rows = sieve.select(
+        "SELECT id, other FROM deduplicate('parts', text, 0.6, metric => 'jaccard') WHERE keep ORDER BY id"
+    )
     assert rows == [(str(at), str(TEXTS[at])) for at in expected]
 
 
@@ -82,7 +84,7 @@ def test_several_texts_pool_their_shingles_of_any_length(sieve):
     options = ("--text", "title", "--ngram", 2, "--tau", 0.7, "--window", "exact")
     assert kept(sieve, docs(title=titles), *JACCARD, *options) == expected
     call = "deduplicate('docs.jsonl', [text, title], 0.7, metric => 'jaccard', ngram => 2, window => 'exact')"
-    assert sieve.select(f"SELECT id FROM {call} WHERE keep") == [(str(at),) for at in expected]
+    assert sieve.select(f"SELECT id FROM {call} WHERE keep ORDER BY id") == [(str(at),) for at in expected]
 
 
 def test_containment_says_which_row_of_which_benchmark_leaked(sieve):
@@ -104,7 +106,7 @@ def test_containment_says_which_row_of_which_benchmark_leaked(sieve):
     report = Path("report.html").read_text()
     assert questions[7] in report and prompts[2] in report and "row 2 in tasks.parquet" in report
     call = "deduplicate('docs.jsonl', text, metric => 'containment', against => 'quiz.jsonl', against_text => question)"
-    assert sieve.select(f"SELECT id, duplicate_of, duplicate_similarity FROM {call} WHERE NOT keep") == [
+    assert sieve.select(f"SELECT id, duplicate_of, duplicate_similarity FROM {call} WHERE NOT keep ORDER BY id") == [
         ("3", "q7", "1.0")
     ]
 
@@ -113,7 +115,7 @@ def test_containment_says_which_row_of_which_benchmark_leaked(sieve):
     "values",
     [
         pa.array(["a", "A", "a", None, "", " ", " ", ""]),
-        pa.array([b"\0", b"\0\0", b"\0", None, None, b"", b"", b"a"]),
+        pa.array([b"\0", b"\0\0", b"\0", None, b"", b"a", b"a", b""]),
         pa.array([[1, None], [1], [1, None], None, None, [], [], [None]]),
         pa.array([{"x": 1.5}, {"x": None}, {"x": 1.5}, None, None, {"x": 0.0}, {"x": 0.0}, {"x": -0.0}]),
         pa.array(["a", "b", "a", None, None, "c", "c", "d"]).dictionary_encode(),
@@ -149,7 +151,7 @@ def test_a_conversation_is_compared_whole_or_by_role_or_by_path(sieve, keys):
     assert kept(sieve, *options, f"messages[2].{content}") == [0, 1, 4, 5, 6]
     assert "no conversation has a turn of --role 'usr'" in sieve.run("dedup", *options, "messages", "--role=usr").stderr
     call = f"deduplicate('chats.jsonl', messages, metric => 'identical', role => '{asker}')"
-    assert sieve.select(f"SELECT id FROM {call} WHERE NOT keep") == [("1",), ("3",)]
+    assert sieve.select(f"SELECT id FROM {call} WHERE NOT keep ORDER BY id") == [("1",), ("3",)]
 
 
 def test_the_text_of_a_turn_may_be_in_parts(sieve):

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{DFSchema, Result, TableReference};
+use datafusion::common::{DFSchema, DataFusionError, Result, SchemaError, TableReference};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, cast};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
-use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, Ident, visit_expressions_mut};
+use datafusion::sql::sqlparser::ast::{AccessExpr, Expr as SqlExpr, Ident, visit_expressions_mut};
 use datafusion::sql::sqlparser::parser::Parser;
 use sieve_dedup::Predicate;
 use sieve_runtime::{message, option_error};
@@ -50,7 +50,7 @@ impl Confirm {
         spell_columns(&mut parsed, table, references)?;
         let schema = pair_schema(&ahead, &behind)?;
         let expr = planner.expr(parsed, &schema);
-        let expr = checked(expr.map_err(in_option(message!("{CONFIRM}")))?, &schema)?;
+        let expr = checked(expr.map_err(in_confirm)?, &schema)?;
         let used = expr.column_refs();
         for (side, fields) in [(AHEAD, &mut ahead), (BEHIND, &mut behind)] {
             let side = Some(TableReference::bare(side));
@@ -95,7 +95,7 @@ impl Confirm {
             .and_then(|expr| simplifier.simplify(expr))
             .and_then(|expr| state.create_physical_expr(expr, &schema));
         Ok(Predicate {
-            expr: expr.map_err(in_option(message!("{CONFIRM}")))?,
+            expr: expr.map_err(in_confirm)?,
             ahead: self.ahead.clone(),
             behind: self.behind.clone(),
         })
@@ -154,30 +154,56 @@ fn as_view(name: &str, data_type: &DataType) -> FieldRef {
 
 /// Lets a bare name find a column with capitals, as the other arguments do, and says which table lacks a column.
 fn spell_columns(expr: &mut SqlExpr, table: &Relation, references: &[Relation]) -> Result<()> {
-    let spell = |part: &mut SqlExpr| match part {
-        SqlExpr::Identifier(name) if table.column(&name.value).is_ok() => Err(option_error!(
-            "in {CONFIRM}, say whose '{0}' is meant: a.{0} is of the row ahead, and b.{0} of the other",
-            name.value
-        )),
-        SqlExpr::CompoundIdentifier(path) if path.len() > 1 => {
-            let tables = match path[0].value.to_lowercase().as_str() {
-                AHEAD if !references.is_empty() => references,
-                AHEAD | BEHIND => std::slice::from_ref(table),
-                _ => return Ok(()),
-            };
-            for table in tables {
-                let field = table.column(&path[1].value);
-                path[1] =
-                    Ident::with_quote('"', field.map_err(in_option(message!("{CONFIRM}")))?.name());
-            }
-            Ok(())
+    let spell = |part: &mut SqlExpr| {
+        let Some((side, name)) = side_and_column(part) else {
+            return Ok(());
+        };
+        let tables = match side.value.to_lowercase().as_str() {
+            AHEAD if !references.is_empty() => references,
+            AHEAD | BEHIND => std::slice::from_ref(table),
+            _ => return Ok(()),
+        };
+        for table in tables {
+            let field = table.column(&name.value).map_err(in_confirm)?;
+            *name = Ident::with_quote('"', field.name());
         }
-        _ => Ok(()),
+        Ok(())
     };
     let outcome = visit_expressions_mut(expr, |part| {
         spell(part).map_or_else(ControlFlow::Break, ControlFlow::Continue)
     });
     outcome.break_value().map_or(Ok(()), Err)
+}
+
+/// The first two names of a path, which is parsed in another way if it has a subscript.
+fn side_and_column(part: &mut SqlExpr) -> Option<(&Ident, &mut Ident)> {
+    match part {
+        SqlExpr::CompoundIdentifier(path) => match &mut path[..] {
+            [side, name, ..] => Some((side, name)),
+            _ => None,
+        },
+        SqlExpr::CompoundFieldAccess { root, access_chain } => {
+            match (&**root, &mut access_chain[..]) {
+                (SqlExpr::Identifier(side), [AccessExpr::Dot(SqlExpr::Identifier(name)), ..]) => {
+                    Some((side, name))
+                }
+                _ => None,
+            }
+        }
+        _ => None,
+    }
+}
+
+fn in_confirm(error: DataFusionError) -> DataFusionError {
+    if let DataFusionError::SchemaError(cause, _) = error.find_root()
+        && let SchemaError::AmbiguousReference { field } = &**cause
+    {
+        let name = &field.name;
+        return option_error!(
+            "in {CONFIRM}, say whose '{name}' is meant: a.{name} is of the row ahead, and b.{name} of the other"
+        );
+    }
+    in_option(message!("{CONFIRM}"))(error)
 }
 
 /// `expr`, if it is a Boolean that depends on nothing but the two rows.
@@ -202,10 +228,7 @@ fn checked(expr: Expr, schema: &DFSchema) -> Result<Expr> {
              placeholder or a random value"
         ));
     }
-    match expr
-        .get_type(schema)
-        .map_err(in_option(message!("{CONFIRM}")))?
-    {
+    match expr.get_type(schema).map_err(in_confirm)? {
         DataType::Boolean => Ok(expr),
         DataType::Null => Ok(cast(expr, DataType::Boolean)),
         other => Err(option_error!(
