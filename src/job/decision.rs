@@ -106,11 +106,10 @@ fn warn_if_nearly_all_dropped(summary: &Summary, metric: Measure) {
     let left = usable - summary.dropped;
     // A small table cannot reach the ratio, but can still shrink to one row.
     if summary.dropped >= 5 && (left <= 1 || left * SUSPECT_RATIO <= usable) {
-        let check = match metric.of_vectors() {
-            Some(_) => {
-                message!("the vectors are embeddings and are read with the right {ENCODING}")
-            }
-            None => message!("{TEXT} names the right column"),
+        let check = if metric.of_vectors().is_some() && summary.texts.is_none() {
+            message!("the vectors are embeddings and are read with the right {ENCODING}")
+        } else {
+            message!("{TEXT} names the right column")
         };
         let warning = check.after(format!(
             "nearly every row is dropped: {} of {} at a threshold of {}. If they are not duplicates, \

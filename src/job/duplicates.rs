@@ -74,7 +74,8 @@ impl DuplicateColumns {
         }
         added.extend(source_columns(plan));
         // If any reference table lacks the id, `duplicate_of` names a row of none of them.
-        let has_ids = (plan.binding.columns.id.as_ref()).is_some_and(|id| id.in_reference);
+        let has_ids =
+            (plan.binding.columns.id.as_ref()).is_some_and(|id| !id.in_references.contains(&false));
         if !plan.tables.references.is_empty() && !has_ids {
             added.push(keeper_position_column());
         }

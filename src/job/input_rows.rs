@@ -23,7 +23,8 @@ pub(super) fn read_columns(state: SessionState, table: LogicalPlan, names: Vec<S
             state.optimize(&LogicalPlanBuilder::from(table).project(columns)?.build()?)?;
         let scan = plan_in_table_order(&SessionPlanner, &state, &logical).await?;
         let partitions = partitions_in_order(&scan, &state.task_ctx());
-        // Each partition is decoded on a task of its own, a few batches ahead of its reader.
+        // Each partition is decoded on a task of its own, a few batches ahead of its reader, and the next ones
+        // start before their turn.
         let ahead = |mut batches: Batches| {
             Workers::produce(|sender| async move {
                 while let Some(batch) = batches.try_next().await? {
@@ -34,7 +35,13 @@ pub(super) fn read_columns(state: SessionState, table: LogicalPlan, names: Vec<S
                 Ok(())
             })
         };
-        Ok::<_, DataFusionError>(stream::iter(partitions).flat_map(ahead))
+        let started =
+            stream::iter(partitions).map(move |batches| std::future::ready(ahead(batches)));
+        Ok::<_, DataFusionError>(
+            started
+                .buffered(state.config().target_partitions())
+                .flatten(),
+        )
     };
     stream::once(start).try_flatten().boxed()
 }

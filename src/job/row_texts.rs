@@ -32,7 +32,7 @@ impl RowTexts {
         rows.sort_unstable();
         rows.dedup();
         let mut texts = HashMap::new();
-        let locate = |row: Row| locate(&searched.tables.reference_rows, row);
+        let locate = |row: Row| searched.tables.keys.locate(row);
         for rows in rows
             .chunk_by(|&a, &b| locate(a).0 == locate(b).0)
             .collect::<Vec<_>>()
@@ -59,20 +59,6 @@ impl RowTexts {
     pub fn all(&self) -> impl Iterator<Item = &Vec<String>> {
         self.0.values()
     }
-}
-
-/// The number of the reference table that `row` is in, if it is in one, and its position in its table.
-fn locate(reference_rows: &[usize], row: Row) -> (Option<usize>, u32) {
-    let mut position = match row {
-        Row::Own(position) => return (None, position),
-        Row::Reference(position) => position as usize,
-    };
-    let mut table = 0;
-    while position >= reference_rows[table] {
-        position -= reference_rows[table];
-        table += 1;
-    }
-    (Some(table), position as u32)
 }
 
 /// The texts of the rows at `positions` of one table, which ascend.

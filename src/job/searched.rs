@@ -32,7 +32,7 @@ impl OpenJob {
             let references = if plan.options.append {
                 0
             } else {
-                tables.keys.reference_rows
+                tables.keys.all_reference_rows()
             };
             texts.check_second_reading(tables.own.rows + references)?;
         }

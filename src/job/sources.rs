@@ -73,7 +73,7 @@ impl RowSources {
         if inputs.rows() as usize != rows {
             return Err(changed());
         }
-        for (table, &rows) in (tables.references.iter()).zip(&searched.tables.reference_rows) {
+        for (table, &rows) in (tables.references.iter()).zip(&searched.tables.keys.reference_rows) {
             references.push(&table.name, rows);
         }
         Ok(Self { inputs, references })

@@ -234,7 +234,7 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
         if !is_wanted {
             message!(
                 "the input's own vectors, in '{vectors}', are compared and its text is not; to compare \
-                 {TEXT} instead, give {MODEL} or {METRIC} jaccard, or to confirm the vectors, give {COLUMN}"
+                 {TEXT} instead, give {MODEL} or {METRIC} jaccard, or name the vectors with {COLUMN}"
             ).warn();
         }
     }

@@ -272,8 +272,44 @@ pub(super) fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
         || b.is_null()
         || (a.is_numeric() == b.is_numeric() && a.is_floating() == b.is_floating());
     if a == b {
-        Some(a.clone())
-    } else {
-        comparison_coercion(a, b).filter(|_| same_kind)
+        return Some(a.clone());
+    }
+    match (comparison_coercion(a, b).filter(|_| same_kind)?, a, b) {
+        // DataFusion takes the coarser unit, in which different times become equal.
+        (DataType::Timestamp(_, zone), DataType::Timestamp(a, _), DataType::Timestamp(b, _)) => {
+            Some(DataType::Timestamp(*a.max(b), zone))
+        }
+        (shared, ..) => Some(shared),
+    }
+}
+
+/// Likewise, but only if values that differ still do in that type. Text read as a date, for one, may not.
+pub(super) fn lossless_type(a: &DataType, b: &DataType) -> Option<DataType> {
+    let are_times = matches!((a, b), (DataType::Timestamp(..), DataType::Timestamp(..)));
+    common_type(a, b).filter(|_| are_times || differ_only_in_width(a, b))
+}
+
+fn differ_only_in_width(a: &DataType, b: &DataType) -> bool {
+    use DataType::{FixedSizeList, LargeList, List, Struct};
+    let kinds = [
+        DataType::is_string,
+        DataType::is_binary,
+        DataType::is_integer,
+        DataType::is_floating,
+    ];
+    match (a, b) {
+        (
+            List(a) | LargeList(a) | FixedSizeList(a, _),
+            List(b) | LargeList(b) | FixedSizeList(b, _),
+        ) => differ_only_in_width(a.data_type(), b.data_type()),
+        (Struct(a), Struct(b)) => {
+            let is_shared = |own: &FieldRef| {
+                (b.find(own.name())).is_some_and(|(_, other)| {
+                    differ_only_in_width(own.data_type(), other.data_type())
+                })
+            };
+            a.len() == b.len() && a.iter().all(is_shared)
+        }
+        _ => a == b || a.is_null() || b.is_null() || kinds.iter().any(|is| is(a) && is(b)),
     }
 }

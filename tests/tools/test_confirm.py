@@ -100,6 +100,7 @@ def test_a_cluster_that_costs_its_square_gets_a_warning(sieve):
         ("a.kind = ", "--confirm must read like"),
         ("a.kind = b.kind; DROP TABLE x", "--confirm must read like"),
         ("kind = 1", "say whose 'kind' is meant"),
+        ("a.embedding[0] = b.embedding[0]", "the first item of a list is [1]"),
         ("a.knd = b.kind", "no column 'knd'"),
         ("a.kind + b.kind", "must be true or false"),
         ("random() < 0.5", "only on the rows a and b"),
@@ -118,3 +119,21 @@ def test_a_column_of_the_references_alone_cannot_be_asked_of_the_table(sieve, ta
     assert "give --no-self-match" in sieve.refusal("dedup", *options, "a.level < b.tag")
     assert sieve.dedup(*options, "a.level < b.tag", "--no-self-match")["dropped"] > 0
     assert "'levels.parquet' has no column 'tag'" in sieve.refusal("dedup", *options, "a.tag < b.tag")
+
+
+def test_a_field_of_a_null_struct_is_null(sieve):
+    meta = pa.StructArray.from_arrays([pa.array(["en"] * 3)], ["lang"], mask=pa.array([False, True, False]))
+    table = pa.table({"id": range(3), "text": ["same"] * 3, "meta": meta})
+    with pa.ipc.new_file("docs.arrow", table.schema) as writer:
+        writer.write_table(table)
+    options = ("--text", "text", "--metric", "identical", "--confirm", "a.meta.lang = b.meta.lang", "-o", "clean.jsonl")
+    sieve.dedup("docs.arrow", *options)
+    assert [row["id"] for row in read("clean.jsonl")] == [0, 1]
+
+
+@pytest.mark.parametrize("condition", ["a.tag = b.tag", "a.id < b.id"])
+def test_a_repeated_append_adds_no_row_that_the_condition_tells_from_its_own_copy(sieve, tables, condition):
+    options = ("docs.parquet", "--tau", 0.97, "--against", "corpus.lance", "--append", "--confirm", condition)
+    first = sieve.dedup(*options)["appended"]["rows"]
+    assert sieve.dedup(*options)["appended"]["rows"] == 0
+    assert lance.dataset("corpus.lance").count_rows() == first > 20

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from huggingface_hub import hf_hub_download
-from models import MINILM, static_model, static_vectors
+from models import MINILM, static_model, static_vectors, tokenizer
 from safetensors.numpy import load_file, save_file
 
 WORDS = "red green blue fox dog bird runs sleeps sings river house tree stone cloud quickly never old new".split()
@@ -239,6 +239,12 @@ def test_a_model_under_which_unrelated_texts_are_alike_gets_a_warning(sieve, sta
     table = load_file(narrow / "model.safetensors")["embeddings"]
     save_file({"embeddings": table + 1.2}, narrow / "model.safetensors")
     assert "of random pairs of texts score 0.80 or more" in sieve.run("dedup", *options, narrow).stderr
+    # One language among others is too rare to show in random pairs, but its texts are dropped for each other.
+    numbers = [f"{at} {at + 100} {at + 200}" for at in range(20)]
+    table[[token for text in tokenizer().encode_batch(numbers) for token in text.ids]] += 10
+    save_file({"embeddings": table}, narrow / "model.safetensors")
+    write("docs.jsonl", body=sentences(100) + numbers)
+    assert "share hardly a word" in sieve.run("dedup", *options, narrow).stderr
 
 
 def test_a_model_embeds_the_chosen_turns_of_a_conversation(sieve, static):

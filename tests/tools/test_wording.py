@@ -100,9 +100,10 @@ def test_containment_says_which_row_of_which_benchmark_leaked(sieve):
     names = ("--against-text", "question", "--against-text", "prompt")
     outputs = ("--duplicates", "leaks.jsonl", "--report", "report.html")
     done = sieve.run("dedup", docs(pages), "--text", "text", "--metric", "containment", *references, *names, *outputs)
-    assert "1 reference text(s) have fewer than 5 words" in done.stderr
-    leaks = [(row["id"], row["duplicate_source"], row["duplicate_of_position"]) for row in read("leaks.jsonl")]
-    assert leaks == [(3, "quiz.jsonl", 7), (5, "tasks.parquet", 2)]
+    assert "1 reference(s) have a text of fewer than 5 words" in done.stderr
+    columns = ("id", "duplicate_source", "duplicate_of", "duplicate_of_position")
+    leaks = [tuple(map(row.get, columns)) for row in read("leaks.jsonl")]
+    assert leaks == [(3, "quiz.jsonl", "q7", 7), (5, "tasks.parquet", None, 2)]
     report = Path("report.html").read_text()
     assert questions[7] in report and prompts[2] in report and "row 2 in tasks.parquet" in report
     call = "deduplicate('docs.jsonl', text, metric => 'containment', against => 'quiz.jsonl', against_text => question)"
@@ -149,7 +150,10 @@ def test_a_conversation_is_compared_whole_or_by_role_or_by_path(sieve, keys):
     assert a in report and b not in report
     assert kept(sieve, *options, "messages", "--role", answerer.upper(), "--role", "system") == [0, 1, 4, 5, 6]
     assert kept(sieve, *options, f"messages[2].{content}") == [0, 1, 4, 5, 6]
-    assert "no conversation has a turn of --role 'usr'" in sieve.run("dedup", *options, "messages", "--role=usr").stderr
+    assert kept(sieve, *options, "messages", "--role", "human") == [0, 2, 4, 5, 6]
+    assert (
+        "of 'chats.jsonl' has a turn of --role 'usr'" in sieve.run("dedup", *options, "messages", "--role=usr").stderr
+    )
     call = f"deduplicate('chats.jsonl', messages, metric => 'identical', role => '{asker}')"
     assert sieve.select(f"SELECT id FROM {call} WHERE NOT keep ORDER BY id") == [("1",), ("3",)]
 
@@ -160,6 +164,29 @@ def test_the_text_of_a_turn_may_be_in_parts(sieve):
 
     write("chats.jsonl", id=range(3), messages=[chat("what is it", "a"), chat("What is it?", "b"), chat("who", "a")])
     assert kept(sieve, "chats.jsonl", "--metric", "jaccard") == [0, 2]
+    picture = " ".join(map(str, range(500)))
+    plain = [[{"role": "user", "content": "what is it"}], [{"from": "human", "value": "Who?"}]]
+    write("chats.jsonl", id=range(4), messages=[chat("what is it", picture), chat("who", picture), *plain])
+    assert kept(sieve, "chats.jsonl", "--metric", "jaccard") == [0, 1]
+
+
+def test_references_that_cannot_match_get_a_warning(sieve):
+    references = ("--against", write("blank.jsonl", question=[None, ""]), "--against", write("other.jsonl", text=["b"]))
+    options = ("--text", "text", "--metric", "containment", "--against-text", "question")
+    warnings = sieve.run("dedup", docs(["a"]), *references, *options).stderr
+    assert "table number 1 of --against has no text in its 2 row(s)" in warnings
+    assert "'other.jsonl' has no column of --against-text, so its 'text' is compared" in warnings
+
+
+def test_a_reference_of_a_coarser_type_makes_no_values_equal(sieve):
+    times = pa.array([1000, 1001, 2000], pa.timestamp("us"))
+    pq.write_table(pa.table({"id": range(3), "at": times, "day": ["2024-01-01"] * 3}), "docs.parquet")
+    pq.write_table(
+        pa.table({"at": pa.array([2], pa.timestamp("ms")), "day": pa.array([0], pa.date32())}), "seen.parquet"
+    )
+    options = ("docs.parquet", "--metric", "identical", "--against", "seen.parquet", "--text")
+    assert kept(sieve, *options, "at") == [0, 1]
+    assert "cannot be identical" in sieve.refusal("dedup", *options, "day")
 
 
 @pytest.mark.parametrize(
@@ -181,4 +208,4 @@ def test_the_text_of_a_turn_may_be_in_parts(sieve):
 )
 def test_options_that_do_not_fit_are_refused(sieve, options, reason):
     write("other.jsonl", question=["a"])
-    assert reason in sieve.refusal("dedup", docs(["a", "b"], title=["c", "d"]), *options)
+    assert reason in sieve.refusal("dedup", docs(["a", "b"], size=[1, 2]), *options)

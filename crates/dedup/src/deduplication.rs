@@ -1,5 +1,6 @@
 //! One search of a table, from which the rows to keep follow at its threshold or any higher one.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::array::BooleanArray;
@@ -25,6 +26,7 @@ pub struct Deduplication {
     test: PairTest,
     ranking: Arc<Ranking>,
     graph: Graph,
+    refused: BTreeSet<Row>,
     memory: Reservation,
 }
 
@@ -50,6 +52,7 @@ impl Deduplication {
             keys,
             test,
             ranking,
+            refused: BTreeSet::new(),
             memory,
         };
         if sides.contains(&Side::Reference) {
@@ -108,8 +111,16 @@ impl Deduplication {
             test: &self.test,
             ranking: &self.ranking,
             links: &mut self.graph.references,
+            refused: &mut self.refused,
         };
         linker.link(&*self.similarity, best).await
+    }
+
+    /// The ascending positions of the rows of `side` in a pair with the other side that only the second condition refused.
+    /// A row and its own copy in a reference table may be such a pair.
+    pub fn refused_rows(&self, side: Side) -> impl Iterator<Item = u32> {
+        let rows = self.refused.range(side.row(0)..=side.row(u32::MAX));
+        rows.map(|&(Row::Own(position) | Row::Reference(position))| position)
     }
 
     /// Whether `rule` keeps each row at `tau`, by position. `tau` must be no lower than the search's.

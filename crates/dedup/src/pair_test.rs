@@ -70,7 +70,7 @@ impl PairTest {
             return Ok(self);
         };
         let purpose = "the groups that rows match within";
-        let bytes = (keys.own_rows + keys.reference_rows) * size_of::<u32>();
+        let bytes = (keys.own_rows + keys.all_reference_rows()) * size_of::<u32>();
         let memory = resources.memory.reserve(purpose, bytes)?;
         let mut numbering = Numbering {
             field: within,
@@ -80,7 +80,8 @@ impl PairTest {
         };
         let groups = Groups {
             own: numbering.of(resources, &*keys.own, keys.own_rows).await?,
-            reference: (numbering.of(resources, &*keys.reference, keys.reference_rows)).await?,
+            reference: (numbering.of(resources, &*keys.reference, keys.all_reference_rows()))
+                .await?,
             _memory: memory,
         };
         Ok(Self {

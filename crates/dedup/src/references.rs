@@ -9,7 +9,7 @@ use sieve_runtime::Resources;
 use crate::condition::MOST_PAIRS;
 use crate::links::{Keeper, Link, Links};
 use crate::ranking::Ranking;
-use crate::{PairTest, Pairs, Similarity};
+use crate::{PairTest, Pairs, Row, Similarity};
 
 /// Ties rows to the reference rows that they match.
 pub(crate) struct ReferenceLinker<'a> {
@@ -18,6 +18,8 @@ pub(crate) struct ReferenceLinker<'a> {
     pub ranking: &'a Ranking,
     /// There is a slot for each row.
     pub links: &'a mut Links,
+    /// The rows of both sides that were in a pair which the second condition refused.
+    pub refused: &'a mut BTreeSet<Row>,
 }
 
 /// A row of the table and a reference row that reach the threshold, by position.
@@ -80,6 +82,8 @@ impl ReferenceLinker<'_> {
                         candidate.link().offer(self.slot(candidate));
                     } else {
                         refused.insert(candidate.position);
+                        self.refused.insert(Row::Own(candidate.position));
+                        self.refused.insert(Row::Reference(candidate.reference));
                     }
                 }
             }

@@ -49,5 +49,27 @@ pub struct Keys {
     pub own: Arc<BatchColumns>,
     pub own_rows: usize,
     pub reference: Arc<dyn Columns>,
-    pub reference_rows: usize,
+    /// How many rows each reference table has.
+    pub reference_rows: Vec<usize>,
+}
+
+impl Keys {
+    /// The rows of all the reference tables.
+    pub fn all_reference_rows(&self) -> usize {
+        self.reference_rows.iter().sum()
+    }
+
+    /// The number of the reference table that `row` is in, if it is in one, and its position in its table.
+    pub fn locate(&self, row: Row) -> (Option<usize>, u32) {
+        let mut position = match row {
+            Row::Own(position) => return (None, position),
+            Row::Reference(position) => position as usize,
+        };
+        let mut table = 0;
+        while position >= self.reference_rows[table] {
+            position -= self.reference_rows[table];
+            table += 1;
+        }
+        (Some(table), position as u32)
+    }
 }

@@ -319,7 +319,7 @@ fn keys(resources: &Resources, own: Vec<RecordBatch>, reference: Vec<RecordBatch
     let columns = |batches| Arc::new(BatchColumns::new(batches, resources.memory.reservation("")));
     Keys {
         own_rows: rows(&own),
-        reference_rows: rows(&reference),
+        reference_rows: vec![rows(&reference)],
         own: columns(own),
         reference: columns(reference),
     }
@@ -431,7 +431,7 @@ async fn dictionaries_that_differ_between_batches_order_and_name_the_rows() {
     let id = IdColumn {
         field: Field::new("name", DataType::Utf8, true),
         reported_type: DataType::Utf8,
-        in_reference: false,
+        in_references: Vec::new(),
     };
     let verdicts = found.verdicts(&resources, Rule::Greedy, 0.0, Some(&id));
     let [_, names, ..] = verdicts.await.unwrap().columns(0, 300).unwrap();

@@ -23,8 +23,8 @@ pub struct IdColumn {
     pub field: Field,
     /// The type that the ids are reported in, which may be a dictionary of that type.
     pub reported_type: DataType,
-    /// Whether the reference tables have it too. If not, a match there is named NULL.
-    pub in_reference: bool,
+    /// Whether each reference table has it too. A match in one that does not is named NULL.
+    pub in_references: Vec<bool>,
 }
 
 /// A dropped row.
@@ -74,9 +74,9 @@ impl Verdicts {
         let mut keepers = HashMap::with_capacity(groups.len());
         let id_type = id.map_or(&DataType::Int64, |id| id.field.data_type());
         let mut ids = vec![new_null_array(id_type, 1)];
-        let is_reference = |group: &&[Keeper]| matches!(group[0], Keeper::Reference(_));
-        let (of_references, of_own) = groups.split_at(groups.partition_point(is_reference));
-        for chunk in (of_references.chunks(IDS_PER_ARRAY)).chain(of_own.chunks(IDS_PER_ARRAY)) {
+        let table_of = |group: &[Keeper]| keys.locate(ranking.row(group[0])).0;
+        let by_table = Vec::from_iter(groups.chunk_by(|a, b| table_of(a) == table_of(b)));
+        for chunk in Vec::from_iter(by_table.iter().flat_map(|own| own.chunks(IDS_PER_ARRAY))) {
             let mut positions = Vec::with_capacity(chunk.len());
             for (at, group) in chunk.iter().enumerate() {
                 let place = (ids.len() as u32, at as u32);
@@ -84,17 +84,15 @@ impl Verdicts {
                 let (Row::Own(position) | Row::Reference(position)) = ranking.row(group[0]);
                 positions.push(position);
             }
-            let array = match id {
-                None => Arc::new(Int64Array::from_iter_values(
+            let array = match (id, table_of(chunk[0])) {
+                (None, _) => Arc::new(Int64Array::from_iter_values(
                     positions.into_iter().map(i64::from),
                 )),
-                Some(id) if !is_reference(&chunk[0]) => {
-                    keys.own.take(resources, &id.field, &positions).await?
-                }
-                Some(id) if id.in_reference => {
+                (Some(id), None) => keys.own.take(resources, &id.field, &positions).await?,
+                (Some(id), Some(table)) if id.in_references[table] => {
                     (keys.reference.take(resources, &id.field, &positions)).await?
                 }
-                Some(_) => new_null_array(id_type, chunk.len()),
+                (Some(_), Some(_)) => new_null_array(id_type, chunk.len()),
             };
             memory.grow(array_bytes(&array))?;
             ids.push(array);

@@ -119,7 +119,12 @@ impl Columns for ShardedColumns {
         }
         let mut arrays = Vec::new();
         for (shard, rows) in self.shards.iter().zip(&wanted) {
-            arrays.push(shard.take(resources, field, rows).await?);
+            // A table that no row is wanted of need not have the column.
+            if rows.is_empty() {
+                arrays.push(new_empty_array(field.data_type()));
+            } else {
+                arrays.push(shard.take(resources, field, rows).await?);
+            }
         }
         let arrays: Vec<&dyn Array> = arrays.iter().map(AsRef::as_ref).collect();
         gather(&arrays, &picks, field.data_type())

@@ -31,6 +31,7 @@ pub(super) async fn new_rows(
 ) -> Result<BooleanArray> {
     let mut is_new: Vec<bool> = decision.keep.values().iter().collect();
     let unmatchable = unmatchable_rows(decision, Side::Own)?.unwrap_or_default();
+    let unmatchable = with_refused_rows(decision, Side::Own, unmatchable);
     let kept = Vec::from_iter(unmatchable.into_iter().filter(|&at| is_new[at as usize]));
     if kept.is_empty() {
         return Ok(is_new.into());
@@ -66,6 +67,14 @@ fn unmatchable_rows(decision: &Decision, side: Side) -> Result<Option<Vec<u32>>>
     (searched.tables).unmatchable_rows(side, searched.matches.test().tau())
 }
 
+/// Adds to the ascending `positions` those of the rows whose own copy a second condition may have refused.
+fn with_refused_rows(decision: &Decision, side: Side, mut positions: Vec<u32>) -> Vec<u32> {
+    positions.extend(decision.searched.matches.refused_rows(side));
+    positions.sort_unstable();
+    positions.dedup();
+    positions
+}
+
 /// For each row that `is_unusable` in turn, whether the corpus has one that is equal in every column. Each row of the
 /// corpus answers for one of the input, and the list may end early.
 async fn unusable_copies(
@@ -83,6 +92,7 @@ async fn unusable_copies(
             corpus.unusable_rows(resources, rows).await?
         }
     };
+    let positions = with_refused_rows(decision, Side::Reference, positions);
     if positions.is_empty() {
         return Ok(Vec::new());
     }

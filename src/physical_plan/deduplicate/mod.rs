@@ -13,7 +13,7 @@ use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{MetricBuilder, MetricType};
-use sieve_dedup::{Deduplication, IdColumn, PairTest, Predicate, Side, Similarity};
+use sieve_dedup::{Deduplication, IdColumn, Keys, PairTest, Predicate, Row, Side, Similarity};
 use sieve_engine::index::transient::Layout;
 use sieve_engine::metric::Metric;
 use sieve_engine::search::{SearchMetrics, StopRule};
@@ -121,27 +121,33 @@ impl Deduplicate {
         };
         let unusable = MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
         (unusable.counter("unusable_rows", 0)).add(tables.own.rows - tables.own.usable);
-        self.warn_of_texts(&tables);
+        if let Compared::Wording(texts) = &tables.compared {
+            self.warn_of_references(texts, &tables.keys);
+        }
         Ok(tables)
     }
 
-    fn warn_of_texts(&self, tables: &OpenTables) {
-        let roles = &self.spec.texts.roles;
-        if !roles.is_empty() && tables.own.rows > 0 && tables.own.usable == 0 {
-            let roles = roles.join("' or '");
-            let warning = message!(
-                "no conversation has a turn of {ROLE} '{roles}', so nothing is compared. The roles are often \
-                 'user' and 'assistant', or 'human' and 'gpt'"
-            );
-            warning.warn();
+    /// A check against references that cannot match would pass for a clean result.
+    fn warn_of_references(&self, texts: &sieve_shingles::Tables, keys: &Keys) {
+        let mut usable = keys.reference_rows.clone();
+        for position in texts.unusable_rows(Side::Reference) {
+            if let (Some(table), _) = keys.locate(Row::Reference(position)) {
+                usable[table] -= 1;
+            }
         }
-        if let (Compared::Wording(texts), Some(ngram)) =
-            (&tables.compared, self.spec.metric.ngram())
+        for (at, &rows) in keys.reference_rows.iter().enumerate() {
+            // A corpus has no rows on its first day.
+            if usable[at] == 0 && (rows > 0 || !self.spec.metric.is_symmetric()) {
+                let number = at + 1;
+                message!("table number {number} of {AGAINST} has no text in its {rows} row(s), so it matches nothing").warn();
+            }
+        }
+        if let Some(ngram) = self.spec.metric.ngram()
             && texts.short_references() > 0
         {
             let warning = message!(
-                "{} reference text(s) have fewer than {ngram} words, which is too short to judge, so they match \
-                 only a row of just those words; to find them inside longer rows, lower {NGRAM}",
+                "{} reference(s) have a text of fewer than {ngram} words, which is too short to be found inside a \
+                 longer row; lower {NGRAM}, or leave a column of short answers out of {AGAINST_TEXT}",
                 texts.short_references()
             );
             warning.warn();

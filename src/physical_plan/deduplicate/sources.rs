@@ -37,7 +37,7 @@ impl Sources {
         Self {
             names: names.clone(),
             input_ends: running_sums(input_rows.into_iter()),
-            reference_ends: running_sums(tables.reference_rows.iter().copied()),
+            reference_ends: running_sums(tables.keys.reference_rows.iter().copied()),
         }
     }
 

@@ -23,8 +23,6 @@ type WordingTables = sieve_shingles::Tables;
 pub(crate) struct OpenTables {
     pub own: OwnRows,
     pub keys: Keys,
-    /// How many rows each reference table has.
-    pub reference_rows: Vec<usize>,
     pub compared: Compared,
 }
 
@@ -78,7 +76,6 @@ impl OpenTables {
                 batches: OwnBatches::WithVectors(Arc::clone(staged)),
             },
             keys: tables.keys(),
-            reference_rows: (tables.reference.indexes.iter().map(|index| index.rows)).collect(),
             compared: Compared::Vectors(tables),
         }
     }
@@ -105,13 +102,12 @@ impl OpenTables {
             let held = holder.finish();
             (Arc::clone(&held.keys) as Arc<dyn Columns>, held.rows)
         });
-        let reference_rows = tables.reference_rows();
         Ok(Self {
             keys: Keys {
                 own: Arc::clone(&own.keys),
                 own_rows: own.rows,
                 reference: Arc::new(ShardedColumns::new(reference_keys.collect())),
-                reference_rows: reference_rows.iter().sum(),
+                reference_rows: tables.reference_rows(),
             },
             own: OwnRows {
                 rows: own.rows,
@@ -119,7 +115,6 @@ impl OpenTables {
                 kept: Arc::clone(&own.keys),
                 batches: OwnBatches::Apart(own),
             },
-            reference_rows,
             compared: Compared::Wording(tables),
         })
     }

@@ -251,7 +251,7 @@ pub(super) fn id_column(field: &Field, references: &[Relation]) -> Result<IdColu
     Ok(IdColumn {
         reported_type,
         field: Field::new(field.name(), data_type, true),
-        in_reference: references.iter().all(|table| has_id(&table)),
+        in_references: references.iter().map(|table| has_id(&table)).collect(),
     })
 }
 
@@ -268,10 +268,17 @@ fn within_column(field: &Field, references: &[Relation]) -> Result<Field> {
     Ok(Field::new(name, data_type, true))
 }
 
-/// The type of a dictionary's values. Values gathered from several batches could be too many for its keys.
+/// The type with each dictionary's values in its place. Values gathered from several batches could be too many for its
+/// keys, and Arrow's row format encodes a whole dictionary for every slice of it.
 pub(super) fn unpacked(data_type: &DataType) -> DataType {
+    let within = |field: &FieldRef| {
+        Arc::new(Field::clone(field).with_data_type(unpacked(field.data_type())))
+    };
     match data_type {
         DataType::Dictionary(_, values) => unpacked(values),
+        DataType::List(item) => DataType::List(within(item)),
+        DataType::LargeList(item) => DataType::LargeList(within(item)),
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(within).collect()),
         other => other.clone(),
     }
 }

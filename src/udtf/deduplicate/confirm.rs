@@ -4,11 +4,11 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, DataFusionError, Result, SchemaError, TableReference};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::{Expr, ExprSchemable, cast};
+use datafusion::logical_expr::{Expr, ExprSchemable, ScalarUDF, cast, lit};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::sqlparser::ast::{AccessExpr, Expr as SqlExpr, Ident, visit_expressions_mut};
 use datafusion::sql::sqlparser::parser::Parser;
@@ -17,7 +17,8 @@ use sieve_runtime::{message, option_error};
 
 use super::binding::unpacked;
 use super::planner::{Planner, in_option, parse_whole};
-use crate::udtf::relation::{Relation, common_type};
+use crate::udtf::relation::{Relation, lossless_type};
+use crate::vector_forms::PathStep;
 
 /// The row ahead, or the reference row.
 const AHEAD: &str = "a";
@@ -50,7 +51,8 @@ impl Confirm {
         spell_columns(&mut parsed, table, references)?;
         let schema = pair_schema(&ahead, &behind)?;
         let expr = planner.expr(parsed, &schema);
-        let expr = checked(expr.map_err(in_confirm)?, &schema)?;
+        let expr = with_safe_steps(expr.map_err(in_confirm)?, &schema)?;
+        let expr = checked(expr, &schema)?;
         let used = expr.column_refs();
         for (side, fields) in [(AHEAD, &mut ahead), (BEHIND, &mut behind)] {
             let side = Some(TableReference::bare(side));
@@ -60,7 +62,7 @@ impl Confirm {
         }
         let is_foreign = |field: &&FieldRef| {
             let own = column_type(table, field.name());
-            own.is_none_or(|own| common_type(&own, field.data_type()).is_none())
+            own.is_none_or(|own| lossless_type(&own, field.data_type()).is_none())
         };
         Ok(Self {
             foreign_column: ahead
@@ -125,9 +127,9 @@ fn shared_columns(table: &Relation, references: &[Relation]) -> Vec<FieldRef> {
         let name = field.name();
         let mut shared = field.data_type().clone();
         for reference in references {
-            shared = common_type(&shared, &column_type(reference, name)?)?;
+            shared = lossless_type(&shared, &column_type(reference, name)?)?;
         }
-        let with_own = column_type(table, name).and_then(|own| common_type(&shared, &own));
+        let with_own = column_type(table, name).and_then(|own| lossless_type(&shared, &own));
         Some(as_view(name, &with_own.unwrap_or(shared)))
     };
     let first = references.first().unwrap_or(table);
@@ -204,6 +206,33 @@ fn in_confirm(error: DataFusionError) -> DataFusionError {
         );
     }
     in_option(message!("{CONFIRM}"))(error)
+}
+
+/// Makes a field of a NULL struct NULL, which DataFusion's own function does not, and refuses item 0 of a list. That is
+/// always NULL in SQL, so the condition would silently match nothing.
+fn with_safe_steps(expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    let rewrite = |part: Expr| match part {
+        Expr::ScalarFunction(call) if call.name() == "get_field" => {
+            let mut found = call.args[0].clone();
+            for key in &call.args[1..] {
+                let step = match found.get_type(schema)? {
+                    DataType::Struct(_) => &ScalarUDF::from(PathStep::default()),
+                    _ => &*call.func,
+                };
+                found = step.call(vec![found, key.clone()]);
+            }
+            Ok(Transformed::yes(found))
+        }
+        Expr::ScalarFunction(call)
+            if call.name() == "array_element" && call.args[1] == lit(0_i64) =>
+        {
+            Err(option_error!(
+                "in {CONFIRM}, as in all SQL, the first item of a list is [1], and not [0]"
+            ))
+        }
+        other => Ok(Transformed::no(other)),
+    };
+    Ok(expr.transform_up(rewrite)?.data)
 }
 
 /// `expr`, if it is a Boolean that depends on nothing but the two rows.

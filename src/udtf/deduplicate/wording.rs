@@ -9,7 +9,7 @@ use sieve_runtime::option_error;
 use super::binding::unpacked;
 use crate::measure::Measure;
 use crate::spec::Spec;
-use crate::udtf::relation::{Relation, common_type};
+use crate::udtf::relation::{Relation, lossless_type};
 use crate::vector_forms::ColumnPath;
 
 /// The names of the compared columns of each of `tables`, which gain a column for each that is computed. The first
@@ -50,7 +50,7 @@ pub(crate) fn compared_columns(
     Ok(compared)
 }
 
-/// What the user named, or else the table's only text.
+/// What the user named, or else the table's only column besides its id.
 pub(crate) fn compared_names(spec: &Spec, table: &Relation) -> Result<Vec<String>> {
     if let Some(column) = &spec.column {
         return Ok(vec![column.clone()]);
@@ -61,12 +61,9 @@ pub(crate) fn compared_names(spec: &Spec, table: &Relation) -> Result<Vec<String
     let id = spec.id.as_deref().unwrap_or("id");
     let fields = table.plan.schema().fields().iter();
     let others = Vec::from_iter(fields.filter(|field| !field.name().eq_ignore_ascii_case(id)));
-    let candidates = others.iter().filter(|field| is_readable(field.data_type()));
-    let candidates: Vec<String> = candidates.map(|field| field.name().clone()).collect();
-    // Rows that are equal in their one text may differ in anything else.
-    let is_clear = spec.metric.text_holding() == Holding::Text || others.len() == 1;
-    match &candidates[..] {
-        [_] if is_clear => Ok(candidates),
+    // A lone text among other columns may be only a label, and rows that share it may differ in anything else.
+    match others[..] {
+        [only] if is_readable(only.data_type()) => Ok(vec![only.name().clone()]),
         _ => Err(unnamed(spec.metric, table)),
     }
 }
@@ -97,7 +94,7 @@ fn give_common_types(found: &mut [Vec<ColumnPath>], tables: &[String]) -> Result
         }
         for (shared, path) in types.iter_mut().zip(paths) {
             let other = unpacked(&path.data_type);
-            *shared = common_type(shared, &other).ok_or_else(|| {
+            *shared = lossless_type(shared, &other).ok_or_else(|| {
                 option_error!(
                     "'{}' is {other} in {table}, which cannot be identical to {shared}; cast one",
                     path.name

@@ -87,7 +87,7 @@ impl Tables {
             own: Arc::clone(&self.own.staged.kept),
             own_rows: self.own.staged.rows,
             reference: Arc::clone(&self.reference.columns) as _,
-            reference_rows: self.reference.rows(),
+            reference_rows: (self.reference.indexes.iter().map(|index| index.rows)).collect(),
         }
     }
 

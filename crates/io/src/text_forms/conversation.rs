@@ -1,16 +1,21 @@
 //! A conversation as one text: what is said in its turns, each on a line of its own.
 
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, LargeStringBuilder, StringViewArray};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, LargeStringArray, StringViewArray};
 use datafusion::arrow::compute::{is_null, nullif};
 use datafusion::arrow::datatypes::{DataType, Fields};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, lit,
 };
-use sieve_runtime::cast;
+use parking_lot::Mutex;
+use serde::Deserialize;
+use sieve_runtime::{cast, message};
 
 use super::is_text;
 use crate::vector_forms::lists::{Lists, item_of};
@@ -19,37 +24,45 @@ use crate::vector_forms::lists::{Lists, item_of};
 const SPELLINGS: [(&str, &str); 2] = [("role", "content"), ("from", "value")];
 /// What is said may be a list of parts, such as pictures and texts. This field holds a part's text.
 const PART_TEXT: &str = "text";
+/// The kinds of part, by which a list of them in JSON is told from a text that happens to be JSON.
+const PART_KINDS: [&str; 7] = [
+    "text",
+    "image",
+    "audio",
+    "video",
+    "file",
+    "tool_use",
+    "tool_result",
+];
 
-/// How a list holds the turns of a conversation.
-#[derive(Clone, Copy)]
-pub(super) enum Turns {
-    /// Each turn is a text.
-    Plain,
-    /// Each turn is a struct with these two fields.
-    Named {
-        role: &'static str,
-        content: &'static str,
-    },
+/// Whether a column of this type is a conversation: a list of texts, or of turns with roles.
+pub(super) fn is_conversation(data_type: &DataType) -> bool {
+    has_roles(data_type) || item_of(data_type).is_some_and(|turn| is_text(turn.data_type()))
 }
 
-impl Turns {
-    /// It is `None` if a column of this type is no conversation.
-    pub fn of(data_type: &DataType) -> Option<Self> {
-        let fields = match item_of(data_type)?.data_type() {
-            DataType::Struct(fields) => fields,
-            other => return is_text(other).then_some(Self::Plain),
-        };
-        let fits = |(role, content): &(&str, &str)| {
-            type_of(fields, role).is_some_and(is_text)
-                && type_of(fields, content).is_some_and(|said| is_text(said) || has_parts(said))
-        };
-        let (role, content) = SPELLINGS.into_iter().find(fits)?;
-        Some(Self::Named { role, content })
-    }
+pub(super) fn has_roles(data_type: &DataType) -> bool {
+    item_of(data_type).is_some_and(|turn| !spellings_of(turn.data_type()).is_empty())
+}
 
-    pub fn have_roles(self) -> bool {
-        matches!(self, Self::Named { .. })
+/// The one name of a role, since OpenAI and ShareGPT each have their own.
+pub(super) fn plain_role(role: &str) -> String {
+    match role.to_lowercase().as_str() {
+        "human" => "user".to_owned(),
+        "gpt" => "assistant".to_owned(),
+        other => other.to_owned(),
     }
+}
+
+/// A file may mix both spellings, and its turns then have all four fields.
+fn spellings_of(turn: &DataType) -> Vec<(&'static str, &'static str)> {
+    let DataType::Struct(fields) = turn else {
+        return Vec::new();
+    };
+    let fits = |(role, content): &(&str, &str)| {
+        type_of(fields, role).is_some_and(is_text)
+            && type_of(fields, content).is_some_and(|said| is_text(said) || has_parts(said))
+    };
+    SPELLINGS.into_iter().filter(fits).collect()
 }
 
 fn type_of<'a>(fields: &'a Fields, name: &str) -> Option<&'a DataType> {
@@ -62,20 +75,89 @@ fn has_parts(said: &DataType) -> bool {
 }
 
 /// Gives the text of a conversation, or NULL if nothing is said in it. Any further arguments are the roles whose turns
-/// count, in lower case.
-#[derive(Debug, PartialEq, Eq, Hash)]
-pub struct ConversationText(Signature);
+/// count, as [`plain_role`] gives them.
+#[derive(Debug)]
+pub struct ConversationText {
+    signature: Signature,
+    /// What a warning calls the column. It is taken once the first turns have been checked for the roles.
+    unchecked: Mutex<Option<String>>,
+}
 
 impl Default for ConversationText {
     fn default() -> Self {
-        Self(Signature::variadic_any(Volatility::Immutable))
+        Self {
+            signature: Signature::variadic_any(Volatility::Immutable),
+            unchecked: Mutex::new(None),
+        }
     }
 }
 
+impl PartialEq for ConversationText {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for ConversationText {}
+
+impl Hash for ConversationText {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
+}
+
 impl ConversationText {
-    pub(super) fn of(conversation: Expr, roles: &[String]) -> Expr {
+    /// With a `column` to name, it warns of a role that the first conversations lack.
+    pub(super) fn of(conversation: Expr, roles: &[String], column: Option<String>) -> Expr {
+        let function = Self {
+            unchecked: Mutex::new(column),
+            ..Self::default()
+        };
         let arguments = [conversation].into_iter().chain(roles.iter().map(lit));
-        ScalarUDF::from(Self::default()).call(arguments.collect())
+        ScalarUDF::from(function).call(arguments.collect())
+    }
+
+    fn check_roles(&self, wanted: &[&str], speakers: &[Option<String>], rows: usize) {
+        let Some(column) = self.unchecked.lock().take_if(|_| !speakers.is_empty()) else {
+            return;
+        };
+        let seen: BTreeSet<&str> = speakers.iter().flatten().map(String::as_str).collect();
+        for role in wanted.iter().filter(|role| !seen.contains(*role)) {
+            let others = Vec::from_iter(seen.iter().copied().take(8)).join(", ");
+            let warning = message!(
+                "none of {rows} conversation(s) in {column} has a turn of {ROLE} '{role}'; their roles are {others}"
+            );
+            warning.warn();
+        }
+    }
+
+    fn texts_of(&self, conversations: &ArrayRef, roles: &[&str]) -> Result<LargeStringArray> {
+        let unfit = || internal_datafusion_err!("{} is no conversation", conversations.data_type());
+        let Lists { items, spans } = Lists::of(conversations).ok_or_else(unfit)?;
+        let mut speaker_columns = Vec::new();
+        let mut said_columns = Vec::new();
+        for (role, content) in spellings_of(items.data_type()) {
+            speaker_columns.push(as_texts(&field_of(&items, role)?)?);
+            said_columns.push(what_is_said(&field_of(&items, content)?)?);
+        }
+        if said_columns.is_empty() {
+            said_columns.push(as_texts(&items)?);
+        }
+        let mut speakers = Vec::new();
+        if !roles.is_empty() {
+            speakers.extend(
+                (0..items.len()).map(|turn| first_text(&speaker_columns, turn).map(plain_role)),
+            );
+            self.check_roles(roles, &speakers, conversations.len());
+        }
+        let counts = |turn: usize| {
+            roles.is_empty()
+                || speakers[turn]
+                    .as_deref()
+                    .is_some_and(|own| roles.contains(&own))
+        };
+        Ok(joined(spans, |turn| {
+            let said = first_text(&said_columns, turn).filter(|_| counts(turn))?;
+            Some(text_of_json_parts(said).map_or(Cow::Borrowed(said), Cow::Owned))
+        }))
     }
 }
 
@@ -85,7 +167,7 @@ impl ScalarUDFImpl for ConversationText {
     }
 
     fn signature(&self) -> &Signature {
-        &self.0
+        &self.signature
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
@@ -100,50 +182,57 @@ impl ScalarUDFImpl for ConversationText {
                 ColumnarValue::Array(_) => None,
             })
             .collect();
-        Ok(ColumnarValue::Array(texts_of(&conversations, &roles)?))
+        Ok(ColumnarValue::Array(Arc::new(
+            self.texts_of(&conversations, &roles)?,
+        )))
     }
 }
 
-fn texts_of(conversations: &ArrayRef, roles: &[&str]) -> Result<ArrayRef> {
-    let unfit = || internal_datafusion_err!("{} is no conversation", conversations.data_type());
-    let Lists { items, spans } = Lists::of(conversations).ok_or_else(unfit)?;
-    let mut speakers = None;
-    let mut said = Arc::clone(&items);
-    if let Turns::Named { role, content } =
-        Turns::of(conversations.data_type()).ok_or_else(unfit)?
-    {
-        speakers = Some(as_texts(&field_of(&items, role)?)?).filter(|_| !roles.is_empty());
-        said = field_of(&items, content)?;
-    }
-    if let Some(parts) = Lists::of(&said) {
-        said = joined(
-            &as_texts(&field_of(&parts.items, PART_TEXT)?)?,
-            parts.spans,
-            |_| true,
-        );
-    }
-    let counts = |turn: usize| {
-        speakers.as_ref().is_none_or(|speakers| {
-            speakers.is_valid(turn) && roles.contains(&speakers.value(turn).to_lowercase().as_str())
-        })
+/// The text of each turn, given the field that holds it as text or as a list of parts.
+fn what_is_said(content: &ArrayRef) -> Result<StringViewArray> {
+    let Some(parts) = Lists::of(content) else {
+        return as_texts(content);
     };
-    Ok(joined(&as_texts(&said)?, spans, counts))
+    let texts = [as_texts(&field_of(&parts.items, PART_TEXT)?)?];
+    let said = joined(parts.spans, |part| {
+        first_text(&texts, part).map(Cow::Borrowed)
+    });
+    Ok(StringViewArray::from(&said))
 }
 
-/// For each of `spans`, those of its `texts` that count, on a line each.
-fn joined(
-    texts: &StringViewArray,
-    spans: Vec<Range<usize>>,
-    counts: impl Fn(usize) -> bool,
-) -> ArrayRef {
-    let mut rows = LargeStringBuilder::new();
-    for span in spans {
-        let said =
-            span.filter(|&at| texts.is_valid(at) && !texts.value(at).is_empty() && counts(at));
-        let lines: Vec<&str> = said.map(|at| texts.value(at)).collect();
-        rows.append_option((!lines.is_empty()).then(|| lines.join("\n")));
+/// Where some turns have parts and others a plain text, the JSON reader leaves the parts as JSON.
+fn text_of_json_parts(said: &str) -> Option<String> {
+    #[derive(Deserialize)]
+    struct Part {
+        #[serde(rename = "type")]
+        kind: String,
+        text: Option<String>,
     }
-    Arc::new(rows.finish())
+    let parts: Vec<Part> =
+        serde_json::from_str(Some(said).filter(|said| said.starts_with('['))?).ok()?;
+    let is_known = |part: &Part| PART_KINDS.iter().any(|kind| part.kind.contains(kind));
+    let texts = parts.iter().filter_map(|part| part.text.as_deref());
+    parts
+        .iter()
+        .all(is_known)
+        .then(|| Vec::from_iter(texts).join("\n"))
+}
+
+fn first_text(columns: &[StringViewArray], row: usize) -> Option<&str> {
+    let column = columns.iter().find(|column| column.is_valid(row))?;
+    Some(column.value(row))
+}
+
+/// For each of `spans`, the texts of its items on a line each, or NULL if they have none.
+fn joined<'a>(
+    spans: Vec<Range<usize>>,
+    text_of: impl Fn(usize) -> Option<Cow<'a, str>>,
+) -> LargeStringArray {
+    let join = |span: Range<usize>| {
+        let lines = Vec::from_iter(span.filter_map(&text_of).filter(|text| !text.is_empty()));
+        (!lines.is_empty()).then(|| lines.join("\n"))
+    };
+    spans.into_iter().map(join).collect()
 }
 
 /// A field of some structs. It is NULL where the struct is, whatever Arrow has left there.

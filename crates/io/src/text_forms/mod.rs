@@ -5,10 +5,10 @@ mod conversation;
 use datafusion::arrow::datatypes::{DataType, Fields};
 use datafusion::common::{DFSchema, Result};
 use serde::{Deserialize, Serialize};
-use sieve_runtime::option_error;
+use sieve_runtime::{message, option_error};
 
 pub use self::conversation::ConversationText;
-use self::conversation::Turns;
+use self::conversation::{has_roles, is_conversation, plain_role};
 use crate::vector_forms::ColumnPath;
 
 /// Whether a column of this type holds text. One that is all null may stand for text too.
@@ -21,7 +21,7 @@ pub fn is_text(data_type: &DataType) -> bool {
 
 /// Whether a column of this type holds text, or a conversation that can be read as text.
 pub fn is_readable(data_type: &DataType) -> bool {
-    is_text(data_type) || Turns::of(data_type).is_some()
+    is_text(data_type) || is_conversation(data_type)
 }
 
 /// Where the texts of a table and of its reference tables are, as the user wrote it.
@@ -83,6 +83,14 @@ impl TextNames {
                     columns.join(", ")
                 ));
             }
+            if !self.against.is_empty() && !self.against.contains(&names[0]) {
+                let names = names.join("', '");
+                message!(
+                    "{} has no column of {AGAINST_TEXT}, so its '{names}' is compared",
+                    table.name
+                )
+                .warn();
+            }
             found.push(self.find_in(table, &names, holding)?);
         }
         if !self.roles.is_empty() && !self.names_turns_with_roles(tables) {
@@ -102,7 +110,7 @@ impl TextNames {
             self.own.clone()
         };
         let found = names.iter().filter_map(|name| table.resolve(name).ok());
-        found.map(|path| self.as_text(path)).collect()
+        found.map(|path| self.as_text(path, None)).collect()
     }
 
     fn of_reference(&self, table: TextTable) -> Vec<String> {
@@ -127,7 +135,7 @@ impl TextNames {
                 option_error!("in {TEXT}: {} has {}", table.name, error.message())
             })?;
             if holding == Holding::Text || !self.roles.is_empty() {
-                path = self.as_text(path);
+                path = self.as_text(path, Some(table));
             }
             if holding == Holding::Text && !is_text(&path.data_type) {
                 return Err(option_error!(
@@ -145,34 +153,32 @@ impl TextNames {
     }
 
     fn names_turns_with_roles(&self, tables: &[TextTable]) -> bool {
-        let has_roles = |table: &TextTable, name: &String| {
+        let fits = |table: &TextTable, name: &String| {
             let path = table.resolve(name);
             // With no rows, the type of a column may be unknown.
-            path.is_ok_and(|path| {
-                path.data_type.is_null()
-                    || Turns::of(&path.data_type).is_some_and(Turns::have_roles)
-            })
+            path.is_ok_and(|path| path.data_type.is_null() || has_roles(&path.data_type))
         };
         let names = || self.own.iter().chain(&self.against);
-        (tables.iter()).any(|table| names().any(|name| has_roles(table, name)))
+        (tables.iter()).any(|table| names().any(|name| fits(table, name)))
     }
 
-    /// The text of a conversation, and anything else as it is.
-    fn as_text(&self, path: ColumnPath) -> ColumnPath {
-        let Some(turns) = Turns::of(&path.data_type) else {
+    /// The text of a conversation, and anything else as it is. A warning names `table` if its turns lack a role.
+    fn as_text(&self, path: ColumnPath, table: Option<TextTable>) -> ColumnPath {
+        if !is_conversation(&path.data_type) {
             return path;
-        };
+        }
+        let column = table.map(|table| format!("'{}' of {}", path.name, table.name));
         let mut name = path.name;
         let mut roles = Vec::new();
-        if turns.have_roles() && !self.roles.is_empty() {
-            roles.extend(self.roles.iter().map(|role| role.to_lowercase()));
+        if has_roles(&path.data_type) && !self.roles.is_empty() {
+            roles.extend(self.roles.iter().map(|role| plain_role(role)));
             roles.sort();
             roles.dedup();
             name = format!("{name} ({})", roles.join(", "));
         }
         ColumnPath {
             name,
-            expr: ConversationText::of(path.expr, &roles),
+            expr: ConversationText::of(path.expr, &roles, column),
             data_type: DataType::LargeUtf8,
         }
     }
