@@ -72,7 +72,7 @@ def test_a_failed_run_leaves_an_existing_dataset_alone(sieve):
     pq.write_table(docs(day=pa.array([0, 0, 2**31 - 1, 0], pa.date32())), "in.parquet")
     lance.write_dataset(pa.table({"old": [1]}), "out.lance")
     command = ["dedup", "in.parquet", "--tau", 0.9, "--force", "-o", "out.lance"]
-    assert "--text names no column" in sieve.refusal(*command, "--report", "r.html", "--text", "typo")
+    assert "in --text: 'in.parquet' has no column" in sieve.refusal(*command, "--report", "r.html", "--text", "typo")
     assert "'day'" in sieve.refusal(*command, "--report", "r.html", "--duplicates", "d.csv")
     assert lance.dataset("out.lance").version == 1
     assert sorted(os.listdir()) == ["in.parquet", "out.lance"]
