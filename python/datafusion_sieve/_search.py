@@ -1,6 +1,7 @@
 """`search` and `pairs`: matches by position."""
 
 from collections.abc import Sequence
+from types import EllipsisType
 from typing import Any, Literal
 
 import pyarrow as pa
@@ -13,7 +14,7 @@ from ._tasks import wait
 def search(
     corpus: Any,
     queries: Any,
-    tau: float | None = None,
+    tau: float | EllipsisType | None = ...,
     k: int | None = 10,
     *,
     metric: Literal["cosine", "l2", "dot", "jaccard", "containment", "identical"] = "cosine",
@@ -24,7 +25,7 @@ def search(
     model: Any = None,
     column: str | None = None,
     within: str | None = None,
-    window: int | Literal["auto", "full", "exact"] | None = None,
+    window: int | Literal["auto", "full", "exact"] | EllipsisType | None = ...,
     nprobe: int | None = None,
     loss: float | None = None,
     encoding: str | None = None,
@@ -40,10 +41,12 @@ def search(
     For vectors `tau` is 0.9 and `window` is 8 by default, and for wording they are as in `dedup`. Under
     `metric="containment"`, the score is the share of a row of `corpus` that the query holds.
     """
+    is_wording = str(metric).lower() in WORDING_METRICS
+    if tau is ...:
+        tau = None if is_wording else 0.9
+    if window is ...:
+        window = None if is_wording else 8
     options, k = checked_options(locals()), _arguments.count("k", k)
-    if (options["metric"] or "").lower() not in WORDING_METRICS:
-        options["tau"] = 0.9 if tau is None else options["tau"]
-        options["window"] = _arguments.window(8 if window is None else window)
     progress, session = _arguments.optional_flag("progress", progress), _arguments.open_session(memory_limit, threads)
     if is_one_vector(queries):
         queries = _inputs.as_numpy(queries)[None]

@@ -173,3 +173,9 @@ def test_a_cluster_gives_the_same_rows(sieve, tmp_path):
         for server in servers:
             server.kill()
             server.communicate()
+
+
+def test_a_containment_join_warns_of_references_that_are_too_short(sieve):
+    rows = "(VALUES ('one two three four five six'))"
+    join = f"SELECT count(*) FROM {rows} a(t) JOIN (VALUES ('one two')) b(t) ON containment(a.t, b.t) >= 0.8"
+    assert "1 reference(s) have a text of fewer than 5 words" in sieve.run("-c", join).stderr

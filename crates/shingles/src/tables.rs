@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use datafusion_common::{Result, plan_err};
 use futures::TryStreamExt;
 use sieve_dedup::{Crowd, PairTest, Pairs, Row, Scale, Side, Similarity};
-use sieve_runtime::Resources;
+use sieve_runtime::{Resources, message};
 
 use crate::crowd::TextCrowd;
 use crate::search::{Search, Want};
@@ -29,7 +29,16 @@ impl Tables {
         references: Vec<Input>,
     ) -> Result<Self> {
         let sets = Arc::new(Sets::read(resources, measure, own, references).await?);
-        Ok(Self { sets })
+        let tables = Self { sets };
+        if let Some(ngram) = measure.ngram().filter(|_| tables.short_references() > 0) {
+            let warning = message!(
+                "{} reference(s) have a text of fewer than {ngram} words, which is too short to be found inside a \
+                 longer row; lower {NGRAM}, or leave out a column of short answers",
+                tables.short_references()
+            );
+            warning.warn();
+        }
+        Ok(tables)
     }
 
     /// How many rows the table has.

@@ -20,7 +20,6 @@ use sieve_engine::search::{SearchMetrics, StopRule};
 use sieve_engine::self_join::SelfJoin;
 use sieve_engine::similarity::{TableSearch, Tables};
 use sieve_runtime::message;
-use sieve_shingles::Recall;
 
 pub(crate) use self::remote::PairFinder;
 use self::remote::RemoteSearch;
@@ -30,6 +29,7 @@ pub(crate) use self::tables::{Compared, OpenTables, OwnRows};
 use super::corpus::{Corpus, stage};
 use super::opener::Opener;
 use super::whole_input::Run;
+use super::wording_search::recall_under;
 use crate::measure::Measure;
 use crate::spec::Spec;
 
@@ -139,18 +139,11 @@ impl Deduplicate {
             // A corpus has no rows on its first day.
             if usable[at] == 0 && (rows > 0 || !self.spec.metric.is_symmetric()) {
                 let number = at + 1;
-                message!("table number {number} of {AGAINST} has no text in its {rows} row(s), so it matches nothing").warn();
+                let warning = message!(
+                    "table number {number} of {AGAINST} has no text in its {rows} row(s), so it matches nothing"
+                );
+                warning.warn();
             }
-        }
-        if let Some(ngram) = self.spec.metric.ngram()
-            && texts.short_references() > 0
-        {
-            let warning = message!(
-                "{} reference(s) have a text of fewer than {ngram} words, which is too short to be found inside a \
-                 longer row; lower {NGRAM}, or leave a column of short answers out of {AGAINST_TEXT}",
-                texts.short_references()
-            );
-            warning.warn();
         }
     }
 
@@ -181,12 +174,9 @@ impl Deduplicate {
 
     fn similarity(&self, run: &Run, tables: &OpenTables) -> Arc<dyn Similarity> {
         let Spec { window, nprobe, .. } = self.spec;
-        let vectors = match (&tables.compared, window) {
-            (Compared::Vectors(vectors), _) => vectors.clone(),
-            (Compared::Wording(texts), StopRule::Auto { loss }) => {
-                return texts.similarity(Recall::Loss(loss));
-            }
-            (Compared::Wording(texts), _) => return texts.similarity(Recall::Exact),
+        let vectors = match &tables.compared {
+            Compared::Vectors(vectors) => vectors.clone(),
+            Compared::Wording(texts) => return texts.similarity(recall_under(window)),
         };
         let local = TableSearch::new(vectors, window, nprobe, SearchMetrics::new(&run.metrics));
         match &self.finder {

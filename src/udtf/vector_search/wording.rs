@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::sql::sqlparser::ast::Expr as SqlExpr;
 use sieve_engine::search::{Keep, SearchParams};
+use sieve_io::text_forms::is_readable;
 
 use super::function::SearchFunction;
 use crate::measure::Measure;
@@ -17,11 +18,12 @@ use crate::physical_plan::{
 use crate::spec::Spec;
 use crate::udtf::arguments::Arguments;
 use crate::udtf::constants::Constants;
-use crate::udtf::deduplicate::{compared_columns, compared_names};
+use crate::udtf::deduplicate::compared_columns;
 use crate::udtf::exprs::string_literal;
 use crate::udtf::node::Planning;
 use crate::udtf::relation::Relation;
 use crate::udtf::search_inputs::{Sides, query_side};
+use crate::vector_forms::ColumnPath;
 
 /// Fails on the arguments that cannot go with `metric`, if that is one of wording.
 pub(super) fn check_arguments(metric: Measure, arguments: &Arguments) -> Result<()> {
@@ -61,10 +63,21 @@ pub(super) fn sides(
     let queries = query_side(query, &shards, context)?;
     let name = queries.column.as_deref();
     let Some(mut other) = queries.relation else {
-        let is_another = column
-            .as_deref()
-            .zip(name)
-            .is_some_and(|(a, b)| !a.eq_ignore_ascii_case(b));
+        let spelled = |path: &str| {
+            Some(
+                ColumnPath::resolve(shards[0].plan.schema(), path)
+                    .ok()?
+                    .name,
+            )
+        };
+        if let Some(name) = name.filter(|name| spelled(name).is_none()) {
+            return plan_err!(
+                "{} has no column '{name}'; to search for one text, give (SELECT '...' AS text)",
+                shards[0].describe()
+            );
+        }
+        let is_another =
+            (column.as_deref()).is_some_and(|column| spelled(column) != name.and_then(spelled));
         if is_another || !metric.is_symmetric() {
             return plan_err!(
                 "under metric '{}', give these queries as another table's column or as a (subquery)",
@@ -99,7 +112,11 @@ pub(super) fn shard_texts(
     hint: Option<&str>,
 ) -> Result<Vec<String>> {
     let text = |shard: &mut Relation| {
-        let name = column.or(hint.filter(|hint| shard.has_path(hint)));
+        let is_text = |hint: &&str| {
+            ColumnPath::resolve(shard.plan.schema(), hint)
+                .is_ok_and(|path| is_readable(&path.data_type))
+        };
+        let name = column.or(hint.filter(is_text));
         text_column(metric, shard, name)
     };
     shards.iter_mut().map(text).collect()
@@ -108,17 +125,23 @@ pub(super) fn shard_texts(
 /// The column of `relation` that has the text at the path `name`. One is added for a part of a column or a conversation.
 fn text_column(metric: Measure, relation: &mut Relation, name: Option<&str>) -> Result<String> {
     relation.check_names()?;
+    let fields = relation.plan.schema().fields().iter();
+    let texts = fields.filter(|field| field.name() != "id" && is_readable(field.data_type()));
+    let column = match (name, &Vec::from_iter(texts)[..]) {
+        (Some(name), _) => name.to_owned(),
+        (None, [only]) => only.name().clone(),
+        (None, _) => {
+            return plan_err!(
+                "{} must have just one column of text, or else name one: the queries' as table.column, and the table's with column =>",
+                relation.describe()
+            );
+        }
+    };
     let spec = Spec {
         metric,
-        column: name.map(str::to_owned),
+        column: Some(column),
         ..Spec::default()
     };
-    compared_names(&spec, relation).map_err(|_| {
-        plan_datafusion_err!(
-            "{} must have just one column of text, or else name one: the queries' as table.column, and the table's with column =>",
-            relation.describe()
-        )
-    })?;
     Ok(compared_columns(&spec, &mut [relation])?
         .remove(0)
         .remove(0))
