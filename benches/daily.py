@@ -1,6 +1,7 @@
 """The daily run: a new process checks some arrivals against an indexed corpus, with k = 10.
 
-The arguments are the parts to run: cold, which is the default, large, s3 and days. The files are in the page cache.
+The arguments are the parts to run: cold, which is the default, large, s3, days and year.
+The files are in the page cache.
 Our time is the whole process, with exact scores. Lance's leaves out starting Python, and its scores are its codes'.
 """
 
@@ -28,7 +29,7 @@ K, ROUNDS, MEGABYTE = 10, 3, 1e6
 COLD = {100: 1.0, 1_000: 1.5, 10_000: 4.0}
 # Queries, and the least ratio to a warm Lance at nprobe 90, whose rate is measured on fewer.
 MANY, MANY_TARGET, WARM_QUERIES = 100_000, 15.0, 4_000
-COPIES, DAYS, DELAY = 10, 100, 0.02
+COPIES, DAYS, YEAR, DELAY = 10, 100, 365, 0.02
 FOUND = SCRATCH / "daily-found.parquet"
 
 
@@ -188,7 +189,52 @@ def days(bench: Bench) -> str:
     return markdown(header, rows) + note
 
 
-PARTS = {"cold": cold, "large": large, "s3": s3, "days": days}
+def year(bench: Bench) -> str:
+    """The day after a year of days, on a corpus with weekly upkeep, on one with none, and on one written at once."""
+    tended, untended, at_once = (SCRATCH / f"daily-year-{name}.lance" for name in ("tended", "untended", "once"))
+    arrivals, kept = SCRATCH / "day.parquet", SCRATCH / "daily-kept.parquet"
+    for path in tended, untended, at_once:
+        shutil.rmtree(path, ignore_errors=True)
+
+    def append(corpus: Path, *flags: object) -> Process:
+        run = sieve("dedup", arrivals, "--against", corpus, "--tau", bench.tau, "--append", "--json", *flags)
+        assert json.loads(run.stdout)["appended"]["index"] != "stale", run.stderr
+        return run
+
+    first, upkeep = 0, list[float]()
+    for number, day in enumerate(np.array_split(bench.base, YEAR), 1):
+        pq.write_table(vector_table(day, first), arrivals, use_dictionary=False)
+        first += len(day)
+        append(tended)
+        append(untended)
+        if number % 7 == 0:
+            # The simulated days are seconds apart, so no version is kept for its age.
+            upkeep.append(sieve("-c", f"OPTIMIZE TABLE '{tended}'; VACUUM '{tended}' RETAIN 0 DAYS").seconds)
+    sieve("-c", f"COPY (SELECT * FROM '{tended}') TO '{at_once}'; CREATE INDEX ON '{at_once}' (embedding)")
+    pq.write_table(vector_table(bench.queries[: len(bench.base) // YEAR], first), arrivals, use_dictionary=False)
+
+    def next_day(corpus: Path, *flags: str) -> tuple[Process, set[int]]:
+        """The run, which is then undone, and the ids that it dropped."""
+        run = append(corpus, "-o", kept, "--force", *flags)
+        sieve("undo", corpus)
+        return run, set(pq.read_table(arrivals)["id"].to_pylist()) - set(pq.read_table(kept)["id"].to_pylist())
+
+    rows, once = [], 0.0
+    for name, corpus in ("Written at once", at_once), ("With weekly upkeep", tended), ("With none", untended):
+        runs = [next_day(corpus) for _ in range(ROUNDS)]
+        truth = next_day(corpus, "--window", "exact")[1]
+        seconds = min(run.seconds for run, _ in runs)
+        once = once or seconds
+        index = json.loads(runs[0][0].stdout)["appended"]["index"]
+        size = sum(file.stat().st_size for file in corpus.rglob("*") if file.is_file())
+        figures = f"{seconds:.3f}", f"{seconds / once:.2f}x", f"{len(runs[0][1] & truth) / len(truth):.4f}"
+        rows.append((name, *figures, index, len(lance.dataset(corpus).get_fragments()), f"{size / MEGABYTE:.0f}"))
+    header = (f"Day {YEAR + 1}", "Seconds", "Ratio (target 1.5x)", "Recall", "Its index", "Fragments", "MB on disk")
+    note = f"\nThe median upkeep took {np.median(upkeep):.2f} s and the longest {max(upkeep):.2f} s.\n"
+    return markdown(header, rows) + note
+
+
+PARTS = {"cold": cold, "large": large, "s3": s3, "days": days, "year": year}
 
 
 def main(names: list[str]) -> None:

@@ -5,6 +5,7 @@
 [True, False, True]
 """
 
+from ._corpus import history, undo
 from ._dedup import dedup
 from ._embed import embed
 from ._native import Error, __version__
@@ -26,8 +27,10 @@ __all__ = [
     "connect",
     "dedup",
     "embed",
+    "history",
     "outliers",
     "pairs",
     "representatives",
     "search",
+    "undo",
 ]

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use arrow_pyarrow::PyArrowType;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{ScalarValue, TableReference};
 use datafusion::datasource::MemTable;
@@ -68,6 +69,19 @@ impl Session {
         // A thread that holds the catalog's lock may want the GIL, to free NumPy's memory.
         let removed = py.detach(|| self.0.ctx.deregister_table(name).map(drop));
         removed.map_err(|error| exception(py, error.into()))
+    }
+
+    fn history(&self, corpus: &str) -> PyResult<Task> {
+        let runs = job::history(&self.0.ctx, corpus);
+        Task::start(async { runs.await.map(PyArrowType) })
+    }
+
+    /// The summary is JSON.
+    fn undo(&self, corpus: &str, run: Option<u64>) -> PyResult<Task> {
+        let summary = job::undo(&self.0.ctx, corpus, run);
+        Task::start(async {
+            Ok(serde_json::to_string(&summary.await?).map_err(std::io::Error::from)?)
+        })
     }
 
     fn sql(&self, query: String, parameters: HashMap<String, Bound<PyAny>>) -> PyResult<Task> {

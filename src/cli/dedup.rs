@@ -220,13 +220,18 @@ fn describe(summary: &Summary, measure: Measure) -> String {
         ]);
     }
     if let Some(appended) = &summary.appended {
-        let new = if appended.created { ", new" } else { "" };
+        if appended.created {
+            lines.push("created        a new corpus, so no earlier rows were compared".to_owned());
+        }
         let rows = count(appended.corpus_rows);
         let index = appended.index;
         lines.extend([
             format!("appended       {}", count(appended.rows)),
-            format!("corpus         {rows} rows{new} (index: {index})"),
+            format!("corpus         {rows} rows (index: {index})"),
         ]);
+        if let Some((run, version)) = appended.run.zip(appended.version) {
+            lines.push(format!("recorded as    run {run}, version {version}"));
+        }
     }
     lines.push(format!("time           {:.1} s", summary.seconds));
     lines.join("\n")

@@ -6,6 +6,7 @@
 
 #[cfg(feature = "ballista")]
 mod cluster;
+mod corpus;
 mod dedup;
 mod editor;
 mod flatten;
@@ -53,6 +54,10 @@ struct Cli {
 enum Command {
     /// Find near-duplicate rows and write the others
     Dedup(Box<dedup::DedupArgs>),
+    /// List the runs that have appended to a corpus
+    History(corpus::HistoryArgs),
+    /// Put a corpus back as it was before a run
+    Undo(corpus::UndoArgs),
     /// Start the scheduler of a cluster
     #[cfg(feature = "ballista")]
     Scheduler(cluster::SchedulerArgs),
@@ -160,6 +165,8 @@ async fn run_command(cli: Cli) -> Result<()> {
     let options = cli.session_options();
     match cli.command {
         Some(Command::Dedup(args)) => dedup::run(&options.open().await?, *args).await,
+        Some(Command::History(args)) => corpus::history(&options.open().await?, args).await,
+        Some(Command::Undo(args)) => corpus::undo(&options.open().await?, args).await,
         #[cfg(feature = "ballista")]
         Some(Command::Scheduler(args)) => Ok(cluster::scheduler(args).await?),
         #[cfg(feature = "ballista")]

@@ -29,6 +29,7 @@ mod destination;
 mod duplicates;
 mod error;
 mod examples;
+mod history;
 mod input_rows;
 mod location;
 mod matches;
@@ -56,12 +57,14 @@ use std::time::Instant;
 
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
+pub use sieve_corpus::{Run, UndoSummary};
 
 use self::decision::Decision;
-use self::destination::Destinations;
+use self::destination::{Destinations, OutputKind};
 use self::error::boxed;
 pub use self::error::{Error, ErrorKind, Result, Spelling};
 pub use self::examples::{Example, ShownRow};
+pub use self::history::{history, undo};
 pub use self::matches::{nearest, pairs};
 pub use self::options::{Options, Outputs, Source};
 pub use self::outcome::Outcome;
@@ -81,7 +84,7 @@ pub fn search(
     let ctx = ctx.clone();
     boxed(options.spelling, async move {
         let started = Instant::now();
-        let plan = JobPlan::new(&ctx, input, options).await?;
+        let plan = plan(&ctx, input, options).await?;
         // An outcome gives its rows even after the input's files are gone.
         let mut decision = decide(plan, Held::Everything, started).await?;
         if let Some(appended) = append::commit(&decision).await? {
@@ -105,8 +108,13 @@ pub fn run(
         let started = Instant::now();
         let sources = std::iter::once(&input).chain(&options.against);
         let named: Vec<String> = sources.flat_map(Source::named_paths).cloned().collect();
-        let destinations = Destinations::open(&ctx, &outputs, &named).await?;
-        let plan = JobPlan::new(&ctx, input, options).await?;
+        let mut destinations = Destinations::open(&ctx, &outputs, &named).await?;
+        let is_files = !input.named_paths().is_empty();
+        let plan = plan(&ctx, input, options).await?;
+        // A stand-in has taken the place of an empty day's files, so there are no shards to write.
+        if is_files && plan.tables.input_files.is_none() {
+            (destinations.kept).take_if(|kept| matches!(kept.contents, OutputKind::Shards));
+        }
         write::check(&plan, &destinations).await?;
         let decision = decide(plan, Held::WhatDecides, started).await?;
         let appended =
@@ -122,7 +130,19 @@ pub fn run(
     })
 }
 
+async fn plan(ctx: &SessionContext, input: Source, options: Options) -> Result<JobPlan> {
+    let error = match JobPlan::new(ctx, input.clone(), options.clone()).await {
+        Ok(plan) => return Ok(plan),
+        Err(error) => error,
+    };
+    match corpus::stand_in_for_empty_day(ctx, &input, options).await {
+        Ok(Some((input, options))) => JobPlan::new(ctx, input, options).await,
+        _ => Err(error),
+    }
+}
+
 async fn decide(plan: JobPlan, held: Held, started: Instant) -> Result<Decision> {
+    append::check(&plan).await?;
     let job = OpenJob::new(plan, held).await?;
     let (mut searched, least_score) = match job.plan.spec.least_score() {
         Some(score) => (job.search(score).await?, score),

@@ -55,13 +55,8 @@ pub(super) struct JobPlan {
 impl JobPlan {
     pub async fn new(ctx: &SessionContext, input: Source, options: Options) -> Result<Self> {
         let mut spec = options.spec()?;
-        if options.append && spec.metric.of_vectors().is_none() {
-            return Err(Error::invalid(message!(
-                "{APPEND} needs a {METRIC} of vectors"
-            )));
-        }
         let ctx = own_session(ctx)?;
-        let corpus = Corpus::open(&ctx, &options).await?;
+        let mut corpus = Corpus::open(&ctx, &options).await?;
         let is_first_day = corpus.as_ref().is_some_and(|corpus| !corpus.exists());
         let against = if is_first_day {
             &[]
@@ -72,10 +67,13 @@ impl JobPlan {
         let reference_plans = (tables.references.iter()).map(|table| table.frame.logical_plan());
         crate::formats::check_disjoint([tables.input.frame.logical_plan()], reference_plans)?;
         let given = tables.input.frame.schema().fields().clone();
+        if let Some(corpus) = &mut corpus {
+            corpus.set_comparison(&spec, &tables.input)?;
+        }
         let texts = Texts::prepare(&ctx, &mut tables, &options, &mut spec).await?;
         let embedding = texts.as_ref().and_then(Texts::embedding);
-        if let Some(corpus) = &corpus {
-            corpus.set_reference(&mut tables, embedding.as_ref())?;
+        if let Some(corpus) = &mut corpus {
+            corpus.set_reference(&ctx, &spec, &mut tables, embedding.as_ref())?;
         }
         if spec.tau.is_none() && options.target_rows.is_none() {
             return Err(Error::invalid(message!(
@@ -91,7 +89,9 @@ impl JobPlan {
             Some(corpus) => Some(AppendPlan {
                 layout: Layout::new(
                     &schema,
-                    binding.columns.vector(),
+                    spec.metric
+                        .of_vectors()
+                        .map(|_| binding.columns.vector().as_str()),
                     &corpus.name,
                     corpus.existing.as_ref(),
                     embedding.as_ref(),

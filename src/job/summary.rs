@@ -40,7 +40,11 @@ pub struct AppendSummary {
     pub corpus_rows: usize,
     /// Whether this run made the corpus.
     pub created: bool,
-    /// What became of its index: `none` while the corpus is small, `created`, `extended`, `retrained`,
+    /// What became of its index: `none` while the corpus is small or if it is of wording, `created`, `extended`, `retrained`,
     /// `unchanged`, or `stale` if it could not be brought up to date, which a warning explains.
     pub index: &'static str,
+    /// The run's number in the corpus's history. There is none if it had no rows with which to start a corpus.
+    pub run: Option<u64>,
+    /// The Lance version that has the run's rows. The index is updated in a later one.
+    pub version: Option<u64>,
 }

@@ -17,8 +17,8 @@ use sieve_lance::{BuiltSegment, Dataset};
 use crate::config::{Settings, Split};
 use crate::formats::{self, LanceTable};
 use crate::lance_index::{
-    IndexKind, IndexSpec, LanceColumns, Recipe, build_for_metric, build_segment, train,
-    update_indexes,
+    IndexKind, IndexSpec, LanceColumns, Recipe, build_for_metric, build_segment, optimize_table,
+    train,
 };
 use crate::metric::Metric;
 use crate::resources::task_resources;
@@ -119,7 +119,7 @@ async fn build(
 }
 
 async fn optimize(ctx: &SessionContext, table: &ObjectName) -> Result<()> {
-    update_indexes(
+    optimize_table(
         &task_resources(&ctx.task_ctx()),
         writable(ctx, table).await?,
     )
@@ -311,7 +311,7 @@ fn reference(ctx: &SessionContext, name: &ObjectName) -> Result<TableReference> 
     object_name_to_table_reference(name.clone(), normalizes(ctx))
 }
 
-async fn writable(ctx: &SessionContext, name: &ObjectName) -> Result<Dataset> {
+pub(super) async fn writable(ctx: &SessionContext, name: &ObjectName) -> Result<Dataset> {
     let name = reference(ctx, name)?;
     let provider: Arc<dyn TableProvider> = match ctx.table_provider(name.clone()).await {
         Ok(provider) => provider,
@@ -323,7 +323,7 @@ async fn writable(ctx: &SessionContext, name: &ObjectName) -> Result<Dataset> {
     match provider.downcast_ref::<LanceTable>() {
         Some(table) => table.writable().await,
         None => plan_err!(
-            "'{}' is not a Lance table, so it cannot store an index; first COPY it TO 'name.lance'",
+            "'{}' is not a Lance table, so it has no indexes or versions; first COPY it TO 'name.lance'",
             name.table()
         ),
     }

@@ -7,6 +7,7 @@ mod index_ddl;
 mod nesting;
 mod pgvector;
 mod set_operations;
+mod vacuum;
 
 use std::collections::{HashMap, VecDeque};
 
@@ -15,7 +16,7 @@ use datafusion::common::{Result, ScalarValue, not_impl_err, plan_datafusion_err,
 use datafusion::dataframe::DataFrame;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::{DFParserBuilder, Statement};
-use datafusion::sql::sqlparser::ast::Value;
+use datafusion::sql::sqlparser::ast::{Statement as SqlStatement, Value};
 use datafusion::sql::sqlparser::dialect::dialect_from_str;
 use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::Tokenizer;
@@ -25,7 +26,7 @@ pub(crate) use self::index_ddl::{RemoteBuilder, SegmentBuilder};
 use crate::formats::stores;
 
 /// Runs one statement as [`SessionContext::sql`] does, and also `CREATE INDEX`, `DROP INDEX`,
-/// `OPTIMIZE TABLE`, `DELETE` on a Lance table, pgvector's `<->`, `<#>` and `::vector`, and object store options such as `'aws.region'`.
+/// `OPTIMIZE TABLE`, `VACUUM`, `DELETE` on a Lance table, pgvector's `<->`, `<#>` and `::vector`, and object store options such as `'aws.region'`.
 pub async fn sql(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     sql_with_parameters(ctx, sql, HashMap::new()).await
 }
@@ -52,7 +53,8 @@ pub(crate) fn parse(sql: &str, options: &SqlParserOptions) -> Result<VecDeque<St
     let dialect = dialect_from_str(options.dialect)
         .ok_or_else(|| plan_datafusion_err!("unknown dialect {}", options.dialect))?;
     let tokens = Tokenizer::new(&*dialect, sql).tokenize_with_location();
-    let tokens = pgvector::join_operators(tokens.map_err(ParserError::from)?);
+    let mut tokens = pgvector::join_operators(tokens.map_err(ParserError::from)?);
+    vacuum::respell_retention(&mut tokens);
     nesting::check(&tokens)?;
     let parser = DFParserBuilder::new(tokens).with_dialect(&*dialect);
     let parser = parser.with_recursion_limit(options.recursion_limit);
@@ -78,6 +80,11 @@ async fn execute(
         && let Some(outcome) = index_ddl::run(ctx, inner).await
     {
         return outcome.and_then(|()| ctx.read_batches([]));
+    }
+    if let Statement::Statement(inner) = &statement
+        && let SqlStatement::Vacuum(vacuum) = &**inner
+    {
+        return vacuum::run(ctx, vacuum).await;
     }
     take_store_options(ctx, &mut statement)?;
     let state = ctx.state();

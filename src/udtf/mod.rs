@@ -2,6 +2,7 @@
 
 mod arguments;
 mod constants;
+mod corpus_history;
 pub(crate) mod deduplicate;
 mod duplicate_groups;
 mod exprs;
@@ -39,7 +40,8 @@ pub(crate) use wording_scores::WordingFunction;
 
 use self::arguments::{Arguments, Function};
 
-const FUNCTIONS: [&Function; 7] = [
+const FUNCTIONS: [&Function; 8] = [
+    &corpus_history::FUNCTION,
     &vector_search::FUNCTION,
     &duplicate_groups::FUNCTION,
     &deduplicate::FUNCTION,

@@ -58,10 +58,7 @@ impl Change {
                 "SELECT 1".to_owned()
             }
         };
-        // An overwrite leaves no index to optimize.
-        if try_cells(&ctx, &statement).await.is_err() {
-            assert!(matches!(self, Self::Index), "{statement}");
-        }
+        lines(&ctx, &statement).await;
         if cleans_up {
             let dataset = lance::Dataset::open(corpus).await.unwrap();
             let cleanup = dataset.cleanup_old_versions(Default::default(), None, None);

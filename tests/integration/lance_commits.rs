@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchIterator};
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchIterator};
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Result;
 use datafusion::physical_plan::memory::MemoryStream;
 use lance::dataset::optimize::compact_files;
@@ -21,6 +21,10 @@ enum Ours {
     Delete,
     CreateIndex,
     DropIndex,
+    /// An exclusive append that also widens a column.
+    Reshape,
+    Annotate,
+    Restore,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -136,10 +140,17 @@ async fn stage(target: WriteTarget, mode: WriteMode) -> StagedWrite {
     staged.await.unwrap()
 }
 
+fn cast(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    Ok(sieve_runtime::cast(values, to)?)
+}
+
 /// Returns the outcome, and the version that the other writer left.
 async fn race(path: &str, ours: Ours, theirs: Theirs) -> (Result<()>, String) {
     let read = open(path).await;
     let segment = read.build_stock_segment(index("new")).await.unwrap();
+    let id = Field::new("id", DataType::Float64, true);
+    let wider = Arc::new(Schema::new(vec![id, read.schema().field(1).clone()]));
+    let reshaped = read.reshape(&wider, cast).await.unwrap();
     interfere(path, theirs).await;
     let left = open(path).await.fingerprint();
     let outcome = match ours {
@@ -147,6 +158,21 @@ async fn race(path: &str, ours: Ours, theirs: Theirs) -> (Result<()>, String) {
         Ours::Delete => read.delete([1, 2].into()).await,
         Ours::CreateIndex => read.commit_segments("new", "v", vec![segment]).await,
         Ours::DropIndex => read.drop_index("old").await,
+        Ours::Reshape => {
+            let target = WriteTarget::Reshaped(Arc::new(reshaped));
+            let rows = some_rows(100);
+            let columns = vec![
+                cast(&rows["id"], &DataType::Float64).unwrap(),
+                Arc::clone(&rows["v"]),
+            ];
+            let rows = RecordBatch::try_new(Arc::clone(&wider), columns).unwrap();
+            let stream = Box::pin(MemoryStream::try_new(vec![rows], wider, None).unwrap());
+            let staged =
+                StagedWrite::new(target, WriteMode::AppendAlone, Default::default(), stream);
+            staged.await.unwrap().commit().await
+        }
+        Ours::Annotate => read.annotate(Arc::new(|_| Ok(()))).await.map(drop),
+        Ours::Restore => read.restore(1, Arc::new(|_| Ok(()))).await.map(drop),
     };
     (outcome, left)
 }
@@ -161,7 +187,8 @@ async fn a_commit_is_refused_unless_the_table_is_still_the_one_that_was_read() {
         Ours::CreateIndex,
         Ours::DropIndex,
     ];
-    for ours in exclusive.into_iter().chain(others) {
+    let of_a_corpus = [Ours::Reshape, Ours::Annotate, Ours::Restore];
+    for ours in exclusive.into_iter().chain(others).chain(of_a_corpus) {
         for theirs in [
             Nothing,
             Append,
@@ -178,7 +205,8 @@ async fn a_commit_is_refused_unless_the_table_is_still_the_one_that_was_read() {
             let (outcome, left) = race(&path, ours, theirs).await;
             let may_commit = match (theirs, ours) {
                 (Nothing, _) => true,
-                (_, Ours::Write(WriteMode::Overwrite)) => false,
+                (_, Ours::Write(WriteMode::Overwrite) | Ours::Reshape | Ours::Restore) => false,
+                (Append | Compact, Ours::Annotate) => true,
                 (Append, _) => others.contains(&ours),
                 (Delete, _) => others.contains(&ours) && ours != Ours::Delete,
                 (Compact, _) => matches!(ours, Ours::Write(_) | Ours::DropIndex),

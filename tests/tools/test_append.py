@@ -88,7 +88,7 @@ def test_pylance_reads_and_searches_what_was_appended_to_its_table(sieve, kind, 
     dataset.create_index("embedding", kind, metric="cosine", num_partitions=4)
     pq.write_table(table(np.vstack([new, base[:20], new[:5]]), 1000), "day.parquet")
     summary = sieve.dedup("day.parquet", "--tau", 0.95, *DAILY, "-o", "kept.parquet")
-    assert summary["appended"] == {"rows": 50, "corpus_rows": 1050, "created": False, "index": change}
+    assert summary["appended"] == dict(rows=50, corpus_rows=1050, created=False, index=change, run=2, version=3)
     dataset = lance.dataset("corpus.lance")
     assert dataset.to_table()[1000:].to_pydict() == pq.read_table("kept.parquet").to_pydict()
     assert dataset.stats.index_stats("embedding_idx")["num_unindexed_rows"] == (0 if change == "extended" else 50)
@@ -113,9 +113,8 @@ def test_what_does_not_fit_is_refused_before_anything_changes(sieve):
     sieve.dedup("day.parquet", "--tau", 0.9, *DAILY)
     for rows, reason in [
         (day.append_column("extra", day["id"]), "has no column 'extra'"),
-        (day.drop_columns("id"), "the input has no column 'id'"),
-        (day.set_column(0, "id", day["id"].cast(pa.string())), "'id' is Utf8 in the input and Int64"),
-        (table(normal(10).astype(float)), "Float64"),
+        (table(normal(10, 1)).set_column(0, "id", day["id"].cast(pa.string())), "'id' is Utf8 in the input and Int64"),
+        (table(normal(10, 1).astype(float) / 3), "Float64"),
         (table(normal(10, dimension=8)), "vector lengths differ"),
     ]:
         pq.write_table(rows, "other.parquet")
@@ -150,7 +149,7 @@ def test_a_corpus_of_texts_keeps_their_vectors_and_refuses_another_model(sieve, 
 def test_python_appends_to_a_path_or_a_dataset(sieve):
     rows = normal(30)
     result = datafusion_sieve.dedup(np.vstack([rows[:10], rows[:3]]), 0.95, against="corpus.lance", append=True)
-    assert result.summary["appended"] == {"rows": 10, "corpus_rows": 10, "created": True, "index": "none"}
+    assert result.summary["appended"] == dict(rows=10, corpus_rows=10, created=True, index="none", run=1, version=1)
     handle = lance.dataset("corpus.lance")
     for end in (20, 30):
         result = datafusion_sieve.dedup(rows[:end], 0.95, against=handle, append=True)
@@ -173,8 +172,8 @@ def test_a_nested_value_is_neither_rounded_nor_given_another_name(sieve, nest):
         return "day.parquet", "--tau", 0.9, "--column", "embedding", *DAILY
 
     lance.write_dataset(table(normal(1)).append_column("meta", nest({"x": 0.5, "y": 1.5})), "corpus.lance")
-    assert "too large" in sieve.refusal("dedup", *day({"x": 2**53 + 1, "y": 1.5}, 1))
-    assert "same columns" in sieve.refusal("dedup", *day({"p": 0.5, "q": 1.5}, 2))
+    assert "neither type holds" in sieve.refusal("dedup", *day({"x": 2**53 + 1, "y": 1.5}, 1))
+    assert ".q', which the input has" in sieve.refusal("dedup", *day({"p": 0.5, "q": 1.5}, 2))
     sieve.dedup(*day({"y": 2**53, "x": 3.5}, 3))
     assert stored("meta")["meta"][1:] == nest({"x": 3.5, "y": 2.0**53}).to_pylist()
 

@@ -67,16 +67,16 @@ def test_blob_columns_are_their_bytes(sieve, version):
     assert pq.read_table("out.parquet")["image"].to_pylist() == images[:6]
 
 
-def test_optimize_leaves_an_index_on_a_nested_column_alone_and_says_so(sieve):
+def test_optimize_updates_an_index_on_a_nested_column_too(sieve):
     table = docs(300)
     table = table.append_column("image", pa.StructArray.from_arrays([table["embedding"].chunk(0)], ["clip"]))
     dataset = lance.write_dataset(table, "t.lance")
     dataset.create_index("image.clip", "IVF_FLAT", name="a_nested", metric="cosine", num_partitions=2)
     sieve.run("-c", "CREATE INDEX own ON 't.lance' USING ivf_flat (embedding)")
     lance.write_dataset(table, "t.lance", mode="append")
-    assert "'a_nested' indexes a nested column" in sieve.run("-c", "OPTIMIZE TABLE 't.lance'").stderr
+    sieve.run("-c", "OPTIMIZE TABLE 't.lance'")
     stats = lance.dataset("t.lance").stats
-    assert [stats.index_stats(name)["num_unindexed_rows"] for name in ("own", "a_nested")] == [0, 300]
+    assert [stats.index_stats(name)["num_unindexed_rows"] for name in ("own", "a_nested")] == [0, 0]
 
 
 @pytest.mark.parametrize("name", ["a`b", "`a`", "", "a.b", "_rowid"])

@@ -14,13 +14,11 @@ use sieve_runtime::Resources;
 use super::build::{IndexKind, IndexSpec, build_segment, train};
 use super::other_metrics::{MetricIndex, build_for_metric, in_lance};
 use super::segments::{best_index, covered, indexes_of};
-use super::upkeep::recipe_of;
+use super::upkeep::{SEGMENT_RATIO, absorb_small_segments, recipe_of};
 use super::{LanceColumns, LiveRows};
 
 /// With fewer rows than this, a search would visit most partitions anyway.
 const MIN_ROWS: usize = 8192;
-/// Each segment has more than this many times the rows of the next.
-const SEGMENT_RATIO: usize = 4;
 const BITS: u8 = 7;
 
 #[derive(Clone, Copy, Debug)]
@@ -72,12 +70,7 @@ pub async fn grow_index(
         let recipe = recipe_of(resources, name, column.to_owned(), &parts)?;
         let partitions = parts.iter().map(|part| part.partition_count()).max();
         let live = LiveRows::read(resources, &columns).await?;
-        parts.sort_by_key(|part| std::cmp::Reverse(live.count_in(&part.fragments)));
-        while let Some(part) = parts.pop_if(|part| {
-            live.count_in(&part.fragments) <= SEGMENT_RATIO * live.count_in(&fragments)
-        }) {
-            fragments |= part.fragments;
-        }
+        absorb_small_segments(&mut fragments, &mut parts, &live, 0);
         if parts.is_empty() {
             let spec = IndexSpec {
                 partitions: partitions.max(Some(partition_count(columns.rows))),
@@ -97,8 +90,8 @@ pub async fn grow_index(
     Ok(change)
 }
 
-/// Only Lance builds an L2 or dot index, and only whole. A search places the rows that it lacks, so it is built again
-/// once they are a large part of the table.
+/// Only Lance builds an L2 or dot index. A search places the rows that it lacks, so it is built again only once the
+/// rows that it was not trained on are a large part of the table.
 async fn rebuild_if_outgrown(
     resources: &Resources,
     dataset: Dataset,
@@ -117,8 +110,10 @@ async fn rebuild_if_outgrown(
         return Ok(IndexChange::Created);
     };
     let live = LiveRows::read(resources, &columns).await?;
-    let indexed = live.count_in(&covered(&index.parts));
-    if indexed > SEGMENT_RATIO * (columns.rows - indexed) {
+    // The other segments hold rows that came after the centroids were trained.
+    let sizes = (index.parts.iter()).map(|part| live.count_in(&part.fragments));
+    let trained = sizes.max().unwrap_or(0);
+    if trained > SEGMENT_RATIO * (columns.rows - trained) {
         return Ok(IndexChange::Unchanged);
     }
     let kind = match index.parts[0].quantizer() {
@@ -126,7 +121,7 @@ async fn rebuild_if_outgrown(
         None if index.parts[0].is_flat() => IndexKind::Flat,
         None => {
             return plan_err!(
-                "'{}' is not an IVF_RQ or IVF_FLAT index, so it is left as it is; use Lance's optimize_indices",
+                "'{}' is not an IVF_RQ or IVF_FLAT index, so it is left as it is; use OPTIMIZE TABLE",
                 index.name
             );
         }

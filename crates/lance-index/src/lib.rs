@@ -37,7 +37,7 @@ pub use build::{IndexKind, IndexSpec, Recipe, build_segment, train};
 pub use columns::LanceColumns;
 pub use growth::{IndexChange, grow_index};
 pub use other_metrics::{MetricIndex, build_for_metric};
-pub use upkeep::update_indexes;
+pub use upkeep::optimize_table;
 
 use self::indexed::{IndexedColumn, StoredPartition};
 use self::live_rows::LiveRows;

@@ -10,14 +10,13 @@ use std::sync::Arc;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
-use lance::dataset::transaction::Operation;
 use lance_io::local::to_local_path;
 use lance_io::object_store::ObjectStore;
 use lance_table::io::manifest::read_manifest;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 
-use crate::{Dataset, Pending};
+use crate::{Dataset, Effect};
 
 /// A change whose files are written, and that no version refers to yet.
 pub(crate) struct Change<'a> {
@@ -38,10 +37,8 @@ impl Dataset {
     ) -> Result<Self> {
         let store = self.inner.object_store(None).await?;
         let base = self.inner.branch_location().path;
-        // The history is checked last, so that another writer has the least time to change it.
         if !persist(&store, &base, change.new_files).await?
-            || change.needs_rows && self.has_lost_rows().await?
-            || !self.has_whole_history().await?
+            || !self.is_intact(change.needs_rows).await?
         {
             return Err(conflict(self.uri(), change.verb));
         }
@@ -52,45 +49,18 @@ impl Dataset {
         }
     }
 
-    /// Fails if a row of this version has since been deleted or changed. It is the check of a commit that needs the
-    /// rows, for a run that turns out to have nothing to commit.
-    pub fn check_rows_remain(&self) -> Pending<'_, ()> {
-        Box::pin(async move {
-            if self.has_lost_rows().await? || !self.has_whole_history().await? {
-                return Err(conflict(self.uri(), "written"));
-            }
-            Ok(())
-        })
-    }
-
-    /// Whether a later version may have deleted or changed a row. A version that cannot be read counts as one that did.
-    async fn has_lost_rows(&self) -> Result<bool> {
-        let listed = self.inner.version_refs().await?;
-        for later in listed
-            .iter()
-            .filter(|listed| listed.version > self.version())
-        {
-            let transaction = self.inner.read_transaction_by_version(later.version).await;
-            let keeps_rows = match transaction.ok().flatten().map(|own| own.operation) {
-                Some(Operation::Update {
-                    removed_fragment_ids,
-                    updated_fragments,
-                    ..
-                }) => removed_fragment_ids.is_empty() && updated_fragments.is_empty(),
-                Some(
-                    Operation::Append { .. }
-                    | Operation::CreateIndex { .. }
-                    | Operation::ReserveFragments { .. }
-                    | Operation::Rewrite { .. }
-                    | Operation::UpdateConfig { .. },
-                ) => true,
-                _ => false,
-            };
-            if !keeps_rows {
-                return Ok(true);
+    /// Whether a commit can be made against this version. If it `needs_rows`, no later version may
+    /// have deleted or changed one.
+    async fn is_intact(&self, needs_rows: bool) -> Result<bool> {
+        if needs_rows {
+            let later = self.versions_from(self.version() + 1).await?;
+            let mut effects = later.iter().map(|version| version.effect);
+            if effects.any(|effect| matches!(effect, Effect::Replaced(_) | Effect::Changed)) {
+                return Ok(false);
             }
         }
-        Ok(false)
+        // The history is checked last, so that another writer has the least time to change it.
+        self.has_whole_history().await
     }
 
     /// Whether Lance can tell if a commit against this version conflicts with a later one.
@@ -152,6 +122,17 @@ pub(crate) fn syncing(store: &Arc<ObjectStore>) -> Arc<ObjectStore> {
         store.inner = Arc::new(LocalFileSystem::new().with_fsync(true));
     }
     Arc::new(store)
+}
+
+/// Returns `dataset` with a store that syncs each local file as it is written, for the calls in
+/// which Lance writes files and commits them at once.
+pub(crate) async fn syncing_every_file(dataset: &lance::Dataset) -> lance::Result<lance::Dataset> {
+    let mut store = Arc::unwrap_or_clone(syncing(&dataset.object_store(None).await?));
+    if store.has_direct_local_paths() {
+        // Under its usual prefix, Lance writes a local file by itself and not through the store.
+        store.store_prefix.push_str("$synced");
+    }
+    Ok(dataset.with_object_store(Arc::new(store), None))
 }
 
 /// Makes sure that `files`, of the dataset at `base`, are in storage. Returns `false` if one is

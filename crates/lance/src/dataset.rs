@@ -12,6 +12,7 @@ use lance::datafusion::LanceTableProvider;
 use lance::dataset::builder::DatasetBuilder;
 use lance::session::Session;
 use lance_file::version::ConcreteFileVersion;
+use lance_io::object_store::{ObjectStore, ObjectStoreParams, StorageOptionsAccessor};
 use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 
@@ -51,6 +52,25 @@ impl fmt::Display for OpenError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.0.fmt(f)
     }
+}
+
+/// Returns the names of the files and folders beside the dataset at `uri`, which need not exist.
+pub fn neighbours(uri: &str, storage: HashMap<String, String>) -> Pending<'_, Vec<String>> {
+    Box::pin(async move {
+        let options = store_params(storage).unwrap_or_default();
+        let (store, base) = ObjectStore::from_uri_and_params(Arc::default(), uri, &options).await?;
+        Ok(store.read_dir(base.parent().unwrap_or_default()).await?)
+    })
+}
+
+/// Returns `None` if `storage` has no options.
+pub(crate) fn store_params(storage: HashMap<String, String>) -> Option<ObjectStoreParams> {
+    (!storage.is_empty()).then(|| ObjectStoreParams {
+        storage_options_accessor: Some(Arc::new(StorageOptionsAccessor::with_static_options(
+            storage,
+        ))),
+        ..Default::default()
+    })
 }
 
 /// One version of a dataset. Clones share it.

@@ -8,8 +8,10 @@
 // Lance's futures nest deeper than the default allows.
 #![recursion_limit = "256"]
 
+mod annotation;
 mod build;
 mod commit;
+mod compact;
 mod dataset;
 mod delete;
 mod index;
@@ -18,17 +20,22 @@ mod local_take;
 mod partitions;
 mod quantizer;
 mod read;
+mod reshape;
 mod row_widths;
 mod schema;
+mod versions;
 mod write;
 
+pub use annotation::{Annotation, NewVersion};
 pub use build::{BuildProgress, BuiltSegment, SegmentPlan, StockIndex, assignment_fields};
-pub use dataset::{Caches, Dataset, OpenError, OpenOptions};
+pub use dataset::{Caches, Dataset, OpenError, OpenOptions, neighbours};
 pub use index::{IndexMetric, IndexSegment, VectorIndexName};
 pub use partitions::{StoredCodes, StoredRows};
 pub use quantizer::{Quantizer, QuantizerState, Rotation, RowCodes};
 pub use read::{FragmentRows, RowIds, Selection};
+pub use reshape::{Conversion, Reshaped};
 pub use schema::{check_storable, with_wide_keys};
+pub use versions::{Effect, Removed, Version};
 pub use write::{StagedWrite, WriteMode, WriteTarget, write};
 
 /// Work that starts when it is first polled.

@@ -12,14 +12,17 @@ use lance::dataset::{
     ColumnAlteration, CommitBuilder, InsertBuilder, WriteDestination, WriteParams,
 };
 use lance_file::version::{ConcreteFileVersion, LanceFileVersion};
-use lance_io::object_store::{ObjectStore, ObjectStoreParams, StorageOptionsAccessor};
+use lance_io::object_store::ObjectStore;
 use lance_table::format::Fragment;
 use lance_table::format::key_existence::{FilterType, KeyExistenceFilter};
+use lance_table::io::commit::CommitHandler;
 use object_store::path::Path;
 
+use crate::annotation::annotator;
 use crate::commit::{Change, conflict, is_conflict, persist, syncing};
+use crate::dataset::store_params;
 use crate::schema::with_wide_keys;
-use crate::{Dataset, Pending};
+use crate::{Annotation, Dataset, Pending, Reshaped};
 
 /// What a write does to a table that exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +44,8 @@ pub enum WriteTarget {
     Uri(String),
     /// The version that was read.
     Table(Dataset),
+    /// The version that was read, whose columns change as the rows are added.
+    Reshaped(Arc<Reshaped>),
 }
 
 impl WriteTarget {
@@ -48,6 +53,16 @@ impl WriteTarget {
         match self {
             Self::Uri(uri) => uri,
             Self::Table(dataset) => dataset.uri(),
+            Self::Reshaped(table) => table.read.uri(),
+        }
+    }
+
+    /// Returns the version that was read, if the table exists.
+    fn read(&self) -> Option<&Dataset> {
+        match self {
+            Self::Uri(_) => None,
+            Self::Table(dataset) => Some(dataset),
+            Self::Reshaped(table) => Some(&table.read),
         }
     }
 }
@@ -60,6 +75,8 @@ pub struct StagedWrite {
     store: Arc<ObjectStore>,
     base: Path,
     files: Vec<Path>,
+    /// Whether other rows were dropped in favour of those that were read.
+    needs_rows: bool,
 }
 
 /// Writes `rows` and commits them. `storage` holds the object store's options.
@@ -83,17 +100,19 @@ impl StagedWrite {
     ) -> Pending<'static, Self> {
         Box::pin(async move {
             let params = write_params(&target, mode, storage);
-            let (destination, store, base) = match &target {
-                WriteTarget::Table(dataset) => (
-                    WriteDestination::from(Arc::clone(&dataset.inner)),
+            let destination = match &target {
+                WriteTarget::Uri(uri) => WriteDestination::from(uri.as_str()),
+                WriteTarget::Table(dataset) => Arc::clone(&dataset.inner).into(),
+                WriteTarget::Reshaped(table) => Arc::new(table.for_writing()).into(),
+            };
+            let (store, base) = match target.read() {
+                Some(dataset) => (
                     dataset.inner.object_store(None).await?,
                     dataset.inner.branch_location().path,
                 ),
-                WriteTarget::Uri(uri) => {
+                None => {
                     let options = params.store_params.clone().unwrap_or_default();
-                    let (store, base) =
-                        ObjectStore::from_uri_and_params(Arc::default(), uri, &options).await?;
-                    (WriteDestination::from(uri.as_str()), store, base)
+                    ObjectStore::from_uri_and_params(Arc::default(), target.uri(), &options).await?
                 }
             };
             let insert = InsertBuilder::new(destination).with_params(&params);
@@ -106,11 +125,14 @@ impl StagedWrite {
             else {
                 return internal_err!("Lance planned a write as something else");
             };
-            let files = data_files(&base, fragments).collect();
-            if mode == WriteMode::AppendAlone
-                && let Operation::Append { fragments } = transaction.operation
-            {
-                transaction.operation = exclusive_append(fragments);
+            let mut files: Vec<Path> = data_files(&base, fragments).collect();
+            if let Operation::Append { fragments } = &transaction.operation {
+                if let WriteTarget::Reshaped(table) = &target {
+                    files.extend_from_slice(&table.new_files);
+                    transaction.operation = table.with_rows(fragments.clone());
+                } else if mode == WriteMode::AppendAlone {
+                    transaction.operation = exclusive_append(fragments.clone());
+                }
             }
             Ok(Self {
                 target,
@@ -119,28 +141,38 @@ impl StagedWrite {
                 store,
                 base,
                 files,
+                needs_rows: mode == WriteMode::AppendAlone,
             })
         })
     }
 
     /// Makes the rows visible.
     pub fn commit(self) -> Pending<'static, ()> {
+        Box::pin(async move { self.commit_by(None).await.map(drop) })
+    }
+
+    /// Makes the rows visible together with `annotation`, and returns the number of the new version.
+    pub fn commit_annotated(self, annotation: Annotation) -> Pending<'static, u64> {
         Box::pin(async move {
-            let WriteTarget::Table(dataset) = &self.target else {
-                return self.create().await;
-            };
-            let change = Change {
-                new_files: &self.files,
-                verb: "written",
-                // Only an exclusive append is an update, and other rows were dropped in favour of those that it read.
-                needs_rows: matches!(self.transaction.operation, Operation::Update { .. }),
-            };
-            let commit = |read| {
-                let builder = self.configured(CommitBuilder::new(Arc::new(read)));
-                builder.execute(self.transaction.clone()).boxed()
-            };
-            dataset.commit(change, commit).await.map(drop)
+            let handler = annotator(self.target.uri(), annotation, None).await?;
+            self.commit_by(Some(handler)).await
         })
+    }
+
+    async fn commit_by(&self, handler: Option<Arc<dyn CommitHandler>>) -> Result<u64> {
+        let Some(dataset) = self.target.read() else {
+            return self.create(handler).await;
+        };
+        let change = Change {
+            new_files: &self.files,
+            verb: "written",
+            needs_rows: self.needs_rows,
+        };
+        let commit = |read| {
+            let builder = self.configured(CommitBuilder::new(Arc::new(read)), handler);
+            builder.execute(self.transaction.clone()).boxed()
+        };
+        Ok(dataset.commit(change, commit).await?.version())
     }
 
     /// Removes the data files. Any that cannot be removed are left to Lance's cleanup.
@@ -152,15 +184,15 @@ impl StagedWrite {
         })
     }
 
-    async fn create(&self) -> Result<()> {
+    async fn create(&self, handler: Option<Arc<dyn CommitHandler>>) -> Result<u64> {
         let uri = self.target.uri();
         if !persist(&self.store, &self.base, &self.files).await? {
             return Err(conflict(uri, "written"));
         }
         let builder = CommitBuilder::new(uri).with_object_store(syncing(&self.store));
-        let builder = self.configured(builder);
+        let builder = self.configured(builder, handler);
         match builder.execute(self.transaction.clone()).await {
-            Ok(_) => Ok(()),
+            Ok(created) => Ok(created.manifest().version),
             // If a dataset has appeared, Lance looks in it for the version that we read, which is none.
             Err(
                 lance::Error::DatasetNotFound { .. }
@@ -172,7 +204,14 @@ impl StagedWrite {
         }
     }
 
-    fn configured<'a>(&self, mut builder: CommitBuilder<'a>) -> CommitBuilder<'a> {
+    fn configured<'a>(
+        &self,
+        mut builder: CommitBuilder<'a>,
+        handler: Option<Arc<dyn CommitHandler>>,
+    ) -> CommitBuilder<'a> {
+        if let Some(handler) = handler {
+            builder = builder.with_commit_handler(handler);
+        }
         if let Some(options) = self.params.store_params.clone() {
             builder = builder.with_store_params(options);
         }
@@ -236,7 +275,7 @@ impl Dataset {
 }
 
 /// Returns the files of `fragments` that are under `base`, and not in a dataset that it was cloned from.
-fn data_files(base: &Path, fragments: &[Fragment]) -> impl Iterator<Item = Path> {
+pub(crate) fn data_files(base: &Path, fragments: &[Fragment]) -> impl Iterator<Item = Path> {
     let files = fragments.iter().flat_map(|fragment| &fragment.files);
     let own = files.filter(|file| file.base_id.is_none());
     own.map(|file| base.clone().join("data").join(file.path.as_str()))
@@ -247,10 +286,7 @@ fn data_files(base: &Path, fragments: &[Fragment]) -> impl Iterator<Item = Path>
 fn exclusive_append(new_fragments: Vec<Fragment>) -> Operation {
     Operation::Update {
         new_fragments,
-        inserted_rows_filter: Some(KeyExistenceFilter {
-            field_ids: Vec::new(),
-            filter: FilterType::ExactSet([0].into()),
-        }),
+        inserted_rows_filter: Some(exclusive_key()),
         removed_fragment_ids: Vec::new(),
         updated_fragments: Vec::new(),
         fields_modified: Vec::new(),
@@ -261,20 +297,23 @@ fn exclusive_append(new_fragments: Vec<Fragment>) -> Operation {
     }
 }
 
+pub(crate) fn exclusive_key() -> KeyExistenceFilter {
+    KeyExistenceFilter {
+        field_ids: Vec::new(),
+        filter: FilterType::ExactSet([0].into()),
+    }
+}
+
 fn write_params(
     target: &WriteTarget,
     mode: WriteMode,
     storage: HashMap<String, String>,
 ) -> WriteParams {
-    let mut params = WriteParams::default();
-    if !storage.is_empty() {
-        let options = StorageOptionsAccessor::with_static_options(storage);
-        params.store_params = Some(ObjectStoreParams {
-            storage_options_accessor: Some(Arc::new(options)),
-            ..Default::default()
-        });
-    }
-    let WriteTarget::Table(dataset) = target else {
+    let mut params = WriteParams {
+        store_params: store_params(storage),
+        ..WriteParams::default()
+    };
+    let Some(dataset) = target.read() else {
         return params;
     };
     params.mode = match mode {

@@ -4,28 +4,33 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
+use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, new_null_array};
 use datafusion::arrow::compute::filter_record_batch;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
+use sieve_corpus::conform_batch;
 use sieve_dedup::Side;
-use sieve_lance::{WriteMode, WriteTarget};
+use sieve_lance::{Dataset, WriteMode, WriteTarget};
 use sieve_runtime::Resources;
 use xxhash_rust::xxh3::Xxh3;
 
+use super::searched_corpus;
 use crate::formats::open_lance_if_any;
 use crate::job::corpus::Layout;
 use crate::job::decision::Decision;
-use crate::lance_index::{LanceColumns, LanceCorpus};
+use crate::lance_index::LanceColumns;
+
+/// A column that a table lacks is hashed as nulls, this many at a time.
+const NULL_ROWS: usize = 1024;
 
 /// For each row of the input, whether to add it.
 pub(super) async fn new_rows(
     decision: &Decision,
-    corpus: &LanceCorpus,
+    corpus: &Dataset,
     layout: &Layout,
     schema: &SchemaRef,
 ) -> Result<BooleanArray> {
@@ -62,6 +67,16 @@ pub(super) fn stored_rows(
     })
 }
 
+/// The kept rows, with the columns that go into the corpus and the types that they came with.
+pub(super) fn arriving_rows(decision: &Decision, layout: &Layout) -> SendableRecordBatchStream {
+    let own = layout.clone();
+    let keep = decision.keep.clone();
+    decision.pass(layout.schema(), move |first_row, batch: RecordBatch| {
+        let keep = keep.slice(first_row, batch.num_rows());
+        Ok(filter_record_batch(&own.pick(&batch)?, &keep)?)
+    })
+}
+
 fn unmatchable_rows(decision: &Decision, side: Side) -> Result<Option<Vec<u32>>> {
     let searched = &decision.searched;
     (searched.tables).unmatchable_rows(side, searched.matches.test().tau())
@@ -79,7 +94,7 @@ fn with_refused_rows(decision: &Decision, side: Side, mut positions: Vec<u32>) -
 /// corpus answers for one of the input, and the list may end early.
 async fn unusable_copies(
     decision: &Decision,
-    corpus: &LanceCorpus,
+    corpus: &Dataset,
     layout: &Layout,
     schema: &SchemaRef,
     is_unusable: &[bool],
@@ -89,7 +104,9 @@ async fn unusable_copies(
         Some(positions) => positions,
         None => {
             let rows = stored_rows(decision, layout, schema, is_unusable.to_vec().into());
-            corpus.unusable_rows(resources, rows).await?
+            searched_corpus(&decision.searched)?
+                .unusable_rows(resources, rows)
+                .await?
         }
     };
     let positions = with_refused_rows(decision, Side::Reference, positions);
@@ -102,7 +119,8 @@ async fn unusable_copies(
         .memory
         .reserve("comparing the unusable rows", bytes)?;
     let mut counts: HashMap<u128, usize> = HashMap::new();
-    for hash in row_hashes(resources, &corpus.columns, &positions).await? {
+    let corpus = LanceColumns::new(corpus.clone()).await?;
+    for hash in row_hashes(resources, &corpus, schema, &positions).await? {
         *counts.entry(hash).or_default() += 1;
     }
     // Lance changes the form of some values, such as JSON, so the rows are compared as it stores them.
@@ -123,7 +141,13 @@ async fn unusable_copies(
     let stored = open_lance_if_any(&decision.searched.plan.ctx.task_ctx(), &uri).await?;
     let stored =
         LanceColumns::new(stored.ok_or_else(|| internal_datafusion_err!("{uri} is gone"))?).await?;
-    let hashes = row_hashes(resources, &stored, &Vec::from_iter(0..stored.rows as u32)).await?;
+    let hashes = row_hashes(
+        resources,
+        &stored,
+        schema,
+        &Vec::from_iter(0..stored.rows as u32),
+    )
+    .await?;
     let claim = |hash: u128| {
         let left = counts.get_mut(&hash).filter(|left| **left > 0);
         left.map(|left| *left -= 1).is_some()
@@ -131,17 +155,26 @@ async fn unusable_copies(
     Ok(hashes.into_iter().map(claim).collect())
 }
 
-/// A hash of each whole row at `positions`, which ascend.
+/// A hash of each whole row at `positions`, which ascend, as it would be if the table had the columns of `schema`.
 async fn row_hashes(
     resources: &Resources,
     table: &LanceColumns,
+    schema: &Schema,
     positions: &[u32],
 ) -> Result<Vec<u128>> {
     let mut hashes = vec![0; positions.len()];
-    for field in table.dataset.schema().fields() {
+    for field in schema.fields() {
+        if table.dataset.schema().fields().find(field.name()).is_none() {
+            for hashes in hashes.chunks_mut(NULL_ROWS) {
+                add_column(hashes, &new_null_array(field.data_type(), hashes.len()))?;
+            }
+            continue;
+        }
+        let alone = Arc::new(Schema::new([Arc::clone(field)]));
         let mut pieces = table.read(resources, field.name(), positions.to_vec());
         let mut first = 0;
         while let Some((_, batch)) = pieces.try_next().await? {
+            let batch = conform_batch(&batch, &alone)?;
             add_column(&mut hashes[first..][..batch.num_rows()], batch.column(0))?;
             first += batch.num_rows();
         }

@@ -1,57 +1,158 @@
 //! The `append` option: adds the kept rows to the Lance table that they were checked against.
 //!
-//! The rows go in by one commit, which is refused if another writer has added or deleted any since the version
-//! that was searched. The index follows in a commit of its own. Nothing else records a run: one that
-//! is repeated finds its rows in the corpus.
+//! The rows go in by one commit, with the record of the run and any change of the columns. It is refused if another
+//! writer has added or deleted rows since the version that was searched. The index follows in a commit of its own. A
+//! run that is repeated finds its rows in the corpus, and does not rely on the record.
 
 mod held;
 mod second_look;
 
+use std::sync::Arc;
+
 use datafusion::common::{Result as DataResult, internal_datafusion_err};
-use sieve_lance::{WriteMode, WriteTarget};
+use sieve_corpus::{
+    Arrivals, History, check_columns, columns_to_hold, describe_inputs, warn_of_like_names,
+    write_target,
+};
+use sieve_lance::{Annotation, Dataset, WriteMode, WriteTarget};
 
 use self::held::stored_rows;
 pub(super) use self::second_look::look_again;
 use super::corpus::AppendPlan;
 use super::decision::Decision;
 use super::error::{Error, Result};
+use super::plan::JobPlan;
 use super::searched::Searched;
 use super::summary::AppendSummary;
-use crate::formats::{LanceSink, open_lance_if_any};
+use crate::formats::{LanceSink, open_lance_if_any, stores};
 use crate::lance_index::{IndexChange, LanceCorpus, grow_index};
 use crate::physical_plan::Shard;
 
 /// Rows that are in the corpus, and may not be in its index yet.
 pub(super) struct Appended {
     rows: usize,
+    /// There is none if there are no rows with which to start a corpus.
+    version: Option<u64>,
+}
+
+/// If the job appends, refuses or warns of what looks like a mistake. It comes before the search.
+pub(super) async fn check(plan: &JobPlan) -> Result<()> {
+    let Some(AppendPlan { corpus, layout }) = &plan.append else {
+        return Ok(());
+    };
+    let name = &corpus.name;
+    if let Some(dataset) = &corpus.existing {
+        check_columns(
+            name,
+            dataset.schema(),
+            layout.schema(),
+            plan.options.add_columns,
+        )?;
+        if let Some(tau) = plan.spec.tau {
+            corpus.history.warn_of_new_threshold(name, tau);
+        }
+    } else if corpus.emptied.is_none() {
+        warn_of_like_names(name, stores::options_for(&plan.ctx.copied_config(), name)).await;
+    }
+    Ok(())
 }
 
 /// Commits the kept rows, if the job appends.
 pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
-    let plan = &decision.searched.plan;
-    let Some(AppendPlan { corpus, layout }) = &plan.append else {
+    let Some(append) = &decision.searched.plan.append else {
         return Ok(None);
     };
-    let vectors = decision.searched.tables.vectors();
-    let schema = layout.schema(vectors.and_then(|vectors| vectors.stored_dimension()));
-    let (target, is_new) = if corpus.exists() {
-        let searched = searched_corpus(&decision.searched)?;
-        let is_new = held::new_rows(decision, searched, layout, &schema).await?;
-        (WriteTarget::Table(searched.columns.dataset.clone()), is_new)
-    } else {
-        (WriteTarget::Uri(corpus.name.clone()), decision.keep.clone())
+    let searched = &decision.searched;
+    let appended = match &append.corpus.existing {
+        None => create(decision, append).await,
+        Some(read) if searched.tables.vectors().is_none() => extend(decision, append, read).await,
+        Some(_) => {
+            extend(
+                decision,
+                append,
+                &searched_corpus(searched)?.columns.dataset,
+            )
+            .await
+        }
     };
-    let count = is_new.true_count();
-    if count > 0 {
-        let rows = stored_rows(decision, layout, &schema, is_new);
-        let sink = LanceSink::new(target, schema, WriteMode::AppendAlone);
-        let written = sink.write(rows, &plan.ctx.task_ctx()).await;
-        written.map_err(|error| Error::from(error).while_writing(&corpus.name))?;
-    } else if let WriteTarget::Table(dataset) = target {
-        // Every arrival was dropped in favour of a row of the corpus, which must still be there.
-        dataset.check_rows_remain().await?;
+    let while_writing = |error| Error::from(error).while_writing(&append.corpus.name);
+    appended.map(Some).map_err(while_writing)
+}
+
+async fn create(decision: &Decision, append: &AppendPlan) -> DataResult<Appended> {
+    let AppendPlan { corpus, layout } = append;
+    let rows = decision.keep.true_count();
+    if rows == 0 {
+        return Ok(Appended {
+            rows,
+            version: None,
+        });
     }
-    Ok(Some(Appended { rows: count }))
+    let (target, mode) = match &corpus.emptied {
+        Some(dataset) => (WriteTarget::Table(dataset.clone()), WriteMode::Overwrite),
+        None => (WriteTarget::Uri(corpus.name.clone()), WriteMode::Create),
+    };
+    let vectors = decision.searched.tables.vectors();
+    let schema = layout.first_schema(vectors.and_then(|vectors| vectors.stored_dimension()));
+    let batches = stored_rows(decision, layout, &schema, decision.keep.clone());
+    let context = decision.searched.plan.ctx.task_ctx();
+    let (staged, _) = LanceSink::new(target, schema, mode)
+        .stage(batches, &context)
+        .await?;
+    let version = staged
+        .commit_annotated(record(decision, append, rows))
+        .await?;
+    Ok(Appended {
+        rows,
+        version: Some(version),
+    })
+}
+
+/// `dataset` is the corpus at the version that was searched.
+async fn extend(
+    decision: &Decision,
+    append: &AppendPlan,
+    dataset: &Dataset,
+) -> DataResult<Appended> {
+    let AppendPlan { corpus, layout } = append;
+    let plan = &decision.searched.plan;
+    let name = &corpus.name;
+    let arriving = || held::arriving_rows(decision, layout);
+    let vectors = layout.vector_column();
+    let schema = columns_to_hold(name, dataset, layout.schema(), vectors, arriving).await?;
+    let is_new = held::new_rows(decision, dataset, layout, &schema).await?;
+    let rows = is_new.true_count();
+    let record = record(decision, append, rows);
+    let version = if rows == 0 {
+        // The arrivals were dropped in favour of rows of the corpus, so an undo of those must name this run.
+        dataset.annotate(record).await?.version()
+    } else {
+        let target = write_target(name, dataset, &schema).await?;
+        let sink = LanceSink::new(target, Arc::clone(&schema), WriteMode::AppendAlone);
+        let batches = stored_rows(decision, layout, &schema, is_new);
+        let (staged, _) = sink.stage(batches, &plan.ctx.task_ctx()).await?;
+        staged.commit_annotated(record).await?
+    };
+    Ok(Appended {
+        rows,
+        version: Some(version),
+    })
+}
+
+/// What adds the run to the corpus's history.
+fn record(decision: &Decision, append: &AppendPlan, appended: usize) -> Annotation {
+    let plan = &decision.searched.plan;
+    let inputs = match &plan.tables.input_files {
+        Some(files) => describe_inputs(files.inputs.iter().map(|input| &input.name)),
+        None => plan.tables.input.name.clone(),
+    };
+    append.corpus.history.recording(Arrivals {
+        inputs,
+        comparison: append.corpus.comparison.clone(),
+        tau: decision.summary.tau,
+        rows: decision.summary.rows,
+        appended,
+    })
 }
 
 /// The corpus, at the version that was searched.
@@ -82,15 +183,19 @@ impl Appended {
             corpus_rows: 0,
             created: !corpus.exists() && self.rows > 0,
             index: IndexChange::TooSmall.name(),
+            run: None,
+            version: self.version,
         };
         if let Some(dataset) = open_lance_if_any(&plan.ctx.task_ctx(), &corpus.name).await? {
             summary.corpus_rows = dataset.count_rows().await?;
-            let change = grow_index(
-                decision.searched.resources(),
-                dataset,
-                layout.vector_column(),
-                plan.spec.metric.of_vectors().unwrap_or_default(),
-            );
+            let history = History::of(&dataset).await?;
+            let run = self.version.and_then(|version| history.run_at(version));
+            summary.run = run.map(|run| run.run);
+            let Some((column, metric)) = layout.vector_column().zip(plan.spec.metric.of_vectors())
+            else {
+                return Ok(Some(summary));
+            };
+            let change = grow_index(decision.searched.resources(), dataset, column, metric);
             summary.index = change.await.map_or_else(
                 |error| {
                     let name = &corpus.name;

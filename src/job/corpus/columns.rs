@@ -1,4 +1,4 @@
-//! Fits a job's columns to those of the corpus, before the search starts.
+//! Which of a job's columns go into the corpus, and the model that made its vectors.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,12 +6,13 @@ use std::sync::Arc;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
 use datafusion::arrow::compute::nullif;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
-use datafusion::common::{Result as DataResult, exec_datafusion_err, exec_err};
+use datafusion::common::Result as DataResult;
+use sieve_corpus::conform_batch;
 use sieve_engine::vectors::{element_type, vector_columns};
 use sieve_lance::Dataset;
-use sieve_runtime::{cast, message};
+use sieve_runtime::message;
 
-use crate::formats::{as_lance_stores, check_lance_storable, with_wide_keys};
+use crate::formats::{as_lance_stores, check_lance_storable};
 use crate::job::error::{Error, Result};
 use crate::job::relations::find_column;
 
@@ -43,7 +44,7 @@ impl Embedding {
     }
 }
 
-fn embedded_column(corpus: &Schema) -> Option<&FieldRef> {
+pub(super) fn embedded_column(corpus: &Schema) -> Option<&FieldRef> {
     (corpus.fields().iter()).find(|field| field.metadata().contains_key(MODEL_KEY))
 }
 
@@ -97,21 +98,21 @@ pub(super) fn check_model(
         .collect())
 }
 
-/// The corpus's columns, and where each is among the job's.
+/// The job's columns as the corpus would store them.
 #[derive(Clone)]
 pub(in crate::job) struct Layout {
     schema: SchemaRef,
-    /// Differs from a column's own name only for the vectors of texts.
+    /// Where each is among the job's. That differs from its own name only for the vectors of texts.
     sources: Vec<String>,
-    vector: usize,
-    is_new: bool,
+    /// There is none under a metric of wording.
+    vector: Option<usize>,
 }
 
 impl Layout {
-    /// `kept` has the columns of the kept rows, and `searched` names the job's vector column.
+    /// `kept` has the columns of the kept rows, and `searched` names the job's vector column, if it compares vectors.
     pub fn new(
         kept: &Schema,
-        searched: &String,
+        searched: Option<&str>,
         corpus_name: &str,
         existing: Option<&Dataset>,
         embedding: Option<&Embedding>,
@@ -132,8 +133,8 @@ impl Layout {
             .map(|field| as_lance_stores(field).with_nullable(true))
             .collect();
         let existing = existing.map(Dataset::schema);
-        let vector = match embedding {
-            Some(embedding) => {
+        let vector = match (embedding, searched) {
+            (Some(embedding), _) => {
                 let stored = existing
                     .and_then(|schema| embedded_column(schema))
                     .map(|field| field.name());
@@ -149,77 +150,90 @@ impl Layout {
                 // A list, since the model's length is not known for certain until the texts are embedded.
                 let field = Field::new(name, DataType::new_list(DataType::Float32, true), true);
                 fields.push(field.with_metadata(embedding.metadata()));
-                name.to_owned()
+                Some(name)
             }
-            None if kept.fields().find(searched).is_some() => searched.clone(),
-            None => {
+            (None, Some(name)) if kept.fields().find(name).is_none() => {
                 return Err(Error::invalid(message!(
                     "{APPEND} needs the vectors in a column of their own, as lists of numbers, so that they can be \
                      indexed; first COPY the input with to_vector() applied to them"
                 )));
             }
+            (None, name) => name,
         };
-        let own = Schema::new_with_metadata(fields, kept.metadata().clone());
-        let schema = match existing {
-            Some(existing) => {
-                check_columns(corpus_name, &own, existing).map(|()| with_wide_keys(existing))?
+        let schema = Arc::new(Schema::new_with_metadata(fields, kept.metadata().clone()));
+        match (existing, vector) {
+            (None, _) => check_lance_storable(&schema)?,
+            // Rows with their vectors in another column could not be found by a later run.
+            (Some(existing), Some(name)) if existing.fields().find(name).is_none() => {
+                return Err(Error::invalid(format!(
+                    "'{corpus_name}' has no column '{name}', where the input has its vectors; rename that as the \
+                     corpus has it"
+                )));
             }
-            None => check_lance_storable(&own).map(|()| Arc::new(own))?,
-        };
+            _ => {}
+        }
         let mut sources: Vec<String> = schema
             .fields()
             .iter()
             .map(|field| field.name().clone())
             .collect();
-        let vector = schema.index_of(&vector)?;
-        sources[vector].clone_from(searched);
+        let vector = vector.map(|name| schema.index_of(name)).transpose()?;
+        if let Some((at, searched)) = vector.zip(searched) {
+            searched.clone_into(&mut sources[at]);
+        }
         Ok(Self {
-            is_new: existing.is_none(),
             schema,
             sources,
             vector,
         })
     }
 
-    pub fn vector_column(&self) -> &str {
-        self.schema.field(self.vector).name()
+    pub fn vector_column(&self) -> Option<&str> {
+        Some(self.schema.field(self.vector?).name())
     }
 
-    /// A new corpus stores its vectors with their `dimension`, which an index needs.
-    pub fn schema(&self, dimension: Option<usize>) -> SchemaRef {
-        let field = self.schema.field(self.vector);
-        let Some((element, dimension)) = element_type(field.data_type())
-            .zip(dimension)
-            .filter(|_| self.is_new)
-        else {
+    pub fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    /// The columns of a new corpus, which stores its vectors with their `dimension`, since an index needs that.
+    pub fn first_schema(&self, dimension: Option<usize>) -> SchemaRef {
+        let Some(vector) = self.vector else {
+            return Arc::clone(&self.schema);
+        };
+        let field = self.schema.field(vector);
+        let Some((element, dimension)) = element_type(field.data_type()).zip(dimension) else {
             return Arc::clone(&self.schema);
         };
         let mut fields = self.schema.fields().to_vec();
         let fixed = DataType::new_fixed_size_list(element.clone(), dimension as i32, true);
-        fields[self.vector] = Arc::new(field.clone().with_data_type(fixed));
+        fields[vector] = Arc::new(field.clone().with_data_type(fixed));
         Arc::new(Schema::new_with_metadata(
             fields,
             self.schema.metadata().clone(),
         ))
     }
 
-    /// `batch` has the job's columns, and `schema` is from [`Layout::schema`].
-    pub fn conform(&self, batch: &RecordBatch, schema: &SchemaRef) -> DataResult<RecordBatch> {
+    /// Picks the columns that go into the corpus from `batch`, which has the job's. Their types stay as they are.
+    pub fn pick(&self, batch: &RecordBatch) -> DataResult<RecordBatch> {
         let mut columns = Vec::new();
-        for (at, (source, field)) in self.sources.iter().zip(schema.fields()).enumerate() {
-            let mut column = Arc::clone(batch.column(batch.schema_ref().index_of(source)?));
-            if at == self.vector && matches!(field.data_type(), DataType::FixedSizeList(..)) {
-                column = without_empty_lists(column)?;
-            }
-            columns.push(convert(&column, field.data_type()).map_err(|error| {
-                exec_datafusion_err!(
-                    "a value of '{}' does not fit the corpus: {}",
-                    field.name(),
-                    error.message()
-                )
-            })?);
+        for (source, field) in self.sources.iter().zip(self.schema.fields()) {
+            let column = batch.column(batch.schema_ref().index_of(source)?);
+            columns.push((field.name(), Arc::clone(column), true));
         }
-        Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
+        Ok(RecordBatch::try_from_iter_with_nullable(columns)?)
+    }
+
+    /// Turns `batch`, which has the job's columns, into rows of a corpus with the columns `stored`.
+    pub fn conform(&self, batch: &RecordBatch, stored: &SchemaRef) -> DataResult<RecordBatch> {
+        let (schema, mut columns, _) = self.pick(batch)?.into_parts();
+        if let Some(at) = self.vector
+            && let DataType::FixedSizeList(..) =
+                stored.field_with_name(schema.field(at).name())?.data_type()
+        {
+            columns[at] = without_empty_lists(Arc::clone(&columns[at]))?;
+        }
+        conform_batch(&RecordBatch::try_new(schema, columns)?, stored)
     }
 }
 
@@ -242,99 +256,4 @@ fn without_empty_lists(column: ArrayRef) -> DataResult<ArrayRef> {
         _ => return Ok(column),
     };
     Ok(nullif(&column, &empty)?)
-}
-
-fn convert(column: &ArrayRef, to: &DataType) -> DataResult<ArrayRef> {
-    let converted = cast(column, to)?;
-    let own = as_lance_stores(&Field::new("", column.data_type().clone(), true));
-    if let Some(exact) = exact_type(to, own.data_type())
-        && exact != *to
-        && cast(&converted, &exact)? != cast(column, &exact)?
-    {
-        return exec_err!("it has an integer that is too large for {to} to hold exactly");
-    }
-    Ok(converted)
-}
-
-fn check_columns(name: &str, own: &Schema, corpus: &Schema) -> Result<()> {
-    let absent_from = |from: &Schema, other: &Schema| {
-        let mut names = from.fields().iter().map(|field| field.name());
-        names
-            .find(|name| other.fields().find(name).is_none())
-            .cloned()
-    };
-    let fault = match (absent_from(own, corpus), absent_from(corpus, own)) {
-        (Some(extra), _) => format!("'{name}' has no column '{extra}', which the input has"),
-        (_, Some(missing)) => format!("the input has no column '{missing}', which '{name}' has"),
-        _ => {
-            let pairs = corpus
-                .fields()
-                .iter()
-                .filter_map(|to| Some((own.fields().find(to.name())?.1, to)));
-            let Some((from, to)) =
-                { pairs }.find(|(from, to)| exact_type(to.data_type(), from.data_type()).is_none())
-            else {
-                return Ok(());
-            };
-            let column = to.name();
-            let from = from.data_type();
-            let to = to.data_type();
-            format!("'{column}' is {from} in the input and {to} in '{name}'")
-        }
-    };
-    Err(Error::invalid(message!(
-        "{fault}; {APPEND} needs the same columns, so COPY the input with the corpus's columns and types first"
-    )))
-}
-
-/// Returns `None` unless `to` can hold values of `from`. An integer that is out of range still
-/// fails to convert, and one that becomes a float may be rounded. So the type returned is `to` with
-/// those integers left as they are, under which a value can be compared with its conversion.
-fn exact_type(to: &DataType, from: &DataType) -> Option<DataType> {
-    use DataType::*;
-    let within = |to: &FieldRef, from: &FieldRef| {
-        let exact = exact_type(to.data_type(), from.data_type())?;
-        Some(Arc::new(Field::clone(to).with_data_type(exact)))
-    };
-    let holds = match (to, from) {
-        (_, Null) => true,
-        (Dictionary(_, values), _) => {
-            let exact = exact_type(values, from)?;
-            return Some(if exact == **values { to.clone() } else { exact });
-        }
-        (_, Dictionary(_, values)) => return exact_type(to, values),
-        (FixedSizeList(_, to), FixedSizeList(_, from)) if to != from => false,
-        (_, List(from) | LargeList(from) | FixedSizeList(from, _)) => {
-            return match to {
-                List(item) => within(item, from).map(List),
-                LargeList(item) => within(item, from).map(LargeList),
-                FixedSizeList(item, length) => Some(FixedSizeList(within(item, from)?, *length)),
-                _ => None,
-            };
-        }
-        // Arrow casts a struct's members by name, but by position if a name is missing.
-        (Struct(to), Struct(from)) if to.len() == from.len() => {
-            let members = to.iter().map(|to| within(to, from.find(to.name())?.1));
-            return members.collect::<Option<_>>().map(Struct);
-        }
-        // A map's key and value go by position, since each writer has its own names for them.
-        (Map(entries, sorted), Map(from, own_sorted)) if sorted == own_sorted => {
-            let (Struct(to), Struct(from)) = (entries.data_type(), from.data_type()) else {
-                return None;
-            };
-            let members = to.iter().zip(from).map(|(to, from)| within(to, from));
-            let exact = Struct(members.collect::<Option<_>>()?);
-            return Some(Map(
-                Arc::new(Field::clone(entries).with_data_type(exact)),
-                *sorted,
-            ));
-        }
-        (Float64, _) if from.is_integer() => return Some(from.clone()),
-        (Binary | LargeBinary, Binary | LargeBinary) => true,
-        (Float32 | Float64, Float16 | Float32) => true,
-        (Timestamp(to, zone), Timestamp(from, own_zone)) => to >= from && zone == own_zone,
-        _ if from.is_integer() => to.is_integer(),
-        _ => to == from || (to.is_string() && from.is_string()),
-    };
-    holds.then(|| to.clone())
 }

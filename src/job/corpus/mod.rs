@@ -1,18 +1,27 @@
 //! The Lance table that a job appends to, and how the job's columns fit it. Both are settled before the search.
 
 mod columns;
+mod empty_day;
 
+use std::collections::BTreeSet;
 use std::path::Path;
+use std::sync::Arc;
 
 use datafusion::prelude::SessionContext;
+use sieve_corpus::{Comparison, History};
+use sieve_io::text_forms::{Holding, TextNames};
 use sieve_lance::Dataset;
 use sieve_runtime::message;
 
 pub(super) use self::columns::{Embedding, Layout};
+pub(super) use self::empty_day::stand_in_for_empty_day;
 use super::error::{Error, Result};
 use super::options::Options;
 use super::relations::{NamedFrame, Relations};
-use crate::formats::{is_lance_dataset, open_lance_if_any};
+use crate::formats::{LanceTable, is_lance_dataset, open_lance_if_any};
+use crate::spec::Spec;
+use crate::udtf::deduplicate::compared_names;
+use crate::udtf::relation::Relation;
 
 /// The table to append to.
 pub(super) struct Corpus {
@@ -20,6 +29,11 @@ pub(super) struct Corpus {
     pub name: String,
     /// On the first day there is none.
     pub existing: Option<Dataset>,
+    /// The table, if all its runs are undone. This is then a first day again, which may have another metric or columns.
+    pub emptied: Option<Dataset>,
+    pub history: History,
+    /// How this job compares rows.
+    pub comparison: Comparison,
 }
 
 impl Corpus {
@@ -44,24 +58,84 @@ impl Corpus {
                 )));
             }
         };
-        let existing = open_lance_if_any(&ctx.task_ctx(), &name).await?;
-        Ok(Some(Self { name, existing }))
+        let mut corpus = Self {
+            existing: open_lance_if_any(&ctx.task_ctx(), &name).await?,
+            name,
+            emptied: None,
+            history: History::default(),
+            comparison: Comparison::default(),
+        };
+        if let Some(dataset) = &corpus.existing {
+            corpus.history = History::of(dataset).await?;
+            if corpus.history.is_wholly_undone() && dataset.count_rows().await? == 0 {
+                corpus.emptied = corpus.existing.take();
+            }
+        }
+        Ok(Some(corpus))
     }
 
     pub fn exists(&self) -> bool {
         self.existing.is_some()
     }
 
+    /// Notes how `spec` compares the rows of `input`, and fails unless the corpus's were compared in that way.
+    pub fn set_comparison(&mut self, spec: &Spec, input: &NamedFrame) -> Result<()> {
+        if !spec.metric.is_symmetric() {
+            return Err(Error::invalid(message!(
+                "{METRIC} '{}' checks rows against references of another kind, so {APPEND} cannot add them there; \
+                 use 'jaccard'",
+                spec.metric.name()
+            )));
+        }
+        let mut text = Vec::new();
+        if spec.metric.of_vectors().is_none() {
+            if !spec.texts.against.is_empty() {
+                return Err(Error::invalid(message!(
+                    "with {APPEND} the corpus has the input's columns, so leave out {AGAINST_TEXT}"
+                )));
+            }
+            let table = Relation::called(&input.name, input.frame.logical_plan().clone())?;
+            let names = TextNames {
+                own: compared_names(spec, &table)?,
+                ..TextNames::default()
+            };
+            let paths = input.texts_of([], &names, Holding::Anything)?;
+            text.extend(paths.into_iter().flatten().map(|path| path.name));
+        }
+        text.sort();
+        let roles = spec.texts.roles.iter().map(|role| role.to_lowercase());
+        self.comparison = Comparison {
+            metric: spec.metric.name().to_owned(),
+            ngram: spec.metric.ngram(),
+            text,
+            roles: BTreeSet::from_iter(roles).into_iter().collect(),
+            model_hash: None,
+        };
+        if let Some(dataset) = &self.existing {
+            self.comparison.check(&self.name, dataset)?;
+        }
+        Ok(())
+    }
+
     /// Makes the corpus the job's one reference table, with no doubt about which vectors are meant.
     /// On the first day that is a table of no rows, so that the outputs have the same columns.
     pub fn set_reference(
-        &self,
+        &mut self,
+        ctx: &SessionContext,
+        spec: &Spec,
         tables: &mut Relations,
         embedding: Option<&Embedding>,
     ) -> Result<()> {
+        self.comparison.model_hash = embedding.map(|embedding| embedding.model_hash.clone());
         match (&self.existing, tables.references.first_mut()) {
             (Some(dataset), Some(reference)) => {
                 let others = columns::check_model(&self.name, dataset.schema(), embedding)?;
+                self.comparison.check(&self.name, dataset)?;
+                // A search of vectors says which version it read, and a scan of texts does not.
+                if spec.metric.of_vectors().is_none() {
+                    let table = LanceTable::pinned(dataset.clone());
+                    reference.frame = ctx.read_table(Arc::new(table))?;
+                }
                 let fields = dataset.schema().fields().iter().map(|field| field.name());
                 let wanted = fields.filter(|name| !others.contains(name));
                 if !others.is_empty() {

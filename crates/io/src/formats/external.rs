@@ -102,7 +102,7 @@ async fn open(
         split: None,
     };
     let opened = open_files(state, &[(0, command.location.clone())], &options).await?;
-    opened.or_else(|NoData(reason)| plan_err!("{reason}"))
+    opened.or_else(|NoData { reason, .. }| plan_err!("{reason}"))
 }
 
 /// Lists the table's files. The location need not exist yet, and may be one that only DataFusion

@@ -42,13 +42,14 @@ pub use self::lance::{LanceFormatFactory, LanceTable, LanceTableFactory, Numbere
 pub use self::lance::{LanceSink, check_storable as check_lance_storable};
 pub use self::lance::{as_lance_stores, with_wide_keys};
 pub use self::lance::{is_dataset as is_lance_dataset, open_if_any as open_lance_if_any};
-pub use self::open::{Opened, open_all};
+pub use self::open::{Opened, has_no_rows, open_all};
 pub use self::parquet::{file_order, with_parquet_rules};
 pub use self::path_tables::{PathTables, is_path, open};
 pub(crate) use self::records::{CellSyntax, Piece, RecordRun, RecordSyntax, push_json_with};
 pub use self::records::{RecordFormat, Records};
 #[cfg(feature = "cluster")]
 pub use self::scanned::ScannedFiles;
+pub use self::schema::{conform, is_empty_objects};
 pub use self::shards::{FileRows, Shard, ShardTree};
 pub(crate) use self::shards::{OpenShard, StoredTable, TableStorage};
 pub use self::streamed::ScanExec;

@@ -6,12 +6,14 @@
 //! ```
 
 use std::collections::{HashMap, HashSet};
+use std::future::ready;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
-use futures::{FutureExt, StreamExt, stream};
+use datafusion::physical_plan::execute_stream;
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use sieve_runtime::option_error;
 use tokio::sync::OnceCell;
 use url::Url;
@@ -127,7 +129,7 @@ pub async fn open_all(
     let has_datasets = !inputs.is_empty();
     let files = match open_files(state, &others, options).await? {
         Ok(table) => Some(table),
-        Err(NoData(reason)) if has_datasets && options.split.is_none() => {
+        Err(NoData { reason, .. }) if has_datasets && options.split.is_none() => {
             if !others.is_empty() {
                 log::warn!("{reason}");
             }
@@ -138,7 +140,7 @@ pub async fn open_all(
                 "a Lance dataset has no splits; leave out {SPLIT}"
             ));
         }
-        Err(NoData(reason)) => return plan_err!("{reason}"),
+        Err(NoData { reason, .. }) => return plan_err!("{reason}"),
     };
     if let Some(all) = &files {
         for shards in all
@@ -179,7 +181,31 @@ pub async fn open_all(
 }
 
 /// Says that some paths lead to no rows and no columns.
-pub(super) struct NoData(pub String);
+pub(super) struct NoData {
+    pub reason: String,
+    /// Whether there is nothing at the paths that might be data of another kind.
+    is_empty: bool,
+}
+
+/// Whether `paths` lead only to files with no rows and to empty folders. It is false if one cannot
+/// be read.
+pub async fn has_no_rows(state: &SessionState, paths: &[String], options: &ReadOptions) -> bool {
+    if paths.iter().any(|path| is_dataset(path)) {
+        return false;
+    }
+    let paths = Vec::from_iter(paths.iter().cloned().enumerate());
+    let table = match open_files(state, &paths, options).await {
+        Ok(Ok(table)) => table,
+        Ok(Err(no_data)) => return no_data.is_empty,
+        Err(_) => return false,
+    };
+    let first_row = async {
+        let scan = table.scan(state, None, &[], Some(1)).await?;
+        let batches = execute_stream(scan, state.task_ctx())?;
+        batches.try_any(|batch| ready(batch.num_rows() > 0)).await
+    };
+    matches!(first_row.await, Ok(false))
+}
 
 /// Opens files, folders and globs as one table. Each path comes with its position among the
 /// arguments.
@@ -189,7 +215,10 @@ pub(super) async fn open_files(
     options: &ReadOptions,
 ) -> Result<Result<FileTable, NoData>> {
     let Some((_, first)) = paths.first() else {
-        return Ok(Err(NoData("no input was given".to_owned())));
+        return Ok(Err(NoData {
+            reason: "no input was given".to_owned(),
+            is_empty: false,
+        }));
     };
     let runtime = state.runtime_env();
     let mut listings = Vec::new();
@@ -239,7 +268,8 @@ pub(super) async fn open_files(
     let schema = Arc::new(assemble::table_schema(&shards)?);
     if schema.fields().is_empty() {
         let names = given.join("', '");
-        return Ok(Err(NoData(match left_out {
+        let is_empty = left_out.is_none();
+        let reason = match left_out {
             None if has_files => format!("'{names}' is empty: it has no rows"),
             left_out => format!(
                 "'{names}' has no data file, such as .parquet, .arrow, .jsonl, .csv or .npy{}",
@@ -247,7 +277,8 @@ pub(super) async fn open_files(
                     .map(|files| format!("; {files}"))
                     .unwrap_or_default()
             ),
-        })));
+        };
+        return Ok(Err(NoData { reason, is_empty }));
     }
     if let Some(files) = left_out {
         log::warn!("{files}");

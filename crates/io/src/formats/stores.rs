@@ -90,7 +90,7 @@ pub fn client(url: &Url, options: HashMap<String, String>) -> Result<Arc<dyn Obj
 }
 
 /// Returns what Lance needs for `path` beyond the environment, which it reads itself.
-pub(super) fn options_for(config: &SessionConfig, path: &str) -> HashMap<String, String> {
+pub fn options_for(config: &SessionConfig, path: &str) -> HashMap<String, String> {
     let known = || {
         config
             .get_extension::<StoreOptions>()?

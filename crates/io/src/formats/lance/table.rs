@@ -47,6 +47,15 @@ impl LanceTable {
         })
     }
 
+    /// Returns a table that stays at the version `dataset`.
+    pub fn pinned(dataset: Dataset) -> Self {
+        Self {
+            schema: Arc::clone(dataset.schema()),
+            dataset: Mutex::new(dataset),
+            pinned: true.into(),
+        }
+    }
+
     async fn load(
         state: &dyn Session,
         uri: &str,

@@ -12,9 +12,9 @@ use sieve_runtime::cast;
 
 use super::unify::{common_type, list_item};
 
-/// Converts `array` to a type that `unify` has chosen. Arrow's own cast would match a struct's
+/// Converts `array` to a type that is known to hold its values. Arrow's own cast would match a struct's
 /// fields by position, and round large integers.
-pub(in crate::formats) fn conform(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
+pub fn conform(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
     use DataType::*;
     Ok(match (array.data_type(), to) {
         (from, _) if from == to => Arc::clone(array),
@@ -27,6 +27,12 @@ pub(in crate::formats) fn conform(array: &ArrayRef, to: &DataType) -> Result<Arr
             };
             let children = fields.iter().map(child).collect::<Result<_, _>>()?;
             let nulls = own.nulls().cloned();
+            Arc::new(StructArray::try_new(fields.clone(), children, nulls)?)
+        }
+        (_, Struct(fields)) if is_empty_objects(array) => {
+            let child = |field: &FieldRef| new_null_array(field.data_type(), array.len());
+            let children = fields.iter().map(child).collect();
+            let nulls = array.logical_nulls();
             Arc::new(StructArray::try_new(fields.clone(), children, nulls)?)
         }
         (FixedSizeList(..), FixedSizeList(item, length)) => {
@@ -64,6 +70,13 @@ pub(in crate::formats) fn conform(array: &ArrayRef, to: &DataType) -> Result<Arr
         }
         _ => cast(array, to)?,
     })
+}
+
+/// Whether `array` is the text that a JSON key is read as when all its objects are empty.
+pub fn is_empty_objects(array: &ArrayRef) -> bool {
+    array.data_type().is_string()
+        && cast(array, &DataType::Utf8View)
+            .is_ok_and(|texts| (texts.as_string_view().iter().flatten()).all(|text| text == "{}"))
 }
 
 fn conform_list<O: OffsetSizeTrait>(

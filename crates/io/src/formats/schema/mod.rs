@@ -4,6 +4,7 @@ mod conform;
 mod pandas;
 mod unify;
 
-pub(super) use self::conform::{conform, is_plain_cast};
+pub(super) use self::conform::is_plain_cast;
+pub use self::conform::{conform, is_empty_objects};
 pub(super) use self::pandas::{Counter, RangeIndex};
 pub(super) use self::unify::{FileSchema, common_type, has_vectors, unify};
