@@ -159,6 +159,7 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         #[cfg(feature = "embed")]
         keep_vectors: args.keep_vectors,
         spelling: Spelling::Flags,
+        is_quiet_report: args.quiet && args.report.is_some(),
     };
     let outputs = Outputs {
         kept: args.output,

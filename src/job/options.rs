@@ -119,6 +119,10 @@ pub struct Options {
     pub keep_vectors: Option<String>,
     /// How errors name these options.
     pub spelling: Spelling,
+    /// Whether the command writes a report and was told to be quiet. Released scripts name `text` just for such a report,
+    /// and expect no warning that it is not compared.
+    #[cfg_attr(not(feature = "embed"), allow(dead_code))]
+    pub(crate) is_quiet_report: bool,
 }
 
 impl Default for Options {
@@ -152,6 +156,7 @@ impl Default for Options {
             #[cfg(feature = "embed")]
             keep_vectors: None,
             spelling: Spelling::default(),
+            is_quiet_report: false,
         }
     }
 }

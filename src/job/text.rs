@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::functions::core::expr_fn::r#struct;
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
 use sieve_engine::vectors::vector_columns;
@@ -231,7 +232,11 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
             vectors = found.name;
         }
         is_wanted = vectors.is_empty();
-        if !is_wanted {
+        // What passes for vectors may be a list of labels or a pair of coordinates, which always gets the warning.
+        let is_plain =
+            (fields.find(&vectors)).is_some_and(|(_, field)| is_embedding(field.data_type()));
+        let is_expected = is_plain && options.is_quiet_report;
+        if !is_wanted && !is_expected {
             message!(
                 "the input's own vectors, in '{vectors}', are compared and its text is not; to compare \
                  {TEXT} instead, give {MODEL} or {METRIC} jaccard, or name the vectors with {COLUMN}"
@@ -260,6 +265,11 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
         _ => return Ok(is_wanted),
     };
     Err(Error::invalid(fault))
+}
+
+/// Whether a column of this type is hardly anything but embeddings.
+fn is_embedding(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::FixedSizeList(item, 16..) if item.data_type().is_floating())
 }
 
 fn every(tables: &mut Relations) -> impl Iterator<Item = &mut NamedFrame> {

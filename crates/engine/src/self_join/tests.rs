@@ -154,7 +154,7 @@ async fn within(resources: &Resources, groups: &[u32]) -> PairTest {
         )),
         own_rows: groups.len(),
         reference: OpenCorpus::empty().columns,
-        reference_rows: 0,
+        reference_rows: Vec::new(),
     };
     let within = Some(&field).filter(|_| !groups.is_empty());
     PairTest::new(TAU)
