@@ -123,7 +123,7 @@ async fn main() -> Result<()> {
         own: Arc::clone(&no_columns),
         own_rows: tables.rows(),
         reference: no_columns,
-        reference_rows: tables.reference_rows().iter().sum(),
+        reference_rows: tables.reference_rows(),
     };
     let sides = [side];
     let search = Deduplication::search(

@@ -133,7 +133,7 @@ async fn grouped(
         own: columns(own),
         own_rows: own.len(),
         reference: columns(references),
-        reference_rows: references.len(),
+        reference_rows: vec![references.len()],
     };
     let within = Field::new("c0", DataType::UInt32, false);
     let test = PairTest::new(tau)
