@@ -4,23 +4,21 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{Column, DataFusionError, Result, exec_datafusion_err};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::LogicalPlan;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use sieve_runtime::{Workers, batch_of};
 
-use crate::physical_plan::{Batches, SessionPlanner, partitions_in_order, plan_in_table_order};
+use crate::physical_plan::{
+    Batches, SessionPlanner, partitions_in_order, plan_in_table_order, with_columns,
+};
 
-/// The named columns of `table`, in table order. Nothing is read until the stream is polled.
+/// At least the named columns of `table`, in table order. Nothing is read until the stream is polled.
 pub(super) fn read_columns(state: SessionState, table: LogicalPlan, names: Vec<String>) -> Batches {
     let start = async move {
-        let columns = names
-            .into_iter()
-            .map(|name| Expr::Column(Column::from_name(name)));
-        let logical =
-            state.optimize(&LogicalPlanBuilder::from(table).project(columns)?.build()?)?;
+        let logical = state.optimize(&with_columns(table, &names)?)?;
         let scan = plan_in_table_order(&SessionPlanner, &state, &logical).await?;
         let partitions = partitions_in_order(&scan, &state.task_ctx());
         // Each partition is decoded on a task of its own, a few batches ahead of its reader, and the next ones

@@ -21,19 +21,16 @@ pub(super) async fn warn_of_poor_fit(decision: &Decision) -> Result<()> {
     let Some(texts) = &plan.text_summary else {
         return Ok(());
     };
-    let has_warned = warn_if_drops_share_little(decision, texts.long_text_bytes).await?;
+    warn_if_drops_share_little(decision, texts.long_text_bytes).await?;
     // Under a second condition, high scores alone drop nothing.
-    if !has_warned && plan.spec.confirm.is_none() && plan.spec.metric == Metric::Cosine.into() {
+    if plan.spec.confirm.is_none() && plan.spec.metric == Metric::Cosine.into() {
         warn_if_unrelated_texts_score_high(decision, &texts.model).await?;
     }
     Ok(())
 }
 
 /// A model sees only the topic of a long text, or only its opening, and may not tell short texts of some languages apart.
-async fn warn_if_drops_share_little(
-    decision: &Decision,
-    long_bytes: Option<usize>,
-) -> Result<bool> {
+async fn warn_if_drops_share_little(decision: &Decision, long_bytes: Option<usize>) -> Result<()> {
     /// Paraphrases have more than this share of their words in common.
     const FEW_WORDS: f64 = 0.15;
     /// A few paraphrases may have none.
@@ -71,13 +68,13 @@ async fn warn_if_drops_share_little(
             100 * strangers / pairs.len()
         )
     } else {
-        return Ok(false);
+        return Ok(());
     };
     let advice = message!(
         ". To drop only near copies, give {METRIC} jaccard, or {CONFIRM} with jaccard_similarity"
     );
     advice.after(finding).warn();
-    Ok(true)
+    Ok(())
 }
 
 /// A finding about under a tenth of a sample gets no warning.

@@ -1,5 +1,6 @@
 //! One search of a job's input: its rows and their matches.
 
+use std::collections::HashSet;
 use std::ops::Deref;
 
 use datafusion::arrow::array::{BooleanArray, RecordBatch, UInt32Array};
@@ -70,7 +71,9 @@ impl OpenJob {
         work: impl Fn(usize, RecordBatch) -> DataResult<T> + Send + Sync + 'static,
     ) -> BoxStream<'static, DataResult<T>> {
         let resources = self.resources();
-        wanted.retain(|name| self.run.schema.index_of(name).is_err());
+        let held = self.run.schema.fields().iter().map(|field| field.name());
+        let held: HashSet<&String> = held.collect();
+        wanted.retain(|name| !held.contains(name));
         if wanted.is_empty() {
             return self.rows().map_batches(resources, work);
         }

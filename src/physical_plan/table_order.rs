@@ -6,6 +6,7 @@
 //! the partitions one after another then gives the table's order.
 
 use std::any::Any;
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
 use datafusion::datasource::source::{DataSource, DataSourceExec};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::coop::CooperativeExec;
@@ -59,6 +60,20 @@ impl PhysicalPlanner for SessionPlanner {
     ) -> Result<Arc<dyn PhysicalExpr>> {
         state.create_physical_expr(expr.clone(), schema)
     }
+}
+
+/// `table` with at least those of the columns `names` that it has.
+pub(crate) fn with_columns(table: LogicalPlan, names: &[String]) -> Result<LogicalPlan> {
+    /// DataFusion plans a projection in the square of its length, so a longer one is left out.
+    const MOST_PROJECTED: usize = 1024;
+    let names: HashSet<&String> = names.iter().collect();
+    let mut columns = table.schema().columns();
+    columns.retain(|column| names.contains(&column.name));
+    if columns.len() > MOST_PROJECTED {
+        return Ok(table);
+    }
+    let columns = columns.into_iter().map(Expr::Column);
+    LogicalPlanBuilder::from(table).project(columns)?.build()
 }
 
 /// Plans `relation` so that its partitions, one after another, give its rows in order.

@@ -370,7 +370,7 @@ def test_optimize_keeps_files_and_segments_few_for_an_index_of_any_metric(sieve,
     version = corpus().version
     db.sql("OPTIMIZE TABLE 'corpus.lance'")
     assert corpus().version == version
-    assert np.array_equal(corpus().to_table().sort_by("id")["embedding"].to_pylist(), values[50:])
+    assert np.array_equal(corpus().to_table()["embedding"].to_pylist(), values[50:])
     for row in 50, 333, 610, 679:
         nearest = {"column": "embedding", "q": values[row], "k": 1, "nprobes": 3, "refine_factor": 10}
         assert corpus().to_table(nearest=nearest)["id"].to_pylist() == [row]

@@ -1,12 +1,13 @@
 //! Merges a table's small files, and has Lance add rows to the indexes that we do not build ourselves.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::FieldRef;
 use futures::FutureExt;
 use lance::dataset::index::DatasetIndexRemapperOptions;
 use lance::dataset::optimize::{
-    CompactionOptions, IndexRemapMode, commit_compaction, plan_compaction,
+    CompactionOptions, IndexRemapMode, TaskData, commit_compaction, plan_compaction,
 };
 use lance::index::{DatasetIndexExt, DatasetIndexInternalExt};
 use lance_index::optimize::OptimizeOptions;
@@ -43,7 +44,8 @@ impl Dataset {
             options.batch_size.get_or_insert(batch_rows);
             // The other mode holds a map with an entry for each row.
             options.index_remap_mode = IndexRemapMode::Compact;
-            let plan = plan_compaction(&self.inner, &options).await?;
+            let mut plan = plan_compaction(&self.inner, &options).await?;
+            plan.tasks = self.keeping_order(plan.tasks);
             let mut rewrites = Vec::new();
             for task in Vec::from_iter(plan.compaction_tasks()) {
                 rewrites.push(task.execute(&self.inner).await?);
@@ -72,6 +74,22 @@ impl Dataset {
             };
             self.commit(change, commit).await.map(drop)
         })
+    }
+
+    /// Lance puts rewritten rows at the end of the table, but a row's position settles ties and which duplicate is kept.
+    /// So this adds a task for every other file that comes after the first of `tasks`.
+    fn keeping_order(&self, mut tasks: Vec<TaskData>) -> Vec<TaskData> {
+        let fragments = tasks.iter().flat_map(|task| &task.fragments);
+        let planned: BTreeSet<u64> = fragments.map(|fragment| fragment.id).collect();
+        for fragment in self.inner.manifest().fragments.iter() {
+            let is_later = planned.first().is_some_and(|&first| fragment.id > first);
+            if is_later && !planned.contains(&fragment.id) {
+                let fragments = vec![fragment.clone()];
+                tasks.push(TaskData { fragments });
+            }
+        }
+        tasks.sort_by_key(|task| task.fragments.first().map(|fragment| fragment.id));
+        tasks
     }
 
     /// Has Lance put the rows that the index `name` lacks into a segment, with those of all its segments but the first.

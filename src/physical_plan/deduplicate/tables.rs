@@ -1,5 +1,6 @@
 //! The tables of a deduplication once they are read, whatever they are compared by.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
@@ -155,6 +156,7 @@ pub(crate) fn watched(
 ) -> Result<(Arc<RowHolder>, sieve_shingles::Input)> {
     let schema = table.schema();
     let indices = |names: &[String]| {
+        let names: HashSet<&String> = names.iter().collect();
         let all = 0..schema.fields().len();
         all.filter(|&at| names.contains(schema.field(at).name()))
             .collect()

@@ -1,12 +1,13 @@
 //! Finds the columns that a [`Spec`] names in a deduplication's tables, and plans its operator.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use sieve_dedup::IdColumn;
 use sieve_runtime::{message, option_error};
@@ -15,7 +16,9 @@ use super::confirm::Confirm;
 use super::order::add_order_keys;
 use super::planner::{Planner, in_option};
 use super::wording::compared_columns;
-use crate::physical_plan::{Cluster, Corpus, DedupColumns, Deduplicate, Run, Shard, SourceNames};
+use crate::physical_plan::{
+    Cluster, Corpus, DedupColumns, Deduplicate, Run, Shard, SourceNames, with_columns,
+};
 use crate::spec::Spec;
 use crate::udtf::node::Planning;
 use crate::udtf::relation::{Relation, common_type};
@@ -167,11 +170,7 @@ impl Binding {
         let optimize = |(at, input): (usize, &LogicalPlan)| {
             let mut needed = self.needed_columns(at);
             needed.extend(held.iter().filter(|_| at == 0).cloned());
-            let columns = input.schema().columns().into_iter();
-            let columns = columns.filter(|column| needed.contains(&column.name));
-            let pruned =
-                LogicalPlanBuilder::from(input.clone()).project(columns.map(Expr::Column))?;
-            state.optimize(&pruned.build()?)
+            state.optimize(&with_columns(input.clone(), &needed)?)
         };
         inputs.iter().enumerate().map(optimize).collect()
     }
@@ -191,6 +190,7 @@ impl Binding {
             .await?;
         let mut run = Run::alone(children, state)?;
         if operator.spec.metric.of_vectors().is_none() {
+            let held: HashSet<&String> = held.iter().collect();
             let is_held = |&at: &usize| held.contains(run.schema.field(at).name());
             let indices = Vec::from_iter((0..run.schema.fields().len()).filter(is_held));
             run.schema = Arc::new(run.schema.project(&indices)?);
