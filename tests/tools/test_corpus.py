@@ -186,7 +186,15 @@ def test_a_column_is_widened_if_it_must_be_and_no_value_changes(sieve, first, se
 
 @pytest.mark.parametrize(
     ("first", "second"),
-    [([2**53 + 1], [0.5]), ([1], ["1"]), (["1"], [1]), ([True], [1]), (nested(0.5), nested(2**53 + 1)), ([[1]], [1])],
+    [
+        ([2**53 + 1], [0.5]),
+        (nested(1.0), nested(2**53 + 1)),
+        ([1], ["1"]),
+        (["1"], [1]),
+        ([True], [1]),
+        (nested(0.5), nested(2**53 + 1)),
+        ([[1]], [1]),
+    ],
 )
 def test_values_that_no_one_type_holds_are_refused(sieve, first, second):
     append(day(1, x=first))

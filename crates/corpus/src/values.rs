@@ -105,6 +105,12 @@ fn widened_type(stored: &DataType, values: &ArrayRef) -> Result<Option<DataType>
         }
         _ if holds_exactly(stored, values) => Some(stored.clone()),
         _ if stored.is_integer() && own_type.is_floating() => Some(Float64),
+        // Floats that are whole so far are still floats, and a later day may bring fractions.
+        _ if stored.is_floating() && own_type.is_integer() => {
+            return exec_err!(
+                "it has an integer that {stored} would round, so neither type holds both; cast it"
+            );
+        }
         _ => None,
     })
 }
