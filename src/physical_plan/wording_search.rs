@@ -34,7 +34,7 @@ pub(crate) fn recall_under(window: StopRule) -> Recall {
 pub(crate) enum WordingQueries {
     /// The shards are searched for each other's rows.
     Own,
-    /// The first child.
+    /// The rows of the first child are the queries.
     First,
     /// The first child, whose rows are looked for *inside* the table's, as the references of containment are.
     FirstAsReferences,

@@ -25,7 +25,7 @@ pub struct Run {
     pub inputs: Option<String>,
     /// The name of its metric.
     pub metric: Option<String>,
-    /// Its threshold.
+    /// The threshold at which the run dropped rows.
     pub tau: Option<f64>,
     /// The rows that it read.
     pub rows: Option<u64>,

@@ -23,7 +23,7 @@ use crate::formats::table::FileTable;
 /// The files that belong to a table and give it no rows.
 #[derive(Debug, Default)]
 pub(in crate::formats) struct Rowless {
-    /// These have columns.
+    /// These files have no rows, but they do have columns.
     pub tables: Vec<TableShard>,
     /// These have no bytes, or only arrays of no rows.
     pub files: Vec<FoundFile>,

@@ -106,7 +106,7 @@ impl Columns {
 }
 
 enum Column {
-    /// This many nulls.
+    /// A column of the null type stores no values, so only its rows are counted.
     Null(usize),
     Boolean(BooleanBuilder),
     Int64(Int64Builder),
