@@ -70,6 +70,25 @@ impl Measure {
         }
     }
 
+    /// What the command's help says of it.
+    #[cfg(feature = "cli")]
+    pub fn explanation(self) -> &'static str {
+        match self {
+            Self::Vectors(Metric::Cosine) => {
+                "The angle between two vectors, where 1 is the same direction"
+            }
+            Self::Vectors(Metric::L2) => "The Euclidean distance between two vectors",
+            Self::Vectors(Metric::Dot) => "The dot product of two vectors",
+            Self::Wording(Wording::Jaccard { .. }) => {
+                "The share of two texts' wording that both have"
+            }
+            Self::Wording(Wording::Containment { .. }) => {
+                "The share of a reference text's wording that a row holds. It needs --against"
+            }
+            Self::Wording(Wording::Identical) => "Whether two values are equal, byte for byte",
+        }
+    }
+
     /// What a report calls it.
     pub fn title(self) -> &'static str {
         match self {

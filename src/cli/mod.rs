@@ -8,6 +8,7 @@
 mod cluster;
 mod corpus;
 mod dedup;
+mod dedup_flags;
 mod editor;
 mod flatten;
 mod messages;
@@ -30,30 +31,39 @@ use crate::job::{Result, SessionOptions, parse_size};
 /// Enough to plan and run the most deeply nested statement that is accepted.
 const STACK_BYTES: usize = 128 << 20;
 
+const RESOURCES: &str = "Memory and cores";
+
+const EXAMPLES: &str = "\
+Examples:
+  sieve dedup shards/ --text text --metric jaccard -o clean/
+  sieve -c \"SELECT count(*) FROM deduplicate('docs.parquet', embedding, 0.95) WHERE keep\"
+
+`sieve dedup --help` explains deduplication. In the shell, \\h lists the SQL functions.";
+
 /// Threshold vector search and deduplication as SQL. With no arguments, starts a shell.
 #[derive(Parser)]
-#[command(name = "sieve", bin_name = "sieve", version)]
+#[command(name = "sieve", bin_name = "sieve", version, after_help = EXAMPLES)]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
     #[command(flatten)]
     shell: shell::ShellArgs,
     /// The most memory for data, such as 512M or 4G [default: 70% of the machine's or its cgroup's]
-    #[arg(short, long, global = true, value_name = "SIZE", value_parser = parse_size)]
+    #[arg(help_heading = RESOURCES, short, long, global = true, value_name = "SIZE", value_parser = parse_size)]
     memory_limit: Option<usize>,
     /// How many cores to use [default: all]
-    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(help_heading = RESOURCES, long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
     /// Run on the cluster whose scheduler is here, such as df://localhost:50050
     #[cfg(feature = "ballista")]
-    #[arg(long, global = true, value_name = "URL")]
+    #[arg(help_heading = RESOURCES, long, global = true, value_name = "URL")]
     cluster: Option<String>,
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Find near-duplicate rows and write the others
-    Dedup(Box<dedup::DedupArgs>),
+    Dedup(Box<dedup_flags::DedupArgs>),
     /// List the runs that have appended to a corpus
     History(corpus::HistoryArgs),
     /// Put a corpus back as it was before a run
