@@ -9,37 +9,19 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use sieve_runtime::{Workers, batch_of};
+use sieve_runtime::batch_of;
 
-use crate::physical_plan::{
-    Batches, SessionPlanner, partitions_in_order, plan_in_table_order, with_columns,
-};
+use crate::physical_plan::{Batches, partitions_in_order, plan_in_short_partitions, with_columns};
+use crate::resources::task_resources;
 
 /// At least the named columns of `table`, in table order. Nothing is read until the stream is polled.
 pub(super) fn read_columns(state: SessionState, table: LogicalPlan, names: Vec<String>) -> Batches {
     let start = async move {
         let logical = state.optimize(&with_columns(table, &names)?)?;
-        let scan = plan_in_table_order(&SessionPlanner, &state, &logical).await?;
-        let partitions = partitions_in_order(&scan, &state.task_ctx());
-        // Each partition is decoded on a task of its own, a few batches ahead of its reader, and the next ones
-        // start before their turn.
-        let ahead = |mut batches: Batches| {
-            Workers::produce(|sender| async move {
-                while let Some(batch) = batches.try_next().await? {
-                    if sender.send(batch).await.is_err() {
-                        break;
-                    }
-                }
-                Ok(())
-            })
-        };
-        let started =
-            stream::iter(partitions).map(move |batches| std::future::ready(ahead(batches)));
-        Ok::<_, DataFusionError>(
-            started
-                .buffered(state.config().target_partitions())
-                .flatten(),
-        )
+        let scan = plan_in_short_partitions(&state, &logical).await?;
+        let context = state.task_ctx();
+        let partitions = partitions_in_order(&scan, &context);
+        Ok::<_, DataFusionError>(task_resources(&context).read_ahead(partitions))
     };
     stream::once(start).try_flatten().boxed()
 }

@@ -80,7 +80,7 @@ impl OpenJob {
         let held = self.rows().map_batches(resources, |_, batch| Ok(batch));
         let others = read_columns(self.plan.ctx.state(), self.plan.input().clone(), wanted);
         let work = move |(first_row, batch)| work(first_row, batch);
-        (resources.workers).map_stream(side_by_side(held, others), work)
+        (resources.batch_workers()).map_stream(side_by_side(held, others), work)
     }
 }
 

@@ -28,8 +28,8 @@ pub(crate) use opener::Opener;
 pub(crate) use search_inputs::{QuerySource, SearchInputs, SearchedRows};
 pub(crate) use study::{Question, Study};
 pub(crate) use table_order::{
-    SessionPlanner, Unseal, file_scan, partitions_in_order, plan_in_table_order, plan_sealed,
-    with_columns,
+    SessionPlanner, Unseal, file_scan, partitions_in_order, plan_in_short_partitions,
+    plan_in_table_order, plan_sealed, with_columns,
 };
 #[cfg(feature = "ballista")]
 pub(crate) use threshold_ivf::KLimit;

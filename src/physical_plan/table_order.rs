@@ -34,7 +34,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use sieve_runtime::keep_local;
 
 use super::Batches;
-use crate::formats::file_order;
+use crate::formats::{ScanExec, file_order};
 
 /// Plans a relation with the session's own planner, which may be an application's.
 pub(crate) struct SessionPlanner;
@@ -76,21 +76,52 @@ pub(crate) fn with_columns(table: LogicalPlan, names: &[String]) -> Result<Logic
     LogicalPlanBuilder::from(table).project(columns)?.build()
 }
 
+/// How file scans are cut into partitions.
+#[derive(Clone, Copy)]
+struct Split<'a> {
+    options: &'a ConfigOptions,
+    /// Whether there are many short partitions, and not one for each core.
+    is_short: bool,
+}
+
+/// The stored bytes of a short partition, and the most partitions of a scan.
+const SHORT_BYTES: u64 = 16 << 20;
+const MOST_PARTITIONS: usize = 1 << 14;
+
 /// Plans `relation` so that its partitions, one after another, give its rows in order.
 pub(crate) async fn plan_in_table_order(
     planner: &dyn PhysicalPlanner,
     state: &SessionState,
     relation: &LogicalPlan,
 ) -> Result<Arc<dyn ExecutionPlan>> {
+    plan_split(planner, state, relation, false).await
+}
+
+/// Likewise, for a reader that takes the rows in order. Cores can read only a little ahead of such a reader, so they are
+/// all busy only if the partitions are short.
+pub(crate) async fn plan_in_short_partitions(
+    state: &SessionState,
+    relation: &LogicalPlan,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    plan_split(&SessionPlanner, state, relation, true).await
+}
+
+async fn plan_split(
+    planner: &dyn PhysicalPlanner,
+    state: &SessionState,
+    relation: &LogicalPlan,
+    is_short: bool,
+) -> Result<Arc<dyn ExecutionPlan>> {
     let mut one_thread = state.clone();
     let options = one_thread.config_mut().options_mut();
     options.execution.target_partitions = 1;
     keep_local(options);
     let plan = planner.create_physical_plan(relation, &one_thread).await?;
-    Ok(Arc::new(SealedExec(order_scans(
-        plan,
-        Some(state.config_options()),
-    )?)))
+    let split = Split {
+        options: state.config_options(),
+        is_short,
+    };
+    Ok(Arc::new(SealedExec(order_scans(plan, Some(split))?)))
 }
 
 /// `relation`, optimized by itself and hidden from the optimizer of the plan around it.
@@ -127,8 +158,13 @@ pub(crate) fn partitions_in_order(
 /// Splits scans if given `parallel`, which reaches only through operators that work row by row.
 fn order_scans(
     plan: Arc<dyn ExecutionPlan>,
-    parallel: Option<&ConfigOptions>,
+    parallel: Option<Split>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
+    if let Some(scan) = plan.downcast_ref::<ScanExec>()
+        && parallel.is_some_and(|split| split.is_short)
+    {
+        return Ok(scan.in_partitions(MOST_PARTITIONS));
+    }
     if let Some(config) = file_scan(&*plan) {
         // A scan that promises a sort order, or stops at a limit, is as it must be.
         if config.limit.is_some() || config.preserve_order {
@@ -146,10 +182,7 @@ fn order_scans(
         .data)
 }
 
-fn order_files(
-    config: &FileScanConfig,
-    parallel: Option<&ConfigOptions>,
-) -> Result<Arc<dyn ExecutionPlan>> {
+fn order_files(config: &FileScanConfig, parallel: Option<Split>) -> Result<Arc<dyn ExecutionPlan>> {
     let mut files: Vec<PartitionedFile> = config
         .file_groups
         .iter()
@@ -157,6 +190,7 @@ fn order_files(
         .cloned()
         .collect();
     files.sort_by_cached_key(|file| (file_order(file), file.range().0));
+    let bytes: u64 = files.iter().map(PartitionedFile::effective_size).sum();
     // The same number of partitions, since the operators above may count on it.
     let mut groups = vec![FileGroup::default(); config.file_groups.len().max(1)];
     let group_size = files.len().div_ceil(groups.len());
@@ -164,14 +198,15 @@ fn order_files(
     // Without `preserve_order`, a partition that is done takes files from the others.
     let builder = FileScanConfigBuilder::from(config.clone()).with_file_groups(groups);
     let ordered = builder.with_preserve_order(true).build();
-    if let Some(options) = parallel
-        && let (threads, least) = (
-            options.execution.target_partitions,
-            options.optimizer.repartition_file_min_size,
-        )
-        && let Some(split) = ordered.repartitioned(threads, least, None)?
-    {
-        return Ok(Arc::new(DataSourceExec::new(split)));
+    if let Some(Split { options, is_short }) = parallel {
+        let mut partitions = options.execution.target_partitions;
+        if is_short {
+            partitions = partitions.max(MOST_PARTITIONS.min((bytes / SHORT_BYTES) as usize));
+        }
+        let least = options.optimizer.repartition_file_min_size;
+        if let Some(split) = ordered.repartitioned(partitions, least, None)? {
+            return Ok(Arc::new(DataSourceExec::new(split)));
+        }
     }
     Ok(DataSourceExec::from_data_source(ordered))
 }

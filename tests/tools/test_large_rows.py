@@ -74,6 +74,27 @@ def test_a_page_that_takes_several_requests_keeps_its_values(sieve):
     assert pq.read_table("out.parquet")["image"].to_pylist() == images
 
 
+@pytest.mark.parametrize("kind", [pa.binary(), pa.string(), pa.large_string()])
+def test_a_large_dictionary_keeps_its_types_and_nulls_at_any_depth(sieve, kind):
+    values = pa.array([None if at % 7 == 0 else f"{at % 50:04}" * 110_000 for at in range(60)]).cast(kind)
+    pictures = pa.StructArray.from_arrays([values, pa.array(map(str, range(60)))], ["bytes", "path"])
+    table = pa.table({"image": pictures, "flat": values, "embedding": embeddings(60)})
+    pq.write_table(table.append_column("list", pa.ListArray.from_arrays(list(range(61)), values)), "in.parquet")
+    sieve.dedup("in.parquet", *LIMITED, "-o", "out.arrow")
+    assert feather.read_table("out.arrow").to_pylist() == pq.read_table("in.parquet").to_pylist()
+    assert feather.read_table("out.arrow").schema.field("image").type == pictures.type
+
+
+@pytest.mark.parametrize("limit", ["100M", "4G"])
+def test_rows_that_are_read_again_in_many_parts_keep_their_order(sieve, limit):
+    noise = np.random.default_rng(0).bytes(101_000)
+    images = [noise[at : at + 100_000] for at in range(700)]
+    table = pa.table({"image": images, "embedding": embeddings(700)})
+    pq.write_table(table, "in.parquet", row_group_size=30)
+    sieve.dedup("in.parquet", "--tau", 0.99, "--memory-limit", limit, "--threads", 3, "-o", "out.arrow")
+    assert feather.read_table("out.arrow")["image"].to_pylist() == images
+
+
 def test_a_column_of_over_two_gigabytes_is_read_from_one_row_group(sieve):
     images = pa.DictionaryArray.from_arrays(np.zeros(8200, "i4"), pa.array([bytes(270_000)]))
     pq.write_table(pa.table({"image": images}), "in.parquet", store_schema=False)

@@ -15,6 +15,7 @@ pub mod list_types;
 mod memory;
 pub mod messages;
 mod progress;
+mod read_ahead;
 mod spill;
 mod workers;
 

@@ -34,6 +34,15 @@ impl Workers {
         self.count
     }
 
+    /// The same cores, for work that should use no more than `count` of them.
+    #[must_use]
+    pub fn at_most(&self, count: usize) -> Self {
+        Self {
+            cores: Arc::clone(&self.cores),
+            count: count.clamp(1, self.count),
+        }
+    }
+
     /// Waits for a core, which is free again when this is dropped.
     pub async fn core(&self) -> impl Send {
         self.cores.acquire().await

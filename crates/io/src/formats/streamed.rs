@@ -55,7 +55,16 @@ pub(super) fn scan(
     limit: Option<usize>,
 ) -> Arc<dyn ExecutionPlan> {
     const MAX_PARTITIONS: usize = 64;
-    let parts_per_partition = parts.count().div_ceil(MAX_PARTITIONS).max(1);
+    scan_in_partitions(parts, schema, limit, MAX_PARTITIONS)
+}
+
+fn scan_in_partitions(
+    parts: Arc<dyn Parts>,
+    schema: SchemaRef,
+    limit: Option<usize>,
+    most_partitions: usize,
+) -> Arc<dyn ExecutionPlan> {
+    let parts_per_partition = parts.count().div_ceil(most_partitions).max(1);
     let partitions =
         Partitioning::UnknownPartitioning(parts.count().div_ceil(parts_per_partition).max(1));
     let properties = PlanProperties::new(
@@ -74,6 +83,11 @@ pub(super) fn scan(
 }
 
 impl ScanExec {
+    /// The same scan with a partition for each part, unless that makes more than `most`.
+    pub fn in_partitions(&self, most: usize) -> Arc<dyn ExecutionPlan> {
+        scan_in_partitions(Arc::clone(&self.parts), self.schema(), self.limit, most)
+    }
+
     /// Splits the scan into one for each file, in order and with the file's name if it has one. The
     /// result is empty unless whole files are scanned.
     pub fn by_file(&self) -> Vec<(Option<String>, Arc<dyn ExecutionPlan>)> {

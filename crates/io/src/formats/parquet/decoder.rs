@@ -3,18 +3,21 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchReader};
+use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::common::Result;
 use datafusion::parquet::arrow::ProjectionMask;
 use datafusion::parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
 use serde::{Deserialize, Serialize};
+use sieve_runtime::{batch_of, cast};
 
 use super::footer::fetch_metadata;
 use super::pages::Pages;
-use super::sizes::DecodedSize;
-use super::types::with_microseconds;
-use crate::formats::batches::{BatchIter, SMALL_BYTES, Wanted};
+use super::sizes::{DecodedSize, largest_repeated_value};
+use super::types::{with_microseconds, with_views};
+use crate::formats::batches::{BATCH_BYTES, BatchIter, SMALL_BYTES, Wanted};
 use crate::formats::file::DataFile;
 use crate::formats::storage::Storage;
 
@@ -83,13 +86,50 @@ fn read_row_group<'a>(
     let sizes = (chunks.iter()).map(|chunk| DecodedSize::of(chunk, group.num_rows()));
     let size = sizes.fold(DecodedSize::default(), DecodedSize::beside);
     let pages = Pages::open(storage, file, &chunks)?;
-    let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(pages, metadata.clone())
-        .with_projection(mask.clone())
-        .with_row_groups(vec![at])
-        .with_batch_size(size.batch_rows(SMALL_BYTES))
-        .build()
-        .map_err(|error| file.unreadable(error))?;
+    let reader = |metadata: ArrowReaderMetadata| {
+        ParquetRecordBatchReaderBuilder::new_with_metadata(pages.clone(), metadata)
+            .with_projection(mask.clone())
+            .with_row_groups(vec![at])
+            .with_batch_size(size.batch_rows(SMALL_BYTES))
+            .build()
+            .map_err(|error| file.unreadable(error))
+    };
+    let mut batches = reader(metadata.clone())?;
+    let schema = batches.schema();
+    if let Some(viewed) = viewing_large_dictionaries(metadata, mask, at) {
+        batches = reader(viewed)?;
+    }
     Ok(Box::new(batches.map(move |batch| {
-        batch.map_err(|error| file.unreadable(error))
+        in_types(batch.map_err(|error| file.unreadable(error))?, &schema)
     })))
+}
+
+/// The Parquet crate copies a whole dictionary out of its page unless the values are read as views, and pyarrow puts as
+/// many as 1,024 pictures in one. So this reads as views the columns of row group `at` that have a large one, if any do.
+fn viewing_large_dictionaries(
+    metadata: &ArrowReaderMetadata,
+    mask: &ProjectionMask,
+    at: usize,
+) -> Option<ArrowReaderMetadata> {
+    let group = metadata.metadata().row_group(at);
+    let is_large = |&leaf: &usize| {
+        mask.leaf_included(leaf) && largest_repeated_value(group.column(leaf)) > BATCH_BYTES as u64
+    };
+    let large = Vec::from_iter((0..group.num_columns()).filter(is_large));
+    if large.is_empty() {
+        return None;
+    }
+    let schema = Arc::new(with_views(metadata.schema(), &large));
+    let options = ArrowReaderOptions::new().with_schema(schema);
+    ArrowReaderMetadata::try_new(Arc::clone(metadata.metadata()), options).ok()
+}
+
+/// Copies the values of any views in `batch` into the types of `schema`, so that the batch keeps no page alive.
+fn in_types(batch: RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    if batch.schema_ref().fields() == schema.fields() {
+        return Ok(batch);
+    }
+    let convert = |(column, field): (&ArrayRef, &FieldRef)| cast(column, field.data_type());
+    let columns = batch.columns().iter().zip(schema.fields()).map(convert);
+    batch_of(schema, columns.collect::<Result<_, _>>()?, batch.num_rows())
 }

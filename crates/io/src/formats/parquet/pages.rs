@@ -105,8 +105,8 @@ impl Pages {
     }
 
     /// Reads a page into memory of its own, which goes back to the system as soon as the page has
-    /// been decompressed. An allocator would keep it for a while, beside the two copies that the
-    /// Parquet crate makes, and pyarrow puts as many as 1,024 pictures in one page.
+    /// been decompressed. An allocator would keep it for a while, beside the decompressed
+    /// copy, and pyarrow puts as many as 1,024 pictures in one page.
     fn large_page(&self, range: Range<u64>) -> Result<Bytes> {
         let group = &*self.0;
         let mut page = MmapMut::map_anon((range.end - range.start) as usize)?;

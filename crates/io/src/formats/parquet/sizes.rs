@@ -105,8 +105,8 @@ impl DecodedSize {
     }
 }
 
-/// Estimates the largest value that `chunk` may store once for many rows.
-fn largest_repeated_value(chunk: &ColumnChunkMetaData) -> u64 {
+/// Estimates the largest value that `chunk` may store once for many rows, which is the size of its dictionary.
+pub(super) fn largest_repeated_value(chunk: &ColumnChunkMetaData) -> u64 {
     if let Some(start) = chunk.dictionary_page_offset()
         && (1..chunk.data_page_offset()).contains(&start)
     {

@@ -59,6 +59,16 @@ pub(super) fn with_microseconds(schema: &Schema, columns: &[usize]) -> Schema {
     })
 }
 
+/// Returns `schema` with the strings and bytes of `columns` as views.
+pub(super) fn with_views(schema: &Schema, columns: &[usize]) -> Schema {
+    map_leaves(schema, &mut |at, field| match field.data_type() {
+        _ if !columns.contains(&at) => field,
+        DataType::Utf8 | DataType::LargeUtf8 => field.with_data_type(DataType::Utf8View),
+        DataType::Binary | DataType::LargeBinary => field.with_data_type(DataType::BinaryView),
+        _ => field,
+    })
+}
+
 /// Restores what pyarrow does too: the zone of a timestamp that was stored in another unit, and the
 /// extension types of UUID and JSON columns.
 pub(super) fn with_annotations(schema: &Schema, metadata: &FileMetaData) -> Schema {
