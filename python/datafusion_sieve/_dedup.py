@@ -1,5 +1,6 @@
 """`dedup`."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -37,6 +38,7 @@ def dedup(
     input_format: str | None = None,
     split: str | None = None,
     keep_vectors: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     memory_limit: str | int | None = None,
     threads: int | None = None,
     cluster: str | None = None,
@@ -76,6 +78,7 @@ def dedup(
         input_format: The files' format, if their names do not say.
         split: Which split of a Hugging Face folder to read.
         keep_vectors: With text, a name for a column of its vectors in what `write` writes.
+        checkpoint: A folder in which finished work is kept, so that the same call goes on after a kill. So does `write`.
         memory_limit: Bytes, or such as "8G"; by default 70% of the machine's.
         threads: All cores by default.
         cluster: A scheduler's address, such as "df://localhost:50050".

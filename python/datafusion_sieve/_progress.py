@@ -3,6 +3,7 @@
 import html
 import sys
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,16 @@ Stage = tuple[str, int, int | None]
 
 # A call that ends sooner shows nothing.
 QUIET_SECONDS = 0.5
+# The rate is taken over this many of the latest reports, which come ten times a second.
+RATE_REPORTS = 300
+
+
+def duration(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    if hours:
+        return f"{hours} h {minutes} min"
+    return f"{minutes} min {rest} s" if minutes else f"{rest} s"
 
 
 class Display:
@@ -19,14 +30,29 @@ class Display:
 
     def __init__(self) -> None:
         self.start = time.monotonic()
+        self.name = ""
+        self.reports: deque[tuple[float, int]] = deque(maxlen=RATE_REPORTS)
+
+    def rate(self, name: str, done: int) -> float:
+        """The units of work a second, of late."""
+        if name != self.name or (self.reports and done < self.reports[-1][1]):
+            self.name = name
+            self.reports.clear()
+        now = time.monotonic()
+        self.reports.append((now, done))
+        then, done_then = self.reports[0]
+        return (done - done_then) / (now - then) if now > then else 0
 
     def show(self, stage: Stage | None) -> None:
         if stage and time.monotonic() - self.start >= QUIET_SECONDS:
             name, done, total = stage
+            rate = self.rate(name, done)
+            pace = f", {rate:,.{0 if rate >= 10 else 2}f}/s" if rate else ""
             if total:
-                self.draw(f"{name}: {min(done / total, 1):.0%}", min(done / total, 1))
+                left = f", {duration(max(total - done, 0) / rate)} left" if rate else ""
+                self.draw(f"{name}: {min(done / total, 1):.0%}{pace}{left}", min(done / total, 1))
             else:
-                self.draw(f"{name}: {done:,}" if done else name, None)
+                self.draw(f"{name}: {done:,}{pace}" if done else name, None)
 
     def draw(self, text: str, share: float | None) -> None:
         pass

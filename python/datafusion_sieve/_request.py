@@ -33,7 +33,9 @@ def checked_options(given: dict[str, Any]) -> dict[str, Any]:
     options |= {name: _arguments.flag(name, given.get(name, False)) for name in ("append", "add_columns")}
     options |= {name: _arguments.number(name, given.get(name)) for name in ("tau", "loss")}
     options |= {name: _arguments.count(name, given.get(name)) for name in ("target_rows", "nprobe", "ngram")}
+    checkpoint = given.get("checkpoint")
     return options | {
+        "checkpoint": None if checkpoint is None else _arguments.path("checkpoint", checkpoint),
         "metric": _arguments.string("metric", given.get("metric")),
         "window": _arguments.window(given.get("window")),
         "confirm": _arguments.string("confirm", given.get("confirm")),

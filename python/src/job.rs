@@ -39,6 +39,7 @@ struct Keywords {
     ngram: Option<usize>,
     model: Option<Model>,
     keep_vectors: Option<String>,
+    checkpoint: Option<String>,
 }
 
 #[pyclass(frozen, module = "datafusion_sieve._native")]
@@ -77,6 +78,7 @@ impl Job {
         options.ngram = keywords.ngram;
         options.model = keywords.model.map(Into::into);
         options.keep_vectors = keywords.keep_vectors;
+        options.checkpoint = keywords.checkpoint;
         Self {
             data,
             against,

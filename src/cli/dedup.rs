@@ -42,6 +42,7 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         model: args.model.map(Into::into),
         #[cfg(feature = "embed")]
         keep_vectors: args.keep_vectors,
+        checkpoint: args.checkpoint,
         spelling: Spelling::Flags,
         is_quiet_report: args.quiet && args.report.is_some(),
     };

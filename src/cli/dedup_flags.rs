@@ -147,6 +147,9 @@ pub struct DedupArgs {
     /// Replace output files that exist
     #[arg(help_heading = WRITING, long)]
     pub force: bool,
+    /// Keep finished work in this folder, so that the same command goes on after a kill
+    #[arg(help_heading = WRITING, long, value_name = "FOLDER")]
+    pub checkpoint: Option<String>,
     /// Print the summary as JSON
     #[arg(help_heading = WRITING, long)]
     pub json: bool,

@@ -1,11 +1,12 @@
 //! Shows on a terminal how far a statement has come.
 
+use std::fmt::Write;
 use std::io::IsTerminal;
 use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::common::runtime::SpawnedTask;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
 
 use crate::{Progress, Stage};
 
@@ -49,13 +50,26 @@ impl Drop for ProgressDisplay {
     }
 }
 
+fn write_rate(state: &ProgressState, out: &mut dyn Write) {
+    let written = match state.per_sec() {
+        rate if rate >= 10.0 => write!(out, "{}/s", HumanCount(rate as u64)),
+        rate if rate > 0.0 => write!(out, "{rate:.2}/s"),
+        _ => Ok(()),
+    };
+    written.ok();
+}
+
 fn begin(bar: &ProgressBar, stage: Stage) {
     let template = match stage.total {
-        Some(_) => "{msg:30} {bar:30} {percent:>3}%  ETA {eta}",
-        None => "{msg:30} {human_pos}",
+        Some(_) => "{msg:30} {bar:30} {percent:>3}%  {rate}  {eta} left",
+        None => "{msg:30} {human_pos}  {rate}",
     };
-    bar.set_style(ProgressStyle::with_template(template).expect("the template is valid"));
+    let style = ProgressStyle::with_template(template).expect("the template is valid");
+    bar.set_style(style.with_key("rate", write_rate));
     bar.reset();
+    // What was done before the stage was first seen, as by an earlier run, says nothing of the rate.
+    bar.set_position(stage.done);
+    bar.reset_eta();
     bar.set_length(stage.total.unwrap_or(0));
     bar.set_message(stage.name);
 }

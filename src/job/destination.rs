@@ -9,18 +9,19 @@ use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 use object_store::{ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
+use sieve_checkpoint::OutputNotes;
 use sieve_lance::{StagedWrite, WriteMode};
 use sieve_runtime::message;
-use tempfile::TempDir;
 use url::Position;
 
 use super::error::{Error, Result};
 use super::location::Location;
 use super::options::Outputs;
-use crate::formats::{is_lance_dataset, stores};
-use crate::writers::{
-    OutputFormat, StagedFile, StagedFolder, Upload, folder_of, hidden_name, sync_name,
+use super::resume::outputs::{
+    OutputCheckpoint, earlier_draft, is_claimed, is_published, note_published, publish_aside,
 };
+use crate::formats::{is_lance_dataset, stores};
+use crate::writers::{HiddenFolder, OutputFormat, StagedFile, StagedFolder, Upload, sync_name};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum OutputKind {
@@ -55,12 +56,16 @@ pub(super) enum Draft {
     Object(Upload),
     Folder(StagedFolder),
     /// A hidden folder beside a new local dataset.
-    NewDataset(TempDir),
+    NewDataset(HiddenFolder),
     /// A dataset that exists or is in an object store. Its new files wait there for the commit.
     Dataset {
         uri: String,
         staged: Mutex<Option<Box<StagedWrite>>>,
     },
+    /// A local file or new dataset that is written, and that a checkpoint keeps at this path.
+    Aside(PathBuf),
+    /// A checkpoint shows that an earlier run has published the output.
+    Published,
 }
 
 impl Draft {
@@ -77,7 +82,9 @@ pub(super) struct Destination {
     pub name: String,
     pub contents: OutputKind,
     pub draft: Draft,
-    location: Location,
+    pub location: Location,
+    /// What the job's checkpoint knows of it.
+    pub notes: Option<OutputNotes>,
     exists: bool,
     may_replace: bool,
 }
@@ -93,7 +100,12 @@ pub(super) struct Destinations {
 
 impl Destinations {
     /// `inputs` are paths that no output may replace.
-    pub async fn open(ctx: &SessionContext, outputs: &Outputs, inputs: &[String]) -> Result<Self> {
+    pub async fn open(
+        ctx: &SessionContext,
+        outputs: &Outputs,
+        inputs: &[String],
+        checkpoint: Option<&OutputCheckpoint>,
+    ) -> Result<Self> {
         if outputs.mark && outputs.kept.is_none() {
             let fault = message!("{MARK} adds columns to {OUTPUT}; give that too");
             return Err(Error::invalid(fault));
@@ -102,16 +114,21 @@ impl Destinations {
             let fault = message!("{LOCATE} adds columns to {DUPLICATES}; give that too");
             return Err(Error::invalid(fault));
         }
-        let open = async |path: &Option<String>, kind: fn(&str) -> Result<OutputKind>| match path {
-            Some(path) => Destination::open(ctx, path, kind(path)?, outputs.force)
-                .await
-                .map(Some),
-            None => Ok(None),
+        let open = async |role: &'static str,
+                          path: &Option<String>,
+                          kind: fn(&str) -> Result<OutputKind>| {
+            let Some(path) = path else {
+                return Ok(None);
+            };
+            let notes = checkpoint.map(|checkpoint| checkpoint.notes(outputs, role, path));
+            let opened =
+                Destination::open(ctx, path, kind(path)?, outputs.force, notes.transpose()?);
+            opened.await.map(Some)
         };
         let opened = Self {
-            kept: open(&outputs.kept, OutputKind::of_kept_rows).await?,
-            duplicates: open(&outputs.duplicates, OutputKind::of_table).await?,
-            report: open(&outputs.report, |_| Ok(OutputKind::Report)).await?,
+            kept: open("kept", &outputs.kept, OutputKind::of_kept_rows).await?,
+            duplicates: open("duplicates", &outputs.duplicates, OutputKind::of_table).await?,
+            report: open("report", &outputs.report, |_| Ok(OutputKind::Report)).await?,
             escape_formulas: outputs.escape_formulas,
             mark: outputs.mark,
             locate: outputs.locate,
@@ -132,6 +149,12 @@ impl Destinations {
         all.into_iter()
             .try_for_each(Destination::check_replaceable)?;
         Ok(opened)
+    }
+
+    /// Whether anything is left to write that takes more than knowing which rows are kept.
+    pub fn need_the_search(&self) -> bool {
+        let is_copied = |to: &Destination| to.contents == OutputKind::Shards && !self.mark;
+        !self.iter().all(|to| to.is_written() || is_copied(to))
     }
 
     fn iter(&self) -> impl Iterator<Item = &Destination> {
@@ -185,14 +208,21 @@ impl Destination {
         given: &str,
         contents: OutputKind,
         force: bool,
+        notes: Option<OutputNotes>,
     ) -> Result<Self> {
         let is_folder = contents == OutputKind::Shards;
         let trimmed = given.trim_end_matches('/');
         let name = if is_folder { given } else { trimmed };
         let location = Location::parse(trimmed)?;
+        let is_published = match &notes {
+            Some(notes) => is_published(ctx, notes, &location, contents).await?,
+            None => false,
+        };
+        let force = force || is_published || notes.as_ref().is_some_and(is_claimed);
         let opened = match &location {
-            _ if is_folder => folder_draft(ctx, name, &location, force).await,
-            Location::Local(path) => local_draft(path, contents),
+            _ if is_published => Ok((Draft::Published, true)),
+            _ if is_folder => folder_draft(ctx, name, &location, force, notes.clone()).await,
+            Location::Local(path) => local_draft(path, contents, notes.as_ref()),
             Location::Remote { .. } if contents == OutputKind::Report => {
                 return Err(Error::invalid("the report must be a local file"));
             }
@@ -204,6 +234,7 @@ impl Destination {
             contents,
             draft,
             location,
+            notes,
             exists,
             may_replace: force,
         })
@@ -234,7 +265,8 @@ impl Destination {
         let is_taken = match (&self.draft, &self.location) {
             (Draft::Folder(folder), _) => return Ok(folder.check_still_free().await?),
             // The commit notices this, and a dataset's own new files are there by now.
-            (Draft::Dataset { .. }, _) => false,
+            (Draft::Dataset { .. } | Draft::Published, _) => false,
+            (Draft::Aside(_), _) if self.may_replace && self.contents != OutputKind::Lance => false,
             (Draft::File(_) | Draft::Object(_), _) if self.may_replace => false,
             (_, Location::Local(path)) => path.symlink_metadata().is_ok(),
             (_, Location::Remote { url, key }) => {
@@ -258,13 +290,14 @@ impl Destination {
     /// Whether publishing is only a matter of giving a name to what is on disk, which hardly fails.
     pub fn is_staged_locally(&self) -> bool {
         match &self.draft {
-            Draft::File(_) | Draft::NewDataset(_) => true,
+            Draft::File(_) | Draft::NewDataset(_) | Draft::Aside(_) | Draft::Published => true,
             Draft::Folder(folder) => folder.is_local(),
             Draft::Object(_) | Draft::Dataset { .. } => false,
         }
     }
 
-    pub async fn publish(self) -> Result<()> {
+    pub async fn publish(self, ctx: &SessionContext) -> Result<()> {
+        self.claim()?;
         let published = match (self.draft, &self.location) {
             (Draft::File(file), Location::Local(path)) => {
                 file.publish(path, self.may_replace).map_err(Error::from)
@@ -272,6 +305,9 @@ impl Destination {
             (Draft::NewDataset(folder), Location::Local(path)) => {
                 let renamed = std::fs::rename(staged_dataset(&folder), path);
                 renamed.map(|()| sync_name(path)).map_err(Error::from)
+            }
+            (Draft::Aside(staged), Location::Local(path)) => {
+                publish_aside(&staged, path, self.may_replace)
             }
             (Draft::Folder(folder), _) => folder.publish().await.map_err(Error::from),
             (Draft::Object(upload), _) => {
@@ -283,9 +319,14 @@ impl Destination {
                 Some(staged) => staged.commit().await.map_err(Error::from),
                 None => Ok(()),
             },
-            (Draft::File(_) | Draft::NewDataset(_), Location::Remote { .. }) => Ok(()),
+            (Draft::File(_) | Draft::NewDataset(_) | Draft::Aside(_), Location::Remote { .. })
+            | (Draft::Published, _) => Ok(()),
         };
-        published.map_err(|error| error.while_writing(&self.name))
+        published.map_err(|error| error.while_writing(&self.name))?;
+        match &self.notes {
+            Some(notes) => note_published(ctx, notes, &self.location, self.contents).await,
+            None => Ok(()),
+        }
     }
 
     /// Removes what was written. Local drafts go when they are dropped.
@@ -298,23 +339,32 @@ impl Destination {
                     staged.discard().await;
                 }
             }
-            Draft::File(_) | Draft::NewDataset(_) => {}
+            Draft::File(_) | Draft::NewDataset(_) | Draft::Aside(_) | Draft::Published => {}
         }
     }
 }
 
-pub(super) fn staged_dataset(folder: &TempDir) -> PathBuf {
+pub(super) fn staged_dataset(folder: &HiddenFolder) -> PathBuf {
     folder.path().join("staged.lance")
 }
 
 /// Returns the draft, and whether `path` exists.
-fn local_draft(path: &Path, contents: OutputKind) -> Result<(Draft, bool)> {
+fn local_draft(
+    path: &Path,
+    contents: OutputKind,
+    notes: Option<&OutputNotes>,
+) -> Result<(Draft, bool)> {
     let exists = path.symlink_metadata().is_ok();
     // Absolute, so that Lance takes no part of it for a scheme or a home folder.
     let path = std::path::absolute(path)?;
+    if let Some(notes) = notes.filter(|_| !(exists && contents == OutputKind::Lance))
+        && let Some(draft) = earlier_draft(notes, &path, contents)?
+    {
+        return Ok((draft, exists));
+    }
     let draft = match contents {
         OutputKind::Lance if exists => Draft::dataset(path.to_string_lossy().into_owned()),
-        OutputKind::Lance => Draft::NewDataset(hidden_name().tempdir_in(folder_of(&path))?),
+        OutputKind::Lance => Draft::NewDataset(HiddenFolder::beside(&path, notes)?),
         _ => Draft::File(StagedFile::create(&path)?),
     };
     Ok((draft, exists))
@@ -343,19 +393,20 @@ async fn folder_draft(
     name: &str,
     location: &Location,
     force: bool,
+    notes: Option<OutputNotes>,
 ) -> Result<(Draft, bool)> {
     let folder = match location {
-        Location::Local(path) => StagedFolder::local(name, path, force)?,
+        Location::Local(path) => StagedFolder::local(name, path, force, notes)?,
         Location::Remote { url, key } => {
             let bucket = url[..Position::BeforePath].to_owned();
-            StagedFolder::remote(name, store_of(ctx, url)?, bucket, key.clone(), force)
+            StagedFolder::remote(name, store_of(ctx, url)?, bucket, key.clone(), force, notes)
         }
     };
     let exists = !folder.files().await?.is_empty();
     Ok((Draft::Folder(folder), exists))
 }
 
-fn store_of(ctx: &SessionContext, url: &url::Url) -> Result<Arc<dyn ObjectStore>> {
+pub(super) fn store_of(ctx: &SessionContext, url: &url::Url) -> Result<Arc<dyn ObjectStore>> {
     stores::ensure(&ctx.state(), url.as_str())?;
     let bucket = ObjectStoreUrl::parse(&url[..Position::BeforePath])?;
     Ok(ctx.runtime_env().object_store(bucket)?)

@@ -61,7 +61,8 @@ impl Location {
         self.is_within(other) || other.is_within(self)
     }
 
-    fn is_within(&self, outer: &Self) -> bool {
+    /// Whether this is `outer`, or is inside it.
+    pub fn is_within(&self, outer: &Self) -> bool {
         match (self, outer) {
             (Self::Local(inner), Self::Local(outer)) => {
                 let inner = resolved(inner);

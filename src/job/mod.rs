@@ -41,6 +41,7 @@ mod plan;
 mod prepare;
 mod relations;
 mod report;
+mod resume;
 mod row_texts;
 mod searched;
 mod session;
@@ -59,6 +60,7 @@ use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 pub use sieve_corpus::{Run, UndoSummary};
 
+use self::append::Appended;
 use self::decision::Decision;
 use self::destination::{Destinations, OutputKind};
 use self::error::boxed;
@@ -69,6 +71,8 @@ pub use self::matches::{nearest, pairs};
 pub use self::options::{Options, Outputs, Source};
 pub use self::outcome::Outcome;
 use self::plan::{Held, JobPlan};
+use self::resume::Decided;
+use self::resume::outputs::OutputCheckpoint;
 use self::searched::OpenJob;
 pub use self::session::{Session, SessionOptions, parse_size};
 pub use self::summary::{AppendSummary, Summary};
@@ -88,8 +92,12 @@ pub fn search(
         // An outcome gives its rows even after the input's files are gone.
         let mut decision = decide(plan, Held::Everything, started).await?;
         if let Some(appended) = append::commit(&decision).await? {
-            decision.summary.appended = appended.update_index(&decision).await?;
+            decision.summary.appended = appended.update_index(&decision.searched.plan).await?;
             decision.summary.seconds = started.elapsed().as_secs_f64();
+        }
+        // The outcome may live long, and takes the checkpoint again whenever it is written.
+        if let Some(resume) = &decision.searched.plan.resume {
+            resume.checkpoint.release();
         }
         Ok(Outcome::new(decision))
     })
@@ -106,28 +114,73 @@ pub fn run(
     let ctx = ctx.clone();
     boxed(options.spelling, async move {
         let started = Instant::now();
-        let sources = std::iter::once(&input).chain(&options.against);
-        let named: Vec<String> = sources.flat_map(Source::named_paths).cloned().collect();
-        let mut destinations = Destinations::open(&ctx, &outputs, &named).await?;
         let is_files = !input.named_paths().is_empty();
-        let plan = plan(&ctx, input, options).await?;
+        let (plan, mut destinations) = plan_with_outputs(&ctx, input, options, &outputs).await?;
         // A stand-in has taken the place of an empty day's files, so there are no shards to write.
         if is_files && plan.tables.input_files.is_none() {
             (destinations.kept).take_if(|kept| matches!(kept.contents, OutputKind::Shards));
         }
         write::check(&plan, &destinations).await?;
+        if let Some(resume) = &plan.resume
+            && !destinations.need_the_search()
+            && (plan.append.is_none() || resume.commit.is_some())
+            && let Some(Decided { summary, keep }) = Decided::load(&resume.checkpoint)?
+        {
+            log::info!("the checkpoint has the verdicts, so no row is compared again");
+            write::write_rest(&plan, keep, destinations).await?;
+            return finish(&plan, summary, Appended::earlier(&plan), started).await;
+        }
         let decision = decide(plan, Held::WhatDecides, started).await?;
-        let appended =
-            match write::write(&decision, destinations, append::commit(&decision)).await? {
-                Some(appended) => appended.update_index(&decision).await?,
-                None => None,
-            };
-        Ok(Summary {
-            appended,
-            seconds: started.elapsed().as_secs_f64(),
-            ..decision.summary.clone()
-        })
+        let plan = &decision.searched.plan;
+        if let Some(resume) = &plan.resume {
+            Decided::save(&resume.checkpoint, &decision)?;
+        }
+        let appended = write::write(&decision, destinations, append::commit(&decision)).await?;
+        finish(plan, decision.summary.clone(), appended, started).await
     })
+}
+
+/// The outputs are checked first, since opening the input may read all of it. With a checkpoint they must wait, because only
+/// once it is known to fit can an output that exists be known for this job's own.
+async fn plan_with_outputs(
+    ctx: &SessionContext,
+    input: Source,
+    options: Options,
+    outputs: &Outputs,
+) -> Result<(JobPlan, Destinations)> {
+    let sources = std::iter::once(&input).chain(&options.against);
+    let named: Vec<String> = sources.flat_map(Source::named_paths).cloned().collect();
+    let Some(folder) = &options.checkpoint else {
+        let destinations = Destinations::open(ctx, outputs, &named, None).await?;
+        return Ok((plan(ctx, input, options).await?, destinations));
+    };
+    resume::check_outside(folder, outputs.paths())?;
+    let plan = plan(ctx, input, options).await?;
+    let checkpoint = plan.resume.as_ref().map(|resume| OutputCheckpoint {
+        checkpoint: resume.checkpoint.clone(),
+        tau: None,
+    });
+    let destinations = Destinations::open(ctx, outputs, &named, checkpoint.as_ref()).await?;
+    Ok((plan, destinations))
+}
+
+/// What is left of a run once its outputs are published.
+async fn finish(
+    plan: &JobPlan,
+    mut summary: Summary,
+    appended: Option<Appended>,
+    started: Instant,
+) -> Result<Summary> {
+    if let Some(appended) = appended {
+        summary.appended = appended.update_index(plan).await?;
+    }
+    if let Some(resume) = &plan.resume {
+        // An earlier run may have begun outputs that this one was not asked for.
+        resume.checkpoint.remove_drafts();
+        resume.checkpoint.release();
+    }
+    summary.seconds = started.elapsed().as_secs_f64();
+    Ok(summary)
 }
 
 async fn plan(ctx: &SessionContext, input: Source, options: Options) -> Result<JobPlan> {

@@ -73,7 +73,9 @@ impl NeighbourSearch {
         // Planning checks the options, so it comes before the slow embedding as well as after it.
         let mut plans = plan(&ctx, &tables, &spec, wanted)?;
         if let Some(texts) = texts {
-            texts.embed(&ctx, &mut tables, &options, &mut spec).await?;
+            texts
+                .embed(&ctx, &mut tables, &options, &mut spec, None)
+                .await?;
             plans = plan(&ctx, &tables, &spec, wanted)?;
         }
         Ok(Self {

@@ -117,6 +117,10 @@ pub struct Options {
     /// Adds the vectors of `text` to the kept rows, as a column of this name.
     #[cfg(feature = "embed")]
     pub keep_vectors: Option<String>,
+    /// A local folder in which [`run`](super::run) and [`search`](super::search) keep their finished work, so that the
+    /// same job goes on after a kill. So does writing an [`Outcome`](super::Outcome). If the work there is another job's,
+    /// it is removed with a warning.
+    pub checkpoint: Option<String>,
     /// How errors name these options.
     pub spelling: Spelling,
     /// Whether the command writes a report and was told to be quiet. Released scripts name `text` just for such a report,
@@ -155,6 +159,7 @@ impl Default for Options {
             model: None,
             #[cfg(feature = "embed")]
             keep_vectors: None,
+            checkpoint: None,
             spelling: Spelling::default(),
             is_quiet_report: false,
         }
@@ -255,4 +260,13 @@ pub struct Outputs {
     pub force: bool,
     /// In CSV and TSV, put an apostrophe before text that a spreadsheet would run as a formula.
     pub escape_formulas: bool,
+}
+
+impl Outputs {
+    pub(super) fn paths(&self) -> Vec<&String> {
+        [&self.kept, &self.duplicates, &self.report]
+            .into_iter()
+            .flatten()
+            .collect()
+    }
 }

@@ -15,6 +15,8 @@ use super::destination::Destinations;
 use super::error::{Error, Result, boxed};
 use super::examples::{self, Example};
 use super::options::Outputs;
+use super::resume::check_outside;
+use super::resume::outputs::OutputCheckpoint;
 use super::summary::Summary;
 use super::{duplicates, report, write};
 use crate::spec::Spec;
@@ -109,8 +111,17 @@ impl Outcome {
     pub fn write_all(&self, outputs: Outputs) -> BoxFuture<'static, Result<()>> {
         self.start(|decision| async move {
             let plan = &decision.searched.plan;
+            let mut checkpoint = None;
+            if let Some(resume) = &plan.resume {
+                check_outside(resume.checkpoint.name(), outputs.paths())?;
+                checkpoint = Some(OutputCheckpoint {
+                    checkpoint: resume.reopen().await?,
+                    tau: Some(decision.summary.tau),
+                });
+            }
+            let inputs = &plan.tables.paths_read;
             let destinations =
-                Destinations::open(&plan.ctx, &outputs, &plan.tables.paths_read).await?;
+                Destinations::open(&plan.ctx, &outputs, inputs, checkpoint.as_ref()).await?;
             write::check(plan, &destinations).await?;
             write::write(&decision, destinations, async { Ok(()) }).await
         })

@@ -15,8 +15,10 @@ use super::error::{Error, Result};
 use super::options::{Options, Source};
 use super::prepare::{HIDDEN_PREFIX, Texts};
 use super::relations::{NamedFrame, Relations};
+use super::resume::Resume;
 use super::text_summary::TextSummary;
 use crate::physical_plan::{Deduplicate, Run};
+use crate::resources::task_resources;
 use crate::spec::Spec;
 use crate::udtf::deduplicate::{Binding, Planner, compared_names};
 use crate::udtf::relation::Relation;
@@ -50,6 +52,7 @@ pub(super) struct JobPlan {
     texts: Option<Texts>,
     pub text_summary: Option<TextSummary>,
     pub append: Option<AppendPlan>,
+    pub resume: Option<Resume>,
 }
 
 impl JobPlan {
@@ -66,6 +69,7 @@ impl JobPlan {
         let mut tables = Relations::open(&ctx, input, against, &options).await?;
         let reference_plans = (tables.references.iter()).map(|table| table.frame.logical_plan());
         crate::formats::check_disjoint([tables.input.frame.logical_plan()], reference_plans)?;
+        let mut resume = Resume::open(&ctx, &options, &mut tables, corpus.as_mut()).await?;
         let given = tables.input.frame.schema().fields().clone();
         if let Some(corpus) = &mut corpus {
             corpus.set_comparison(&spec, &tables.input)?;
@@ -100,6 +104,9 @@ impl JobPlan {
             }),
             None => None,
         };
+        if let Some(resume) = &mut resume {
+            resume.fit(&ctx, texts.as_ref()).await?;
+        }
         Ok(Self {
             ctx,
             options,
@@ -112,19 +119,37 @@ impl JobPlan {
             texts,
             text_summary: None,
             append,
+            resume,
         })
     }
 
     /// Embeds the texts, if the job is on texts, and plans the operator. That is slow, so it comes after every check.
     pub async fn start(&mut self, held: Held) -> Result<(Deduplicate, Run)> {
+        let progress = task_resources(&self.ctx.task_ctx()).progress;
+        let rows = self.tables.known_rows().await?;
         if let Some(texts) = self.texts.take() {
-            let summary = texts.embed(&self.ctx, &mut self.tables, &self.options, &mut self.spec);
+            progress.expect("embedding texts", texts.cells(&rows));
+            let checkpoint = self.resume.as_ref().map(|resume| &*resume.checkpoint);
+            let summary = texts.embed(
+                &self.ctx,
+                &mut self.tables,
+                &self.options,
+                &mut self.spec,
+                checkpoint,
+            );
             self.text_summary = Some(summary.await?);
             // Only now is it known how long a caller's vectors are, and whether some texts need groups of their own.
             (self.binding, self.inputs) = bind(&self.ctx, &self.spec, &self.tables)?;
             let names = self.schema.fields().iter().map(|field| field.name());
             self.schema = visible_columns(&self.inputs[0], names);
         }
+        // Each table's vectors are read in a stage of its own, and all the wording in one.
+        let tables = if self.spec.metric.of_vectors().is_some() {
+            1
+        } else {
+            rows.len()
+        };
+        progress.expect("reading rows", rows[..tables].iter().copied().sum());
         let state = self.ctx.state();
         let plan = async |held: &[String]| {
             (self

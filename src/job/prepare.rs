@@ -25,12 +25,25 @@ impl Texts {
         match *self {}
     }
 
+    pub async fn identify_model(
+        &self,
+        _: &datafusion::prelude::SessionContext,
+        _: &mut sieve_checkpoint::Fingerprint,
+    ) -> super::Result<()> {
+        match *self {}
+    }
+
+    pub fn cells(&self, _: &[Option<usize>]) -> Option<usize> {
+        match *self {}
+    }
+
     pub async fn embed(
         self,
         _: &datafusion::prelude::SessionContext,
         _: &mut super::relations::Relations,
         _: &super::Options,
         _: &mut crate::spec::Spec,
+        _: Option<&sieve_checkpoint::Checkpoint>,
     ) -> super::Result<super::TextSummary> {
         match self {}
     }

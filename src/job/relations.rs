@@ -16,7 +16,7 @@ use sieve_runtime::message;
 
 use super::error::{Error, ErrorKind, Result};
 use super::options::{Options, Source};
-use crate::formats::LanceTable;
+use crate::formats::{LanceTable, known_rows};
 use crate::formats::{Opened, ReadOptions, open_all};
 use crate::vector_forms::ColumnPath;
 
@@ -114,6 +114,22 @@ impl Relations {
             reference_files,
             paths_read,
         })
+    }
+}
+
+impl Relations {
+    /// The number of rows of the input and then of each reference table, where opening its files has shown that.
+    pub async fn known_rows(&self) -> Result<Vec<Option<usize>>> {
+        let mut tables = vec![self.input_files.as_ref()];
+        tables.extend((self.references.iter()).map(|table| self.reference_files.get(&table.name)));
+        let mut counts = Vec::new();
+        for files in tables {
+            counts.push(match files {
+                Some(files) => known_rows(&*files.table).await?,
+                None => None,
+            });
+        }
+        Ok(counts)
     }
 }
 

@@ -47,7 +47,10 @@ impl OpenJob {
 
     /// Finds the matches that score `least_score` or more.
     pub async fn search(self, least_score: f64) -> Result<Searched> {
-        let matches = self.operator.search(&self.run, &self.tables, least_score);
+        let checkpoint = (self.plan.resume.as_ref()).map(|resume| resume.checkpoint.clone());
+        let matches = self
+            .operator
+            .search(&self.run, &self.tables, least_score, checkpoint);
         Ok(Searched {
             matches: matches.await?,
             job: self,

@@ -1,11 +1,11 @@
 //! The counts that a job reports.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::text_summary::TextSummary;
 
 /// What a job found. As JSON it is what `sieve dedup --json` prints.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Summary {
     /// The threshold.
@@ -26,7 +26,7 @@ pub struct Summary {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub texts: Option<TextSummary>,
     /// Present if the kept rows were added to a corpus.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", skip_deserializing)]
     pub appended: Option<AppendSummary>,
 }
 

@@ -7,15 +7,19 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::datatypes::{DataType, Float32Type};
 use datafusion::functions::core::expr_fn::r#struct;
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
+use futures::TryStreamExt;
+use sieve_checkpoint::{Checkpoint, Fingerprint, VECTORS};
 use sieve_engine::vectors::vector_columns;
 use sieve_io::text_forms::Holding;
 use sieve_runtime::message;
 
 use super::corpus::Embedding;
 use super::error::{Error, Result};
+use super::input_rows::read_columns;
 use super::options::Options;
 use super::relations::{NamedFrame, Relations, find_column};
 use super::text_summary::TextSummary;
@@ -105,6 +109,42 @@ impl Texts {
         })
     }
 
+    /// Puts in `fingerprint` what tells the model from any other.
+    pub async fn identify_model(
+        &self,
+        ctx: &SessionContext,
+        fingerprint: &mut Fingerprint,
+    ) -> Result<()> {
+        const PROBED_ROWS: usize = 4;
+        if let Some(hash) = self.empty.model_hash() {
+            fingerprint.model = hash.to_owned();
+            return Ok(());
+        }
+        let table = &self.tables[0];
+        let text = table.columns[0].clone();
+        let usable = table.frame.clone().filter(text.clone().is_not_null())?;
+        let first = (usable.select([text.alias("text")])?).limit(0, Some(PROBED_ROWS))?;
+        let mut batches = read_columns(
+            ctx.state(),
+            first.into_unoptimized_plan(),
+            vec!["text".to_owned()],
+        );
+        while let Some(batch) = batches.try_next().await? {
+            let vectors = crate::text::embed(ctx, Arc::clone(batch.column(0)), &self.model).await?;
+            let values = vectors.values().as_primitive::<Float32Type>().values();
+            // JSON has no other numbers.
+            (fingerprint.probe).extend(values.iter().filter(|value| value.is_finite()));
+        }
+        Ok(())
+    }
+
+    /// How many texts there are to embed, with their copies, if the tables have these numbers of rows.
+    pub fn cells(&self, rows: &[Option<usize>]) -> Option<usize> {
+        let cells =
+            |(table, rows): (&TextTable, &Option<usize>)| Some((*rows)? * table.columns.len());
+        self.tables.iter().zip(rows).map(cells).sum()
+    }
+
     /// Embeds the texts. The tables then have new columns, which `spec` names.
     pub async fn embed(
         self,
@@ -112,6 +152,7 @@ impl Texts {
         tables: &mut Relations,
         options: &Options,
         spec: &mut Spec,
+        checkpoint: Option<&Checkpoint>,
     ) -> Result<TextSummary> {
         let started = Instant::now();
         let mut frames = Vec::new();
@@ -122,7 +163,10 @@ impl Texts {
             frames.push(DataFrame::new(ctx.state(), plan));
         }
         let resources = task_resources(&ctx.task_ctx());
-        let store = Arc::new(self.empty.with_texts(&resources, frames).await?);
+        let log = checkpoint
+            .map(|checkpoint| checkpoint.log(VECTORS))
+            .transpose()?;
+        let store = Arc::new(self.empty.with_texts(&resources, frames, log).await?);
         self.add_columns(&store, tables, options)?;
         // A corpus has no groups. There, the stand-in vectors alone keep such texts apart.
         if store.unknown_cells() > 0 && !options.append {

@@ -1,13 +1,13 @@
 //! What became of a job's texts.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use sieve_runtime::message;
 
 use super::error::{Error, ErrorKind, Result};
 
 /// The texts that a job embedded, in its input and its reference tables. A row whose texts are all
 /// null or blank is kept, and counted in [`Summary::unusable`](super::Summary::unusable).
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct TextSummary {
     /// The model's name, or `custom`.

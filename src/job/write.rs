@@ -3,10 +3,11 @@
 use std::io::Write;
 use std::sync::Arc;
 
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{DataFusionError, internal_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
-use sieve_runtime::{batch_of, message};
+use sieve_runtime::{Resources, batch_of, message};
 
 use super::decision::Decision;
 use super::destination::{Destination, Destinations, Draft, OutputKind, staged_dataset};
@@ -15,6 +16,7 @@ use super::error::{Error, Result};
 use super::plan::JobPlan;
 use super::report;
 use crate::formats::{LanceSink, Records, ShardTree, check_lance_storable, columns_named};
+use crate::resources::task_resources;
 use crate::writers::{
     ByteSink, Marks, OutputFile, OutputFormat, Rereadable, Selection, StagedFolder, WriteOptions,
     compression_of, names_written, write_shards,
@@ -113,13 +115,68 @@ pub(super) async fn write<T>(
         mark: destinations.mark,
         locate: destinations.locate,
     };
+    let mut outputs = with_roles(destinations);
+    let written = writer.write_each(&mut outputs).await;
+    publish(&decision.searched.plan, outputs, written, commit).await
+}
+
+/// Finishes the outputs of an earlier run that kept the rows `keep`. None of them may
+/// [need the search](Destinations::need_the_search).
+pub(super) async fn write_rest(
+    plan: &JobPlan,
+    keep: BooleanBuffer,
+    mut destinations: Destinations,
+) -> Result<()> {
+    let escape = destinations.escape_formulas;
+    let mut written = Ok(());
+    if let Some(to) = &mut destinations.kept
+        && let Draft::Folder(folder) = &to.draft
+    {
+        let resources = task_resources(&plan.ctx.task_ctx());
+        written = write_folder(plan, to, folder, &Selection::Kept(keep), escape, &resources).await;
+        written =
+            (written.and_then(|()| to.put_aside())).map_err(|error| error.while_writing(&to.name));
+    }
+    publish(plan, with_roles(destinations), written, async { Ok(()) }).await
+}
+
+fn with_roles(destinations: Destinations) -> Vec<(Destination, Role)> {
     let outputs = [
         destinations.report.map(|to| (to, Role::Report)),
         destinations.duplicates.map(|to| (to, Role::Duplicates)),
         destinations.kept.map(|to| (to, Role::Kept)),
     ];
-    let mut outputs: Vec<(Destination, Role)> = outputs.into_iter().flatten().collect();
-    let mut outcome = match writer.write_each(&outputs).await {
+    outputs.into_iter().flatten().collect()
+}
+
+async fn write_folder(
+    plan: &JobPlan,
+    to: &Destination,
+    folder: &StagedFolder,
+    selection: &Selection,
+    escape_formulas: bool,
+    resources: &Resources,
+) -> Result<()> {
+    let tree = shards_of(plan).await?;
+    folder.begin(names_written(&tree)).await?;
+    to.claim()?;
+    Ok(write_shards(&tree, selection, folder, escape_formulas, resources).await?)
+}
+
+/// If the outputs were `written`, runs `commit` and publishes them. After any failure the rest are discarded.
+async fn publish<T>(
+    plan: &JobPlan,
+    mut outputs: Vec<(Destination, Role)>,
+    mut written: Result<()>,
+    commit: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    for (to, _) in &outputs {
+        if written.is_ok() {
+            let checked = to.check_still_free(&plan.ctx).await;
+            written = checked.map_err(|error| error.while_writing(&to.name));
+        }
+    }
+    let mut outcome = match written {
         Ok(()) => commit.await,
         Err(error) => Err(error),
     };
@@ -128,8 +185,8 @@ pub(super) async fn write<T>(
     for (to, _) in outputs {
         if outcome.is_err() {
             to.discard().await;
-        } else if let Err(error) = to.publish().await {
-            if let Some(append) = &decision.searched.plan.append {
+        } else if let Err(error) = to.publish(&plan.ctx).await {
+            if let Some(append) = &plan.append {
                 log::warn!("the kept rows are in '{}' already", append.corpus.name);
             }
             outcome = Err(error);
@@ -146,13 +203,12 @@ struct OutputWriter<'a> {
 }
 
 impl OutputWriter<'_> {
-    async fn write_each(&self, outputs: &[(Destination, Role)]) -> Result<()> {
+    async fn write_each(&self, outputs: &mut [(Destination, Role)]) -> Result<()> {
         for (to, role) in outputs {
-            (self.write(to, *role).await).map_err(|error| error.while_writing(&to.name))?;
-        }
-        for (to, _) in outputs {
-            let checked = to.check_still_free(&self.decision.searched.plan.ctx).await;
-            checked.map_err(|error| error.while_writing(&to.name))?;
+            if !to.is_written() {
+                let written = self.write(to, *role).await.and_then(|()| to.put_aside());
+                written.map_err(|error| error.while_writing(&to.name))?;
+            }
         }
         Ok(())
     }
@@ -181,10 +237,8 @@ impl OutputWriter<'_> {
         let resources = self.decision.searched.resources();
         let selection = self.selection();
         if let Draft::Folder(folder) = &to.draft {
-            let tree = shards_of(plan).await?;
-            folder.begin(names_written(&tree)).await?;
             let escape = self.escape_formulas;
-            return Ok(write_shards(&tree, &selection, folder, escape, resources).await?);
+            return write_folder(plan, to, folder, &selection, escape, resources).await;
         }
         let Some((format, records)) = records_for(plan, to, self.mark) else {
             let rows = || self.selected_rows(selection.clone());
@@ -271,6 +325,7 @@ impl OutputWriter<'_> {
                 sink.write(rows, &context).await?;
             }
             Draft::Dataset { uri, staged } => {
+                to.claim()?;
                 let sink = sink(uri);
                 let (written, _) = sink.stage(rows, &context).await?;
                 *staged.lock() = Some(Box::new(written));

@@ -126,6 +126,13 @@ impl Embedder {
         }
     }
 
+    /// Takes note of the length of the vectors that an earlier run got, since this one may never call the encoder.
+    pub fn learn_dimension(&self, length: usize) {
+        if let Self::Custom(_, dimension) = self {
+            dimension.get_or_init(|| length);
+        }
+    }
+
     /// Divides `all` into pieces to embed, none of which is empty.
     pub fn pieces(&self, all: &TextPiece) -> Vec<TextPiece> {
         all.split(match self {

@@ -15,6 +15,7 @@
 mod column;
 mod embedder;
 mod function;
+mod kept;
 mod loading;
 mod lookup;
 mod model;

@@ -10,11 +10,13 @@ use datafusion::common::{Result, exec_datafusion_err, resources_datafusion_err};
 use datafusion::prelude::DataFrame;
 use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
+use sieve_checkpoint::Log;
 use sieve_embed::{Embedded, Reading};
 use sieve_runtime::{Reservation, Resources, SpillFile};
 
 use super::column::{TextPiece, as_texts};
 use super::embedder::{Embedder, warn_of_cuts};
+use super::kept::KeptPiece;
 use super::model::TextModel;
 use super::stand_in::text_hash;
 
@@ -74,26 +76,49 @@ impl TextStore {
         }
     }
 
-    /// A store of the texts in every column of `tables`, by the model that this one has loaded.
-    pub async fn with_texts(&self, resources: &Resources, tables: Vec<DataFrame>) -> Result<Self> {
+    /// A store of the texts in every column of `tables`, by the model that this one has loaded. The texts in `log`
+    /// are not embedded again, and the others are added to it.
+    pub async fn with_texts(
+        &self,
+        resources: &Resources,
+        tables: Vec<DataFrame>,
+        mut log: Option<Log>,
+    ) -> Result<Self> {
         let mut store = Self::empty(resources, self.model.clone(), self.embedder.clone());
         let embedder = store.embedder.clone();
+        if let Some(log) = &mut log {
+            store.restore(resources, log).await?;
+        }
         resources.progress.begin("embedding texts", None);
-        let index = Arc::new(Mutex::new(TextIndex::default()));
+        let index = Arc::new(Mutex::new(std::mem::take(&mut store.index)));
         for table in tables {
             let index = Arc::clone(&index);
             let splitter = embedder.clone();
+            let progress = Arc::clone(&resources.progress);
             let new_texts = table.execute_stream().await?.and_then(move |batch| {
                 let pieces = index.lock().add(&batch, &splitter);
+                // Progress counts cells, since only their number is known beforehand.
+                let new: usize = pieces.iter().flatten().map(|piece| piece.rows.len()).sum();
+                progress.advance(batch.num_rows() * batch.num_columns() - new);
                 std::future::ready(pieces.map(|pieces| stream::iter(pieces.into_iter().map(Ok))))
             });
             let mut done = embedder.embed_stream(&resources.workers, new_texts.try_flatten());
             while let Some((piece, embedded)) = done.try_next().await? {
-                store.note_long_texts(&piece, &embedded);
-                store.append(resources, embedded)?;
+                let mut kept = KeptPiece {
+                    hashes: Vec::new(),
+                    long_text_bytes: long_text_bytes(&piece, &embedded),
+                    embedded,
+                };
+                if let Some(log) = &mut log {
+                    kept.hashes
+                        .extend(piece.texts().into_iter().map(Some).filter_map(text_hash));
+                    log.append(&kept.encode()?)?;
+                }
+                store.append(resources, kept)?;
                 resources.progress.advance(piece.rows.len());
             }
         }
+        log.iter_mut().try_for_each(Log::sync)?;
         store.index = std::mem::take(&mut index.lock());
         if let Embedder::Loaded(model) = &embedder {
             warn_of_cuts(model, store.cut_cells());
@@ -101,14 +126,26 @@ impl TextStore {
         Ok(store)
     }
 
-    fn note_long_texts(&mut self, piece: &TextPiece, embedded: &Embedded) {
-        /// A text of this length is more than a paragraph or two.
-        const LONG_BYTES: usize = 1000;
-        let texts = piece.texts().into_iter().zip(&embedded.readings);
-        let long =
-            texts.filter(|(text, reading)| text.len() >= LONG_BYTES || **reading == Reading::Cut);
-        let lengths = long.map(|(text, _)| text.len().min(LONG_BYTES));
-        self.long_text_bytes = lengths.chain(self.long_text_bytes).min();
+    /// Takes in the vectors that earlier runs have kept in `log`. No cell holds their texts yet.
+    async fn restore(&mut self, resources: &Resources, log: &mut Log) -> Result<()> {
+        resources.progress.begin("reading the checkpoint", None);
+        while let Some(kept) = log.read()?.as_deref().and_then(KeptPiece::decode) {
+            let count = kept.hashes.len();
+            (self.embedder).learn_dimension(kept.embedded.values.len() / count);
+            for &hash in &kept.hashes {
+                self.index
+                    .numbers
+                    .insert(hash, self.index.uses.len() as u32);
+                self.index.uses.push(0);
+            }
+            self.append(resources, kept)?;
+            resources.progress.advance(count);
+            tokio::task::yield_now().await;
+        }
+        if !self.readings.is_empty() {
+            log::info!("the checkpoint has {} embeddings", self.readings.len());
+        }
+        Ok(())
     }
 
     /// If any text is long or was cut, the length from which a text counts as such.
@@ -116,7 +153,10 @@ impl TextStore {
         self.long_text_bytes
     }
 
-    fn append(&mut self, resources: &Resources, embedded: Embedded) -> Result<()> {
+    fn append(&mut self, resources: &Resources, kept: KeptPiece) -> Result<()> {
+        let lengths = kept.long_text_bytes.into_iter().chain(self.long_text_bytes);
+        self.long_text_bytes = lengths.min();
+        let embedded = kept.embedded;
         self.memory.grow(embedded.readings.len() * BYTES_PER_TEXT)?;
         self.readings.extend(embedded.readings);
         let bytes: &[u8] = bytemuck::cast_slice(&embedded.values);
@@ -141,7 +181,7 @@ impl TextStore {
     }
 
     pub fn distinct_texts(&self) -> usize {
-        self.readings.len()
+        self.index.uses.iter().filter(|&&uses| uses > 0).count()
     }
 
     pub fn cut_cells(&self) -> usize {
@@ -213,6 +253,16 @@ impl TextStore {
         }
         Ok(values)
     }
+}
+
+/// If any text of `piece` is long or was cut, the length from which a text counts as such.
+fn long_text_bytes(piece: &TextPiece, embedded: &Embedded) -> Option<usize> {
+    /// A text of this length is more than a paragraph or two.
+    const LONG_BYTES: usize = 1000;
+    let texts = piece.texts().into_iter().zip(&embedded.readings);
+    let long =
+        texts.filter(|(text, reading)| text.len() >= LONG_BYTES || **reading == Reading::Cut);
+    long.map(|(text, _)| text.len().min(LONG_BYTES)).min()
 }
 
 impl fmt::Debug for TextStore {

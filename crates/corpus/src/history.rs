@@ -162,6 +162,11 @@ impl History {
         self.runs.iter().rfind(|run| run.version == version)
     }
 
+    /// Whether an append made `version` at `time`, and is not undone.
+    pub fn is_in_force(&self, version: u64, time: i64) -> bool {
+        (self.appends_in_force()).any(|run| run.version == version && run.time == time)
+    }
+
     /// Returns the runs that were in force once the first `count` had been made, the latest first.
     pub(crate) fn in_force_after(&self, count: u64) -> impl Iterator<Item = &Run> {
         let numbered = |number: u64| self.runs.get(number.checked_sub(1)? as usize);

@@ -42,6 +42,7 @@ option_names! {
     AGAINST: "against", "--against";
     AGAINST_TEXT: "against_text", "--against-text";
     APPEND: "append", "--append";
+    CHECKPOINT: "checkpoint", "--checkpoint";
     CLUSTER: "cluster", "--cluster";
     COLUMN: "column", "--column";
     CONFIRM: "confirm", "--confirm";

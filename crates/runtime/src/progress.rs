@@ -7,7 +7,11 @@ use parking_lot::Mutex;
 /// Put one in the session with `SessionConfig::with_extension`. Statements that run at the same
 /// time overwrite each other's reports.
 #[derive(Debug, Default)]
-pub struct Progress(Mutex<Option<Stage>>);
+pub struct Progress {
+    stage: Mutex<Option<Stage>>,
+    /// The name and the total of a stage that is still to begin.
+    expected: Mutex<Option<(&'static str, usize)>>,
+}
 
 /// One step of a statement, such as training centroids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,17 +28,26 @@ pub struct Stage {
 impl Progress {
     /// The stage that began last, unless [`Progress::clear`] was called since.
     pub fn stage(&self) -> Option<Stage> {
-        *self.0.lock()
+        *self.stage.lock()
     }
 
     /// Forgets the last stage. Call it between statements.
     pub fn clear(&self) {
-        *self.0.lock() = None;
+        *self.stage.lock() = None;
+        *self.expected.lock() = None;
+    }
+
+    /// Gives the total of the next stage called `name`, whose own code sees only a stream and so cannot know it.
+    #[doc(hidden)]
+    pub fn expect(&self, name: &'static str, total: Option<usize>) {
+        *self.expected.lock() = total.map(|total| (name, total));
     }
 
     #[doc(hidden)]
     pub fn begin(&self, name: &'static str, total: Option<usize>) {
-        *self.0.lock() = Some(Stage {
+        let expected = self.expected.lock().take_if(|expected| expected.0 == name);
+        let total = total.or(expected.map(|expected| expected.1));
+        *self.stage.lock() = Some(Stage {
             name,
             done: 0,
             total: total.map(|total| total as u64),
@@ -43,7 +56,7 @@ impl Progress {
 
     #[doc(hidden)]
     pub fn advance(&self, units: usize) {
-        if let Some(stage) = self.0.lock().as_mut() {
+        if let Some(stage) = self.stage.lock().as_mut() {
             stage.done += units as u64;
         }
     }

@@ -22,11 +22,13 @@ use super::corpus::AppendPlan;
 use super::decision::Decision;
 use super::error::{Error, Result};
 use super::plan::JobPlan;
+use super::resume::noting_commit;
 use super::searched::Searched;
 use super::summary::AppendSummary;
 use crate::formats::{LanceSink, open_lance_if_any, stores};
 use crate::lance_index::{IndexChange, LanceCorpus, grow_index};
 use crate::physical_plan::Shard;
+use crate::resources::task_resources;
 
 /// Rows that are in the corpus, and may not be in its index yet.
 pub(super) struct Appended {
@@ -62,6 +64,9 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
     let Some(append) = &decision.searched.plan.append else {
         return Ok(None);
     };
+    if let Some(appended) = Appended::earlier(&decision.searched.plan) {
+        return Ok(Some(appended));
+    }
     let searched = &decision.searched;
     let appended = match &append.corpus.existing {
         None => create(decision, append).await,
@@ -146,13 +151,14 @@ fn record(decision: &Decision, append: &AppendPlan, appended: usize) -> Annotati
         Some(files) => describe_inputs(files.inputs.iter().map(|input| &input.name)),
         None => plan.tables.input.name.clone(),
     };
-    append.corpus.history.recording(Arrivals {
+    let recording = append.corpus.history.recording(Arrivals {
         inputs,
         comparison: append.corpus.comparison.clone(),
         tau: decision.summary.tau,
         rows: decision.summary.rows,
         appended,
-    })
+    });
+    noting_commit(plan, appended, recording)
 }
 
 /// The corpus, at the version that was searched.
@@ -171,10 +177,18 @@ fn searched_corpus(searched: &Searched) -> DataResult<&LanceCorpus> {
 }
 
 impl Appended {
+    /// The rows that an earlier run of the job has added, as its checkpoint shows.
+    pub fn earlier(plan: &JobPlan) -> Option<Self> {
+        let commit = plan.resume.as_ref()?.commit?;
+        Some(Self {
+            rows: commit.rows,
+            version: Some(commit.version),
+        })
+    }
+
     /// The rows are in, so a failure here is only a warning: a search finds them without the index,
     /// and the next run tries again.
-    pub async fn update_index(self, decision: &Decision) -> Result<Option<AppendSummary>> {
-        let plan = &decision.searched.plan;
+    pub async fn update_index(self, plan: &JobPlan) -> Result<Option<AppendSummary>> {
         let Some(AppendPlan { corpus, layout }) = &plan.append else {
             return Ok(None);
         };
@@ -195,7 +209,8 @@ impl Appended {
             else {
                 return Ok(Some(summary));
             };
-            let change = grow_index(decision.searched.resources(), dataset, column, metric);
+            let resources = task_resources(&plan.ctx.task_ctx());
+            let change = grow_index(&resources, dataset, column, metric);
             summary.index = change.await.map_or_else(
                 |error| {
                     let name = &corpus.name;

@@ -13,7 +13,10 @@ use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{MetricBuilder, MetricType};
-use sieve_dedup::{Deduplication, IdColumn, Keys, PairTest, Predicate, Row, Side, Similarity};
+use sieve_checkpoint::Checkpoint;
+use sieve_dedup::{
+    Deduplication, IdColumn, Keys, PairTest, Predicate, Replayed, Row, Side, Similarity,
+};
 use sieve_engine::index::transient::Layout;
 use sieve_engine::metric::Metric;
 use sieve_engine::search::{SearchMetrics, StopRule};
@@ -185,12 +188,13 @@ impl Deduplicate {
         }
     }
 
-    /// Finds the matches in `tables` that score `least_score` or more.
+    /// Finds the matches in `tables` that score `least_score` or more, unless `checkpoint` has them.
     pub async fn search(
         &self,
         run: &Run,
         tables: &OpenTables,
         least_score: f64,
+        checkpoint: Option<Arc<Checkpoint>>,
     ) -> Result<Deduplication> {
         let Self { spec, columns, .. } = self;
         let keys = tables.keys.clone();
@@ -199,9 +203,16 @@ impl Deduplicate {
         let test = test.await?.confirmed_by(&keys, self.predicate.clone());
         let mut sides = Vec::from_iter((!self.against.is_empty()).then_some(Side::Reference));
         sides.extend(spec.self_match.then_some(Side::Own));
+        let mut similarity = self.similarity(run, tables);
+        if let Some(checkpoint) = checkpoint {
+            similarity = Arc::new(Replayed {
+                inner: similarity,
+                checkpoint,
+            });
+        }
         Deduplication::search(
             &run.resources,
-            self.similarity(run, tables),
+            similarity,
             keys,
             &columns.order,
             test,

@@ -134,7 +134,7 @@ impl Job for Deduplicate {
             internal_datafusion_err!("a statement's deduplication has no threshold")
         })?;
         let tables = self.open(&run).await?;
-        let found = self.search(&run, &tables, least_score).await?;
+        let found = self.search(&run, &tables, least_score, None).await?;
         if self.thresholds.is_empty() {
             self.annotate(run, tables, found).await
         } else {

@@ -69,6 +69,20 @@ impl FileVersion {
 }
 
 impl DataFile {
+    /// A text that differs for any other file or version. It has no inode number, which a disk may change when it is
+    /// mounted again.
+    pub fn fingerprint(&self) -> String {
+        let version = &self.version;
+        let changed = version.inode.map(|inode| inode.changed);
+        let facts = (
+            self.stored_bytes,
+            version.modified,
+            &version.entity_tag,
+            changed,
+        );
+        format!("{} {} {} {facts:?}", self.name, self.store, self.location)
+    }
+
     /// Describes the file to DataFusion.
     ///
     /// DataFusion caches Parquet footers by size and time alone, and S3 gives times in whole

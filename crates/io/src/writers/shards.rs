@@ -12,7 +12,7 @@ use super::hub;
 use super::selection::Selection;
 use super::shard::{WrittenShard, write_bytes, write_shard};
 use super::staged_folder::StagedFolder;
-use crate::formats::ShardTree;
+use crate::formats::{Shard, ShardTree};
 
 /// About the most memory that writing one shard takes, for Parquet's row groups, xz or an upload.
 const SHARD_BYTES: usize = 160 << 20;
@@ -24,6 +24,10 @@ pub fn names_written(tree: &ShardTree) -> Vec<String> {
     let shards = tree.shards.iter().map(|shard| &shard.name);
     let descriptions = hub::descriptions(tree).map(|(name, _)| name);
     shards.chain(descriptions).cloned().collect()
+}
+
+fn files_of(shard: &Shard) -> Vec<String> {
+    vec![shard.name.clone()]
 }
 
 /// Writes each file of `tree` to `folder`, which has begun. `selection` has an entry for each row of the table.
@@ -42,13 +46,27 @@ pub async fn write_shards(
     };
     let at_once = wanted.min(resources.memory.free() / SHARD_BYTES).max(1);
     let all_bytes: u64 = tree.shards.iter().map(|shard| shard.bytes()).sum();
+    let mut written = vec![WrittenShard::default(); tree.shards.len()];
+    let mut waiting = Vec::new();
+    for (at, shard) in tree.shards.iter().enumerate() {
+        match folder.finished(&files_of(shard)).await {
+            Some(earlier) => written[at] = earlier,
+            None => waiting.push((at, shard)),
+        }
+    }
+    let finished = tree.shards.len() - waiting.len();
+    if finished > 0 {
+        log::info!(
+            "an earlier run has written {finished} of {} shards",
+            tree.shards.len()
+        );
+    }
     // A large shard that started last would end long after the others.
-    let mut waiting = Vec::from_iter(tree.shards.iter().enumerate());
     waiting.sort_by_key(|(_, shard)| Reverse(shard.bytes()));
     let mut waiting = waiting.into_iter();
 
     (resources.progress).begin("writing shards", Some(tree.shards.len()));
-    let mut written = vec![WrittenShard::default(); tree.shards.len()];
+    resources.progress.advance(finished);
     let mut tasks = JoinSet::new();
     loop {
         for (at, shard) in waiting.by_ref().take(at_once - tasks.len()) {
@@ -69,7 +87,13 @@ pub async fn write_shards(
         let Some(joined) = tasks.join_next().await else {
             break;
         };
-        match joined.unwrap_or_else(|error| Err(DataFusionError::ExecutionJoin(Box::new(error)))) {
+        let mut outcome: Result<(usize, WrittenShard)> =
+            joined.unwrap_or_else(|error| Err(DataFusionError::ExecutionJoin(Box::new(error))));
+        if let Ok((at, shard)) = outcome {
+            let recorded = folder.record(&files_of(&tree.shards[at]), shard).await;
+            outcome = recorded.map(|()| (at, shard));
+        }
+        match outcome {
             Ok((at, shard)) => written[at] = shard,
             Err(error) => {
                 // The folder can be cleared only once nothing writes to it, and a request that

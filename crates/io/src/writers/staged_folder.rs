@@ -14,11 +14,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path as StorePath;
 use object_store::{ObjectStore, ObjectStoreExt, PutPayload};
 use parking_lot::Mutex;
+use sieve_checkpoint::{Digest, OutputNotes, stamp};
 use sieve_runtime::option_error;
-use tempfile::TempDir;
 
-use super::shard::FileTarget;
-use super::staged_file::{folder_of, hidden_name, sync_name};
+use super::hidden_folder::{HiddenFolder, object_stamp};
+use super::shard::{FileTarget, WrittenShard};
+use super::staged_file::{folder_of, sync_name};
 use crate::formats::extension;
 
 /// Hadoop and Spark mark a finished folder so. Readers pass over a name that starts with an underscore.
@@ -29,6 +30,8 @@ pub struct StagedFolder {
     name: String,
     place: Place,
     may_replace: bool,
+    /// With a checkpoint, the shards that are written outlive a failure or a kill.
+    notes: Option<OutputNotes>,
     /// This is set once writing has begun.
     begun: Mutex<Option<Begun>>,
 }
@@ -37,7 +40,7 @@ enum Place {
     Local {
         /// Links are followed, so that the folder is replaced and not a link to it.
         path: PathBuf,
-        hidden: TempDir,
+        hidden: HiddenFolder,
     },
     Remote {
         store: Arc<dyn ObjectStore>,
@@ -54,7 +57,12 @@ struct Begun {
 }
 
 impl StagedFolder {
-    pub fn local(name: &str, path: &Path, may_replace: bool) -> Result<Self> {
+    pub fn local(
+        name: &str,
+        path: &Path,
+        may_replace: bool,
+        notes: Option<OutputNotes>,
+    ) -> Result<Self> {
         let path = match path.canonicalize() {
             Ok(real) => {
                 check_renamable(&real)?;
@@ -63,8 +71,13 @@ impl StagedFolder {
             Err(_) if path.is_symlink() => return plan_err!("it is a link that leads nowhere"),
             Err(_) => std::path::absolute(path)?,
         };
-        let hidden = hidden_name().tempdir_in(folder_of(&path))?;
-        Ok(Self::new(name, Place::Local { path, hidden }, may_replace))
+        let hidden = HiddenFolder::beside(&path, notes.as_ref())?;
+        Ok(Self::new(
+            name,
+            Place::Local { path, hidden },
+            may_replace,
+            notes,
+        ))
     }
 
     pub fn remote(
@@ -73,15 +86,22 @@ impl StagedFolder {
         url: String,
         prefix: StorePath,
         may_replace: bool,
+        notes: Option<OutputNotes>,
     ) -> Self {
-        Self::new(name, Place::Remote { store, url, prefix }, may_replace)
+        Self::new(
+            name,
+            Place::Remote { store, url, prefix },
+            may_replace,
+            notes,
+        )
     }
 
-    fn new(name: &str, place: Place, may_replace: bool) -> Self {
+    fn new(name: &str, place: Place, may_replace: bool, notes: Option<OutputNotes>) -> Self {
         Self {
             name: name.to_owned(),
             place,
             may_replace,
+            notes,
             begun: Mutex::default(),
         }
     }
@@ -143,11 +163,12 @@ impl StagedFolder {
         let old = self.check_free(&names).await?;
         match &self.place {
             Place::Local { hidden, .. } => {
+                remove_all_but(&staged(hidden), &names)?;
                 let mut folders = BTreeSet::from([""]);
                 folders.extend(names.iter().flat_map(|name| folders_above(name)));
                 for folder in folders {
                     let path = staged(hidden).join(folder);
-                    std::fs::create_dir(&path)?;
+                    std::fs::create_dir_all(&path)?;
                     sync_name(&path);
                 }
             }
@@ -169,6 +190,47 @@ impl StagedFolder {
                 store: url.clone(),
                 key: format!("{prefix}/{name}"),
             },
+        }
+    }
+
+    /// What an earlier run wrote as the shard that has the files `names`, if they are still as it left them.
+    pub async fn finished(&self, names: &[String]) -> Option<WrittenShard> {
+        let (noted, written): (String, _) = self.notes.as_ref()?.noted(&shard_key(names))?;
+        (self.shard_stamp(names).await? == noted).then_some(written)
+    }
+
+    /// Notes in the checkpoint, if there is one, that the shard that has the files `names` is written.
+    pub async fn record(&self, names: &[String], written: WrittenShard) -> Result<()> {
+        let Some(notes) = &self.notes else {
+            return Ok(());
+        };
+        match self.shard_stamp(names).await {
+            Some(stamp) => notes.note(&shard_key(names), &(stamp, written)),
+            None => Ok(()),
+        }
+    }
+
+    /// A shard need not write all its files, but one of which none can be seen has no stamp.
+    async fn shard_stamp(&self, names: &[String]) -> Option<String> {
+        let mut stamps = Vec::new();
+        for name in names {
+            stamps.push(match &self.place {
+                Place::Local { hidden, .. } => stamp(&staged(hidden).join(name)),
+                Place::Remote { store, prefix, .. } => {
+                    let key = StorePath::parse(format!("{prefix}/{name}")).ok()?;
+                    object_stamp(&**store, &key).await
+                }
+            });
+        }
+        let is_seen = stamps.iter().any(Option::is_some);
+        is_seen.then(|| Digest::of(&format!("{stamps:?}")))
+    }
+
+    /// The stamp that a local folder has now, and will still have once it is published.
+    pub fn staged_stamp(&self) -> Option<String> {
+        match &self.place {
+            Place::Local { hidden, .. } => stamp(&staged(hidden)),
+            Place::Remote { .. } => None,
         }
     }
 
@@ -207,13 +269,13 @@ impl StagedFolder {
         Ok(())
     }
 
-    /// Removes the objects that were added. A local draft goes when it is dropped.
+    /// Removes the objects that were added, unless a checkpoint keeps them. A local draft goes when it is dropped.
     pub async fn discard(self) {
         let Some(Begun { names, old }) = self.begun.lock().take() else {
             return;
         };
         // With `may_replace`, an empty listing may be one that was denied, of a folder with files of these names.
-        if self.may_replace && old.is_empty() {
+        if self.notes.is_some() || self.may_replace && old.is_empty() {
             return;
         }
         let added = names.iter().filter(|name| !old.contains(*name));
@@ -243,7 +305,22 @@ fn is_denied(error: &object_store::Error) -> bool {
         || error.to_string().contains("403 Forbidden")
 }
 
-fn staged(hidden: &TempDir) -> PathBuf {
+fn shard_key(names: &[String]) -> String {
+    format!("shard {}", names.first().map_or("", String::as_str))
+}
+
+/// Removes from `root` what a killed run left besides the files `names`, such as one that it was about to rename.
+fn remove_all_but(root: &Path, names: &[String]) -> io::Result<()> {
+    let names: HashSet<&String> = names.iter().collect();
+    for name in local_files(root)? {
+        if !names.contains(&name) {
+            std::fs::remove_file(root.join(name))?;
+        }
+    }
+    Ok(())
+}
+
+fn staged(hidden: &HiddenFolder) -> PathBuf {
     hidden.path().join("staged")
 }
 
@@ -312,7 +389,7 @@ fn copy_mode(old: &Path, new: &Path) {
 }
 
 /// Gives the staged folder its name. What was there ends up in `hidden`, and goes with it.
-fn put_in_place(hidden: &TempDir, path: &Path, may_replace: bool) -> io::Result<()> {
+fn put_in_place(hidden: &HiddenFolder, path: &Path, may_replace: bool) -> io::Result<()> {
     let new = staged(hidden);
     // This also replaces an empty folder.
     match std::fs::rename(&new, path) {

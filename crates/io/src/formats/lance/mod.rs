@@ -36,10 +36,27 @@ pub fn is_dataset(path: &str) -> bool {
 
 /// Opens the newest version of a dataset that may not exist yet.
 pub async fn open_if_any(context: &TaskContext, uri: &str) -> Result<Option<Dataset>> {
+    open_at(context, uri, None).await
+}
+
+/// Opens a version of a dataset, unless a cleanup has removed it.
+pub async fn open_version(
+    context: &TaskContext,
+    uri: &str,
+    version: u64,
+) -> Result<Option<Dataset>> {
+    open_at(context, uri, Some(version)).await
+}
+
+async fn open_at(
+    context: &TaskContext,
+    uri: &str,
+    version: Option<u64>,
+) -> Result<Option<Dataset>> {
     let options = OpenOptions {
         caches: caches(context.session_config(), &context.runtime_env()),
         storage: stores::options_for(context.session_config(), uri),
-        version: None,
+        version: version.map(|number| number.to_string()),
     };
     match Dataset::open(uri, options).await {
         Ok(dataset) => Ok(Some(dataset)),
