@@ -7,9 +7,7 @@ import json
 import shutil
 import subprocess
 import sys
-import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -20,9 +18,10 @@ from lance.vector import find_duplicate_pairs
 from semhash import SemHash
 
 from harness import (
+    MANY_THREADS,
+    serial_seconds,
     KERNELS,
     SCRATCH,
-    SIEVE,
     SIEVE_ENV,
     Process,
     Script,
@@ -41,7 +40,6 @@ from workloads import parquet_file
 TAU = 0.95
 FEW = 200_000
 ROUNDS = 3
-MANY_THREADS = 32
 THRESHOLDS = {
     "code": (0.95, 0.9),
     "packages": (0.95, 0.9, 0.8),
@@ -98,23 +96,6 @@ def against_lance(path: Path) -> None:
         results.append((f"`CREATE INDEX ... WITH ({options})`", f"{build.seconds:.1f}", "", ""))
     print(markdown(("All of `code`", "Seconds", "Rows dropped", "Of those that exact drops"), results), flush=True)
     shutil.rmtree(corpus)
-
-
-def serial_seconds(*arguments: object) -> float:
-    """How long just one thread can run, when there are threads to spare. Waiting for the disk is left out."""
-    alone, last = 0.0, time.perf_counter()
-    command = [str(SIEVE), *map(str, arguments), "--threads", str(MANY_THREADS)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=SIEVE_ENV) as process:
-        while process.poll() is None:
-            states = []
-            for thread in Path(f"/proc/{process.pid}/task").glob("*/stat"):
-                with suppress(OSError):
-                    states.append(thread.read_text().rpartition(") ")[2][:1])
-            now = time.perf_counter()
-            alone, last = alone + (now - last) * (states.count("R") == 1), now
-            time.sleep(0.002)
-    assert process.returncode == 0, "the run failed"
-    return alone
 
 
 def warm_search(split: Split, threads: int) -> float:

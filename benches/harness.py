@@ -5,6 +5,7 @@ import re
 import subprocess
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
@@ -24,6 +25,7 @@ SIEVE = Path(os.environ.get("CARGO_TARGET_DIR", HOME / "target")) / "release/sie
 SIEVE_ENV = {key: value for key, value in os.environ.items() if not key.startswith("LANCE_")}
 # On a processor with more than AVX2, that is measured too, since many have no more.
 KERNELS = ("auto", "avx2") if "avx512_vnni" in Path("/proc/cpuinfo").read_text() else ("auto",)
+MANY_THREADS = 32
 SCRATCH.mkdir(parents=True, exist_ok=True)
 
 T = TypeVar("T")
@@ -72,6 +74,23 @@ def sieve(*arguments: object, kernel: str = "auto") -> Process:
     if done.returncode:
         raise RuntimeError(done.stderr)
     return Process(seconds, int(done.stderr.split()[-1]) * 1024, done.stdout, done.stderr)
+
+
+def serial_seconds(*arguments: object) -> float:
+    """How long just one thread can run, when there are threads to spare. Waiting for the disk is left out."""
+    alone, last = 0.0, time.perf_counter()
+    command = [str(SIEVE), *map(str, arguments), "--threads", str(MANY_THREADS)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=SIEVE_ENV) as process:
+        while process.poll() is None:
+            states = []
+            for thread in Path(f"/proc/{process.pid}/task").glob("*/stat"):
+                with suppress(OSError):
+                    states.append(thread.read_text().rpartition(") ")[2][:1])
+            now = time.perf_counter()
+            alone, last = alone + (now - last) * (states.count("R") == 1), now
+            time.sleep(0.002)
+    assert process.returncode == 0, "the run failed"
+    return alone
 
 
 @dataclass
