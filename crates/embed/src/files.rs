@@ -11,10 +11,11 @@ use serde_json::Value;
 
 use crate::hub::Repository;
 use crate::stamp::FileStamp;
-use crate::{Error, Hub, Result, Watcher};
+use crate::{Error, Hub, Medium, Result, Watcher};
 
 pub(crate) struct Files<'a> {
     pub name: &'a str,
+    medium: Medium,
     source: ModelLocation<'a>,
     /// The hash of the tokenizer, the weights and the settings that have been read. Corpora store
     /// it, so what is hashed, and in which order, must stay the same for any model that loads.
@@ -30,19 +31,24 @@ enum ModelLocation<'a> {
 
 impl<'a> Files<'a> {
     /// A folder that exists wins over a name on the hub.
-    pub fn open(name: &'a str, hub: &'a Hub, watcher: Watcher<'a>) -> Result<Self> {
+    pub fn open(medium: Medium, name: &'a str, hub: &'a Hub, watcher: Watcher<'a>) -> Result<Self> {
         let path = Path::new(name);
         let source = if path.is_dir() {
             ModelLocation::Folder(path)
         } else if path.exists() {
+            let settings = match medium {
+                Medium::Texts => "tokenizer.json",
+                Medium::Pictures => "preprocessor_config.json",
+            };
             return Err(Error(format!(
-                "model '{name}' is a file; give the folder that holds the model and its tokenizer.json"
+                "model '{name}' is a file; give the folder that holds the model and its {settings}"
             )));
         } else {
             ModelLocation::Hub(Repository::open(name, hub, watcher)?)
         };
         Ok(Self {
             name,
+            medium,
             source,
             hash: RefCell::new(Context::new(&SHA256)),
             stamps: RefCell::default(),
@@ -152,10 +158,18 @@ impl<'a> Files<'a> {
     }
 
     pub fn unsupported(&self, reason: impl Display) -> Error {
+        let supported = match self.medium {
+            Medium::Texts => {
+                "a model2vec model, such as minishlab/potion-base-8M, or a text encoder with \
+                 tokenizer.json and onnx/model.onnx, such as Xenova/all-MiniLM-L6-v2"
+            }
+            Medium::Pictures => {
+                "a vision model with onnx/model.onnx or onnx/vision_model.onnx, and with \
+                 preprocessor_config.json or timm's config.json"
+            }
+        };
         Error(format!(
-            "model '{}' is not supported: {reason}. Use a model2vec model, such as \
-             minishlab/potion-base-8M, or a text encoder with tokenizer.json and onnx/model.onnx, \
-             such as Xenova/all-MiniLM-L6-v2. `optimum-cli export onnx` makes one",
+            "model '{}' is not supported: {reason}. Use {supported}. `optimum-cli export onnx` makes one",
             self.name
         ))
     }
@@ -163,9 +177,10 @@ impl<'a> Files<'a> {
     pub fn unsupported_setting(&self, file: &str, key: &str, value: &Value) -> Error {
         Error(format!(
             "model '{}' is not supported: {file} sets {key} to {value}, which cannot be followed \
-             here. Use a copy of the model without that setting, or embed the texts with its own \
+             here. Use a copy of the model without that setting, or embed the {} with its own \
              library",
-            self.name
+            self.name,
+            self.medium.plural()
         ))
     }
 

@@ -1,5 +1,5 @@
 //! Turns texts into vectors, with a static (model2vec) model or a transformer in ONNX, from a
-//! folder or the Hugging Face hub.
+//! folder or the Hugging Face hub. Pictures go to the built-in descriptor, or to a vision model in ONNX.
 //!
 //! Every call blocks, and uses one core. To use more, give each of [`Model::pieces`] to a thread.
 
@@ -8,8 +8,10 @@
 
 mod error;
 mod files;
+mod graph;
 mod hub;
 mod model;
+mod pictures;
 mod settings;
 mod stamp;
 mod static_model;
@@ -19,5 +21,6 @@ mod vocabulary;
 
 pub use error::{Error, Result};
 pub use hub::{Download, Hub, Watcher};
-pub use model::{DEFAULT_MODEL, Model};
+pub use model::{DEFAULT_MODEL, Medium, Model};
+pub use pictures::PictureVector;
 pub use text::{Embedded, Reading};

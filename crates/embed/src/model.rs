@@ -1,15 +1,45 @@
-//! A loaded model of either kind.
+//! A loaded model of any kind.
+
+use sieve_pictures::descriptor;
 
 use crate::error::without_panic;
 use crate::files::{Files, Module};
+use crate::pictures::{PictureModel, VisionNetwork};
 use crate::settings::ModelSettings;
 use crate::stamp::FileStamp;
 use crate::static_model::TokenTable;
 use crate::transformer::Transformer;
-use crate::{Embedded, Hub, Result, Watcher};
+use crate::{Embedded, Error, Hub, PictureVector, Result, Watcher};
 
 /// The default model. It is SemHash's too, so that its thresholds carry over.
 pub const DEFAULT_MODEL: &str = "minishlab/potion-base-8M";
+
+/// What a model takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Medium {
+    /// Strings.
+    Texts,
+    /// The bytes of pictures' files.
+    Pictures,
+}
+
+impl Medium {
+    /// The name of the model that is used when none is given.
+    pub fn default_model(self) -> &'static str {
+        match self {
+            Self::Texts => DEFAULT_MODEL,
+            Self::Pictures => descriptor::NAME,
+        }
+    }
+
+    /// What messages call these inputs.
+    pub fn plural(self) -> &'static str {
+        match self {
+            Self::Texts => "texts",
+            Self::Pictures => "pictures",
+        }
+    }
+}
 
 /// A model in memory. Any number of threads may use it at once.
 pub struct Model {
@@ -23,15 +53,37 @@ pub struct Model {
 enum Kind {
     Static(Box<TokenTable>),
     Transformer(Box<Transformer>),
+    Pictures(PictureModel),
 }
 
 impl Model {
     /// Loads the folder `name`, or else the hub's `owner/name` or `owner/name@revision`, which is
     /// downloaded unless it is in the cache. Do not call this on an async runtime's thread.
     pub fn load(name: &str, hub: &Hub, watcher: Watcher) -> Result<Self> {
+        Self::load_for(Medium::Texts, name, hub, watcher)
+    }
+
+    /// As [`Self::load`], which is for texts.
+    pub fn load_for(medium: Medium, name: &str, hub: &Hub, watcher: Watcher) -> Result<Self> {
+        if medium == Medium::Pictures && name == descriptor::NAME {
+            return Ok(Self {
+                name: name.to_owned(),
+                kind: Kind::Pictures(PictureModel::Descriptor),
+                truncate_dim: None,
+                // The name has a version, which changes whenever the vectors do.
+                hash: name.to_owned(),
+                stamps: Vec::new(),
+            });
+        }
         without_panic(name, || {
-            let files = Files::open(name, hub, watcher)?;
-            let (kind, truncate_dim) = Kind::load(&files)?;
+            let files = Files::open(medium, name, hub, watcher)?;
+            let (kind, truncate_dim) = match medium {
+                Medium::Texts => Kind::load(&files)?,
+                Medium::Pictures => {
+                    let network = VisionNetwork::load(&files)?.into();
+                    (Kind::Pictures(PictureModel::Network(network)), None)
+                }
+            };
             let (hash, stamps) = files.finish();
             Ok(Self {
                 name: name.to_owned(),
@@ -64,13 +116,19 @@ impl Model {
         match &self.kind {
             Kind::Static(table) => table.dimension(),
             Kind::Transformer(transformer) => transformer.dimension,
+            Kind::Pictures(model) => model.dimension(),
         }
+    }
+
+    /// Whether this is a table of tokens, with which embedding costs about as little as reading.
+    pub fn is_static(&self) -> bool {
+        matches!(self.kind, Kind::Static(_))
     }
 
     /// Where texts are cut. A static model has no such limit.
     pub fn max_tokens(&self) -> Option<usize> {
         match &self.kind {
-            Kind::Static(_) => None,
+            Kind::Static(_) | Kind::Pictures(_) => None,
             Kind::Transformer(transformer) => Some(transformer.max_tokens()),
         }
     }
@@ -111,7 +169,8 @@ impl Model {
             Kind::Static(table) => Ok(table.embed(texts)),
             Kind::Transformer(transformer) => transformer
                 .embed(texts)
-                .map_err(|reason| crate::Error(format!("model '{}' failed: {reason}", self.name))),
+                .map_err(|reason| self.failure(reason)),
+            Kind::Pictures(_) => Err(self.failure("it takes pictures")),
         })?;
         // As in sentence-transformers, a shortened vector is not normalised again.
         if self.dimension() < self.full_dimension() {
@@ -120,6 +179,26 @@ impl Model {
             embedded.values = kept.copied().collect();
         }
         Ok(embedded)
+    }
+
+    /// The vector of the picture whose file has these bytes.
+    pub fn embed_picture(&self, file: &[u8]) -> Result<PictureVector> {
+        without_panic(&self.name, || match &self.kind {
+            Kind::Pictures(model) => model.embed(file).map_err(|reason| self.failure(reason)),
+            _ => Err(self.failure("it takes texts")),
+        })
+    }
+
+    /// About how many bytes [`Self::embed_picture`] needs for the picture's pixels.
+    pub fn memory_for_picture(&self, file: &[u8]) -> usize {
+        match &self.kind {
+            Kind::Pictures(model) => model.memory(file),
+            _ => 0,
+        }
+    }
+
+    fn failure(&self, reason: impl std::fmt::Display) -> Error {
+        Error(format!("model '{}' failed: {reason}", self.name))
     }
 }
 

@@ -18,7 +18,10 @@ pub enum Reading {
     Cut,
     /// The model has no tokens for much of the text, or only fragments of its words.
     /// Emoji, other scripts and digests may be read so, and unrelated ones then get like vectors.
+    /// Of a picture, this means that it is [`Indistinct`](crate::PictureVector::Indistinct).
     Unknown,
+    /// The picture's file could not be read or decoded, so its vector means nothing.
+    Undecodable,
 }
 
 /// At most `bytes` of `text`, ending between words if there is a gap near the end.

@@ -1,7 +1,7 @@
 //! The files that datafusion-sieve reads and writes, and the forms in which they hold vectors.
 //!
 //! It knows nothing of searching. [`formats`] opens paths as tables, [`vector_forms`] finds and decodes the vectors in
-//! a table, [`text_forms`] finds its texts, and [`writers`] turns rows into files. Its interfaces serve the `datafusion-sieve` crate, and may change in
+//! a table, [`text_forms`] finds its texts, [`picture_forms`] its pictures, and [`writers`] turns rows into files. Its interfaces serve the `datafusion-sieve` crate, and may change in
 //! any release.
 
 #![forbid(unsafe_code)]
@@ -10,6 +10,7 @@
 
 pub mod explain;
 pub mod formats;
+pub mod picture_forms;
 pub mod statements;
 pub mod text_forms;
 pub mod vector_forms;

@@ -23,6 +23,11 @@ pub fn read_dimensions(mut file: impl BufRead + Seek) -> Result<(u32, u32), Unde
     header_of(file).map(|header| header.upright())
 }
 
+/// Whether the first bytes are those of a format that can be decoded.
+pub fn has_known_format(bytes: &[u8]) -> bool {
+    format_of(&mut Cursor::new(bytes)).is_ok()
+}
+
 /// One type for every source, so that each decoder is compiled once.
 pub(crate) trait Source: BufRead + Seek {}
 

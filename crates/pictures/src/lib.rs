@@ -9,13 +9,14 @@ pub mod descriptor;
 mod error;
 mod header;
 mod jpeg;
+pub mod preprocess;
 mod rings;
 mod samples;
 mod thumbnail;
 
 pub use decode::{Picture, decode, memory_to_decode};
 pub use error::Undecodable;
-pub use header::{dimensions, read_dimensions};
+pub use header::{dimensions, has_known_format, read_dimensions};
 pub use thumbnail::{Thumbnail, thumbnail};
 
 /// The usual extensions of the formats that can be decoded, in lower case.

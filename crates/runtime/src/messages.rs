@@ -51,6 +51,7 @@ option_names! {
     ESCAPE_FORMULAS: "escape_formulas", "--escape-formulas";
     FORCE: "force", "--force";
     ID: "id", "--id";
+    IMAGE: "image", "--image";
     INPUT_FORMAT: "input_format", "--input-format";
     KEEP_VECTORS: "keep_vectors", "--keep-vectors";
     LOCATE: "locate", "--locate";

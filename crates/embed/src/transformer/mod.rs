@@ -1,6 +1,5 @@
 //! A transformer in ONNX: tokenise, run texts of equal length together, and pool.
 
-mod graph;
 mod network;
 mod recipe;
 
@@ -10,6 +9,7 @@ use tokenizers::{PostProcessor, TruncationDirection};
 use self::network::Network;
 use self::recipe::ModelRecipe;
 use crate::files::{Files, Module};
+use crate::graph::Fallible;
 use crate::text::{head, normalize};
 use crate::vocabulary::Vocabulary;
 use crate::{Embedded, Reading, Result};
@@ -18,8 +18,6 @@ use crate::{Embedded, Reading, Result};
 const BATCH_TOKENS: usize = 512;
 /// No more of a text is tokenised, even if it is mostly white space.
 const MAX_TEXT_BYTES: usize = 1 << 20;
-
-type Fallible<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 pub(crate) struct Transformer {
     pub dimension: usize,

@@ -1,22 +1,17 @@
-//! An ONNX graph, run by rten on one core a call.
+//! A text encoder's graph, with its inputs and its output.
 
-use std::sync::Arc;
+use rten::{NodeId, Value};
 
-use parking_lot::Mutex;
-use rten::{NodeId, RunOptions, ThreadPool, Value};
-
-use super::{Fallible, graph};
 use crate::Result;
 use crate::files::Files;
+use crate::graph::{Fallible, Graph};
 
 pub(super) struct Network {
-    graph: rten::Model,
+    graph: Graph,
     inputs: Vec<(NodeId, NetworkInput)>,
     output: NodeId,
     /// Whether the output is a vector for each text, and not for each token.
     pub pools: bool,
-    /// Each pool has one thread. rten's own pool would take every core, whatever the caller was given.
-    idle_threads: Mutex<Vec<Arc<ThreadPool>>>,
 }
 
 #[derive(Clone, Copy)]
@@ -29,9 +24,9 @@ enum NetworkInput {
 
 impl Network {
     pub fn load(files: &Files) -> Result<Self> {
-        let graph = graph::load(files)?;
+        let graph = Graph::load(files, &["onnx/model.onnx", "model.onnx"])?;
         let input = |&id: &NodeId| {
-            let name = graph.node_info(id).and_then(|node| node.name());
+            let name = graph.model.node_info(id).and_then(|node| node.name());
             match name.unwrap_or_default() {
                 "input_ids" => Ok((id, NetworkInput::Tokens)),
                 "attention_mask" => Ok((id, NetworkInput::Mask)),
@@ -40,12 +35,13 @@ impl Network {
                 other => Err(files.unsupported(format!("it takes the input '{other}'"))),
             }
         };
-        let inputs = graph.input_ids().iter().map(input).collect::<Result<_>>()?;
-        let named = |name| {
-            graph
-                .find_node(name)
-                .filter(|id| graph.output_ids().contains(id))
-        };
+        let inputs = graph
+            .model
+            .input_ids()
+            .iter()
+            .map(input)
+            .collect::<Result<_>>()?;
+        let named = |name| graph.output(name);
         let pooled = named("sentence_embedding");
         let output = pooled
             .or(named("last_hidden_state"))
@@ -60,7 +56,6 @@ impl Network {
             inputs,
             output,
             pools: pooled.is_some(),
-            idle_threads: Mutex::default(),
         })
     }
 
@@ -76,17 +71,9 @@ impl Network {
                 NetworkInput::Segments => 0,
                 NetworkInput::Positions => position as i32,
             });
-            inputs.push((
-                id,
-                Value::from_shape(shape, values.collect::<Vec<i32>>())?.into(),
-            ));
+            inputs.push((id, Value::from_shape(shape, values.collect::<Vec<i32>>())?));
         }
-        let idle = self.idle_threads.lock().pop();
-        let thread = idle.unwrap_or_else(|| Arc::new(ThreadPool::with_num_threads(1)));
-        let options = RunOptions::default().with_thread_pool(Some(Arc::clone(&thread)));
-        let outputs = self.graph.run_n(inputs, [self.output], Some(options));
-        self.idle_threads.lock().push(thread);
-        let [output] = outputs?;
+        let output = self.graph.run(inputs, self.output)?;
         if self.pools {
             Ok(output.into_shape_vec::<f32, 2>()?.1)
         } else {

@@ -26,7 +26,7 @@ pub struct ColumnPath {
 }
 
 impl ColumnPath {
-    pub(super) fn column(schema: &DFSchema, at: usize) -> Self {
+    pub(crate) fn column(schema: &DFSchema, at: usize) -> Self {
         Self {
             name: schema.field(at).name().clone(),
             expr: Expr::Column(Column::from(schema.qualified_field(at))),

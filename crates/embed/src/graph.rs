@@ -1,29 +1,58 @@
-//! Loads an ONNX file, with the weights that it keeps in other files.
+//! An ONNX graph, with the weights that it keeps in other files, run by rten on one core a call.
 
 use std::fs::File;
 use std::path::Path;
+use std::sync::Arc;
 
-use rten::ModelOptions;
+use parking_lot::Mutex;
+use rten::{ModelOptions, NodeId, RunOptions, ThreadPool, Value};
 use rten_onnx::onnx::{DataLocation, GraphProto, ModelProto, StringStringEntryProto, TensorProto};
 
 use crate::Result;
 use crate::files::Files;
 
-/// The folders in which model.onnx is looked for.
-const FOLDERS: [&str; 2] = ["onnx/", ""];
+pub(crate) type Fallible<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-pub(super) fn load(files: &Files) -> Result<rten::Model> {
-    for folder in FOLDERS {
-        if let Some(path) = files.find(&format!("{folder}model.onnx"))? {
-            return load_from(files, folder, &path);
-        }
-    }
-    Err(files.lacks("onnx/model.onnx"))
+pub(crate) struct Graph {
+    pub model: rten::Model,
+    /// Each pool has one thread. rten's own pool would take every core, whatever the caller was given.
+    idle_threads: Mutex<Vec<Arc<ThreadPool>>>,
 }
 
-fn load_from(files: &Files, folder: &str, path: &Path) -> Result<rten::Model> {
-    let file = format!("{folder}model.onnx");
-    let damaged = |error| files.damaged(&file, error);
+impl Graph {
+    /// Loads the first of `candidates` that the model has.
+    pub fn load(files: &Files, candidates: &[&str]) -> Result<Self> {
+        for file in candidates {
+            if let Some(path) = files.find(file)? {
+                return Ok(Self {
+                    model: load_from(files, file, &path)?,
+                    idle_threads: Mutex::default(),
+                });
+            }
+        }
+        Err(files.lacks("onnx/model.onnx"))
+    }
+
+    pub fn output(&self, name: &str) -> Option<NodeId> {
+        let node = self.model.find_node(name);
+        node.filter(|id| self.model.output_ids().contains(id))
+    }
+
+    pub fn run(&self, inputs: Vec<(NodeId, Value)>, output: NodeId) -> Fallible<Value> {
+        let inputs = inputs.into_iter().map(|(id, value)| (id, value.into()));
+        let idle = self.idle_threads.lock().pop();
+        let thread = idle.unwrap_or_else(|| Arc::new(ThreadPool::with_num_threads(1)));
+        let options = RunOptions::default().with_thread_pool(Some(Arc::clone(&thread)));
+        let outputs = self.model.run_n(inputs.collect(), [output], Some(options));
+        self.idle_threads.lock().push(thread);
+        let [output] = outputs?;
+        Ok(output)
+    }
+}
+
+fn load_from(files: &Files, file: &str, path: &Path) -> Result<rten::Model> {
+    let folder = file.trim_end_matches(|letter| letter != '/');
+    let damaged = |error| files.damaged(file, error);
     let unloadable = |error: String| files.unsupported(format!("{file} does not load: {error}"));
     files.hash_file(path).map_err(damaged)?;
     let mut model = ModelProto::parse_file(File::open(path).map_err(damaged)?)
