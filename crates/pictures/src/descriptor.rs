@@ -18,9 +18,9 @@ pub const NAME: &str = "sieve-rings-1";
 /// The length of a vector.
 pub const DIMENSION: usize = rings::LENGTH + FREQUENCIES * FREQUENCIES + 2 * 3 * CELLS * CELLS;
 /// The cosine similarity from which two pictures are taken for copies.
-pub const DEFAULT_THRESHOLD: f64 = 0.92;
+pub const DEFAULT_THRESHOLD: f64 = 0.94;
 /// The `side` at which a picture must be decoded.
-pub const DECODED_SIDE: u32 = 96;
+pub const DECODED_SIDE: u32 = 48;
 
 /// The cosine transform's lowest frequencies that are kept, in each direction.
 const FREQUENCIES: usize = 8;
@@ -36,8 +36,13 @@ const FLAT_SHARES: [f32; 2] = [0.15, 0.4];
 /// A picture with fewer pixels on an edge, of the thumbnail's 4,096, is too plain to describe.
 const LEAST_EDGE_PIXELS: usize = 100;
 
-type Pixels = [[u8; 3]];
-type Luma = [f32; SIDE * SIDE];
+const PIXELS: usize = SIDE * SIDE;
+/// This many pixels have one to their right, if only at the start of the next row, and one below.
+const PAIRED: usize = PIXELS - SIDE;
+
+/// The red, green and blue of the thumbnail.
+type Planes = [[u8; PIXELS]; 3];
+type Luma = [f32; PIXELS];
 
 /// For each position along a side, the value there of each cosine.
 static COSINES: LazyLock<[[f32; FREQUENCIES]; SIDE]> = LazyLock::new(|| {
@@ -49,53 +54,69 @@ static COSINES: LazyLock<[[f32; FREQUENCIES]; SIDE]> = LazyLock::new(|| {
 /// in it could tell a copy from another such picture.
 pub fn describe(picture: &Picture) -> Option<Vec<f32>> {
     let thumbnail = picture.averaged(SIDE as u32, SIDE as u32);
-    let pixels: &Pixels = thumbnail.as_chunks().0;
-    let luma: Luma = std::array::from_fn(|at| {
-        let [red, green, blue] = pixels[at].map(f32::from);
-        0.299 * red + 0.587 * green + 0.114 * blue
-    });
+    let mut planes: Planes = [[0; PIXELS]; 3];
+    for (at, pixel) in (0..PIXELS).zip(thumbnail.as_chunks::<3>().0) {
+        for (plane, &sample) in planes.iter_mut().zip(pixel) {
+            plane[at] = sample;
+        }
+    }
+    let [red, green, blue] = &planes;
+    let mut luma: Luma = [0.0; PIXELS];
+    for (at, luma) in luma.iter_mut().enumerate() {
+        *luma =
+            0.299 * f32::from(red[at]) + 0.587 * f32::from(green[at]) + 0.114 * f32::from(blue[at]);
+    }
     if edge_pixels(&luma) < LEAST_EDGE_PIXELS {
         return None;
     }
     // Colours are measured against the brightest sample, so that darkening does not change them.
-    let brightest = f32::from(pixels.as_flattened().iter().fold(1, |a, &b| b.max(a)));
-    let color_weight = ramp(flat_color_share(pixels, brightest), FLAT_SHARES);
+    let brightest = f32::from(planes.as_flattened().iter().fold(1, |a, &b| b.max(a)));
+    let color_weight = ramp(flat_color_share(&planes, brightest), FLAT_SHARES);
     let mut vector = scaled(rings::detail(&luma), (1.0 - FREQUENCY_SHARE).sqrt());
     vector.extend(scaled(low_frequencies(&luma), FREQUENCY_SHARE.sqrt()));
-    vector.extend(scaled(colors(pixels, brightest), color_weight));
+    vector.extend(scaled(colors(&planes, brightest), color_weight));
     Some(scaled(vector, 1.0))
 }
 
-/// The index of each pixel that has one to its right and one below it.
-fn inner_pixels() -> impl Iterator<Item = usize> {
-    (0..SIDE - 1).flat_map(|row| row * SIDE..(row + 1) * SIDE - 1)
+fn is_last_of_row(at: usize) -> bool {
+    at % SIDE == SIDE - 1
 }
 
 fn edge_pixels(luma: &Luma) -> usize {
-    let darkest = luma.iter().copied().fold(f32::MAX, f32::min);
-    let lightest = luma.iter().copied().fold(0.0, f32::max);
+    // Floats that are not negative are in the order of their bits, which are quicker to compare.
+    let bits = || luma.iter().map(|value| value.to_bits());
+    let darkest = f32::from_bits(bits().fold(u32::MAX, u32::min));
+    let lightest = f32::from_bits(bits().fold(0, u32::max));
     let least_step = ((lightest - darkest) / 16.0).max(2.0);
     let is_step = |from: usize, to: usize| (luma[from] - luma[to]).abs() >= least_step;
-    inner_pixels()
-        .filter(|&at| is_step(at, at + 1) | is_step(at, at + SIDE))
-        .count()
+    let is_edge = |at: usize| (is_step(at, at + 1) & !is_last_of_row(at)) | is_step(at, at + SIDE);
+    (0..PAIRED).map(|at| u32::from(is_edge(at))).sum::<u32>() as usize
 }
 
 /// The share of the pixels that are saturated, and hardly differ from their neighbours.
-fn flat_color_share(pixels: &Pixels, brightest: f32) -> f32 {
-    let relative = |difference: u8| f32::from(difference) / brightest;
-    let flat_color = |at: usize| {
-        let [red, green, blue] = pixels[at];
-        let saturation = red.max(green).max(blue) - red.min(green).min(blue);
-        let mut step = 0;
-        for other in [pixels[at + 1], pixels[at + SIDE]] {
-            for (own, other) in pixels[at].into_iter().zip(other) {
-                step = step.max(own.abs_diff(other));
-            }
+fn flat_color_share(planes: &Planes, brightest: f32) -> f32 {
+    let [red, green, blue] = planes;
+    let mut saturations = [0_u8; PAIRED];
+    for (at, saturation) in saturations.iter_mut().enumerate() {
+        *saturation = red[at].max(green[at]).max(blue[at]) - red[at].min(green[at]).min(blue[at]);
+    }
+    let mut steps = [0_u8; PAIRED];
+    for plane in planes {
+        for (at, step) in steps.iter_mut().enumerate() {
+            let across = plane[at].abs_diff(plane[at + 1]);
+            *step = across.max(plane[at].abs_diff(plane[at + SIDE])).max(*step);
         }
-        ramp(relative(saturation), [0.15, 0.35]) * ramp(relative(step), [0.06, 0.03])
+    }
+    // A table gives how much each difference counts, out of 255.
+    let table = |ends: [f32; 2]| -> [u32; 256] {
+        std::array::from_fn(|difference| (255.0 * ramp(difference as f32 / brightest, ends)) as u32)
     };
-    inner_pixels().map(flat_color).sum::<f32>() / ((SIDE - 1) * (SIDE - 1)) as f32
+    let saturated = table([0.15, 0.35]);
+    let flat = table([0.06, 0.03]);
+    let both = |(&saturation, &step): (&u8, &u8)| {
+        saturated[usize::from(saturation)] * flat[usize::from(step)]
+    };
+    saturations.iter().zip(&steps).map(both).sum::<u32>() as f32 / (255 * 255 * PAIRED) as f32
 }
 
 /// The lowest frequencies, weighted and compressed so that the few largest do not decide alone.
@@ -128,13 +149,12 @@ fn add_multiple(sums: &mut [f32; FREQUENCIES], factor: f32, values: &[f32; FREQU
 
 /// Each channel of each cell as a point on a circle. Two colours then agree only if they are close,
 /// whereas the channels themselves would have a high cosine for any two light colours.
-fn colors(pixels: &Pixels, brightest: f32) -> Vec<f32> {
+fn colors(planes: &Planes, brightest: f32) -> Vec<f32> {
     const CELL_SIDE: usize = SIDE / CELLS;
-    let mut sums = [[0_u32; 3]; CELLS * CELLS];
-    for (at, pixel) in pixels.iter().enumerate() {
-        let cell = at / SIDE / CELL_SIDE * CELLS + at % SIDE / CELL_SIDE;
-        for (sum, &value) in sums[cell].iter_mut().zip(pixel) {
-            *sum += u32::from(value);
+    let mut sums = [[0_u32; CELLS * CELLS]; 3];
+    for (sums, plane) in sums.iter_mut().zip(planes) {
+        for (at, run) in plane.as_chunks::<CELL_SIDE>().0.iter().enumerate() {
+            sums[at / SIDE * CELLS + at % CELLS] += run.iter().copied().map(u32::from).sum::<u32>();
         }
     }
     let full = f64::from(brightest) * (CELL_SIDE * CELL_SIDE) as f64;

@@ -17,7 +17,7 @@ const SPACING: f64 = 0.2;
 /// The weights are worked out at this many points along each side of a pixel.
 const POINTS: usize = 4;
 
-/// For each sector, the pixels that it averages and their weights.
+/// For each sector, the pixels that it averages and their weights. There is a multiple of four of them.
 static WEIGHTS: LazyLock<Vec<Vec<(u16, f32)>>> = LazyLock::new(weights);
 
 /// How much brighter each sector is than the two beside it, with large differences levelled off.
@@ -25,9 +25,15 @@ static WEIGHTS: LazyLock<Vec<Vec<(u16, f32)>>> = LazyLock::new(weights);
 /// The frames and banners that two screenshots share are far stronger than their texts. Levelling
 /// lets each sector count about equally.
 pub(crate) fn detail(luma: &[f32; SIDE * SIDE]) -> Vec<f32> {
+    // Four sums are kept, so that an addition need not wait for the one before it.
     let mean = |pixels: &Vec<(u16, f32)>| -> f32 {
-        let weighted = |&(pixel, weight): &(u16, f32)| luma[usize::from(pixel)] * weight;
-        pixels.iter().map(weighted).sum()
+        let mut sums = [0.0_f32; 4];
+        for four in pixels.as_chunks::<4>().0 {
+            for (sum, &(pixel, weight)) in sums.iter_mut().zip(four) {
+                *sum += luma[usize::from(pixel) % luma.len()] * weight;
+            }
+        }
+        sums.iter().sum()
     };
     let mut sectors = WEIGHTS.iter();
     let mut contrasts = Vec::with_capacity(LENGTH);
@@ -67,7 +73,9 @@ fn weights() -> Vec<Vec<(u16, f32)>> {
     let as_mean = |sector: BTreeMap<u16, f64>| {
         let total: f64 = sector.values().sum();
         let scaled = |(pixel, weight)| (pixel, (weight / total) as f32);
-        sector.into_iter().map(scaled).collect()
+        let mut weights = Vec::from_iter(sector.into_iter().map(scaled));
+        weights.resize(weights.len().next_multiple_of(4), (0, 0.0));
+        weights
     };
     sectors.into_iter().map(as_mean).collect()
 }
