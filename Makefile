@@ -15,7 +15,7 @@ RUN_BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE LANCE_LOG=error $(BENC
 # A build of the Python module, linked into the package's folder, where PYTHONPATH finds it.
 NATIVE := lib_native.$(if $(filter Darwin,$(shell uname)),dylib,so)
 link_module = ln -sf $(CARGO_TARGET_DIR)/$(1)/$(NATIVE) python/datafusion_sieve/_native.abi3.so
-BENCHMARKS := bench-cluster bench-daily bench-dedup bench-join bench-memory bench-paper bench-rates bench-text bench-wording
+BENCHMARKS := bench-cluster bench-daily bench-dedup bench-join bench-memory bench-paper bench-pictures bench-rates bench-text bench-wording
 
 .PHONY: setup build demo test test-python test-neon lint release install wheel sample bench bench-kernel bench-engine $(BENCHMARKS)
 

@@ -60,7 +60,11 @@ pub(crate) fn scalar_functions() -> impl Iterator<Item = ScalarUDF> {
     [
         Unslice::default().into(),
         #[cfg(feature = "embed")]
-        crate::text::Embed::default().into(),
+        crate::text::Embed::new(sieve_embed::Medium::Texts).into(),
+        #[cfg(feature = "embed")]
+        crate::text::Embed::new(sieve_embed::Medium::Pictures).into(),
+        sieve_io::picture_forms::PictureCells::default().into(),
+        sieve_io::picture_forms::PictureSize::default().into(),
         ToVector::default().into(),
         PathStep::default().into(),
         sieve_io::text_forms::ConversationText::default().into(),

@@ -11,11 +11,12 @@ from ._tasks import wait
 
 
 def dedup(
-    data: Any,
+    data: Any = None,
     tau: float | None = None,
     *,
     metric: Literal["cosine", "l2", "dot", "jaccard", "containment", "identical"] = "cosine",
     text: str | Sequence[str] | None = None,
+    image: bool | str | Sequence[Any] | None = None,
     role: str | Sequence[str] | None = None,
     ngram: int | None = None,
     model: Any = None,
@@ -49,15 +50,18 @@ def dedup(
     Args:
         data: A NumPy or torch matrix; a list of strings, dicts or vectors; a pandas or Polars frame; a pyarrow table;
             a Hugging Face or Lance dataset; anything with `__arrow_c_stream__`; or a path, folder or glob.
-        tau: The threshold. With text it is 0.9 by default, and under "jaccard" and "containment" 0.8.
+        tau: The threshold. By default it is 0.9 for text, 0.94 for pictures, and 0.8 for wording.
         metric: Under "l2", `tau` is the greatest Euclidean distance, and under "dot" the least dot product. "jaccard"
             compares the wording of texts, with no model. "containment" is the share of a reference's wording that a
             row holds. "identical" compares values of any type.
         text: The column or columns to compare, or paths into them. A conversation counts as text. If there are vectors,
             and neither `model` nor `metric` asks for text, it is only the text to show.
+        image: Compares pictures: the column that holds them, or True to find it. A picture is a PIL image, a path, a
+            file's bytes or Hugging Face's struct. `data` may then be a list of pictures, a folder of them, or
+            WebDataset tars. A list of pictures may also be given here, in place of `data`.
         role: Of a conversation, only the turns of this role or these roles are compared.
         ngram: The number of words in a shingle, 5 by default.
-        model: A Hugging Face name, a folder, or an object with `encode`.
+        model: A Hugging Face name, a folder, or an object with `encode`. For pictures, the default needs no download.
         column: The vector column, if there are several.
         against: A reference table or a list of them. Its rows are never dropped, and are ahead of every row.
         against_text: The text of `against`, where it has other names. Each table uses those that it has.
@@ -84,6 +88,8 @@ def dedup(
         cluster: A scheduler's address, such as "df://localhost:50050".
         progress: By default shown in a terminal or a notebook.
     """
+    if data is None and image is not None and not isinstance(image, bool | str):
+        data, image = image, True
     options, progress = checked_options(locals()), _arguments.optional_flag("progress", progress)
     session = _arguments.open_session(memory_limit, threads, cluster)
     given = _inputs.read(data, naming("data", options))

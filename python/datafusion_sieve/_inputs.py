@@ -7,7 +7,7 @@ import os
 import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from . import _arguments, _native
 from ._arrays import is_text, large_batches, mask_array, text_column, vector_column
+from ._pictures import are_pictures, picture_column
 
 Mask = npt.NDArray[np.bool_]
 
@@ -28,6 +29,8 @@ class Naming:
     argument: str
     vectors: str = "embedding"
     text: str = "text"
+    # This is set if pictures are compared.
+    image: str | None = None
 
 
 @dataclass
@@ -109,7 +112,7 @@ def read_references(against: Any, naming: Naming) -> list[Input]:
         return []
     if not (isinstance(against, list | tuple) and against and is_table(against[0])):
         return [read(against, naming)]
-    return [read(table, Naming(f"against[{at}]", naming.vectors, naming.text)) for at, table in enumerate(against)]
+    return [read(table, replace(naming, argument=f"against[{at}]")) for at, table in enumerate(against)]
 
 
 def is_table(item: Any) -> bool:
@@ -147,9 +150,11 @@ def from_tensor(tensor: Any, naming: Naming) -> Input:
 def from_list(rows: Sequence[Any], naming: Naming) -> Input:
     name = naming.argument
     first = next((row for row in rows if row is not None and not isinstance(row, float)), None)
-    if isinstance(first, os.PathLike):
+    if naming.image and are_pictures(rows, first):
+        given = Input(name, table=pa.table({naming.image: picture_column(name, rows)}))
+    elif isinstance(first, os.PathLike):
         return Input(name, paths=[_arguments.path(name, row) for row in rows])
-    if isinstance(first, Mapping):
+    elif isinstance(first, Mapping):
         if not all(isinstance(row, Mapping) for row in rows):
             raise TypeError(f"`{name}` starts with a dict, so each of its rows must be one")
         keys = dict.fromkeys(key for row in rows for key in row)
@@ -313,8 +318,9 @@ def from_arrow(data: Any, naming: Naming) -> Input:
     if is_a(data, "pyarrow.dataset", "Dataset", "Scanner"):
         data = data.to_table()
     if isinstance(data, pa.Array | pa.ChunkedArray):
-        text = naming.text if is_text(data.type) else None
-        return Input(name, [], pa.table({text or naming.vectors: data}), lambda keep: select(data, keep), text)
+        text = naming.text if is_text(data.type) and not naming.image else None
+        table = pa.table({naming.image or text or naming.vectors: data})
+        return Input(name, [], table, lambda keep: select(data, keep), text)
     if isinstance(data, pa.Table | pa.RecordBatch):
         return Input(name, [], data if isinstance(data, pa.Table) else pa.table(data), lambda keep: select(data, keep))
     if not hasattr(data, "__arrow_c_stream__"):

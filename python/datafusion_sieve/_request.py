@@ -1,5 +1,6 @@
 """What `dedup`, `search` and `pairs` share: from their arguments to the engine's tables and options."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from . import _arguments, _native
 from ._arrays import is_text
 from ._embed import Encoder, embed_objects
 from ._inputs import Input, Naming
+from ._pictures import is_image, picture_column
 
 # The column that holds the vectors of objects that are not text, such as images.
 OBJECT_VECTORS = "__sieve_objects"
@@ -41,12 +43,25 @@ def checked_options(given: dict[str, Any]) -> dict[str, Any]:
         "confirm": _arguments.string("confirm", given.get("confirm")),
         "self_match": _arguments.flag("self_match", given.get("self_match", True)),
         "model": _arguments.model(given.get("model")),
+        "image": image_option(given.get("image"), given.get("data"), given.get("model")),
     }
+
+
+def image_option(image: object, data: object, model: object) -> str | None:
+    """The column of pictures, or "" to have it found. A list of PIL images needs no option."""
+    if image is None and isinstance(data, list | tuple) and (model is None or isinstance(model, str | os.PathLike)):
+        image = is_image(next((row for row in data if row is not None), None))
+    if image is None or isinstance(image, bool):
+        return "" if image else None
+    if not isinstance(image, str):
+        raise _arguments.wrong_type("image", "True or a column's name", image)
+    return image
 
 
 def naming(argument: str, options: dict[str, Any]) -> Naming:
     """A matrix or a list takes the column names that the options give, so that it fits beside a frame."""
-    return Naming(argument, options["column"] or "embedding", (options["text"] or ["text"])[0])
+    image = None if options["image"] is None else options["image"] or "image"
+    return Naming(argument, options["column"] or "embedding", (options["text"] or ["text"])[0], image)
 
 
 def request(data: Input, references: list[Input], options: dict[str, Any]) -> Request:
@@ -56,8 +71,14 @@ def request(data: Input, references: list[Input], options: dict[str, Any]) -> Re
     if model is None and not needs_no_model and any(table.always_text for table in tables):
         options["model"] = _native.__default_model__
     for table in tables:
-        if table.table is not None and not len(table.table):
+        if options["image"] is not None:
+            add_pictures(table, options["image"])
+        elif table.table is not None and not len(table.table):
             give_types(table, options)
+    if options["image"] is not None and not isinstance(model, str | None):
+        raise TypeError(
+            "with `image`, `model` must be a name or a folder; give a model of your own the images as `text`"
+        )
     if model is not None and not isinstance(model, str):
         options["model"] = Encoder(model)
         columns = [object_column(table, options["text"]) for table in tables]
@@ -76,6 +97,19 @@ def request(data: Input, references: list[Input], options: dict[str, Any]) -> Re
         if table.left_out and not table.table.num_columns:
             table.require(list(table.left_out))
     return Request(data, references, options)
+
+
+def add_pictures(table: Input, name: str) -> None:
+    """Converts the columns of PIL images or `Path`s, which Arrow could not hold as they were."""
+    if table.objects is None:
+        return
+    for column in [column for column in table.left_out if column != "the index"]:
+        values = table.objects(column)
+        if column == name or any(is_image(value) or isinstance(value, os.PathLike) for value in values):
+            pictures = picture_column(table.argument, values)
+            others = table.table
+            table.table = others.append_column(column, pictures) if others.num_columns else pa.table({column: pictures})
+            del table.left_out[column]
 
 
 def give_types(empty: Input, options: dict[str, Any]) -> None:

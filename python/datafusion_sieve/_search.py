@@ -21,6 +21,7 @@ def search(
     ngram: int | None = None,
     text: str | Sequence[str] | None = None,
     against_text: str | Sequence[str] | None = None,
+    image: bool | str | None = None,
     role: str | Sequence[str] | None = None,
     model: Any = None,
     column: str | None = None,
@@ -43,7 +44,7 @@ def search(
     """
     is_wording = str(metric).lower() in WORDING_METRICS
     if tau is ...:
-        tau = None if is_wording else 0.9
+        tau = None if is_wording or image else 0.9
     if window is ...:
         window = None if is_wording else 8
     options, k = checked_options(locals()), _arguments.count("k", k)
@@ -61,6 +62,7 @@ def pairs(
     metric: Literal["cosine", "l2", "dot", "jaccard", "identical"] = "cosine",
     ngram: int | None = None,
     text: str | Sequence[str] | None = None,
+    image: bool | str | None = None,
     role: str | Sequence[str] | None = None,
     model: Any = None,
     column: str | None = None,

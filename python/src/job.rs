@@ -34,6 +34,7 @@ struct Keywords {
     input_format: Option<String>,
     split: Option<String>,
     text: Vec<String>,
+    image: Option<String>,
     against_text: Vec<String>,
     role: Vec<String>,
     ngram: Option<usize>,
@@ -73,6 +74,7 @@ impl Job {
         options.input_format = keywords.input_format;
         options.split = keywords.split;
         options.text = keywords.text;
+        options.image = keywords.image.map(Into::into);
         options.against_text = keywords.against_text;
         options.role = keywords.role;
         options.ngram = keywords.ngram;

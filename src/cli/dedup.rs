@@ -35,6 +35,7 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
         loss: args.loss,
         nprobe: args.nprobe,
         text: args.text,
+        image: args.image.map(Into::into),
         against_text: args.against_text,
         role: args.role,
         ngram: args.ngram,
@@ -72,7 +73,9 @@ pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
 fn describe(summary: &Summary, measure: Measure) -> String {
     let count = |rows: usize| HumanCount(rows as u64);
     let share = 100.0 * summary.dropped as f64 / summary.rows.max(1) as f64;
-    let unusable = if summary.texts.is_some() || measure.of_vectors().is_none() {
+    let unusable = if summary.pictures.is_some() {
+        "null or undecodable"
+    } else if summary.texts.is_some() || measure.of_vectors().is_none() {
         "null or empty text"
     } else {
         "null, zero or not finite"
@@ -103,6 +106,12 @@ fn describe(summary: &Summary, measure: Measure) -> String {
                 "unknown        {} (outside its vocabulary; only exact copies dropped)",
                 count(texts.unknown)
             ),
+        ]);
+    }
+    if let Some(pictures) = &summary.pictures {
+        lines.extend([
+            format!("embedded by    {}", pictures.model),
+            format!("indistinct     {} (nearly blank, animated or of several pages; only identical files dropped)", count(pictures.indistinct)),
         ]);
     }
     if let Some(appended) = &summary.appended {

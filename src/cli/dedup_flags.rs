@@ -17,6 +17,9 @@ Examples:
   Documents with nearly the same wording, written back as the same shards:
     sieve dedup shards/ --text text --metric jaccard -o clean/
 
+  Resized and recompressed photographs, leaving the largest of each in the same folders:
+    sieve dedup photos/ --image -o clean/ --report report.html
+
   Embeddings, with a page of sample pairs by which to judge the threshold:
     sieve dedup vectors.parquet --tau 0.95 -o clean.parquet --report report.html
 
@@ -40,6 +43,12 @@ pub struct DedupArgs {
     /// input has no vectors or --model is given. Otherwise it is only shown in the report.
     #[arg(help_heading = READING, long, value_name = "COLUMN")]
     pub text: Vec<String>,
+    /// Compare pictures: a folder of them, WebDataset tars, or a column of bytes or paths [default: the column is found]
+    ///
+    /// The built-in descriptor needs no download, and finds resized, recompressed and lightly edited copies. Of those,
+    /// the one with the most pixels is kept. A file that cannot be decoded is kept, and named in a warning.
+    #[arg(help_heading = READING, long, value_name = "COLUMN", num_args = 0..=1, default_missing_value = "")]
+    pub image: Option<String>,
     /// Of a conversation, compare only the turns of this role, such as user; may be repeated
     #[arg(help_heading = READING, long, value_name = "NAME")]
     pub role: Vec<String>,
@@ -65,12 +74,12 @@ pub struct DedupArgs {
     /// How two rows are compared [default: cosine]
     #[arg(help_heading = COMPARING, long, value_name = "NAME", value_parser = metrics())]
     pub metric: Option<String>,
-    /// Rows at least this similar are duplicates [default: 0.8 for wording, 0.9 for embedded text]
+    /// Rows at least this similar are duplicates [default: 0.8 for wording, 0.9 for embedded text, 0.94 for pictures]
     ///
     /// A higher threshold drops fewer rows. Under l2 it is the greatest distance, so there a lower one does. Your own
     /// vectors have no default, since the right threshold depends on the model that made them: use --report to choose.
     #[arg(help_heading = COMPARING, long, visible_alias = "threshold", value_name = "T", allow_negative_numbers = true)]
-    #[arg(required_unless_present_any = ["target_rows", "text", "metric"], value_parser = parse_tau)]
+    #[arg(required_unless_present_any = ["target_rows", "text", "image", "metric"], value_parser = parse_tau)]
     pub tau: Option<f64>,
     /// Instead of --tau, find the threshold that keeps about this many rows
     #[arg(help_heading = COMPARING, long, value_name = "N", conflicts_with = "tau")]
@@ -79,7 +88,7 @@ pub struct DedupArgs {
     /// How many words in a row make a shingle, under jaccard and containment [default: 5]
     #[arg(help_heading = COMPARING, long, value_name = "N")]
     pub ngram: Option<usize>,
-    /// What embeds --text: a folder or a Hugging Face name [default: minishlab/potion-base-8M]
+    /// What embeds --text or --image: a folder or a Hugging Face name [default for text: minishlab/potion-base-8M]
     #[cfg(feature = "embed")]
     #[arg(help_heading = COMPARING, long, value_name = "NAME")]
     pub model: Option<String>,
@@ -92,7 +101,7 @@ pub struct DedupArgs {
     #[arg(help_heading = COMPARING, long, value_name = "SQL")]
     pub confirm: Option<String>,
 
-    /// The order of preference, such as 'quality DESC, id' [default: the least id first]
+    /// The order of preference, such as 'quality DESC, id' [default: the largest picture, or the least id]
     #[arg(help_heading = KEEPING, long, value_name = "EXPRS")]
     pub order_by: Option<String>,
     /// Which rows a match drops
@@ -128,7 +137,7 @@ pub struct DedupArgs {
     /// Write every row to --output, with keep, duplicate_of, duplicate_similarity and group_size
     #[arg(help_heading = WRITING, long, requires = "output")]
     pub mark: bool,
-    /// Add the vectors of --text to the kept rows, as this column
+    /// Add the vectors of --text or --image to the kept rows, as this column
     #[cfg(feature = "embed")]
     #[arg(help_heading = WRITING, long, value_name = "NAME")]
     pub keep_vectors: Option<String>,

@@ -49,7 +49,8 @@ impl Decision {
             unusable: rows.rows - rows.usable,
             largest_group: verdicts.largest_group(),
             seconds: started.elapsed().as_secs_f64(),
-            texts: plan.text_summary.clone(),
+            texts: plan.embedded.as_ref().and_then(|own| own.texts.clone()),
+            pictures: plan.embedded.as_ref().and_then(|own| own.pictures.clone()),
             appended: None,
         };
         // Keeping few rows may be what was asked for, and so may finding all in a reference table.
@@ -106,7 +107,9 @@ fn warn_if_nearly_all_dropped(summary: &Summary, metric: Measure) {
     let left = usable - summary.dropped;
     // A small table cannot reach the ratio, but can still shrink to one row.
     if summary.dropped >= 5 && (left <= 1 || left * SUSPECT_RATIO <= usable) {
-        let check = if metric.of_vectors().is_some() && summary.texts.is_none() {
+        let check = if summary.pictures.is_some() {
+            message!("the pictures differ in more than small details, or give {CONFIRM}")
+        } else if metric.of_vectors().is_some() && summary.texts.is_none() {
             message!("the vectors are embeddings and are read with the right {ENCODING}")
         } else {
             message!("{TEXT} names the right column")

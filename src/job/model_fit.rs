@@ -18,7 +18,7 @@ const SAMPLE_PAIRS: usize = 200;
 /// Measures a job whose texts were embedded.
 pub(super) async fn warn_of_poor_fit(decision: &Decision) -> Result<()> {
     let plan = &decision.searched.plan;
-    let Some(texts) = &plan.text_summary else {
+    let Some(texts) = plan.embedded.as_ref().and_then(|own| own.texts.as_ref()) else {
         return Ok(());
     };
     warn_if_drops_share_little(decision, texts.long_text_bytes).await?;

@@ -52,6 +52,27 @@ impl Source {
     }
 }
 
+/// Where a table's pictures are. Each is a file's bytes, a path, or Hugging Face's struct of both.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Image {
+    /// In the column that is found by its name or its type.
+    Found,
+    /// In this column, or at this path into one. A reference table that lacks it has its pictures found.
+    Column(String),
+}
+
+impl From<String> for Image {
+    /// An empty name stands for [`Image::Found`].
+    fn from(name: String) -> Self {
+        if name.is_empty() {
+            Self::Found
+        } else {
+            Self::Column(name)
+        }
+    }
+}
+
 /// Which rows are duplicates, and which of them is kept. Those options that the SQL function
 /// `deduplicate` has mean the same here, and `None` is its default.
 #[derive(Clone, Debug)]
@@ -105,16 +126,19 @@ pub struct Options {
     /// default, and the tables are read twice. The report and the examples show these columns, or
     /// else the one with the most text.
     pub text: Vec<String>,
+    /// Compares pictures, by the built-in descriptor or by `model`. With the descriptor, `tau` is 0.94 by default. Unless
+    /// `order_by` is given, the picture with the most pixels is kept. It needs the feature `embed`.
+    pub image: Option<Image>,
     /// The text of the reference tables, where it has other names than `text`. Each table uses those that it has.
     pub against_text: Vec<String>,
     /// Of a conversation in `text`, only the turns of these roles are compared.
     pub role: Vec<String>,
     /// The number of words in a shingle, under `jaccard` and `containment`. It is 5 by default.
     pub ngram: Option<usize>,
-    /// What embeds `text`.
+    /// What embeds `text` or `image`.
     #[cfg(feature = "embed")]
     pub model: Option<crate::text::TextModel>,
-    /// Adds the vectors of `text` to the kept rows, as a column of this name.
+    /// Adds the vectors of `text` or `image` to the kept rows, as a column of this name.
     #[cfg(feature = "embed")]
     pub keep_vectors: Option<String>,
     /// A local folder in which [`run`](super::run) and [`search`](super::search) keep their finished work, so that the
@@ -152,6 +176,7 @@ impl Default for Options {
             nprobe: None,
             loss: None,
             text: Vec::new(),
+            image: None,
             against_text: Vec::new(),
             role: Vec::new(),
             ngram: None,
@@ -176,6 +201,11 @@ impl Options {
             return Err(Error::invalid(message!(
                 "{METRIC} '{}' uses no model, so leave out {MODEL} and {KEEP_VECTORS}",
                 metric.name()
+            )));
+        }
+        if self.image.is_some() && !cfg!(feature = "embed") {
+            return Err(Error::invalid(message!(
+                "{IMAGE} needs a build with the cargo feature `embed`"
             )));
         }
         let default_threshold = (metric.default_threshold()).filter(|_| self.target_rows.is_none());

@@ -13,10 +13,9 @@ use sieve_runtime::message;
 use super::corpus::{AppendPlan, Corpus, Layout};
 use super::error::{Error, Result};
 use super::options::{Options, Source};
-use super::prepare::{HIDDEN_PREFIX, Texts};
+use super::prepare::{Embedded, HIDDEN_PREFIX, Texts};
 use super::relations::{NamedFrame, Relations};
 use super::resume::Resume;
-use super::text_summary::TextSummary;
 use crate::physical_plan::{Deduplicate, Run};
 use crate::resources::task_resources;
 use crate::spec::Spec;
@@ -48,9 +47,9 @@ pub(super) struct JobPlan {
     pub schema: SchemaRef,
     /// The texts that a person is shown. With none, a column is chosen for that.
     pub shown_texts: TextNames,
-    /// The texts, while they are still to be embedded.
+    /// The texts or pictures, while they are still to be embedded.
     texts: Option<Texts>,
-    pub text_summary: Option<TextSummary>,
+    pub embedded: Option<Embedded>,
     pub append: Option<AppendPlan>,
     pub resume: Option<Resume>,
 }
@@ -85,7 +84,7 @@ impl JobPlan {
             )));
         }
         let (binding, inputs) = bind(&ctx, &spec, &tables)?;
-        let shown_texts = shown_texts(&spec, &tables, texts.is_some())?;
+        let shown_texts = shown_texts(&spec, &tables, texts.is_some() && options.image.is_none())?;
         let added = (binding.passed.iter()).filter(|name| !name.starts_with(HIDDEN_PREFIX));
         let given_names = given.iter().map(|field| field.name());
         let schema = visible_columns(&inputs[0], given_names.chain(added));
@@ -117,7 +116,7 @@ impl JobPlan {
             schema,
             shown_texts,
             texts,
-            text_summary: None,
+            embedded: None,
             append,
             resume,
         })
@@ -128,7 +127,7 @@ impl JobPlan {
         let progress = task_resources(&self.ctx.task_ctx()).progress;
         let rows = self.tables.known_rows().await?;
         if let Some(texts) = self.texts.take() {
-            progress.expect("embedding texts", texts.cells(&rows));
+            progress.expect(texts.stage(), texts.cells(&rows));
             let checkpoint = self.resume.as_ref().map(|resume| &*resume.checkpoint);
             let summary = texts.embed(
                 &self.ctx,
@@ -137,7 +136,7 @@ impl JobPlan {
                 &mut self.spec,
                 checkpoint,
             );
-            self.text_summary = Some(summary.await?);
+            self.embedded = Some(summary.await?);
             // Only now is it known how long a caller's vectors are, and whether some texts need groups of their own.
             (self.binding, self.inputs) = bind(&self.ctx, &self.spec, &self.tables)?;
             let names = self.schema.fields().iter().map(|field| field.name());

@@ -1,10 +1,39 @@
 //! The step between opening a job's tables and planning its search.
 
+use sieve_runtime::message;
+
+use super::error::{Error, ErrorKind, Result};
 #[cfg(feature = "embed")]
 pub(super) use super::text::Texts;
+use super::{PictureSummary, TextSummary};
 
 /// Starts the name of a column that the job adds for its own use. No output has such a column.
 pub(super) const HIDDEN_PREFIX: &str = "__sieve_";
+
+/// What a job embedded. It is either texts or pictures.
+#[cfg_attr(not(feature = "embed"), allow(dead_code))]
+pub(super) struct Embedded {
+    pub texts: Option<TextSummary>,
+    pub pictures: Option<PictureSummary>,
+    /// The rows that were read, in all the tables.
+    pub rows: usize,
+}
+
+impl Embedded {
+    /// A stream that can be read only once would seem empty to the search.
+    pub fn check_second_reading(&self, rows: usize) -> Result<()> {
+        if rows == self.rows {
+            return Ok(());
+        }
+        let fault = message!(
+            "the tables had {} rows when they were embedded, and then {rows}; with {} \
+             they are read twice, so save a stream to a file first",
+            self.rows,
+            if self.pictures.is_some() { IMAGE } else { TEXT }
+        );
+        Err(Error::new(ErrorKind::Other, fault))
+    }
+}
 
 /// Without the feature `embed`, no job is on texts.
 #[cfg(not(feature = "embed"))]
@@ -17,7 +46,7 @@ impl Texts {
         _: &mut super::relations::Relations,
         _: &super::Options,
         _: &mut crate::spec::Spec,
-    ) -> super::Result<Option<Self>> {
+    ) -> Result<Option<Self>> {
         Ok(None)
     }
 
@@ -29,7 +58,11 @@ impl Texts {
         &self,
         _: &datafusion::prelude::SessionContext,
         _: &mut sieve_checkpoint::Fingerprint,
-    ) -> super::Result<()> {
+    ) -> Result<()> {
+        match *self {}
+    }
+
+    pub fn stage(&self) -> &'static str {
         match *self {}
     }
 
@@ -44,7 +77,7 @@ impl Texts {
         _: &super::Options,
         _: &mut crate::spec::Spec,
         _: Option<&sieve_checkpoint::Checkpoint>,
-    ) -> super::Result<super::TextSummary> {
+    ) -> Result<Embedded> {
         match self {}
     }
 }

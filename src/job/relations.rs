@@ -9,7 +9,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::prelude::{DataFrame, Expr, SessionContext};
 use futures::future::BoxFuture;
 use sieve_io::text_forms::{Holding, TextNames, TextTable};
 use sieve_runtime::message;
@@ -51,6 +51,8 @@ pub(super) struct Relations {
     pub input_files: Option<Opened>,
     /// The files of each reference table that was given as paths, by its name.
     pub reference_files: HashMap<String, Opened>,
+    /// In a job on pictures, those of each table that has them, by its name.
+    pub pictures: HashMap<String, Expr>,
     /// The paths that were given, and the files and datasets behind them, which no output may replace.
     pub paths_read: Vec<String>,
 }
@@ -112,6 +114,7 @@ impl Relations {
             references,
             input_files,
             reference_files,
+            pictures: HashMap::new(),
             paths_read,
         })
     }

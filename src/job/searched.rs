@@ -28,14 +28,14 @@ impl OpenJob {
     pub async fn new(mut plan: JobPlan, held: Held) -> Result<Self> {
         let (operator, run) = plan.start(held).await?;
         let tables = operator.open(&run).await?;
-        if let Some(texts) = &plan.text_summary {
+        if let Some(embedded) = &plan.embedded {
             // A corpus that is appended to has its vectors, and its texts are not read.
             let references = if plan.options.append {
                 0
             } else {
                 tables.keys.all_reference_rows()
             };
-            texts.check_second_reading(tables.own.rows + references)?;
+            embedded.check_second_reading(tables.own.rows + references)?;
         }
         Ok(Self {
             plan,

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::picture_summary::PictureSummary;
 use super::text_summary::TextSummary;
 
 /// What a job found. As JSON it is what `sieve dedup --json` prints.
@@ -16,7 +17,8 @@ pub struct Summary {
     pub kept: usize,
     /// The rows dropped.
     pub dropped: usize,
-    /// The rows whose vector is null, zero or not finite, or whose text is null or blank. They are kept.
+    /// The rows whose vector is null, zero or not finite, whose text is null or blank, or whose picture is null or
+    /// undecodable. They are kept.
     pub unusable: usize,
     /// The most rows that one kept or reference row stands for, with itself.
     pub largest_group: usize,
@@ -25,6 +27,9 @@ pub struct Summary {
     /// Present if texts were embedded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub texts: Option<TextSummary>,
+    /// Present if pictures were embedded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pictures: Option<PictureSummary>,
     /// Present if the kept rows were added to a corpus.
     #[serde(skip_serializing_if = "Option::is_none", skip_deserializing)]
     pub appended: Option<AppendSummary>,

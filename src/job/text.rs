@@ -1,4 +1,4 @@
-//! A job on texts: gives its tables a hidden column of vectors.
+//! A job on texts or pictures: gives its tables a hidden column of vectors.
 //!
 //! The tables are read twice. The first pass embeds each distinct text into a store, and the search
 //! then looks each row's vector up. Before either, the job is planned on an empty store, so that a
@@ -13,14 +13,19 @@ use datafusion::functions::core::expr_fn::r#struct;
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
 use futures::TryStreamExt;
 use sieve_checkpoint::{Checkpoint, Fingerprint, VECTORS};
+use sieve_embed::Medium;
 use sieve_engine::vectors::vector_columns;
 use sieve_io::text_forms::Holding;
+use sieve_pictures::descriptor;
 use sieve_runtime::message;
 
 use super::corpus::Embedding;
 use super::error::{Error, Result};
 use super::input_rows::read_columns;
 use super::options::Options;
+use super::picture_summary::{PictureFailure, PictureSummary};
+use super::pictures::{self, SIZE_COLUMN};
+use super::prepare::Embedded;
 use super::relations::{NamedFrame, Relations, find_column};
 use super::text_summary::TextSummary;
 use crate::config::{Settings, Split};
@@ -36,8 +41,9 @@ const DEFAULT_TAU: f64 = 0.9;
 const VECTOR_COLUMN: &str = "__sieve_text_vector";
 const GROUP_COLUMN: &str = "__sieve_text_group";
 
-/// The texts of a job, before they are embedded.
+/// The texts or pictures of a job, before they are embedded.
 pub(super) struct Texts {
+    medium: Medium,
     model: TextModel,
     /// A store with no texts. It holds the loaded model, which is thus the same for the whole job.
     empty: Arc<TextStore>,
@@ -49,8 +55,10 @@ pub(super) struct Texts {
 }
 
 struct TextTable {
+    name: String,
     /// The table as it was given, without the hidden columns.
     frame: DataFrame,
+    /// The names of the columns, which a corpus records. Pictures need none.
     names: Vec<String>,
     columns: Vec<Expr>,
 }
@@ -63,21 +71,31 @@ impl Texts {
         options: &Options,
         spec: &mut Spec,
     ) -> Result<Option<Self>> {
-        if spec.metric.of_vectors().is_none()
+        if options.image.is_some() {
+            pictures::check_options(options, spec)?;
+        } else if spec.metric.of_vectors().is_none()
             || !is_wanted(ctx, &tables.input.frame, options).await?
         {
             return Ok(None);
         }
+        check_keep_vectors(&tables.input.frame, options)?;
         if options.append && matches!(options.model, Some(TextModel::Custom(_))) {
             return Err(Error::invalid(message!(
                 "with {APPEND}, {MODEL} must be a name or a folder, which the corpus records; or embed the \
                  texts yourself, and give the vectors"
             )));
         }
-        let text_tables = TextTable::all(tables, options, spec)?;
-        let model = options.model.clone().unwrap_or_default();
-        let empty = TextStore::open(&task_resources(&ctx.task_ctx()), &model).await?;
+        let (medium, text_tables) = match &options.image {
+            Some(image) => {
+                pictures::find(ctx, tables, image, options.append).await?;
+                (Medium::Pictures, TextTable::of_pictures(tables, options))
+            }
+            None => (Medium::Texts, TextTable::all(tables, options, spec)?),
+        };
+        let model = (options.model.clone()).unwrap_or_else(|| medium.default_model().into());
+        let empty = TextStore::open(&task_resources(&ctx.task_ctx()), medium, &model).await?;
         let texts = Self {
+            medium,
             model,
             empty: Arc::new(empty),
             tables: text_tables,
@@ -87,9 +105,26 @@ impl Texts {
         texts.add_columns(&texts.empty, tables, options)?;
         spec.column = Some(VECTOR_COLUMN.to_owned());
         if options.target_rows.is_none() && spec.metric == Metric::Cosine.into() {
-            spec.tau.get_or_insert(DEFAULT_TAU);
+            spec.tau = spec.tau.or(texts.default_threshold());
+        }
+        if medium == Medium::Pictures {
+            (spec.order_by).get_or_insert_with(|| format!("{SIZE_COLUMN} DESC"));
         }
         Ok(Some(texts))
+    }
+
+    /// Vision models have none, since their scores for unrelated pictures differ too widely.
+    fn default_threshold(&self) -> Option<f64> {
+        match self.medium {
+            Medium::Texts => Some(DEFAULT_TAU),
+            Medium::Pictures => (self.empty.model_hash() == Some(descriptor::NAME))
+                .then_some(descriptor::DEFAULT_THRESHOLD),
+        }
+    }
+
+    /// What progress calls the embedding.
+    pub fn stage(&self) -> &'static str {
+        self.empty.stage()
     }
 
     /// What a corpus records of these vectors, or `None` for a model with no name.
@@ -153,14 +188,15 @@ impl Texts {
         options: &Options,
         spec: &mut Spec,
         checkpoint: Option<&Checkpoint>,
-    ) -> Result<TextSummary> {
+    ) -> Result<Embedded> {
         let started = Instant::now();
         let mut frames = Vec::new();
         for table in &self.tables {
-            let named = (table.columns.iter().zip(&table.names))
-                .map(|(text, name)| text.clone().alias(name));
+            let names = Vec::from_iter((0..table.columns.len()).map(|at| format!("input_{at}")));
+            let named =
+                (table.columns.iter().zip(&names)).map(|(input, name)| input.clone().alias(name));
             let plan = (table.frame.clone().select(named)?).into_unoptimized_plan();
-            frames.push(DataFrame::new(ctx.state(), plan));
+            frames.push((table.name.clone(), read_columns(ctx.state(), plan, names)));
         }
         let resources = task_resources(&ctx.task_ctx());
         let log = checkpoint
@@ -169,7 +205,9 @@ impl Texts {
         let store = Arc::new(self.empty.with_texts(&resources, frames, log).await?);
         self.add_columns(&store, tables, options)?;
         // A corpus has no groups. There, the stand-in vectors alone keep such texts apart.
-        if store.unknown_cells() > 0 && !options.append {
+        // They do so for pictures too, unless the metric heeds the lengths of a model's vectors.
+        let needs_groups = self.medium == Medium::Texts || spec.metric != Metric::Cosine.into();
+        if store.unknown_cells() > 0 && needs_groups && !options.append {
             self.add_groups(&store, tables, spec)?;
         }
         // Vectors cannot be sent to a cluster, so each executor would have to embed every text.
@@ -181,17 +219,38 @@ impl Texts {
                  use the cluster, first COPY embed(text, model) to shared storage"
             );
         }
+        Ok(self.summary(&store, started.elapsed().as_secs_f64()))
+    }
+
+    fn summary(&self, store: &TextStore, seconds: f64) -> Embedded {
+        let model = self.model.to_string();
+        let mut embedded = Embedded {
+            texts: None,
+            pictures: None,
+            rows: store.rows(),
+        };
+        if self.medium == Medium::Pictures {
+            let failure = |(name, reason)| PictureFailure { name, reason };
+            embedded.pictures = Some(PictureSummary {
+                model,
+                indistinct: store.unknown_cells(),
+                undecodable: store.undecodable_cells(),
+                failures: store.failures().into_iter().map(failure).collect(),
+                seconds,
+            });
+            return embedded;
+        }
         let summary = TextSummary {
-            model: self.model.to_string(),
+            model,
             embedded: store.distinct_texts(),
             cut: store.cut_cells(),
             unknown: store.unknown_cells(),
             long_text_bytes: store.long_text_bytes(),
-            rows: store.rows(),
-            seconds: started.elapsed().as_secs_f64(),
+            seconds,
         };
         summary.warn_if_much_is_unknown();
-        Ok(summary)
+        embedded.texts = Some(summary);
+        embedded
     }
 
     fn add_columns(
@@ -203,6 +262,10 @@ impl Texts {
         for (target, table) in every(tables).zip(&self.tables) {
             let vector = TextColumn::SearchVector.of(store, &table.columns);
             target.frame = table.frame.clone().with_column(VECTOR_COLUMN, vector)?;
+        }
+        if self.medium == Medium::Pictures && options.order_by.is_none() {
+            let size = pictures::size_of(&self.tables[0].columns[0]);
+            tables.input.frame = tables.input.frame.clone().with_column(SIZE_COLUMN, size)?;
         }
         if let Some(name) = &options.keep_vectors {
             let vector = TextColumn::Vector.of(store, &self.tables[0].columns);
@@ -232,6 +295,21 @@ impl Texts {
 }
 
 impl TextTable {
+    /// As [`Self::all`], for the pictures that have been found.
+    fn of_pictures(tables: &Relations, options: &Options) -> Vec<Self> {
+        let references = tables.references.iter().filter(|_| !options.append);
+        let own = |table: &NamedFrame| Self {
+            name: table.name.clone(),
+            frame: table.frame.clone(),
+            names: Vec::new(),
+            columns: vec![tables.pictures[&table.name].clone()],
+        };
+        std::iter::once(&tables.input)
+            .chain(references)
+            .map(own)
+            .collect()
+    }
+
     /// The tables whose texts are embedded. A corpus that is appended to has its vectors already.
     fn all(tables: &Relations, options: &Options, spec: &Spec) -> Result<Vec<Self>> {
         if options.append && !spec.texts.against.is_empty() {
@@ -255,6 +333,7 @@ impl TextTable {
                 )));
             }
             all.push(Self {
+                name: table.name.clone(),
                 frame: table.frame.clone(),
                 names: paths.iter().map(|path| path.name.clone()).collect(),
                 columns: paths.into_iter().map(|path| path.expr).collect(),
@@ -289,7 +368,7 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
     }
     let fault = match options.keep_vectors.as_deref() {
         _ if is_wanted && options.text.is_empty() => {
-            message!("{MODEL} needs {TEXT}, the column to embed")
+            message!("{MODEL} needs {TEXT}, the column to embed, or {IMAGE}")
         }
         _ if is_wanted && options.column.is_some() => {
             message!(
@@ -299,16 +378,23 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
         Some(_) if !is_wanted => {
             message!("{KEEP_VECTORS} is for texts that are embedded; give {TEXT} and {MODEL}")
         }
-        Some(name)
-            if name.is_empty()
-                || name.starts_with("__sieve_")
-                || find_column(fields, name).is_some() =>
-        {
-            message!("{KEEP_VECTORS} must name a new column")
-        }
         _ => return Ok(is_wanted),
     };
     Err(Error::invalid(fault))
+}
+
+fn check_keep_vectors(input: &DataFrame, options: &Options) -> Result<()> {
+    let is_unfit = |name: &str| {
+        name.is_empty()
+            || name.starts_with("__sieve_")
+            || find_column(input.schema().fields(), name).is_some()
+    };
+    if options.keep_vectors.as_deref().is_some_and(is_unfit) {
+        return Err(Error::invalid(message!(
+            "{KEEP_VECTORS} must name a new column"
+        )));
+    }
+    Ok(())
 }
 
 /// Whether a column of this type is hardly anything but embeddings.

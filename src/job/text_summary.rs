@@ -1,9 +1,6 @@
 //! What became of a job's texts.
 
 use serde::{Deserialize, Serialize};
-use sieve_runtime::message;
-
-use super::error::{Error, ErrorKind, Result};
 
 /// The texts that a job embedded, in its input and its reference tables. A row whose texts are all
 /// null or blank is kept, and counted in [`Summary::unusable`](super::Summary::unusable).
@@ -24,27 +21,11 @@ pub struct TextSummary {
     /// If any text is long or was cut, the length from which a text counts as such.
     #[serde(skip)]
     pub(super) long_text_bytes: Option<usize>,
-    /// The rows that were read, in all the tables.
-    #[serde(skip)]
-    pub(super) rows: usize,
 }
 
+#[cfg(feature = "embed")]
 impl TextSummary {
-    /// A stream that can be read only once would seem empty to the search.
-    pub(super) fn check_second_reading(&self, rows: usize) -> Result<()> {
-        if rows == self.rows {
-            return Ok(());
-        }
-        let fault = message!(
-            "the tables had {} rows when their texts were embedded, and then {rows}; with {TEXT} \
-             they are read twice, so save a stream to a file first",
-            self.rows
-        );
-        Err(Error::new(ErrorKind::Other, fault))
-    }
-
     /// Nearly any large input has a few such texts.
-    #[cfg(feature = "embed")]
     pub(super) fn warn_if_much_is_unknown(&self) {
         if self.unknown > self.embedded / 100 {
             log::warn!(

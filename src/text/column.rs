@@ -1,4 +1,4 @@
-//! A column of texts on the way in, and of vectors on the way out.
+//! A column of texts or pictures on the way in, and of vectors on the way out.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,20 +9,90 @@ use datafusion::arrow::array::{
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::{Result, plan_err};
-use sieve_embed::{Embedded, Reading};
+use sieve_embed::{Embedded, Medium, Reading};
+use sieve_io::picture_forms::{PictureColumn, holds_pictures};
 use sieve_io::text_forms::is_text;
 use sieve_runtime::cast;
+use xxhash_rust::xxh3::xxh3_128;
 
-pub(super) fn check_text(data_type: &DataType) -> Result<()> {
-    if !is_text(data_type) {
-        return plan_err!("embed takes text, not {data_type}; cast it to VARCHAR");
+use super::pictures::{Decoding, Pictures};
+use super::stand_in::{is_undecodable, text_hash};
+
+pub(super) fn check_type(medium: Medium, data_type: &DataType) -> Result<()> {
+    match medium {
+        Medium::Texts if !is_text(data_type) => {
+            plan_err!("embed takes text, not {data_type}; cast it to VARCHAR")
+        }
+        Medium::Pictures if !holds_pictures(data_type) => {
+            plan_err!(
+                "embed_image takes a file's bytes, a path, or a struct of `bytes` and `path`, not {data_type}"
+            )
+        }
+        _ => Ok(()),
     }
-    Ok(())
 }
 
-pub(super) fn as_texts(array: &ArrayRef) -> Result<StringViewArray> {
-    check_text(array.data_type())?;
-    Ok(cast(array, &DataType::Utf8View)?.as_string_view().clone())
+/// A column for a model to embed.
+#[derive(Clone)]
+pub(super) enum Inputs {
+    Texts(StringViewArray),
+    Pictures(Pictures),
+}
+
+impl Inputs {
+    /// `decoding` is used only for pictures.
+    pub fn new(medium: Medium, array: &ArrayRef, decoding: &Arc<Decoding>) -> Result<Self> {
+        check_type(medium, array.data_type())?;
+        Ok(match medium {
+            Medium::Texts => {
+                Self::Texts(cast(array, &DataType::Utf8View)?.as_string_view().clone())
+            }
+            Medium::Pictures => Self::Pictures(Pictures {
+                column: PictureColumn::new(array)?,
+                decoding: Arc::clone(decoding),
+                place: None,
+            }),
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Texts(texts) => texts.len(),
+            Self::Pictures(pictures) => pictures.column.len(),
+        }
+    }
+
+    /// The row's text, if it has one.
+    fn text(&self, row: usize) -> Option<&str> {
+        match self {
+            Self::Texts(texts) if texts.is_valid(row) => Some(texts.value(row)),
+            _ => None,
+        }
+    }
+
+    /// The hash by which a job knows the row's text or picture. A row that can match nothing has none.
+    pub fn hash(&self, row: usize) -> Option<u128> {
+        match self {
+            Self::Texts(_) => text_hash(self.text(row)),
+            Self::Pictures(pictures) => pictures.column.hash(row),
+        }
+    }
+
+    pub fn hashes(&self) -> Vec<Option<u128>> {
+        (0..self.len()).map(|row| self.hash(row)).collect()
+    }
+
+    /// As [`Self::hash`], but only a null has none.
+    fn identity(&self, row: usize) -> Option<u128> {
+        match self {
+            Self::Texts(_) => self.text(row).map(|text| xxh3_128(text.as_bytes())),
+            Self::Pictures(_) => self.hash(row),
+        }
+    }
+
+    pub fn is_undecodable_text(&self, row: usize) -> bool {
+        self.text(row).is_some_and(is_undecodable)
+    }
 }
 
 fn element() -> FieldRef {
@@ -49,17 +119,16 @@ pub(super) fn vector_array(
 
 /// Some rows of a column, to be embedded in one go.
 #[derive(Clone)]
-pub(super) struct TextPiece {
-    pub column: StringViewArray,
+pub(super) struct Piece {
+    pub column: Inputs,
     pub rows: Vec<usize>,
 }
 
-impl TextPiece {
+impl Piece {
+    /// A piece of pictures has none.
     pub fn texts(&self) -> Vec<&str> {
-        self.rows
-            .iter()
-            .map(|&row| self.column.value(row))
-            .collect()
+        let texts = self.rows.iter().filter_map(|&row| self.column.text(row));
+        texts.collect()
     }
 
     /// Makes a piece of each of `sets`, which hold indexes into the rows.
@@ -72,24 +141,28 @@ impl TextPiece {
     }
 }
 
-/// A column's vectors, filled in a piece at a time. Only the first of equal texts is embedded.
+/// A column's vectors, filled in a piece at a time. Only the first of equal inputs is embedded.
 pub(super) struct VectorColumn {
     pub dimension: usize,
     pub values: Vec<f32>,
     pub readings: Vec<Reading>,
-    /// Each later copy of a text, with the row of the first.
+    /// Each later copy of an input, with the row of the first.
     copies: Vec<(usize, usize)>,
-    nulls: Option<NullBuffer>,
+    is_present: Vec<bool>,
 }
 
 impl VectorColumn {
-    /// Makes an empty column, and gives the rows whose texts must be embedded to fill it.
-    pub fn new(column: &StringViewArray, dimension: usize) -> (Self, TextPiece) {
+    /// Makes an empty column, and gives the rows that must be embedded to fill it.
+    pub fn new(column: &Inputs, dimension: usize) -> (Self, Piece) {
         let mut firsts = HashMap::new();
         let mut rows = Vec::new();
         let mut copies = Vec::new();
-        for row in (0..column.len()).filter(|&row| column.is_valid(row)) {
-            match *firsts.entry(column.value(row)).or_insert(row) {
+        let mut is_present = vec![false; column.len()];
+        for (row, identity) in
+            (0..column.len()).filter_map(|row| Some((row, column.identity(row)?)))
+        {
+            is_present[row] = true;
+            match *firsts.entry(identity).or_insert(row) {
                 first if first == row => rows.push(row),
                 first => copies.push((row, first)),
             }
@@ -99,13 +172,13 @@ impl VectorColumn {
             values: vec![0.0; column.len() * dimension],
             readings: vec![Reading::Whole; column.len()],
             copies,
-            nulls: column.nulls().cloned(),
+            is_present,
         };
         let column = column.clone();
-        (vectors, TextPiece { column, rows })
+        (vectors, Piece { column, rows })
     }
 
-    pub fn fill(&mut self, piece: &TextPiece, embedded: &Embedded) {
+    pub fn fill(&mut self, piece: &Piece, embedded: &Embedded) {
         // A caller's encoder shows its dimension only by its vectors.
         self.dimension = embedded.values.len() / piece.rows.len();
         self.values
@@ -132,6 +205,11 @@ impl VectorColumn {
     }
 
     pub fn into_array(self) -> Result<FixedSizeListArray> {
-        vector_array(self.dimension, self.values, self.nulls)
+        let rows = self.is_present.iter().zip(&self.readings);
+        let nulls: NullBuffer = rows
+            .map(|(&is_present, &reading)| is_present && reading != Reading::Undecodable)
+            .collect();
+        let nulls = Some(nulls).filter(|nulls| nulls.null_count() > 0);
+        vector_array(self.dimension, self.values, nulls)
     }
 }

@@ -2,17 +2,17 @@
 
 use std::sync::{Arc, OnceLock};
 
-use datafusion::arrow::array::{ArrayRef, FixedSizeListArray, StringViewArray};
+use datafusion::arrow::array::{ArrayRef, FixedSizeListArray};
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
-use sieve_embed::{Embedded, Model, Reading};
+use sieve_embed::{Embedded, Medium, Model, Reading};
 use sieve_runtime::{Resources, Workers};
 
-use super::column::{TextPiece, VectorColumn, as_texts};
+use super::column::{Inputs, Piece, VectorColumn};
 use super::loading::{failure, load};
 use super::model::{Encoder, TextModel};
 use super::threads::map_blocking;
@@ -34,8 +34,8 @@ pub fn embed(
     let resources = task_resources(&ctx.task_ctx());
     let model = model.clone();
     Box::pin(async move {
-        let texts = as_texts(&texts)?;
-        let embedder = Embedder::open(&model, &resources).await?;
+        let texts = Inputs::new(Medium::Texts, &texts, &Arc::default())?;
+        let embedder = Embedder::open(Medium::Texts, &model, &resources).await?;
         let (mut vectors, distinct) = VectorColumn::new(&texts, embedder.dimension());
         resources
             .progress
@@ -75,7 +75,10 @@ pub(super) fn warn_of_unknown(texts: usize) {
 }
 
 /// The model's own vectors for `piece`, even for a text that it cannot read.
-fn embed_piece(model: &Model, piece: &TextPiece) -> Result<Embedded> {
+fn embed_piece(model: &Model, piece: &Piece) -> Result<Embedded> {
+    if let Inputs::Pictures(pictures) = &piece.column {
+        return pictures.embed(model, &piece.rows);
+    }
     let texts = piece.texts();
     let mut embedded = model.embed(&texts).map_err(failure)?;
     for (text, reading) in texts.iter().zip(&mut embedded.readings) {
@@ -87,15 +90,22 @@ fn embed_piece(model: &Model, piece: &TextPiece) -> Result<Embedded> {
     Ok(embedded)
 }
 
-/// Embeds `texts` for a scalar function, which cannot await.
+fn pieces_for(model: &Model, all: &Piece) -> Vec<Piece> {
+    all.split(match &all.column {
+        Inputs::Texts(_) => model.pieces(&all.texts()),
+        Inputs::Pictures(pictures) => pictures.pieces(&all.rows),
+    })
+}
+
+/// Embeds `inputs` for a scalar function, which cannot await.
 pub(super) fn embed_blocking(
     model: &Model,
     workers: &Workers,
-    texts: &StringViewArray,
+    inputs: &Inputs,
 ) -> Result<VectorColumn> {
-    let (mut vectors, distinct) = VectorColumn::new(texts, model.dimension());
-    let pieces = distinct.split(model.pieces(&distinct.texts()));
-    let embed = |piece: &TextPiece| embed_piece(model, piece);
+    let (mut vectors, distinct) = VectorColumn::new(inputs, model.dimension());
+    let pieces = pieces_for(model, &distinct);
+    let embed = |piece: &Piece| embed_piece(model, piece);
     for (piece, embedded) in pieces.iter().zip(map_blocking(workers, &pieces, embed)?) {
         vectors.fill(piece, &embedded);
     }
@@ -111,9 +121,9 @@ pub(super) enum Embedder {
 }
 
 impl Embedder {
-    pub async fn open(model: &TextModel, resources: &Resources) -> Result<Self> {
+    pub async fn open(medium: Medium, model: &TextModel, resources: &Resources) -> Result<Self> {
         Ok(match model {
-            TextModel::Named(name) => Self::Loaded(load(name, &resources.progress).await?),
+            TextModel::Named(name) => Self::Loaded(load(medium, name, &resources.progress).await?),
             TextModel::Custom(encoder) => Self::Custom(Arc::clone(encoder), Arc::default()),
         })
     }
@@ -134,29 +144,29 @@ impl Embedder {
     }
 
     /// Divides `all` into pieces to embed, none of which is empty.
-    pub fn pieces(&self, all: &TextPiece) -> Vec<TextPiece> {
-        all.split(match self {
-            Self::Loaded(model) => model.pieces(&all.texts()),
+    pub fn pieces(&self, all: &Piece) -> Vec<Piece> {
+        match self {
+            Self::Loaded(model) => pieces_for(model, all),
             Self::Custom(..) => {
                 let indexes: Vec<usize> = (0..all.rows.len()).collect();
-                indexes.chunks(ENCODER_TEXTS).map(Vec::from).collect()
+                all.split(indexes.chunks(ENCODER_TEXTS).map(Vec::from).collect())
             }
-        })
+        }
     }
 
     /// Each piece with its vectors, in order.
     pub fn embed_stream(
         &self,
         workers: &Workers,
-        pieces: impl Stream<Item = Result<TextPiece>> + Send + 'static,
-    ) -> BoxStream<'static, Result<(TextPiece, Embedded)>> {
+        pieces: impl Stream<Item = Result<Piece>> + Send + 'static,
+    ) -> BoxStream<'static, Result<(Piece, Embedded)>> {
         match self.clone() {
             Self::Loaded(model) => workers.map_stream(pieces, move |piece| {
                 let embedded = embed_piece(&model, &piece)?;
                 Ok((piece, embedded))
             }),
             Self::Custom(encoder, dimension) => {
-                let call = move |piece: TextPiece| {
+                let call = move |piece: Piece| {
                     let encoder = Arc::clone(&encoder);
                     let dimension = Arc::clone(&dimension);
                     let task = SpawnedTask::spawn_blocking(move || {

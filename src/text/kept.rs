@@ -1,6 +1,5 @@
 //! How a checkpoint keeps embeddings: a record for each piece, written as soon as the piece is embedded.
 
-use datafusion::common::{Result, internal_datafusion_err};
 use sieve_embed::{Embedded, Reading};
 
 /// A reading is stored as its place in this list.
@@ -15,20 +14,32 @@ pub(super) struct KeptPiece {
 }
 
 impl KeptPiece {
-    pub fn encode(&self) -> Result<Vec<u8>> {
-        let head = [
-            self.hashes.len(),
-            self.long_text_bytes.unwrap_or(usize::MAX),
-        ];
-        let mut record = bytemuck::cast_slice::<usize, u8>(&head).to_vec();
-        record.extend_from_slice(bytemuck::cast_slice(&self.hashes));
-        for reading in &self.embedded.readings {
-            let place = READINGS.iter().position(|known| known == reading);
-            let unknown = || internal_datafusion_err!("a checkpoint cannot keep {reading:?}");
-            record.push(place.ok_or_else(unknown)? as u8);
+    /// An undecodable picture is left out, so that the next run tries it again and can name it. It
+    /// is `None` if that leaves nothing.
+    pub fn encode(&self) -> Option<Vec<u8>> {
+        let place = |at: usize| {
+            READINGS
+                .iter()
+                .position(|known| *known == self.embedded.readings[at])
+        };
+        let kept = Vec::from_iter((0..self.hashes.len()).filter_map(|at| Some((at, place(at)?))));
+        if kept.is_empty() {
+            return None;
         }
-        record.extend_from_slice(bytemuck::cast_slice(&self.embedded.values));
-        Ok(record)
+        let head = [kept.len(), self.long_text_bytes.unwrap_or(usize::MAX)];
+        let mut record = bytemuck::cast_slice::<usize, u8>(&head).to_vec();
+        record.extend(
+            kept.iter()
+                .flat_map(|&(at, _)| self.hashes[at].to_ne_bytes()),
+        );
+        record.extend(kept.iter().map(|&(_, place)| place as u8));
+        let dimension = self.embedded.values.len() / self.hashes.len();
+        for (at, _) in kept {
+            record.extend_from_slice(bytemuck::cast_slice(
+                &self.embedded.values[at * dimension..][..dimension],
+            ));
+        }
+        Some(record)
     }
 
     /// `None` if `record` is not one that [`Self::encode`] gave.

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use parking_lot::Mutex;
-use sieve_embed::{Download, Hub, Model};
+use sieve_embed::{Download, Hub, Medium, Model};
 use sieve_runtime::Progress;
 use tokio::sync::oneshot;
 
@@ -18,14 +18,19 @@ const KEPT_MODELS: usize = 4;
 static SLOTS: Mutex<Vec<Arc<Slot>>> = Mutex::new(Vec::new());
 
 struct Slot {
+    medium: Medium,
     name: String,
     model: OnceLock<Arc<Model>>,
     loading: Mutex<()>,
 }
 
 /// Dropping the future stops a download.
-pub(super) async fn load(name: &str, progress: &Arc<Progress>) -> Result<Arc<Model>> {
-    let slot = Slot::of(name);
+pub(super) async fn load(
+    medium: Medium,
+    name: &str,
+    progress: &Arc<Progress>,
+) -> Result<Arc<Model>> {
+    let slot = Slot::of(medium, name);
     if let Some(model) = slot.model.get() {
         return Ok(Arc::clone(model));
     }
@@ -39,8 +44,8 @@ pub(super) async fn load(name: &str, progress: &Arc<Progress>) -> Result<Arc<Mod
 }
 
 /// Loads a model for planning or for a scalar function, which cannot await.
-pub(super) fn load_blocking(name: &str, progress: &Progress) -> Result<Arc<Model>> {
-    let slot = Slot::of(name);
+pub(super) fn load_blocking(medium: Medium, name: &str, progress: &Progress) -> Result<Arc<Model>> {
+    let slot = Slot::of(medium, name);
     if let Some(model) = slot.model.get() {
         return Ok(Arc::clone(model));
     }
@@ -50,8 +55,8 @@ pub(super) fn load_blocking(name: &str, progress: &Progress) -> Result<Arc<Model
 
 /// Loads the model that a plan was made with. A cluster's executor resolves the name for itself,
 /// and may have other files under it.
-pub(super) fn load_planned(name: &str, hash: &str) -> Result<Arc<Model>> {
-    let model = load_blocking(name, &Progress::default())?;
+pub(super) fn load_planned(medium: Medium, name: &str, hash: &str) -> Result<Arc<Model>> {
+    let model = load_blocking(medium, name, &Progress::default())?;
     if model.hash() != hash {
         return Err(exec_datafusion_err!(
             "model '{name}' has other files on an executor than on the client; give a folder with \
@@ -70,14 +75,17 @@ pub(super) fn failure(error: sieve_embed::Error) -> DataFusionError {
 }
 
 impl Slot {
-    fn of(name: &str) -> Arc<Self> {
+    fn of(medium: Medium, name: &str) -> Arc<Self> {
         let mut slots = SLOTS.lock();
-        let earlier = slots.iter().position(|slot| slot.name == name);
+        let earlier = slots
+            .iter()
+            .position(|slot| slot.medium == medium && slot.name == name);
         // A model that has been saved or downloaded again is loaded again.
         let is_current = |slot: &Arc<Self>| slot.model.get().is_none_or(|model| model.is_current());
         let current = earlier.map(|at| slots.remove(at)).filter(is_current);
         let slot = current.unwrap_or_else(|| {
             Arc::new(Self {
+                medium,
                 name: name.to_owned(),
                 model: OnceLock::new(),
                 loading: Mutex::new(()),
@@ -107,7 +115,8 @@ impl Slot {
                 ControlFlow::Continue(())
             }
         };
-        let model = Model::load(&self.name, &Hub::from_env(), &watch).map_err(failure)?;
+        let model =
+            Model::load_for(self.medium, &self.name, &Hub::from_env(), &watch).map_err(failure)?;
         Ok(Arc::clone(self.model.get_or_init(|| Arc::new(model))))
     }
 }

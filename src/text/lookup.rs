@@ -4,6 +4,8 @@
 //! matches its exact copies and nothing else, it is searched for by a vector drawn from its hash,
 //! and only within a group that is named by that hash. One shared vector would do as well, but the
 //! search would then compare every two such texts.
+//!
+//! Pictures are given to the same functions as structs. One that is indistinct has its stand-in already.
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -17,15 +19,15 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     Volatility, lit,
 };
-use sieve_embed::{Model, Reading};
+use sieve_embed::{Medium, Model, Reading};
 use sieve_runtime::Workers;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::{xxh3_64_with_seed, xxh3_128};
 
-use super::column::{as_texts, vector_array, vector_type};
+use super::column::{Inputs, vector_array, vector_type};
 use super::embedder::embed_blocking;
 use super::function::constant;
 use super::loading::load_planned;
-use super::stand_in::{draw, is_undecodable, text_hash};
+use super::stand_in::draw;
 use super::store::TextStore;
 
 /// What is computed from a row's texts.
@@ -100,24 +102,37 @@ impl TextLookup {
     }
 
     fn cells(&self, model: ModelArguments, texts: &ArrayRef) -> Result<Cells> {
-        let texts = as_texts(texts)?;
-        let hashes: Vec<Option<u128>> = texts.iter().map(text_hash).collect();
+        let decoding = Arc::default();
+        let inputs = Inputs::new(model.medium, texts, &decoding)?;
+        let mut hashes = inputs.hashes();
         let (readings, values): (Vec<Reading>, _) = match &self.store {
             Some(store) => {
                 let numbers = store.numbers(&hashes)?;
                 let reading =
                     |number: &Option<usize>| number.map_or(Reading::Whole, |at| store.reading(at));
                 let values = match self.column {
-                    TextColumn::Group => Vec::new(),
+                    TextColumn::Group if model.medium == Medium::Texts => Vec::new(),
                     _ => store.vectors(&numbers)?,
                 };
                 (numbers.iter().map(reading).collect(), values)
             }
             None => {
-                let vectors = embed_blocking(&*load(model)?, &self.workers, &texts)?;
+                let vectors = embed_blocking(&*load(model)?, &self.workers, &inputs)?;
+                decoding.warn_of_failures(vectors.count(Reading::Undecodable), "match nothing");
                 (vectors.readings, vectors.values)
             }
         };
+        if model.medium == Medium::Pictures {
+            // Identical files under two paths have one stand-in, and must have one group.
+            let vectors = values.chunks_exact(self.dimension(model)?);
+            for ((hash, vector), &reading) in hashes.iter_mut().zip(vectors).zip(&readings) {
+                if reading == Reading::Unknown {
+                    *hash = Some(xxh3_128(bytemuck::cast_slice::<f32, u8>(vector)));
+                }
+            }
+        }
+        let is_undecodable =
+            |row: usize| readings[row] == Reading::Undecodable || inputs.is_undecodable_text(row);
         let is_unknown = readings
             .iter()
             .map(|&reading| reading == Reading::Unknown)
@@ -125,24 +140,22 @@ impl TextLookup {
         Ok(Cells {
             hashes,
             is_unknown,
-            is_undecodable: texts
-                .iter()
-                .map(|text| text.is_some_and(is_undecodable))
-                .collect(),
+            is_undecodable: (0..inputs.len()).map(is_undecodable).collect(),
             values,
         })
     }
 
-    fn vectors(&self, mut columns: Vec<Cells>, dimension: usize) -> Result<ArrayRef> {
+    fn vectors(&self, mut columns: Vec<Cells>, model: ModelArguments) -> Result<ArrayRef> {
+        let dimension = self.dimension(model)?;
+        let draws_stand_ins =
+            self.column == TextColumn::SearchVector && model.medium == Medium::Texts;
         let rows = columns[0].hashes.len();
         let is_alone = columns.len() == 1;
         for cells in &mut columns {
             for (row, vector) in cells.values.chunks_exact_mut(dimension).enumerate() {
                 match cells.hashes[row] {
                     None => vector.fill(0.0),
-                    Some(hash)
-                        if cells.is_unknown[row] && self.column == TextColumn::SearchVector =>
-                    {
+                    Some(hash) if cells.is_unknown[row] && draws_stand_ins => {
                         draw(hash, vector);
                     }
                     // Columns count equally, whatever the lengths that the model gives.
@@ -173,12 +186,29 @@ impl TextLookup {
     }
 }
 
-/// The arguments that give the model's name and its hash.
-type ModelArguments<'a> = [Option<&'a ScalarValue>; 2];
+/// What a call's arguments say of the model.
+#[derive(Clone, Copy)]
+struct ModelArguments<'a> {
+    name_and_hash: [Option<&'a ScalarValue>; 2],
+    medium: Medium,
+}
+
+impl<'a> ModelArguments<'a> {
+    fn new(name_and_hash: [Option<&'a ScalarValue>; 2], input: &DataType) -> Self {
+        let medium = match input {
+            DataType::Struct(_) => Medium::Pictures,
+            _ => Medium::Texts,
+        };
+        Self {
+            name_and_hash,
+            medium,
+        }
+    }
+}
 
 fn load(model: ModelArguments) -> Result<Arc<Model>> {
-    match model.map(|argument| argument?.try_as_str()?) {
-        [Some(name), Some(hash)] => load_planned(name, hash),
+    match model.name_and_hash.map(|argument| argument?.try_as_str()?) {
+        [Some(name), Some(hash)] => load_planned(model.medium, name, hash),
         _ => internal_err!("a text lookup names no model"),
     }
 }
@@ -248,7 +278,8 @@ impl ScalarUDFImpl for TextLookup {
             }
             (TextColumn::Group, _) => DataType::UInt64,
             (_, [name, hash, texts @ ..]) => {
-                vector_type(self.dimension([*name, *hash])? * texts.len())
+                let model = ModelArguments::new([*name, *hash], args.arg_fields[2].data_type());
+                vector_type(self.dimension(model)? * texts.len())
             }
         };
         Ok(Field::new(self.name(), data_type, true).into())
@@ -266,7 +297,8 @@ impl ScalarUDFImpl for TextLookup {
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let model = [constant(&call.args[0]), constant(&call.args[1])];
+        let name_and_hash = [constant(&call.args[0]), constant(&call.args[1])];
+        let model = ModelArguments::new(name_and_hash, &call.args[2].data_type());
         let cells = |texts: &ColumnarValue| self.cells(model, &texts.to_array(call.number_rows)?);
         let columns = call.args[2..]
             .iter()
@@ -274,7 +306,7 @@ impl ScalarUDFImpl for TextLookup {
             .collect::<Result<Vec<_>>>()?;
         Ok(ColumnarValue::Array(match self.column {
             TextColumn::Group => Arc::new(groups(&columns)),
-            _ => self.vectors(columns, self.dimension(model)?)?,
+            _ => self.vectors(columns, model)?,
         }))
     }
 }

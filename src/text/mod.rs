@@ -1,4 +1,5 @@
-//! Texts as vectors. The repository's `docs/text.md` describes the models.
+//! Texts as vectors. The repository's `docs/text.md` describes the models. Pictures take the same way
+//! from a table to a model, and `docs/pictures.md` describes theirs.
 //!
 //! ```no_run
 //! # use std::sync::Arc;
@@ -19,6 +20,7 @@ mod kept;
 mod loading;
 mod lookup;
 mod model;
+mod pictures;
 mod stand_in;
 mod store;
 mod threads;

@@ -1,31 +1,36 @@
-//! The vectors of all the distinct texts of a job, each embedded once and found again by its hash.
+//! The vectors of all the distinct texts or pictures of a job, each embedded once and found again by its hash.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, StringViewArray};
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::{Result, exec_datafusion_err, resources_datafusion_err};
-use datafusion::prelude::DataFrame;
 use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
 use sieve_checkpoint::Log;
-use sieve_embed::{Embedded, Reading};
+use sieve_embed::{Embedded, Medium, Reading};
 use sieve_runtime::{Reservation, Resources, SpillFile};
 
-use super::column::{TextPiece, as_texts};
+use super::column::{Inputs, Piece};
 use super::embedder::{Embedder, warn_of_cuts};
 use super::kept::KeptPiece;
 use super::model::TextModel;
-use super::stand_in::text_hash;
+use super::pictures::Decoding;
+use crate::physical_plan::Batches;
 
 /// The search keeps the vectors too, so all but this many bytes of them go to a scratch file.
 const MEMORY_BYTES: usize = 16 << 20;
 /// A text's entries in [`TextIndex`], with room for the hash table to double.
 const BYTES_PER_TEXT: usize = 96;
 
+/// The name of a table, and its columns to embed, in the order of its rows.
+pub(crate) type NamedBatches = (String, Batches);
+
 pub(crate) struct TextStore {
+    medium: Medium,
+    decoding: Arc<Decoding>,
     pub(super) model: TextModel,
     embedder: Embedder,
     index: TextIndex,
@@ -50,13 +55,15 @@ struct TextIndex {
 
 impl TextStore {
     /// Loads the model. The store is empty.
-    pub async fn open(resources: &Resources, model: &TextModel) -> Result<Self> {
-        let embedder = Embedder::open(model, resources).await?;
-        Ok(Self::empty(resources, model.clone(), embedder))
+    pub async fn open(resources: &Resources, medium: Medium, model: &TextModel) -> Result<Self> {
+        let embedder = Embedder::open(medium, model, resources).await?;
+        Ok(Self::empty(resources, medium, model.clone(), embedder))
     }
 
-    fn empty(resources: &Resources, model: TextModel, embedder: Embedder) -> Self {
+    fn empty(resources: &Resources, medium: Medium, model: TextModel, embedder: Embedder) -> Self {
         Self {
+            medium,
+            decoding: Arc::new(Decoding::within(&resources.memory)),
             model,
             embedder,
             index: TextIndex::default(),
@@ -65,6 +72,14 @@ impl TextStore {
             values: Vec::new(),
             file: None,
             memory: resources.memory.reservation("finding equal texts"),
+        }
+    }
+
+    /// What progress calls the embedding.
+    pub fn stage(&self) -> &'static str {
+        match self.medium {
+            Medium::Texts => "embedding texts",
+            Medium::Pictures => "embedding pictures",
         }
     }
 
@@ -81,22 +96,39 @@ impl TextStore {
     pub async fn with_texts(
         &self,
         resources: &Resources,
-        tables: Vec<DataFrame>,
+        tables: Vec<NamedBatches>,
         mut log: Option<Log>,
     ) -> Result<Self> {
-        let mut store = Self::empty(resources, self.model.clone(), self.embedder.clone());
+        let mut store = Self::empty(
+            resources,
+            self.medium,
+            self.model.clone(),
+            self.embedder.clone(),
+        );
         let embedder = store.embedder.clone();
         if let Some(log) = &mut log {
             store.restore(resources, log).await?;
         }
-        resources.progress.begin("embedding texts", None);
+        resources.progress.begin(self.stage(), None);
         let index = Arc::new(Mutex::new(std::mem::take(&mut store.index)));
-        for table in tables {
+        for (name, batches) in tables {
+            let name: Arc<str> = name.into();
+            let mut first_row = 0;
+            let medium = self.medium;
+            let decoding = Arc::clone(&store.decoding);
             let index = Arc::clone(&index);
             let splitter = embedder.clone();
             let progress = Arc::clone(&resources.progress);
-            let new_texts = table.execute_stream().await?.and_then(move |batch| {
-                let pieces = index.lock().add(&batch, &splitter);
+            let new_texts = batches.and_then(move |batch| {
+                let inputs = |array: &ArrayRef| {
+                    let mut inputs = Inputs::new(medium, array, &decoding)?;
+                    if let Inputs::Pictures(pictures) = &mut inputs {
+                        pictures.place = Some((Arc::clone(&name), first_row));
+                    }
+                    Ok(inputs)
+                };
+                let pieces = index.lock().add(&batch, inputs, &splitter);
+                first_row += batch.num_rows();
                 // Progress counts cells, since only their number is known beforehand.
                 let new: usize = pieces.iter().flatten().map(|piece| piece.rows.len()).sum();
                 progress.advance(batch.num_rows() * batch.num_columns() - new);
@@ -110,9 +142,11 @@ impl TextStore {
                     embedded,
                 };
                 if let Some(log) = &mut log {
-                    kept.hashes
-                        .extend(piece.texts().into_iter().map(Some).filter_map(text_hash));
-                    log.append(&kept.encode()?)?;
+                    (kept.hashes)
+                        .extend(piece.rows.iter().filter_map(|&row| piece.column.hash(row)));
+                    if let Some(record) = kept.encode() {
+                        log.append(&record)?;
+                    }
                 }
                 store.append(resources, kept)?;
                 resources.progress.advance(piece.rows.len());
@@ -123,6 +157,7 @@ impl TextStore {
         if let Embedder::Loaded(model) = &embedder {
             warn_of_cuts(model, store.cut_cells());
         }
+        (store.decoding).warn_of_failures(store.undecodable_cells(), "match nothing");
         Ok(store)
     }
 
@@ -192,6 +227,15 @@ impl TextStore {
         self.cells(Reading::Unknown)
     }
 
+    pub fn undecodable_cells(&self) -> usize {
+        self.cells(Reading::Undecodable)
+    }
+
+    /// The names of some undecodable pictures, each with the reason.
+    pub fn failures(&self) -> BTreeMap<String, String> {
+        self.decoding.failures()
+    }
+
     fn cells(&self, wanted: Reading) -> usize {
         let texts = self.readings.iter().zip(&self.index.uses);
         texts
@@ -202,7 +246,7 @@ impl TextStore {
 
     /// Whether to embed a text again costs about as little as to read its vector.
     pub fn is_static(&self) -> bool {
-        matches!(&self.embedder, Embedder::Loaded(model) if model.max_tokens().is_none())
+        matches!(&self.embedder, Embedder::Loaded(model) if model.is_static())
     }
 
     pub(super) fn dimension(&self) -> usize {
@@ -214,7 +258,8 @@ impl TextStore {
         let number = |hash: u128| match self.index.numbers.get(&hash) {
             Some(&number) => Ok(number as usize),
             None => Err(exec_datafusion_err!(
-                "an input's texts changed while it was being read; run again when it is at rest"
+                "an input's {} changed while it was being read; run again when it is at rest",
+                self.medium.plural()
             )),
         };
         hashes
@@ -256,7 +301,7 @@ impl TextStore {
 }
 
 /// If any text of `piece` is long or was cut, the length from which a text counts as such.
-fn long_text_bytes(piece: &TextPiece, embedded: &Embedded) -> Option<usize> {
+fn long_text_bytes(piece: &Piece, embedded: &Embedded) -> Option<usize> {
     /// A text of this length is more than a paragraph or two.
     const LONG_BYTES: usize = 1000;
     let texts = piece.texts().into_iter().zip(&embedded.readings);
@@ -273,21 +318,22 @@ impl fmt::Debug for TextStore {
 
 impl TextIndex {
     /// The texts of `batch` that are new, which must be embedded in the order given.
-    fn add(&mut self, batch: &RecordBatch, embedder: &Embedder) -> Result<Vec<TextPiece>> {
+    fn add(
+        &mut self,
+        batch: &RecordBatch,
+        inputs: impl Fn(&ArrayRef) -> Result<Inputs>,
+        embedder: &Embedder,
+    ) -> Result<Vec<Piece>> {
         let mut pieces = Vec::new();
         self.rows += batch.num_rows();
         for column in batch.columns() {
-            pieces.extend(self.add_column(as_texts(column)?, embedder)?);
+            pieces.extend(self.add_column(inputs(column)?, embedder)?);
         }
         Ok(pieces)
     }
 
-    fn add_column(
-        &mut self,
-        column: StringViewArray,
-        embedder: &Embedder,
-    ) -> Result<Vec<TextPiece>> {
-        let hashes: Vec<Option<u128>> = column.iter().map(text_hash).collect();
+    fn add_column(&mut self, column: Inputs, embedder: &Embedder) -> Result<Vec<Piece>> {
+        let hashes = column.hashes();
         let mut rows = Vec::new();
         for (row, hash) in hashes.iter().enumerate() {
             // The number is set below, when the order is known.
@@ -296,7 +342,7 @@ impl TextIndex {
                 rows.push(row);
             }
         }
-        let pieces = embedder.pieces(&TextPiece { column, rows });
+        let pieces = embedder.pieces(&Piece { column, rows });
         for hash in pieces
             .iter()
             .flat_map(|piece| &piece.rows)

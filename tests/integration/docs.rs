@@ -2,12 +2,14 @@
 
 use crate::common::*;
 
-/// A folder with the sample, where the docs expect their files.
+/// A folder with the samples, where the docs expect their files.
 fn folder() -> Folder {
     let (folder, sample) = (Folder::new(), std::fs::read("data/sample.parquet").unwrap());
     for name in ["data/sample.parquet", "docs.parquet", "arrivals.parquet"] {
         folder.write(name, &sample);
     }
+    let screenshots = "data/screenshots.parquet";
+    folder.write(screenshots, &std::fs::read(screenshots).unwrap());
     folder
 }
 

@@ -19,27 +19,42 @@ use crate::job::relations::find_column;
 /// In the metadata of a column of vectors that were made from text: by what, and from which columns.
 const MODEL_KEY: &str = "sieve:model";
 const TEXT_KEY: &str = "sieve:text";
+/// This takes the place of [`TEXT_KEY`] for pictures, which may come from another column each day.
+const MEDIUM_KEY: &str = "sieve:medium";
+const PICTURES: &str = "pictures";
 /// The hash of the model's files. Corpora that were made by earlier releases have none.
 const MODEL_HASH_KEY: &str = "sieve:model_hash";
 const DEFAULT_VECTOR_COLUMN: &str = "embedding";
 
-/// How a job makes its vectors from text.
+/// How a job makes its vectors from texts or pictures.
 #[cfg_attr(not(feature = "embed"), allow(dead_code))]
 pub(in crate::job) struct Embedding {
     pub model: String,
     pub model_hash: String,
+    /// The columns of text. There are none if it embeds pictures.
     pub columns: Vec<String>,
     /// The column that the job adds to its own outputs, if any.
     pub kept_as: Option<String>,
 }
 
 impl Embedding {
+    /// The key and the value that say what is embedded.
+    fn source(&self) -> (&'static str, String) {
+        if self.columns.is_empty() {
+            return (MEDIUM_KEY, PICTURES.to_owned());
+        }
+        (
+            TEXT_KEY,
+            serde_json::Value::from(self.columns.clone()).to_string(),
+        )
+    }
+
     fn metadata(&self) -> HashMap<String, String> {
-        let text = serde_json::Value::from(self.columns.clone()).to_string();
+        let (key, source) = self.source();
         HashMap::from([
             (MODEL_KEY.to_owned(), self.model.clone()),
             (MODEL_HASH_KEY.to_owned(), self.model_hash.clone()),
-            (TEXT_KEY.to_owned(), text),
+            (key.to_owned(), source),
         ])
     }
 }
@@ -58,28 +73,31 @@ pub(super) fn check_model(
         (None, None) => return Ok(Vec::new()),
         (None, Some(_)) => {
             return Err(Error::invalid(message!(
-                "'{name}' does not record a model, so texts cannot be added to it; give vectors made as its own \
-                 were, or start a new corpus with {TEXT}"
+                "'{name}' does not record a model, so texts or pictures cannot be added to it; give vectors made as its own \
+                 were, or start a new corpus with {TEXT} or {IMAGE}"
             )));
         }
         (Some(field), embedding) => (field, embedding),
     };
     let stored = |key: &str| field.metadata().get(key).map_or("", String::as_str);
     let is_same = |embedding: &Embedding| {
-        stored(MODEL_KEY) == embedding.model && stored(TEXT_KEY) == embedding.metadata()[TEXT_KEY]
+        let (key, source) = embedding.source();
+        stored(MODEL_KEY) == embedding.model && stored(key) == source
     };
     if !embedding.is_some_and(is_same) {
         let this_run = embedding.map_or("embeds nothing".to_owned(), |embedding| {
-            format!(
-                "embeds {} with '{}'",
-                embedding.metadata()[TEXT_KEY],
-                embedding.model
-            )
+            format!("embeds {} with '{}'", embedding.source().1, embedding.model)
         });
+        let has_pictures = stored(MEDIUM_KEY) == PICTURES;
         return Err(Error::invalid(message!(
-            "'{name}' holds vectors of {} by the model '{}', and this run {this_run}; give the same {TEXT} and {MODEL}",
-            stored(TEXT_KEY),
-            stored(MODEL_KEY)
+            "'{name}' holds vectors of {} by the model '{}', and this run {this_run}; give the same {} and {MODEL}",
+            if has_pictures {
+                PICTURES
+            } else {
+                stored(TEXT_KEY)
+            },
+            stored(MODEL_KEY),
+            if has_pictures { IMAGE } else { TEXT }
         )));
     }
     if let Some(embedding) = embedding
@@ -143,7 +161,7 @@ impl Layout {
                     .map_or(DEFAULT_VECTOR_COLUMN, String::as_str);
                 if find_column(&fields.clone().into(), name).is_some() {
                     return Err(Error::invalid(message!(
-                        "the input has a column '{name}', where the corpus keeps the vectors of {TEXT}; rename it, \
+                        "the input has a column '{name}', where the corpus keeps the vectors that it makes; rename it, \
                          or give a new corpus another name for them with {KEEP_VECTORS}"
                     )));
                 }

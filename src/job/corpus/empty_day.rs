@@ -11,7 +11,7 @@ use super::Corpus;
 use super::columns::embedded_column;
 use crate::formats::{ReadOptions, has_no_rows};
 use crate::job::error::Result;
-use crate::job::options::{Options, Source};
+use crate::job::options::{Image, Options, Source};
 
 /// If the job appends and the files of `input` have no rows, returns a job to run in its place. Its input has no rows
 /// either, but has the columns that are needed.
@@ -55,6 +55,11 @@ fn only_column(options: &mut Options) -> Result<Field> {
     options.confirm = None;
     options.encoding = None;
     options.role.clear();
+    if options.image.is_some() {
+        options.image = Some(Image::Found);
+        options.text.clear();
+        return Ok(Field::new("image", DataType::Binary, true));
+    }
     let has_vectors = options.column.take().is_some() || options.text.is_empty();
     if has_vectors && !is_wording {
         options.text.clear();
