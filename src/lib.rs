@@ -30,6 +30,7 @@ mod config;
 pub mod job;
 mod measure;
 mod optimizer;
+mod packed;
 mod physical_plan;
 mod resources;
 mod session;

@@ -130,6 +130,8 @@ fn parse_and_run(args: Vec<OsString>) -> u8 {
         .map_err(Into::into)
         .and_then(|runtime| {
             let outcome = runtime.block_on(run(cli));
+            #[cfg(feature = "ballista")]
+            runtime.block_on(crate::cluster::end_dropped_jobs());
             // Gives cancelled tasks a moment to remove their scratch files.
             runtime.shutdown_timeout(Duration::from_secs(1));
             outcome

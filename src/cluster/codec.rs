@@ -27,8 +27,9 @@ use sieve_engine::index::RowFilter;
 use super::environment::{runtime_builder, stock_state};
 use super::opaque::OpaqueExec;
 use super::round_trip;
-use super::schema::{EncodedSchema, damaged};
+use super::schema::EncodedSchema;
 use super::task_exec::{NoTask, TaskExec, Work};
+use crate::packed::damaged;
 
 /// Starts each payload of ours. No protobuf message starts with a zero.
 const TAG: &[u8] = b"\0sieve ";

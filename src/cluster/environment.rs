@@ -30,7 +30,7 @@ pub(super) fn stock_state() -> SessionStateBuilder {
         .extend(scalar_functions().map(Arc::new));
     #[cfg(feature = "embed")]
     (builder.scalar_functions().get_or_insert_default())
-        .extend(crate::text::TextLookup::for_executors().map(Arc::new));
+        .extend(crate::text::TextLookup::for_executors(None).map(Arc::new));
     builder
         .aggregate_functions()
         .get_or_insert_default()

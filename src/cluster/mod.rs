@@ -17,10 +17,10 @@ mod task_exec;
 mod tasks;
 
 pub use client::connect;
+pub(crate) use client::end_dropped_jobs;
 pub use processes::{Executor, Scheduler};
 
 use self::address::Address;
 
-/// The most that gRPC can frame. The largest plan is a self-join's, each of whose two stages has a
-/// map of about a third of a byte for each row, and a table has at most 2^32 rows.
+/// The most that gRPC can frame. The largest plan is that of a shard to write, which may have a mark for each row.
 const MAX_MESSAGE_BYTES: usize = u32::MAX as usize;

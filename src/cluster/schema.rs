@@ -3,15 +3,12 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion::common::Result;
 use datafusion_proto::protobuf;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
-/// The error for bytes that cannot be decoded.
-pub(super) fn damaged(error: impl std::fmt::Display) -> DataFusionError {
-    exec_datafusion_err!("a plan is damaged, or from another version of sieve: {error}")
-}
+use crate::packed::damaged;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct EncodedSchema(Vec<u8>);

@@ -24,6 +24,8 @@ pub(super) fn read(location: PartitionLocation, work_dir: Option<String>) -> Bat
     if expected == Some(0) {
         return stream::empty().boxed();
     }
+    let job = location.partition_id.as_ref().map(|own| &own.job_id[..]);
+    let output = output_of(job.unwrap_or_default());
     let batches = stream::once(open(location, work_dir)).try_flatten().boxed();
     // Ballista's decoder takes a reply that was cut short for a whole one, so the rows are counted.
     let counted = stream::try_unfold((batches, 0), move |(mut batches, rows)| async move {
@@ -37,8 +39,13 @@ pub(super) fn read(location: PartitionLocation, work_dir: Option<String>) -> Bat
         }
     });
     counted
-        .map_err(|error| exec_datafusion_err!("{EXECUTOR_LOST}: {}", error.message()))
+        .map_err(move |error| exec_datafusion_err!("{EXECUTOR_LOST} {output}: {}", error.message()))
         .boxed()
+}
+
+/// How the error for a lost output names its job, so that the client knows which one to run again.
+pub(super) fn output_of(job: &str) -> String {
+    format!("(job {job})")
 }
 
 async fn open(location: PartitionLocation, work_dir: Option<String>) -> Result<Batches> {

@@ -21,7 +21,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sieve_engine::search::Slice;
-use sieve_runtime::Resources;
+use sieve_runtime::{Resources, is_short_of_memory};
 
 use super::schema::EncodedSchema;
 use crate::explain::explain;
@@ -246,7 +246,7 @@ impl<W: Work> ExecutionPlan for TaskExec<W> {
         });
         let batches = stream::once(async move { set.task.run(run).await }).try_flatten();
         // Ballista passes an error on in its debug form, which only plain text survives.
-        let batches = batches.map_err(|error| DataFusionError::Execution(error.strip_backtrace()));
+        let batches = batches.map_err(|error| DataFusionError::Execution(describe(&error)));
         Ok(Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),
             batches.chain(log),
@@ -255,5 +255,16 @@ impl<W: Work> ExecutionPlan for TaskExec<W> {
 
     fn metrics(&self) -> Option<MetricsSet> {
         Some(self.metrics.clone_inner())
+    }
+}
+
+/// The text of a task's error. The client's own memory limit has no say on an executor.
+fn describe(error: &DataFusionError) -> String {
+    let text = error.strip_backtrace();
+    match text.rsplit_once("; ").filter(|_| is_short_of_memory(error)) {
+        Some((shortage, _)) => {
+            format!("{shortage}; start the executors with a higher --memory-limit")
+        }
+        None => text,
     }
 }

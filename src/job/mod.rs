@@ -210,7 +210,7 @@ async fn decide(plan: JobPlan, held: Held, started: Instant) -> Result<Decision>
         }
     };
     if searched.plan.has_corpus() {
-        append::look_again(&mut searched).await?;
+        searched.look_again().await?;
     }
     let decision = Decision::new(searched.into(), least_score, started).await?;
     model_fit::warn_of_poor_fit(&decision).await?;

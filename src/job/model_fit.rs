@@ -90,7 +90,7 @@ async fn warn_if_unrelated_texts_score_high(decision: &Decision, model: &str) ->
     const UNRELATED: f64 = 0.1;
     let searched = &decision.searched;
     let tau = decision.summary.tau;
-    let unusable = searched.tables.unmatchable_rows(Side::Own, tau)?;
+    let unusable = searched.tables.unmatchable_rows(Side::Own, tau).await?;
     let unusable: HashSet<u32> = unusable.into_iter().flatten().collect();
     let rows = decision.summary.rows;
     let spread = (0..rows as u32).step_by(rows.div_ceil(2 * SAMPLE_PAIRS).max(1));
@@ -101,8 +101,10 @@ async fn warn_if_unrelated_texts_score_high(decision: &Decision, model: &str) ->
     if pairs.len() < LEAST_PAIRS {
         return Ok(());
     }
-    let similarity = searched.matches.similarity();
-    let scores = similarity.scores(searched.resources(), &pairs).await?;
+    let scores = searched
+        .matches
+        .scores(searched.resources(), &pairs)
+        .await?;
     let near = tau - f64::min(0.1, 1.0 - tau);
     let is_near = pairs.iter().zip(scores).filter(|(_, score)| *score >= near);
     let near_pairs: Vec<(u32, Row)> = is_near.map(|(pair, _)| *pair).collect();

@@ -86,8 +86,8 @@ impl Outcome {
             };
             spec.check(true)?;
             let score = spec.metric.oriented(tau);
-            if !searched.matches.test().is_reached_by(score) {
-                let loosest = spec.metric.oriented(searched.matches.test().tau());
+            if score < searched.matches.least_score() {
+                let loosest = spec.metric.oriented(searched.matches.least_score());
                 let bound = if spec.metric.is_distance() { "most" } else { "least" };
                 let looser = if spec.metric.is_distance() { "higher" } else { "lower" };
                 return Err(Error::invalid(message!(

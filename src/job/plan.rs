@@ -16,11 +16,13 @@ use super::options::{Options, Source};
 use super::prepare::{Embedded, HIDDEN_PREFIX, Texts};
 use super::relations::{NamedFrame, Relations};
 use super::resume::Resume;
+use crate::physical_plan::remote::Cluster;
 use crate::physical_plan::{Deduplicate, Run};
 use crate::resources::task_resources;
 use crate::spec::Spec;
 use crate::udtf::deduplicate::{Binding, Planner, compared_names};
 use crate::udtf::relation::Relation;
+use crate::udtf::row_limit::check_known_rows;
 use crate::vector_forms::can_be_read_twice;
 
 /// Which of the input's columns a job holds from the time that it reads them.
@@ -127,6 +129,7 @@ impl JobPlan {
         let progress = task_resources(&self.ctx.task_ctx()).progress;
         let rows = self.tables.known_rows().await?;
         if let Some(texts) = self.texts.take() {
+            check_known_rows(&self.inputs).await?;
             progress.expect(texts.stage(), texts.cells(&rows));
             let checkpoint = self.resume.as_ref().map(|resume| &*resume.checkpoint);
             let summary = texts.embed(
@@ -156,14 +159,31 @@ impl JobPlan {
                 .plan_alone(self.spec.clone(), &self.inputs, held, &state))
             .await
         };
+        let mut encoded = self.encoded_columns();
         // Only files are known to give the same rows each time, or else to fail.
         if held == Held::WhatDecides && self.tables.input_files.is_some() {
             let scan = (self.tables.input.frame.clone().create_physical_plan()).await?;
             if can_be_read_twice(&scan) {
-                return Ok(plan(&[]).await?);
+                return Ok(plan(&encoded).await?);
             }
         }
-        Ok(plan(&self.input_columns()).await?)
+        encoded.extend(self.input_columns());
+        Ok(plan(&encoded).await?)
+    }
+
+    /// On a cluster, the vectors that an output stores. They are taken from the executors, since to read them again here
+    /// might be to embed every text a second time.
+    fn encoded_columns(&self) -> Vec<String> {
+        let has_cluster = self
+            .ctx
+            .copied_config()
+            .get_extension::<Cluster>()
+            .is_some();
+        let mut names = Vec::from_iter(self.options.keep_vectors.clone());
+        if self.append.is_some() && self.spec.metric.of_vectors().is_some() {
+            names.push(self.binding.columns.vector().clone());
+        }
+        if has_cluster { names } else { Vec::new() }
     }
 
     /// The input, with the columns that the job adds to it.

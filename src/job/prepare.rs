@@ -15,20 +15,19 @@ pub(super) const HIDDEN_PREFIX: &str = "__sieve_";
 pub(super) struct Embedded {
     pub texts: Option<TextSummary>,
     pub pictures: Option<PictureSummary>,
-    /// The rows that were read, in all the tables.
-    pub rows: usize,
+    /// The rows that were read, in all the tables. A cluster takes only tables that can be read twice, and counts none.
+    pub rows: Option<usize>,
 }
 
 impl Embedded {
     /// A stream that can be read only once would seem empty to the search.
     pub fn check_second_reading(&self, rows: usize) -> Result<()> {
-        if rows == self.rows {
+        let Some(before) = self.rows.filter(|&before| before != rows) else {
             return Ok(());
-        }
+        };
         let fault = message!(
-            "the tables had {} rows when they were embedded, and then {rows}; with {} \
+            "the tables had {before} rows when they were embedded, and then {rows}; with {} \
              they are read twice, so save a stream to a file first",
-            self.rows,
             if self.pictures.is_some() { IMAGE } else { TEXT }
         );
         Err(Error::new(ErrorKind::Other, fault))

@@ -8,13 +8,12 @@ use datafusion::arrow::compute::take;
 use datafusion::common::Result as DataResult;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use sieve_dedup::Deduplication;
 use sieve_runtime::{Resources, batch_of};
 
 use super::error::Result;
 use super::input_rows::{changed_input, read_columns, side_by_side};
 use super::plan::{Held, JobPlan};
-use crate::physical_plan::{Deduplicate, OpenTables, OwnRows, Run};
+use crate::physical_plan::{Deduplicate, Matches, OpenTables, OwnRows, Run};
 
 /// A job whose tables have been read and indexed, and can be searched at any threshold.
 pub(super) struct OpenJob {
@@ -90,7 +89,7 @@ impl OpenJob {
 /// A job and its matches. It dereferences to the job.
 pub(super) struct Searched {
     job: OpenJob,
-    pub matches: Deduplication,
+    pub matches: Matches,
 }
 
 impl Deref for Searched {
@@ -106,6 +105,15 @@ impl Searched {
     pub async fn again_at(self, least_score: f64) -> Result<Self> {
         drop(self.matches);
         self.job.search(least_score).await
+    }
+
+    /// Adds the matches in the corpus that the search missed for the rows that it keeps.
+    pub async fn look_again(&mut self) -> Result<()> {
+        let job = &self.job;
+        Ok((self
+            .matches
+            .look_again(&job.operator, job.resources(), &job.tables))
+        .await?)
     }
 
     /// Whether each row is kept at `least_score`, which must be no lower than the search's.

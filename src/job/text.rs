@@ -10,6 +10,7 @@ use std::time::Instant;
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::{DataType, Float32Type};
 use datafusion::functions::core::expr_fn::r#struct;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, Expr, SessionContext};
 use futures::TryStreamExt;
 use sieve_checkpoint::{Checkpoint, Fingerprint, VECTORS};
@@ -17,7 +18,7 @@ use sieve_embed::Medium;
 use sieve_engine::vectors::vector_columns;
 use sieve_io::text_forms::Holding;
 use sieve_pictures::descriptor;
-use sieve_runtime::message;
+use sieve_runtime::{keep_local, message};
 
 use super::corpus::Embedding;
 use super::error::{Error, Result};
@@ -30,10 +31,11 @@ use super::relations::{NamedFrame, Relations, find_column};
 use super::text_summary::TextSummary;
 use crate::config::{Settings, Split};
 use crate::metric::Metric;
-use crate::physical_plan::Cluster;
+use crate::physical_plan::remote::Cluster;
+use crate::physical_plan::{Run, SessionPlanner, plan_in_table_order};
 use crate::resources::task_resources;
 use crate::spec::Spec;
-use crate::text::{TextColumn, TextModel, TextStore};
+use crate::text::{TextColumn, TextCounts, TextModel, TextStore};
 use crate::vector_forms::{ColumnPath, find_vectors};
 
 /// The default threshold for texts, which is SemHash's too.
@@ -49,8 +51,6 @@ pub(super) struct Texts {
     empty: Arc<TextStore>,
     /// The input, and then the reference tables, unless that is a corpus which stores its vectors.
     tables: Vec<TextTable>,
-    /// The session's setting, which is off until the search.
-    split: Split,
     keep_vectors: Option<String>,
 }
 
@@ -99,7 +99,6 @@ impl Texts {
             model,
             empty: Arc::new(empty),
             tables: text_tables,
-            split: set_split(ctx, Split::None),
             keep_vectors: options.keep_vectors.clone(),
         };
         texts.add_columns(&texts.empty, tables, options)?;
@@ -129,15 +128,9 @@ impl Texts {
 
     /// What a corpus records of these vectors, or `None` for a model with no name.
     pub fn embedding(&self) -> Option<Embedding> {
-        let TextModel::Named(name) = &self.model else {
-            return None;
-        };
-        // The same folder may be named from another working directory tomorrow.
-        let folder = std::fs::canonicalize(name)
-            .ok()
-            .filter(|path| path.is_dir());
         Some(Embedding {
-            model: folder.map_or(name.clone(), |path| path.to_string_lossy().into_owned()),
+            // The same folder may be named from another working directory tomorrow.
+            model: self.empty.portable_name(),
             model_hash: self.empty.model_hash()?.to_owned(),
             columns: self.tables[0].names.clone(),
             kept_as: self.keep_vectors.clone(),
@@ -190,67 +183,112 @@ impl Texts {
         checkpoint: Option<&Checkpoint>,
     ) -> Result<Embedded> {
         let started = Instant::now();
-        let mut frames = Vec::new();
+        let mut plans = Vec::new();
         for table in &self.tables {
-            let names = Vec::from_iter((0..table.columns.len()).map(|at| format!("input_{at}")));
-            let named =
-                (table.columns.iter().zip(&names)).map(|(input, name)| input.clone().alias(name));
-            let plan = (table.frame.clone().select(named)?).into_unoptimized_plan();
-            frames.push((table.name.clone(), read_columns(ctx.state(), plan, names)));
+            let name = |(at, input): (usize, &Expr)| input.clone().alias(format!("input_{at}"));
+            let named = table.columns.iter().enumerate().map(name);
+            plans.push((table.frame.clone().select(named)?).into_unoptimized_plan());
         }
         let resources = task_resources(&ctx.task_ctx());
-        let log = checkpoint
-            .map(|checkpoint| checkpoint.log(VECTORS))
-            .transpose()?;
-        let store = Arc::new(self.empty.with_texts(&resources, frames, log).await?);
+        let mut rows = None;
+        let (store, counts) = match self.embed_on_cluster(ctx, &plans).await? {
+            Some(counts) => (self.empty.elsewhere(&resources), counts),
+            None => {
+                // Vectors that are made here cannot be sent to a cluster.
+                keep_local(ctx.state_ref().write().config_mut().options_mut());
+                let read = |(table, plan): (&TextTable, LogicalPlan)| {
+                    let names = plan.schema().fields().iter().map(|own| own.name().clone());
+                    let names = names.collect();
+                    (
+                        Some(table.name.clone()),
+                        read_columns(ctx.state(), plan, names),
+                    )
+                };
+                let texts = self.tables.iter().zip(plans).map(read).collect();
+                let log = checkpoint.map(|own| own.log(VECTORS)).transpose()?;
+                let store = self.empty.with_texts(&resources, texts, log).await?;
+                let counts = store.counts();
+                rows = Some(store.rows());
+                (store, counts)
+            }
+        };
+        if checkpoint.is_some() && rows.is_none() {
+            message!("{CHECKPOINT} does not keep the embeddings that a cluster has made, only the verdicts and the outputs").warn();
+        }
+        store.warn_of(&counts);
+        let store = Arc::new(store);
         self.add_columns(&store, tables, options)?;
         // A corpus has no groups. There, the stand-in vectors alone keep such texts apart.
         // They do so for pictures too, unless the metric heeds the lengths of a model's vectors.
         let needs_groups = self.medium == Medium::Texts || spec.metric != Metric::Cosine.into();
-        if store.unknown_cells() > 0 && needs_groups && !options.append {
+        if counts.unknown > 0 && needs_groups && !options.append {
             self.add_groups(&store, tables, spec)?;
         }
-        // Vectors cannot be sent to a cluster, so each executor would have to embed every text.
-        if store.is_static() {
-            set_split(ctx, self.split);
-        } else if self.split != Split::None && has_cluster(ctx) {
-            log::warn!(
-                "the search runs here and not on the cluster, so that each text is embedded once; to \
-                 use the cluster, first COPY embed(text, model) to shared storage"
-            );
-        }
-        Ok(self.summary(&store, started.elapsed().as_secs_f64()))
+        Ok(self.summary(counts, rows, started.elapsed().as_secs_f64()))
     }
 
-    fn summary(&self, store: &TextStore, seconds: f64) -> Embedded {
+    fn summary(&self, counts: TextCounts, rows: Option<usize>, seconds: f64) -> Embedded {
         let model = self.model.to_string();
         let mut embedded = Embedded {
             texts: None,
             pictures: None,
-            rows: store.rows(),
+            rows,
         };
         if self.medium == Medium::Pictures {
             let failure = |(name, reason)| PictureFailure { name, reason };
             embedded.pictures = Some(PictureSummary {
                 model,
-                indistinct: store.unknown_cells(),
-                undecodable: store.undecodable_cells(),
-                failures: store.failures().into_iter().map(failure).collect(),
+                indistinct: counts.unknown,
+                undecodable: counts.undecodable,
+                failures: counts.failures.into_iter().map(failure).collect(),
                 seconds,
             });
             return embedded;
         }
         let summary = TextSummary {
             model,
-            embedded: store.distinct_texts(),
-            cut: store.cut_cells(),
-            unknown: store.unknown_cells(),
-            long_text_bytes: store.long_text_bytes(),
+            embedded: counts.distinct,
+            cut: counts.cut,
+            unknown: counts.unknown,
+            long_text_bytes: counts.long_text_bytes,
             seconds,
         };
         summary.warn_if_much_is_unknown();
         embedded.texts = Some(summary);
         embedded
+    }
+
+    /// Has the session's cluster embed the columns of `plans`. It gives `None` if there is none, or it cannot.
+    async fn embed_on_cluster(
+        &self,
+        ctx: &SessionContext,
+        plans: &[LogicalPlan],
+    ) -> Result<Option<TextCounts>> {
+        let state = ctx.state();
+        let split = Settings::of(state.config_options()).split;
+        let cluster = state.config().get_extension::<Cluster>();
+        let Some(cluster) = cluster.filter(|_| split != Split::None) else {
+            return Ok(None);
+        };
+        let Some(model) = self.empty.planned_model() else {
+            log::warn!(
+                "the search runs here and not on the cluster, since executors cannot call your own encoder; \
+                 to use the cluster, name a model, or save the vectors to shared storage"
+            );
+            return Ok(None);
+        };
+        let mut tables = Vec::new();
+        for plan in plans {
+            let plan = state.optimize(plan)?;
+            tables.push(plan_in_table_order(&SessionPlanner, &state, &plan).await?);
+        }
+        let run = Run::alone(tables, &state)?;
+        let Some((counts, with_vectors)) = cluster.0.embed(model, &run).await? else {
+            return Ok(None);
+        };
+        let shared = ctx.state_ref();
+        (shared.write().config_mut()).set_extension(Arc::new(with_vectors));
+        Ok(Some(counts))
     }
 
     fn add_columns(
@@ -404,22 +442,4 @@ fn is_embedding(data_type: &DataType) -> bool {
 
 fn every(tables: &mut Relations) -> impl Iterator<Item = &mut NamedFrame> {
     std::iter::once(&mut tables.input).chain(&mut tables.references)
-}
-
-/// Sets how work is split over a cluster, and gives the setting that this replaced.
-fn set_split(ctx: &SessionContext, split: Split) -> Split {
-    let shared = ctx.state_ref();
-    let mut state = shared.write();
-    let settings = state
-        .config_mut()
-        .options_mut()
-        .extensions
-        .get_mut::<Settings>();
-    settings.map_or(split, |settings| {
-        std::mem::replace(&mut settings.split, split)
-    })
-}
-
-fn has_cluster(ctx: &SessionContext) -> bool {
-    ctx.copied_config().get_extension::<Cluster>().is_some()
 }

@@ -16,6 +16,7 @@ use super::error::{Error, Result};
 use super::plan::JobPlan;
 use super::report;
 use crate::formats::{LanceSink, Records, ShardTree, check_lance_storable, columns_named};
+use crate::physical_plan::remote::Cluster;
 use crate::resources::task_resources;
 use crate::writers::{
     ByteSink, Marks, OutputFile, OutputFormat, Rereadable, Selection, StagedFolder, WriteOptions,
@@ -160,7 +161,9 @@ async fn write_folder(
     let tree = shards_of(plan).await?;
     folder.begin(names_written(&tree)).await?;
     to.claim()?;
-    Ok(write_shards(&tree, selection, folder, escape_formulas, resources).await?)
+    let cluster = plan.ctx.copied_config().get_extension::<Cluster>();
+    let others = cluster.and_then(|cluster| cluster.0.shard_writers(plan.ctx.task_ctx()));
+    Ok(write_shards(&tree, selection, folder, escape_formulas, others, resources).await?)
 }
 
 /// If the outputs were `written`, runs `commit` and publishes them. After any failure the rest are discarded.

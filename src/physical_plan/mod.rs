@@ -19,12 +19,10 @@ use futures::stream::BoxStream;
 
 pub(crate) use corpus::{Corpus, Shard, stage};
 pub(crate) use deduplicate::{
-    Cluster, Compared, DedupColumns, Deduplicate, Distributor, OpenTables, OwnRows, PairFinder,
-    SourceNames, own_layout,
+    Compared, DedupColumns, Deduplicate, Matches, OpenTables, OwnRows, SourceNames, remote,
 };
 pub(crate) use group_edges::GroupEdges;
 pub(crate) use number_rows::NumberRows;
-pub(crate) use opener::Opener;
 pub(crate) use search_inputs::{QuerySource, SearchInputs, SearchedRows};
 pub(crate) use study::{Question, Study};
 pub(crate) use table_order::{

@@ -44,14 +44,9 @@ pub(crate) enum TextColumn {
 
 impl TextColumn {
     pub fn of(self, store: &Arc<TextStore>, texts: &[Expr]) -> Expr {
-        // An executor has another working directory.
-        let name = store.model.to_string();
-        let folder = std::fs::canonicalize(&name)
-            .ok()
-            .filter(|path| path.is_dir());
-        let name = folder.map_or(name, |path| path.to_string_lossy().into_owned());
+        let name = store.portable_name();
         let lookup = TextLookup {
-            store: Some(Arc::clone(store)),
+            store: (!store.is_elsewhere).then(|| Arc::clone(store)),
             ..TextLookup::new(self)
         };
         let hash = store.model_hash().unwrap_or_default();
@@ -64,7 +59,8 @@ impl TextColumn {
 pub(crate) struct TextLookup {
     signature: Signature,
     column: TextColumn,
-    /// An executor has no store, and embeds the texts itself.
+    /// Without one, the texts are embedded as they come. That is the last resort of a job whose vectors are on a
+    /// cluster, if its search cannot go there after all.
     store: Option<Arc<TextStore>>,
     workers: Workers,
 }
@@ -89,9 +85,20 @@ impl TextLookup {
         }
     }
 
-    /// The functions that a job's search may call on an executor.
-    pub fn for_executors() -> [ScalarUDF; 2] {
-        [TextColumn::SearchVector, TextColumn::Group].map(|column| Self::new(column).into())
+    /// The functions that a job's tables may call on an executor, which find their vectors in `store`.
+    pub fn for_executors(store: Option<&Arc<TextStore>>) -> [ScalarUDF; 3] {
+        let function = |column| {
+            ScalarUDF::from(Self {
+                store: store.cloned(),
+                ..Self::new(column)
+            })
+        };
+        [
+            TextColumn::Vector,
+            TextColumn::SearchVector,
+            TextColumn::Group,
+        ]
+        .map(function)
     }
 
     fn dimension(&self, model: ModelArguments) -> Result<usize> {

@@ -29,4 +29,4 @@ pub use embedder::embed;
 pub(crate) use function::{Embed, show_downloads};
 pub(crate) use lookup::{TextColumn, TextLookup};
 pub use model::{Encoder, EncoderError, TextModel};
-pub(crate) use store::TextStore;
+pub(crate) use store::{PlannedModel, TextCounts, TextStore};

@@ -64,6 +64,11 @@ impl Decoding {
         log::warn!("{count} picture(s) cannot be decoded, and {consequence}:{list}");
     }
 
+    /// Takes in the failures of another process.
+    pub fn note_failures(&self, failures: BTreeMap<String, String>) {
+        (failures.into_iter()).for_each(|(name, reason)| self.note_failure(name, reason));
+    }
+
     fn note_failure(&self, name: String, reason: String) {
         let mut failures = self.failures.lock();
         failures.insert(name, reason);

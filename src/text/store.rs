@@ -1,5 +1,7 @@
 //! The vectors of all the distinct texts or pictures of a job, each embedded once and found again by its hash.
 
+mod sent;
+
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -9,10 +11,12 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::{Result, exec_datafusion_err, resources_datafusion_err};
 use futures::{TryStreamExt, stream};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use sieve_checkpoint::Log;
 use sieve_embed::{Embedded, Medium, Reading};
 use sieve_runtime::{Reservation, Resources, SpillFile};
 
+pub(crate) use self::sent::PlannedModel;
 use super::column::{Inputs, Piece};
 use super::embedder::{Embedder, warn_of_cuts};
 use super::kept::KeptPiece;
@@ -25,8 +29,8 @@ const MEMORY_BYTES: usize = 16 << 20;
 /// A text's entries in [`TextIndex`], with room for the hash table to double.
 const BYTES_PER_TEXT: usize = 96;
 
-/// The name of a table, and its columns to embed, in the order of its rows.
-pub(crate) type NamedBatches = (String, Batches);
+/// A table's columns to embed. They come with its name if they are all its rows, in order.
+pub(crate) type NamedBatches = (Option<String>, Batches);
 
 pub(crate) struct TextStore {
     medium: Medium,
@@ -41,6 +45,22 @@ pub(crate) struct TextStore {
     values: Vec<f32>,
     file: Option<SpillFile>,
     memory: Reservation,
+    /// Whether the job's vectors are on a cluster's executors, and none is here.
+    pub(super) is_elsewhere: bool,
+}
+
+/// What became of the texts or pictures of a store.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct TextCounts {
+    pub distinct: usize,
+    /// This counts every copy of a text, and so do the next two.
+    pub cut: usize,
+    pub unknown: usize,
+    pub undecodable: usize,
+    /// The names of some undecodable pictures, each with the reason.
+    pub failures: BTreeMap<String, String>,
+    /// If any text is long or was cut, the length from which a text counts as such.
+    pub long_text_bytes: Option<usize>,
 }
 
 /// Numbers the distinct texts in the order that they are embedded.
@@ -72,6 +92,7 @@ impl TextStore {
             values: Vec::new(),
             file: None,
             memory: resources.memory.reservation("finding equal texts"),
+            is_elsewhere: false,
         }
     }
 
@@ -81,6 +102,27 @@ impl TextStore {
             Medium::Texts => "embedding texts",
             Medium::Pictures => "embedding pictures",
         }
+    }
+
+    /// Stands for a store of the same model that a cluster's executors hold.
+    pub fn elsewhere(&self, resources: &Resources) -> Self {
+        Self {
+            is_elsewhere: true,
+            ..Self::empty(
+                resources,
+                self.medium,
+                self.model.clone(),
+                self.embedder.clone(),
+            )
+        }
+    }
+
+    /// The model's name, in a form that holds in another working directory.
+    pub fn portable_name(&self) -> String {
+        let name = self.model.to_string();
+        let folder = std::fs::canonicalize(&name).ok();
+        let folder = folder.filter(|path| path.is_dir());
+        folder.map_or(name, |path| path.to_string_lossy().into_owned())
     }
 
     /// The hash of the model's files. The caller's own model has none.
@@ -112,7 +154,7 @@ impl TextStore {
         resources.progress.begin(self.stage(), None);
         let index = Arc::new(Mutex::new(std::mem::take(&mut store.index)));
         for (name, batches) in tables {
-            let name: Arc<str> = name.into();
+            let name: Option<Arc<str>> = name.map(Arc::from);
             let mut first_row = 0;
             let medium = self.medium;
             let decoding = Arc::clone(&store.decoding);
@@ -123,7 +165,7 @@ impl TextStore {
                 let inputs = |array: &ArrayRef| {
                     let mut inputs = Inputs::new(medium, array, &decoding)?;
                     if let Inputs::Pictures(pictures) = &mut inputs {
-                        pictures.place = Some((Arc::clone(&name), first_row));
+                        pictures.place = name.clone().map(|name| (name, first_row));
                     }
                     Ok(inputs)
                 };
@@ -154,10 +196,6 @@ impl TextStore {
         }
         log.iter_mut().try_for_each(Log::sync)?;
         store.index = std::mem::take(&mut index.lock());
-        if let Embedder::Loaded(model) = &embedder {
-            warn_of_cuts(model, store.cut_cells());
-        }
-        (store.decoding).warn_of_failures(store.undecodable_cells(), "match nothing");
         Ok(store)
     }
 
@@ -181,11 +219,6 @@ impl TextStore {
             log::info!("the checkpoint has {} embeddings", self.readings.len());
         }
         Ok(())
-    }
-
-    /// If any text is long or was cut, the length from which a text counts as such.
-    pub fn long_text_bytes(&self) -> Option<usize> {
-        self.long_text_bytes
     }
 
     fn append(&mut self, resources: &Resources, kept: KeptPiece) -> Result<()> {
@@ -215,25 +248,24 @@ impl TextStore {
         self.index.rows
     }
 
-    pub fn distinct_texts(&self) -> usize {
-        self.index.uses.iter().filter(|&&uses| uses > 0).count()
+    pub fn counts(&self) -> TextCounts {
+        TextCounts {
+            distinct: self.index.uses.iter().filter(|&&uses| uses > 0).count(),
+            cut: self.cells(Reading::Cut),
+            unknown: self.cells(Reading::Unknown),
+            undecodable: self.cells(Reading::Undecodable),
+            failures: self.decoding.failures(),
+            long_text_bytes: self.long_text_bytes,
+        }
     }
 
-    pub fn cut_cells(&self) -> usize {
-        self.cells(Reading::Cut)
-    }
-
-    pub fn unknown_cells(&self) -> usize {
-        self.cells(Reading::Unknown)
-    }
-
-    pub fn undecodable_cells(&self) -> usize {
-        self.cells(Reading::Undecodable)
-    }
-
-    /// The names of some undecodable pictures, each with the reason.
-    pub fn failures(&self) -> BTreeMap<String, String> {
-        self.decoding.failures()
+    /// Warns of the texts that were cut, and of the pictures that could not be decoded.
+    pub fn warn_of(&self, counts: &TextCounts) {
+        if let Embedder::Loaded(model) = &self.embedder {
+            warn_of_cuts(model, counts.cut);
+        }
+        self.decoding.note_failures(counts.failures.clone());
+        (self.decoding).warn_of_failures(counts.undecodable, "match nothing");
     }
 
     fn cells(&self, wanted: Reading) -> usize {
@@ -242,11 +274,6 @@ impl TextStore {
             .filter(|(reading, _)| **reading == wanted)
             .map(|(_, &uses)| uses as usize)
             .sum()
-    }
-
-    /// Whether to embed a text again costs about as little as to read its vector.
-    pub fn is_static(&self) -> bool {
-        matches!(&self.embedder, Embedder::Loaded(model) if model.is_static())
     }
 
     pub(super) fn dimension(&self) -> usize {

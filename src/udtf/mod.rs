@@ -13,6 +13,7 @@ pub(crate) mod node;
 mod operators;
 pub(crate) mod ordered_category;
 pub(crate) mod relation;
+pub(crate) mod row_limit;
 mod scores;
 pub(crate) mod search_inputs;
 pub(crate) mod sorted;

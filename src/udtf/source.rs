@@ -10,6 +10,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::node::Planning;
+use super::row_limit::check_known_rows;
 use super::{column, is_self_contained, replace};
 use crate::formats::LanceTable;
 use crate::lance_index::LanceCorpus;
@@ -26,6 +27,7 @@ impl Planning<'_> {
         columns: &[String],
         prefilter: bool,
     ) -> Result<(Corpus, Vec<Arc<dyn ExecutionPlan>>)> {
+        check_known_rows(&self.inputs[first..]).await?;
         let mut shards = Vec::new();
         let mut children = Vec::new();
         for (input, column) in self.inputs[first..].iter().zip(columns) {

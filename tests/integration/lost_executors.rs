@@ -101,7 +101,7 @@ fn the_groups_of_duplicates() {
 #[test]
 fn a_deduplication() {
     let sql = "SELECT id, duplicate_of, group_size FROM deduplicate('t/', v, 0.98) ORDER BY id";
-    let stages = ["DuplicatePairsExec", "DealRowsExec"];
+    let stages = ["DuplicatePairsExec", "OpenTablesExec"];
     assert_survives(&table(20_000, 8), sql, &stages);
 }
 

@@ -221,7 +221,7 @@ async fn a_cluster_gives_the_rows_of_one_process() {
         let sql = format!(
             "SELECT * EXCEPT (v) FROM deduplicate({own}, v, {tau:?}, metric => '{metric}', against => [{first}, {second}])"
         );
-        assert_contains(&physical_plan(&ctx, &sql).await, "split=queries");
+        assert_contains(&physical_plan(&ctx, &sql).await, "cluster=");
         assert_same(
             &lines(&ctx, &sql).await,
             &lines(&session(), &sql).await,

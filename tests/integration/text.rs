@@ -166,10 +166,7 @@ fn a_cluster_gives_the_rows_of_a_local_run() {
             .collect::<String>()
             .as_bytes(),
     );
-    for (files, is_static) in [
-        (ModelFiles::static_model(), true),
-        (ModelFiles::transformer(), false),
-    ] {
+    for files in [ModelFiles::static_model(), ModelFiles::transformer()] {
         let saved = files.save();
         let model = saved.path().to_str().unwrap();
         let mut dedup = vec!["dedup", "docs.jsonl", "--text", "body", "--model", model];
@@ -189,11 +186,7 @@ fn a_cluster_gives_the_rows_of_a_local_run() {
         let output = folder.command(&dedup).output().unwrap();
         let messages = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.success(), "{messages}");
-        assert_eq!(
-            messages.contains("not on the cluster"),
-            !is_static,
-            "{messages}"
-        );
+        assert!(!messages.contains("not on the cluster"), "{messages}");
         assert_eq!(folder.select("SELECT id FROM 'clean.jsonl'"), local);
 
         let select = format!("SELECT id, embed(body, '{model}') FROM 'docs.jsonl' ORDER BY id");

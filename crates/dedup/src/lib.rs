@@ -19,6 +19,7 @@
 mod condition;
 mod crowd;
 mod deduplication;
+mod divided;
 mod graph;
 mod links;
 mod pair_test;
@@ -37,6 +38,7 @@ mod verdicts;
 
 pub use condition::Predicate;
 pub use deduplication::Deduplication;
+pub use divided::{DividedSearch, Slice};
 pub use pair_test::PairTest;
 pub use replay::Replayed;
 pub use rows::{Keys, Row, Side};

@@ -26,7 +26,7 @@ impl Side {
 }
 
 /// A row of either side, by its position.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Row {
     Own(u32),
     /// Positions run on from one reference table to the next.

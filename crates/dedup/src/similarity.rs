@@ -6,6 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion_common::Result;
 use futures::stream::BoxStream;
+use serde::{Deserialize, Serialize};
 use sieve_runtime::Resources;
 
 use crate::{PairTest, Row, Side};
@@ -14,7 +15,7 @@ use crate::{PairTest, Row, Side};
 pub const MAX_LISTED: usize = 32;
 
 /// What a search found for one row of the table that is being deduplicated.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Pair {
     /// The position of the row that was searched for.
     pub query: u32,
@@ -101,7 +102,7 @@ pub trait Blocks: Send + Sync {
 }
 
 /// Where the scores of a similarity lie, for choosing a threshold and for drawing a report.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Scale {
     /// No pair scores more than this.
     pub highest: f64,

@@ -7,9 +7,11 @@ use arrow::array::{Array, ArrayRef, BooleanArray, Float64Array, Int64Array, new_
 use arrow::compute::interleave;
 use arrow::datatypes::{DataType, Field};
 use datafusion_common::Result;
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
 use sieve_runtime::{Columns, Reservation, Resources, array_bytes, cast};
 
-use crate::links::{Keeper, Links};
+use crate::links::{Keeper, Link, Links};
 use crate::ranking::Ranking;
 use crate::{Keys, Row};
 
@@ -58,6 +60,31 @@ pub struct Verdicts {
 }
 
 impl Verdicts {
+    /// The verdicts that were drawn elsewhere. `dropped` gives the position of each dropped row, the row that stands for
+    /// it, and their score.
+    pub async fn of_duplicates(
+        resources: &Resources,
+        keys: &Keys,
+        id: Option<&IdColumn>,
+        mut dropped: BoxStream<'_, Result<Vec<(u32, Row, f64)>>>,
+    ) -> Result<Self> {
+        let bytes = keys.own_rows * (size_of::<Option<Link>>() + 2 * size_of::<u32>());
+        let memory = resources.memory.reserve("the rows' verdicts", bytes)?;
+        // The order of preference has done its work, so a row's rank can be its position.
+        let ranking = Arc::new(Ranking::new(resources, keys, &[]).await?);
+        let mut links: Links = vec![None; keys.own_rows];
+        while let Some(rows) = dropped.try_next().await? {
+            for (position, kept, score) in rows {
+                let keeper = match kept {
+                    Row::Own(position) => Keeper::Own(position),
+                    Row::Reference(position) => Keeper::Reference(position),
+                };
+                links[position as usize] = Some(Link { keeper, score });
+            }
+        }
+        Self::new(resources, keys, ranking, id, links, memory).await
+    }
+
     pub(crate) async fn new(
         resources: &Resources,
         keys: &Keys,

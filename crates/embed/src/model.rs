@@ -1,5 +1,6 @@
 //! A loaded model of any kind.
 
+use serde::{Deserialize, Serialize};
 use sieve_pictures::descriptor;
 
 use crate::error::without_panic;
@@ -15,7 +16,7 @@ use crate::{Embedded, Error, Hub, PictureVector, Result, Watcher};
 pub const DEFAULT_MODEL: &str = "minishlab/potion-base-8M";
 
 /// What a model takes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Medium {
     /// Strings.
     Texts,

@@ -1,5 +1,7 @@
 //! What both kinds of model do with a text, apart from embedding it.
 
+use serde::{Deserialize, Serialize};
+
 /// The vectors of some texts.
 #[derive(Clone, Debug, Default)]
 pub struct Embedded {
@@ -10,7 +12,7 @@ pub struct Embedded {
 }
 
 /// How much of a text its vector stands for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reading {
     /// The model read all of the text.
     Whole,

@@ -58,14 +58,6 @@ impl Packed {
         Self { lanes, words, len }
     }
 
-    /// The rows, end to end.
-    pub fn unpack(&self) -> Vec<i32> {
-        let row = |at: usize| {
-            (self.block(at / BLOCK_ROWS).iter()).map(move |lanes| lanes.0[at % BLOCK_ROWS])
-        };
-        (0..self.len).flat_map(row).collect()
-    }
-
     pub fn len(&self) -> usize {
         self.len
     }

@@ -115,11 +115,6 @@ impl Sketches {
         Self::rounded(points, width)
     }
 
-    /// The centres that have these [`Sketches::codes`], end to end.
-    pub fn of_codes(codes: &[i8], width: usize) -> Self {
-        Self::rounded(codes.iter().map(|&code| code.into()).collect(), width)
-    }
-
     fn rounded(mut points: Vec<f64>, width: usize) -> Self {
         let mut words = vec![0; points.len() / 4];
         let codes = bytemuck::cast_slice_mut(&mut words).chunks_exact_mut(width);

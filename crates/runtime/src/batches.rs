@@ -47,7 +47,7 @@ fn halves(batch: RecordBatch) -> Vec<RecordBatch> {
 
 /// Drops the bytes that no row of a column of views uses. A slice keeps all those of its parent,
 /// and Arrow's IPC writer would write them all.
-pub(crate) fn without_unused_bytes(batch: &RecordBatch) -> Result<RecordBatch> {
+pub fn without_unused_bytes(batch: &RecordBatch) -> Result<RecordBatch> {
     let compact = |column: &ArrayRef| -> ArrayRef {
         match column.data_type() {
             DataType::Utf8View => Arc::new(column.as_string_view().gc()),

@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use datafusion_common::{Result, plan_err};
 use futures::TryStreamExt;
 use sieve_dedup::{Crowd, PairTest, Pairs, Row, Scale, Side, Similarity};
+use sieve_runtime::messages::Message;
 use sieve_runtime::{Resources, message};
 
 use crate::crowd::TextCrowd;
@@ -30,15 +31,19 @@ impl Tables {
     ) -> Result<Self> {
         let sets = Arc::new(Sets::read(resources, measure, own, references).await?);
         let tables = Self { sets };
-        if let Some(ngram) = measure.ngram().filter(|_| tables.short_references() > 0) {
-            let warning = message!(
-                "{} reference(s) have a text of fewer than {ngram} words, which is too short to be found inside a \
-                 longer row; lower {NGRAM}, or leave out a column of short answers",
-                tables.short_references()
-            );
-            warning.warn();
-        }
+        tables.warning().iter().for_each(Message::warn);
         Ok(tables)
+    }
+
+    /// What reading the tables has warned of.
+    pub fn warning(&self) -> Option<Message> {
+        let ngram = self.sets.measure.ngram();
+        let ngram = ngram.filter(|_| self.short_references() > 0)?;
+        Some(message!(
+            "{} reference(s) have a text of fewer than {ngram} words, which is too short to be found inside a \
+             longer row; lower {NGRAM}, or leave out a column of short answers",
+            self.short_references()
+        ))
     }
 
     /// How many rows the table has.
@@ -118,7 +123,7 @@ impl Tables {
         (self.search(resources, recall, self.positions(), side, test, want)).await
     }
 
-    fn positions(&self) -> Vec<u32> {
+    pub(crate) fn positions(&self) -> Vec<u32> {
         (0..self.rows() as u32).collect()
     }
 
@@ -131,6 +136,18 @@ impl Tables {
         test: &PairTest,
         want: Want,
     ) -> Result<Pairs> {
+        let texts = self.fold(resources, queries, side, test).await?;
+        Search::run(resources, texts, test.tau(), recall, want).await
+    }
+
+    /// The distinct texts of a search of `side` for the rows `queries`.
+    pub(crate) async fn fold(
+        &self,
+        resources: &Resources,
+        queries: Vec<u32>,
+        side: Side,
+        test: &PairTest,
+    ) -> Result<Arc<Texts>> {
         let targets = match side {
             Side::Own if self.sets.measure.is_containment() => {
                 return plan_err!(
@@ -142,8 +159,7 @@ impl Tables {
                 Some((self.rows() as u32..self.sets.originals.len() as u32).collect())
             }
         };
-        let texts = Texts::fold(resources, &self.sets, test, queries, targets).await?;
-        Search::run(resources, texts, test.tau(), recall, want).await
+        Texts::fold(resources, &self.sets, test, queries, targets).await
     }
 }
 
@@ -159,10 +175,7 @@ impl Similarity for Wording {
     }
 
     async fn pairs(&self, resources: &Resources, side: Side, test: &PairTest) -> Result<Pairs> {
-        let want = match side {
-            Side::Own => Want::Listed,
-            Side::Reference => Want::Best(1),
-        };
+        let want = Want::on(side);
         let all = self.tables.positions();
         (self.tables)
             .search(resources, self.recall, all, side, test, want)

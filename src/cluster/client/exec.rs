@@ -20,7 +20,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::connection::Connection;
 use super::exchanges::{hidden_from_scheduler, with_independent_tasks};
-use super::job;
+use super::job::Job;
 use crate::cluster::codec::EncodedPlan;
 use crate::cluster::tasks::Task;
 use crate::explain::explain;
@@ -30,9 +30,8 @@ use sieve_runtime::batch_of;
 /// Its child runs on the cluster, and is here only to be shown.
 #[derive(Clone, Debug)]
 pub(super) struct ClusterExec {
-    connection: Arc<Connection>,
     job: Arc<dyn ExecutionPlan>,
-    encoded: Arc<EncodedPlan>,
+    sent: Job,
     files: Arc<ScannedFiles>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
@@ -41,12 +40,14 @@ pub(super) struct ClusterExec {
 impl ClusterExec {
     /// `job` gives the rows of `local`.
     pub fn plan(
-        connection: &Arc<Connection>,
+        connection: &Connection,
         job: Arc<dyn ExecutionPlan>,
         local: &Arc<dyn ExecutionPlan>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let job = with_independent_tasks(job)?;
-        let encoded = EncodedPlan::of::<Task>(&hidden_from_scheduler(Arc::clone(&job))?)?;
+        let sent = hidden_from_scheduler(Arc::clone(&job))?;
+        // What cannot be encoded must fail now, while it can still be run here.
+        EncodedPlan::of::<Task>(&sent)?;
         // An order within each of several partitions is lost.
         let known = match local.output_partitioning().partition_count() {
             1 => local.equivalence_properties().clone(),
@@ -59,8 +60,7 @@ impl ClusterExec {
             Boundedness::Bounded,
         );
         Ok(Arc::new(Self {
-            connection: Arc::clone(connection),
-            encoded: Arc::new(encoded),
+            sent: Job::new(connection, sent),
             files: Arc::new(ScannedFiles::of([local])),
             job,
             properties: Arc::new(properties),
@@ -75,7 +75,7 @@ impl DisplayAs for ClusterExec {
             format,
             f,
             self.name(),
-            &[("scheduler", self.connection.address.to_string())],
+            &[("scheduler", self.sent.connection.address.to_string())],
         )
     }
 }
@@ -112,7 +112,7 @@ impl ExecutionPlan for ClusterExec {
         let schema = self.schema();
         let baseline = BaselineMetrics::new(&self.metrics, partition);
         let batches = stream::once(async move {
-            let outcome = job::run(&own.connection, &own.encoded, &context, &own.metrics).await;
+            let outcome = own.sent.rows(&context, &own.metrics).await;
             own.files.check_unchanged(&context.runtime_env()).await?;
             outcome
         });

@@ -1,16 +1,20 @@
 //! The client's side: which parts of a plan go to the cluster, and how they are run there.
 
 mod connection;
+mod deduplicate;
 mod exchanges;
 mod exec;
 mod failure;
 mod job;
-mod join_parts;
-mod pairs;
+mod kept;
 mod placement;
 mod results;
 mod segments;
+mod shards;
 mod stages;
+mod submitted;
+#[cfg(feature = "embed")]
+mod texts;
 
 use std::sync::Arc;
 
@@ -20,8 +24,9 @@ use futures::future::BoxFuture;
 
 pub(super) use self::connection::Connection;
 use self::placement::Placement;
+pub(crate) use self::submitted::end_dropped_jobs;
 use super::Address;
-use crate::physical_plan::Cluster;
+use crate::physical_plan::remote::Cluster;
 use crate::session::rebuilder;
 use crate::statement::RemoteBuilder;
 
@@ -41,7 +46,7 @@ pub fn connect<'a>(ctx: &'a SessionContext, url: &'a str) -> BoxFuture<'a, Resul
         let config = state.config_mut();
         config.set_extension(Arc::clone(&connection));
         config.set_extension(Arc::new(RemoteBuilder(Arc::clone(&connection) as _)));
-        let placement = Arc::new(Placement(connection));
+        let placement = Arc::new(Placement::new(&connection));
         config.set_extension(Arc::new(Cluster(Arc::clone(&placement) as _)));
         // The first two need operators to share memory, and views would send whole buffers.
         for key in [

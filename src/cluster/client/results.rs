@@ -22,7 +22,7 @@ pub(super) async fn fetch_all(
     let mut spilled = Vec::new();
     let mut file = None;
     let lost = |error: DataFusionError| Failure::Lost(error.message().into_owned());
-    for location in latest_of_each_task(locations) {
+    for location in locations {
         let mut batches = shuffle::read(location, None);
         while let Some(batch) = batches.try_next().await.map_err(lost)? {
             resources.progress.advance(batch.num_rows());
@@ -46,7 +46,7 @@ pub(super) async fn fetch_all(
 
 /// When Ballista 54.1 runs a lost executor's finished tasks again, it lists the outputs of both
 /// runs, the later one last. Each task of a job's last stage has exactly one output.
-fn latest_of_each_task(locations: Vec<PartitionLocation>) -> Vec<PartitionLocation> {
+pub(super) fn latest_of_each_task(locations: Vec<PartitionLocation>) -> Vec<PartitionLocation> {
     let mut latest = BTreeMap::new();
     for location in locations {
         latest.insert(location.map_partition_id, location);

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::AsArray;
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
@@ -11,11 +10,10 @@ use futures::TryStreamExt;
 use sieve_lance::{BuiltSegment, Dataset};
 
 use super::connection::Connection;
-use super::job;
-use crate::cluster::codec::EncodedPlan;
+use super::job::Job;
 use crate::cluster::task_exec::Work;
-use crate::cluster::tasks::Task;
-use crate::cluster::tasks::segments::{SegmentsTask, schema};
+use crate::cluster::tasks::segments::SegmentsTask;
+use crate::cluster::tasks::{Task, chunks};
 use crate::config::Settings;
 use crate::formats::origin::DatasetVersion;
 use crate::lance_index::Recipe;
@@ -41,15 +39,12 @@ impl SegmentBuilder for Connection {
             recipe: recipe.clone(),
             fragments,
         };
-        let plan = Task::Segments(Box::new(task)).times(tasks, &schema(), Vec::new())?;
-        let plan = EncodedPlan::of::<Task>(&plan)?;
+        let plan = Task::Segments(Box::new(task)).times(tasks, &chunks::schema(), Vec::new())?;
         let metrics = ExecutionPlanMetricsSet::new();
-        let mut batches = job::run(self, &plan, context, &metrics).await?;
+        let mut segments = chunks::as_chunks(Job::new(self, plan).rows(context, &metrics).await?);
         let mut built = Vec::new();
-        while let Some(batch) = batches.try_next().await? {
-            for bytes in batch.column(0).as_binary::<i32>().iter().flatten() {
-                built.push(BuiltSegment::from_bytes(bytes)?);
-            }
+        while let Some(bytes) = segments.try_next().await? {
+            built.push(BuiltSegment::from_bytes(&bytes)?);
         }
         Ok(built)
     }

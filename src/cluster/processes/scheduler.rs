@@ -67,8 +67,9 @@ impl Scheduler {
             task_distribution: TaskDistributionPolicy::RoundRobin,
             executor_timeout_seconds: SILENCE_SECONDS,
             expire_dead_executor_interval_seconds: 1,
-            // Clients remove their results once they have them. This is for those that died.
-            finished_job_data_clean_up_interval_seconds: 3600,
+            // Clients remove their results, so this is for those that died. It must outlast a deduplication, whose
+            // embeddings and pairs would otherwise have to be made again.
+            finished_job_data_clean_up_interval_seconds: 24 * 3600,
             grpc_server_max_decoding_message_size: MAX_MESSAGE_BYTES as u32,
             grpc_server_max_encoding_message_size: MAX_MESSAGE_BYTES as u32,
             override_physical_codec: Some(Arc::new(Codec::<Task>::default())),

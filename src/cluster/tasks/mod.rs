@@ -1,13 +1,18 @@
 //! What executors run: each kind of task, as data that travels and as the code that does it.
 
-pub(super) mod join_parts;
+pub(super) mod chunks;
+pub(super) mod deduplicate;
+mod kept;
 pub(super) mod merge;
-pub(super) mod pairs;
+pub(super) mod read;
 pub(super) mod scan;
 pub(super) mod search;
 pub(super) mod segments;
 mod shard_queries;
 mod tables;
+#[cfg(feature = "embed")]
+pub(super) mod texts;
+pub(super) mod write;
 
 use std::sync::Arc;
 
@@ -15,6 +20,7 @@ use async_trait::async_trait;
 use datafusion::common::Result;
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::kept::Locations;
 pub(super) use self::tables::{SentRelation, Shards, check_source, is_repeatable};
 use super::task_exec::{TaskRun, Work};
 use crate::formats::origin::ScanOrigin;
@@ -27,10 +33,12 @@ pub(super) enum Task {
     Merge(merge::MergeTask),
     /// `duplicate_groups` of one partition. Its first two columns are edges again, and fewer.
     Groups,
-    Pairs(Box<pairs::PairsTask>),
-    Deal(Box<join_parts::DealTask>),
-    Join(Box<join_parts::JoinTask>),
+    Read(Box<read::ReadTask>),
+    Deduplicate(Box<deduplicate::DeduplicateTask>),
+    Write(Box<write::WriteTask>),
     Segments(Box<segments::SegmentsTask>),
+    #[cfg(feature = "embed")]
+    Texts(Box<texts::TextsTask>),
 }
 
 #[async_trait]
@@ -41,9 +49,12 @@ impl Work for Task {
             Self::Search(_) => "ThresholdIvfExec",
             Self::Merge(_) => "MergeMatchesExec",
             Self::Groups => "DuplicateGroupsExec",
-            Self::Pairs(_) | Self::Join(_) => "DuplicatePairsExec",
-            Self::Deal(_) => "DealRowsExec",
+            Self::Read(_) => "ReadRowsExec",
+            Self::Deduplicate(task) => task.name(),
+            Self::Write(_) => "WriteShardExec",
             Self::Segments(_) => "BuildSegmentsExec",
+            #[cfg(feature = "embed")]
+            Self::Texts(task) => task.name(),
         }
     }
 
@@ -64,10 +75,12 @@ impl Work for Task {
                 )
                 .await
             }
-            Self::Pairs(task) => task.run(run).await,
-            Self::Deal(task) => task.run(run).await,
-            Self::Join(task) => task.run(run).await,
+            Self::Read(task) => task.run(run).await,
+            Self::Deduplicate(task) => task.run(run).await,
+            Self::Write(task) => task.run(run).await,
             Self::Segments(task) => task.run(run).await,
+            #[cfg(feature = "embed")]
+            Self::Texts(task) => task.run(run).await,
         }
     }
 }

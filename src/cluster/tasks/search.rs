@@ -8,7 +8,7 @@ use futures::StreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::shard_queries;
-use super::tables::{SentRelation, Shards, shared};
+use super::tables::{SentRelation, Shards};
 use crate::cluster::codec::EncodedFilter;
 use crate::cluster::schema::EncodedSchema;
 use crate::cluster::task_exec::TaskRun;
@@ -16,6 +16,7 @@ use crate::metric::Metric;
 use crate::physical_plan::{
     Batches, JoinMode, Output, PairCondition, QuerySource, SearchInputs, SearchSpec, Unscored,
 };
+use crate::resources::shared;
 use sieve_engine::search::{SearchMetrics, SearchParams};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -68,7 +69,7 @@ impl SearchTask {
         Ok(Box::new(Self {
             id: rand::random(),
             share,
-            shards: Shards::of(&spec.inputs.corpus, tables)?,
+            shards: Shards::of(&spec.inputs.corpus, tables, SentRelation::of)?,
             queries: match &spec.inputs.queries {
                 QuerySource::Child(column) => QueryColumn::Child(column.clone()),
                 QuerySource::Own => QueryColumn::Own,

@@ -1,4 +1,4 @@
-//! The tables that a task reads for itself, and the indexes that an executor keeps of them.
+//! The tables that a task reads for itself.
 
 use std::sync::Arc;
 
@@ -16,15 +16,19 @@ use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::placeholder_row::PlaceholderRowExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::union::UnionExec;
+use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
-use tokio::sync::OnceCell;
 
-use super::scan;
+use super::chunks::as_chunks;
+use super::{Locations, scan};
 use crate::cluster::codec::{EncodedFilter, EncodedPlan};
+use crate::cluster::schema::EncodedSchema;
+use crate::cluster::task_exec::Work;
 use crate::formats::ScanExec;
 use crate::formats::origin::{DatasetVersion, ScanOrigin};
 use crate::lance_index::LanceCorpus;
-use crate::physical_plan::{Corpus, Shard, file_scan};
+use crate::packed::Chunks;
+use crate::physical_plan::{Corpus, Shard, file_scan, partitions_in_order};
 use sieve_runtime::{Resources, used_bytes};
 
 /// Rows in the client's memory have no address, so they go inside the plan, to every task.
@@ -63,7 +67,15 @@ pub(in crate::cluster) fn check_source(plan: &dyn ExecutionPlan) -> Result<()> {
 /// A relation that a task reads whole. Rows are known by their positions in it, so every task must
 /// see them in the same order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(in crate::cluster) struct SentRelation(EncodedPlan);
+pub(in crate::cluster) enum SentRelation {
+    Plan(EncodedPlan),
+    /// The output of an earlier job.
+    Kept {
+        locations: Locations,
+        schema: EncodedSchema,
+        partitions: usize,
+    },
+}
 
 impl SentRelation {
     pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
@@ -75,10 +87,25 @@ impl SentRelation {
                 plan.name()
             ),
         };
-        EncodedPlan::of::<ScanOrigin>(&Arc::clone(plan).transform_up(portable)?.data).map(Self)
+        EncodedPlan::of::<ScanOrigin>(&Arc::clone(plan).transform_up(portable)?.data)
+            .map(Self::Plan)
+    }
+
+    /// Streams the output of tasks that gave chunks, in order.
+    pub(super) fn chunks(&self, context: &Arc<TaskContext>) -> Result<Chunks> {
+        let partitions = partitions_in_order(&self.plan(context)?, context);
+        Ok(as_chunks(stream::iter(partitions).flatten().boxed()))
     }
 
     pub fn plan(&self, context: &TaskContext) -> Result<Arc<dyn ExecutionPlan>> {
+        let encoded = match self {
+            Self::Plan(encoded) => encoded,
+            Self::Kept {
+                locations,
+                schema,
+                partitions,
+            } => return (locations.clone()).times(*partitions, &*schema.decode()?, Vec::new()),
+        };
         // DataFusion's encoding drops the flag that keeps partitions from taking each other's files.
         let in_order = |plan: Arc<dyn ExecutionPlan>| match file_scan(&*plan) {
             Some(config) => {
@@ -91,8 +118,7 @@ impl SentRelation {
             }
             None => Ok(Transformed::no(plan)),
         };
-        Ok(self
-            .0
+        Ok(encoded
             .decode::<ScanOrigin>(context)?
             .transform_up(in_order)?
             .data)
@@ -110,8 +136,12 @@ pub(super) enum ShardSource {
 pub(in crate::cluster) struct Shards(pub(super) Vec<(ShardSource, String)>);
 
 impl Shards {
-    /// `tables` are the children that `corpus` reads.
-    pub fn of(corpus: &Corpus, tables: &[Arc<dyn ExecutionPlan>]) -> Result<Self> {
+    /// `tables` are the children that `corpus` reads, and `send` describes each of them.
+    pub fn of(
+        corpus: &Corpus,
+        tables: &[Arc<dyn ExecutionPlan>],
+        mut send: impl FnMut(&Arc<dyn ExecutionPlan>) -> Result<SentRelation>,
+    ) -> Result<Self> {
         let mut tables = tables.iter();
         let describe = |shard: &Shard| match shard {
             Shard::Lance { corpus, filter } => {
@@ -125,10 +155,7 @@ impl Shards {
                 let table = tables
                     .next()
                     .ok_or_else(|| internal_datafusion_err!("a shard has no child"))?;
-                Ok((
-                    ShardSource::SentRelation(SentRelation::of(table)?),
-                    column.clone(),
-                ))
+                Ok((ShardSource::SentRelation(send(table)?), column.clone()))
             }
         };
         corpus
@@ -137,10 +164,6 @@ impl Shards {
             .map(describe)
             .collect::<Result<_>>()
             .map(Self)
-    }
-
-    pub fn count(&self) -> usize {
-        self.0.len()
     }
 
     /// The corpus of the shard `only`, or else of all, and the children that it reads.
@@ -172,16 +195,4 @@ impl Shards {
         }
         Ok((Corpus::new(shards), tables))
     }
-}
-
-/// What `open` gives, made once on this executor for all the tasks that ask for the same `name`.
-/// The cache keeps it while the handle is held, and for a short while after.
-pub(super) async fn shared<T: Clone + Send + Sync + 'static>(
-    resources: &Resources,
-    name: String,
-    open: impl Future<Output = Result<T>>,
-) -> Result<(T, Arc<OnceCell<T>>)> {
-    let cell = resources.cache.get_or_insert(name, None, OnceCell::new);
-    let value = cell.get_or_try_init(|| open).await?.clone();
-    Ok((value, cell))
 }

@@ -35,8 +35,10 @@ pub(super) async fn new_rows(
     schema: &SchemaRef,
 ) -> Result<BooleanArray> {
     let mut is_new: Vec<bool> = decision.keep.values().iter().collect();
-    let unmatchable = unmatchable_rows(decision, Side::Own)?.unwrap_or_default();
-    let unmatchable = with_refused_rows(decision, Side::Own, unmatchable);
+    let unmatchable = unmatchable_rows(decision, Side::Own)
+        .await?
+        .unwrap_or_default();
+    let unmatchable = with_refused_rows(decision, Side::Own, unmatchable).await?;
     let kept = Vec::from_iter(unmatchable.into_iter().filter(|&at| is_new[at as usize]));
     if kept.is_empty() {
         return Ok(is_new.into());
@@ -77,17 +79,23 @@ pub(super) fn arriving_rows(decision: &Decision, layout: &Layout) -> SendableRec
     })
 }
 
-fn unmatchable_rows(decision: &Decision, side: Side) -> Result<Option<Vec<u32>>> {
+async fn unmatchable_rows(decision: &Decision, side: Side) -> Result<Option<Vec<u32>>> {
     let searched = &decision.searched;
-    (searched.tables).unmatchable_rows(side, searched.matches.test().tau())
+    (searched.tables)
+        .unmatchable_rows(side, searched.matches.least_score())
+        .await
 }
 
 /// Adds to the ascending `positions` those of the rows whose own copy a second condition may have refused.
-fn with_refused_rows(decision: &Decision, side: Side, mut positions: Vec<u32>) -> Vec<u32> {
-    positions.extend(decision.searched.matches.refused_rows(side));
+async fn with_refused_rows(
+    decision: &Decision,
+    side: Side,
+    mut positions: Vec<u32>,
+) -> Result<Vec<u32>> {
+    positions.extend(decision.searched.matches.refused_rows(side).await?);
     positions.sort_unstable();
     positions.dedup();
-    positions
+    Ok(positions)
 }
 
 /// For each row that `is_unusable` in turn, whether the corpus has one that is equal in every column. Each row of the
@@ -100,7 +108,7 @@ async fn unusable_copies(
     is_unusable: &[bool],
 ) -> Result<Vec<bool>> {
     let resources = decision.searched.resources();
-    let positions = match unmatchable_rows(decision, Side::Reference)? {
+    let positions = match unmatchable_rows(decision, Side::Reference).await? {
         Some(positions) => positions,
         None => {
             let rows = stored_rows(decision, layout, schema, is_unusable.to_vec().into());
@@ -109,7 +117,7 @@ async fn unusable_copies(
                 .await?
         }
     };
-    let positions = with_refused_rows(decision, Side::Reference, positions);
+    let positions = with_refused_rows(decision, Side::Reference, positions).await?;
     if positions.is_empty() {
         return Ok(Vec::new());
     }

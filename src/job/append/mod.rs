@@ -5,7 +5,6 @@
 //! run that is repeated finds its rows in the corpus, and does not rely on the record.
 
 mod held;
-mod second_look;
 
 use std::sync::Arc;
 
@@ -17,7 +16,6 @@ use sieve_corpus::{
 use sieve_lance::{Annotation, Dataset, WriteMode, WriteTarget};
 
 use self::held::stored_rows;
-pub(super) use self::second_look::look_again;
 use super::corpus::AppendPlan;
 use super::decision::Decision;
 use super::error::{Error, Result};
@@ -70,7 +68,9 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
     let searched = &decision.searched;
     let appended = match &append.corpus.existing {
         None => create(decision, append).await,
-        Some(read) if searched.tables.vectors().is_none() => extend(decision, append, read).await,
+        Some(read) if searched.plan.spec.metric.of_vectors().is_none() => {
+            extend(decision, append, read).await
+        }
         Some(_) => {
             extend(
                 decision,
@@ -97,8 +97,7 @@ async fn create(decision: &Decision, append: &AppendPlan) -> DataResult<Appended
         Some(dataset) => (WriteTarget::Table(dataset.clone()), WriteMode::Overwrite),
         None => (WriteTarget::Uri(corpus.name.clone()), WriteMode::Create),
     };
-    let vectors = decision.searched.tables.vectors();
-    let schema = layout.first_schema(vectors.and_then(|vectors| vectors.stored_dimension()));
+    let schema = layout.first_schema(decision.searched.tables.stored_dimension());
     let batches = stored_rows(decision, layout, &schema, decision.keep.clone());
     let context = decision.searched.plan.ctx.task_ctx();
     let (staged, _) = LanceSink::new(target, schema, mode)

@@ -1,7 +1,9 @@
 //! The deduplication operator. It reads the tables and finds their matches, for SQL and for the job alike.
 
+mod matches;
 mod output;
-mod remote;
+pub(crate) mod remote;
+mod second_look;
 mod sources;
 mod tables;
 
@@ -9,23 +11,22 @@ use std::sync::Arc;
 
 use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::datatypes::Field;
-use datafusion::common::Result;
-use datafusion::common::config::ConfigOptions;
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::common::{Result, internal_err};
 use datafusion::physical_plan::metrics::{MetricBuilder, MetricType};
 use sieve_checkpoint::Checkpoint;
 use sieve_dedup::{
-    Deduplication, IdColumn, Keys, PairTest, Predicate, Replayed, Row, Side, Similarity,
+    Deduplication, DividedSearch, IdColumn, PairTest, Predicate, Replayed, Row, Side, Similarity,
 };
 use sieve_engine::index::transient::Layout;
 use sieve_engine::metric::Metric;
-use sieve_engine::search::{SearchMetrics, StopRule};
+use sieve_engine::search::SearchMetrics;
 use sieve_engine::self_join::SelfJoin;
 use sieve_engine::similarity::{TableSearch, Tables};
 use sieve_runtime::message;
+use sieve_runtime::messages::Message;
 
-pub(crate) use self::remote::PairFinder;
-use self::remote::RemoteSearch;
+pub(crate) use self::matches::Matches;
+use self::remote::{Executors, RemoteTables, Search};
 pub(crate) use self::sources::SourceNames;
 pub(super) use self::tables::watched;
 pub(crate) use self::tables::{Compared, OpenTables, OwnRows};
@@ -59,10 +60,16 @@ impl DedupColumns {
 
     /// The names of all these columns but those that are compared.
     pub fn keys(&self) -> Vec<String> {
-        let fields = self.id.iter().map(|id| &id.field).chain(&self.within);
-        let mut names: Vec<String> = fields.map(|field| field.name().clone()).collect();
+        let mut names = self.naming();
+        names.extend(self.within.iter().map(|field| field.name().clone()));
         names.extend(self.confirmed_by.iter().cloned());
         names.extend(self.order.iter().map(|key| key.0.clone()));
+        names
+    }
+
+    /// The names of the columns that a verdict names rows by.
+    pub fn naming(&self) -> Vec<String> {
+        let mut names = Vec::from_iter(self.id.iter().map(|id| id.field.name().clone()));
         if self.sources.is_some() {
             names.push(SourceNames::INPUT_NUMBER.to_owned());
         }
@@ -80,27 +87,13 @@ pub(crate) struct Deduplicate {
     pub predicate: Option<Predicate>,
     /// For a profile, the thresholds to count at, in ascending order. It is empty otherwise.
     pub thresholds: Vec<f64>,
-    /// Without one, the searches run in this process.
-    pub finder: Option<Arc<dyn PairFinder>>,
+    /// Without these, the tables are read and searched in this process.
+    pub executors: Option<Arc<dyn Executors>>,
 }
-
-/// Decides whether a deduplication goes to a cluster.
-pub(crate) trait Distributor: Send + Sync {
-    /// The finder for `operator` over `children`, or `None` if its searches stay in this process.
-    fn finder(
-        &self,
-        operator: &Deduplicate,
-        children: &[Arc<dyn ExecutionPlan>],
-        options: &ConfigOptions,
-    ) -> Result<Option<Arc<dyn PairFinder>>>;
-}
-
-/// The extension that a session with a cluster has.
-pub(crate) struct Cluster(pub Arc<dyn Distributor>);
 
 /// How to index a table that is deduplicated under `spec`. Only a search of the table itself with a window needs
 /// partitions, since the self-join makes its own.
-pub(crate) fn own_layout(spec: &Spec) -> Layout {
+fn own_layout(spec: &Spec) -> Layout {
     if spec.self_match && !SelfJoin::serves(spec.window) {
         Layout::Clustered
     } else {
@@ -114,24 +107,28 @@ impl Deduplicate {
     pub async fn open(&self, run: &Run) -> Result<OpenTables> {
         let metrics = SearchMetrics::new(&run.metrics);
         let _timer = metrics.index_time.timer();
-        let tables = match self.spec.metric {
-            Measure::Vectors(metric) => {
+        let tables = match (&self.executors, self.spec.metric) {
+            (Some(executors), _) => RemoteTables::open(executors, run, &self.columns).await?,
+            (None, Measure::Vectors(metric)) => {
                 OpenTables::of_vectors(self.open_vectors(run, metric).await?)
             }
-            Measure::Wording(measure) => {
+            (None, Measure::Wording(measure)) => {
                 OpenTables::read_wording(run, measure, &self.columns).await?
             }
         };
         let unusable = MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
         (unusable.counter("unusable_rows", 0)).add(tables.own.rows - tables.own.usable);
-        if let Compared::Wording(texts) = &tables.compared {
-            self.warn_of_references(texts, &tables.keys);
-        }
+        self.warnings(&tables).iter().for_each(Message::warn);
         Ok(tables)
     }
 
     /// A check against references that cannot match would pass for a clean result.
-    fn warn_of_references(&self, texts: &sieve_shingles::Tables, keys: &Keys) {
+    fn warnings(&self, tables: &OpenTables) -> Vec<Message> {
+        let Compared::Wording(texts) = &tables.compared else {
+            return Vec::new();
+        };
+        let keys = &tables.keys;
+        let mut warnings = Vec::new();
         let mut usable = keys.reference_rows.clone();
         for position in texts.unusable_rows(Side::Reference) {
             if let (Some(table), _) = keys.locate(Row::Reference(position)) {
@@ -142,17 +139,16 @@ impl Deduplicate {
             // A corpus has no rows on its first day.
             if usable[at] == 0 && (rows > 0 || !self.spec.metric.is_symmetric()) {
                 let number = at + 1;
-                let warning = message!(
+                warnings.push(message!(
                     "table number {number} of {AGAINST} has no text in its {rows} row(s), so it matches nothing"
-                );
-                warning.warn();
+                ));
             }
         }
+        warnings
     }
 
     async fn open_vectors(&self, run: &Run, metric: Metric) -> Result<Tables> {
-        let mut layout = own_layout(&self.spec);
-        let mut opener = Opener {
+        let opener = Opener {
             resources: &run.resources,
             context: &run.context,
             metric,
@@ -161,62 +157,109 @@ impl Deduplicate {
             kept: &self.columns.keys(),
             window: self.spec.window,
         };
-        // When executors do the searching they cluster the rows themselves, so it is not done here.
-        if self.finder.is_some() {
-            layout = Layout::Flat;
-            // The rows whose best reference a second condition refuses are searched for again here.
-            if self.predicate.is_none() {
-                opener.window = StopRule::Exact;
-            }
-        }
         let column = self.columns.vector();
         let table = &run.children[0];
         let own = stage(&run.resources, &run.context, table, column, opener.kept).await?;
-        opener.open_beside(own, column, layout).await
+        opener
+            .open_beside(own, column, own_layout(&self.spec))
+            .await
     }
 
-    fn similarity(&self, run: &Run, tables: &OpenTables) -> Arc<dyn Similarity> {
+    fn vector_search(&self, run: &Run, vectors: &Tables) -> TableSearch {
         let Spec { window, nprobe, .. } = self.spec;
-        let vectors = match &tables.compared {
-            Compared::Vectors(vectors) => vectors.clone(),
-            Compared::Wording(texts) => return texts.similarity(recall_under(window)),
-        };
-        let local = TableSearch::new(vectors, window, nprobe, SearchMetrics::new(&run.metrics));
-        match &self.finder {
-            Some(finder) => Arc::new(RemoteSearch::new(local, finder, run)),
-            None => Arc::new(local),
+        let metrics = SearchMetrics::new(&run.metrics);
+        TableSearch::new(vectors.clone(), window, nprobe, metrics)
+    }
+
+    /// What compares the rows of `tables`, which this process must hold.
+    fn similarity(&self, run: &Run, tables: &OpenTables) -> Result<Arc<dyn Similarity>> {
+        match &tables.compared {
+            Compared::Vectors(vectors) => Ok(Arc::new(self.vector_search(run, vectors))),
+            Compared::Wording(texts) => Ok(texts.similarity(recall_under(self.spec.window))),
+            Compared::Remote(_) => internal_err!("the rows to compare are on the executors"),
         }
     }
 
-    /// Finds the matches in `tables` that score `least_score` or more, unless `checkpoint` has them.
+    /// The search of that similarity on one side, for tasks that each run a slice of it.
+    async fn divide(
+        &self,
+        run: &Run,
+        tables: &OpenTables,
+        side: Side,
+        least_score: f64,
+    ) -> Result<Arc<dyn DividedSearch>> {
+        let resources = &run.resources;
+        let test = self.test(run, tables, least_score).await?;
+        match &tables.compared {
+            Compared::Vectors(vectors) => {
+                let search = self.vector_search(run, vectors);
+                search.divide(resources, side, &test).await
+            }
+            Compared::Wording(texts) => {
+                (texts.divide(resources, recall_under(self.spec.window), side, &test)).await
+            }
+            Compared::Remote(_) => internal_err!("the rows to compare are on the executors"),
+        }
+    }
+
+    async fn test(&self, run: &Run, tables: &OpenTables, least_score: f64) -> Result<PairTest> {
+        let keys = &tables.keys;
+        let within = self.columns.within.as_ref();
+        let test = PairTest::new(least_score).within(&run.resources, keys, within);
+        Ok(test.await?.confirmed_by(keys, self.predicate.clone()))
+    }
+
+    /// The sides on which matches are looked for.
+    pub fn sides(&self) -> Vec<Side> {
+        let mut sides = Vec::from_iter((!self.against.is_empty()).then_some(Side::Reference));
+        sides.extend(self.spec.self_match.then_some(Side::Own));
+        sides
+    }
+
+    /// Finds the matches in `tables` that score `least_score` or more, unless `checkpoint` has them. The matches of a
+    /// cluster never come here, so it has none of those.
     pub async fn search(
         &self,
         run: &Run,
         tables: &OpenTables,
         least_score: f64,
         checkpoint: Option<Arc<Checkpoint>>,
-    ) -> Result<Deduplication> {
-        let Self { spec, columns, .. } = self;
-        let keys = tables.keys.clone();
-        let test =
-            PairTest::new(least_score).within(&run.resources, &keys, columns.within.as_ref());
-        let test = test.await?.confirmed_by(&keys, self.predicate.clone());
-        let mut sides = Vec::from_iter((!self.against.is_empty()).then_some(Side::Reference));
-        sides.extend(spec.self_match.then_some(Side::Own));
-        let mut similarity = self.similarity(run, tables);
+    ) -> Result<Matches> {
+        if let Compared::Remote(remote) = &tables.compared {
+            return Ok(Matches::Remote {
+                tables: Arc::clone(remote),
+                keys: tables.keys.clone(),
+                search: Search {
+                    least_score,
+                    looks_again: false,
+                },
+            });
+        }
+        let mut similarity = self.similarity(run, tables)?;
         if let Some(checkpoint) = checkpoint {
             similarity = Arc::new(Replayed {
                 inner: similarity,
                 checkpoint,
             });
         }
+        let found = self.search_by(run, tables, similarity, least_score);
+        Ok(Matches::Here(Box::new(found.await?)))
+    }
+
+    async fn search_by(
+        &self,
+        run: &Run,
+        tables: &OpenTables,
+        similarity: Arc<dyn Similarity>,
+        least_score: f64,
+    ) -> Result<Deduplication> {
         Deduplication::search(
             &run.resources,
             similarity,
-            keys,
-            &columns.order,
-            test,
-            &sides,
+            tables.keys.clone(),
+            &self.columns.order,
+            self.test(run, tables, least_score).await?,
+            &self.sides(),
         )
         .await
     }

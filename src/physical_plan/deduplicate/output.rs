@@ -7,11 +7,10 @@ use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{Result, internal_datafusion_err};
 use futures::{StreamExt, stream};
-use sieve_dedup::Deduplication;
 use sieve_engine::search::{Keep, SearchParams};
 
 use super::sources::Sources;
-use super::{Deduplicate, OpenTables};
+use super::{Deduplicate, Matches, OpenTables};
 use crate::formats::columns_named;
 use crate::physical_plan::Batches;
 use crate::physical_plan::whole_input::{Job, Run};
@@ -26,7 +25,7 @@ impl Deduplicate {
     }
 
     /// How many rows each of the thresholds keeps and drops.
-    async fn profile(&self, run: Run, found: Deduplication) -> Result<Batches> {
+    async fn profile(&self, run: Run, found: Matches) -> Result<Batches> {
         let mut kept = Vec::new();
         let mut dropped = Vec::new();
         for &tau in &self.thresholds {
@@ -47,15 +46,10 @@ impl Deduplicate {
     }
 
     /// Each row of the table, followed by what became of it.
-    async fn annotate(
-        &self,
-        run: Run,
-        tables: OpenTables,
-        found: Deduplication,
-    ) -> Result<Batches> {
+    async fn annotate(&self, run: Run, tables: OpenTables, found: Matches) -> Result<Batches> {
         let Self { spec, columns, .. } = self;
         let resources = &run.resources;
-        let tau = found.test().tau();
+        let tau = found.least_score();
         let verdicts = found.verdicts(resources, spec.rule, tau, columns.id.as_ref());
         let verdicts = (verdicts.await?).reporting(|score| spec.metric.oriented(score));
         let own = &tables.own;
@@ -121,7 +115,7 @@ impl Job for Deduplicate {
             items.push(("against", self.against.describe(metric)));
             items.push(("self_match", spec.self_match.to_string()));
         }
-        items.extend(self.finder.iter().flat_map(|finder| finder.explain()));
+        items.extend(self.executors.iter().flat_map(|own| own.explain()));
         items
     }
 

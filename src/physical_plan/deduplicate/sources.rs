@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, StringArray};
 use datafusion::arrow::datatypes::UInt32Type;
+use serde::{Deserialize, Serialize};
 use sieve_dedup::{Row, Verdicts};
 
 use super::OpenTables;
 
 /// What the tables of a deduplication are called.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct SourceNames {
     pub inputs: Vec<String>,
     pub references: Vec<String>,

@@ -13,6 +13,7 @@ use sieve_engine::index::transient::Staged;
 use sieve_runtime::{BatchColumns, Columns, HeldRows, Resources, RowHolder, ShardedColumns};
 
 use super::DedupColumns;
+use super::remote::{Question, RemoteTables};
 use crate::physical_plan::partitions_in_order;
 use crate::physical_plan::whole_input::Run;
 
@@ -32,6 +33,8 @@ pub(crate) struct OpenTables {
 pub(crate) enum Compared {
     Vectors(VectorTables),
     Wording(WordingTables),
+    /// Executors hold one of the others.
+    Remote(Arc<RemoteTables>),
 }
 
 /// The rows of the table that is being deduplicated.
@@ -53,6 +56,16 @@ enum OwnBatches {
 }
 
 impl OwnRows {
+    /// The rows of a table whose compared columns are held elsewhere.
+    pub(super) fn apart(held: Arc<HeldRows>, usable: usize, kept: Arc<BatchColumns>) -> Self {
+        Self {
+            rows: held.rows,
+            usable,
+            kept,
+            batches: OwnBatches::Apart(held),
+        }
+    }
+
     /// Applies `work` to each batch of the columns that are held and to its first row's position, in parallel and in order.
     pub fn map_batches<T: Send + 'static>(
         &self,
@@ -120,11 +133,19 @@ impl OpenTables {
         })
     }
 
-    /// The vectors, if those are what is compared.
+    /// The length of the table's vectors as they are stored, if it has any.
+    pub fn stored_dimension(&self) -> Option<usize> {
+        match &self.compared {
+            Compared::Remote(remote) => remote.facts.stored_dimension,
+            _ => self.vectors()?.stored_dimension(),
+        }
+    }
+
+    /// The vectors, if this process compares those.
     pub fn vectors(&self) -> Option<&VectorTables> {
         match &self.compared {
             Compared::Vectors(tables) => Some(tables),
-            Compared::Wording(_) => None,
+            Compared::Wording(_) | Compared::Remote(_) => None,
         }
     }
 
@@ -133,15 +154,17 @@ impl OpenTables {
         match &self.compared {
             Compared::Vectors(tables) => tables.scale(),
             Compared::Wording(tables) => tables.scale(),
+            Compared::Remote(remote) => remote.facts.scale.clone(),
         }
     }
 
     /// The ascending positions of the rows of `side` that would not match their own copies at the score `tau`. It is
     /// `None` for reference tables that have not been read whole.
-    pub fn unmatchable_rows(&self, side: Side, tau: f64) -> Result<Option<Vec<u32>>> {
+    pub async fn unmatchable_rows(&self, side: Side, tau: f64) -> Result<Option<Vec<u32>>> {
         match &self.compared {
             Compared::Vectors(tables) => tables.unmatchable_rows(side, tau),
             Compared::Wording(tables) => Ok(Some(tables.unusable_rows(side))),
+            Compared::Remote(remote) => remote.value(Question::Unmatchable(side, tau)).await,
         }
     }
 }

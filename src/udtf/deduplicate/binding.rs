@@ -16,12 +16,14 @@ use super::confirm::Confirm;
 use super::order::add_order_keys;
 use super::planner::{Planner, in_option};
 use super::wording::compared_columns;
+use crate::physical_plan::remote::Cluster;
 use crate::physical_plan::{
-    Cluster, Corpus, DedupColumns, Deduplicate, Run, Shard, SourceNames, with_columns,
+    Corpus, DedupColumns, Deduplicate, Run, Shard, SourceNames, with_columns,
 };
 use crate::spec::Spec;
 use crate::udtf::node::Planning;
 use crate::udtf::relation::{Relation, common_type};
+use crate::udtf::row_limit::check_known_rows;
 use crate::udtf::search_inputs::shard_columns;
 use crate::udtf::sorted::is_sorted;
 use crate::udtf::vector_columns::VectorColumns;
@@ -126,6 +128,7 @@ impl Binding {
         spec: Spec,
         call: &Planning<'_>,
     ) -> Result<(Deduplicate, Vec<Arc<dyn ExecutionPlan>>)> {
+        check_known_rows(call.inputs).await?;
         let (against, references) = self.references(&spec, call).await?;
         let mut children = vec![call.ordered(&call.inputs[0]).await?];
         children.extend(references);
@@ -136,7 +139,7 @@ impl Binding {
             columns: self.columns.clone(),
             against,
             thresholds: Vec::new(),
-            finder: None,
+            executors: None,
         };
         Ok((operator, children))
     }
@@ -189,15 +192,18 @@ impl Binding {
             .operator(spec, &Planning::alone(&inputs, state))
             .await?;
         let mut run = Run::alone(children, state)?;
-        if operator.spec.metric.of_vectors().is_none() {
-            let held: HashSet<&String> = held.iter().collect();
-            let is_held = |&at: &usize| held.contains(run.schema.field(at).name());
-            let indices = Vec::from_iter((0..run.schema.fields().len()).filter(is_held));
-            run.schema = Arc::new(run.schema.project(&indices)?);
-        }
+        let held: HashSet<&String> = held.iter().collect();
+        let is_held = |&at: &usize| held.contains(run.schema.field(at).name());
+        let indices = Vec::from_iter((0..run.schema.fields().len()).filter(is_held));
+        let only_held = Arc::new(run.schema.project(&indices)?);
         if let Some(cluster) = state.config().get_extension::<Cluster>() {
-            operator.finder =
-                (cluster.0).finder(&operator, &run.children, state.config_options())?;
+            let options = state.config_options();
+            operator.executors =
+                (cluster.0).executors(&operator, &run.children, &only_held, options)?;
+        }
+        // A search of vectors in this process holds them among the other columns.
+        if operator.executors.is_some() || operator.spec.metric.of_vectors().is_none() {
+            run.schema = only_held;
         }
         Ok((operator, run))
     }

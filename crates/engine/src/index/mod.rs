@@ -20,7 +20,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
-use datafusion_common::{Result, exec_datafusion_err, internal_datafusion_err};
+use datafusion_common::{Result, internal_datafusion_err};
 
 pub use codes::{CodeSource, Codes, PartitionCodes};
 pub use corpus::OpenCorpus;
@@ -28,7 +28,7 @@ pub use costs::{Costs, TableShape};
 pub use gather::gather;
 pub use row_filter::RowFilter;
 pub use screens::{FoldedPartition, Screens};
-pub use sieve_runtime::{BatchColumns, Columns, ShardedColumns, position_ranges};
+pub use sieve_runtime::{BatchColumns, Columns, ShardedColumns, check_row_count, position_ranges};
 
 use crate::vectors::{MemoryRows, RowSet};
 use sieve_kernel::{Centroids, SketchModel};
@@ -227,16 +227,4 @@ impl Index {
         }
         (slot.loaded()).ok_or_else(|| internal_datafusion_err!("partition {partition} not loaded"))
     }
-}
-
-/// Fails if a table has too many rows for positions, which are 32 bits wide.
-pub fn check_row_count(rows: usize) -> Result<u32> {
-    u32::try_from(rows)
-        .ok()
-        .filter(|&rows| rows < u32::MAX)
-        .ok_or_else(|| {
-            exec_datafusion_err!(
-                "{rows} rows are too many for one search; the limit is 4,294,967,294"
-            )
-        })
 }

@@ -1,7 +1,5 @@
 //! Chooses a window from queries that were probed in full, as in the paper's appendix.
 
-use serde::{Deserialize, Serialize};
-
 /// The share of queries that are probed in full.
 pub const SAMPLE_SHARE: f64 = 0.02;
 /// Fewer queries than this give too small a sample.
@@ -13,7 +11,7 @@ pub const DEFAULT_WINDOW: u32 = 8;
 pub const MARGIN: f64 = 0.5;
 
 /// Counts matches by the least window that finds them.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct WindowHistogram {
     counts: Vec<u64>,
 }

@@ -36,9 +36,10 @@ pub use answers::Answers;
 pub use matches::Match;
 pub use metrics::SearchMetrics;
 pub use params::{DEFAULT_NPROBE, Keep, Pass, SearchParams, StopRule};
-pub use queries::{PairFilter, PartitionFilter, Queries, QueryBatch, QueryStream, Slice};
+pub use queries::{PairFilter, PartitionFilter, Queries, QueryBatch, QueryStream};
 pub(crate) use scorer::LaterRows;
 pub use scorer::Scorer;
+pub use sieve_dedup::Slice;
 
 use self::route::{Place, Route};
 use crate::index::{Codes, Index, Screens, Segment, check_row_count};

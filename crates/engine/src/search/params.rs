@@ -48,7 +48,7 @@ pub enum StopRule {
 
 /// A search with `window => 'auto'` that several tasks share runs in two passes, so that all of
 /// them use the windows that the whole sample calls for.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub enum Pass {
     /// Search every query, in one pass.
     Whole,

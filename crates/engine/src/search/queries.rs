@@ -11,6 +11,7 @@ use super::{Scorer, SearchMetrics};
 use crate::index::Index;
 use crate::scheduler::calibration::SAMPLE_SHARE;
 use crate::vectors::{RowSet, Vectors, check_lengths, content_hash, position_hash};
+use sieve_dedup::Slice;
 use sieve_runtime::{Resources, pieces, used_bytes};
 
 /// Whether a query, by its label, may match a row. A refused row is no hit and takes no place.
@@ -21,22 +22,6 @@ pub type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
 pub type PartitionFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
 
 pub type QueryStream = BoxStream<'static, Result<QueryBatch>>;
-
-/// Which of a table's own rows are queries, when several tasks share them out.
-#[derive(Clone, Copy, Debug)]
-pub struct Slice {
-    pub index: usize,
-    pub count: usize,
-}
-
-impl Slice {
-    pub const WHOLE: Self = Self { index: 0, count: 1 };
-
-    /// The items are dealt out in turn, so that the tasks share a dense stretch.
-    pub fn of<I: Iterator>(self, items: I) -> impl Iterator<Item = I::Item> + use<I> {
-        items.skip(self.index).step_by(self.count)
-    }
-}
 
 pub struct Queries {
     pub batches: QueryStream,

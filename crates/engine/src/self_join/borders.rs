@@ -7,14 +7,13 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use sieve_kernel::{Centres, Kernel, SketchRef, Sketches};
 
 use super::rows::{RowId, Rows};
 use super::tree::Tree;
 
 /// A gap at each level of the tree, in codes.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Gaps {
     pub cell: f64,
     pub leaf: f64,

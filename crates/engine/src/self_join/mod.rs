@@ -11,7 +11,6 @@
 
 mod borders;
 mod comparison;
-mod map;
 mod neighbours;
 mod pairs;
 mod reach;
@@ -27,13 +26,12 @@ use std::sync::Arc;
 use datafusion_common::Result;
 use futures::stream::BoxStream;
 
-pub use map::JoinMap;
 pub use neighbours::search_itself;
 pub use pairs::{Found, MatchedPair, Sameness};
 
 use borders::Borders;
 use rows::{Routing, Rows, cut};
-use run::{Run, Scope};
+use run::Run;
 use tree::{Leaves, Tree};
 
 use crate::index::Index;
@@ -117,21 +115,12 @@ impl SelfJoin {
         slice: Slice,
         metrics: &SearchMetrics,
     ) -> BoxStream<'static, Result<Found>> {
-        self.start(resources, Scope::Slice(slice), metrics)
-    }
-
-    fn start(
-        self: &Arc<Self>,
-        resources: &Resources,
-        scope: Scope,
-        metrics: &SearchMetrics,
-    ) -> BoxStream<'static, Result<Found>> {
         let join = Arc::clone(self);
         let resources = resources.clone();
         let metrics = metrics.clone();
         Workers::produce(|output| async move {
             Run::new(join, resources, metrics, output)?
-                .drive(scope)
+                .drive(slice)
                 .await
         })
     }

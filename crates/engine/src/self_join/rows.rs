@@ -27,10 +27,6 @@ const SKETCH_ROWS: usize = 192;
 pub(super) enum Routing {
     None,
     Learned,
-    /// By a sketcher that another process learned.
-    BesideScreen(Arc<Sketcher>),
-    /// Likewise, for rows that will not be compared.
-    Alone(Arc<Sketcher>),
 }
 
 pub(super) struct Rows {
@@ -74,8 +70,6 @@ impl Rows {
         let choose = move || {
             let router = match routing {
                 Routing::None => return Ok((model.choose(kernel, tau, 1.0, refine), None)),
-                Routing::Alone(router) => return Ok((router, None)),
-                Routing::BesideScreen(router) => router,
                 Routing::Learned => model.router(kernel),
             };
             let share = (TYPICAL_SCREENED_ROWS / usable as f64).min(1.0);

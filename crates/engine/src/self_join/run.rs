@@ -26,14 +26,6 @@ pub(super) struct Run {
     output: Sender<Found>,
 }
 
-/// Which pairs a run finds.
-pub(super) enum Scope {
-    /// Those of a slice of the rows: in their own leaves, and on their visits.
-    Slice(Slice),
-    /// Those in the leaves that are marked: of their own rows, and of all their visitors.
-    Leaves(Vec<bool>),
-}
-
 /// Some rows of a leaf, by their places in it.
 #[derive(Clone)]
 struct Stretch {
@@ -81,27 +73,19 @@ impl Run {
         &self.join.leaves.members[stretch.leaf][stretch.rows.clone()]
     }
 
-    pub async fn drive(self: Arc<Self>, scope: Scope) -> Result<()> {
+    /// Finds the pairs of a slice of the rows: in their own leaves, and on their visits.
+    pub async fn drive(self: Arc<Self>, slice: Slice) -> Result<()> {
         let rows = &self.join.rows;
         let leaves = &self.join.leaves;
         let blocks: Vec<Stretch> = (0..leaves.members.len())
             .flat_map(|leaf| self.blocks(leaf))
             .collect();
-        let (blocks, visiting, is_open) = match scope {
-            Scope::Slice(slice) => {
-                // Neighbouring leaves visit the same others, so they are dealt together.
-                let hand = (leaves.members.len() / slice.count / 8).max(1);
-                let own: Vec<Stretch> = slice.of(blocks.chunks(hand)).flatten().cloned().collect();
-                (own.clone(), own, vec![true; leaves.members.len()])
-            }
-            Scope::Leaves(is_own) => {
-                let own = blocks.iter().filter(|block| is_own[block.leaf]).cloned();
-                (own.collect(), blocks, is_own)
-            }
-        };
+        // Neighbouring leaves visit the same others, so they are dealt together.
+        let hand = (leaves.members.len() / slice.count / 8).max(1);
+        let blocks: Vec<Stretch> = slice.of(blocks.chunks(hand)).flatten().cloned().collect();
         let count = |blocks: &[Stretch]| blocks.iter().map(|block| block.rows.len()).sum::<usize>();
         self.metrics.queries.add(count(&blocks));
-        let visitors = self.join.borders.as_ref().map_or(0, |_| count(&visiting));
+        let visitors = self.join.borders.as_ref().map_or(0, |_| count(&blocks));
         (self.resources.progress).begin("searching", Some(2 * count(&blocks) + visitors));
 
         // Triangles come first, since they show cheaply which rows are crowded.
@@ -125,7 +109,7 @@ impl Run {
         });
         self.compare(earlier).await?;
         if self.join.borders.is_some() {
-            self.visit(&visiting, is_open).await?;
+            self.visit(&blocks).await?;
         }
         let crowded = rows.ids().filter(|&id| self.tally.is_crowded(id));
         let crowded = crowded.map(|id| rows.position(id)).collect();
@@ -137,8 +121,8 @@ impl Run {
         Ok(())
     }
 
-    /// Sends the rows of `blocks` to the open leaves that they visit, in as many waves as memory needs.
-    async fn visit(self: &Arc<Self>, blocks: &[Stretch], is_open: Vec<bool>) -> Result<()> {
+    /// Sends the rows of `blocks` to the leaves that they visit, in as many waves as memory needs.
+    async fn visit(self: &Arc<Self>, blocks: &[Stretch]) -> Result<()> {
         const BLOCKS_A_TASK: usize = 8;
         const LEAST_WAVE_BYTES: usize = 1 << 20;
         let run = Arc::clone(self);
@@ -149,8 +133,7 @@ impl Run {
             let _timer = run.metrics.rank_time.timer();
             let mut visits = Vec::new();
             for (block, borders) in blocks.iter().zip(run.join.borders.iter().cycle()) {
-                let wanted =
-                    |leaf: usize| is_open[leaf] && !(is_settled[block.leaf] && is_settled[leaf]);
+                let wanted = |leaf: usize| !(is_settled[block.leaf] && is_settled[leaf]);
                 borders.visits(
                     &run.join.rows,
                     block.leaf,

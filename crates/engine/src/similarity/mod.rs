@@ -1,6 +1,7 @@
 //! Vectors as a [`Similarity`], which is how the keep rules reach the search and the self-join.
 
 mod crowd;
+mod divided;
 mod pairs;
 mod tables;
 
@@ -8,16 +9,16 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion_common::Result;
-use futures::{StreamExt, TryStreamExt};
-use sieve_dedup::{Crowd, PairTest, Pairs, Row, Scale, Side, Similarity};
+use sieve_dedup::{Crowd, PairTest, Pairs, Row, Scale, Side, Similarity, Slice};
 use sieve_runtime::Resources;
 
 use self::crowd::VectorCrowd;
-pub use self::pairs::{Share, TableSearch, TracedPair, TracedPairs};
+pub use self::pairs::TableSearch;
+use self::pairs::{joined_pairs, keep_for, pairs_of};
 pub use self::tables::{Table, Tables};
 use crate::index::gather;
 use crate::metric::cosine_scale;
-use crate::search::{Keep, Scorer};
+use crate::search::{Keep, Pass, Scorer};
 
 #[async_trait]
 impl Similarity for TableSearch {
@@ -26,8 +27,13 @@ impl Similarity for TableSearch {
     }
 
     async fn pairs(&self, resources: &Resources, side: Side, test: &PairTest) -> Result<Pairs> {
-        let found = self.share(resources, side, test, Share::WHOLE).await?;
-        Ok(untraced(found))
+        let all = Slice::WHOLE;
+        if self.joins(side) {
+            let join = self.prepare_join(resources, test).await?;
+            return Ok(joined_pairs(join.as_ref(), resources, all, &self.metrics));
+        }
+        let found = self.search(resources, side, test, all, Pass::Whole, keep_for(side));
+        Ok(pairs_of(found.await?))
     }
 
     async fn reference_matches(
@@ -39,8 +45,9 @@ impl Similarity for TableSearch {
         let mut some = self.clone();
         some.tables.own =
             (self.tables.own).only(|at| positions.binary_search(&(at as u32)).is_ok());
-        let found = some.search(resources, Side::Reference, test, Share::WHOLE, Keep::All);
-        Ok(untraced(found.await?))
+        let side = Side::Reference;
+        let found = some.search(resources, side, test, Slice::WHOLE, Pass::Whole, Keep::All);
+        Ok(pairs_of(found.await?))
     }
 
     async fn crowd(&self, resources: &Resources, positions: Vec<u32>) -> Result<Arc<dyn Crowd>> {
@@ -67,11 +74,6 @@ impl Similarity for TableSearch {
         }
         Ok(scores)
     }
-}
-
-fn untraced(found: TracedPairs) -> Pairs {
-    let pairs = |found: Vec<TracedPair>| found.iter().map(|traced| traced.pair).collect();
-    found.map_ok(pairs).boxed()
 }
 
 impl Tables {

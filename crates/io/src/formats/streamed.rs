@@ -10,9 +10,11 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::limit::LimitStream;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
@@ -139,6 +141,27 @@ impl ExecutionPlan for ScanExec {
         _: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(self)
+    }
+
+    /// Leaves out the columns that `projection` does, so that they are not decoded.
+    fn try_swapping_with_projection(
+        &self,
+        projection: &ProjectionExec,
+    ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        let index = |own: &ProjectionExpr| {
+            let column = own.expr.downcast_ref::<Column>()?;
+            (column.name() == own.alias).then(|| column.index())
+        };
+        let indices: Option<Vec<usize>> = projection.expr().iter().map(index).collect();
+        let Some(indices) = indices.filter(|own| own.is_sorted_by(|a, b| a < b)) else {
+            return Ok(None);
+        };
+        let schema = Arc::new(self.schema().project(&indices)?);
+        let parts = Arc::clone(&self.parts);
+        let partitions = self.properties.partitioning.partition_count();
+        Ok(Some(scan_in_partitions(
+            parts, schema, self.limit, partitions,
+        )))
     }
 
     fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {

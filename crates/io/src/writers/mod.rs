@@ -37,7 +37,7 @@ pub use hidden_folder::{HiddenFolder, object_stamp, prefix_stamp};
 pub use output_file::{ByteSink, OutputFile, Pace};
 pub use selection::{Marks, Selection};
 pub use shard::{FileTarget, WrittenShard, write_shard};
-pub use shards::{names_written, write_shards};
+pub use shards::{ShardWriters, names_written, write_shards};
 pub use staged_file::{StagedFile, folder_of, hidden_name, sync_name};
 pub use staged_folder::StagedFolder;
 pub use upload::Upload;

@@ -1,16 +1,18 @@
 //! Writes all the files of a table to a folder, several at a time.
 
 use std::cmp::Reverse;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
+use async_trait::async_trait;
 use datafusion::common::{DataFusionError, Result};
 use sieve_runtime::{Resources, Workers};
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use super::formulas::warn_of_formulas;
 use super::hub;
 use super::selection::Selection;
-use super::shard::{WrittenShard, write_bytes, write_shard};
+use super::shard::{FileTarget, WrittenShard, write_bytes, write_shard};
 use super::staged_folder::StagedFolder;
 use crate::formats::{Shard, ShardTree};
 
@@ -18,6 +20,22 @@ use crate::formats::{Shard, ShardTree};
 const SHARD_BYTES: usize = 160 << 20;
 /// An object store spends most of a small shard's time on its requests, so even one core keeps several going.
 const LEAST_UPLOADS: usize = 4;
+
+/// Other processes that write shards, such as the executors of a cluster.
+#[async_trait]
+pub trait ShardWriters: Send + Sync {
+    /// How many shards they should be given at a time.
+    fn at_once(&self) -> usize;
+
+    /// Does as [`write_shard`] does, or returns `None` if `target` is in a folder that they do not have.
+    async fn write(
+        &self,
+        shard: &Shard,
+        selection: &Selection,
+        target: &FileTarget,
+        escape_formulas: bool,
+    ) -> Result<Option<WrittenShard>>;
+}
 
 /// Returns the names of the files that [`write_shards`] writes.
 pub fn names_written(tree: &ShardTree) -> Vec<String> {
@@ -31,11 +49,13 @@ fn files_of(shard: &Shard) -> Vec<String> {
 }
 
 /// Writes each file of `tree` to `folder`, which has begun. `selection` has an entry for each row of the table.
+/// What `others` cannot write is written here.
 pub async fn write_shards(
     tree: &ShardTree,
     selection: &Selection,
     folder: &StagedFolder,
     escape_formulas: bool,
+    others: Option<Arc<dyn ShardWriters>>,
     resources: &Resources,
 ) -> Result<()> {
     let cores = resources.workers.count();
@@ -44,7 +64,10 @@ pub async fn write_shards(
     } else {
         cores.max(LEAST_UPLOADS)
     };
-    let at_once = wanted.min(resources.memory.free() / SHARD_BYTES).max(1);
+    let at_once_here = wanted.min(resources.memory.free() / SHARD_BYTES).max(1);
+    let at_once = others.as_ref().map_or(at_once_here, |own| own.at_once());
+    let turns = Arc::new(Semaphore::new(at_once_here));
+    let warning = Arc::new(Once::new());
     let all_bytes: u64 = tree.shards.iter().map(|shard| shard.bytes()).sum();
     let mut written = vec![WrittenShard::default(); tree.shards.len()];
     let mut waiting = Vec::new();
@@ -79,7 +102,18 @@ pub async fn write_shards(
             let shard = shard.clone();
             let selection = selection.slice(shard.rows.clone());
             let target = folder.target(&shard.name);
+            let others = others.clone();
+            let turns = Arc::clone(&turns);
+            let warning = Arc::clone(&warning);
             tasks.spawn(async move {
+                if let Some(others) = others {
+                    let writing = others.write(&shard, &selection, &target, escape_formulas);
+                    if let Some(written) = writing.await? {
+                        return Ok((at, written));
+                    }
+                    warning.call_once(warn_of_private_folder);
+                }
+                let _turn = turns.acquire().await;
                 let writing = write_shard(&shard, &selection, &target, escape_formulas, &resources);
                 Ok((at, writing.await?))
             });
@@ -97,8 +131,8 @@ pub async fn write_shards(
             Ok((at, shard)) => written[at] = shard,
             Err(error) => {
                 // The folder can be cleared only once nothing writes to it, and a request that
-                // has been sent to a store cannot be called back.
-                if folder.is_local() {
+                // has been sent to a store or to another process cannot be called back.
+                if folder.is_local() && others.is_none() {
                     tasks.abort_all();
                 }
                 while tasks.join_next().await.is_some() {}
@@ -106,6 +140,9 @@ pub async fn write_shards(
             }
         }
         resources.progress.advance(1);
+    }
+    if others.is_some() {
+        folder.remove_strays()?;
     }
 
     let marks = match selection {
@@ -120,4 +157,10 @@ pub async fn write_shards(
         warn_of_formulas(formulas, folder.name());
     }
     Ok(())
+}
+
+fn warn_of_private_folder() {
+    log::warn!(
+        "an executor does not have the output's folder, so shards are written here; put it on storage that all machines share"
+    );
 }

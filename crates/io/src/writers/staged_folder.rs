@@ -234,6 +234,14 @@ impl StagedFolder {
         }
     }
 
+    /// Removes what a process that was killed while it wrote a shard has left beside the shards.
+    pub(super) fn remove_strays(&self) -> Result<()> {
+        if let (Place::Local { hidden, .. }, Some(begun)) = (&self.place, &*self.begun.lock()) {
+            remove_all_but(&staged(hidden), &begun.names)?;
+        }
+        Ok(())
+    }
+
     /// Fails if a local folder has gained a file that may not be replaced since writing began.
     pub async fn check_still_free(&self) -> Result<()> {
         let names = self.begun.lock().as_ref().map(|begun| begun.names.clone());

@@ -8,11 +8,14 @@ use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, RecordBatch, StringViewArray};
 use arrow::datatypes::DataType;
-use datafusion_common::{Result, exec_err, plan_err};
+use datafusion_common::{Result, plan_err};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use sieve_kernel::MAX_NGRAM;
-use sieve_runtime::{Reservation, Resources, Workers, array_bytes, cast, pieces, used_bytes};
+use sieve_runtime::{
+    Reservation, Resources, Workers, array_bytes, cast, check_row_count, pieces, used_bytes,
+    within_row_limit,
+};
 
 use self::shingler::Shingler;
 pub use self::shingler::{Scorer, containment, jaccard};
@@ -88,11 +91,7 @@ impl Sets {
         let count = |table: &Vec<Piece>| table.iter().map(|piece| piece.fingerprints.len()).sum();
         let table_rows: Vec<usize> = tables.iter().map(count).collect();
         let rows: usize = table_rows.iter().sum();
-        if rows >= UNUSABLE as usize {
-            return exec_err!(
-                "{rows} rows are too many for one search; the limit is 4,294,967,294"
-            );
-        }
+        check_row_count(rows)?;
         let mut chunks = Vec::new();
         let mut chunk_starts = Vec::new();
         let mut fingerprints = Vec::new();
@@ -131,7 +130,8 @@ impl Reader {
             let pieces = reader.read_stream(batches);
             Workers::spawn(async move { Ok((number, pieces.try_collect().await?)) })
         };
-        let started = stream::iter(input.into_iter().enumerate().map(start)).boxed();
+        let started =
+            stream::iter(within_row_limit(input).into_iter().enumerate().map(start)).boxed();
         let read = started.buffer_unordered(self.resources.workers.count());
         let mut streams: Vec<(usize, Vec<Piece>)> = read.try_collect().await?;
         streams.sort_unstable_by_key(|stream| stream.0);

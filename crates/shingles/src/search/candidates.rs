@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytemuck::{Pod, Zeroable};
-use datafusion_common::Result;
+use datafusion_common::{Result, plan_err};
 use futures::TryStreamExt;
 use sieve_runtime::{Reservation, Resources};
 
@@ -76,6 +76,9 @@ impl Candidates {
         tau: f64,
         recall: Recall,
     ) -> Result<Self> {
+        if !(tau > 0.0 && tau <= 1.0) {
+            return plan_err!("a threshold on wording must be above 0 and at most 1, not {tau}");
+        }
         let measure = texts.sets.measure;
         // Identical values are all in one text.
         let has_none = texts.queries.is_empty()

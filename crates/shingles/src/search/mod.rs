@@ -3,6 +3,7 @@
 mod answers;
 pub(crate) mod bands;
 mod candidates;
+mod divided;
 pub(crate) mod keys;
 pub(crate) mod prefixes;
 pub(crate) mod screen;
@@ -12,9 +13,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use datafusion_common::{Result, plan_err};
+use datafusion_common::Result;
 use futures::{StreamExt, TryStreamExt, stream};
-use sieve_dedup::{Pair, Pairs, Row};
+use sieve_dedup::{Pair, Pairs, Row, Side, Slice};
 use sieve_runtime::Resources;
 
 use self::answers::{Answer, Answerer, Match};
@@ -32,8 +33,18 @@ pub(crate) enum Want {
     Best(usize),
 }
 
+impl Want {
+    /// What the keep rules need on `side`.
+    pub fn on(side: Side) -> Self {
+        match side {
+            Side::Own => Self::Listed,
+            Side::Reference => Self::Best(1),
+        }
+    }
+}
+
 pub(crate) struct Search {
-    candidates: Candidates,
+    candidates: Arc<Candidates>,
     want: Want,
     /// Under [`Want::Listed`], the texts that have been answered in full, so that no other need score a pair with one.
     /// Timing decides which of two texts lists their pair, but never whether it is listed.
@@ -54,10 +65,23 @@ impl Search {
         recall: Recall,
         want: Want,
     ) -> Result<Pairs> {
-        if !(tau > 0.0 && tau <= 1.0) {
-            return plan_err!("a threshold on wording must be above 0 and at most 1, not {tau}");
-        }
         let candidates = Candidates::find(resources, texts, tau, recall).await?;
+        Ok(Self::answers(
+            resources,
+            Arc::new(candidates),
+            want,
+            Slice::WHOLE,
+        ))
+    }
+
+    /// Scores the candidates of a slice of the queries. A slice is a range of them, since the parts that their leads are
+    /// in differ with the memory limit.
+    fn answers(
+        resources: &Resources,
+        candidates: Arc<Candidates>,
+        want: Want,
+        slice: Slice,
+    ) -> Pairs {
         let queries = candidates.proposer.texts.queries.len();
         let flags = if want == Want::Listed { queries } else { 0 };
         let search = Arc::new(Self {
@@ -65,11 +89,12 @@ impl Search {
             want,
             is_listed: (0..flags).map(|_| AtomicBool::new(false)).collect(),
         });
-        resources.progress.begin("searching", Some(queries));
+        let own = queries * slice.index / slice.count..queries * (slice.index + 1) / slice.count;
+        resources.progress.begin("searching", Some(own.len()));
         let this = Arc::clone(&search);
         let shared = resources.clone();
         let load = move |(part, queries)| this.tasks(&shared, part, queries);
-        let tasks = resources.workers.map(search.loads(resources), load);
+        let tasks = resources.workers.map(search.loads(resources, own), load);
         let tasks = tasks
             .map_ok(|tasks| stream::iter(tasks).map(Result::Ok))
             .try_flatten();
@@ -81,7 +106,7 @@ impl Search {
             answers
         });
         let batches = move |answers| stream::iter(Arc::clone(&search).batches(answers).map(Ok));
-        Ok(answers.map_ok(batches).try_flatten().boxed())
+        answers.map_ok(batches).try_flatten().boxed()
     }
 
     fn texts(&self) -> &Texts {
@@ -101,8 +126,9 @@ impl Search {
         (self.is_listed.get(text as usize)).is_some_and(|flag| flag.load(Ordering::Relaxed))
     }
 
-    /// The parts of the leads, each with the queries to load it for. One that has grown too large is loaded in shares.
-    fn loads(&self, resources: &Resources) -> Vec<(usize, Range<usize>)> {
+    /// The parts of the leads, each with those of the `wanted` queries to load it for. One that has grown too large is
+    /// loaded in shares.
+    fn loads(&self, resources: &Resources, wanted: Range<usize>) -> Vec<(usize, Range<usize>)> {
         let proposer = &self.candidates.proposer;
         let mut loads = Vec::new();
         for part in 0..proposer.leads.parts() {
@@ -112,6 +138,7 @@ impl Search {
                 .len()
                 .div_ceil(bytes / most_part_bytes(resources) + 1)
                 .max(1);
+            let queries = queries.start.max(wanted.start)..queries.end.min(wanted.end);
             let starts = queries.clone().step_by(step);
             loads.extend(starts.map(|start| (part, start..queries.end.min(start + step))));
         }

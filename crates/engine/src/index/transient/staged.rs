@@ -14,7 +14,7 @@ use super::pieces::{Data, Piece, Spilled, Store};
 use crate::index::kmeans::Sample;
 use crate::index::{BatchColumns, check_row_count};
 use crate::vectors::{MemoryRows, Place, RowSet, Vectors, check_lengths};
-use sieve_runtime::{Reservation, Resources, Workers, used_bytes};
+use sieve_runtime::{Reservation, Resources, Workers, used_bytes, within_row_limit};
 
 /// What to stage.
 pub struct Input {
@@ -30,8 +30,6 @@ pub struct Input {
 pub struct Staged {
     pub rows: usize,
     pub usable: usize,
-    /// How many rows each of the input's streams gave.
-    pub stream_rows: Vec<usize>,
     pub dimension: Option<usize>,
     pub kept: Arc<BatchColumns>,
     pieces: Vec<Piece>,
@@ -49,7 +47,7 @@ impl Staged {
             file: Mutex::new(None),
         });
         let turns = Arc::new(Semaphore::new(resources.workers.count()));
-        let readers = input.streams.into_iter().map(|stream| {
+        let readers = within_row_limit(input.streams).into_iter().map(|stream| {
             let store = Arc::clone(&store);
             let resources = resources.clone();
             let kept = input.kept.clone();
@@ -60,8 +58,6 @@ impl Staged {
             })
         });
         let streams = try_join_all(readers).await?;
-        let count = |own: &Vec<Piece>| own.iter().map(|piece| piece.kept.num_rows()).sum();
-        let stream_rows = streams.iter().map(count).collect();
         let mut pieces: Vec<Piece> = streams.into_iter().flatten().collect();
         let kept_memory = resources.memory.reservation("the table's columns");
         if store.file.lock().is_some() {
@@ -87,7 +83,6 @@ impl Staged {
         Ok(Arc::new(Self {
             rows,
             usable: pieces.iter().map(|piece| piece.hashes.len()).sum(),
-            stream_rows,
             dimension,
             kept: Arc::new(BatchColumns::new(kept, kept_memory)),
             pieces,
