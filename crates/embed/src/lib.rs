@@ -9,6 +9,7 @@
 mod error;
 mod files;
 mod hub;
+mod memo;
 mod model;
 mod settings;
 mod stamp;

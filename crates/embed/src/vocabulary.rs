@@ -10,6 +10,7 @@ use tokenizers::Tokenizer;
 
 use crate::Result;
 use crate::files::Files;
+use crate::memo::{Memo, Pool};
 use crate::text::head;
 
 /// With fewer fragments than this, as in one rare name, texts still get distinct vectors.
@@ -24,6 +25,7 @@ pub(crate) struct Vocabulary {
     empty_tokens: Vec<u32>,
     word_mark: &'static str,
     ignores_case: bool,
+    checked_words: Pool<Memo<Misread>>,
 }
 
 /// The letters of a text that the model has no token for, and those that it reads in fragments.
@@ -56,6 +58,7 @@ impl Vocabulary {
         Ok(Self {
             ignores_case: tokens("A") == tokens("a"),
             word_mark: word_mark.unwrap_or_default(),
+            checked_words: Pool::default(),
             empty_tokens,
             tokenizer,
         })
@@ -80,14 +83,16 @@ impl Vocabulary {
         }
         // Tokenising is slow, so it stops as soon as the remaining words cannot change the answer.
         let mut misread = Misread::default();
-        for word in rare_words {
-            let worst = misread.lost_weight + unchecked + misread.fragmented_letters;
-            if 2 * worst <= total || misread.is_most_of(total) {
-                break;
+        self.checked_words.lend(|checked| {
+            for word in rare_words {
+                let worst = misread.lost_weight + unchecked + misread.fragmented_letters;
+                if 2 * worst <= total || misread.is_most_of(total) {
+                    break;
+                }
+                checked.with(word, || self.check(word), |of_word| misread.add(of_word));
+                unchecked -= letters(word) * weight_of_loss(word);
             }
-            self.check(word, &mut misread);
-            unchecked -= letters(word) * weight_of_loss(word);
-        }
+        });
         total > 0 && !misread.is_most_of(total)
     }
 
@@ -100,7 +105,7 @@ impl Vocabulary {
         self.tokenizer.token_to_id(buffer).is_some()
     }
 
-    fn check(&self, word: &str, misread: &mut Misread) {
+    fn check(&self, word: &str) -> Misread {
         let encoding = self.tokenizer.encode(word, false).unwrap_or_default();
         let mut pieces = 0;
         let mut known = 0;
@@ -113,7 +118,10 @@ impl Vocabulary {
                 counted = counted.max(end);
             }
         }
-        misread.lost_weight += (letters(word) - known) * weight_of_loss(word);
+        let mut misread = Misread {
+            lost_weight: (letters(word) - known) * weight_of_loss(word),
+            ..Misread::default()
+        };
         // With BERT's vocabulary, a piece of DNA averages 2.3 letters, and one of a digest 1.5.
         let is_fragmented = if pieces < 3 {
             known < 2 * pieces
@@ -121,13 +129,20 @@ impl Vocabulary {
             4 * known < 11 * pieces
         };
         if is_fragmented || is_number(word) {
-            misread.fragmented_letters += known;
-            misread.fragments += pieces;
+            misread.fragmented_letters = known;
+            misread.fragments = pieces;
         }
+        misread
     }
 }
 
 impl Misread {
+    fn add(&mut self, other: &Self) {
+        self.lost_weight += other.lost_weight;
+        self.fragmented_letters += other.fragmented_letters;
+        self.fragments += other.fragments;
+    }
+
     fn is_most_of(&self, total: usize) -> bool {
         let mut weight = self.lost_weight;
         if self.fragments >= MIN_FRAGMENTS {

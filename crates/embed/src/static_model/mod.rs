@@ -1,10 +1,16 @@
 //! A static model: the mean of one stored vector for each token.
 
+mod cuts;
+mod table;
+mod words;
+
 use model2vec_rs::model::StaticModel;
 use safetensors::tensor::TensorView;
 use safetensors::{Dtype, SafeTensorError, SafeTensors};
 use serde_json::Value;
 
+use self::table::{TABLE_NAMES, Table};
+use self::words::WordTokens;
 use crate::files::{Files, Module};
 use crate::settings::check_normalize;
 use crate::text::{head, normalize};
@@ -14,15 +20,20 @@ use crate::{Embedded, Reading, Result};
 /// A longer text is embedded in parts, since a tokenizer can need fifty times a text's size, and a
 /// sum of millions of `f32` drifts.
 const PART_BYTES: usize = 1 << 20;
-/// The names that the table of vectors goes by.
-const TABLE_NAMES: [&str; 3] = ["embeddings", "0", "embedding.weight"];
 
 pub(crate) struct TokenTable {
-    /// This is set not to normalise, so that the means of parts can be added.
-    means: StaticModel,
+    means: Means,
     vocabulary: Vocabulary,
     prompt: String,
     normalize: bool,
+}
+
+/// What averages a text's tokens. It does not normalise, so that the means of parts can be added.
+enum Means {
+    /// model2vec-rs has quick tokenizers of its own for WordPiece and Unigram.
+    Model2Vec(StaticModel),
+    /// For BPE it calls the general tokenizer on each whole text, which is several times slower than this.
+    ByWord(Box<WordTokens>, Table),
 }
 
 impl TokenTable {
@@ -45,18 +56,31 @@ impl TokenTable {
         let json: Value = serde_json::from_slice(&tokenizer)
             .map_err(|error| files.damaged("tokenizer.json", error))?;
         check_coverage(&json, &tensors).map_err(|reason| files.unsupported(reason))?;
-        let means = StaticModel::from_bytes(&tokenizer, &tensors, "{}", Some(false))
-            .map_err(|error| files.unsupported(format!("{error:#}")))?;
+        let vocabulary = Vocabulary::new(files, &json)?;
+        let means = if let Some(words) = WordTokens::new(&json) {
+            let unknown = json["model"]["unk_token"].as_str();
+            let unknown = unknown.and_then(|name| vocabulary.tokenizer.token_to_id(name));
+            let table =
+                Table::new(&tensors, unknown).map_err(|reason| files.unsupported(reason))?;
+            Means::ByWord(words.into(), table)
+        } else {
+            let model = StaticModel::from_bytes(&tokenizer, &tensors, "{}", Some(false))
+                .map_err(|error| files.unsupported(format!("{error:#}")))?;
+            Means::Model2Vec(model.with_max_length(None))
+        };
         Ok(Self {
-            means: means.with_max_length(None),
-            vocabulary: Vocabulary::new(files, &json)?,
+            means,
+            vocabulary,
             prompt,
             normalize,
         })
     }
 
     pub fn dimension(&self) -> usize {
-        self.means.dim()
+        match &self.means {
+            Means::Model2Vec(model) => model.dim(),
+            Means::ByWord(_, table) => table.dimension,
+        }
     }
 
     pub fn embed(&self, texts: &[&str]) -> Embedded {
@@ -85,19 +109,28 @@ impl TokenTable {
     /// Parts are weighted by their bytes, since model2vec-rs does not tell their tokens.
     fn mean(&self, text: &str) -> Vec<f32> {
         if text.len() <= PART_BYTES {
-            return self.means.encode_single(text);
+            return self.mean_of_part(text);
         }
         let mut mean = vec![0.0; self.dimension()];
         let mut rest = text;
         while !rest.is_empty() {
             let part = head(rest, PART_BYTES);
             let share = part.len() as f32 / text.len() as f32;
-            for (sum, x) in mean.iter_mut().zip(self.means.encode_single(part)) {
+            for (sum, x) in mean.iter_mut().zip(self.mean_of_part(part)) {
                 *sum += share * x;
             }
             rest = &rest[part.len()..];
         }
         mean
+    }
+
+    fn mean_of_part(&self, text: &str) -> Vec<f32> {
+        match &self.means {
+            Means::Model2Vec(model) => model.encode_single(text),
+            Means::ByWord(words, table) => {
+                table.mean(&words.encode(&self.vocabulary.tokenizer, text))
+            }
+        }
     }
 }
 
