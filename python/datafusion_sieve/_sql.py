@@ -13,7 +13,11 @@ from ._tasks import wait, warn
 
 
 class QueryResult(RowStream):
-    """A statement's rows. A query runs each time that they are read; any other statement has run already."""
+    """A statement's rows. A query runs each time that they are read or printed; any other statement has run already."""
+
+    def __repr__(self) -> str:
+        # At a prompt, a statement such as SET then prints nothing but a blank line.
+        return self._drawn() if self._schema.names else ""
 
 
 class Connection:

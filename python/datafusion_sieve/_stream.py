@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from . import _native
+from . import _native, _table
 from ._tasks import wait
 
 
@@ -54,6 +54,26 @@ class RowStream:
         import polars
 
         return polars.from_arrow(self.to_arrow())
+
+    def show(self, rows: int = 20, width: int = 48) -> None:
+        """Prints the first `rows` rows as a table, with at most `width` characters in a cell."""
+        for name, value, least in ("rows", rows, 0), ("width", width, 1):
+            if not isinstance(value, int) or value < least:
+                raise ValueError(f"`{name}` must be a whole number from {least} up, not {value!r}")
+        print(self._drawn(rows, width))
+
+    def _drawn(self, rows: int = 20, width: int = 48) -> str:
+        batches = []
+        count = 0
+        for batch in self:
+            batches.append(batch)
+            count += batch.num_rows
+            if count > rows:
+                break
+        if not self._schema.names:
+            return "(no columns)"
+        table = _table.draw(pa.Table.from_batches(batches, self._schema).slice(0, rows), width)
+        return f"{table}\nThese are the first {rows} rows. There are more." if count > rows else table
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self._schema.names) or 'no columns'}>"

@@ -117,3 +117,26 @@ def test_explain_analyze_of_a_change_runs_once_and_at_once():
     plan = db.sql("EXPLAIN ANALYZE INSERT INTO t VALUES (2)")
     assert len(db.sql("SELECT * FROM t").to_arrow()) == 2
     assert len(plan.to_arrow()) and len(db.sql("SELECT * FROM t").to_arrow()) == 2
+
+
+def test_a_query_prints_as_a_table(capsys):
+    connection = sieve.connect()
+    query = connection.sql("""
+        SELECT value AS n, [0.1::real, NULL] AS v, '東京' || chr(10) AS city, {'b': X'00ff'} AS s, NULL AS x
+        FROM range(1000000000000)
+    """)
+    query.show(2)
+    assert capsys.readouterr().out == (
+        "+---+-------------+--------+-----------+------+\n"
+        "| n | v           | city   | s         | x    |\n"
+        "+---+-------------+--------+-----------+------+\n"
+        "| 0 | [0.1, NULL] | 東京\\n | {b: 00ff} | NULL |\n"
+        "| 1 | [0.1, NULL] | 東京\\n | {b: 00ff} | NULL |\n"
+        "+---+-------------+--------+-----------+------+\n"
+        "These are the first 2 rows. There are more.\n"
+    )
+    assert str(connection.sql("SELECT 1 AS a WHERE false")) == "+---+\n| a |\n+---+"
+    assert f"| {'x' * 47}… |" in repr(connection.sql("SELECT repeat('x', 1000) AS a"))
+    assert repr(connection.sql("SET sieve.kernel = 'portable'")) == ""
+    with pytest.raises(ValueError, match="`rows` must be a whole number"):
+        query.show(-1)

@@ -11,6 +11,7 @@ mod dedup;
 mod dedup_flags;
 mod editor;
 mod flatten;
+mod function_help;
 mod messages;
 mod progress;
 mod repl;

@@ -5,11 +5,13 @@ use std::path::Path;
 
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
 use datafusion_cli::command::{Command, OutputFormat};
+use datafusion_cli::functions::Function;
 use datafusion_cli::helper::CliHelper;
 use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
 use super::editor::PromptHelper;
+use super::function_help;
 use super::messages::{print_error, print_note};
 use super::statements::StatementRunner;
 
@@ -79,6 +81,15 @@ async fn run_line(runner: &mut StatementRunner<'_>, line: &str) -> Result<()> {
         Command::OutputFormat(setting) => {
             let setting: OutputFormat = setting.unwrap_or_default().parse().map_err(unknown)?;
             setting.execute(&mut runner.options).await
+        }
+        Command::ListFunctions => {
+            let text = function_help::list(&runner.session.ctx.state());
+            Ok(writeln!(std::io::stdout(), "{text}")?)
+        }
+        // datafusion-cli knows only a few statements, such as SELECT and EXPLAIN, which it calls functions.
+        Command::SearchFunctions(name) if name.parse::<Function>().is_err() => {
+            let text = function_help::describe(&runner.session.ctx.state(), &name)?;
+            Ok(writeln!(std::io::stdout(), "{text}")?)
         }
         other => {
             other

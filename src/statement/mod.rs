@@ -7,6 +7,7 @@ mod index_ddl;
 mod nesting;
 mod pgvector;
 mod set_operations;
+mod show_functions;
 mod vacuum;
 
 use std::collections::{HashMap, VecDeque};
@@ -24,6 +25,7 @@ use futures::future::BoxFuture;
 
 pub(crate) use self::index_ddl::{RemoteBuilder, SegmentBuilder};
 use crate::formats::stores;
+use crate::udtf::help;
 
 /// Runs one statement as [`SessionContext::sql`] does, and also `CREATE INDEX`, `DROP INDEX`,
 /// `OPTIMIZE TABLE`, `VACUUM`, `DELETE` on a Lance table, pgvector's `<->`, `<#>` and `::vector`, and object store options such as `'aws.region'`.
@@ -56,9 +58,15 @@ pub(crate) fn parse(sql: &str, options: &SqlParserOptions) -> Result<VecDeque<St
     let mut tokens = pgvector::join_operators(tokens.map_err(ParserError::from)?);
     vacuum::respell_retention(&mut tokens);
     nesting::check(&tokens)?;
+    let lacks_parentheses = help::call_with_bare_subquery(&tokens);
     let parser = DFParserBuilder::new(tokens).with_dialect(&*dialect);
     let parser = parser.with_recursion_limit(options.recursion_limit);
-    parser.build()?.parse_statements()
+    match (parser.build()?.parse_statements(), lacks_parentheses) {
+        (Err(_), Some(function)) => plan_err!(
+            "a subquery needs parentheses of its own inside the call, as in {function}((SELECT ...))"
+        ),
+        (statements, _) => statements,
+    }
 }
 
 /// Runs a statement that is already parsed, as [`sql`] does.
@@ -85,6 +93,11 @@ async fn execute(
         && let SqlStatement::Vacuum(vacuum) = &**inner
     {
         return vacuum::run(ctx, vacuum).await;
+    }
+    if let Statement::Statement(inner) = &statement
+        && let SqlStatement::ShowFunctions { filter } = &**inner
+    {
+        return show_functions::run(ctx, filter.as_ref()).await;
     }
     take_store_options(ctx, &mut statement)?;
     let state = ctx.state();

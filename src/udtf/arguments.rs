@@ -13,10 +13,22 @@ use crate::metric::Metric;
 /// A table function. The stock interface cannot take relations or named arguments.
 pub(super) struct Function {
     pub name: &'static str,
+    /// One sentence that says what the function returns.
+    pub description: &'static str,
     /// The parameters that are given in order. They may also be given by name.
     pub positional: &'static [&'static str],
     pub named: &'static [&'static str],
     pub plan: fn(Arguments, &mut dyn RelationPlannerContext) -> Result<LogicalPlan>,
+}
+
+impl Function {
+    /// A call with every parameter.
+    pub fn usage(&self) -> String {
+        let positional = self.positional.iter().map(|&name| name.to_owned());
+        let named = self.named.iter().map(|name| format!("{name} => .."));
+        let all: Vec<String> = positional.chain(named).collect();
+        format!("{}({})", self.name, all.join(", "))
+    }
 }
 
 /// The arguments of one call, by name. Planning takes them out one by one.
@@ -52,7 +64,7 @@ impl Arguments {
                 None => function.positional.get(at).filter(|_| !after_named),
             };
             let (Some(&name), FunctionArgExpr::Expr(value)) = (name, value) else {
-                return plan_err!("unexpected argument `{arg}`; write {}", bound.usage());
+                return plan_err!("unexpected argument `{arg}`; write {}", function.usage());
             };
             if bound.values.iter().any(|(other, _)| *other == name) {
                 return plan_err!("{} was given `{name}` twice", function.name);
@@ -63,18 +75,6 @@ impl Arguments {
                 .push((name, std::mem::replace(value, SqlExpr::value(Value::Null))));
         }
         Ok(bound)
-    }
-
-    fn usage(&self) -> String {
-        let named = self
-            .function
-            .named
-            .iter()
-            .map(|name| format!("{name} => .."));
-        let all: Vec<String> = (self.function.positional.iter().map(|&name| name.to_owned()))
-            .chain(named)
-            .collect();
-        format!("{}({})", self.function.name, all.join(", "))
     }
 
     pub fn peek(&self, name: &str) -> Option<&SqlExpr> {
@@ -94,7 +94,10 @@ impl Arguments {
     }
 
     fn missing(&self, name: &str) -> datafusion::common::DataFusionError {
-        plan_datafusion_err!("the argument `{name}` is missing; write {}", self.usage())
+        plan_datafusion_err!(
+            "the argument `{name}` is missing; write {}",
+            self.function.usage()
+        )
     }
 
     /// A name or a piece of text, bare or quoted. NULL is the same as leaving it out.

@@ -12,6 +12,7 @@ use super::relation::Relation;
 
 pub(super) const FUNCTION: Function = Function {
     name: "corpus_history",
+    description: "The runs that have appended to a Lance table, and the undos.",
     positional: &["table"],
     named: &[],
     plan: |mut arguments, context| {

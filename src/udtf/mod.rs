@@ -7,6 +7,7 @@ pub(crate) mod deduplicate;
 mod duplicate_groups;
 mod exprs;
 pub(crate) mod fence;
+pub(crate) mod help;
 pub(crate) mod layers;
 mod lookup;
 pub(crate) mod node;
@@ -41,10 +42,10 @@ pub(crate) use wording_scores::WordingFunction;
 use self::arguments::{Arguments, Function};
 
 const FUNCTIONS: [&Function; 8] = [
-    &corpus_history::FUNCTION,
+    &deduplicate::FUNCTION,
     &vector_search::FUNCTION,
     &duplicate_groups::FUNCTION,
-    &deduplicate::FUNCTION,
+    &corpus_history::FUNCTION,
     &deduplicate::PROFILE,
     &studies::INDEX_STATS,
     &studies::WINDOW_PROFILE,
@@ -74,24 +75,28 @@ impl RelationPlanner for FunctionPlanner {
             } => Some((name, args, alias.clone())),
             _ => None,
         };
-        if let Some((name, args, alias)) = call
-            && let Some(function) = FUNCTIONS
-                .iter()
-                .find(|f| name.to_string().eq_ignore_ascii_case(f.name))
-        {
-            let arguments = Arguments::bind(function, std::mem::take(args), lateral)?;
-            table_clauses::check_table_clauses(&relation)?;
-            let plan = (function.plan)(arguments, context).map_err(in_sql)?;
-            // Unqualified columns would be ambiguous beside a table's columns of the same names.
-            let plan = match alias {
-                Some(_) => plan,
-                None => LogicalPlanBuilder::from(plan)
-                    .alias(function.name)?
-                    .build()?,
-            };
-            let planned = PlannedRelation::new(plan, alias);
-            return Ok(RelationPlanning::Planned(Box::new(planned)));
-        }
-        Ok(RelationPlanning::Original(Box::new(relation)))
+        let Some((name, args, alias)) = call else {
+            return Ok(RelationPlanning::Original(Box::new(relation)));
+        };
+        let name = name.to_string();
+        let Some(function) = FUNCTIONS.iter().find(|f| name.eq_ignore_ascii_case(f.name)) else {
+            // DataFusion reads one part of a qualified name, and gives its own error.
+            if !name.contains('.') {
+                help::check_table_function(&name, &TableLookup::session(context)?)?;
+            }
+            return Ok(RelationPlanning::Original(Box::new(relation)));
+        };
+        let arguments = Arguments::bind(function, std::mem::take(args), lateral)?;
+        table_clauses::check_table_clauses(&relation)?;
+        let plan = (function.plan)(arguments, context).map_err(in_sql)?;
+        // Unqualified columns would be ambiguous beside a table's columns of the same names.
+        let plan = match alias {
+            Some(_) => plan,
+            None => LogicalPlanBuilder::from(plan)
+                .alias(function.name)?
+                .build()?,
+        };
+        let planned = PlannedRelation::new(plan, alias);
+        Ok(RelationPlanning::Planned(Box::new(planned)))
     }
 }

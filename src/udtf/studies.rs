@@ -21,6 +21,7 @@ const DEFAULT_SAMPLE: usize = 2000;
 
 pub(super) const INDEX_STATS: Function = Function {
     name: "index_stats",
+    description: "How evenly a table's vectors fall into partitions.",
     positional: &["table", "column"],
     named: &["sample", "encoding"],
     plan: |mut arguments, context| {
@@ -44,6 +45,7 @@ pub(super) const INDEX_STATS: Function = Function {
 
 pub(super) const WINDOW_PROFILE: Function = Function {
     name: "window_profile",
+    description: "How far a sample of the queries searches under each window, and what it misses.",
     positional: &["table", "query_col", "tau", "k"],
     named: &["nprobe", "column", "sample", "encoding", "metric"],
     plan: |arguments, context| plan_profile(Question::Windows, "tau", arguments, context),
@@ -51,6 +53,7 @@ pub(super) const WINDOW_PROFILE: Function = Function {
 
 pub(super) const THRESHOLD_PROFILE: Function = Function {
     name: "threshold_profile",
+    description: "How many neighbours a sample of the queries has at each of several thresholds.",
     positional: &["table", "query_col", "thresholds"],
     named: &["column", "sample", "encoding", "metric"],
     plan: |arguments, context| plan_profile(Question::Thresholds, "thresholds", arguments, context),

@@ -56,6 +56,7 @@ const NAMED: &[&str] = &[
 
 pub(super) const FUNCTION: Function = Function {
     name: "deduplicate",
+    description: "Every row of a table, with whether it is kept and which row it duplicates.",
     positional: &["table", "column", "tau"],
     named: NAMED,
     plan: |arguments, context| plan(arguments, context, "tau"),
@@ -63,6 +64,7 @@ pub(super) const FUNCTION: Function = Function {
 
 pub(super) const PROFILE: Function = Function {
     name: "deduplicate_profile",
+    description: "How many rows deduplicate would keep and drop at each of several thresholds.",
     positional: &["table", "column", "thresholds"],
     named: NAMED.split_at(NAMED.len() - 2).0,
     plan: |arguments, context| plan(arguments, context, "thresholds"),

@@ -24,6 +24,7 @@ use crate::physical_plan::{GroupEdges, WholeInputExec};
 
 pub(super) const FUNCTION: Function = Function {
     name: "duplicate_groups",
+    description: "The connected groups that pairs of ids form.",
     positional: &["edges"],
     named: &[],
     plan,

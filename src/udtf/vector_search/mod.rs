@@ -21,6 +21,7 @@ use super::search_inputs::Sides;
 
 pub(super) const FUNCTION: Function = Function {
     name: "vector_search",
+    description: "For each query, the rows of a table that are at least tau similar to it.",
     positional: &["table", "query_col", "tau", "k", "window"],
     named: &["nprobe", "column", "loss", "encoding", "metric", "ngram"],
     plan,
