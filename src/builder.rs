@@ -29,6 +29,21 @@ pub enum Window {
 
 /// Builds a [`DataFrame`] with the arguments, defaults and output of the SQL function
 /// `vector_search`. The table's session must have been through [`register`](crate::register).
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::error::Result<()> {
+/// # let ctx = datafusion::prelude::SessionContext::new();
+/// use datafusion_sieve::{VectorSearch, Window};
+///
+/// datafusion_sieve::register(&ctx)?;
+/// let docs = ctx.sql("VALUES ([1.0, 0.0]), ([9.0, 1.0]), ([0.0, 1.0])").await?;
+/// let matches = VectorSearch::new(docs, "column1", 0.9).window(Window::Exact).build()?;
+/// // The first two rows each match the other.
+/// assert_eq!(matches.count().await?, 2);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct VectorSearch {

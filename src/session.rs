@@ -49,6 +49,17 @@ pub fn extension_planner() -> Arc<dyn ExtensionPlanner + Send + Sync> {
 }
 
 /// Lets a quoted path or URL stand for a table anywhere, as in `SELECT * FROM 'docs.lance'`.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::error::Result<()> {
+/// # let ctx = datafusion::prelude::SessionContext::new();
+/// datafusion_sieve::register(&ctx)?;
+/// datafusion_sieve::enable_path_tables(&ctx);
+/// assert_eq!(ctx.sql("SELECT * FROM 'data/articles'").await?.count().await?, 14);
+/// # Ok(())
+/// # }
+/// ```
 pub fn enable_path_tables(ctx: &SessionContext) {
     let catalogs = Arc::clone(ctx.state().catalog_list());
     let paths = Arc::new(PathTables(ctx.state_weak_ref()));

@@ -21,6 +21,26 @@ pub fn history(ctx: &SessionContext, corpus: &str) -> BoxFuture<'static, Result<
 
 /// Puts the Lance table at the path `corpus` back as it was before `run`, by default its last append that is not
 /// undone. It is one commit, and is refused if it would also take back another writer's change to the rows.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> datafusion_sieve::job::Result<()> {
+/// # use datafusion_sieve::job::{self, Options, Source};
+/// # let ctx = job::SessionOptions::default().open().await?.ctx;
+/// # let folder = tempfile::tempdir()?;
+/// # let corpus = format!("{}/corpus.lance", folder.path().display());
+/// let mut options = Options::default();
+/// options.tau = Some(0.9);
+/// options.against = vec![Source::path(corpus.clone())];
+/// options.append = true;
+/// job::search(&ctx, Source::path("data/sample.parquet"), options).await?;
+///
+/// assert_eq!(job::undo(&ctx, &corpus, None).await?.corpus_rows, 0);
+/// // The history has the run and its undo.
+/// assert_eq!(job::history(&ctx, &corpus).await?.num_rows(), 2);
+/// # Ok(())
+/// # }
+/// ```
 pub fn undo(
     ctx: &SessionContext,
     corpus: &str,

@@ -19,6 +19,22 @@ use crate::measure::Measure;
 ///
 /// The columns are the positions `query` and `match`, `similarity`, and `rank` from 1, in order of
 /// query and rank. Positions run on from one reference table to the next.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> datafusion_sieve::job::Result<()> {
+/// # use datafusion_sieve::job::{self, Options, Source};
+/// # let ctx = job::SessionOptions::default().open().await?.ctx;
+/// let docs = ctx.sql("VALUES ([1.0, 0.0]), ([9.0, 1.0]), ([0.0, 1.0])").await?;
+/// let queries = ctx.sql("VALUES ([1.0, 0.1])").await?;
+/// let mut options = Options::default();
+/// options.tau = Some(0.9);
+/// options.against = vec![Source::frame("docs", docs)];
+/// let matches = job::nearest(&ctx, Source::frame("queries", queries), options, Some(5)).await?;
+/// assert_eq!(matches.num_rows(), 2);
+/// # Ok(())
+/// # }
+/// ```
 pub fn nearest(
     ctx: &SessionContext,
     queries: Source,
@@ -48,6 +64,20 @@ pub fn nearest(
 /// Every pair of rows of `input` that reaches the threshold. It runs in this process.
 ///
 /// The columns are the positions `a` and `b`, with `a < b`, and `similarity`, in order of `a` and `b`.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> datafusion_sieve::job::Result<()> {
+/// # use datafusion_sieve::job::{self, Options, Source};
+/// # let ctx = job::SessionOptions::default().open().await?.ctx;
+/// let docs = ctx.sql("VALUES ([1.0, 0.0]), ([9.0, 1.0]), ([0.0, 1.0])").await?;
+/// let mut options = Options::default();
+/// options.tau = Some(0.9);
+/// let pairs = job::pairs(&ctx, Source::frame("docs", docs), options).await?;
+/// assert_eq!(pairs.num_rows(), 1);
+/// # Ok(())
+/// # }
+/// ```
 pub fn pairs(
     ctx: &SessionContext,
     input: Source,

@@ -97,6 +97,24 @@ pub fn search(
 
 /// Finds the duplicates in `input`, and writes `outputs`. They are checked before the search starts,
 /// and appear only when all are complete.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> datafusion_sieve::job::Result<()> {
+/// # use datafusion_sieve::job::{self, Options, Outputs, Source};
+/// # let ctx = job::SessionOptions::default().open().await?.ctx;
+/// # let folder = tempfile::tempdir()?;
+/// # let clean = format!("{}/clean/", folder.path().display());
+/// let mut options = Options::default();
+/// options.text = vec!["text".into()];
+/// options.metric = Some("jaccard".into());
+/// let mut outputs = Outputs::default();
+/// outputs.kept = Some(clean);
+/// let summary = job::run(&ctx, Source::path("data/articles"), options, outputs).await?;
+/// assert_eq!(summary.rows, 14);
+/// # Ok(())
+/// # }
+/// ```
 pub fn run(
     ctx: &SessionContext,
     input: Source,

@@ -27,6 +27,18 @@ const CANDIDATES: (usize, usize) = (100, 20_000);
 /// The columns are `position`, and `score`: the mean cosine similarity to those `k`. A row that is
 /// unusable, or has no other to compare with, is neither counted nor returned. The search has no
 /// threshold, and is exact unless [`Options::window`] is given. It runs in this process.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> datafusion_sieve::job::Result<()> {
+/// # use datafusion_sieve::job::{self, Options, Source};
+/// # let ctx = job::SessionOptions::default().open().await?.ctx;
+/// let sample = Source::path("data/sample.parquet");
+/// let strangest = job::outliers(&ctx, sample, Options::default(), 10, 0.25).await?;
+/// assert_eq!(strangest.num_rows(), 56 / 4);
+/// # Ok(())
+/// # }
+/// ```
 pub fn outliers(
     ctx: &SessionContext,
     input: Source,

@@ -29,6 +29,17 @@ use crate::udtf::help;
 
 /// Runs one statement as [`SessionContext::sql`] does, and also `CREATE INDEX`, `DROP INDEX`,
 /// `OPTIMIZE TABLE`, `VACUUM`, `DELETE` on a Lance table, pgvector's `<->`, `<#>` and `::vector`, and object store options such as `'aws.region'`.
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::error::Result<()> {
+/// # let ctx = datafusion::prelude::SessionContext::new();
+/// datafusion_sieve::register(&ctx)?;
+/// let near = datafusion_sieve::sql(&ctx, "SELECT 1 WHERE '[1, 2]'::vector <-> '[4, 6]' = 5").await?;
+/// assert_eq!(near.count().await?, 1);
+/// # Ok(())
+/// # }
+/// ```
 pub async fn sql(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     sql_with_parameters(ctx, sql, HashMap::new()).await
 }

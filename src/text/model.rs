@@ -17,6 +17,23 @@ pub enum TextModel {
 pub type EncoderError = Box<dyn std::error::Error + Send + Sync>;
 
 /// A model that the caller runs, perhaps on a GPU.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use datafusion_sieve::text::{Encoder, EncoderError, TextModel};
+///
+/// struct VowelCounts;
+///
+/// impl Encoder for VowelCounts {
+///     fn encode(&self, texts: &[&str]) -> Result<Vec<Vec<f32>>, EncoderError> {
+///         let counts = |text: &&str| "aeiou".chars().map(|vowel| text.matches(vowel).count() as f32).collect();
+///         Ok(texts.iter().map(counts).collect())
+///     }
+/// }
+///
+/// let model = TextModel::Custom(Arc::new(VowelCounts));
+/// ```
 pub trait Encoder: Send + Sync {
     /// A vector for each text, all of one length in every call. Calls are made one at a time, with
     /// up to 1,024 distinct texts, on a thread that may block.

@@ -29,6 +29,17 @@ use crate::statement::RemoteBuilder;
 /// `df://localhost:50050`. Fails if the scheduler does not answer.
 ///
 /// Calls [`register`](crate::register), unless that or its like has been called.
+///
+/// ```no_run
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::error::Result<()> {
+/// # let ctx = datafusion::prelude::SessionContext::new();
+/// datafusion_sieve::cluster::connect(&ctx, "df://localhost:50050").await?;
+/// let statement = "SELECT id FROM deduplicate('s3://bucket/docs/', embedding, 0.95) WHERE keep";
+/// datafusion_sieve::sql(&ctx, statement).await?.show().await?;
+/// # Ok(())
+/// # }
+/// ```
 pub fn connect<'a>(ctx: &'a SessionContext, url: &'a str) -> BoxFuture<'a, Result<()>> {
     Box::pin(async move {
         if ctx.copied_config().get_extension::<Connection>().is_some() {
