@@ -10,6 +10,7 @@ mod error;
 mod files;
 mod graph;
 mod hub;
+mod memo;
 mod model;
 mod pictures;
 mod settings;
