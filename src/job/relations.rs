@@ -70,6 +70,7 @@ impl Relations {
                 .map(str::parse)
                 .transpose()?,
             split: options.split.clone(),
+            pictures: false,
         };
         if matches!(input, Source::Frame { .. })
             && (reading.format.is_some() || reading.split.is_some())

@@ -16,7 +16,7 @@ use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPus
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::file::DataFile;
-use super::find::{self, ReadOptions};
+use super::find::{self, Hidden, ReadOptions};
 use super::format::InputFormat;
 use super::open::{NoData, open_files};
 use super::schema::common_type;
@@ -99,7 +99,7 @@ async fn open(
 ) -> Result<FileTable> {
     let options = ReadOptions {
         format: Some(format),
-        split: None,
+        ..ReadOptions::default()
     };
     let opened = open_files(state, &[(0, command.location.clone())], &options).await?;
     opened.or_else(|NoData { reason, .. }| plan_err!("{reason}"))
@@ -112,7 +112,7 @@ async fn data_files(
     command: &CreateExternalTable,
     format: InputFormat,
 ) -> Result<Vec<DataFile>> {
-    let mut files = match find::list(state.runtime_env(), &command.location).await {
+    let mut files = match find::list(state.runtime_env(), &command.location, Hidden::Usual).await {
         Ok(listing) => listing.files,
         Err(error) => match error.find_root() {
             DataFusionError::ObjectStore(_) => return Err(error),

@@ -1,14 +1,15 @@
 //! Names a file on a disk, in an object store or in a zip archive.
 
 use std::fmt;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use object_store::ObjectMeta;
 use object_store::path::Path as StorePath;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::version::FileVersion;
 
@@ -22,6 +23,8 @@ pub(super) struct DataFile {
     /// The URL of the store, such as `s3://bucket`.
     pub store: String,
     pub location: String,
+    /// The location that it leads to, if it is a symbolic link.
+    pub link_target: Option<String>,
     pub stored_bytes: u64,
     /// The version that was listed. Reading any other is an error.
     pub version: FileVersion,
@@ -38,6 +41,36 @@ pub(super) struct ZipMember {
     pub crc: u32,
 }
 
+/// A description that is cheap to copy, for files that come in millions.
+#[derive(Clone, Debug)]
+pub(super) struct SharedFile(Arc<DataFile>);
+
+impl SharedFile {
+    pub fn new(file: DataFile) -> Self {
+        Self(Arc::new(file))
+    }
+}
+
+impl Deref for SharedFile {
+    type Target = DataFile;
+
+    fn deref(&self) -> &DataFile {
+        &self.0
+    }
+}
+
+impl Serialize for SharedFile {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        DataFile::serialize(self, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for SharedFile {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        DataFile::deserialize(deserializer).map(Self::new)
+    }
+}
+
 impl DataFile {
     /// Describes an object that `store` has listed.
     pub fn of_object(store: &str, object: &ObjectMeta) -> Self {
@@ -46,6 +79,7 @@ impl DataFile {
             name: format!("{store}{separator}{}", object.location),
             store: store.to_owned(),
             location: object.location.to_string(),
+            link_target: None,
             stored_bytes: object.size,
             version: FileVersion::of_object(object),
             member: None,

@@ -17,6 +17,8 @@ pub enum InputFormat {
     /// This includes `.npz`. Each member has a format of its own.
     Zip,
     Safetensors,
+    /// A shard of a WebDataset.
+    Tar,
     /// Each row starts with its length, as in `.fvecs`.
     Vecs(VectorElement),
     /// The file starts with its rows' count and length, as in `.fbin`.
@@ -33,7 +35,7 @@ pub enum VectorElement {
 }
 
 /// Each is a file extension, and a value of `--input-format`.
-const NAMES: [(&str, InputFormat); 23] = [
+const NAMES: [(&str, InputFormat); 25] = [
     ("parquet", InputFormat::Parquet),
     ("pq", InputFormat::Parquet),
     ("arrow", InputFormat::Arrow),
@@ -49,6 +51,8 @@ const NAMES: [(&str, InputFormat); 23] = [
     ("npy", InputFormat::Npy),
     ("npz", InputFormat::Zip),
     ("zip", InputFormat::Zip),
+    ("tar", InputFormat::Tar),
+    ("tgz", InputFormat::Tar),
     ("safetensors", InputFormat::Safetensors),
     ("fvecs", InputFormat::Vecs(VectorElement::Float32)),
     ("ivecs", InputFormat::Vecs(VectorElement::Int32)),
@@ -99,6 +103,10 @@ impl InputFormat {
         })
     }
 
+    pub(super) fn may_hold_pictures(self) -> bool {
+        matches!(self, Self::Parquet | Self::Arrow | Self::Tar)
+    }
+
     pub(super) fn is_text(self) -> bool {
         matches!(self, Self::Csv | Self::Json | Self::Text)
     }
@@ -146,7 +154,7 @@ pub(super) fn refusal(file_name: &str, start: &[u8]) -> Option<&'static str> {
         _ if named(&["faiss"]) || start.starts_with(b"IxF") || start.starts_with(b"IwFl") => {
             "a Faiss index, which is not read; save index.reconstruct_n(0, index.ntotal) with numpy.save"
         }
-        _ if named(&["tar", "tgz", "7z", "rar"]) => "an archive that is not read; unpack it first",
+        _ if named(&["7z", "rar"]) => "an archive that is not read; unpack it first",
         _ if named(&["tfrecord", "tfrecords"]) => {
             "a TFRecord file, which is not read; save its rows as Parquet"
         }

@@ -14,6 +14,7 @@ use sieve_runtime::option_error;
 use super::file::DataFile;
 use super::find::local_path;
 use super::lance::LanceTable;
+use super::parts::{Decoder, Stretch};
 use super::stores::{bucket_identity, remote_url};
 use super::table::FileTable;
 
@@ -60,6 +61,16 @@ impl Identity {
         Self::File(place, file.stored_bytes, member)
     }
 
+    /// A deduplicated folder is made of hard links to its input, and must behave as copies would. So a picture is known
+    /// by its path, with symbolic links followed.
+    fn of_picture(file: &DataFile) -> Self {
+        if !file.is_local() {
+            return Self::of_file(file);
+        }
+        let path = file.link_target.as_ref().unwrap_or(&file.location);
+        Self::File(Place::Other(path.clone()), file.stored_bytes, None)
+    }
+
     pub fn of_dataset(dataset: &Dataset) -> Self {
         let place = Place::of_path(dataset.uri());
         Self::Dataset(place, dataset.version(), dataset.written_at())
@@ -79,6 +90,11 @@ pub fn check_disjoint<'a>(
             format!(", as {earlier}")
         }
     };
+    let inputs = Vec::from_iter(inputs);
+    let references = Vec::from_iter(references);
+    if inputs.len() + references.len() < 2 {
+        return Ok(());
+    }
     let mut read = HashMap::<Identity, String>::new();
     for input in inputs {
         let files = whole_files(input);
@@ -124,14 +140,21 @@ fn whole_files(plan: &LogicalPlan) -> Vec<(Identity, String)> {
     inputs.flat_map(whole_files).collect()
 }
 
+fn files_in(stretch: &Stretch) -> Vec<(Identity, String)> {
+    match &stretch.decoder {
+        Decoder::Pictures(run) => (run.picture_files())
+            .map(|file| (Identity::of_picture(file), file.name.clone()))
+            .collect(),
+        _ => vec![(Identity::of_file(&stretch.file), stretch.file.name.clone())],
+    }
+}
+
 fn files_of(table: &dyn TableProvider) -> Vec<(Identity, String)> {
     if let Some(files) = table.downcast_ref::<FileTable>() {
         // The later strands hold only ids or metadata, which two sets of vectors may share.
         let parts = files.shards.iter().flat_map(|shard| &shard.parts);
         let stretches = parts.flat_map(|part| part.strands.iter().take(1).flatten());
-        return stretches
-            .map(|stretch| (Identity::of_file(&stretch.file), stretch.file.name.clone()))
-            .collect();
+        return stretches.flat_map(files_in).collect();
     }
     let ours = table
         .downcast_ref::<LanceTable>()

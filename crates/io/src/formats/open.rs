@@ -4,6 +4,8 @@
 //! paths ─▶ list ─▶ formats, splits ─▶ survey each file ─▶ side files, joins ─▶ one schema
 //!          └──────── find/ ────────┘  └─────────────── assemble/ ────────────────────────┘
 //! ```
+//!
+//! A folder of pictures leaves that way after it is listed, for `pictures/`.
 
 use std::collections::{HashMap, HashSet};
 use std::future::ready;
@@ -13,14 +15,14 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::physical_plan::execute_stream;
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, TryStreamExt};
 use sieve_runtime::option_error;
 use tokio::sync::OnceCell;
 use url::Url;
 
-use super::assemble::{self, Surveyed, TableShard, Unreadable};
+use super::assemble::{self, TableShard};
 use super::file::DataFile;
-use super::find::{self, Candidate, FoundFile, LeftOut, PathKind, ReadOptions};
+use super::find::{self, FoundFile, Hidden, LeftOut, PathKind, ReadOptions};
 use super::format::InputFormat;
 use super::identity::Identity;
 use super::lance::{LanceTable, is_dataset};
@@ -29,7 +31,7 @@ use super::records::{RecordFormat, Records};
 use super::shards::{FileRows, Places, Rowless, ShardTree};
 use super::storage::Storage;
 use super::table::FileTable;
-use super::{stores, union};
+use super::{pictures, stores, union};
 
 /// The tables that some paths lead to.
 pub struct Opened {
@@ -37,7 +39,7 @@ pub struct Opened {
     pub table: Arc<dyn TableProvider>,
     /// The same rows, cut by path and in the same order.
     pub inputs: Vec<OpenedInput>,
-    /// Each file or dataset that is read.
+    /// Each file or dataset that is read, or a folder that holds many.
     pub urls: Vec<Url>,
     /// This is `None` if there is a Lance dataset among the paths.
     files: Option<FileTable>,
@@ -83,6 +85,21 @@ impl Opened {
         })
     }
 
+    /// Returns whether each row is a picture file, with the columns `path`, `image`, `width`, `height` and `size`.
+    pub fn is_picture_folder(&self) -> bool {
+        self.files.iter().any(|table| table.pictures.is_some())
+    }
+
+    /// Returns the column that names a row, if the format has one: a picture's path, or the key of a tar's sample.
+    pub fn naming_column(&self) -> Option<&'static str> {
+        let parts = self.files.as_ref()?.shards.first()?.parts.first()?;
+        match parts.stretches().next()?.decoder {
+            Decoder::Pictures(_) => Some("path"),
+            Decoder::Tar(_) => Some("key"),
+            _ => None,
+        }
+    }
+
     /// Describes the files one by one, or fails if they cannot be written back as they are.
     pub async fn shards(&self, state: &SessionState) -> Result<ShardTree> {
         let Some(table) = &self.files else {
@@ -90,6 +107,9 @@ impl Opened {
                 "a Lance dataset is not written back as a folder of shards; write one table, such as clean.lance"
             );
         };
+        if let Some(folder) = &table.pictures {
+            return ShardTree::of_pictures(state, folder).boxed().await;
+        }
         ShardTree::new(state.runtime_env(), table, self.places(state).await?).await
     }
 
@@ -128,6 +148,14 @@ pub async fn open_all(
     }
     let has_datasets = !inputs.is_empty();
     let files = match open_files(state, &others, options).await? {
+        Ok(table) if has_datasets && table.pictures.is_some() && !options.pictures => {
+            let names = Vec::from_iter(others.iter().map(|(_, path)| path.as_str()));
+            log::warn!(
+                "left out '{}' (pictures beside other data)",
+                names.join("', '")
+            );
+            None
+        }
         Ok(table) => Some(table),
         Err(NoData { reason, .. }) if has_datasets && options.split.is_none() => {
             if !others.is_empty() {
@@ -153,7 +181,13 @@ pub async fn open_all(
             };
             inputs.push((shards[0].found.argument, Arc::new(own)));
         }
-        urls.extend(all.shards.iter().flat_map(files_of).filter_map(file_url));
+        if let Some(folder) = &all.pictures {
+            let places = folder.places.iter();
+            urls.extend(places.filter_map(|(store, location)| url_of(store, location)));
+        } else {
+            let files = all.shards.iter().flat_map(files_of);
+            urls.extend(files.filter_map(|file| url_of(&file.store, &file.location)));
+        }
         urls.dedup();
     }
     if has_datasets {
@@ -223,7 +257,10 @@ pub(super) async fn open_files(
     let runtime = state.runtime_env();
     let mut listings = Vec::new();
     for (argument, path) in paths {
-        listings.push((*argument, find::list(runtime, path).await?));
+        listings.push((*argument, find::list(runtime, path, Hidden::Usual).await?));
+    }
+    if pictures::are_meant(state, paths, &mut listings, options).await? {
+        return pictures::open(state, listings, options).await.map(Ok);
     }
     let folder = matches!(&listings[..], [(_, only)] if only.kind == PathKind::Folder)
         .then(|| first.clone());
@@ -259,7 +296,8 @@ pub(super) async fn open_files(
         let parquet: Vec<&DataFile> = parquet.map(|file| &file.found.file).collect();
         find::refuse_logged_tables(runtime, &parquet).await?;
     }
-    let (surveyed, unreadable) = survey_all(state, candidates).await?;
+    let candidates = assemble::tars_or_tables(state, candidates, options, &mut left_out).await?;
+    let (surveyed, unreadable) = assemble::survey_all(state, candidates).await?;
     let assemble = move |storage: &Storage| {
         let shards = assemble::shards(storage, surveyed, unreadable, &mut left_out, &mut rowless)?;
         Ok((shards, left_out.summary(), rowless))
@@ -292,6 +330,7 @@ pub(super) async fn open_files(
         shards: shards.into(),
         folder,
         rowless: Arc::new(rowless),
+        pictures: None,
     }))
 }
 
@@ -311,51 +350,14 @@ fn warn_of_unread_folders(folders: &[(&String, Vec<String>)], shards: &[TableSha
     }
 }
 
-/// Surveys the files, several at a time. One that cannot be parsed may turn out to be only a side
-/// file. One that cannot be read at all is an error, since nothing is known of what it holds.
-async fn survey_all(
-    state: &SessionState,
-    candidates: Vec<Candidate>,
-) -> Result<(Vec<Surveyed>, Vec<Unreadable>)> {
-    // Text is read whole, which takes a core. Other formats mostly wait for a header.
-    let at_once = if candidates.iter().any(|file| file.format.is_text()) {
-        state.config().target_partitions()
-    } else {
-        state.config_options().execution.meta_fetch_concurrency
-    };
-    let size = |candidate: &Candidate| candidate.found.file.size() as f64;
-    let all_bytes: f64 = candidates.iter().map(size).sum();
-    let mut surveys = Vec::new();
-    for (position, candidate) in candidates.into_iter().enumerate() {
-        // Many files keep the cores busy by themselves, so each gets only its share of them.
-        let share = size(&candidate) / all_bytes.max(1.0);
-        let cores = (share * state.config().target_partitions() as f64).round() as usize;
-        let survey = move |storage: &Storage| {
-            let outcome = Surveyed::new(storage, candidate.clone(), position, cores);
-            Ok(outcome.map_err(|error| Box::new(Unreadable { candidate, error })))
-        };
-        surveys.push(Storage::run(Arc::clone(state.runtime_env()), survey).boxed());
-    }
-    let mut surveyed = Vec::new();
-    let mut unreadable = Vec::new();
-    let mut outcomes = stream::iter(surveys).buffered(at_once.max(1));
-    while let Some(outcome) = outcomes.next().await {
-        match outcome? {
-            Ok(file) => surveyed.push(file),
-            Err(file) => unreadable.push(*file),
-        }
-    }
-    Ok((surveyed, unreadable))
-}
-
 fn files_of(shard: &TableShard) -> impl Iterator<Item = &DataFile> {
     let stretches = shard.parts.iter().flat_map(|part| part.stretches());
     std::iter::once(&shard.found.file).chain(stretches.map(|stretch| &stretch.file))
 }
 
-fn file_url(file: &DataFile) -> Option<Url> {
-    let mut url = Url::parse(&file.store).ok()?;
-    (url.path_segments_mut().ok()?.clear()).extend(file.location.split('/'));
+fn url_of(store: &str, location: &str) -> Option<Url> {
+    let mut url = Url::parse(store).ok()?;
+    (url.path_segments_mut().ok()?.clear()).extend(location.split('/'));
     Some(url)
 }
 

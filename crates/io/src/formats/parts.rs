@@ -20,11 +20,13 @@ use super::file::DataFile;
 use super::find::Constant;
 use super::ipc::IpcDecoder;
 use super::parquet::ParquetDecoder;
+use super::pictures::PictureDecoder;
 use super::schema::{Counter, conform};
 use super::storage::Storage;
 use super::streamed::Parts;
 use super::text::csv::CsvDecoder;
 use super::text::json::JsonDecoder;
+use super::webdataset::TarDecoder;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Decoder {
@@ -33,6 +35,9 @@ pub(super) enum Decoder {
     Csv(CsvDecoder),
     Json(JsonDecoder),
     Array(ArrayDecoder),
+    Tar(TarDecoder),
+    /// Each row is a file of its own, and the stretch's file is the first of them.
+    Pictures(PictureDecoder),
 }
 
 /// Consecutive rows of one file, with the columns that it does not store, such as those of its
@@ -57,6 +62,14 @@ pub(super) struct Part {
 }
 
 impl Stretch {
+    /// Gives every file that it reads.
+    pub fn files(&self) -> Vec<&DataFile> {
+        match &self.decoder {
+            Decoder::Pictures(run) => run.picture_files().chain(run.caption_files()).collect(),
+            _ => vec![&self.file],
+        }
+    }
+
     /// Reads those columns of `schema` that it has, in the types of `schema`.
     fn read<'a>(&'a self, storage: &'a Storage, schema: &'a Schema) -> Result<BatchIter<'a>> {
         let file = &self.file;
@@ -68,6 +81,8 @@ impl Stretch {
             Decoder::Csv(decoder) => decoder.read(storage, file, wanted),
             Decoder::Json(decoder) => decoder.read(storage, file, wanted),
             Decoder::Array(decoder) => decoder.read(storage, file, wanted),
+            Decoder::Tar(decoder) => decoder.read(storage, file, wanted),
+            Decoder::Pictures(decoder) => decoder.read(storage, wanted),
         })?;
         let next = move || file.guard(|| decoded.next().transpose()).transpose();
         let mut rows_before = 0;
@@ -214,9 +229,10 @@ impl Parts for FileParts {
             let runtime = Arc::clone(&self.runtime);
             files.push((name, Arc::new(Self { parts, runtime })));
         };
+        let is_of_many_files = |stretch: &Stretch| matches!(stretch.decoder, Decoder::Pictures(_));
         for part in &self.parts {
             match &part.strands[..] {
-                [only] => only.iter().for_each(|stretch| {
+                [only] if !only.iter().any(is_of_many_files) => only.iter().for_each(|stretch| {
                     add(Some(stretch.file.name.clone()), Part::of(stretch.clone()));
                 }),
                 _ => add(None, Part::clone(part)),

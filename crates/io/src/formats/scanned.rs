@@ -40,7 +40,9 @@ impl ScannedFiles {
             && let Some(files) = (&*scan.parts as &dyn Any).downcast_ref::<FileParts>()
         {
             for stretch in files.parts.iter().flat_map(|part| part.stretches()) {
-                self.add(stretch.file.clone());
+                for file in stretch.files() {
+                    self.add(file.clone());
+                }
             }
         }
         if let Some(scan) = plan.downcast_ref::<DataSourceExec>()

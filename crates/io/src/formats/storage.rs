@@ -144,6 +144,28 @@ impl Storage {
         Ok(Box::new(checked))
     }
 
+    /// Reads the first `count` of the stored bytes, or all if there are fewer, by one read or request.
+    pub fn start_of(&self, file: &DataFile, count: u64) -> Result<Vec<u8>> {
+        let range = 0..count.min(file.stored_bytes);
+        if !file.is_local() {
+            // A store refuses a range of no bytes.
+            if range.is_empty() {
+                return Ok(Vec::new());
+            }
+            return Ok(self.fetch(file, &[range])?.remove(0).into());
+        }
+        let mut bytes = Vec::new();
+        let mut read = || -> io::Result<_> {
+            let opened = File::open(file.local_path())?;
+            bytes.try_reserve_exact(range.end as usize)?;
+            (&opened).take(range.end).read_to_end(&mut bytes)?;
+            opened.metadata()
+        };
+        let metadata = read().map_err(|error| file.unreadable(error));
+        let checked = metadata.and_then(|metadata| file.check_local(&metadata));
+        checked.map(|()| bytes).map_err(|error| self.failed(error))
+    }
+
     /// Reads at most `count` bytes from `offset` on. Memory grows only as bytes arrive.
     pub fn bytes_at(&self, file: &DataFile, offset: u64, count: u64) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();

@@ -21,6 +21,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::assemble::TableShard;
 use super::parquet::StockScan;
 use super::parts::{Decoder, FileParts};
+use super::pictures::PictureFolder;
 use super::shards::Rowless;
 use super::streamed::scan;
 
@@ -32,6 +33,8 @@ pub(super) struct FileTable {
     /// This is set if the table is all of a folder, so that a file put there becomes part of it.
     pub folder: Option<String>,
     pub rowless: Arc<Rowless>,
+    /// This is set if each row is a picture file.
+    pub pictures: Option<Arc<PictureFolder>>,
 }
 
 #[async_trait]
@@ -126,7 +129,9 @@ impl FileTable {
                 Arc::new(CsvFormat::default().with_has_header(true))
             }
             Decoder::Json(_) => Arc::new(JsonFormat::default()),
-            Decoder::Csv(_) | Decoder::Array(_) => return None,
+            Decoder::Csv(_) | Decoder::Array(_) | Decoder::Tar(_) | Decoder::Pictures(_) => {
+                return None;
+            }
         })
     }
 }

@@ -35,7 +35,7 @@ struct Inode {
     device: u64,
     number: u64,
     /// Unlike the time of the last write, this is one that `cp -p` and `rsync` cannot set back.
-    changed: (i64, i64),
+    changed: Option<(i64, i64)>,
 }
 
 impl FileVersion {
@@ -46,7 +46,7 @@ impl FileVersion {
             inode: Some(Inode {
                 device: metadata.dev(),
                 number: metadata.ino(),
-                changed: (metadata.ctime(), metadata.ctime_nsec()),
+                changed: Some((metadata.ctime(), metadata.ctime_nsec())),
             }),
         }
     }
@@ -59,6 +59,13 @@ impl FileVersion {
             modified: (object.last_modified.timestamp(), nanoseconds.into()),
             entity_tag: object.e_tag.as_deref().map(unquoted),
             inode: None,
+        }
+    }
+
+    /// Lets the file gain and lose hard links, which change the time of its last change of status.
+    pub fn ignore_status_time(&mut self) {
+        if let Some(inode) = &mut self.inode {
+            inode.changed = None;
         }
     }
 
@@ -128,8 +135,9 @@ impl DataFile {
         let is_same_inode = self.version.inode.is_none_or(|listed| {
             // Removing a file that is open changes its inode's time, but not its contents.
             let is_removed = metadata.nlink() == 0;
+            let changed = (metadata.ctime(), metadata.ctime_nsec());
             listed.number == metadata.ino()
-                && (is_removed || listed.changed == (metadata.ctime(), metadata.ctime_nsec()))
+                && (is_removed || listed.changed.is_none_or(|listed| listed == changed))
         });
         let is_same_time = now.modified == self.version.modified;
         self.require_same(metadata.len(), is_same_inode && is_same_time)

@@ -27,6 +27,7 @@ mod staged_store;
 mod stored_types;
 mod text;
 mod upload;
+mod whole_files;
 mod write_behind;
 
 pub use compression::compression_of;

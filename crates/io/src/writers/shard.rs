@@ -27,6 +27,7 @@ use super::records::{selected_text, write_chunks};
 use super::selection::{Selection, other_row_count};
 use super::staged_file::StagedFile;
 use super::upload::Upload;
+use super::whole_files::write_whole_files;
 use crate::formats::{OpenShard, Records, Shard, StoredTable, TableStorage};
 use crate::formats::{TextEncoding, TextForm};
 
@@ -51,6 +52,7 @@ pub struct WrittenShard {
 }
 
 /// Writes `shard` to `target`, which appears whole or not at all, and replaces any file that is there.
+/// A shard of many files writes the others in the same way, each at its own name beside `target`.
 /// `selection` has an entry for each of [`Shard::rows`].
 pub fn write_shard<'a>(
     shard: &'a Shard,
@@ -62,6 +64,25 @@ pub fn write_shard<'a>(
     Box::pin(async move {
         if selection.len() != shard.rows.len() {
             return Err(other_row_count(shard.source(), selection.len()));
+        }
+        if let Selection::Kept(keep) = selection {
+            let rows = selection.rows_written();
+            if let Some(list) = shard.as_picture_list() {
+                let own = Selection::Kept(list.keep(keep, shard.rows.start));
+                let written = write_shard(&list.table, &own, target, escape_formulas, resources);
+                return Ok(WrittenShard {
+                    rows,
+                    ..written.await?
+                });
+            }
+            if !shard.whole_files().is_empty() {
+                let bytes = write_whole_files(shard, keep, target, resources).await?;
+                return Ok(WrittenShard {
+                    rows,
+                    bytes,
+                    formulas: 0,
+                });
+            }
         }
         let (draft, mut out) = FileDraft::create(target, &resources.runtime)?;
         let rewriter = Rewriter {
@@ -164,6 +185,13 @@ impl Rewriter<'_> {
                 // Cells are searched for formulas even if every row is kept.
                 (OpenShard::Text(records, form), _) if !is_unchanged || records.have_cells() => {
                     return self.write_text(records, form, selection, out).await;
+                }
+                (OpenShard::Tar(compression), Selection::Kept(keep)) if !keeps_all => {
+                    let samples = shard.kept_samples(runtime, keep.clone());
+                    let mut out =
+                        Compressor::new(out, compression, self.resources.workers.count())?;
+                    write_chunks(&mut out, self.pace.of(samples)).await?;
+                    return Ok(out.finish().map(drop)?);
                 }
                 (OpenShard::Bytes, Selection::Kept(keep)) if !keeps_all => {
                     shard.kept_arrays(runtime, keep.clone())

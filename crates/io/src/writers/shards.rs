@@ -12,16 +12,16 @@ use super::hub;
 use super::selection::Selection;
 use super::shard::{WrittenShard, write_bytes, write_shard};
 use super::staged_folder::StagedFolder;
-use crate::formats::ShardTree;
+use crate::formats::{Shard, ShardTree};
 
 /// About the most memory that writing one shard takes, for Parquet's row groups, xz or an upload.
 const SHARD_BYTES: usize = 160 << 20;
 /// An object store spends most of a small shard's time on its requests, so even one core keeps several going.
 const LEAST_UPLOADS: usize = 4;
 
-/// Returns the names of the files that [`write_shards`] writes.
+/// Returns the names of the files that [`write_shards`] may write.
 pub fn names_written(tree: &ShardTree) -> Vec<String> {
-    let shards = tree.shards.iter().map(|shard| &shard.name);
+    let shards = tree.shards.iter().flat_map(Shard::names);
     let descriptions = hub::descriptions(tree).map(|(name, _)| name);
     shards.chain(descriptions).cloned().collect()
 }
@@ -84,6 +84,10 @@ pub async fn write_shards(
         resources.progress.advance(1);
     }
 
+    if let Selection::Kept(keep) = selection {
+        folder.leave_out(tree.names_dropped(keep));
+        tree.warn_of_other_files(keep, folder.name());
+    }
     let marks = match selection {
         Selection::Kept(_) => None,
         Selection::Marked(marks) => Some(&*marks.schema),

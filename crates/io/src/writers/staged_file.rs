@@ -81,6 +81,13 @@ impl StagedFile {
 
     /// Gives the file its name. Its data must be on disk already.
     pub fn publish(self, target: &Path, replace: bool) -> io::Result<()> {
+        self.name(target, replace)?;
+        sync_name(target);
+        Ok(())
+    }
+
+    /// Gives the file its name, and leaves all syncing to the caller.
+    pub(super) fn name(self, target: &Path, replace: bool) -> io::Result<()> {
         match self {
             #[cfg(target_os = "linux")]
             Self::Unnamed(file) => {
@@ -97,7 +104,6 @@ impl StagedFile {
             Self::Hidden(file) if replace => file.into_temp_path().persist(target)?,
             Self::Hidden(file) => file.into_temp_path().persist_noclobber(target)?,
         }
-        sync_name(target);
         Ok(())
     }
 }

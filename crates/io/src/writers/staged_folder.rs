@@ -19,10 +19,7 @@ use tempfile::TempDir;
 
 use super::shard::FileTarget;
 use super::staged_file::{folder_of, hidden_name, sync_name};
-use crate::formats::extension;
-
-/// Hadoop and Spark mark a finished folder so. Readers pass over a name that starts with an underscore.
-const MARKER: &str = "_SUCCESS";
+use crate::formats::{SUCCESS_MARKER as MARKER, extension};
 
 pub struct StagedFolder {
     /// As the user wrote it.
@@ -31,6 +28,8 @@ pub struct StagedFolder {
     may_replace: bool,
     /// This is set once writing has begun.
     begun: Mutex<Option<Begun>>,
+    /// The names that it began with and then got no file.
+    left_out: Mutex<HashSet<String>>,
 }
 
 enum Place {
@@ -83,6 +82,7 @@ impl StagedFolder {
             place,
             may_replace,
             begun: Mutex::default(),
+            left_out: Mutex::default(),
         }
     }
 
@@ -161,6 +161,11 @@ impl StagedFolder {
         Ok(())
     }
 
+    /// Notes that `names` get no file, so that the published folder has no older file under them either.
+    pub(super) fn leave_out(&self, names: Vec<String>) {
+        self.left_out.lock().extend(names);
+    }
+
     /// Returns where to write the file `name`.
     pub fn target(&self, name: &str) -> FileTarget {
         match &self.place {
@@ -182,9 +187,10 @@ impl StagedFolder {
     }
 
     pub async fn publish(self) -> Result<()> {
-        let Some(Begun { names, mut old }) = self.begun.lock().take() else {
+        let Some(Begun { mut names, mut old }) = self.begun.lock().take() else {
             return Ok(());
         };
+        names.retain(|name| !self.left_out.lock().contains(name));
         match &self.place {
             Place::Local { path, hidden } => {
                 let kept = names.iter().filter(|name| old.contains(*name));
@@ -306,7 +312,11 @@ fn first_foreign<'a>(old: &'a [String], new: &[String]) -> Option<&'a String> {
 
 /// A file system may have no modes, and the old file may be gone, so failure is no error.
 fn copy_mode(old: &Path, new: &Path) {
-    if let Ok(metadata) = old.metadata() {
+    // A file with another name is a hard link to an input, whose mode is its own.
+    let is_shared = |new: std::fs::Metadata| new.is_file() && new.nlink() > 1;
+    if let Ok(metadata) = old.metadata()
+        && !new.metadata().is_ok_and(is_shared)
+    {
         std::fs::set_permissions(new, metadata.permissions()).ok();
     }
 }

@@ -12,6 +12,7 @@ use crate::formats::schema::{Counter, FileSchema, RangeIndex};
 use crate::formats::storage::Storage;
 use crate::formats::text::csv::CsvTypes;
 use crate::formats::text::json::JsonTypes;
+use crate::formats::webdataset::TarTypes;
 
 /// The rows of one file, or of files that are joined by position.
 #[derive(Clone, Debug)]
@@ -26,15 +27,17 @@ pub(in crate::formats) struct TableShard {
     pub parquet: Option<ScanFile>,
 }
 
-/// Makes a shard of each file. A column of CSV or JSON gets the one type that suits it in all the
+/// Makes a shard of each file. A column of CSV, JSON or tars gets the one type that suits it in all the
 /// files.
 pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Vec<TableShard>> {
     let mut csv_types = CsvTypes::default();
     let mut json_types = JsonTypes::default();
+    let mut tar_types = TarTypes::default();
     for file in &files {
         match &file.contents {
             FileContents::Csv(survey) => csv_types.absorb(survey),
             FileContents::Json(survey) => json_types.absorb(survey),
+            FileContents::Tar(survey) => tar_types.absorb(survey),
             _ => {}
         }
     }
@@ -93,6 +96,11 @@ pub(super) fn table_shards(storage: &Storage, files: Vec<Surveyed>) -> Result<Ve
                 let decoder = survey.decoder(&json_types);
                 schema = Arc::new(decoder.schema());
                 vec![stretch(Decoder::Json(decoder), None)]
+            }
+            FileContents::Tar(survey) => {
+                schema = Arc::new(survey.schema(&tar_types));
+                let runs = survey.decoders(&tar_types).into_iter();
+                runs.map(|run| stretch(Decoder::Tar(run), None)).collect()
             }
             FileContents::Arrays(_) => continue,
         };

@@ -22,10 +22,9 @@ pub(super) fn without_side_files(
     left_out: &mut LeftOut,
 ) -> Result<Vec<Surveyed>> {
     let main = files.iter().max_by_key(|file| {
-        let is_one_object = file.kind().is_document && file.known_rows == Some(1);
         let is_usual = !file.kind().is_often_side();
         (
-            !is_one_object,
+            !file.is_one_object(),
             file.has_vectors(),
             is_usual,
             file.file().size(),

@@ -16,6 +16,7 @@ use crate::formats::schema::has_vectors;
 use crate::formats::storage::Storage;
 use crate::formats::text::csv::{self, CsvSurvey, CsvTypes};
 use crate::formats::text::json::{self, JsonSurvey, JsonTypes};
+use crate::formats::webdataset::{self, TarSurvey, TarTypes};
 
 /// An Arrow file does not say how many rows it has. One this small is read, to see if it has any.
 const SMALL_ARROW_BYTES: u64 = 256 << 10;
@@ -27,6 +28,7 @@ pub(in crate::formats) enum FileContents {
     Csv(CsvSurvey),
     Json(JsonSurvey),
     Arrays(Vec<ArrayEntry>),
+    Tar(TarSurvey),
 }
 
 #[derive(Debug)]
@@ -85,6 +87,7 @@ impl Surveyed {
                 InputFormat::Csv => FileContents::Csv(csv::survey(storage, file, false)?),
                 InputFormat::Text => FileContents::Csv(csv::survey(storage, file, true)?),
                 InputFormat::Json => FileContents::Json(json::survey(storage, file, cores)?),
+                InputFormat::Tar => FileContents::Tar(webdataset::survey(storage, file)?),
                 _ => FileContents::Arrays(arrays::survey(storage, file, format)?),
             })
         })?;
@@ -99,6 +102,10 @@ impl Surveyed {
             FileContents::Json(survey) => {
                 let schema = survey.decoder(&JsonTypes::default()).schema();
                 (Arc::new(schema), Some(survey.rows))
+            }
+            FileContents::Tar(survey) => {
+                let schema = survey.schema(&TarTypes::default());
+                (Arc::new(schema), Some(survey.rows()))
             }
             FileContents::Arrays(entries) => {
                 let is_empty = |entry: &ArrayEntry| entry.array.as_ref().is_ok_and(|a| a.rows == 0);
@@ -131,6 +138,11 @@ impl Surveyed {
             is_document: matches!(&self.contents, FileContents::Json(survey) if survey.is_document()),
             ..FileKind::of(self.file(), self.format)
         }
+    }
+
+    /// Returns whether the file is one JSON object that makes one row, as settings and counts do.
+    pub fn is_one_object(&self) -> bool {
+        self.kind().is_document && self.known_rows == Some(1)
     }
 
     pub(super) fn is_arrays(&self) -> bool {
@@ -172,6 +184,7 @@ impl Surveyed {
         match &self.contents {
             FileContents::Csv(survey) => survey.note.as_slice(),
             FileContents::Json(survey) => &survey.notes,
+            FileContents::Tar(survey) => &survey.notes,
             _ => &[],
         }
     }

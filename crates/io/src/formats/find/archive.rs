@@ -3,7 +3,7 @@
 use datafusion::common::{Result, plan_err};
 use zip::{CompressionMethod, ZipArchive};
 
-use super::listing::is_hidden;
+use super::listing::Hidden;
 use super::order::natural_key;
 use crate::formats::file::{DataFile, ZipMember};
 use crate::formats::storage::Storage;
@@ -28,7 +28,7 @@ pub(super) fn members(storage: &Storage, file: &DataFile) -> Result<Vec<DataFile
                  load it in Python and save it with numpy.save or safetensors"
             );
         }
-        if entry.is_dir() || name.split('/').any(is_hidden) {
+        if entry.is_dir() || name.split('/').any(|name| Hidden::Usual.hides(name)) {
             continue;
         }
         let deflated = entry.compression() == CompressionMethod::DEFLATE;

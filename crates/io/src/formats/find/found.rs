@@ -1,5 +1,7 @@
 //! A file that a path has led to, and the files that are not read.
 
+use std::borrow::Borrow;
+
 use percent_encoding::percent_decode_str;
 
 use super::listing::{Listing, PathKind, components};
@@ -88,12 +90,17 @@ impl LeftOut {
 
     /// Returns the text of the warning, or `None` if every file is read.
     pub fn summary(&self) -> Option<String> {
-        const NAMED: usize = 10;
-        let named = self.0[..self.0.len().min(NAMED)].join(", ");
-        match self.0.len() {
-            0 => None,
-            1..=NAMED => Some(format!("left out {named}")),
-            count => Some(format!("left out {named} and {} more", count - NAMED)),
-        }
+        name_some(&self.0).map(|names| format!("left out {names}"))
+    }
+}
+
+/// Lists the first few of `names` and counts the others, or returns `None` if there are none.
+pub(in crate::formats) fn name_some<T: Borrow<str>>(names: &[T]) -> Option<String> {
+    const NAMED: usize = 10;
+    let named = names[..names.len().min(NAMED)].join(", ");
+    match names.len() {
+        0 => None,
+        1..=NAMED => Some(named),
+        count => Some(format!("{named} and {} more", count - NAMED)),
     }
 }

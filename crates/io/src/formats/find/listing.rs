@@ -1,9 +1,9 @@
 //! Expands a file, a folder or a glob into files, on a disk or an object store.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
+use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::TryStreamExt;
@@ -13,13 +13,42 @@ use object_store::{ObjectMeta, ObjectStoreExt};
 use percent_encoding::percent_decode_str;
 use url::{Position, Url};
 
+use super::disk;
 use super::order::natural_key;
-use crate::formats::file::{DataFile, LOCAL_STORE};
-use crate::formats::lance::is_dataset;
+use crate::formats::file::DataFile;
+use crate::formats::pictures::is_picture;
 use crate::formats::stores::remote_url;
-use crate::formats::version::FileVersion;
 
-const WILDCARDS: [char; 3] = ['*', '?', '['];
+pub(super) const WILDCARDS: [char; 3] = ['*', '?', '['];
+
+/// Hadoop and Spark mark a finished folder so. Readers pass over a name that starts with an underscore.
+pub(crate) const SUCCESS_MARKER: &str = "_SUCCESS";
+
+/// The names that a listing passes over, unless a path spells them out.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::formats) enum Hidden {
+    /// Those that start with a dot, or with an underscore and are no partition folder.
+    Usual,
+    Dots,
+}
+
+impl Hidden {
+    pub(super) fn hides(self, name: &str) -> bool {
+        name.starts_with('.')
+            || (matches!(self, Self::Usual) && name.starts_with('_') && !name.contains('='))
+    }
+
+    /// Returns whether a wildcard of `pattern` has matched a hidden name, or `path` has one further
+    /// down.
+    pub(super) fn hides_in(self, pattern: &str, path: &str) -> bool {
+        let written = components(pattern);
+        let is_spelled = |name: &str| {
+            let spells = |part: &&str| part.starts_with(&name[..1]) && glob_matches(part, name);
+            written.contains(&name) || written.iter().any(spells)
+        };
+        (components(path).into_iter()).any(|name| self.hides(name) && !is_spelled(name))
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::formats) enum PathKind {
@@ -34,18 +63,54 @@ pub(in crate::formats) struct Listing {
     /// The folder that the path names or starts in, spelled as in the files' names.
     pub root: String,
     pub files: Vec<DataFile>,
+    /// The paths of the files and folders that are hidden.
+    pub hidden: Vec<String>,
 }
 
-pub(in crate::formats) async fn list(runtime: &RuntimeEnv, path: &str) -> Result<Listing> {
+impl Listing {
+    /// Returns whether a listing that hides only [`Hidden::Dots`] may have more files.
+    pub fn hides_underscores(&self) -> bool {
+        let mut names = self.hidden.iter().flat_map(|path| path.split('/'));
+        names.any(|name| name.starts_with('_') && name != SUCCESS_MARKER)
+    }
+}
+
+pub(in crate::formats) async fn list(
+    runtime: &RuntimeEnv,
+    path: &str,
+    hidden: Hidden,
+) -> Result<Listing> {
     let mut listing = match remote_url(path) {
         Some(url) => {
-            let listed = list_remote(runtime, path, &url).await;
+            let listed = list_remote(runtime, path, &url, hidden).await;
             listed.map_err(|error| error.context(format!("cannot open '{path}'")))?
         }
-        None => list_local(&local_path(path))?,
+        None => disk::list(&local_path(path), hidden)?,
     };
     (listing.files).sort_by_cached_key(|file| natural_key(&file.name));
+    listing
+        .hidden
+        .retain(|path| !path.ends_with(SUCCESS_MARKER));
+    listing.hidden.sort();
     Ok(listing)
+}
+
+/// Lists the files in the folder of `file` whose names are wanted.
+pub(in crate::formats) async fn list_beside(
+    runtime: &RuntimeEnv,
+    file: &DataFile,
+    is_wanted: fn(&str) -> bool,
+) -> Result<Vec<DataFile>> {
+    if file.is_local() {
+        return disk::list_flat(file.folder(), is_wanted);
+    }
+    let store = runtime.object_store(ObjectStoreUrl::parse(&file.store)?)?;
+    let folder = StorePath::parse(file.location.rsplit_once('/').unwrap_or_default().0)?;
+    let objects = store.list_with_delimiter(Some(&folder)).await?.objects;
+    let wanted = (objects.iter()).filter(|object| is_wanted(object.location.as_ref()));
+    Ok(Vec::from_iter(
+        wanted.map(|object| DataFile::of_object(&file.store, object)),
+    ))
 }
 
 /// Returns `path` without a leading `file://`.
@@ -64,21 +129,6 @@ pub(in crate::formats) fn components(path: &str) -> Vec<&str> {
     parts.filter(|part| !matches!(*part, "" | ".")).collect()
 }
 
-pub(super) fn is_hidden(name: &str) -> bool {
-    name.starts_with('.') || (name.starts_with('_') && !name.contains('='))
-}
-
-/// Returns whether a wildcard of `pattern` has matched a hidden name, or `path` has one further
-/// down.
-fn hides(pattern: &str, path: &str) -> bool {
-    let written = components(pattern);
-    let is_spelled = |name: &str| {
-        let spells = |part: &&str| part.starts_with(&name[..1]) && glob_matches(part, name);
-        written.contains(&name) || written.iter().any(spells)
-    };
-    (components(path).into_iter()).any(|name| is_hidden(name) && !is_spelled(name))
-}
-
 pub(crate) fn glob_matches(pattern: &str, path: &str) -> bool {
     let options = MatchOptions {
         require_literal_separator: true,
@@ -88,7 +138,7 @@ pub(crate) fn glob_matches(pattern: &str, path: &str) -> bool {
 }
 
 /// Returns the folders of `path` before its first wildcard, or before its last name.
-fn fixed_folders(path: &str, kind: PathKind) -> &str {
+pub(super) fn fixed_folders(path: &str, kind: PathKind) -> &str {
     let end = match kind {
         PathKind::Folder => return path,
         PathKind::File => path.len(),
@@ -97,7 +147,7 @@ fn fixed_folders(path: &str, kind: PathKind) -> &str {
     path[..end].rfind('/').map_or("", |at| &path[..=at])
 }
 
-fn not_found(path: &str) -> DataFusionError {
+pub(super) fn not_found(path: &str) -> DataFusionError {
     let message = format!("'{path}' not found: no such file or folder");
     io::Error::new(io::ErrorKind::NotFound, message).into()
 }
@@ -107,105 +157,12 @@ pub(in crate::formats) fn is_denied(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::PermissionDenied
 }
 
-fn cannot_read(path: &Path, error: &io::Error) -> DataFusionError {
-    let message = format!("cannot read {}: {error}", path.display());
-    if is_denied(error) {
-        io::Error::new(error.kind(), message).into()
-    } else {
-        plan_datafusion_err!("{message}")
-    }
-}
-
-fn list_local(path: &str) -> Result<Listing> {
-    let (kind, mut pending) = match Path::new(path).metadata() {
-        Ok(found) if found.is_dir() => (PathKind::Folder, vec![PathBuf::from(path)]),
-        Ok(_) => (PathKind::File, vec![PathBuf::from(path)]),
-        Err(error) if is_denied(&error) => return Err(cannot_read(Path::new(path), &error)),
-        Err(_) => (PathKind::Glob, expand_glob(path)?),
-    };
-    if pending.is_empty() {
-        return Err(not_found(path));
-    }
-    let mut files = Vec::new();
-    while let Some(next) = pending.pop() {
-        let visited = visit_local(&next, &mut pending);
-        files.extend(visited.map_err(|error| cannot_read(&next, &error))?);
-    }
-    files.sort_by(|a, b| a.name.cmp(&b.name));
-    files.dedup_by(|a, b| a.name == b.name);
-    let root = fixed_folders(path, kind).to_owned();
-    Ok(Listing { kind, root, files })
-}
-
-fn expand_glob(pattern: &str) -> Result<Vec<PathBuf>> {
-    let visible_matches = |pattern: &str| -> Result<Vec<PathBuf>> {
-        let mut matches = Vec::new();
-        for found in glob::glob(pattern).into_iter().flatten() {
-            let found = found.map_err(|error| cannot_read(error.path(), error.error()))?;
-            matches.extend((!hides(pattern, &found.to_string_lossy())).then_some(found));
-        }
-        Ok(matches)
-    };
-    // In `*/rows.csv`, the glob crate takes a folder that it may not enter for one with no such file.
-    for (end, _) in pattern.match_indices('/') {
-        let folders = &pattern[..end];
-        let name = pattern[end + 1..].split('/').next().unwrap_or_default();
-        if folders.contains(WILDCARDS) && !name.contains(WILDCARDS) {
-            for folder in visible_matches(folders)? {
-                if let Err(error) = folder.join(name).metadata()
-                    && is_denied(&error)
-                {
-                    return Err(cannot_read(&folder, &error));
-                }
-            }
-        }
-    }
-    let mut matches = visible_matches(pattern)?;
-    // `**` matches a folder as well as what is in it.
-    if pattern.contains("**") && matches.iter().any(|found| found.is_file()) {
-        matches.retain(|found| !found.is_dir() || is_dataset(&found.to_string_lossy()));
-    }
-    Ok(matches)
-}
-
-/// Describes a file, or adds what a folder holds to `pending`.
-fn visit_local(path: &Path, pending: &mut Vec<PathBuf>) -> io::Result<Option<DataFile>> {
-    let metadata = path.metadata()?;
-    if metadata.is_dir() {
-        if is_dataset(&path.to_string_lossy()) {
-            return Err(io::Error::other(
-                "it is a Lance dataset among other files; list datasets one by one",
-            ));
-        }
-        for entry in path.read_dir()? {
-            let entry = entry?;
-            if !is_hidden(&entry.file_name().to_string_lossy()) {
-                pending.push(entry.path());
-            }
-        }
-        return Ok(None);
-    }
-    if !metadata.is_file() {
-        return Err(io::Error::other(
-            "it is a pipe or a device, and inputs are read more than once; save it to a file",
-        ));
-    }
-    let absolute = std::path::absolute(path)?;
-    let (Some(folder), Some(name)) = (absolute.parent(), absolute.file_name()) else {
-        return Err(io::ErrorKind::InvalidFilename.into());
-    };
-    let location = StorePath::from_absolute_path(folder.canonicalize()?.join(name));
-    Ok(Some(DataFile {
-        name: path.to_string_lossy().into_owned(),
-        store: LOCAL_STORE.to_owned(),
-        location: location.map_err(io::Error::other)?.to_string(),
-        stored_bytes: metadata.len(),
-        version: FileVersion::of_local(&metadata),
-        member: None,
-    }))
-}
-
-async fn list_remote(runtime: &RuntimeEnv, path: &str, url: &Url) -> Result<Listing> {
+async fn list_remote(
+    runtime: &RuntimeEnv,
+    path: &str,
+    url: &Url,
+    hidden: Hidden,
+) -> Result<Listing> {
     let bucket = &url[..Position::BeforePath];
     let store = runtime.object_store(ObjectStoreUrl::parse(bucket)?)?;
     // The URL's own path will not do, since it ends at a `?`, which is also a wildcard.
@@ -218,6 +175,7 @@ async fn list_remote(runtime: &RuntimeEnv, path: &str, url: &Url) -> Result<List
             .iter()
             .map(|object| DataFile::of_object(bucket, object)))
         .collect(),
+        hidden: Vec::new(),
     };
     let mut empty_object = None;
     if !key.is_empty() && !key.ends_with('/') && !key.contains('*') {
@@ -241,11 +199,17 @@ async fn list_remote(runtime: &RuntimeEnv, path: &str, url: &Url) -> Result<List
         let location = object.location.as_ref();
         // A glob may match the file, or a folder that it is in.
         let mut ends = (location.match_indices('/').map(|(at, _)| at)).chain([location.len()]);
-        !hides(pattern, location)
-            && (kind == PathKind::Folder || ends.any(|end| glob_matches(pattern, &location[..end])))
+        kind == PathKind::Folder || ends.any(|end| glob_matches(pattern, &location[..end]))
     });
-    if !objects.is_empty() {
-        return Ok(listing(kind, objects));
+    let is_hidden = |object: &mut ObjectMeta| hidden.hides_in(pattern, object.location.as_ref());
+    let passed_over = objects.extract_if(.., is_hidden);
+    let passed_over =
+        Vec::from_iter(passed_over.map(|object| format!("{bucket}/{}", object.location)));
+    if !objects.is_empty() || passed_over.iter().any(|path| is_picture(path)) {
+        return Ok(Listing {
+            hidden: passed_over,
+            ..listing(kind, objects)
+        });
     }
     let empty_object = empty_object.ok_or_else(|| not_found(path))?;
     Ok(listing(PathKind::File, vec![empty_object]))

@@ -1,6 +1,7 @@
 //! From paths to the files that may be data, each with its format. No rows are read here.
 
 mod archive;
+mod disk;
 mod found;
 mod hub;
 mod lakehouse;
@@ -9,16 +10,19 @@ mod order;
 mod splits;
 
 use datafusion::common::{Result, plan_err};
-use sieve_runtime::{message, option_error};
+use sieve_runtime::option_error;
 
-pub(super) use self::found::{Constant, FoundFile, LeftOut};
+pub(super) use self::found::{Constant, FoundFile, LeftOut, name_some};
 pub(super) use self::hub::MAX_SIDE_FILE_BYTES;
 pub(super) use self::lakehouse::refuse_logged_tables;
-pub(crate) use self::listing::glob_matches;
-pub(super) use self::listing::{PathKind, components, is_denied, list, local_path};
+pub(super) use self::listing::{Hidden, Listing, PathKind};
+pub(crate) use self::listing::{SUCCESS_MARKER, glob_matches};
+pub(super) use self::listing::{components, is_denied, list, list_beside, local_path};
 pub(super) use self::order::{in_reading_order, is_sorted_as_text, natural_key, without_digits};
-pub(super) use self::splits::split_of;
+pub(super) use self::splits::{choose_split_by_folder, split_of};
+use super::file::DataFile;
 use super::format::{InputFormat, extension, refusal};
+use super::pictures::is_picture;
 use super::storage::Storage;
 use super::text::guess_format;
 
@@ -29,6 +33,8 @@ pub struct ReadOptions {
     pub format: Option<InputFormat>,
     /// The one split to read.
     pub split: Option<String>,
+    /// Whether pictures are looked for. A folder's picture files or tars are then read even if it has other data.
+    pub pictures: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -38,10 +44,40 @@ pub(super) struct Candidate {
 }
 
 /// Files with these extensions are often kept beside data, and are never data themselves.
-const NOT_DATA: [&str; 22] = [
+const NOT_DATA: [&str; 18] = [
     "md", "rst", "yaml", "yml", "toml", "ini", "cfg", "py", "ipynb", "sh", "log", "lock", "crc",
-    "md5", "sha256", "html", "pdf", "png", "jpg", "jpeg", "gif", "svg",
+    "md5", "sha256", "html", "pdf", "svg",
 ];
+
+/// Returns whether the name of `file` shows that it is no part of a table of rows.
+fn is_side_file(file: &DataFile) -> bool {
+    let upper = file.base_name().to_uppercase();
+    let is_note =
+        ["README", "LICENSE", "LICENCE", "NOTICE"].contains(&upper.trim_end_matches(".TXT"));
+    // A shell's `folder/*` names hidden files too.
+    is_note
+        || NOT_DATA.contains(&extension(&file.name).as_str())
+        || (InputFormat::of_name(&file.name).is_none() && Hidden::Usual.hides(file.base_name()))
+}
+
+/// Returns whether a file of no known extension is worth a look at its first bytes. A folder may hold millions of
+/// sounds or videos, which are not worth a request each.
+fn name_says_little(file: &DataFile) -> bool {
+    let extension = extension(&file.name);
+    matches!(
+        extension.as_str(),
+        "bin" | "dat" | "data" | "out" | "parq" | "vec"
+    ) || !extension.starts_with(char::is_alphabetic)
+        || file.base_name().contains("part-")
+}
+
+/// Returns whether `file` may hold a table, as far as its name shows. `is_named` is whether the user gave that name.
+pub(super) fn may_be_data(file: &DataFile, is_named: bool) -> bool {
+    file.size() > 0
+        && !is_picture(&file.name)
+        && !is_side_file(file)
+        && (is_named || InputFormat::of_name(&file.name).is_some() || name_says_little(file))
+}
 
 /// Finds the format of each file that is not empty, and replaces archives by their members.
 pub(super) fn candidates(
@@ -93,12 +129,8 @@ pub(super) fn order_splits(candidates: &mut [Candidate]) {
 /// Says so if the files read are of several splits, unless the user has named each.
 pub(super) fn warn_of_splits(files: &[&FoundFile]) {
     let is_chosen = |found: &&FoundFile| found.is_named && !splits::is_from_hub(found);
-    let all = splits::distinct(files.iter().copied());
-    if all.len() > 1 && !files.iter().all(is_chosen) {
-        message!(
-            "read the splits {} as one table, in that order; pick one with {SPLIT}, or give its own files",
-            all.join(", ")
-        ).warn();
+    if !files.iter().all(is_chosen) {
+        splits::warn_of_several(&splits::distinct(files.iter().copied()));
     }
 }
 
@@ -115,16 +147,15 @@ impl Identifier<'_> {
     fn format_of(&self, found: &FoundFile, left_out: &mut LeftOut) -> Result<Option<InputFormat>> {
         let file = &found.file;
         let named = InputFormat::of_name(&file.name);
-        let extension = extension(&file.name);
-        let upper = file.base_name().to_uppercase();
-        let is_note =
-            ["README", "LICENSE", "LICENCE", "NOTICE"].contains(&upper.trim_end_matches(".TXT"));
-        // A shell's `folder/*` names these too.
-        let is_side = is_note
-            || NOT_DATA.contains(&extension.as_str())
-            || (named.is_none() && listing::is_hidden(file.base_name()));
-        if is_side && !(found.is_named && self.is_alone) {
-            left_out.add(file, "not data");
+        let reason = match &file.member {
+            None if is_picture(&file.name) => Some("a picture beside other data"),
+            Some(_) if is_picture(&file.name) || named == Some(InputFormat::Tar) => {
+                Some("not read inside an archive; unpack it first")
+            }
+            _ => is_side_file(file).then_some("not data"),
+        };
+        if let Some(reason) = reason.filter(|_| !(found.is_named && self.is_alone)) {
+            left_out.add(file, reason);
             return Ok(None);
         }
         match (self.wanted, named) {
@@ -137,13 +168,7 @@ impl Identifier<'_> {
             (Some(format), _) | (None, Some(format)) => return Ok(Some(format)),
             (None, None) => {}
         }
-        // A folder may hold millions of sounds or pictures, which are not worth a request each.
-        let says_little = matches!(
-            extension.as_str(),
-            "bin" | "dat" | "data" | "out" | "parq" | "vec"
-        ) || !extension.starts_with(char::is_alphabetic)
-            || file.base_name().contains("part-");
-        let start = if found.is_named || says_little || self.is_alone {
+        let start = if found.is_named || name_says_little(file) || self.is_alone {
             self.storage.bytes_at(file, 0, 16)?
         } else {
             Vec::new()

@@ -1,9 +1,10 @@
 //! Splits such as `train` and `test`, known by the names that `datasets` knows them by.
 
 use datafusion::common::Result;
-use sieve_runtime::option_error;
+use sieve_runtime::{message, option_error};
 
 use super::found::FoundFile;
+use crate::formats::pictures::is_picture;
 
 /// The usual splits in the order in which they are read, each with the words that stand for it.
 const USUAL: [(&str, &[&str]); 3] = [
@@ -31,6 +32,46 @@ pub(in crate::formats) fn split_of(found: &FoundFile) -> Option<String> {
         of_hub_shard(found.file.base_name()).or_else(by_words)
     };
     (found.split.clone()).or_else(|| by_name().map(str::to_owned))
+}
+
+/// Keeps only the pictures of the split `wanted`, and the files that are in no split. With none wanted, it warns if there
+/// are several. Only folders count, since `train.jpg` may show a train.
+pub(in crate::formats) fn choose_split_by_folder(
+    files: &mut Vec<FoundFile>,
+    wanted: Option<&str>,
+) -> Result<()> {
+    let split = |found: &FoundFile| {
+        let mut folders = found.inner_path();
+        folders.pop();
+        folders.into_iter().find_map(of_words)
+    };
+    let mut all = Vec::<String>::new();
+    let mut are_chosen = true;
+    for run in files.chunk_by(|a, b| a.file.folder() == b.file.folder()) {
+        if let Some(name) = split(&run[0]).filter(|name| !all.iter().any(|known| known == name)) {
+            all.push(name.to_owned());
+            are_chosen &= run[0].is_named;
+        }
+    }
+    if let Some(wanted) = wanted {
+        let wanted = resolve(wanted, &all)?;
+        files.retain(|found| match split(found) {
+            Some(own) => own == wanted.as_str(),
+            None => !is_picture(&found.file.name),
+        });
+    } else if !are_chosen {
+        warn_of_several(&all);
+    }
+    Ok(())
+}
+
+pub(super) fn warn_of_several(splits: &[String]) {
+    if splits.len() > 1 {
+        message!(
+            "read the splits {} as one table, in that order; pick one with {SPLIT}, or give its own files",
+            splits.join(", ")
+        ).warn();
+    }
 }
 
 /// Returns whether a Hugging Face tool laid the file out, which then also fixes the order of the

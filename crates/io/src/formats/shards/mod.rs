@@ -1,6 +1,8 @@
 //! A table's files one by one, described so that each can be written again with fewer rows.
 
+mod links;
 mod names;
+mod pictures;
 mod places;
 mod tree;
 
@@ -11,6 +13,7 @@ use std::sync::Arc;
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::ipc::CompressionType;
+use datafusion::common::parsers::CompressionTypeVariant as Compression;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::runtime_env::RuntimeEnv;
@@ -20,6 +23,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::pictures::{PictureList, WholeFile};
 pub use self::places::FileRows;
 pub(super) use self::places::Places;
 pub(super) use self::tree::Rowless;
@@ -33,15 +37,15 @@ use super::schema::RangeIndex;
 use super::storage::Storage;
 use super::streamed::Parts;
 use super::text::{TextForm, text_form};
-use super::{ipc, parquet};
+use super::{ipc, parquet, webdataset};
 
 /// How many chunks a copy reads ahead of what is written.
 const CHUNKS_AHEAD: usize = 4;
 
-/// One file of a table. The description holds in any process.
+/// One file of a table, or some hundreds of the files of a folder of pictures. The description holds in any process.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Shard {
-    /// Its path below the table's folder, or in its archive.
+    /// Its path below the table's folder, or in its archive. Of many files, it is that of the first.
     pub name: String,
     /// The positions in the table that its rows are among.
     pub rows: Range<usize>,
@@ -61,6 +65,9 @@ enum Contents {
     /// Each array comes with the position of its first row in the table.
     Arrays(Vec<(StoredArray, usize)>),
     Archive(Vec<Shard>),
+    Tar,
+    Files(Vec<WholeFile>),
+    List(Box<PictureList>),
 }
 
 /// A shard, ready to be read.
@@ -70,6 +77,8 @@ pub(crate) enum OpenShard<'a> {
     Text(Records, TextForm),
     Table(StoredTable),
     Archive(&'a [Shard]),
+    /// It is read by [`Shard::kept_samples`], and is stored with this compression.
+    Tar(Compression),
 }
 
 /// The rows of a Parquet or Arrow file, with the file's own columns and types.
@@ -95,9 +104,33 @@ pub(crate) enum TableStorage {
 }
 
 impl Shard {
-    /// The size of the file as it is stored.
+    /// The size of its files as they are stored.
     pub fn bytes(&self) -> u64 {
-        self.file.size()
+        match &self.contents {
+            Contents::Files(files) => files.iter().map(WholeFile::size).sum(),
+            _ => self.file.size(),
+        }
+    }
+
+    /// The paths below the table's folder of all the files that writing it may make.
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        let others = self.whole_files().iter().skip(1);
+        std::iter::once(&self.name).chain(others.map(|file| &file.name))
+    }
+
+    /// Its files, if it is of many that are each written whole or not at all. Otherwise there are none.
+    pub(crate) fn whole_files(&self) -> &[WholeFile] {
+        match &self.contents {
+            Contents::Files(files) => files,
+            _ => &[],
+        }
+    }
+
+    pub(crate) fn as_picture_list(&self) -> Option<&PictureList> {
+        match &self.contents {
+            Contents::List(list) => Some(list),
+            _ => None,
+        }
     }
 
     /// The path by which the user knows the file.
@@ -115,6 +148,13 @@ impl Shard {
         Ok(match &self.contents {
             Contents::Nothing | Contents::Arrays(_) => OpenShard::Bytes,
             Contents::Archive(members) => OpenShard::Archive(members),
+            Contents::Files(_) | Contents::List(_) => {
+                return internal_err!("{file} is written by the rows of other files");
+            }
+            Contents::Tar => {
+                let compression = move |storage: &Storage| webdataset::compression(storage, &file);
+                OpenShard::Tar(Storage::run(runtime, compression).await?)
+            }
             Contents::Text(stretches) => {
                 let form = Storage::run(runtime, move |storage| text_form(storage, &file)).await?;
                 OpenShard::Text(Records::of_file(stretches), form)
@@ -142,6 +182,17 @@ impl Shard {
                     Ok(_) => Err(file.damaged("it is shorter than it was")),
                     Err(error) => Err(file.unreadable(error)),
                 }
+            })
+        })
+    }
+
+    /// Makes the bytes of a tar, before compression, that has only the samples that `keep` marks.
+    pub(crate) fn kept_samples(&self, runtime: &Arc<RuntimeEnv>, keep: BooleanBuffer) -> Chunks {
+        let file = self.file.clone();
+        let runtime = Arc::clone(runtime);
+        produce_chunks(CHUNKS_AHEAD, move |out| {
+            Storage::run_here(runtime, |storage| {
+                webdataset::write_kept(storage, &file, &keep, out)
             })
         })
     }
@@ -228,6 +279,8 @@ impl Contents {
             Decoder::Arrow(_) => Self::Arrow(Vec::new()),
             Decoder::Csv(_) | Decoder::Json(_) => Self::Text(Vec::new()),
             Decoder::Array(_) => Self::Arrays(Vec::new()),
+            Decoder::Tar(_) => Self::Tar,
+            Decoder::Pictures(_) => Self::Files(Vec::new()),
         }
     }
 }

@@ -11,6 +11,7 @@ use datafusion::physical_plan::execute_stream;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use crate::formats::batches::Wanted;
+use crate::formats::file::DataFile;
 use crate::formats::open::OpenedInput;
 use crate::formats::parts::{Decoder, Part, Stretch};
 use crate::formats::storage::Storage;
@@ -88,6 +89,15 @@ impl Places {
     }
 
     fn add_file_rows(&mut self, input: usize, stretch: &Stretch, rows: Range<usize>) {
+        if let Decoder::Pictures(run) = &stretch.decoder {
+            let own_file = |(file, row): (&DataFile, usize)| FileRows {
+                name: file.name.clone(),
+                input,
+                rows: row..row + 1,
+            };
+            (self.files).extend(run.picture_files().zip(rows).map(own_file));
+            return;
+        }
         // An array's first constant is its column `file`, which names an archive and not its member.
         let name = match (&stretch.decoder, stretch.constants.first()) {
             (Decoder::Array(_), Some((_, Some(origin)))) => origin,
@@ -108,7 +118,7 @@ fn parts_of(table: &FileTable) -> impl Iterator<Item = &Arc<Part>> {
     table.shards.iter().flat_map(|shard| &shard.parts)
 }
 
-/// Text was counted when it was surveyed. Parquet and Arrow have their counts in their metadata.
+/// Text and tars were counted when they were surveyed. Parquet and Arrow have their counts in their metadata.
 fn count_stretch(storage: &Storage, stretch: &Stretch) -> Result<usize> {
     let file = &stretch.file;
     file.guard(|| {
@@ -116,6 +126,8 @@ fn count_stretch(storage: &Storage, stretch: &Stretch) -> Result<usize> {
             Decoder::Csv(decoder) => return Ok(decoder.row_count()),
             Decoder::Json(decoder) => return Ok(decoder.row_count()),
             Decoder::Array(decoder) => return Ok(decoder.array.rows),
+            Decoder::Tar(decoder) => return Ok(decoder.rows),
+            Decoder::Pictures(run) => return Ok(run.picture_files().len()),
             Decoder::Parquet(decoder) => decoder.read(storage, file, &Wanted::new())?,
             Decoder::Arrow(decoder) => decoder.read(storage, file, &Wanted::new())?,
         };

@@ -57,6 +57,8 @@ pub struct ShardTree {
     pub shards: Vec<Shard>,
     /// The names and the text of the files beside the shards that may describe a Hugging Face dataset.
     pub(crate) descriptions: Vec<(String, String)>,
+    /// The hidden files and folders among pictures, which are not written.
+    pub(super) hidden: Vec<String>,
 }
 
 impl ShardTree {
@@ -115,6 +117,7 @@ impl ShardTree {
         Ok(Self {
             shards,
             descriptions,
+            hidden: Vec::new(),
         })
     }
 
@@ -131,6 +134,7 @@ impl ShardTree {
                 Contents::Text(stretches) if !Records::of_file(stretches).have_columns() => {
                     return Err(no_place_for_marks(shard));
                 }
+                Contents::Tar | Contents::Files(_) => return Err(no_place_for_marks(shard)),
                 Contents::Arrays(_) => arrays.push(shard),
                 _ => marked.push(&shard.rows),
             }
@@ -152,7 +156,7 @@ fn no_place_for_marks(shard: &Shard) -> datafusion::common::DataFusionError {
 }
 
 impl Shard {
-    fn new(file: &DataFile, rows: Range<usize>, contents: Contents) -> Self {
+    pub(super) fn new(file: &DataFile, rows: Range<usize>, contents: Contents) -> Self {
         Self {
             name: String::new(),
             rows,
@@ -180,6 +184,14 @@ fn add_stretch(
     if matches!(&stretch.decoder, Decoder::Json(json) if json.is_document() && rows.len() > 1) {
         return plan_err!(
             "{file} is a whole table in one JSON object, which is not written back; write the rows to one file, such as clean.jsonl"
+        );
+    }
+    // A link's target may be dropped, or may lie outside the tar.
+    if let Decoder::Tar(tar) = &stretch.decoder
+        && let Some(link) = &tar.link
+    {
+        return plan_err!(
+            "{file} holds a link, {link}, so it is not written back; make the tar with --dereference and --hard-dereference"
         );
     }
     let new = || Shard::new(file, 0..0, Contents::starting_with(&stretch.decoder));

@@ -8,7 +8,7 @@ pub(super) mod json;
 mod source;
 
 pub(crate) use self::source::{TextEncoding, TextForm};
-pub(super) use self::source::{first_line, guess_format, text_form};
+pub(super) use self::source::{compression_of_start, first_line, guess_format, text_form};
 
 /// The most rows in a batch. Text takes far more memory than its values do.
 const BATCH_ROWS: usize = 2048;

@@ -58,17 +58,21 @@ pub(super) fn open_text(storage: &Storage, file: &DataFile) -> Result<Text> {
     Ok(Box::new(decoder.build(bytes)))
 }
 
+/// Tells how a file is compressed from its first five bytes.
+pub(in crate::formats) fn compression_of_start(start: &[u8]) -> CompressionTypeVariant {
+    use CompressionTypeVariant::*;
+    match start {
+        [0x1F, 0x8B, ..] => GZIP,
+        [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => BZIP2,
+        [0xFD, b'7', b'z', b'X', ..] => XZ,
+        [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => ZSTD,
+        _ => UNCOMPRESSED,
+    }
+}
+
 fn open_decompressed(storage: &Storage, file: &DataFile) -> Result<(TextForm, Text)> {
     let (start, bytes) = peek(file, storage.read_from(file, 0)?)?;
-    let compression = match start[..] {
-        [0x1F, 0x8B, ..] => FileCompressionType::GZIP,
-        [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => FileCompressionType::BZIP2,
-        [0xFD, b'7', b'z', b'X', ..] => FileCompressionType::XZ,
-        [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
-            FileCompressionType::ZSTD
-        }
-        _ => FileCompressionType::UNCOMPRESSED,
-    };
+    let compression = FileCompressionType::from(compression_of_start(&start));
     let (start, bytes) = peek(file, compression.convert_read(bytes)?)?;
     // With no byte-order mark, UTF-16 shows by the zeros between ASCII letters.
     let (encoding, has_byte_order_mark) = match start[..] {

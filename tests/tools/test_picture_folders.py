@@ -1,0 +1,200 @@
+"""A folder of pictures is a table, and comes back as the same tree without the dropped ones."""
+
+import json
+import os
+import stat
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from PIL import Image
+from test_publishing import bucket  # noqa: F401
+
+os.environ["HF_HUB_OFFLINE"] = os.environ["HF_DATASETS_OFFLINE"] = "1"
+
+import datasets
+
+IDENTICAL = ("--metric", "identical", "--text", "image")
+
+
+def picture(path, seed, size=(48, 32), **options):
+    """Writes a smooth picture that is unlike that of any other seed."""
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    coarse = np.random.default_rng(seed).integers(0, 256, (6, 8, 3), np.uint8)
+    Image.fromarray(coarse).resize(size, Image.Resampling.BICUBIC).save(path, **options)
+
+
+def tree(root):
+    return {str(path.relative_to(root)): path.read_bytes() for path in Path(root).rglob("*") if path.is_file()}
+
+
+def album():
+    """`b/2.png` and `b/_DSC3.png` repeat `a/1.png`."""
+    for name, seed in [("a/1.png", 1), ("a/10.jpg", 2), ("b/2.png", 1), ("b/_DSC3.png", 1), ("b/_DSC4.JPG", 3)]:
+        picture(f"photos/{name}", seed)
+
+
+def test_each_format_is_a_row_with_its_bytes_and_its_size(sieve):
+    for at, extension in enumerate(["jpg", "png", "webp", "gif", "bmp", "tiff"]):
+        picture(f"photos/{at}.{extension}", at, (40 + at, 30))
+    turned = Image.Exif()
+    turned[0x0112] = 6
+    picture("photos/6.jpeg", 6, (50, 20), exif=turned, icc_profile=bytes(100_000))
+    Path("photos/7.jpg").write_bytes(b"no picture")
+    Path("photos/10.png").write_bytes(b"")
+    sieve.run("-c", "COPY (SELECT * FROM 'photos/') TO 'all.parquet'")
+    rows = pq.read_table("all.parquet").to_pylist()
+    assert list(rows[0]) == ["path", "image", "width", "height", "size"]
+    assert [Path(row["path"]).stem for row in rows] == [*"01234567", "10"]
+    assert all(row["image"] == Path(row["path"]).read_bytes() and row["size"] == len(row["image"]) for row in rows)
+    sides = [(40 + at, 30) for at in range(6)] + [(20, 50), (None, None), (None, None)]
+    assert [(row["width"], row["height"]) for row in rows] == sides
+    assert sieve.select("SELECT width, height FROM 'photos/'") == [(str(w or ""), str(h or "")) for w, h in sides]
+    assert sieve.select("SELECT path FROM 'photos/1.png'") == [("photos/1.png",)]
+
+
+def test_many_files_keep_their_order_and_are_not_opened_for_their_names(sieve):
+    names = [f"photos/{at // 400}/{at}.png" for at in range(700)]
+    for at, name in enumerate(names):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_bytes(str(at % 650).encode())
+    summary = sieve.dedup("photos", *IDENTICAL, "-o", "clean/", "--duplicates", "d.parquet", "--locate")
+    assert (summary["rows"], summary["dropped"]) == (700, 50)
+    assert sorted(tree("clean")) == sorted(name.removeprefix("photos/") for name in names[:650])
+    dropped = pq.read_table("d.parquet").to_pydict()
+    assert dropped["path"] == dropped["file"] == names[650:] and dropped["duplicate_of_file"] == names[:50]
+    assert dropped["row"] == [0] * 50
+    if os.geteuid() != 0:
+        os.chmod(names[0], 0)
+        assert sieve.select("SELECT count(path), max(size) FROM 'photos/'") == [("700", "3")]
+        assert names[0] in sieve.refusal("-c", "SELECT max(width) FROM 'photos/'")
+
+
+def test_other_data_comes_first(sieve):
+    album()
+    pq.write_table(pa.table({"id": [7]}), "photos/rows.parquet")
+    done = sieve.run("--format", "csv", "-c", "SELECT * FROM 'photos/'")
+    assert done.stdout.split() == ["id", "7"] and "photos/a/1.png (a picture beside other data)" in done.stderr
+    assert sieve.select("SELECT count(*) FROM 'photos/**/*.png'") == [("3",)]
+
+
+def test_the_output_is_the_tree_in_hard_links_and_the_input_is_as_it_was(sieve):
+    album()
+    Path("photos/README.md").write_text("about")
+    Path("photos/b/2.CR2").write_text("raw")
+    Path("photos/.secret").write_text("hidden")
+    os.chmod("photos/a/1.png", 0o640)
+    before = tree("photos")
+    done = sieve.run("dedup", "photos/", *IDENTICAL, "-o", "clean/")
+    kept = ["README.md", "a/1.png", "a/10.jpg", "b/2.CR2", "b/_DSC4.JPG"]
+    assert tree("clean") == {name: before[name] for name in kept}
+    assert all(os.path.samefile(f"clean/{name}", f"photos/{name}") for name in kept)
+    assert "lacks the hidden files and folders: photos/.secret" in done.stderr
+    assert "unchanged, even where they name a dropped picture: README.md, b/2.CR2" in done.stderr
+
+    # The mode of a file that is replaced must not pass to the input through the new link.
+    os.remove("clean/a/1.png")
+    Path("clean/a/1.png").write_text("edited")
+    os.chmod("clean/a/1.png", 0o600)
+    sieve.dedup("photos/", *IDENTICAL, "-o", "clean/", "--force", "--duplicates", "d.csv")
+    assert tree("photos") == before and tree("clean") == {name: before[name] for name in kept}
+    assert stat.S_IMODE(os.stat("photos/a/1.png").st_mode) == 0o640
+    assert sieve.dedup("photos/", *IDENTICAL, "--against", "clean/")["kept"] == 0
+    assert "also in the input" in sieve.refusal("dedup", "photos/", *IDENTICAL, "--against", "photos/a/")
+    assert "be inside the input" in sieve.refusal("dedup", "photos/", *IDENTICAL, "-o", "photos/clean/")
+    assert "no place for the columns" in sieve.refusal("dedup", "photos/", *IDENTICAL, "-o", "marked/", "--mark")
+
+
+def test_another_file_system_gets_copies(sieve):
+    if not os.access("/dev/shm", os.W_OK) or os.stat("/dev/shm").st_dev == os.stat(".").st_dev:
+        pytest.skip("there is no second file system")
+    album()
+    os.chmod("photos/a/1.png", 0o640)
+    os.utime("photos/a/1.png", (1e9, 1e9))
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as other:
+        sieve.dedup("photos/", *IDENTICAL, "-o", f"{other}/clean/")
+        assert tree(f"{other}/clean") == {k: v for k, v in tree("photos").items() if k[:2] == "a/" or "4" in k}
+        copy = os.stat(f"{other}/clean/a/1.png")
+        assert (stat.S_IMODE(copy.st_mode), copy.st_mtime) == (0o640, 1e9)
+
+
+def test_links_never_leave_a_picture_without_its_file(sieve):
+    picture("photos/real.png", 1)
+    picture("store/far.png", 2)
+    os.symlink("real.png", "photos/alias.png")
+    os.symlink("../store/far.png", "photos/far.png")
+    os.link("photos/real.png", "photos/twin.png")
+    done = sieve.run("dedup", "photos/", "photos/real.png", *IDENTICAL, "-o", "out/", "--duplicates", "d.csv")
+    assert list(pd.read_csv("d.csv")["path"]) == ["photos/twin.png"]
+    assert "photos/alias.png (a link to a picture that is already read)" in done.stderr
+    assert sorted(tree("out")) == ["alias.png", "far.png", "real.png"] and not os.path.islink("out/far.png")
+    assert "would overwrite the input" in sieve.refusal("dedup", "photos/", *IDENTICAL, "-o", "store/", "--force")
+
+
+def test_a_picture_that_changes_is_an_error(sieve):
+    album()
+    view = "CREATE VIEW photos AS SELECT * FROM 'photos/'"
+    change = "COPY (SELECT 1) TO 'photos/a/10.jpg' STORED AS CSV"
+    error = sieve.refusal("-c", view, "-c", change, "-c", "SELECT max(width) FROM photos")
+    assert "photos/a/10.jpg has changed" in error
+
+
+def test_sidecars_go_with_their_pictures_even_under_a_glob(sieve):
+    for name, seed in [("a.png", 1), ("b.png", 1), ("c.png", 1), ("c.jpg", 2), ("d.png", 1)]:
+        picture(f"photos/{name}", seed)
+    for name, text in [("a.txt", "cat"), ("b.txt", "cat"), ("b.png.json", "{}"), ("c.txt", "cat"), ("d.txt", "dog")]:
+        Path(f"photos/{name}").write_text(text)
+    assert sieve.select("SELECT txt FROM 'photos/*.png' ORDER BY path") == [("cat",)] * 3 + [("dog",)]
+    done = sieve.run("dedup", "photos/*g", *IDENTICAL, "--confirm", "a.txt = b.txt", "-o", "clean/")
+    assert sorted(tree("clean")) == ["a.png", "a.txt", "c.jpg", "c.txt", "d.png", "d.txt"]
+    assert "lacks the sidecar files of the dropped pictures: b.png.json, b.txt" in done.stderr
+
+
+@pytest.mark.parametrize("extension", ["jsonl", "csv", "parquet"])
+def test_an_image_folder_comes_back_as_one_that_datasets_opens(sieve, extension):
+    for split, seeds in [("train", [1, 2, 1]), ("validation", [2, 3])]:
+        rows = [{"file_name": f"x/{at}.png", "text": f"{split} {at}"} for at in range(len(seeds))][::-1]
+        for at, seed in enumerate(seeds):
+            picture(f"data/{split}/x/{at}.png", seed)
+        path = f"data/{split}/metadata.{extension}"
+        if extension == "jsonl":
+            Path(path).write_text("".join(json.dumps(row) + "\n" for row in rows))
+        else:
+            getattr(pd.DataFrame(rows), f"to_{extension}")(path, index=False)
+    done = sieve.run("dedup", "data/", "--image", "-o", "clean/")
+    assert "read the splits train, validation as one table" in done.stderr
+    clean = datasets.load_dataset("imagefolder", data_dir="clean", cache_dir="cache")
+    assert {split: list(rows["text"]) for split, rows in clean.items()} == {
+        "train": ["train 1", "train 0"],
+        "validation": ["validation 1"],
+    }
+    assert clean["validation"][0]["image"].size == (48, 32)
+    assert sieve.dedup("data/", "--image", "--split", "val", "-o", "one/")["rows"] == 2
+    assert tree("one") == {name: data for name, data in tree("data").items() if name.startswith("validation")}
+
+
+def test_a_figure_beside_a_table_of_pictures_is_not_the_input(sieve):
+    for at in range(4):
+        picture(f"made/{at}.png", at % 3)
+    picture("repository/figure.png", 9, (8, 8))
+    pq.write_table(pa.table({"image": list(tree("made").values())}), "repository/rows.parquet")
+    summary = sieve.dedup("repository/", "--image")
+    assert (summary["rows"], summary["kept"]) == (4, 3)
+
+
+def test_to_and_from_an_object_store(sieve, bucket):  # noqa: F811
+    album()
+    Path("photos/a/empty.png").write_bytes(b"")
+    bucket.objects.update({f"in/{name}": data for name, data in tree("photos").items()})
+    kept = {name: data for name, data in tree("photos").items() if name[:2] == "a/" or "4" in name}
+    assert sieve.select("SELECT count(*), sum(width) FROM 's3://b/in/'") == [("6", "240")]
+    sieve.dedup("s3://b/in/", *IDENTICAL, "-o", "clean/")
+    assert tree("clean") == kept
+    bucket.objects["out/b/2.png"] = b"kept by an earlier run"
+    sieve.dedup("photos/", *IDENTICAL, "-o", "s3://b/out/", "--force")
+    written = {name[4:]: data for name, data in bucket.objects.items() if name.startswith("out/")}
+    assert written == {**kept, "_SUCCESS": b""}
