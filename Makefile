@@ -17,10 +17,13 @@ NATIVE := lib_native.$(if $(filter Darwin,$(shell uname)),dylib,so)
 link_module = ln -sf $(CARGO_TARGET_DIR)/$(1)/$(NATIVE) python/datafusion_sieve/_native.abi3.so
 BENCHMARKS := bench-cluster bench-daily bench-dedup bench-join bench-memory bench-paper bench-rates bench-text bench-wording
 
-.PHONY: setup build demo test test-python test-neon lint release install wheel sample bench bench-kernel bench-engine $(BENCHMARKS)
+.PHONY: setup setup-tests build demo test test-python test-neon lint release install wheel sample bench bench-kernel bench-engine $(BENCHMARKS)
 
 setup:
 	@scripts/setup.sh
+
+setup-tests: setup
+	@scripts/setup.sh tests
 
 build: setup
 	cargo build --locked
@@ -39,7 +42,7 @@ test: build $(TOOLS)/installed
 	$(MAKE) test-python
 	for example in examples/*.rs; do $(CARGO_TARGET_DIR)/debug/examples/$$(basename $$example .rs) || exit 1; done
 
-test-python: build $(TOOLS)/installed
+test-python: build setup-tests $(TOOLS)/installed
 	$(call link_module,debug)
 	PYTHONPATH=$(CURDIR)/python SIEVE=$(CARGO_TARGET_DIR)/debug/sieve $(TOOLS)/bin/pytest -q $(ARGS)
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the system packages that a build lacks. With `benchmarks` or `neon`, also what those need.
+# Installs the system packages that a build lacks. With `tests`, `benchmarks` or `neon`, also what those need.
 set -euo pipefail
 
 has() { command -v "$1" >/dev/null; }
@@ -17,6 +17,10 @@ if ! has protoc || [ ! -e "$(dirname "$(command -v protoc)")/../include/google/p
   missing+=(protobuf-compiler libprotobuf-dev)
 fi
 python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+# The report's tests open it in a browser, and are skipped where there is none.
+if [ "${1:-}" = tests ] && has apt-get; then
+  has "${CHROMIUM:-chromium}" || has chromium-browser || has google-chrome || missing+=(chromium)
+fi
 if [ "${1:-}" = benchmarks ]; then
   # The workloads are made from Debian packages, so the lists must be fresh too.
   missing+=(time)

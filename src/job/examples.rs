@@ -1,15 +1,21 @@
 //! Dropped rows beside the rows kept in their place, as text for a person to read.
 
+use std::collections::HashMap;
+use std::ops::Range;
+
 use datafusion::arrow::array::Array;
+use datafusion::logical_expr::{Expr, col};
 use serde::Serialize;
 use sieve_dedup::{Duplicate, Row};
 use sieve_io::text_forms::{TextNames, is_text};
+use sieve_report::{MOST_CHARACTERS, ShownRow as ReportRow};
 
 use super::decision::Decision;
 use super::error::Result;
-use super::row_texts::{RowTexts, cell};
-use super::searched::Searched;
+use super::plan::JobPlan;
+use super::row_texts::{Cells, SomeRows, Wanted, cell};
 use super::sources::RowSources;
+use crate::formats::Opened;
 
 const MAX_CHARACTERS: usize = 600;
 
@@ -47,88 +53,140 @@ pub(super) async fn spread(decision: &Decision, count: usize) -> Result<Vec<Exam
     let count = count.min(all.len());
     let chosen = (0..count).map(|at| all[at * (all.len() - 1) / (count - 1).max(1)]);
     let chosen: Vec<Duplicate> = chosen.collect();
-    show(
-        decision,
-        &RowSources::of(&decision.searched).await?,
-        &chosen,
-    )
-    .await
+    let sources = RowSources::of(&decision.searched).await?;
+    let rows = read(decision, &sources, &chosen, Detail::Opening).await?;
+    let shown = |row: Row| {
+        let row = &rows[&row];
+        ShownRow {
+            name: row.name.clone(),
+            text: row.text.clone(),
+            source: row.source.clone(),
+            is_reference: row.is_reference,
+        }
+    };
+    let example = |row: &Duplicate| Example {
+        similarity: row.similarity,
+        dropped: shown(Row::Own(row.position)),
+        kept: shown(row.kept),
+    };
+    Ok(chosen.iter().map(example).collect())
 }
 
-pub(super) async fn show(
+/// How much of a row is read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Detail {
+    /// The start of its text.
+    Opening,
+    /// Its text, and its picture.
+    Whole,
+}
+
+/// Reads both rows of each of `pairs`, in one pass over each table.
+pub(super) async fn read(
     decision: &Decision,
     sources: &RowSources,
-    rows: &[Duplicate],
-) -> Result<Vec<Example>> {
+    pairs: &[Duplicate],
+    detail: Detail,
+) -> Result<HashMap<Row, ReportRow>> {
     let searched = &*decision.searched;
-    let plan = &decision.searched.plan;
-    let naming: Vec<&str> = match plan.id_field() {
-        None if plan.names_rows_by_origin() => vec!["file", "row"],
-        id => id.map(|id| id.name().as_str()).into_iter().collect(),
+    let plan = &searched.plan;
+    let most_characters = match detail {
+        Detail::Opening => MAX_CHARACTERS,
+        Detail::Whole => MOST_CHARACTERS,
     };
-    let both: Vec<Row> = (rows
-        .iter()
-        .flat_map(|row| [Row::Own(row.position), row.kept]))
-    .collect();
-    let own = || both.iter().copied().filter(|row| row.own().is_some());
-    let names = RowTexts::read(searched, &columns(&naming), own(), MAX_CHARACTERS).await?;
+    let ids = reference_ids(decision, pairs)?;
+    let both = (pairs.iter()).flat_map(|pair| [Row::Own(pair.position), pair.kept]);
     let mut shown = plan.shown_texts.clone();
-    if shown.own.is_empty() {
-        shown = longest_text(searched, &naming, own()).await?;
-    }
-    let texts = RowTexts::read(searched, &shown, both.iter().copied(), MAX_CHARACTERS).await?;
-    let keeper_names = decision.verdicts.keeper_names(rows)?;
-    let name = |row: Row, at: usize| match row {
-        Row::Own(position) if naming.is_empty() => Ok(position.to_string()),
-        Row::Own(_) => Ok(names.of(row).join(" row ")),
-        Row::Reference(_) if plan.id_field().is_some() && keeper_names.is_valid(at) => {
-            cell(&keeper_names, at, MAX_CHARACTERS)
+    let mut rows = HashMap::new();
+    for table in SomeRows::by_table(searched, both) {
+        let naming = table.find(&columns(naming_columns(plan, &table)));
+        let picture = picture_of(&table).filter(|_| detail == Detail::Whole);
+        // With no text named, each column of text is read, and the one with the most is shown for every table.
+        let is_choosing = table.reference.is_none() && shown.own.is_empty();
+        let mut texts = if is_choosing {
+            table.find(&columns(text_columns(plan)))
+        } else {
+            table.find(&shown)
+        };
+        texts.retain(|text| picture.is_none() || is_text(&text.data_type));
+        texts.retain(|text| !is_choosing || naming.iter().all(|own| own.name != text.name));
+        let wanted = Wanted {
+            texts: Vec::from_iter(naming.iter().chain(&texts).map(|path| path.expr.clone())),
+            picture,
+            most_characters,
+        };
+        let cells = table.read(wanted).await?;
+        let mut chosen = naming.len()..naming.len() + texts.len();
+        if is_choosing && let Some(at) = longest(&cells, chosen.clone()) {
+            shown = columns(vec![texts[at - naming.len()].name.as_str()]);
+            chosen = at..at + 1;
         }
-        Row::Reference(position) => Ok(format!("row {}", sources.references.locate(position).row)),
-    };
-    let shown_row = |row: Row, at: usize| -> Result<ShownRow> {
-        let lines = texts.of(row).iter().map(String::as_str);
-        Ok(ShownRow {
-            name: name(row, at)?,
-            text: Vec::from_iter(lines.filter(|text| !text.is_empty())).join("\n"),
-            source: (sources.are_several()).then(|| sources.name_of(row).to_owned()),
-            is_reference: row.own().is_none(),
-        })
-    };
-    let example = |(at, row): (usize, &Duplicate)| {
-        Ok(Example {
-            similarity: row.similarity,
-            dropped: shown_row(Row::Own(row.position), at)?,
-            kept: shown_row(row.kept, at)?,
-        })
-    };
-    rows.iter().enumerate().map(example).collect()
+        for (&row, cells) in table.rows.iter().zip(cells) {
+            let name = match (row, ids.get(&row)) {
+                (_, Some(id)) => id.clone(),
+                _ if !naming.is_empty() => cells.texts[..naming.len()].join(" row "),
+                (Row::Own(position), _) => position.to_string(),
+                (Row::Reference(position), _) => {
+                    format!("row {}", sources.references.locate(position).row)
+                }
+            };
+            let lines = cells.texts[chosen.clone()].iter().map(String::as_str);
+            let read = ReportRow {
+                name: name.chars().take(MAX_CHARACTERS).collect(),
+                source: (sources.are_several()).then(|| sources.name_of(row).to_owned()),
+                is_reference: table.reference.is_some(),
+                text: Vec::from_iter(lines.filter(|text| !text.is_empty())).join("\n"),
+                picture: cells.picture,
+            };
+            rows.insert(row, read);
+        }
+    }
+    Ok(rows)
 }
 
-/// The input's column that has the most text in `rows`, other than those of `naming`.
-async fn longest_text(
-    searched: &Searched,
-    naming: &[&str],
-    rows: impl Iterator<Item = Row>,
-) -> Result<TextNames> {
-    let plan = &searched.plan;
-    let candidates: Vec<&str> = (plan.schema.fields().iter())
+/// The ids of those kept rows of `pairs` that are in a reference table and have one.
+fn reference_ids(decision: &Decision, pairs: &[Duplicate]) -> Result<HashMap<Row, String>> {
+    let mut ids = HashMap::new();
+    if decision.searched.plan.id_field().is_some() {
+        let names = decision.verdicts.keeper_names(pairs)?;
+        for (at, pair) in pairs.iter().enumerate() {
+            if pair.kept.own().is_none() && names.is_valid(at) {
+                ids.insert(pair.kept, cell(&names, at, MAX_CHARACTERS)?);
+            }
+        }
+    }
+    Ok(ids)
+}
+
+/// The columns that name a row of `table`. With none, its position does.
+fn naming_columns<'a>(plan: &'a JobPlan, table: &SomeRows) -> Vec<&'a str> {
+    match (table.reference, plan.id_field()) {
+        (None, Some(id)) => vec![id.name().as_str()],
+        (None, None) if plan.names_rows_by_origin() => vec!["file", "row"],
+        _ => Vec::from_iter(table.files().and_then(Opened::naming_column)),
+    }
+}
+
+fn text_columns(plan: &JobPlan) -> Vec<&str> {
+    (plan.schema.fields().iter())
         .filter(|field| is_text(field.data_type()) && !plan.holds_vectors(field))
         .map(|field| field.name().as_str())
-        .filter(|name| !naming.contains(name))
-        .collect();
-    if candidates.len() < 2 {
-        return Ok(columns(&candidates));
-    }
-    let texts = RowTexts::read(searched, &columns(&candidates), rows, MAX_CHARACTERS).await?;
-    let length = |at: &usize| texts.all().map(|row| row[*at].len()).sum::<usize>();
-    let longest = (0..candidates.len()).max_by_key(length).unwrap_or(0);
-    Ok(columns(&[candidates[longest]]))
+        .collect()
 }
 
-fn columns(names: &[&str]) -> TextNames {
+fn picture_of(table: &SomeRows) -> Option<Expr> {
+    (table.files().is_some_and(Opened::is_picture_folder)).then(|| col("image"))
+}
+
+/// The one of `columns` that has the most text in `rows`. A few very long values do not decide.
+fn longest(rows: &[Cells], columns: Range<usize>) -> Option<usize> {
+    let length = |row: &Cells, at: usize| row.texts[at].len().min(MAX_CHARACTERS);
+    columns.max_by_key(|&at| rows.iter().map(|row| length(row, at)).sum::<usize>())
+}
+
+fn columns(names: Vec<&str>) -> TextNames {
     TextNames {
-        own: names.iter().map(|&name| name.to_owned()).collect(),
+        own: names.into_iter().map(str::to_owned).collect(),
         ..TextNames::default()
     }
 }

@@ -9,6 +9,7 @@ use datafusion::common::Result as DataResult;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use sieve_dedup::Deduplication;
+use sieve_report::decimals;
 use sieve_runtime::{Resources, batch_of};
 
 use super::error::Result;
@@ -155,17 +156,6 @@ pub(super) struct ProfilePoint {
     pub score: f64,
     pub kept: usize,
     pub dropped: usize,
-}
-
-/// How many decimals give about `significant` digits to the numbers from `low` to `high`.
-pub(super) fn decimals(low: f64, high: f64, significant: i32) -> usize {
-    let largest = low.abs().max(high.abs());
-    let magnitude = if largest > 0.0 {
-        largest.log10().ceil()
-    } else {
-        0.0
-    };
-    (significant - magnitude as i32).max(0) as usize
 }
 
 /// The rows of `batches` at `positions`, which ascend. It reads no further than the last.

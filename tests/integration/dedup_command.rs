@@ -97,6 +97,7 @@ fn options_reach_the_sql_and_users_text_stays_text() {
         "5,3,2"
     );
     let page = std::fs::read_to_string(folder.path("r.html")).unwrap();
+    let page = page.replace("<mark>", "").replace("</mark>", "");
     assert!(
         page.contains("&lt;script&gt;alert(1)")
             && page.contains("first &amp; kept")

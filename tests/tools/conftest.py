@@ -4,7 +4,9 @@ import csv
 import io
 import json
 import os
+import re
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -43,6 +45,10 @@ class Sieve:
     def dedup(self, *arguments):
         """The summary."""
         return json.loads(self.run("dedup", "-q", "--json", *arguments).stdout)
+
+    def report(self, path):
+        """The text of a report, without its tags."""
+        return re.sub("<[^>]*>", "", Path(path).read_text())
 
 
 @pytest.fixture

@@ -60,4 +60,4 @@ def test_encoded_vectors_are_in_neither_the_duplicates_nor_the_report(sieve):
     sieve.dedup("in.jsonl", "--tau", 0.9, "-o", "o.parquet", "--duplicates", "d.csv", "--report", "r.html")
     assert pd.read_parquet("o.parquet")["embedding"].tolist() == encoded[:2] + encoded[3:]
     assert list(pd.read_csv("d.csv")) == ["id", "text", "duplicate_of", "duplicate_similarity", "group_size"]
-    assert "</small>row 2</td>" in Path("r.html").read_text()
+    assert "dropped 2row 2\n" in sieve.report("r.html")

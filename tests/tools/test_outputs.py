@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import os
+import re
 from pathlib import Path
 
 import datasets
@@ -175,7 +176,7 @@ def test_text_outputs_keep_what_arrows_writers_lose(sieve):
 def test_the_report_takes_ids_of_any_type(sieve, ids):
     pq.write_table(docs(id=ids), "in.parquet")
     sieve.dedup("in.parquet", "--tau", 0.9, "--report", "r.html", "--duplicates", "d.parquet")
-    assert "</small>cats</td>" in Path("r.html").read_text().split("</small>cats again</td>")[1].split("</tr>")[0]
+    assert re.search("dropped .*cats again\n *kept .*cats\n", sieve.report("r.html"))
     assert [value.as_py() for value in read("d.parquet")["id"]] == [ids[2].as_py()]
 
 
@@ -192,7 +193,7 @@ def test_a_leak_is_told_from_a_repeat(sieve):
         ("x", "1", "2", "valid.parquet", "train.parquet"),
     ]
     page = Path("r.html").read_text()
-    assert "<small>0 in test.parquet (reference)</small>tested owls" in page
+    assert "0 in test.parquet (reference)tested owls" in sieve.report("r.html")
     assert '<td>valid.parquet</td><td>train.parquet</td><td class="number">2</td>' in page
 
 

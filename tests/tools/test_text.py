@@ -60,7 +60,7 @@ def test_texts_go_to_a_clean_file_and_a_report(sieve, static):
     assert kept == greedy(static_vectors(static, texts), 0.9) and 100 < len(kept) < 500
     assert read("clean.jsonl") == [row for row in read("docs.jsonl") if row["id"] in kept]
     assert summary["tau"] == 0.9 and summary["texts"]["embedded"] == len(set(texts))
-    report = Path("report.html").read_text()
+    report = sieve.report("report.html")
     assert "Texts embedded by" in report and any(text in report for text in texts)
 
 

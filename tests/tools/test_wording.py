@@ -45,7 +45,7 @@ def test_one_command_gives_the_kept_lines_and_a_report(sieve):
     lines = Path("docs.jsonl").read_text().splitlines()
     assert Path("clean.jsonl").read_text().splitlines() == [lines[at] for at in expected]
     assert (summary["tau"], summary["unusable"]) == (0.8, 4)
-    report = Path("report.html").read_text()
+    report = sieve.report("report.html")
     assert "Jaccard similarity of 0.8" in report and any(text in report for text in TEXTS if len(text or "") > 50)
 
 
@@ -104,7 +104,7 @@ def test_containment_says_which_row_of_which_benchmark_leaked(sieve):
     columns = ("id", "duplicate_source", "duplicate_of", "duplicate_of_position")
     leaks = [tuple(map(row.get, columns)) for row in read("leaks.jsonl")]
     assert leaks == [(3, "quiz.jsonl", "q7", 7), (5, "tasks.parquet", None, 2)]
-    report = Path("report.html").read_text()
+    report = sieve.report("report.html")
     assert questions[7] in report and prompts[2] in report and "row 2 in tasks.parquet" in report
     call = "deduplicate('docs.jsonl', text, metric => 'containment', against => 'quiz.jsonl', against_text => question)"
     assert sieve.select(f"SELECT id, duplicate_of, duplicate_similarity FROM {call} WHERE NOT keep ORDER BY id") == [
@@ -146,7 +146,7 @@ def test_a_conversation_is_compared_whole_or_by_role_or_by_path(sieve, keys):
     options = (write("chats.jsonl", id=range(7), messages=[*chats, None, []]), "--metric", "jaccard", "--text")
     assert kept(sieve, *options, "messages") == [0, 1, 2, 4, 5, 6]
     assert kept(sieve, *options, "messages", "--role", asker, "--report", "report.html") == [0, 2, 4, 5, 6]
-    report = Path("report.html").read_text()
+    report = sieve.report("report.html")
     assert a in report and b not in report
     assert kept(sieve, *options, "messages", "--role", answerer.upper(), "--role", "system") == [0, 1, 4, 5, 6]
     assert kept(sieve, *options, f"messages[2].{content}") == [0, 1, 4, 5, 6]

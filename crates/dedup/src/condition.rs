@@ -1,14 +1,15 @@
 //! The second condition on a pair: a user's expression over the columns of its two rows.
 
-use std::sync::Arc;
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion_common::Result;
 use datafusion_physical_expr_common::physical_expr::PhysicalExpr;
-use sieve_runtime::{BatchColumns, Columns, Resources, batch_of, message};
+use sieve_runtime::{BatchColumns, Columns, Reservation, Resources, batch_of, message};
 
 use crate::{Keys, MAX_LISTED};
 
@@ -96,6 +97,11 @@ impl Condition {
         Ok(values.iter().map(|value| value == Some(true)).collect())
     }
 
+    #[cfg(test)]
+    pub fn refusals(&self) -> usize {
+        self.refusals.load(Ordering::Relaxed)
+    }
+
     fn count_refusals(&self, count: usize) {
         let before = self.refusals.fetch_add(count, Ordering::Relaxed);
         if (before..before + count).contains(&self.many_refusals) {
@@ -106,6 +112,67 @@ impl Condition {
                 self.many_refusals
             );
             warning.warn();
+        }
+    }
+}
+
+/// What the condition has said of pairs of the crowd. A report or a target tries many thresholds, and at each the rules
+/// ask about mostly the same pairs.
+pub(crate) struct Answers {
+    /// Several cores ask at once, so the pairs are dealt among locks.
+    shards: [Mutex<Tiles>; ANSWER_SHARDS],
+    /// No more is remembered once a shard has this many tiles.
+    most_tiles: usize,
+    memory: Reservation,
+}
+
+/// The pairs of one row with 32 consecutive members are a tile. It has a mask of those that are known, and one of those
+/// that hold, so the square of a dense cluster takes a few bits for each pair.
+type Tiles = HashMap<(u32, u32), (u32, u32)>;
+
+const ANSWER_SHARDS: usize = 64;
+const MOST_ANSWER_BYTES: usize = 128 << 20;
+/// A hash table may have twice as many slots as entries.
+const TILE_BYTES: usize = 36;
+/// Memory is reserved for this many tiles of a shard at a time.
+const TILES_PER_STEP: usize = 256;
+
+impl Answers {
+    pub fn new(resources: &Resources) -> Self {
+        let bytes = MOST_ANSWER_BYTES.min(resources.memory.free() / 16);
+        Self {
+            shards: std::array::from_fn(|_| Mutex::default()),
+            most_tiles: bytes / TILE_BYTES / ANSWER_SHARDS / TILES_PER_STEP * TILES_PER_STEP,
+            memory: (resources.memory).reservation("the answers of the second condition"),
+        }
+    }
+
+    /// Returns the tiles of the member `own`, and the key and the bit of its pair with `other`.
+    fn find(&self, (own, other): (usize, usize)) -> (MutexGuard<'_, Tiles>, (u32, u32), u32) {
+        let tiles = self.shards[own % ANSWER_SHARDS].lock();
+        let tiles = tiles.unwrap_or_else(PoisonError::into_inner);
+        (tiles, (own as u32, (other / 32) as u32), 1 << (other % 32))
+    }
+
+    pub fn get(&self, members: (usize, usize)) -> Option<bool> {
+        let (tiles, key, bit) = self.find(members);
+        let &(known, holding) = tiles.get(&key)?;
+        (known & bit != 0).then_some(holding & bit != 0)
+    }
+
+    pub fn remember(&self, members: (usize, usize), holds: bool) {
+        let (mut tiles, key, bit) = self.find(members);
+        if !tiles.contains_key(&key) && tiles.len().is_multiple_of(TILES_PER_STEP) {
+            let has_room = tiles.len() < self.most_tiles
+                && self.memory.grow_by_share(TILES_PER_STEP * TILE_BYTES);
+            if !has_room {
+                return;
+            }
+        }
+        let (known, holding) = tiles.entry(key).or_default();
+        *known |= bit;
+        if holds {
+            *holding |= bit;
         }
     }
 }

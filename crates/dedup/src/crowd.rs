@@ -7,7 +7,7 @@ use std::sync::Arc;
 use datafusion_common::Result;
 use sieve_runtime::Resources;
 
-use crate::condition::MOST_PAIRS;
+use crate::condition::{Answers, MOST_PAIRS};
 use crate::graph::Edge;
 use crate::{Blocks, Crowd, PairTest, Row};
 
@@ -19,6 +19,7 @@ pub(crate) struct RankedCrowd {
     pub crowd: Arc<dyn Crowd>,
     pub ranks: Vec<u32>,
     pub positions: Vec<u32>,
+    pub answers: Answers,
 }
 
 impl RankedCrowd {
@@ -219,10 +220,21 @@ impl<V: Visitor> Comparison<'_, V> {
                 (other.position(row), block.position(own))
             }
         };
-        let (ahead, behind): (Vec<u32>, Vec<u32>) = waiting.iter().map(by_rank).unzip();
-        let holds = condition.holds(&ahead, &behind)?;
+        let answers = &block.crowd.answers;
+        let members =
+            |&(own, row, _): &(usize, usize, f64)| (block.members[own], other.members[row]);
+        let mut holds = Vec::from_iter(waiting.iter().map(|pair| answers.get(members(pair))));
+        let open = Vec::from_iter((0..waiting.len()).filter(|&at| holds[at].is_none()));
+        if !open.is_empty() {
+            let pairs = open.iter().map(|&at| by_rank(&waiting[at]));
+            let (ahead, behind): (Vec<u32>, Vec<u32>) = pairs.unzip();
+            for (at, answer) in open.into_iter().zip(condition.holds(&ahead, &behind)?) {
+                answers.remember(members(&waiting[at]), answer);
+                holds[at] = Some(answer);
+            }
+        }
         for ((own, row, score), holds) in waiting.into_iter().zip(holds) {
-            if holds && !self.is_done[own] {
+            if holds == Some(true) && !self.is_done[own] {
                 self.report(own, row, score);
             }
         }

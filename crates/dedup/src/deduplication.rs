@@ -8,6 +8,7 @@ use arrow::compute::SortOptions;
 use datafusion_common::Result;
 use sieve_runtime::{Reservation, Resources};
 
+use crate::condition::Answers;
 use crate::crowd::RankedCrowd;
 use crate::graph::Graph;
 use crate::links::Links;
@@ -87,6 +88,7 @@ impl Deduplication {
                 crowd: similarity.crowd(resources, positions.clone()).await?,
                 ranks,
                 positions,
+                answers: Answers::new(resources),
             }));
         }
         Ok(())

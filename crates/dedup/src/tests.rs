@@ -354,6 +354,21 @@ async fn each_rule_follows_its_definition_under_a_second_condition() {
 }
 
 #[tokio::test]
+async fn the_condition_is_not_asked_again_about_pairs_of_the_crowd() {
+    let resources = resources();
+    let case = Case::new(0, 500, 0.4).with_condition(0);
+    let found = case.search(&resources, -9.0).await;
+    let refusals = || found.test().condition().unwrap().refusals();
+    let of_listed_pairs = refusals();
+    let first = found.keep_mask(&resources, Rule::Greedy, -9.0).await;
+    let after_first = refusals();
+    let second = found.keep_mask(&resources, Rule::Greedy, -9.0).await;
+    assert_eq!(first.unwrap(), second.unwrap());
+    assert!(after_first > of_listed_pairs);
+    assert_eq!(refusals(), after_first);
+}
+
+#[tokio::test]
 async fn a_crowd_of_several_blocks_follows_the_rules_too() {
     let resources = resources();
     let case = || Case::new(4, crowd::BLOCK_ROWS + 500, 0.05);

@@ -26,6 +26,6 @@ mod tests;
 mod texts;
 
 pub use measure::{DEFAULT_NGRAM, Measure, Recall};
-pub use reading::{Input, Scorer, containment, is_text, jaccard};
+pub use reading::{Input, Scorer, containment, is_text, jaccard, normalise, word_spans};
 pub use sieve_kernel::MAX_NGRAM;
 pub use tables::Tables;

@@ -90,6 +90,12 @@ impl Opened {
         self.files.iter().any(|table| table.pictures.is_some())
     }
 
+    /// Returns a table of only the rows at `positions`, if the table is a folder of pictures. It opens no other file.
+    pub fn pictures_at(&self, positions: &[u32]) -> Option<Arc<dyn TableProvider>> {
+        let table = pictures::only(self.files.as_ref()?, positions)?;
+        Some(Arc::new(table))
+    }
+
     /// Returns the column that names a row, if the format has one: a picture's path, or the key of a tar's sample.
     pub fn naming_column(&self) -> Option<&'static str> {
         let parts = self.files.as_ref()?.shards.first()?.parts.first()?;

@@ -18,6 +18,7 @@ use self::shingler::Shingler;
 pub use self::shingler::{Scorer, containment, jaccard};
 #[cfg(test)]
 pub(crate) use self::words::{Speller, may_combine_backwards};
+pub use self::words::{normalise, word_spans};
 use crate::Measure;
 use crate::sets::{Sets, UNUSABLE};
 use crate::store::{Lists, Store};

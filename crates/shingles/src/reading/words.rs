@@ -3,6 +3,7 @@
 //! The text is normalised (NFKC, then lower case). A character that is no letter, mark or number becomes a space, and one
 //! of a script that is written without spaces gets a space on each side. Runs of ASCII are copied as they are.
 
+use std::ops::Range;
 use std::sync::OnceLock;
 
 use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed};
@@ -109,6 +110,30 @@ fn is_unspaced(character: char) -> bool {
     character == 'ー' || SCRIPTS.contains(&CodePointMapData::<Script>::new().get(character))
 }
 
+/// Finds where the words of `text` are in its bytes as they stand, for showing them to a person.
+pub fn word_spans(text: &str) -> Vec<Range<usize>> {
+    let mut spans: Vec<Range<usize>> = Vec::new();
+    let mut is_in_word = false;
+    for (at, character) in text.char_indices() {
+        let end = at + character.len_utf8();
+        let spelling = Spelling::of(character);
+        let is_separator = spelling.bytes[..spelling.length.into()] == *b" ";
+        let stands_alone = spelling.bytes[0] == b' ';
+        match spans.last_mut() {
+            _ if is_separator => {}
+            Some(word) if is_in_word && !stands_alone => word.end = end,
+            _ => spans.push(at..end),
+        }
+        is_in_word = !stands_alone;
+    }
+    spans
+}
+
+/// Returns `text` in the form in which words are compared.
+pub fn normalise(text: &str) -> String {
+    NFKC.normalize(text).to_lowercase()
+}
+
 /// Holds the rewriting of one text after another.
 #[derive(Default)]
 pub(crate) struct Speller {
@@ -128,7 +153,7 @@ impl Speller {
         self.flags = 0;
         if !self.push_by_stretches(text) {
             self.bytes.clear();
-            self.push(&NFKC.normalize(text).to_lowercase(), 0);
+            self.push(&normalise(text), 0);
         }
         if self.flags & SOLID != 0 || self.bytes.iter().any(u8::is_ascii_alphanumeric) {
             &self.bytes

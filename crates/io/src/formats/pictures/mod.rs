@@ -11,8 +11,8 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
 
+use self::folder::{Picture, is_metadata, is_sidecar};
 pub(super) use self::folder::{PictureFolder, is_picture};
-use self::folder::{is_metadata, is_sidecar};
 pub(super) use self::reader::PictureDecoder;
 use super::assemble::TableShard;
 use super::file::DataFile;
@@ -112,14 +112,6 @@ pub(super) async fn open(
         let Some(found) = first_files.find(|file| file.argument == pictures[0].argument) else {
             break;
         };
-        let parts = reader::runs(pictures, PART_PICTURES, PART_BYTES).map(|run| {
-            Arc::new(Part::of(Stretch {
-                file: DataFile::clone(&run[0].file),
-                decoder: Decoder::Pictures(PictureDecoder::new(run.to_vec(), cores)),
-                constants: Vec::new(),
-                counter: None,
-            }))
-        });
         shards.push(TableShard {
             schema: FileSchema {
                 file_name: pictures[0].file.name.clone(),
@@ -128,7 +120,7 @@ pub(super) async fn open(
             },
             found,
             position: shards.len(),
-            parts: parts.collect(),
+            parts: parts(pictures, PART_PICTURES, cores),
             parquet: None,
         });
     }
@@ -138,6 +130,38 @@ pub(super) async fn open(
         folder: None,
         rowless: Arc::default(),
         pictures: Some(Arc::new(folder)),
+    })
+}
+
+fn parts(pictures: &[Picture], count: usize, cores: usize) -> Vec<Arc<Part>> {
+    let part = |run: &[Picture]| {
+        Arc::new(Part::of(Stretch {
+            file: DataFile::clone(&run[0].file),
+            decoder: Decoder::Pictures(PictureDecoder::new(run.to_vec(), cores)),
+            constants: Vec::new(),
+            counter: None,
+        }))
+    };
+    reader::runs(pictures, count, PART_BYTES)
+        .map(part)
+        .collect()
+}
+
+/// Makes a table of the rows at `positions` of `table`, if that is a folder of pictures and has them.
+pub(super) fn only(table: &FileTable, positions: &[u32]) -> Option<FileTable> {
+    /// There are few rows, so the parts are short, for several cores to share them.
+    const PICTURES: usize = 16;
+    let all = &table.pictures.as_ref()?.pictures;
+    let chosen = positions.iter().map(|&at| all.get(at as usize).cloned());
+    let chosen: Vec<Picture> = chosen.collect::<Option<_>>()?;
+    let shard = TableShard {
+        parts: parts(&chosen, PICTURES, 1),
+        ..table.shards.first()?.clone()
+    };
+    Some(FileTable {
+        shards: Arc::new([shard]),
+        pictures: None,
+        ..table.clone()
     })
 }
 
