@@ -156,7 +156,7 @@ fn counterparts(own: &[u32], other: &[u32], length: usize) -> Vec<Option<usize>>
         starts.entry(run).or_insert(start);
     }
     let mut found = vec![None; own.len()];
-    let mut last_start = None;
+    let mut last_start: Option<usize> = None;
     for (at, run) in own.windows(length).enumerate() {
         // A phrase may be in the other text many times, and the one that goes on from the last match is the likeliest.
         let next = last_start.map(|start| start + 1);
