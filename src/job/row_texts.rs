@@ -181,7 +181,8 @@ impl<'a> SomeRows<'a> {
             let chunks = Vec::from_iter(positions.chunks(ROWS_PER_TAKE).map(<[u32]>::to_vec));
             return Ok(Some(stream::iter(chunks).then(take).boxed()));
         }
-        let Some(pictures) = self.files().and_then(|files| files.pictures_at(positions)) else {
+        let pictures = self.files().map(|files| files.pictures_at(positions));
+        let Some(pictures) = pictures.transpose()?.flatten() else {
             return Ok(None);
         };
         let names = Vec::from_iter(fields.iter().map(|field| field.name().clone()));

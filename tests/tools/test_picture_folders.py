@@ -173,8 +173,22 @@ def test_an_image_folder_comes_back_as_one_that_datasets_opens(sieve, extension)
         "validation": ["validation 1"],
     }
     assert clean["validation"][0]["image"].size == (48, 32)
+    assert sieve.dedup("data/", "--image", "--confirm", "left(a.text, 5) = left(b.text, 5)")["dropped"] == 1
     assert sieve.dedup("data/", "--image", "--split", "val", "-o", "one/")["rows"] == 2
     assert tree("one") == {name: data for name, data in tree("data").items() if name.startswith("validation")}
+
+
+def test_metadata_gives_columns(sieve):
+    for at in range(300):
+        Path(f"data/{at}.png").parent.mkdir(exist_ok=True)
+        Path(f"data/{at}.png").write_bytes(b"same")
+    rows = [{"file_name": f"./{at}.png", "label": at % 2, "size": "large", "tags": [at]} for at in range(299, 0, -1)]
+    rows += [{"file_name": "1.png", "label": 9}, {"file_name": "gone.png", "label": 9}]
+    Path("data/metadata.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    sieve.dedup("data/", "--image", "-o", "all.parquet")
+    table = pq.read_table("all.parquet").to_pydict()
+    assert list(table)[5:] == ["label", "metadata_size", "tags"]
+    assert table["tags"] == [None] + [[at] for at in range(1, 300)] and table["label"][:3] == [None, 1, 0]
 
 
 def test_a_figure_beside_a_table_of_pictures_is_not_the_input(sieve):

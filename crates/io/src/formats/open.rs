@@ -91,9 +91,12 @@ impl Opened {
     }
 
     /// Returns a table of only the rows at `positions`, if the table is a folder of pictures. It opens no other file.
-    pub fn pictures_at(&self, positions: &[u32]) -> Option<Arc<dyn TableProvider>> {
-        let table = pictures::only(self.files.as_ref()?, positions)?;
-        Some(Arc::new(table))
+    pub fn pictures_at(&self, positions: &[u32]) -> Result<Option<Arc<dyn TableProvider>>> {
+        let Some(all) = &self.files else {
+            return Ok(None);
+        };
+        let table = pictures::only(all, positions)?;
+        Ok(table.map(|table| Arc::new(table) as Arc<dyn TableProvider>))
     }
 
     /// Returns the column that names a row, if the format has one: a picture's path, or the key of a tar's sample.

@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::metadata::Described;
 use crate::formats::file::{DataFile, SharedFile};
 use crate::formats::find::{FoundFile, LeftOut, SUCCESS_MARKER};
 
@@ -55,6 +56,8 @@ pub(in crate::formats) struct PictureFolder {
     pub sidecars: Vec<(SharedFile, Vec<usize>)>,
     /// The tables that may have a row for each picture.
     pub metadata: Vec<SharedFile>,
+    /// The columns that those give.
+    pub described: Option<Described>,
     pub others: Vec<SharedFile>,
     /// The paths of the files and folders that were passed over for their names.
     pub hidden: Vec<String>,

@@ -3,16 +3,20 @@
 //! There may be millions of files, so none is opened until a column needs it. A part of the table is a run of files.
 
 mod folder;
+mod metadata;
 mod reader;
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
 
-use self::folder::{Picture, is_metadata, is_sidecar};
 pub(super) use self::folder::{PictureFolder, is_picture};
+use self::folder::{is_metadata, is_sidecar};
+use self::metadata::Described;
+pub(super) use self::metadata::{MetadataTable, Positions};
 pub(super) use self::reader::PictureDecoder;
 use super::assemble::TableShard;
 use super::file::DataFile;
@@ -102,16 +106,28 @@ pub(super) async fn open(
             first_files.push(file.clone());
         }
     }
-    let folder = PictureFolder::new(found, beside, places, hidden);
+    let mut folder = PictureFolder::new(found, beside, places, hidden);
+    folder.described = Described::read(state, &folder, &reader::schema(true)).await?;
+    if folder.described.is_none() && !folder.metadata.is_empty() {
+        let file = &*folder.metadata[0];
+        log::warn!("{file} gives no columns, since it does not have just one called file_name");
+    }
     let has_captions = (folder.pictures.iter()).any(|picture| picture.caption.is_some());
-    let schema = Arc::new(reader::schema(has_captions));
+    let mut fields = reader::schema(has_captions).fields().to_vec();
+    if let Some(described) = &folder.described {
+        fields.extend(described.schema.fields().iter().cloned());
+    }
+    let schema = Arc::new(Schema::new(fields));
     let cores = state.config().target_partitions();
     let mut first_files = first_files.into_iter();
     let mut shards = Vec::new();
+    let mut start = 0;
     for pictures in folder.pictures.chunk_by(|a, b| a.argument == b.argument) {
         let Some(found) = first_files.find(|file| file.argument == pictures[0].argument) else {
             break;
         };
+        let positions = Vec::from_iter(start..start + pictures.len());
+        start += pictures.len();
         shards.push(TableShard {
             schema: FileSchema {
                 file_name: pictures[0].file.name.clone(),
@@ -120,7 +136,7 @@ pub(super) async fn open(
             },
             found,
             position: shards.len(),
-            parts: parts(pictures, PART_PICTURES, cores),
+            parts: parts(&folder, &positions, PART_PICTURES, cores)?,
             parquet: None,
         });
     }
@@ -133,36 +149,47 @@ pub(super) async fn open(
     })
 }
 
-fn parts(pictures: &[Picture], count: usize, cores: usize) -> Vec<Arc<Part>> {
-    let part = |run: &[Picture]| {
-        Arc::new(Part::of(Stretch {
+/// Makes the parts that read the pictures at `positions`, each of at most `count`.
+fn parts(
+    folder: &PictureFolder,
+    mut positions: &[usize],
+    count: usize,
+    cores: usize,
+) -> Result<Vec<Arc<Part>>> {
+    let pictures = Vec::from_iter(positions.iter().map(|&at| folder.pictures[at].clone()));
+    let mut parts = Vec::new();
+    for run in reader::runs(&pictures, count, PART_BYTES) {
+        let (own, later) = positions.split_at(run.len());
+        positions = later;
+        let described = folder.described.as_ref().map(|all| all.encoded(own));
+        let decoder = PictureDecoder::new(run.to_vec(), described.transpose()?, cores);
+        parts.push(Arc::new(Part::of(Stretch {
             file: DataFile::clone(&run[0].file),
-            decoder: Decoder::Pictures(PictureDecoder::new(run.to_vec(), cores)),
+            decoder: Decoder::Pictures(decoder),
             constants: Vec::new(),
             counter: None,
-        }))
-    };
-    reader::runs(pictures, count, PART_BYTES)
-        .map(part)
-        .collect()
+        })));
+    }
+    Ok(parts)
 }
 
-/// Makes a table of the rows at `positions` of `table`, if that is a folder of pictures and has them.
-pub(super) fn only(table: &FileTable, positions: &[u32]) -> Option<FileTable> {
+/// Makes a table of the rows at `positions` of `table`, if that is a folder of pictures.
+pub(super) fn only(table: &FileTable, positions: &[u32]) -> Result<Option<FileTable>> {
     /// There are few rows, so the parts are short, for several cores to share them.
     const PICTURES: usize = 16;
-    let all = &table.pictures.as_ref()?.pictures;
-    let chosen = positions.iter().map(|&at| all.get(at as usize).cloned());
-    let chosen: Vec<Picture> = chosen.collect::<Option<_>>()?;
-    let shard = TableShard {
-        parts: parts(&chosen, PICTURES, 1),
-        ..table.shards.first()?.clone()
+    let (Some(folder), Some(first)) = (&table.pictures, table.shards.first()) else {
+        return Ok(None);
     };
-    Some(FileTable {
+    let positions = Vec::from_iter(positions.iter().map(|&at| at as usize));
+    let shard = TableShard {
+        parts: parts(folder, &positions, PICTURES, 1)?,
+        ..first.clone()
+    };
+    Ok(Some(FileTable {
         shards: Arc::new([shard]),
         pictures: None,
         ..table.clone()
-    })
+    }))
 }
 
 /// A glob such as `*.jpg` leaves out the captions, so this lists what may be sidecars in the folders of its pictures.

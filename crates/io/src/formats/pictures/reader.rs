@@ -6,6 +6,7 @@ use datafusion::arrow::array::{
     ArrayRef, Int64Array, LargeBinaryBuilder, LargeStringArray, RecordBatch, StringArray,
 };
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::arrow::ipc::reader::StreamReader;
 use datafusion::common::Result;
 use serde::{Deserialize, Serialize};
 use sieve_runtime::batch_of;
@@ -52,6 +53,8 @@ pub(super) fn runs(
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::formats) struct PictureDecoder {
     pictures: Vec<Picture>,
+    /// The pictures' columns from the folder's metadata, as an Arrow stream of one batch.
+    described: Option<Vec<u8>>,
     cores: usize,
 }
 
@@ -72,8 +75,12 @@ struct Contents {
 }
 
 impl PictureDecoder {
-    pub(super) fn new(pictures: Vec<Picture>, cores: usize) -> Self {
-        Self { pictures, cores }
+    pub(super) fn new(pictures: Vec<Picture>, described: Option<Vec<u8>>, cores: usize) -> Self {
+        Self {
+            pictures,
+            described,
+            cores,
+        }
     }
 
     /// The file of each row.
@@ -97,8 +104,18 @@ impl PictureDecoder {
         } else {
             u64::MAX
         };
-        let batches = runs(&self.pictures, BATCH_ROWS, most_bytes)
-            .map(move |run| batch(run, &self.read_all(storage, run, needs)?));
+        let described = match &self.described {
+            Some(bytes) => StreamReader::try_new(&bytes[..], None)?
+                .next()
+                .transpose()?,
+            None => None,
+        };
+        let mut start = 0;
+        let batches = runs(&self.pictures, BATCH_ROWS, most_bytes).map(move |run| {
+            let described = described.as_ref().map(|all| all.slice(start, run.len()));
+            start += run.len();
+            batch(run, &self.read_all(storage, run, needs)?, described)
+        });
         Ok(Box::new(batches))
     }
 
@@ -158,7 +175,11 @@ fn read_one(storage: &Storage, picture: &Picture, needs: Needs) -> Result<Conten
 }
 
 /// Makes every column. Those that were not read hold nothing, and the caller does not use them.
-fn batch(run: &[Picture], contents: &[Contents]) -> Result<RecordBatch> {
+fn batch(
+    run: &[Picture],
+    contents: &[Contents],
+    described: Option<RecordBatch>,
+) -> Result<RecordBatch> {
     let all_bytes = contents.iter().map(|read| read.bytes.len()).sum();
     let mut images = LargeBinaryBuilder::with_capacity(run.len(), all_bytes);
     for read in contents {
@@ -171,7 +192,7 @@ fn batch(run: &[Picture], contents: &[Contents]) -> Result<RecordBatch> {
     let paths = run.iter().map(|picture| &picture.file.name);
     let sizes = run.iter().map(|picture| picture.file.size() as i64);
     let captions = contents.iter().map(|read| read.caption.as_deref());
-    let columns: Vec<ArrayRef> = vec![
+    let mut columns: Vec<ArrayRef> = vec![
         Arc::new(StringArray::from_iter_values(paths)),
         Arc::new(images.finish()),
         side(|(width, _)| width),
@@ -179,5 +200,10 @@ fn batch(run: &[Picture], contents: &[Contents]) -> Result<RecordBatch> {
         Arc::new(Int64Array::from_iter_values(sizes)),
         Arc::new(LargeStringArray::from_iter(captions)),
     ];
-    batch_of(&Arc::new(schema(true)), columns, run.len())
+    let mut fields = schema(true).fields().to_vec();
+    if let Some(described) = described {
+        fields.extend(described.schema_ref().fields().iter().cloned());
+        columns.extend_from_slice(described.columns());
+    }
+    batch_of(&Arc::new(Schema::new(fields)), columns, run.len())
 }

@@ -1,25 +1,20 @@
 //! A folder of pictures as shards. Each shard is some hundreds of files, which are written as they are or not at all.
 
-use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::array::AsArray;
 use datafusion::arrow::buffer::BooleanBuffer;
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
-use futures::{FutureExt, TryStreamExt};
+use futures::FutureExt;
 use serde::{Deserialize, Serialize};
 
 use super::names::relative_names;
 use super::{Contents, Places, Shard, ShardTree};
 use crate::formats::file::{DataFile, SharedFile};
-use crate::formats::find::{ReadOptions, components, name_some};
-use crate::formats::open::{OpenedInput, open_files};
-use crate::formats::parts::FileParts;
-use crate::formats::pictures::{PictureFolder, is_picture};
-use crate::formats::streamed::Parts;
+use crate::formats::find::name_some;
+use crate::formats::open::OpenedInput;
+use crate::formats::pictures::{MetadataTable, PictureFolder, Positions, is_picture};
 
 /// A shard ends at this many files, or once they have this many bytes.
 const SHARD_FILES: usize = 512;
@@ -86,21 +81,16 @@ impl ShardTree {
         let mut files = Vec::from_iter(all.into_iter().zip(names).map(whole));
 
         let metadata = files.split_off(files.len() - folder.metadata.len());
-        let mut positions = HashMap::new();
-        if !metadata.is_empty() {
-            let names = files.iter().map(|file| file.name.as_str());
-            positions.extend(names.zip(0..folder.pictures.len()));
-        }
         let mut shards = Vec::new();
-        let mut unlike = Vec::new();
-        for file in metadata {
-            match list_of_pictures(state, &file, &positions).boxed().await? {
-                Some(shard) => shards.push(shard),
-                None => unlike.push(file),
+        if !metadata.is_empty() {
+            let positions = Positions::new(&folder.pictures);
+            for file in metadata {
+                match list_of_pictures(state, &file, &positions).boxed().await? {
+                    Some(shard) => shards.push(shard),
+                    None => files.push(file),
+                }
             }
         }
-        drop(positions);
-        files.append(&mut unlike);
 
         let mut files = files.into_iter().peekable();
         while let Some(first) = files.next() {
@@ -168,42 +158,19 @@ impl ShardTree {
 }
 
 /// Describes `file` as a shard that loses the rows of dropped pictures, unless its rows do not each name one picture.
-/// `positions` are those of the pictures, by their paths below the table's folder.
 async fn list_of_pictures(
     state: &SessionState,
     file: &WholeFile,
-    positions: &HashMap<&str, usize>,
+    positions: &Positions,
 ) -> Result<Option<Shard>> {
-    let paths = [(0, file.file.name.clone())];
-    let Ok(table) = open_files(state, &paths, &ReadOptions::default()).await? else {
+    let Some(metadata) = MetadataTable::open(state, std::slice::from_ref(&file.file)).await? else {
         return Ok(None);
     };
-    // `datasets` takes a picture from each column that is named so.
-    let naming = (table.schema.fields().iter())
-        .filter(|field| field.name().trim_end_matches('s').ends_with("file_name"));
-    let column = match &Vec::from_iter(naming)[..] {
-        [only] if only.data_type().is_string() => Field::new(only.name(), DataType::Utf8, true),
-        _ => return Ok(None),
-    };
-    let schema = Arc::new(Schema::new(vec![column]));
-    let parts = Arc::new(FileParts {
-        parts: Vec::from_iter(table.shards.iter().flat_map(|shard| shard.parts.clone())),
-        runtime: Arc::clone(state.runtime_env()),
-    });
-    let folder = &file.name[..file.name.len() - file.file.base_name().len()];
-    let position = |name: &str| {
-        let path = format!("{folder}{name}");
-        let path = path.replace('\\', "/");
-        positions.get(components(&path).join("/").as_str()).copied()
-    };
     let mut pictures = Vec::new();
-    for part in 0..parts.count() {
-        let mut batches = Arc::clone(&parts).read(part, Arc::clone(&schema));
-        while let Some(batch) = batches.try_next().await? {
-            let names = batch.column(0).as_string::<i32>();
-            pictures.extend(names.iter().map(|name| position(name?)));
-        }
+    for (_, named) in metadata.read(state, &[], positions).await? {
+        pictures.extend(named);
     }
+    let table = metadata.table;
     let input = OpenedInput {
         name: file.name.clone(),
         table: Arc::new(table.clone()),
