@@ -37,9 +37,9 @@ pub trait ShardWriters: Send + Sync {
     ) -> Result<Option<WrittenShard>>;
 }
 
-/// Returns the names of the files that [`write_shards`] writes.
+/// Returns the names of the files that [`write_shards`] may write.
 pub fn names_written(tree: &ShardTree) -> Vec<String> {
-    let shards = tree.shards.iter().map(|shard| &shard.name);
+    let shards = tree.shards.iter().flat_map(Shard::names);
     let descriptions = hub::descriptions(tree).map(|(name, _)| name);
     shards.chain(descriptions).cloned().collect()
 }
@@ -145,6 +145,10 @@ pub async fn write_shards(
         folder.remove_strays()?;
     }
 
+    if let Selection::Kept(keep) = selection {
+        folder.leave_out(tree.names_dropped(keep));
+        tree.warn_of_other_files(keep, folder.name());
+    }
     let marks = match selection {
         Selection::Kept(_) => None,
         Selection::Marked(marks) => Some(&*marks.schema),
