@@ -1,10 +1,11 @@
 """The daily run: a new process checks some arrivals against an indexed corpus, with k = 10.
 
-The arguments are the parts to run: cold, which is the default, large, s3, days and year.
+The arguments are the parts to run: cold, which is the default, large, s3, days, year and wording.
 The files are in the page cache.
 Our time is the whole process, with exact scores. Lance's leaves out starting Python, and its scores are its codes'.
 """
 
+import argparse
 import json
 import os
 import shutil
@@ -20,6 +21,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from documents import sources
 from harness import SCRATCH, SIEVE_ENV, Process, markdown, read_pairs, read_vectors, sieve, vector_table
 from s3_server import BUCKET, serving
 from splits import real_split
@@ -30,6 +32,8 @@ COLD = {100: 1.0, 1_000: 1.5, 10_000: 4.0}
 # Queries, and the least ratio to a warm Lance at nprobe 90, whose rate is measured on fewer.
 MANY, MANY_TARGET, WARM_QUERIES = 100_000, 15.0, 4_000
 COPIES, DAYS, YEAR, DELAY = 10, 100, 365, 0.02
+# The files that arrive at a corpus of texts, and the most time that they may take, as a share of a run over both.
+ARRIVALS, WORDING_TARGET = 10_000, 0.2
 FOUND = SCRATCH / "daily-found.parquet"
 
 
@@ -234,17 +238,55 @@ def year(bench: Bench) -> str:
     return markdown(header, rows) + note
 
 
+def wording(shards: Path, count: int) -> str:
+    """The last `count` files of `shards` arrive at a corpus that was made of the others."""
+    earlier, arrivals, corpus = (SCRATCH / f"daily-{name}" for name in ("earlier.jsonl", "day.jsonl", "texts.lance"))
+    files = [line for shard in sorted(shards.iterdir()) for line in shard.read_bytes().splitlines(keepends=True)]
+    earlier.write_bytes(b"".join(files[:-count]))
+    arrivals.write_bytes(b"".join(files[-count:]))
+    del files
+
+    def day(*flags: object) -> Process:
+        run = sieve("dedup", arrivals, *flags, "--against", corpus, "--append")
+        sieve("undo", corpus)
+        return run
+
+    rows = []
+    for metric in "jaccard", "identical":
+        flags = "--text", "text", "--metric", metric, "--json"
+        shutil.rmtree(corpus, ignore_errors=True)
+        sieve("dedup", earlier, *flags, "--against", corpus, "--append")
+        output = "-o", SCRATCH / "clean.jsonl", "--force"
+        both = np.median([sieve("dedup", shards, *flags, *output).seconds for _ in range(ROUNDS)])
+        runs = [day(*flags) for _ in range(ROUNDS)]
+        exact = day(*flags, "--window", "exact")
+        seconds = np.median([run.seconds for run in runs])
+        dropped = (f"{json.loads(run.stdout)['dropped']:,}" for run in (runs[0], exact))
+        figures = f"{both:.2f}", f"{seconds:.2f}", f"{seconds / both:.2f}", f"{runs[0].peak_bytes / MEGABYTE:.0f}"
+        rows.append((metric, *figures, *dropped))
+    share = f"Share (target {WORDING_TARGET})"
+    return markdown((f"{count:,} files", "A run over both", "The day", share, "Peak MB", "Dropped", "If exact"), rows)
+
+
 PARTS = {"cold": cold, "large": large, "s3": s3, "days": days, "year": year}
 
 
-def main(names: list[str]) -> None:
-    if not set(names) <= set(PARTS):
-        sys.exit(f"the parts are {', '.join(PARTS)}")
-    split, queries, base = real_split("code")
-    bench = Bench(split.with_default_index().corpus, queries, base, split.tau)
-    for name in names:
-        print(PARTS[name](bench), flush=True)
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["cold"], metavar="|".join([*PARTS, "wording"]))
+    parser.add_argument("--shards", type=Path, help="a folder of JSON Lines with `text`, in place of `sources`")
+    parser.add_argument("--arrivals", type=int, default=ARRIVALS, help="how many of its rows make the day")
+    arguments = parser.parse_args()
+    if not set(arguments.parts) <= {*PARTS, "wording"}:
+        parser.error(f"the parts are {', '.join(PARTS)} and wording")
+    if names := [name for name in arguments.parts if name in PARTS]:
+        split, queries, base = real_split("code")
+        bench = Bench(split.with_default_index().corpus, queries, base, split.tau)
+        for name in names:
+            print(PARTS[name](bench), flush=True)
+    if "wording" in arguments.parts:
+        print(wording(arguments.shards or sources(), arguments.arrivals))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["cold"])
+    main()

@@ -96,8 +96,7 @@ impl JobPlan {
                     spec.metric
                         .of_vectors()
                         .map(|_| binding.columns.vector().as_str()),
-                    &corpus.name,
-                    corpus.existing.as_ref(),
+                    &corpus,
                     embedding.as_ref(),
                 )?,
                 corpus,

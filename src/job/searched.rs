@@ -11,6 +11,7 @@ use futures::{StreamExt, TryStreamExt};
 use sieve_dedup::Deduplication;
 use sieve_runtime::{Resources, batch_of};
 
+use super::append::open_tables;
 use super::error::Result;
 use super::input_rows::{changed_input, read_columns, side_by_side};
 use super::plan::{Held, JobPlan};
@@ -27,7 +28,7 @@ pub(super) struct OpenJob {
 impl OpenJob {
     pub async fn new(mut plan: JobPlan, held: Held) -> Result<Self> {
         let (operator, run) = plan.start(held).await?;
-        let tables = operator.open(&run).await?;
+        let tables = open_tables(&mut plan, &operator, &run).await?;
         if let Some(texts) = &plan.text_summary {
             // A corpus that is appended to has its vectors, and its texts are not read.
             let references = if plan.options.append {

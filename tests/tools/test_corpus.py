@@ -138,9 +138,9 @@ def test_a_released_corpus_lists_its_runs_by_its_versions(sieve, first):
 def test_a_record_that_is_damaged_or_of_a_later_format_is_not_written_over(sieve):
     append(day(1))
     assert json.loads(corpus().metadata["sieve:corpus"]) == {"format": 1, "metric": "cosine"}
-    corpus().update_metadata({"sieve:corpus": '{"format": 2, "metric": {}}'})
-    assert "format 2" in sieve.refusal("dedup", day(2), *OPTIONS)
-    assert "format 2" in sieve.refusal("undo", "corpus.lance")
+    corpus().update_metadata({"sieve:corpus": '{"format": 3, "metric": {}}'})
+    assert "format 3" in sieve.refusal("dedup", day(2), *OPTIONS)
+    assert "format 3" in sieve.refusal("undo", "corpus.lance")
     for runs in "[", '[{"run": 1, "time": 0, "appended": 1, "version": 1, "undoes": 1}]':
         corpus().update_metadata({"sieve:runs": runs})
         assert "sieve:runs" in sieve.refusal("history", "corpus.lance")
@@ -157,6 +157,9 @@ def nested(*values):
         ([None] * 3, ["a", None, "b"], pa.string()),
         ([None] * 3, nested(1, None, 2), None),
         (pa.array([None] * 3, pa.float64()), [True, None, False], pa.bool_()),
+        (pa.array([None] * 3, pa.float64()), [1, None, 2**53 + 1], pa.int64()),
+        (pa.array([[], None, [None]], pa.list_(pa.float64())), [[2**53 + 1], [], None], pa.list_(pa.int64())),
+        (pa.array([0.5, 1, None], pa.float32()), [1, 2, 2**24 + 1], pa.float64()),
         ([[], None, []], [["a"], [], None], pa.list_(pa.string())),
         ([1, 2**53, None], [1.0, 2.0, 0.5], pa.float64()),
         (pa.array([1, 2, 3], pa.int32()), [1, 2, 2**40], pa.int64()),
@@ -188,6 +191,7 @@ def test_a_column_is_widened_if_it_must_be_and_no_value_changes(sieve, first, se
     ("first", "second"),
     [
         ([2**53 + 1], [0.5]),
+        ([1.0], [2**53 + 1]),
         (nested(1.0), nested(2**53 + 1)),
         ([1], ["1"]),
         (["1"], [1]),
@@ -327,7 +331,7 @@ def test_days_of_texts_add_up_to_one_pass_and_a_repeated_day_adds_nothing(sieve,
         assert first["appended"]["rows"] == first["kept"]
         assert set(pq.read_table(outputs[1])["duplicate_of"].to_pylist()) <= set(stored("id")["id"])
         assert sieve.dedup("day.jsonl", *options, "--text", "BODY")["appended"]["rows"] == 0
-    assert stored() == {"id": kept, "body": [texts[at] for at in kept]} and 25 < len(kept) < 90
+    assert stored("id", "body") == {"id": kept, "body": [texts[at] for at in kept]} and 25 < len(kept) < 90
     assert sieve.dedup("empty.jsonl", *options)["appended"]["run"] == 7
     assert set(history("metric")) == {(metric,)}
 
@@ -343,7 +347,7 @@ def test_a_corpus_of_wording_refuses_another_way_of_comparing(sieve):
         return [*DAILY, *(part for pair in (usual | changes).items() if pair[1] for part in pair)]
 
     sieve.dedup(lines("day.jsonl", [chat("is it so", name="a")]), *flags({}))
-    record = {"format": 1, "metric": "jaccard", "ngram": 3, "text": ["messages"], "roles": ["user"]}
+    record = {"format": 2, "metric": "jaccard", "ngram": 3, "text": ["messages"], "roles": ["user"]}
     assert json.loads(corpus().metadata["sieve:corpus"]) == record
     lines("day.jsonl", [chat("Is it so?"), chat("is it not")])
     for changes, reason in [

@@ -8,10 +8,11 @@ use datafusion::common::{Result, exec_datafusion_err, plan_err};
 use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 use sieve_io::formats::{check_lance_storable, with_wide_keys};
-use sieve_lance::{Dataset, Selection, WriteTarget};
+use sieve_lance::{Dataset, GivenColumn, Selection, WriteTarget};
 use sieve_runtime::{batch_of, option_error};
 
-use crate::values::{convert, widened};
+use crate::is_signatures;
+use crate::values::{convert, turns_floats_into_integers, widened};
 
 const SCAN_BYTES: u64 = 64 << 20;
 
@@ -141,7 +142,11 @@ async fn holds_stored_values(corpus: &Dataset, field: &Field) -> Result<bool> {
     let all = Selection::Positions(0..corpus.count_rows().await?);
     let mut batches = corpus.scan(&[name], all, SCAN_BYTES)?;
     while let Some(batch) = batches.try_next().await? {
-        if convert(&batch[name], field.data_type()).is_err() {
+        let values = &batch[name];
+        // Floats that are whole so far are still floats, and a later day may bring fractions.
+        if turns_floats_into_integers(values, field.data_type())
+            || convert(values, field.data_type()).is_err()
+        {
             return Ok(false);
         }
     }
@@ -149,16 +154,21 @@ async fn holds_stored_values(corpus: &Dataset, field: &Field) -> Result<bool> {
 }
 
 /// Returns where to write rows of `columns`, which [`columns_to_hold`] gave. The commit of the rows also gives the corpus
-/// `name` those columns.
-pub async fn write_target(name: &str, corpus: &Dataset, columns: &Schema) -> Result<WriteTarget> {
+/// `name` those columns, and the values that are `given` for the rows that it has.
+pub async fn write_target(
+    name: &str,
+    corpus: &Dataset,
+    columns: &Schema,
+    given: Option<GivenColumn>,
+) -> Result<WriteTarget> {
     let stored = with_wide_keys(corpus.schema());
-    if stored.fields() == columns.fields() {
+    if stored.fields() == columns.fields() && given.is_none() {
         return Ok(WriteTarget::Table(corpus.clone()));
     }
     check_lance_storable(columns)?;
-    let reshaped = corpus.reshape(columns, convert).await?;
+    let reshaped = corpus.reshape(columns, convert, given).await?;
     for (before, after) in stored.fields().iter().zip(columns.fields()) {
-        if before.data_type() != after.data_type() {
+        if before.data_type() != after.data_type() && !is_signatures(after) {
             log::warn!(
                 "'{}' changes from {} to {} in '{name}', to hold the new rows; its values stay the same",
                 before.name(),

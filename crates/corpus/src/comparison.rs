@@ -11,9 +11,11 @@ use sieve_runtime::{message, option_error};
 
 /// The key in the table's metadata.
 pub(crate) const COMPARISON_KEY: &str = "sieve:corpus";
-/// The version of all that a corpus stores beside its rows. A release that stores more, such as columns that are derived
-/// from the texts, raises it. This one then refuses to add rows, which would lack them.
-const FORMAT: u32 = 1;
+/// The latest version of all that a corpus stores beside its rows. A release that stores more, or computes signatures in
+/// another way, raises it. This one then refuses to add rows, which would lack what that one needs.
+const FORMAT: u32 = 2;
+/// Format 2 added the signatures of texts, so a corpus of vectors is still of the first.
+const VECTOR_FORMAT: u32 = 1;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Comparison {
@@ -58,7 +60,7 @@ impl Comparison {
         let Stored::<Unread> { format, .. } = serde_json::from_str(text).map_err(damaged)?;
         if format > FORMAT {
             return plan_err!(
-                "'{uri}' is a corpus of format {format}, and this release can change only those up to {FORMAT}; upgrade it"
+                "'{uri}' is a corpus of format {format}, and this release can change only those up to {FORMAT}; upgrade datafusion-sieve"
             );
         }
         let stored: Stored<Self> = serde_json::from_str(text).map_err(damaged)?;
@@ -67,7 +69,11 @@ impl Comparison {
 
     pub(crate) fn store(&self, metadata: &mut HashMap<String, String>) -> Result<()> {
         let stored = Stored {
-            format: FORMAT,
+            format: if self.text.is_empty() {
+                VECTOR_FORMAT
+            } else {
+                FORMAT
+            },
             rest: self,
         };
         let text = serde_json::to_string(&stored).map_err(std::io::Error::from)?;

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, make_array};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::{Result, exec_err};
 use sieve_io::formats::{as_lance_stores, conform, is_empty_objects};
@@ -105,14 +105,30 @@ fn widened_type(stored: &DataType, values: &ArrayRef) -> Result<Option<DataType>
         }
         _ if holds_exactly(stored, values) => Some(stored.clone()),
         _ if stored.is_integer() && own_type.is_floating() => Some(Float64),
-        // Floats that are whole so far are still floats, and a later day may bring fractions.
-        _ if stored.is_floating() && own_type.is_integer() => {
-            return exec_err!(
-                "it has an integer that {stored} would round, so neither type holds both; cast it"
-            );
+        _ if stored.is_floating() && own_type.is_integer() && comes_back(&Float64, values) => {
+            Some(Float64)
         }
         _ => None,
     })
+}
+
+/// Whether `to`, which [`widened`] made of the type of `values`, has an integer where they have a float that is not null.
+pub(crate) fn turns_floats_into_integers(values: &ArrayRef, to: &DataType) -> bool {
+    use DataType::*;
+    if values.logical_null_count() == values.len() {
+        return false;
+    }
+    let inner = match to {
+        Struct(members) => members.to_vec(),
+        List(item) | LargeList(item) | FixedSizeList(item, _) | Map(item, _) => {
+            vec![Arc::clone(item)]
+        }
+        _ => return values.data_type().is_floating() && to.is_integer(),
+    };
+    // New members come after those that the values have.
+    let data = values.to_data();
+    let mut pairs = data.child_data().iter().cloned().map(make_array).zip(inner);
+    pairs.any(|(values, to)| turns_floats_into_integers(&values, to.data_type()))
 }
 
 /// Whether `stored` holds `values`, which are not nested.

@@ -78,6 +78,11 @@ impl LanceColumns {
         }
     }
 
+    /// The column at ascending `positions`, of which there must be at least one.
+    pub async fn fetch(&self, column: &str, positions: Vec<u32>) -> Result<RecordBatch> {
+        Ok(self.fetcher(column)(positions).await?.1)
+    }
+
     /// The column at ascending `positions`, in pieces.
     pub fn read(
         &self,

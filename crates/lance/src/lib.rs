@@ -33,8 +33,8 @@ pub use index::{IndexMetric, IndexSegment, VectorIndexName};
 pub use partitions::{StoredCodes, StoredRows};
 pub use quantizer::{Quantizer, QuantizerState, Rotation, RowCodes};
 pub use read::{FragmentRows, RowIds, Selection};
-pub use reshape::{Conversion, Reshaped};
-pub use schema::{check_storable, with_wide_keys};
+pub use reshape::{Conversion, GivenColumn, Reshaped};
+pub use schema::{check_storable, with_json_as_text, with_wide_keys};
 pub use versions::{Effect, Removed, Version};
 pub use write::{StagedWrite, WriteMode, WriteTarget, write};
 

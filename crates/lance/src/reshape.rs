@@ -2,8 +2,10 @@
 //!
 //! Lance's own `alter_columns` commits by itself, and casts only within a family of types.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
@@ -24,6 +26,14 @@ const BATCH_BYTES: usize = 32 << 20;
 /// Gives a column's stored values another type.
 pub type Conversion = fn(&ArrayRef, &DataType) -> Result<ArrayRef>;
 
+/// A column whose values the caller has for all the rows of a table.
+#[derive(Clone)]
+pub struct GivenColumn {
+    pub name: String,
+    /// Gives the values at some positions among the live rows.
+    pub values: Arc<dyn Fn(Range<usize>) -> Result<ArrayRef> + Send + Sync>,
+}
+
 /// A table with new columns or types, which no version has yet.
 #[derive(Clone, Debug)]
 pub struct Reshaped {
@@ -31,7 +41,7 @@ pub struct Reshaped {
     pub(crate) read: Dataset,
     schema: lance::datatypes::Schema,
     fragments: Vec<Fragment>,
-    /// The files that hold the columns whose types change.
+    /// The files that hold the columns that were written again.
     pub(crate) new_files: Vec<Path>,
 }
 
@@ -57,32 +67,40 @@ impl Reshaped {
 
 impl Dataset {
     /// Prepares to give the table `columns`, which are its own in their order, and then any new ones. Those whose types
-    /// differ are written again. New ones are null for the rows that the table has, and take no space.
+    /// differ are written again, and so is one that is `given`. Other new ones are null for the rows that the table has,
+    /// and take no space.
     pub fn reshape<'a>(
         &'a self,
         columns: &'a Schema,
         convert: Conversion,
+        given: Option<GivenColumn>,
     ) -> Pending<'a, Reshaped> {
         Box::pin(async move {
             let own = self.schema().fields();
-            let (kept, added) = columns.fields().split_at(own.len());
-            let is_changed = |&at: &usize| kept[at].data_type() != own[at].data_type();
-            let places: Vec<usize> = (0..own.len()).filter(is_changed).collect();
-            let changed: Vec<FieldRef> = places.iter().map(|&at| Arc::clone(&kept[at])).collect();
+            let all = columns.fields();
+            let is_written = |&at: &usize| {
+                let is_retyped = at < own.len() && own[at].data_type() != all[at].data_type();
+                is_retyped || (given.as_ref()).is_some_and(|given| given.name == *all[at].name())
+            };
+            let (mut places, others): (Vec<usize>, Vec<usize>) =
+                (0..all.len()).partition(is_written);
+            let changed = Vec::from_iter(places.iter().map(|&at| Arc::clone(&all[at])));
             self.check_changeable(&changed).await?;
 
             // These get the ids that Lance gives to the columns that `rewrite` adds, since those come first.
-            let fresh = Schema::new([&changed[..], added].concat());
+            places.extend(others.into_iter().filter(|&at| at >= own.len()));
+            let fresh = columns.project(&places)?;
             let mut fresh = lance::datatypes::Schema::try_from(&fresh)?;
             fresh.try_reassign_field_ids(Some(self.inner.manifest().max_field_id()))?;
-            let mut fresh = fresh.fields.into_iter();
             let mut schema = self.inner.schema().clone();
-            for (&at, field) in places.iter().zip(&mut fresh) {
-                schema.fields[at] = field;
+            for (at, field) in BTreeMap::from_iter(places.into_iter().zip(fresh.fields)) {
+                match schema.fields.get_mut(at) {
+                    Some(replaced) => *replaced = field,
+                    None => schema.fields.push(field),
+                }
             }
-            schema.fields.extend(fresh);
 
-            let mut fragments = self.rewrite(&changed, convert).await?;
+            let mut fragments = self.rewrite(&changed, convert, given).await?;
             let ids: HashSet<i32> = schema.field_ids().into_iter().collect();
             for fragment in &mut fragments {
                 let lineage = fragment.spilled_row_lineage_field_ids();
@@ -112,7 +130,9 @@ impl Dataset {
         let indexes = self.inner.load_indices().await?;
         for column in changed {
             let name = column.name();
-            let field = self.field(name)?;
+            let Ok(field) = self.field(name) else {
+                continue;
+            };
             if holds_blobs(field) {
                 return exec_err!(
                     "'{name}' holds blobs, so its type cannot change in place; first COPY '{uri}' with the new type"
@@ -122,7 +142,7 @@ impl Dataset {
             // Lance would drop the index without a word.
             if let Some(index) = (indexes.iter()).find(|index| index.fields.iter().any(is_inside)) {
                 return exec_err!(
-                    "the type of '{name}' must change, and it has an index; first DROP INDEX {} ON '{uri}'",
+                    "'{name}' must be written again, and it has an index; first DROP INDEX {} ON '{uri}'",
                     index.name
                 );
             }
@@ -131,11 +151,17 @@ impl Dataset {
     }
 
     /// Returns the fragments, each with one more file, which holds the `changed` columns under new ids.
-    async fn rewrite(&self, changed: &[FieldRef], convert: Conversion) -> Result<Vec<Fragment>> {
+    async fn rewrite(
+        &self,
+        changed: &[FieldRef],
+        convert: Conversion,
+        given: Option<GivenColumn>,
+    ) -> Result<Vec<Fragment>> {
         if changed.is_empty() {
             return Ok(self.inner.fragments().to_vec());
         }
-        let names: Vec<String> = changed.iter().map(|field| field.name().clone()).collect();
+        let mut names: Vec<String> = changed.iter().map(|field| field.name().clone()).collect();
+        names.retain(|name| given.as_ref().is_none_or(|given| given.name != *name));
         let paths = Vec::from_iter(names.iter().map(|name| format_field_path(&[name.as_str()])));
         let batch_rows = self.rows_within(&names, BATCH_BYTES).await? as u32;
         // A file's columns are known by their ids, so the names that they are added under do not last.
@@ -143,12 +169,21 @@ impl Dataset {
             .map(|(at, field)| Field::clone(field).with_name(format!("__sieve_changed_{at}")));
         let output = Arc::new(Schema::new(Vec::from_iter(renamed)));
         let mut fragments = Vec::new();
+        // Lance maps one batch after another, and leaves the deleted rows out of them.
+        let rows_done = Arc::new(AtomicUsize::new(0));
         for fragment in self.inner.get_fragments() {
+            let rows_done = Arc::clone(&rows_done);
+            let given = given.clone();
             let changed = changed.to_vec();
             let schema = Arc::clone(&output);
             let mapper = move |batch: &RecordBatch| -> lance::Result<RecordBatch> {
-                let converted =
-                    |field: &FieldRef| convert(&batch[&field.name()[..]], field.data_type());
+                let first = rows_done.fetch_add(batch.num_rows(), Ordering::Relaxed);
+                let converted = |field: &FieldRef| match &given {
+                    Some(given) if given.name == *field.name() => {
+                        (given.values)(first..first + batch.num_rows())
+                    }
+                    _ => convert(&batch[&field.name()[..]], field.data_type()),
+                };
                 let columns = changed.iter().map(converted).collect::<Result<_>>()?;
                 Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
             };

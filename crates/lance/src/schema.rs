@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::common::{Result, plan_err};
-use lance_arrow::json::lance_json_to_arrow_json;
+use lance_arrow::json::{is_arrow_json_field, lance_json_to_arrow_json};
 use lance_arrow::{ARROW_EXT_META_KEY, ARROW_EXT_NAME_KEY, BLOB_META_KEY, BLOB_V2_EXT_NAME};
 
 /// Returns the schema of what a scan gives. Lance's own describes what is stored, which for JSON and
@@ -34,6 +34,26 @@ fn blobs_as_bytes(field: &Field) -> Field {
         other => other.clone(),
     };
     field.with_data_type(data_type)
+}
+
+/// Returns `field` with plain text in the place of JSON at any depth. Lance keeps text as it is, but parses JSON, which
+/// then comes back with other spacing and with its keys sorted.
+pub fn with_json_as_text(field: &Field) -> Field {
+    use DataType::*;
+    let within = |child: &FieldRef| Arc::new(with_json_as_text(child));
+    let mut plain = field.clone().with_data_type(match field.data_type() {
+        Struct(children) => Struct(children.iter().map(within).collect()),
+        List(item) => List(within(item)),
+        LargeList(item) => LargeList(within(item)),
+        FixedSizeList(item, length) => FixedSizeList(within(item), *length),
+        Map(entries, sorted) => Map(within(entries), *sorted),
+        other => other.clone(),
+    });
+    if is_arrow_json_field(field) {
+        plain.metadata_mut().remove(ARROW_EXT_NAME_KEY);
+        plain.metadata_mut().remove(ARROW_EXT_META_KEY);
+    }
+    plain
 }
 
 pub(crate) fn holds_blobs(field: &lance::datatypes::Field) -> bool {

@@ -19,6 +19,7 @@ mod reading;
 mod search;
 mod sets;
 mod shuffle;
+mod signatures;
 mod store;
 mod tables;
 #[cfg(test)]
@@ -28,4 +29,5 @@ mod texts;
 pub use measure::{DEFAULT_NGRAM, Measure, Recall};
 pub use reading::{Input, Scorer, containment, is_text, jaccard};
 pub use sieve_kernel::MAX_NGRAM;
+pub use signatures::{ChosenRows, Probe, SignedRows};
 pub use tables::Tables;

@@ -1,12 +1,14 @@
 //! The set of shingles of every row, and the exact overlap of two.
 
+use std::sync::Arc;
+
 use datafusion_common::Result;
 use sieve_dedup::Row;
 use sieve_kernel::{Kernel, ShingleTable, mix};
 use sieve_runtime::Reservation;
 
 use crate::Measure;
-use crate::store::{Lists, Store};
+use crate::store::{Lists, Store, Stored};
 
 /// What an unusable row has for its original.
 pub(crate) const UNUSABLE: u32 = u32::MAX;
@@ -17,11 +19,15 @@ pub(crate) struct Sets {
     pub kernel: Kernel,
     pub own_rows: usize,
     pub reference_rows: Vec<usize>,
+    /// If only some reference rows were read, their positions. The others have no number.
+    pub reference_positions: Option<Arc<[u32]>>,
     pub short_references: usize,
     /// For each row, the first row that has the same set.
     pub originals: Vec<u32>,
     /// The shingles, with a list for each row. [`Measure::Identical`] stores none.
     pub chunks: Vec<Lists<u64>>,
+    /// The signatures of each chunk's rows, if they were asked for.
+    pub signatures: Vec<Stored<u8>>,
     /// The number of each chunk's first row.
     pub chunk_starts: Vec<u32>,
     pub store: Store,
@@ -32,16 +38,27 @@ impl Sets {
     pub fn number(&self, row: Row) -> u32 {
         match row {
             Row::Own(position) => position,
-            Row::Reference(position) => self.own_rows as u32 + position,
+            Row::Reference(position) => {
+                let among = |read: &[u32]| read.partition_point(|&other| other < position) as u32;
+                self.own_rows as u32 + self.reference_positions.as_deref().map_or(position, among)
+            }
         }
     }
 
     pub fn row(&self, number: u32) -> Row {
-        (number.checked_sub(self.own_rows as u32)).map_or(Row::Own(number), Row::Reference)
+        match number.checked_sub(self.own_rows as u32) {
+            Some(at) => Row::Reference(self.reference_position(at)),
+            None => Row::Own(number),
+        }
+    }
+
+    /// The position of the reference row that was read after `at` others.
+    pub fn reference_position(&self, at: u32) -> u32 {
+        (self.reference_positions.as_ref()).map_or(at, |read| read[at as usize])
     }
 
     /// The chunk that holds a row, and its place there.
-    fn locate(&self, number: u32) -> (usize, usize) {
+    pub fn locate(&self, number: u32) -> (usize, usize) {
         let chunk = self.chunk_starts.partition_point(|&start| start <= number) - 1;
         (chunk, (number - self.chunk_starts[chunk]) as usize)
     }

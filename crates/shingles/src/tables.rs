@@ -17,7 +17,7 @@ use crate::{Input, Measure, Recall};
 /// A table and its reference tables, ready to be searched at any threshold above 0.
 #[derive(Clone)]
 pub struct Tables {
-    sets: Arc<Sets>,
+    pub(crate) sets: Arc<Sets>,
 }
 
 impl Tables {
@@ -67,11 +67,16 @@ impl Tables {
         }
     }
 
-    /// The ascending positions of the rows that match nothing, since they are null or empty.
+    /// The ascending positions of the rows that match nothing, since they are null or empty. Of a reference table that
+    /// was read in part, only the rows that were read are known.
     pub fn unusable_rows(&self, side: Side) -> Vec<u32> {
+        let position = |at: u32| match side {
+            Side::Own => at,
+            Side::Reference => self.sets.reference_position(at),
+        };
         let rows = (0..).zip(self.originals(side));
         rows.filter(|row| *row.1 == UNUSABLE)
-            .map(|row| row.0)
+            .map(|row| position(row.0))
             .collect()
     }
 

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, new_null_array};
-use datafusion::arrow::compute::filter_record_batch;
+use datafusion::arrow::compute::{filter, filter_record_batch};
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
@@ -19,6 +19,7 @@ use sieve_runtime::Resources;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::searched_corpus;
+use super::signed::signatures;
 use crate::formats::open_lance_if_any;
 use crate::job::corpus::Layout;
 use crate::job::decision::Decision;
@@ -61,9 +62,18 @@ pub(super) fn stored_rows(
 ) -> SendableRecordBatchStream {
     let layout = layout.clone();
     let target = Arc::clone(schema);
+    let signatures = signatures(&decision.searched, Side::Own);
+    let signatures = signatures.and_then(|given| Some((schema.index_of(&given.name).ok()?, given)));
     decision.pass(schema, move |first_row, batch: RecordBatch| {
         let wanted = wanted.slice(first_row, batch.num_rows());
-        layout.conform(&filter_record_batch(&batch, &wanted)?, &target)
+        let rows = layout.conform(&filter_record_batch(&batch, &wanted)?, &target)?;
+        let Some((at, given)) = &signatures else {
+            return Ok(rows);
+        };
+        let all = (given.values)(first_row..first_row + batch.num_rows())?;
+        let (schema, mut columns, _) = rows.into_parts();
+        columns[*at] = filter(&all, &wanted)?;
+        Ok(RecordBatch::try_new(schema, columns)?)
     })
 }
 

@@ -6,6 +6,7 @@
 
 mod held;
 mod second_look;
+mod signed;
 
 use std::sync::Arc;
 
@@ -14,10 +15,12 @@ use sieve_corpus::{
     Arrivals, History, check_columns, columns_to_hold, describe_inputs, warn_of_like_names,
     write_target,
 };
+use sieve_dedup::Side;
 use sieve_lance::{Annotation, Dataset, WriteMode, WriteTarget};
 
 use self::held::stored_rows;
 pub(super) use self::second_look::look_again;
+pub(super) use self::signed::open_tables;
 use super::corpus::AppendPlan;
 use super::decision::Decision;
 use super::error::{Error, Result};
@@ -46,7 +49,7 @@ pub(super) async fn check(plan: &JobPlan) -> Result<()> {
     if let Some(dataset) = &corpus.existing {
         check_columns(
             name,
-            dataset.schema(),
+            &corpus.own_columns(dataset.schema()),
             layout.schema(),
             plan.options.add_columns,
         )?;
@@ -99,6 +102,7 @@ async fn create(decision: &Decision, append: &AppendPlan) -> DataResult<Appended
     };
     let vectors = decision.searched.tables.vectors();
     let schema = layout.first_schema(vectors.and_then(|vectors| vectors.stored_dimension()));
+    let schema = corpus.all_columns(schema);
     let batches = stored_rows(decision, layout, &schema, decision.keep.clone());
     let context = decision.searched.plan.ctx.task_ctx();
     let (staged, _) = LanceSink::new(target, schema, mode)
@@ -125,14 +129,17 @@ async fn extend(
     let arriving = || held::arriving_rows(decision, layout);
     let vectors = layout.vector_column();
     let schema = columns_to_hold(name, dataset, layout.schema(), vectors, arriving).await?;
-    let is_new = held::new_rows(decision, dataset, layout, &schema).await?;
+    let is_new = held::new_rows(decision, dataset, layout, &corpus.own_columns(&schema)).await?;
     let rows = is_new.true_count();
     let record = record(decision, append, rows);
-    let version = if rows == 0 {
+    let version = if rows == 0 && !corpus.needs_signing {
         // The arrivals were dropped in favour of rows of the corpus, so an undo of those must name this run.
         dataset.annotate(record).await?.version()
     } else {
-        let target = write_target(name, dataset, &schema).await?;
+        let schema = corpus.all_columns(schema);
+        let signatures = signed::signatures(&decision.searched, Side::Reference);
+        let signatures = signatures.filter(|_| corpus.needs_signing);
+        let target = write_target(name, dataset, &schema, signatures).await?;
         let sink = LanceSink::new(target, Arc::clone(&schema), WriteMode::AppendAlone);
         let batches = stored_rows(decision, layout, &schema, is_new);
         let (staged, _) = sink.stage(batches, &plan.ctx.task_ctx()).await?;

@@ -9,9 +9,10 @@ use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef}
 use datafusion::common::Result as DataResult;
 use sieve_corpus::conform_batch;
 use sieve_engine::vectors::{element_type, vector_columns};
-use sieve_lance::Dataset;
+use sieve_lance::{Dataset, with_json_as_text};
 use sieve_runtime::message;
 
+use super::Corpus;
 use crate::formats::{as_lance_stores, check_lance_storable};
 use crate::job::error::{Error, Result};
 use crate::job::relations::find_column;
@@ -111,12 +112,15 @@ pub(in crate::job) struct Layout {
 impl Layout {
     /// `kept` has the columns of the kept rows, and `searched` names the job's vector column, if it compares vectors.
     pub fn new(
-        kept: &Schema,
+        kept: &SchemaRef,
         searched: Option<&str>,
-        corpus_name: &str,
-        existing: Option<&Dataset>,
+        corpus: &Corpus,
         embedding: Option<&Embedding>,
     ) -> Result<Self> {
+        let corpus_name = &corpus.name;
+        let existing = corpus.existing.as_ref();
+        // The input may itself be a corpus, whose signatures need not be of the same texts.
+        let kept = &corpus.own_columns(kept);
         let is_added =
             |field: &FieldRef| embedding.is_some_and(|e| e.kept_as.as_ref() == Some(field.name()));
         // pandas stores the row labels of a filtered frame under this name, and they are no data.
@@ -132,6 +136,11 @@ impl Layout {
         let mut fields: Vec<Field> = own
             .map(|field| as_lance_stores(field).with_nullable(true))
             .collect();
+        for field in &mut fields {
+            if corpus.compared_columns.contains(field.name()) {
+                *field = with_json_as_text(field);
+            }
+        }
         let existing = existing.map(Dataset::schema);
         let vector = match (embedding, searched) {
             (Some(embedding), _) => {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::prelude::SessionContext;
-use sieve_corpus::describe_inputs;
+use sieve_corpus::{describe_inputs, is_signatures};
 
 use super::Corpus;
 use super::columns::embedded_column;
@@ -33,7 +33,7 @@ pub(in crate::job) async fn stand_in_for_empty_day(
         Some(dataset) => {
             let embedded = embedded_column(dataset.schema());
             let all = dataset.schema().fields().iter();
-            all.filter(|field| Some(*field) != embedded)
+            all.filter(|field| Some(*field) != embedded && !is_signatures(field))
                 .cloned()
                 .collect()
         }

@@ -7,10 +7,11 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::prelude::SessionContext;
-use sieve_corpus::{Comparison, History};
+use sieve_corpus::{Comparison, History, SignatureColumn, without_signatures};
 use sieve_io::text_forms::{Holding, TextNames};
-use sieve_lance::Dataset;
+use sieve_lance::{Dataset, with_json_as_text};
 use sieve_runtime::message;
 
 pub(super) use self::columns::{Embedding, Layout};
@@ -19,6 +20,7 @@ use super::error::{Error, Result};
 use super::options::Options;
 use super::relations::{NamedFrame, Relations};
 use crate::formats::{LanceTable, is_lance_dataset, open_lance_if_any};
+use crate::measure::Measure;
 use crate::spec::Spec;
 use crate::udtf::deduplicate::compared_names;
 use crate::udtf::relation::Relation;
@@ -34,6 +36,12 @@ pub(super) struct Corpus {
     pub history: History,
     /// How this job compares rows.
     pub comparison: Comparison,
+    /// The columns in which a metric of wording finds what it compares.
+    pub compared_columns: Vec<String>,
+    /// There are none under a metric of vectors, or in a table of Lance's legacy format, which cannot gain a column.
+    pub signatures: Option<SignatureColumn>,
+    /// Whether the run has read every row of the corpus, and is to store their signatures.
+    pub needs_signing: bool,
 }
 
 impl Corpus {
@@ -64,6 +72,9 @@ impl Corpus {
             emptied: None,
             history: History::default(),
             comparison: Comparison::default(),
+            compared_columns: Vec::new(),
+            signatures: None,
+            needs_signing: false,
         };
         if let Some(dataset) = &corpus.existing {
             corpus.history = History::of(dataset).await?;
@@ -100,7 +111,11 @@ impl Corpus {
                 ..TextNames::default()
             };
             let paths = input.texts_of([], &names, Holding::Anything)?;
-            text.extend(paths.into_iter().flatten().map(|path| path.name));
+            for path in paths.into_iter().flatten() {
+                let columns = path.expr.column_refs().into_iter();
+                (self.compared_columns).extend(columns.map(|column| column.name.clone()));
+                text.push(path.name);
+            }
         }
         text.sort();
         let roles = spec.texts.roles.iter().map(|role| role.to_lowercase());
@@ -113,8 +128,50 @@ impl Corpus {
         };
         if let Some(dataset) = &self.existing {
             self.comparison.check(&self.name, dataset)?;
+            self.check_texts_come_back(dataset)?;
+        }
+        if let Measure::Wording(measure) = spec.metric
+            && !self.existing.as_ref().is_some_and(Dataset::is_legacy)
+        {
+            let column = SignatureColumn::new(&self.comparison, measure)?;
+            column.check_name_is_free("the input", input.frame.schema().as_arrow())?;
+            if let Some(dataset) = &self.existing {
+                column.check_name_is_free(&format!("'{}'", self.name), dataset.schema())?;
+            }
+            self.signatures = Some(column);
         }
         Ok(())
+    }
+
+    /// A run that is repeated would not find its rows in a column that Lance changes as it stores it.
+    fn check_texts_come_back(&self, dataset: &Dataset) -> Result<()> {
+        let fields = dataset.schema().fields().iter();
+        let mut compared = fields.filter(|field| self.compared_columns.contains(field.name()));
+        match compared.find(|&field| with_json_as_text(field) != **field) {
+            Some(field) => Err(Error::invalid(message!(
+                "'{}' holds JSON in '{}', and Lance changes the spacing of that and the order of its keys, so it \
+                 cannot be compared with new rows; append the table's source to a new corpus, which stores it as text",
+                field.name(),
+                self.name
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Returns those of the columns `stored` that come from the arrivals.
+    pub fn own_columns(&self, stored: &SchemaRef) -> SchemaRef {
+        match self.signatures {
+            Some(_) => without_signatures(stored),
+            None => Arc::clone(stored),
+        }
+    }
+
+    /// Returns `columns` with any that the corpus adds for itself.
+    pub fn all_columns(&self, columns: SchemaRef) -> SchemaRef {
+        match &self.signatures {
+            Some(signatures) => signatures.added_to(&columns),
+            None => columns,
+        }
     }
 
     /// Makes the corpus the job's one reference table, with no doubt about which vectors are meant.

@@ -11,6 +11,7 @@ use futures::{StreamExt, TryStreamExt};
 use sieve_dedup::{Keys, Scale, Side};
 use sieve_engine::index::transient::Staged;
 use sieve_runtime::{BatchColumns, Columns, HeldRows, Resources, RowHolder, ShardedColumns};
+use sieve_shingles::Input;
 
 use super::DedupColumns;
 use crate::physical_plan::partitions_in_order;
@@ -87,27 +88,38 @@ impl OpenTables {
         measure: sieve_shingles::Measure,
         columns: &DedupColumns,
     ) -> Result<Self> {
-        let keys = columns.keys();
-        let held = Vec::from_iter(run.schema.fields().iter().map(|field| field.name().clone()));
-        let (own_holder, own) = watched(run, &run.children[0], &columns.compared[0], &keys, &held)?;
+        let (own_holder, own) = columns.watch(run, 0, &run.children[0])?;
         let mut holders = Vec::new();
         let mut references = Vec::new();
-        for (child, compared) in run.children.iter().zip(&columns.compared).skip(1) {
-            let (holder, input) = watched(run, child, compared, &keys, &[])?;
+        for (number, child) in run.children.iter().enumerate().skip(1) {
+            let (holder, input) = columns.watch(run, number, child)?;
             holders.push(holder);
             references.push(input);
         }
         let tables = WordingTables::read(&run.resources, measure, own, references).await?;
-        let own = own_holder.finish();
         let reference_keys = holders.iter().map(|holder| {
             let held = holder.finish();
             (Arc::clone(&held.keys) as Arc<dyn Columns>, held.rows)
         });
-        Ok(Self {
+        let reference_keys = Arc::new(ShardedColumns::new(reference_keys.collect()));
+        Ok(Self::of_wording(
+            tables,
+            own_holder.finish(),
+            reference_keys,
+        ))
+    }
+
+    /// `own` is what was held of the table while `tables` read it.
+    pub fn of_wording(
+        tables: WordingTables,
+        own: Arc<HeldRows>,
+        reference_keys: Arc<dyn Columns>,
+    ) -> Self {
+        Self {
             keys: Keys {
                 own: Arc::clone(&own.keys),
                 own_rows: own.rows,
-                reference: Arc::new(ShardedColumns::new(reference_keys.collect())),
+                reference: reference_keys,
                 reference_rows: tables.reference_rows(),
             },
             own: OwnRows {
@@ -117,7 +129,15 @@ impl OpenTables {
                 batches: OwnBatches::Apart(own),
             },
             compared: Compared::Wording(tables),
-        })
+        }
+    }
+
+    /// The texts, if those are what is compared.
+    pub fn texts(&self) -> Option<&WordingTables> {
+        match &self.compared {
+            Compared::Vectors(_) => None,
+            Compared::Wording(tables) => Some(tables),
+        }
     }
 
     /// The vectors, if those are what is compared.
@@ -146,6 +166,20 @@ impl OpenTables {
     }
 }
 
+impl DedupColumns {
+    /// The compared columns of `table`, which is input `number` of `run`, and what holds on to its other columns.
+    pub fn watch(
+        &self,
+        run: &Run,
+        number: usize,
+        table: &Arc<dyn ExecutionPlan>,
+    ) -> Result<(Arc<RowHolder>, Input)> {
+        let held = run.schema.fields().iter().filter(|_| number == 0);
+        let held = Vec::from_iter(held.map(|field| field.name().clone()));
+        watched(run, table, &self.compared[number], &self.keys(), &held)
+    }
+}
+
 /// The columns `compared` of `table`, and what holds on to those of `keys` and `held` that it has while they are read.
 pub(crate) fn watched(
     run: &Run,
@@ -153,7 +187,7 @@ pub(crate) fn watched(
     compared: &[String],
     keys: &[String],
     held: &[String],
-) -> Result<(Arc<RowHolder>, sieve_shingles::Input)> {
+) -> Result<(Arc<RowHolder>, Input)> {
     let schema = table.schema();
     let indices = |names: &[String]| {
         let names: HashSet<&String> = names.iter().collect();

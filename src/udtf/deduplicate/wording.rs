@@ -3,6 +3,7 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, cast};
+use sieve_corpus::is_signatures;
 use sieve_io::text_forms::{Holding, TextNames, TextTable, is_readable};
 use sieve_runtime::option_error;
 
@@ -60,6 +61,7 @@ pub(crate) fn compared_names(spec: &Spec, table: &Relation) -> Result<Vec<String
     }
     let id = spec.id.as_deref().unwrap_or("id");
     let fields = table.plan.schema().fields().iter();
+    let fields = fields.filter(|field| !is_signatures(field));
     let others = Vec::from_iter(fields.filter(|field| !field.name().eq_ignore_ascii_case(id)));
     // A lone text among other columns may be only a label, and rows that share it may differ in anything else.
     match others[..] {

@@ -20,7 +20,8 @@ pub use self::shingler::{Scorer, containment, jaccard};
 pub(crate) use self::words::{Speller, may_combine_backwards};
 use crate::Measure;
 use crate::sets::{Sets, UNUSABLE};
-use crate::store::{Lists, Store};
+use crate::signatures::{text_signature, value_signatures};
+use crate::store::{Lists, Store, Stored};
 
 /// The rows of a table in order: all of the first stream, then all of the second, and so on.
 ///
@@ -41,18 +42,20 @@ pub fn is_text(data_type: &DataType) -> bool {
 }
 
 /// Some consecutive rows, as they were read.
-struct Piece {
+pub(crate) struct Piece {
     /// Rows with the same set have the same fingerprint, and unusable rows have zero.
-    fingerprints: Vec<u128>,
+    pub fingerprints: Vec<u128>,
     shingles: Option<Lists<u64>>,
+    pub signatures: Option<Stored<u8>>,
     /// How many rows have a text that is not empty, and has fewer than `ngram` words.
     short_rows: usize,
 }
 
-struct Reader {
+pub(crate) struct Reader {
     resources: Resources,
     measure: Measure,
-    store: Store,
+    signs: bool,
+    pub store: Store,
     memory: Reservation,
     fingerprint_memory: Reservation,
 }
@@ -64,6 +67,20 @@ impl Sets {
         own: Input,
         references: Vec<Input>,
     ) -> Result<Self> {
+        let reader = Reader::new(resources, measure, false)?;
+        // The references come first, since they are usually few and read often, and the store holds its first rows in memory.
+        let mut tables = Vec::new();
+        for input in references {
+            tables.push(reader.read_table(input).await?);
+        }
+        tables.insert(0, reader.read_table(own).await?);
+        reader.finish(tables).await
+    }
+}
+
+impl Reader {
+    /// If it `signs`, it also keeps each row's stored signature.
+    pub fn new(resources: &Resources, measure: Measure, signs: bool) -> Result<Arc<Self>> {
         if let Some(ngram) = measure
             .ngram()
             .filter(|ngram| !(1..=MAX_NGRAM).contains(ngram))
@@ -71,20 +88,20 @@ impl Sets {
             return plan_err!("a shingle has from 1 to {MAX_NGRAM} words, not {ngram}");
         }
         resources.progress.begin("reading rows", None);
-        let reader = Arc::new(Reader {
+        Ok(Arc::new(Self {
             resources: resources.clone(),
             measure,
+            signs,
             store: Store::new(resources, PURPOSE),
             memory: resources.memory.reservation(PURPOSE),
             fingerprint_memory: resources.memory.reservation("finding identical rows"),
-        });
-        // The references come first, since they are usually few and read often, and the store holds its first rows in memory.
-        let mut tables = Vec::new();
-        for input in references {
-            tables.push(reader.read_table(input).await?);
-        }
-        let short_references = tables.iter().flatten().map(|piece| piece.short_rows).sum();
-        tables.insert(0, reader.read_table(own).await?);
+        }))
+    }
+
+    /// `tables` are those that this has read: the table itself, and then its references.
+    pub async fn finish(self: Arc<Self>, tables: Vec<Vec<Piece>>) -> Result<Sets> {
+        let references = tables[1..].iter().flatten();
+        let short_references = references.map(|piece| piece.short_rows).sum();
         let count = |table: &Vec<Piece>| table.iter().map(|piece| piece.fingerprints.len()).sum();
         let table_rows: Vec<usize> = tables.iter().map(count).collect();
         let rows: usize = table_rows.iter().sum();
@@ -94,6 +111,7 @@ impl Sets {
             );
         }
         let mut chunks = Vec::new();
+        let mut signatures = Vec::new();
         let mut chunk_starts = Vec::new();
         let mut fingerprints = Vec::new();
         let mut start = 0;
@@ -101,31 +119,32 @@ impl Sets {
             chunk_starts.push(start);
             start += piece.fingerprints.len() as u32;
             chunks.extend(piece.shingles);
+            signatures.extend(piece.signatures);
             fingerprints.push(piece.fingerprints);
         }
-        reader.memory.grow(rows * size_of::<u32>())?;
-        let originals = originals(resources, fingerprints, rows).await?;
-        let Some(reader) = Arc::into_inner(reader) else {
+        self.memory.grow(rows * size_of::<u32>())?;
+        let originals = originals(&self.resources, fingerprints, rows).await?;
+        let Some(reader) = Arc::into_inner(self) else {
             return datafusion_common::internal_err!("a task still reads the texts");
         };
-        Ok(Self {
-            measure,
-            kernel: resources.kernel,
+        Ok(Sets {
+            measure: reader.measure,
+            kernel: reader.resources.kernel,
             own_rows: table_rows[0],
             reference_rows: table_rows[1..].to_vec(),
+            reference_positions: None,
             short_references,
             originals,
             chunks,
+            signatures,
             chunk_starts,
             store: reader.store,
             _memory: reader.memory,
         })
     }
-}
 
-impl Reader {
     /// Reads as many streams at once as there are cores.
-    async fn read_table(self: &Arc<Self>, input: Input) -> Result<Vec<Piece>> {
+    pub async fn read_table(self: &Arc<Self>, input: Input) -> Result<Vec<Piece>> {
         let reader = Arc::clone(self);
         let start = move |(number, batches)| {
             let pieces = reader.read_stream(batches);
@@ -165,9 +184,11 @@ impl Reader {
 
     fn read_values(&self, batch: &RecordBatch) -> Result<Piece> {
         let digests = values::row_digests(batch)?.into_iter();
+        let sign = || self.store.put(&value_signatures(batch)?);
         self.charge(Piece {
             fingerprints: digests.map(Option::unwrap_or_default).collect(),
             shingles: None,
+            signatures: self.signs.then(sign).transpose()?,
             short_rows: 0,
         })
     }
@@ -178,6 +199,7 @@ impl Reader {
         let mut shingles = Vec::with_capacity(bytes / 5);
         let mut ends = Vec::with_capacity(rows);
         let mut fingerprints = Vec::with_capacity(rows);
+        let mut signatures = Vec::new();
         let mut short_rows = 0;
         for row in 0..rows {
             let start = shingles.len();
@@ -186,6 +208,9 @@ impl Reader {
                 shingler.append(valid.map(|column| column.value(row)), &mut shingles);
             short_rows += usize::from(has_short_text);
             fingerprints.push(fingerprint(&shingles[start..]));
+            if self.signs {
+                signatures.extend(text_signature(self.resources.kernel, &shingles[start..]));
+            }
             ends.push(shingles.len());
         }
         self.memory.grow(size_of_val(&ends[..]))?;
@@ -193,6 +218,7 @@ impl Reader {
         self.charge(Piece {
             fingerprints,
             shingles: Some(Lists { records, ends }),
+            signatures: (self.signs.then(|| self.store.put(&signatures))).transpose()?,
             short_rows,
         })
     }
