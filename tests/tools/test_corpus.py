@@ -238,6 +238,26 @@ def test_absent_json_keys_are_null_and_new_ones_need_asking_for(sieve):
     assert stored(*expected) == expected and len(corpus().get_fragments()) == 1
 
 
+def test_identical_chats_are_found_though_a_key_is_absent_from_one_day(sieve):
+    def run(*turns):
+        rows = [{"messages": [{"role": "user", **turn}]} for turn in turns]
+        flags = "--metric", "identical", "--text", "messages", "--add-columns"
+        return sieve.dedup(lines("day.jsonl", rows), *flags, *DAILY)["appended"]["rows"]
+
+    assert run({"content": "a"}, {"content": "b", "name": "x"}, {"content": "c"}) == 3
+    assert run({"content": "a"}, {"content": "b"}) == 1
+    assert run({"content": "c"}, {"content": "c", "weight": 1}, {"content": "b"}) == 1
+    assert run({"content": "c", "weight": 1}) == 0
+
+
+@pytest.mark.parametrize("flag", ["--id", "--within"])
+def test_a_key_may_be_a_part_of_a_column(sieve, flag):
+    vectors = [*normal(4).tolist(), None]
+    for count, added in (2, 2), (5, 3), (5, 0):
+        rows = [{"embedding": vector, "meta": {"n": n}} for n, vector in enumerate(vectors[:count])]
+        assert sieve.dedup(lines("day.jsonl", rows), *OPTIONS, flag, "meta.n")["appended"]["rows"] == added
+
+
 @pytest.mark.parametrize("stable_ids", [False, True])
 def test_changing_columns_keeps_the_vector_index_and_drops_no_other(sieve, stable_ids):
     first = pq.read_table(day(1, n=list(range(600))))

@@ -18,12 +18,12 @@ use sieve_lance::{Dataset, WriteMode, WriteTarget};
 use sieve_runtime::Resources;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::searched_corpus;
+use super::indexed_corpus;
 use super::signed::signatures;
 use crate::formats::open_lance_if_any;
 use crate::job::corpus::Layout;
 use crate::job::decision::Decision;
-use crate::lance_index::LanceColumns;
+use crate::lance_index::{LanceColumns, LanceCorpus};
 
 /// A column that a table lacks is hashed as nulls, this many at a time.
 const NULL_ROWS: usize = 1024;
@@ -114,9 +114,12 @@ async fn unusable_copies(
         Some(positions) => positions,
         None => {
             let rows = stored_rows(decision, layout, schema, is_unusable.to_vec().into());
-            searched_corpus(&decision.searched)?
-                .unusable_rows(resources, rows)
-                .await?
+            let column = layout.vector_column().unwrap_or_default();
+            let vectors = match indexed_corpus(&decision.searched) {
+                Some(indexed) => Arc::clone(indexed),
+                None => LanceCorpus::open(resources, corpus.clone(), column).await?,
+            };
+            vectors.unusable_rows(resources, rows).await?
         }
     };
     let positions = with_refused_rows(decision, Side::Reference, positions);

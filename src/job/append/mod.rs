@@ -10,7 +10,7 @@ mod signed;
 
 use std::sync::Arc;
 
-use datafusion::common::{Result as DataResult, internal_datafusion_err};
+use datafusion::common::Result as DataResult;
 use sieve_corpus::{
     Arrivals, History, check_columns, columns_to_hold, describe_inputs, warn_of_like_names,
     write_target,
@@ -70,18 +70,11 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
     if let Some(appended) = Appended::earlier(&decision.searched.plan) {
         return Ok(Some(appended));
     }
-    let searched = &decision.searched;
-    let appended = match &append.corpus.existing {
+    let indexed = indexed_corpus(&decision.searched).map(|corpus| &corpus.columns.dataset);
+    // A corpus that was scanned may have been a later version, but then the commit fails if the rows differ.
+    let appended = match indexed.or(append.corpus.existing.as_ref()) {
         None => create(decision, append).await,
-        Some(read) if searched.tables.vectors().is_none() => extend(decision, append, read).await,
-        Some(_) => {
-            extend(
-                decision,
-                append,
-                &searched_corpus(searched)?.columns.dataset,
-            )
-            .await
-        }
+        Some(read) => extend(decision, append, read).await,
     };
     let while_writing = |error| Error::from(error).while_writing(&append.corpus.name);
     appended.map(Some).map_err(while_writing)
@@ -168,18 +161,17 @@ fn record(decision: &Decision, append: &AppendPlan, appended: usize) -> Annotati
     noting_commit(plan, appended, recording)
 }
 
-/// The corpus, at the version that was searched.
-fn searched_corpus(searched: &Searched) -> DataResult<&LanceCorpus> {
+/// The corpus at the version that was searched, unless it was scanned as any other table would be. That is so for texts,
+/// and when a key or the vectors must be computed from its columns.
+fn indexed_corpus(searched: &Searched) -> Option<&Arc<LanceCorpus>> {
     match &searched.operator.against.shards[..] {
         [
             Shard::Lance {
                 corpus,
                 filter: None,
             },
-        ] => Ok(corpus),
-        _ => Err(internal_datafusion_err!(
-            "the corpus was not searched as a Lance table"
-        )),
+        ] => Some(corpus),
+        _ => None,
     }
 }
 

@@ -1,6 +1,6 @@
 //! The columns that are compared under a metric of wording.
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, cast};
 use sieve_corpus::is_signatures;
@@ -96,7 +96,7 @@ fn give_common_types(found: &mut [Vec<ColumnPath>], tables: &[String]) -> Result
         }
         for (shared, path) in types.iter_mut().zip(paths) {
             let other = unpacked(&path.data_type);
-            *shared = lossless_type(shared, &other).ok_or_else(|| {
+            *shared = type_for_both(shared, &other).ok_or_else(|| {
                 option_error!(
                     "'{}' is {other} in {table}, which cannot be identical to {shared}; cast one",
                     path.name
@@ -112,4 +112,33 @@ fn give_common_types(found: &mut [Vec<ColumnPath>], tables: &[String]) -> Result
         }
     }
     Ok(())
+}
+
+/// A type that holds the values of both exactly. A member that only one of two structs has is null in the other, as a key
+/// that is absent from some rows of a JSON file is.
+fn type_for_both(a: &DataType, b: &DataType) -> Option<DataType> {
+    use DataType::{LargeList, List, Struct};
+    match (a, b) {
+        _ if a == b => Some(a.clone()),
+        (List(a), List(b)) => {
+            let item = type_for_both(a.data_type(), b.data_type())?;
+            Some(DataType::new_list(item, true))
+        }
+        (LargeList(a), LargeList(b)) => {
+            let item = type_for_both(a.data_type(), b.data_type())?;
+            Some(DataType::new_large_list(item, true))
+        }
+        // DataFusion casts a struct by name, but only to one that has some of its names.
+        (Struct(a), Struct(b)) if a.iter().any(|own| b.find(own.name()).is_some()) => {
+            let only_in_b = b.iter().filter(|own| a.find(own.name()).is_none());
+            let mut members = Vec::new();
+            for own in a.iter().chain(only_in_b) {
+                let other = b.find(own.name()).map_or(own, |found| found.1);
+                let data_type = type_for_both(own.data_type(), other.data_type())?;
+                members.push(Field::new(own.name(), data_type, true));
+            }
+            Some(Struct(members.into()))
+        }
+        _ => lossless_type(a, b),
+    }
 }
