@@ -21,6 +21,7 @@ use crate::optimizer::{
     Unslice, disable_unsound_options, refuse_explained_change, repaired_aggregates, with_our_rules,
 };
 use crate::physical_plan::Unseal;
+use crate::udtf::extreme_by::ExtremeBy;
 use crate::udtf::node::CallPlanner;
 use crate::udtf::{
     DistanceOperators, FunctionPlanner, ScoreFunction, TableLookup, WordingFunction,
@@ -85,6 +86,16 @@ fn install(
     #[cfg(feature = "embed")]
     crate::text::show_downloads(ctx);
     (repaired_aggregates().into_iter()).for_each(|function| ctx.register_udaf(function));
+    for function in ExtremeBy::all() {
+        // An application may have its own, such as that of datafusion-functions-extra.
+        if !ctx
+            .state()
+            .aggregate_functions()
+            .contains_key(function.name())
+        {
+            ctx.register_udaf(function);
+        }
+    }
     ctx.register_udtf(TableLookup::NAME, Arc::new(TableLookup));
     ctx.register_relation_planner(Arc::new(FunctionPlanner))?;
     let shared = ctx.state_ref();

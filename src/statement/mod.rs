@@ -4,19 +4,21 @@ mod delete;
 mod dictionary_keys;
 mod ignored_clauses;
 mod index_ddl;
+mod nearest;
 mod nesting;
 mod pgvector;
 mod set_operations;
 mod vacuum;
 
 use std::collections::{HashMap, VecDeque};
+use std::ops::ControlFlow;
 
 use datafusion::common::config::SqlParserOptions;
 use datafusion::common::{Result, ScalarValue, not_impl_err, plan_datafusion_err, plan_err};
 use datafusion::dataframe::DataFrame;
 use datafusion::prelude::SessionContext;
-use datafusion::sql::parser::{DFParserBuilder, Statement};
-use datafusion::sql::sqlparser::ast::{Statement as SqlStatement, Value};
+use datafusion::sql::parser::{CopyToSource, DFParserBuilder, Statement};
+use datafusion::sql::sqlparser::ast::{Statement as SqlStatement, Value, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::dialect::dialect_from_str;
 use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::Tokenizer;
@@ -26,7 +28,8 @@ pub(crate) use self::index_ddl::{RemoteBuilder, SegmentBuilder};
 use crate::formats::stores;
 
 /// Runs one statement as [`SessionContext::sql`] does, and also `CREATE INDEX`, `DROP INDEX`,
-/// `OPTIMIZE TABLE`, `VACUUM`, `DELETE` on a Lance table, pgvector's `<->`, `<#>` and `::vector`, and object store options such as `'aws.region'`.
+/// `OPTIMIZE TABLE`, `VACUUM`, `DELETE` on a Lance table, `JOIN ... NEAREST`, pgvector's `<->`, `<#>` and `::vector`, and
+/// object store options such as `'aws.region'`.
 pub async fn sql(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     sql_with_parameters(ctx, sql, HashMap::new()).await
 }
@@ -53,12 +56,28 @@ pub(crate) fn parse(sql: &str, options: &SqlParserOptions) -> Result<VecDeque<St
     let dialect = dialect_from_str(options.dialect)
         .ok_or_else(|| plan_datafusion_err!("unknown dialect {}", options.dialect))?;
     let tokens = Tokenizer::new(&*dialect, sql).tokenize_with_location();
-    let mut tokens = pgvector::join_operators(tokens.map_err(ParserError::from)?);
+    let tokens = pgvector::join_operators(tokens.map_err(ParserError::from)?);
+    let mut tokens = nearest::respell(tokens);
     vacuum::respell_retention(&mut tokens);
     nesting::check(&tokens)?;
     let parser = DFParserBuilder::new(tokens).with_dialect(&*dialect);
     let parser = parser.with_recursion_limit(options.recursion_limit);
-    parser.build()?.parse_statements()
+    let mut statements = parser.build()?.parse_statements()?;
+    statements.iter_mut().try_for_each(nearest::plan_joins)?;
+    Ok(statements)
+}
+
+/// Takes `visitor` through the queries and expressions of `statement`.
+fn visit<V: VisitorMut>(statement: &mut Statement, visitor: &mut V) -> ControlFlow<V::Break> {
+    match statement {
+        Statement::Statement(inner) => inner.visit(visitor),
+        Statement::CopyTo(copy) => match &mut copy.source {
+            CopyToSource::Query(query) => query.visit(visitor),
+            CopyToSource::Relation(_) => ControlFlow::Continue(()),
+        },
+        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
+        Statement::CreateExternalTable(_) | Statement::Reset(_) => ControlFlow::Continue(()),
+    }
 }
 
 /// Runs a statement that is already parsed, as [`sql`] does.

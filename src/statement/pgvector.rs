@@ -2,10 +2,10 @@
 
 use std::ops::ControlFlow;
 
-use datafusion::sql::parser::{CopyToSource, Statement};
+use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
     ArrayElemTypeDef, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
-    FunctionArguments, Ident, ObjectName, Value, VisitMut, visit_expressions_mut,
+    FunctionArguments, Ident, ObjectName, Value, VisitorMut,
 };
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
@@ -30,20 +30,15 @@ pub(super) fn join_operators(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
 
 /// Turns each `x::vector` into `to_vector(x)::FLOAT[]`, and `x::vector(3)` into one of `FLOAT[3]`.
 pub(super) fn plan_casts(statement: &mut Statement) {
-    match statement {
-        Statement::Statement(inner) => plan_casts_in(inner),
-        Statement::CopyTo(copy) => {
-            if let CopyToSource::Query(query) = &mut copy.source {
-                plan_casts_in(query);
-            }
-        }
-        Statement::Explain(explain) => plan_casts(&mut explain.statement),
-        Statement::CreateExternalTable(_) | Statement::Reset(_) => {}
-    }
+    let _ = super::visit(statement, &mut VectorCasts);
 }
 
-fn plan_casts_in(node: &mut impl VisitMut) {
-    let _: ControlFlow<()> = visit_expressions_mut(node, |expr| {
+struct VectorCasts;
+
+impl VisitorMut for VectorCasts {
+    type Break = ();
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
         if let Expr::Cast {
             expr, data_type, ..
         } = expr
@@ -53,7 +48,7 @@ fn plan_casts_in(node: &mut impl VisitMut) {
             **expr = to_vector(std::mem::replace(&mut **expr, Expr::value(Value::Null)));
         }
         ControlFlow::Continue(())
-    });
+    }
 }
 
 fn as_list(data_type: &DataType) -> Option<DataType> {

@@ -6,6 +6,7 @@ mod corpus_history;
 pub(crate) mod deduplicate;
 mod duplicate_groups;
 mod exprs;
+pub(crate) mod extreme_by;
 pub(crate) mod fence;
 pub(crate) mod layers;
 mod lookup;

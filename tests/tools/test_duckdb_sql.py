@@ -46,6 +46,12 @@ def test_every_function_and_operator(same):
         """SELECT a.id, max(array_cosine_similarity(a.v, b.v)) AS best FROM @ a JOIN @ b ON a.id <> b.id
            GROUP BY a.id HAVING best > 0.8 ORDER BY 1""",
         "SELECT a.id, (SELECT min(a.v <-> b.v) FROM @ b WHERE b.id <> a.id) AS d FROM @ a ORDER BY 1",
+        "SELECT id FROM @ t ORDER BY v <=> (SELECT v FROM @ q WHERE id = 7) LIMIT 5",
+        """SELECT id, array_distance((SELECT v FROM @ q WHERE id = 7), v) AS d FROM @ t WHERE id <> 7
+           ORDER BY d, id LIMIT 5 OFFSET 2""",
+        """SELECT a.id, min_by(b.id, a.v <=> b.v), min(a.v <=> b.v) FROM @ a JOIN @ b ON a.id <> b.id
+           GROUP BY a.id ORDER BY 1""",
+        "SELECT a.id, max_by(b.id, array_inner_product(a.v, b.v)) FROM @ a, @ b GROUP BY a.id ORDER BY 1",
     ],
 )
 def test_joins(same, statement):

@@ -9,7 +9,7 @@ use datafusion::logical_expr::{
 };
 
 use crate::optimizer::similarity_join::{SimilarityJoin, both_schemas};
-use crate::optimizer::threshold::threshold;
+use crate::optimizer::threshold::{score, threshold};
 use crate::physical_plan::is_comparable;
 use crate::udtf::column;
 use crate::udtf::layers::{columns_of, depends_only_on};
@@ -40,12 +40,17 @@ pub(super) fn test_inside_search(mut found: SimilarityJoin) -> Result<Option<Sim
     let Some(keys) = keys.collect::<Option<Vec<_>>>() else {
         return Ok(None);
     };
+    let is_last_if_null = |expr: &Expr| {
+        found.top_k.as_ref().is_some_and(|top| !top.nulls_first)
+            && score(expr).is_some_and(|own| found.is_searched(own.metric, own.vectors))
+    };
     let mut residual = Vec::new();
     for condition in found.residual.iter().filter(|c| **c != lit(true)) {
         // The pairs that such a bound refuses are the worst, so it can be tested afterwards.
         let bound = threshold(condition).filter(|b| found.is_searched(b.metric, b.vectors));
         let tested = match condition {
             _ if bound.is_some_and(|bound| bound.is_monotone) => Some(condition.clone()),
+            Expr::IsNotNull(tested) if is_last_if_null(tested) => Some(condition.clone()),
             Expr::BinaryExpr(BinaryExpr { left, op, right }) if is_comparison(*op) => {
                 let straight = as_columns(left, right).map(|(a, b)| binary_expr(a, *op, b));
                 straight.or_else(|| as_columns(right, left).map(|(b, a)| binary_expr(a, *op, b)))

@@ -90,12 +90,16 @@ impl<'a> Demand<'a> {
                 return None;
             };
             let params = call.params;
-            if params.filter.is_some() || params.null_treatment == Some(NullTreatment::IgnoreNulls)
+            // `min_by` leaves out the rows with no key, which come last in any case.
+            let first_key = params.order_by.first().filter(|key| !key.nulls_first);
+            let has_key = first_key.map(|key| Box::new(key.expr.clone().is_not_null()));
+            if params.filter.is_some() && params.filter != has_key
+                || params.null_treatment == Some(NullTreatment::IgnoreNulls)
             {
                 return None;
             }
             orders.push(match (call.func.name(), &params.args[..]) {
-                // This is what DISTINCT ON becomes.
+                // This is what DISTINCT ON, `min_by` and `max_by` become.
                 ("first_value", _) => params.order_by,
                 (name @ ("min" | "max"), [value]) => {
                     extremes.push((column, value.clone()));

@@ -159,7 +159,11 @@ fn with_names(exprs: Vec<Expr>, schema: &DFSchema) -> impl Iterator<Item = Expr>
     pairs.map(|(expr, own)| expr.alias_qualified(own.relation, own.name))
 }
 
-fn named(input: LogicalPlan, exprs: Vec<Expr>, schema: &DFSchema) -> Result<LogicalPlan> {
+pub(super) fn named(
+    input: LogicalPlan,
+    exprs: Vec<Expr>,
+    schema: &DFSchema,
+) -> Result<LogicalPlan> {
     let exprs = with_names(exprs, schema).collect();
     Projection::try_new(exprs, Arc::new(input)).map(LogicalPlan::Projection)
 }

@@ -7,6 +7,7 @@
 mod conditions;
 mod demand;
 mod lateral;
+mod one_query;
 mod ranked;
 
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use self::conditions::test_inside_search;
 use self::demand::Demand;
 pub(super) use self::lateral::RankedSubqueries;
+use self::one_query::JoinedSort;
 use super::similarity_join::SimilarityJoin;
 use super::threshold::{score, threshold};
 use crate::config::Settings;
@@ -45,16 +47,30 @@ impl OptimizerRule for TopKJoins {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
-        if let Some(demand) = Demand::of(&plan)?
-            && let settings = Settings::of(&config.options())
-            && settings.rewrite_joins
-            && let Some(found) = recognize(&demand)?
+        if let Some(searched) = with_search(&plan, config)? {
+            return Ok(Transformed::yes(searched));
+        }
+        if let LogicalPlan::Sort(sort) = &plan
+            && let Some(joined) = JoinedSort::of(sort, config)?
+            && let Some(searched) = with_search(&joined.sort, config)?
         {
-            let search = found.search(&settings)?;
-            return with_node(&plan, demand.rows, &search).map(Transformed::yes);
+            return joined.restore(searched, sort).map(Transformed::yes);
         }
         Ok(Transformed::no(plan))
     }
+}
+
+/// Returns `plan` with a search in place of the rows that it wants the best few of, if it does.
+fn with_search(plan: &LogicalPlan, config: &dyn OptimizerConfig) -> Result<Option<LogicalPlan>> {
+    if let Some(demand) = Demand::of(plan)?
+        && let settings = Settings::of(&config.options())
+        && settings.rewrite_joins
+        && let Some(found) = recognize(&demand)?
+    {
+        let search = found.search(&settings)?;
+        return with_node(plan, demand.rows, &search).map(Some);
+    }
+    Ok(None)
 }
 
 fn recognize(demand: &Demand) -> Result<Option<SimilarityJoin>> {
