@@ -5,17 +5,20 @@
 //! run that is repeated finds its rows in the corpus, and does not rely on the record.
 
 mod held;
+mod signed;
 
 use std::sync::Arc;
 
-use datafusion::common::{Result as DataResult, internal_datafusion_err};
+use datafusion::common::Result as DataResult;
 use sieve_corpus::{
     Arrivals, History, check_columns, columns_to_hold, describe_inputs, warn_of_like_names,
     write_target,
 };
+use sieve_dedup::Side;
 use sieve_lance::{Annotation, Dataset, WriteMode, WriteTarget};
 
 use self::held::stored_rows;
+pub(super) use self::signed::open_tables;
 use super::corpus::AppendPlan;
 use super::decision::Decision;
 use super::error::{Error, Result};
@@ -44,7 +47,7 @@ pub(super) async fn check(plan: &JobPlan) -> Result<()> {
     if let Some(dataset) = &corpus.existing {
         check_columns(
             name,
-            dataset.schema(),
+            &corpus.own_columns(dataset.schema()),
             layout.schema(),
             plan.options.add_columns,
         )?;
@@ -65,20 +68,11 @@ pub(super) async fn commit(decision: &Decision) -> Result<Option<Appended>> {
     if let Some(appended) = Appended::earlier(&decision.searched.plan) {
         return Ok(Some(appended));
     }
-    let searched = &decision.searched;
-    let appended = match &append.corpus.existing {
+    let indexed = indexed_corpus(&decision.searched).map(|corpus| &corpus.columns.dataset);
+    // A corpus that was scanned may have been a later version, but then the commit fails if the rows differ.
+    let appended = match indexed.or(append.corpus.existing.as_ref()) {
         None => create(decision, append).await,
-        Some(read) if searched.plan.spec.metric.of_vectors().is_none() => {
-            extend(decision, append, read).await
-        }
-        Some(_) => {
-            extend(
-                decision,
-                append,
-                &searched_corpus(searched)?.columns.dataset,
-            )
-            .await
-        }
+        Some(read) => extend(decision, append, read).await,
     };
     let while_writing = |error| Error::from(error).while_writing(&append.corpus.name);
     appended.map(Some).map_err(while_writing)
@@ -98,6 +92,7 @@ async fn create(decision: &Decision, append: &AppendPlan) -> DataResult<Appended
         None => (WriteTarget::Uri(corpus.name.clone()), WriteMode::Create),
     };
     let schema = layout.first_schema(decision.searched.tables.stored_dimension());
+    let schema = corpus.all_columns(schema);
     let batches = stored_rows(decision, layout, &schema, decision.keep.clone());
     let context = decision.searched.plan.ctx.task_ctx();
     let (staged, _) = LanceSink::new(target, schema, mode)
@@ -124,14 +119,17 @@ async fn extend(
     let arriving = || held::arriving_rows(decision, layout);
     let vectors = layout.vector_column();
     let schema = columns_to_hold(name, dataset, layout.schema(), vectors, arriving).await?;
-    let is_new = held::new_rows(decision, dataset, layout, &schema).await?;
+    let is_new = held::new_rows(decision, dataset, layout, &corpus.own_columns(&schema)).await?;
     let rows = is_new.true_count();
     let record = record(decision, append, rows);
-    let version = if rows == 0 {
+    let version = if rows == 0 && !corpus.needs_signing {
         // The arrivals were dropped in favour of rows of the corpus, so an undo of those must name this run.
         dataset.annotate(record).await?.version()
     } else {
-        let target = write_target(name, dataset, &schema).await?;
+        let schema = corpus.all_columns(schema);
+        let signatures = signed::signatures(&decision.searched, Side::Reference);
+        let signatures = signatures.filter(|_| corpus.needs_signing);
+        let target = write_target(name, dataset, &schema, signatures).await?;
         let sink = LanceSink::new(target, Arc::clone(&schema), WriteMode::AppendAlone);
         let batches = stored_rows(decision, layout, &schema, is_new);
         let (staged, _) = sink.stage(batches, &plan.ctx.task_ctx()).await?;
@@ -160,18 +158,17 @@ fn record(decision: &Decision, append: &AppendPlan, appended: usize) -> Annotati
     noting_commit(plan, appended, recording)
 }
 
-/// The corpus, at the version that was searched.
-fn searched_corpus(searched: &Searched) -> DataResult<&LanceCorpus> {
+/// The corpus at the version that was searched, unless it was scanned as any other table would be. That is so for texts,
+/// and when a key or the vectors must be computed from its columns.
+fn indexed_corpus(searched: &Searched) -> Option<&Arc<LanceCorpus>> {
     match &searched.operator.against.shards[..] {
         [
             Shard::Lance {
                 corpus,
                 filter: None,
             },
-        ] => Ok(corpus),
-        _ => Err(internal_datafusion_err!(
-            "the corpus was not searched as a Lance table"
-        )),
+        ] => Some(corpus),
+        _ => None,
     }
 }
 
