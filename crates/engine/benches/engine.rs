@@ -2,12 +2,13 @@
 //!
 //! `make bench-engine ARGS="code 0.95"` gives it an Arrow file whose one column is the vectors, and a threshold.
 //! A kernel's name after those is used in place of the fastest, and `dedup`, `exact` or `search` runs that part alone.
+//! With both `dedup` and `exact`, it prints how many of the exact run's drops the default one found.
 
 use std::fs::File;
 use std::sync::Arc;
 use std::time::Instant;
 
-use arrow::array::RecordBatch;
+use arrow::array::{BooleanArray, RecordBatch};
 use arrow::ipc::reader::FileReader;
 use datafusion_common::{Result, exec_datafusion_err};
 use datafusion_execution::config::SessionConfig;
@@ -56,13 +57,19 @@ async fn main() -> Result<()> {
         resources.workers.count()
     );
     let is_default = !["dedup", "exact", "search"].into_iter().any(is_chosen);
+    let mut masks = Vec::new();
     for (part, window) in [
         ("dedup", StopRule::Auto { loss: 0.005 }),
         ("exact", StopRule::Exact),
     ] {
         if is_chosen(part) || is_default && part == "dedup" {
-            deduplicate(&resources, &batches, SearchParams { window, ..params }).await?;
+            masks.push(deduplicate(&resources, &batches, SearchParams { window, ..params }).await?);
         }
+    }
+    if let [default, exact] = &masks[..] {
+        let by_both = exact.len() - (default.values() | exact.values()).count_set_bits();
+        let share = 100.0 * by_both as f64 / exact.false_count().max(1) as f64;
+        println!("the default dropped {share:.2}% of the rows that 'exact' did");
     }
     if is_chosen("search") || is_default {
         search(&resources, &batches, params).await?;
@@ -79,11 +86,12 @@ async fn index(resources: &Resources, batches: Vec<RecordBatch>, layout: Layout)
     Table::new(resources, Staged::read(resources, input).await?, layout).await
 }
 
+/// Returns which rows are kept.
 async fn deduplicate(
     resources: &Resources,
     batches: &[RecordBatch],
     params: SearchParams,
-) -> Result<()> {
+) -> Result<BooleanArray> {
     let start = Instant::now();
     let metrics = &SearchMetrics::default();
     let own = index(resources, batches.to_vec(), Layout::Flat).await?;
@@ -110,7 +118,7 @@ async fn deduplicate(
         tables.own.staged.rows
     );
     print_work(metrics);
-    Ok(())
+    Ok(keep)
 }
 
 async fn search(
@@ -144,7 +152,8 @@ async fn search(
 
 fn print_work(metrics: &SearchMetrics) {
     println!(
-        "  {} pairs screened, {} scored; width {}; indexing {}; over all cores, ranking {}, loading {}, searching {}",
+        "  {} visits, {} pairs screened, {} scored; width {}; indexing {}; over all cores, ranking {}, loading {}, searching {}",
+        metrics.partitions_visited,
         metrics.pairs_screened,
         metrics.pairs_verified,
         metrics.sketch_width,

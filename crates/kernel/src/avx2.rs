@@ -1,10 +1,11 @@
 //! AVX2: sixteen rows of a block at a time, in the 16-bit sums that `codes.rs` describes.
 
 use std::arch::x86_64::*;
+use std::ops::Range;
 
 use super::Isa;
 use super::codes::{Codes, STRETCH_WORDS};
-use super::packed::{BLOCK_ROWS, Lanes, Packed, Survivors, TILE_ROWS, Tile};
+use super::packed::{BLOCK_ROWS, Lanes, Packed, Survivors, TILE_ROWS, Tile, tile_words};
 
 /// Proof that the CPU has AVX2, and the bit instructions that came with it: only `detect` builds one.
 #[derive(Clone, Copy, Debug)]
@@ -72,10 +73,11 @@ impl Isa for Avx2 {
         queries: &Tile,
         rows: &Codes,
         bias: &[Lanes],
+        blocks: Range<usize>,
         out: &mut [Lanes],
     ) {
         // SAFETY: `self` proves that the CPU has AVX2.
-        unsafe { score::<Q>(queries, rows, bias, out) }
+        unsafe { score::<Q>(queries, rows, bias, blocks, out) }
     }
 
     fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {
@@ -174,9 +176,22 @@ fn find_survivors<const Q: usize>(
 }
 
 #[target_feature(enable = "avx2")]
-fn score<const Q: usize>(queries: &Tile, rows: &Codes, bias: &[Lanes], out: &mut [Lanes]) {
-    for (block, start) in bias.iter().enumerate() {
-        score_block::<Q>(queries, rows, block, start, &mut out[block..], bias.len());
+fn score<const Q: usize>(
+    queries: &Tile,
+    rows: &Codes,
+    bias: &[Lanes],
+    blocks: Range<usize>,
+    out: &mut [Lanes],
+) {
+    for block in blocks {
+        score_block::<Q>(
+            queries,
+            rows,
+            block,
+            &bias[block],
+            &mut out[block..],
+            bias.len(),
+        );
     }
 }
 
@@ -192,16 +207,15 @@ fn score_block<const Q: usize>(
     step: usize,
 ) {
     let out = &mut out[..=(Q - 1) * step];
-    let starts = &rows.group_starts[block * queries.len().div_ceil(STRETCH_WORDS)..];
-    let stretches = queries
-        .chunks(STRETCH_WORDS)
-        .zip(rows.packed.block(block).chunks(STRETCH_WORDS));
-    for (at, ((queries, stretch), starts)) in stretches.zip(starts).enumerate() {
+    let starts = &rows.group_starts[block * rows.packed.words().div_ceil(STRETCH_WORDS)..];
+    let stretches = rows.packed.block(block).chunks(STRETCH_WORDS);
+    for (at, (stretch, starts)) in stretches.zip(starts).enumerate() {
+        let queries = tile_words::<Q>(queries, at * STRETCH_WORDS, stretch.len());
         for r in (0..REGISTERS).step_by(2) {
             let mut sums = [[registers(starts)[r], registers(starts)[r + 1]]; Q];
-            for (words, lanes) in queries.iter().zip(stretch) {
+            for (word, lanes) in stretch.iter().enumerate() {
                 for q in 0..Q {
-                    let query = _mm256_set1_epi32(words[q]);
+                    let query = _mm256_set1_epi32(queries[q][word]);
                     for (sum, &rows) in sums[q].iter_mut().zip(&registers(lanes)[r..r + 2]) {
                         *sum = _mm256_add_epi16(*sum, _mm256_maddubs_epi16(query, rows));
                     }
@@ -221,12 +235,13 @@ fn score_block<const Q: usize>(
 #[target_feature(enable = "avx2")]
 fn multiply<const Q: usize>(left: &Tile, right: &Packed, out: &mut [Lanes]) {
     let blocks = right.block_count();
+    let left = tile_words::<Q>(left, 0, right.words());
     for block in 0..blocks {
         for r in (0..REGISTERS).step_by(2) {
             let mut sums = [[_mm256_setzero_si256(); 2]; Q];
-            for (words, lanes) in left.iter().zip(right.block(block)) {
+            for (at, lanes) in right.block(block).iter().enumerate() {
                 for q in 0..Q {
-                    let word = _mm256_set1_epi32(words[q]);
+                    let word = _mm256_set1_epi32(left[q][at]);
                     for (sum, &rows) in sums[q].iter_mut().zip(&registers(lanes)[r..r + 2]) {
                         *sum = _mm256_add_epi32(*sum, _mm256_madd_epi16(word, rows));
                     }

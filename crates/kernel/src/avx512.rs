@@ -1,10 +1,11 @@
 //! AVX-512 with VNNI: 64 byte products, or 32 of 16 bits, in one instruction.
 
 use std::arch::x86_64::*;
+use std::ops::Range;
 
 use super::Isa;
 use super::codes::Codes;
-use super::packed::{Lanes, Packed, Survivors, TILE_ROWS, Tile};
+use super::packed::{Lanes, Packed, Survivors, TILE_ROWS, Tile, tile_words};
 
 /// Proof that the CPU has every feature named in this file: only `detect` builds one.
 #[derive(Clone, Copy, Debug)]
@@ -82,10 +83,11 @@ impl Isa for Avx512Vnni {
         queries: &Tile,
         rows: &Codes,
         bias: &[Lanes],
+        blocks: Range<usize>,
         out: &mut [Lanes],
     ) {
         // SAFETY: `self` proves that the CPU has the features.
-        unsafe { score::<Q>(queries, rows, bias, out) }
+        unsafe { score::<Q>(queries, rows, bias, blocks, out) }
     }
 
     fn multiply<const Q: usize>(self, left: &Tile, right: &Packed, out: &mut [Lanes]) {
@@ -182,10 +184,12 @@ fn score_block<const Q: usize>(
         starts[r] = _mm512_add_epi32(starts[r], bias[r]);
     }
     let mut sums = [starts; Q];
-    for (words, lanes) in queries.iter().zip(rows.packed.block(block)) {
+    let block = rows.packed.block(block);
+    let queries = tile_words::<Q>(queries, 0, block.len());
+    for (word, lanes) in block.iter().enumerate() {
         let rows = load(lanes);
         for q in 0..Q {
-            let query = _mm512_set1_epi32(words[q]);
+            let query = _mm512_set1_epi32(queries[q][word]);
             for r in 0..4 {
                 sums[q][r] = _mm512_dpbusd_epi32(sums[q][r], query, rows[r]);
             }
@@ -195,9 +199,15 @@ fn score_block<const Q: usize>(
 }
 
 #[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
-fn score<const Q: usize>(queries: &Tile, rows: &Codes, bias: &[Lanes], out: &mut [Lanes]) {
-    for (block, start) in bias.iter().enumerate() {
-        score_block::<Q>(queries, rows, block, start, |sums| {
+fn score<const Q: usize>(
+    queries: &Tile,
+    rows: &Codes,
+    bias: &[Lanes],
+    blocks: Range<usize>,
+    out: &mut [Lanes],
+) {
+    for block in blocks {
+        score_block::<Q>(queries, rows, block, &bias[block], |sums| {
             for q in 0..Q {
                 out[q * bias.len() + block] = store(sums[q]);
             }
@@ -240,12 +250,13 @@ fn find_survivors<const Q: usize>(
 #[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
 fn multiply<const Q: usize>(left: &Tile, right: &Packed, out: &mut [Lanes]) {
     let blocks = right.block_count();
+    let left = tile_words::<Q>(left, 0, right.words());
     for block in 0..blocks {
         let mut sums = [[_mm512_setzero_si512(); 4]; Q];
-        for (words, lanes) in left.iter().zip(right.block(block)) {
+        for (at, lanes) in right.block(block).iter().enumerate() {
             let rows = load(lanes);
             for q in 0..Q {
-                let word = _mm512_set1_epi32(words[q]);
+                let word = _mm512_set1_epi32(left[q][at]);
                 for r in 0..4 {
                     sums[q][r] = _mm512_dpwssd_epi32(sums[q][r], word, rows[r]);
                 }

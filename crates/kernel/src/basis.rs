@@ -20,6 +20,8 @@ const ROUTING_WIDTH: usize = 64;
 const EXACT_COST: (f64, f64) = (15_000.0, 120.0);
 /// Likewise when the full-width sketches are compared first, at about 40 ns.
 const REFINED_COST: (f64, f64) = (4_000.0, 16.0);
+/// Likewise in [`GatheredSketches`](super::GatheredSketches), whose rows are in cache, at about 12 ns.
+const GATHERED_COST: (f64, f64) = (1_000.0, 5.0);
 /// The share of true matches that are charged for that. Most lie in clusters, where a query soon has
 /// its k best and its limit rises. But where all pairs match, only the full width can use that limit.
 const MATCHES_REFINED: f64 = 0.1;
@@ -150,8 +152,8 @@ impl SketchModel {
         self.chosen(task, best)
     }
 
-    /// Like [`SketchModel::choose`], for a caller that makes `narrow` sketches anyway. `None` if no
-    /// wider ones are worth making too.
+    /// Like [`SketchModel::choose`], for a caller that makes `narrow` sketches anyway and screens
+    /// [`GatheredSketches`](super::GatheredSketches). `None` if no wider ones are worth making too.
     pub fn wider_than(
         &self,
         kernel: Kernel,
@@ -192,7 +194,11 @@ impl SketchModel {
                 .min(screened_share)
         };
         let matches = LazyCell::new(|| survivors(self.sketcher(kernel, full)));
-        let (fixed, each) = if refine { REFINED_COST } else { EXACT_COST };
+        let (fixed, each) = match (refine, rival) {
+            (false, _) => EXACT_COST,
+            (true, None) => REFINED_COST,
+            (true, Some(_)) => GATHERED_COST,
+        };
         let cost = |sketcher: &Sketcher| {
             let charged = match (refine, sketcher.width() >= dimension) {
                 (true, true) => 0.0,

@@ -3,11 +3,11 @@
 //! A sketch `x` *scores* `x·c - |c|²/2` for a centre `c`, so the nearest scores most.
 
 use super::codes::Codes;
-use super::packed::{Lanes, TILE_ROWS};
+use super::limits::STOPPED;
+use super::packed::{BLOCK_ROWS, Lanes, TILE_ROWS, set_bits};
 use super::screen::Sink;
 use super::select::{self, Key};
 use super::sketch::{SketchRef, Sketches};
-use super::survivors::STOPPED;
 use super::{Isa, Kernel, with_isa};
 
 /// Some sketches, packed to be scored against.
@@ -41,14 +41,14 @@ impl<F: FnMut(usize, Scored)> Sink for Floors<'_, F> {
     }
 
     #[inline(always)]
-    fn push(&mut self, row: usize, centre: usize, score: i32) {
-        (self.each)(
-            row,
-            Scored {
-                centre: centre as u32,
-                score,
-            },
-        );
+    fn push(&mut self, row: usize, block: usize, mask: u64, scores: &Lanes) {
+        for lane in set_bits(mask) {
+            let scored = Scored {
+                centre: (block * BLOCK_ROWS + lane) as u32,
+                score: scores.0[lane],
+            };
+            (self.each)(row, scored);
+        }
     }
 }
 
@@ -113,8 +113,8 @@ impl Centres {
         {
             *bias += bonus;
         }
-        let (words, mut sink) = (Sketches::words_of(rows), Floors { floors, each });
-        with_isa!(kernel, isa => self.codes.find_all(isa, &words, &bias, &mut sink));
+        let mut sink = Floors { floors, each };
+        with_isa!(kernel, isa => self.codes.find_all(isa, rows, &bias, &mut sink));
     }
 
     #[inline(always)]
@@ -125,10 +125,10 @@ impl Centres {
         bias: &[Lanes],
         each: impl FnMut(usize, &mut [Lanes]),
     ) {
-        let queries = rows.iter().map(|&(sketches, row)| sketches.row(row));
+        let query = |at: usize| rows[at].0.row(rows[at].1);
         isa.vectorize(
             #[inline(always)]
-            || self.codes.score_all(isa, queries, bias, each),
+            || self.codes.score_all(isa, rows.len(), query, bias, each),
         );
     }
 }

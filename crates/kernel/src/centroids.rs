@@ -4,6 +4,7 @@ use super::estimates::ByteCentroids;
 use super::packed::{BLOCK_ROWS, Lanes, Packed};
 use super::select::{self, Key};
 use super::unit::{UNIT, UnitRows, integer_dot};
+use super::vector::prefetch;
 use super::{Elements, Isa, Kernel, Vector, with_isa};
 
 /// From this many centroids on, they are scored in bytes.
@@ -212,10 +213,16 @@ impl Centroids {
     /// Gives `candidates` their 16-bit scores, and puts the best first. A lone one needs none.
     #[inline(always)]
     fn rescore(&self, row: &[i16], candidates: &mut [Key]) {
+        /// Many centroids do not stay in the core's own cache, so each is fetched this far ahead.
+        const AHEAD: usize = 2;
         if candidates.len() > 1 {
-            for key in candidates.iter_mut() {
-                let (at, product) = (key.index(), integer_dot(row, self.rounded.row(key.index())));
-                *key = Key::new(
+            for place in 0..candidates.len() {
+                if let Some(later) = candidates.get(place + AHEAD) {
+                    prefetch(self.rounded.row(later.index()));
+                }
+                let at = candidates[place].index();
+                let product = integer_dot(row, self.rounded.row(at));
+                candidates[place] = Key::new(
                     product.wrapping_add(self.bias[at / BLOCK_ROWS].0[at % BLOCK_ROWS]),
                     at,
                 );

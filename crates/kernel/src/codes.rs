@@ -13,7 +13,7 @@
 //! Widening once a stretch, and not once a word, halves the instructions.
 
 use super::Isa;
-use super::packed::{BLOCK_ROWS, Lanes, Packed, TILE_ROWS, Tile, fill_tile, for_tile_rows};
+use super::packed::{BLOCK_ROWS, Lanes, Packed, TILE_ROWS, Tile, for_tile_rows, tile_of};
 
 pub(super) const MAX_CODE: i8 = 90;
 pub(super) const STRETCH_WORDS: usize = 16;
@@ -99,25 +99,43 @@ impl Codes {
         size_of::<i32>() * (1 + width.div_ceil(STRETCH))
     }
 
-    /// Calls `each` with the place of every one of `queries`, and its products with all the rows
-    /// plus `bias`.
+    /// Calls `each` with the place of each of `count` queries, and its products with all the rows
+    /// plus `bias`. `query` gives the codes at a place.
     #[inline(always)]
     pub fn score_all<'a, I: Isa>(
         &self,
         isa: I,
-        mut queries: impl ExactSizeIterator<Item = &'a [i32]>,
+        count: usize,
+        query: impl Fn(usize) -> &'a [i32],
         bias: &[Lanes],
         mut each: impl FnMut(usize, &mut [Lanes]),
     ) {
-        let (total, blocks) = (queries.len(), self.packed.block_count());
-        let mut tile = vec![[0; TILE_ROWS]; self.packed.words()];
-        let mut out = vec![Lanes::ZERO; TILE_ROWS.min(total) * blocks];
-        for first in (0..total).step_by(TILE_ROWS) {
-            let count = TILE_ROWS.min(total - first);
-            fill_queries::<I>(&mut tile, queries.by_ref().take(count));
-            for_tile_rows!(count, isa.score(&tile, self, bias, &mut out));
-            for q in 0..count {
-                each(first + q, &mut out[q * blocks..][..blocks]);
+        /// About as many rows' bytes as stay in a core's own cache, beside the scores.
+        const SLAB_BYTES: usize = 256 << 10;
+        /// More rows than that are multiplied a slab at a time, by this many queries.
+        const QUERIES_A_SLAB: usize = 8 * TILE_ROWS;
+        let blocks = self.packed.block_count();
+        let slab = (SLAB_BYTES / size_of::<Lanes>() / self.packed.words()).max(1);
+        let group = if blocks <= slab {
+            TILE_ROWS
+        } else {
+            QUERIES_A_SLAB
+        };
+        let mut tiles = QueryTiles::new(self.packed.words());
+        let mut out = vec![Lanes::ZERO; group.min(count) * blocks];
+        for first in (0..count).step_by(group) {
+            let end = count.min(first + group);
+            for first_block in (0..blocks).step_by(slab) {
+                let slab = first_block..blocks.min(first_block + slab);
+                for start in (first..end).step_by(TILE_ROWS) {
+                    let rows = TILE_ROWS.min(end - start);
+                    let tile = tiles.next::<I>((start..start + rows).map(&query));
+                    let out = &mut out[(start - first) * blocks..];
+                    for_tile_rows!(rows, isa.score(&tile, self, bias, slab.clone(), out));
+                }
+            }
+            for place in first..end {
+                each(place, &mut out[(place - first) * blocks..][..blocks]);
             }
         }
     }
@@ -149,16 +167,57 @@ fn offset_starts(packed: &Packed) -> (Vec<Lanes>, Vec<Lanes>) {
     (starts, group_starts)
 }
 
-/// Writes rows of codes into `tile`, as `I` wants its queries.
+/// Makes tiles of codes, as an instruction set wants its queries.
+pub(super) struct QueryTiles {
+    /// Room for a tile's rows once they are offset.
+    offset: Vec<i32>,
+    words: usize,
+}
+
+impl QueryTiles {
+    pub fn new(words: usize) -> Self {
+        Self {
+            offset: vec![0; TILE_ROWS * words],
+            words,
+        }
+    }
+
+    #[inline(always)]
+    pub fn next<'a, 'rows: 'a, I: Isa>(
+        &'a mut self,
+        rows: impl Iterator<Item = &'rows [i32]>,
+    ) -> Tile<'a> {
+        if !I::UNSIGNED_QUERIES {
+            return tile_of(rows);
+        }
+        let mut tile: Tile = [&[]; TILE_ROWS];
+        let mut room = &mut self.offset[..];
+        for (place, row) in tile.iter_mut().zip(rows) {
+            let (own, rest) = room.split_at_mut(self.words);
+            offset(bytemuck::cast_slice(row), bytemuck::cast_slice_mut(own));
+            *place = own;
+            room = rest;
+        }
+        tile
+    }
+}
+
+/// Adds [`MAX_CODE`] to each code. Whole stretches are taken apart from the rest, since the compiler's own
+/// vector loop would start only at several of them.
 #[inline(always)]
-pub(super) fn fill_queries<'a, I: Isa>(tile: &mut Tile, rows: impl Iterator<Item = &'a [i32]>) {
-    // The first adds 128 to each byte, so that the second borrows from none.
-    const FLIP: i32 = i32::from_ne_bytes([0x80; 4]);
-    const BACK: i32 = i32::from_ne_bytes([128 - MAX_CODE as u8; 4]);
-    fill_tile(tile, rows, |word| match I::UNSIGNED_QUERIES {
-        true => (word ^ FLIP).wrapping_sub(BACK),
-        false => word,
-    });
+fn offset(codes: &[i8], out: &mut [i8]) {
+    let (stretches, rest) = codes.as_chunks::<STRETCH>();
+    let (out_stretches, out_rest) = out.as_chunks_mut::<STRETCH>();
+    for (out, stretch) in out_stretches.iter_mut().zip(stretches) {
+        let mut codes = *stretch;
+        for code in &mut codes {
+            *code = code.wrapping_add(MAX_CODE);
+        }
+        *out = codes;
+    }
+    for (out, code) in out_rest.iter_mut().zip(rest) {
+        *out = code.wrapping_add(MAX_CODE);
+    }
 }
 
 /// A bias for each row, in blocks. Padding scores below every limit.

@@ -55,9 +55,11 @@ impl ByteCentroids {
         /// Far more than `f32` loses of a score, or of its bound.
         const SLACK: f32 = 4096.0;
         let (words, roundings) = round_all(rows);
+        let stride = self.codes.packed.words();
         self.codes.score_all(
             isa,
-            words.chunks_exact(self.codes.packed.words()),
+            rows.len(),
+            |row| &words[row * stride..][..stride],
             &self.zeros,
             #[inline(always)]
             |row, products| {

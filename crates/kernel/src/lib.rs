@@ -18,6 +18,8 @@ mod centroids;
 mod codes;
 mod directions;
 mod estimates;
+mod gathered;
+mod limits;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod packed;
@@ -37,6 +39,7 @@ mod wording;
 pub use basis::SketchModel;
 pub use centres::{Centres, Scored};
 pub use centroids::Centroids;
+pub use gathered::GatheredSketches;
 pub use packed::TILE_ROWS;
 pub use screen::PackedSketches;
 pub use sent::SentSketcher;
@@ -48,6 +51,8 @@ pub use vector::{Elements, Vector};
 pub use wording::{
     MAX_NGRAM, RepeatFinder, SIGNATURE_VALUES, ShingleTable, Signature, WordHasher, mix,
 };
+
+use std::ops::Range;
 
 use codes::Codes;
 use packed::{Lanes, Packed, Survivors, Tile};
@@ -88,8 +93,16 @@ trait Isa: Copy {
         found: &mut Survivors,
     ) -> Option<usize>;
 
-    /// Multiplies bytes: `out[q * blocks + block]` is tile row `q` times that block, plus its bias.
-    fn score<const Q: usize>(self, queries: &Tile, rows: &Codes, bias: &[Lanes], out: &mut [Lanes]);
+    /// Multiplies bytes: for each of `blocks`, `out[q * bias.len() + block]` is tile row `q` times that
+    /// block, plus its bias.
+    fn score<const Q: usize>(
+        self,
+        queries: &Tile,
+        rows: &Codes,
+        bias: &[Lanes],
+        blocks: Range<usize>,
+        out: &mut [Lanes],
+    );
 
     /// A bit for each score that is at least `floor`.
     #[inline(always)]

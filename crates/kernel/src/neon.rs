@@ -3,10 +3,11 @@
 
 use std::arch::aarch64::*;
 use std::arch::{asm, is_aarch64_feature_detected};
+use std::ops::Range;
 
 use super::Isa;
 use super::codes::Codes;
-use super::packed::{BLOCK_ROWS, Lanes, Packed, Survivors, TILE_ROWS, Tile};
+use super::packed::{BLOCK_ROWS, Lanes, Packed, Survivors, TILE_ROWS, Tile, tile_words};
 
 /// Proof that the CPU has the extension: only `detect` builds one.
 #[derive(Clone, Copy, Debug)]
@@ -63,12 +64,13 @@ impl Isa for Neon {
         queries: &Tile,
         rows: &Codes,
         bias: &[Lanes],
+        blocks: Range<usize>,
         out: &mut [Lanes],
     ) {
         let mut scores = [Lanes::ZERO; TILE_ROWS];
-        for (block, start) in bias.iter().enumerate() {
+        for block in blocks {
             // SAFETY: `self` proves that the CPU has the extension.
-            unsafe { score::<Q>(queries, rows.packed.block(block), start, &mut scores) };
+            unsafe { score::<Q>(queries, rows.packed.block(block), &bias[block], &mut scores) };
             (0..Q).for_each(|q| out[q * bias.len() + block] = scores[q]);
         }
     }
@@ -116,12 +118,13 @@ fn score<const Q: usize>(
     scores: &mut [Lanes; TILE_ROWS],
 ) -> [i32; Q] {
     let mut maxima = [i32::MIN; Q];
+    let queries = tile_words::<Q>(queries, 0, block.len());
     for first in (0..REGISTERS).step_by(4) {
         let mut sums: [[int32x4_t; 4]; Q] =
             [std::array::from_fn(|r| registers(bias)[first + r]); Q];
-        for (words, lanes) in queries.iter().zip(block) {
+        for (word, lanes) in block.iter().enumerate() {
             for q in 0..Q {
-                let query = vdupq_n_s32(words[q]);
+                let query = vdupq_n_s32(queries[q][word]);
                 for (sum, &rows) in sums[q].iter_mut().zip(&registers(lanes)[first..first + 4]) {
                     *sum = add_byte_products(*sum, query, rows);
                 }
@@ -139,13 +142,14 @@ fn score<const Q: usize>(
 #[target_feature(enable = "neon")]
 fn multiply<const Q: usize>(left: &Tile, right: &Packed, out: &mut [Lanes]) {
     let blocks = right.block_count();
+    let left = tile_words::<Q>(left, 0, right.words());
     for block in 0..blocks {
         for first in (0..REGISTERS).step_by(2) {
             // A word's two products have a lane each until the end.
             let mut sums = [[[vdupq_n_s32(0); 2]; 2]; Q];
-            for (words, lanes) in left.iter().zip(right.block(block)) {
+            for (at, lanes) in right.block(block).iter().enumerate() {
                 for q in 0..Q {
-                    let word = vreinterpretq_s16_s32(vdupq_n_s32(words[q]));
+                    let word = vreinterpretq_s16_s32(vdupq_n_s32(left[q][at]));
                     for ([low, high], &rows) in
                         sums[q].iter_mut().zip(&registers(lanes)[first..first + 2])
                     {

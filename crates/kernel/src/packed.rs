@@ -19,21 +19,32 @@ impl Lanes {
     pub const ZERO: Self = Self([0; BLOCK_ROWS]);
 }
 
-/// Up to [`TILE_ROWS`] rows, transposed: one entry a word.
-pub(super) type Tile = [[i32; TILE_ROWS]];
+/// Up to [`TILE_ROWS`] rows. Their words are broadcast one at a time, so they are read where they lie.
+pub(super) type Tile<'a> = [&'a [i32]; TILE_ROWS];
 
-/// Writes `rows` into `tile`, each word passed through `change`.
+/// Takes up to [`TILE_ROWS`] of `rows`. The places that are left over are empty.
 #[inline(always)]
-pub(super) fn fill_tile<'a>(
-    tile: &mut Tile,
-    rows: impl Iterator<Item = &'a [i32]>,
-    change: impl Fn(i32) -> i32,
-) {
-    for (at, row) in rows.enumerate() {
-        for (words, word) in tile.iter_mut().zip(row) {
-            words[at] = change(*word);
-        }
+pub(super) fn tile_of<'a>(rows: impl Iterator<Item = &'a [i32]>) -> Tile<'a> {
+    let mut tile: Tile = [&[]; TILE_ROWS];
+    for (place, row) in tile.iter_mut().zip(rows) {
+        *place = row;
     }
+    tile
+}
+
+/// Cuts the first `Q` rows of a tile to `count` words from `first` on. Since the compiler then knows
+/// their lengths, a loop over the words has no bounds checks.
+#[inline(always)]
+pub(super) fn tile_words<'a, const Q: usize>(
+    tile: &Tile<'a>,
+    first: usize,
+    count: usize,
+) -> [&'a [i32]; Q] {
+    let mut rows: [&[i32]; Q] = [&[]; Q];
+    for (place, row) in rows.iter_mut().zip(tile) {
+        *place = &row[first..][..count];
+    }
+    rows
 }
 
 /// Rows in blocks of [`BLOCK_ROWS`], each block transposed. The last is padded with zeros.

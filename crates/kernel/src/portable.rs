@@ -1,5 +1,7 @@
 //! Plain loops, shaped so that the compiler vectorises them for any target.
 
+use std::ops::Range;
+
 use super::Isa;
 use super::codes::Codes;
 use super::packed::{Lanes, Packed, Survivors, TILE_ROWS, Tile};
@@ -29,8 +31,7 @@ impl Isa for Portable {
             for (q, &limit) in limits[..Q].iter().enumerate() {
                 let sums = accumulate(
                     bias[block],
-                    queries,
-                    q,
+                    queries[q],
                     rows.packed.block(block),
                     byte_products,
                 );
@@ -46,12 +47,17 @@ impl Isa for Portable {
         queries: &Tile,
         rows: &Codes,
         bias: &[Lanes],
+        blocks: Range<usize>,
         out: &mut [Lanes],
     ) {
-        for (block, &start) in bias.iter().enumerate() {
+        for block in blocks {
             for q in 0..Q {
-                out[q * bias.len() + block] =
-                    accumulate(start, queries, q, rows.packed.block(block), byte_products);
+                out[q * bias.len() + block] = accumulate(
+                    bias[block],
+                    queries[q],
+                    rows.packed.block(block),
+                    byte_products,
+                );
             }
         }
     }
@@ -61,7 +67,7 @@ impl Isa for Portable {
         for block in 0..blocks {
             for q in 0..Q {
                 out[q * blocks + block] =
-                    accumulate(Lanes::ZERO, left, q, right.block(block), half_products);
+                    accumulate(Lanes::ZERO, left[q], right.block(block), half_products);
             }
         }
     }
@@ -70,14 +76,13 @@ impl Isa for Portable {
 #[inline(always)]
 fn accumulate(
     mut sums: Lanes,
-    tile: &Tile,
-    row: usize,
+    row: &[i32],
     block: &[Lanes],
     products: impl Fn(i32, i32) -> i32,
 ) -> Lanes {
-    for (words, lanes) in tile.iter().zip(block) {
+    for (&own, lanes) in row.iter().zip(block) {
         for (sum, &word) in sums.0.iter_mut().zip(&lanes.0) {
-            *sum = sum.wrapping_add(products(words[row], word));
+            *sum = sum.wrapping_add(products(own, word));
         }
     }
     sums

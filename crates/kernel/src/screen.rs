@@ -4,10 +4,11 @@
 //! row's *score*, one multiply-add chain that starts at the row's bias. The right side is the
 //! query's *limit*.
 
-use super::codes::{Codes, fill_queries};
+use super::codes::{Codes, QueryTiles};
+use super::limits::{QueryLimits, RowErrors, STOPPED};
 use super::packed::{BLOCK_ROWS, Lanes, Survivors, TILE_ROWS, for_tile_rows, set_bits};
 use super::sketch::{SketchRef, Sketcher, Sketches};
-use super::survivors::{Next, Pipeline, QueryLimits, STOPPED, Visitor};
+use super::survivors::{Next, Pipeline, Visitor};
 use super::{Isa, Kernel, with_isa};
 
 /// A partition's sketches, laid out for the dot-product instructions.
@@ -21,29 +22,14 @@ pub struct PackedSketches {
 
 /// Takes the survivors of the multiplication.
 pub(super) trait Sink {
+    /// Called once for each tile, in order, before its limits are asked for.
+    fn begin_tile(&mut self) {}
     /// The least scores of the queries from `first` on.
     fn tile_limits(&self, first: usize) -> [i32; TILE_ROWS];
-    fn push(&mut self, query: usize, row: usize, score: i32);
+    /// Takes a query's survivors in one block. `mask` has a bit for each, and is not zero.
+    fn push(&mut self, query: usize, block: usize, mask: u64, scores: &Lanes);
     /// Called after each block that had survivors.
     fn advance(&mut self) {}
-}
-
-/// Hands survivors on as they come.
-struct Direct<'a, F> {
-    limits: QueryLimits<'a>,
-    each: F,
-}
-
-impl<F: FnMut(usize, usize)> Sink for Direct<'_, F> {
-    #[inline(always)]
-    fn tile_limits(&self, first: usize) -> [i32; TILE_ROWS] {
-        self.limits.of_tile(first)
-    }
-
-    #[inline(always)]
-    fn push(&mut self, query: usize, row: usize, _: i32) {
-        (self.each)(query, row);
-    }
 }
 
 impl PackedSketches {
@@ -82,71 +68,70 @@ impl PackedSketches {
         tau: f64,
         visitor: &mut impl Visitor,
     ) {
-        let limits = QueryLimits::new(
-            sketcher,
-            queries,
-            self.max_error,
-            self.fine.as_deref(),
-            |_| tau,
-        );
+        let fine = self.fine.as_deref();
+        let errors = RowErrors {
+            coarse: self.max_error,
+            fine: fine.map_or(0.0, |fine| fine.max_error),
+        };
+        let limits = QueryLimits::new(sketcher, queries, errors, |_| tau);
         with_isa!(kernel, isa => {
-            let mut pipeline = Pipeline::new(isa, limits, visitor);
-            self.codes.find_all(isa, &Sketches::words_of(queries), &self.bias, &mut pipeline);
+            let mut pipeline = Pipeline::new(isa, limits, fine, visitor);
+            self.codes.find_all(isa, queries, &self.bias, &mut pipeline);
             pipeline.finish();
         });
-    }
-
-    /// Calls `each(query, row)` for the pairs that pass the first screen, with the rows below `end`
-    /// and maybe a few more. `tau` gives each query's threshold, which never rises.
-    pub fn candidates(
-        &self,
-        kernel: Kernel,
-        sketcher: &Sketcher,
-        queries: &[SketchRef],
-        tau: impl Fn(usize) -> f64,
-        end: usize,
-        each: impl FnMut(usize, usize),
-    ) {
-        let limits = QueryLimits::new(sketcher, queries, self.max_error, None, tau);
-        let (blocks, mut sink) = (end.div_ceil(BLOCK_ROWS), Direct { limits, each });
-        with_isa!(kernel, isa => self.codes.find_all(isa, &Sketches::words_of(queries), &self.bias[..blocks], &mut sink));
     }
 }
 
 impl Codes {
     /// Gives `sink` the scores that reach their limits: one tile of queries after another, against
-    /// as many blocks as `bias` has. `words` has the queries end to end.
+    /// as many blocks as `bias` has.
     pub(super) fn find_all<I: Isa>(
         &self,
         isa: I,
-        words: &[i32],
+        queries: &[SketchRef],
         bias: &[Lanes],
         sink: &mut impl Sink,
     ) {
-        let stride = self.packed.words();
-        let (mut tile, mut found) = (vec![[0; TILE_ROWS]; stride], Survivors::NONE);
-        for (words, first) in words
-            .chunks(TILE_ROWS * stride)
-            .zip((0..).step_by(TILE_ROWS))
-        {
-            let (count, mut next) = (words.len() / stride, 0);
-            fill_queries::<I>(&mut tile, words.chunks_exact(stride));
+        isa.vectorize(
+            #[inline(always)]
+            || self.find_in_tiles(isa, queries, bias, sink),
+        );
+    }
+
+    #[inline(always)]
+    fn find_in_tiles<I: Isa>(
+        &self,
+        isa: I,
+        queries: &[SketchRef],
+        bias: &[Lanes],
+        sink: &mut impl Sink,
+    ) {
+        /// The queries are scattered in memory, so each is fetched while the two tiles before it are multiplied.
+        const AHEAD: usize = 2 * TILE_ROWS;
+        let (early, later) = queries.split_at(AHEAD.min(queries.len()));
+        for (sketches, row) in early {
+            sketches.prefetch(*row);
+        }
+        let mut later = later.chunks(TILE_ROWS);
+        let mut tiles = QueryTiles::new(self.packed.words());
+        let mut found = Survivors::NONE;
+        for (own, first) in queries.chunks(TILE_ROWS).zip((0..).step_by(TILE_ROWS)) {
+            for (sketches, row) in later.next().unwrap_or_default() {
+                sketches.prefetch(*row);
+            }
+            let tile = tiles.next::<I>(own.iter().map(|&(sketches, row)| sketches.row(row)));
+            sink.begin_tile();
+            let mut next = 0;
             while let limits = sink.tile_limits(first)
                 && limits != [STOPPED; TILE_ROWS]
                 && let Some(block) = for_tile_rows!(
-                    count,
+                    own.len(),
                     isa.find_survivors(&tile, &limits, self, bias, next, &mut found)
                 )
             {
-                let masks = found.masks[..count].iter().rev();
+                let masks = found.masks[..own.len()].iter().rev();
                 for q in set_bits(masks.fold(0, |any, &mask| any << 1 | u64::from(mask != 0))) {
-                    for lane in set_bits(found.masks[q]) {
-                        sink.push(
-                            first + q,
-                            block * BLOCK_ROWS + lane,
-                            found.scores[q].0[lane],
-                        );
-                    }
+                    sink.push(first + q, block, found.masks[q], &found.scores[q]);
                 }
                 sink.advance();
                 next = block + 1;

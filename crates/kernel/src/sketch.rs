@@ -11,7 +11,7 @@ use super::codes::{self, Codes};
 use super::directions::blend;
 use super::packed::{Lanes, Packed};
 use super::unit::{ROUNDER, UNIT, UnitRows, integer_dot};
-use super::vector::dot;
+use super::vector::{dot, prefetch};
 use super::{Elements, Kernel};
 
 /// The largest code of a fine sketch, which is never packed and so has no other bound.
@@ -78,6 +78,19 @@ impl Sketches {
         bytemuck::cast_slice(self.row(row))
     }
 
+    /// The sum of the squares of a row's codes.
+    #[inline(always)]
+    pub fn squared_length(&self, row: usize) -> i32 {
+        self.measures[row].squared_length
+    }
+
+    /// Starts loading what the first screen reads of a query.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, row: usize) {
+        prefetch(self.row(row));
+        prefetch(&self.measures[row..=row]);
+    }
+
     /// What starts each row's score.
     pub(super) fn bias(&self) -> Vec<Lanes> {
         codes::bias_lanes(self.measures.iter().map(|own| -(own.squared_length / 2)))
@@ -88,7 +101,7 @@ impl Sketches {
     }
 
     /// The codes of `rows`, end to end. Gathered in one loop, their cache misses overlap.
-    pub(super) fn words_of(rows: &[SketchRef]) -> Vec<i32> {
+    fn words_of(rows: &[SketchRef]) -> Vec<i32> {
         let mut words = Vec::with_capacity(rows.len() * rows.first().map_or(0, |row| row.0.stride));
         for &(sketches, row) in rows {
             words.extend_from_slice(sketches.row(row));

@@ -206,7 +206,43 @@ fn the_screen_never_refuses_a_pair_right_at_tau() {
                         },
                     );
                     assert!(kept, "{kernel:?} {shape:?} d={dimension} tau={tau}");
+                    let mut gathered = GatheredSketches::new(&[(&sketches, 0), (&sketches, row)]);
+                    let queries = [(&sketches, query)];
+                    let pairs =
+                        gathered.candidates(kernel, sketcher, &queries, |_| tau, 2, |_, _| true);
+                    assert!(
+                        pairs.contains(&(0, 1)),
+                        "{kernel:?} {shape:?} d={dimension} tau={tau}"
+                    );
                 }
+            }
+        }
+    }
+}
+
+#[test]
+fn gathered_rows_pass_the_pairs_that_packed_ones_do() {
+    let mut random = ChaCha8Rng::seed_from_u64(12);
+    for dimension in [5, 33, 100, 256] {
+        let rows = rows(&mut random, Shape::FewDirections, 300, dimension);
+        let vectors = vectors(&rows);
+        let model = SketchModel::fit(unit_rows(Kernel::fastest(), &vectors));
+        for sketcher in model.sketchers(Kernel::fastest()) {
+            let sketches = sketch(Kernel::fastest(), sketcher, &vectors);
+            let all: Vec<_> = sketches.rows().collect();
+            // Each query has a threshold of its own, and the last tile is short.
+            let tau = |query: usize| [0.6, 0.6, 0.9][query % 3];
+            let is_wanted = |query: usize, row: usize| row < 200 && query != row;
+            let of_query = |q| survivors(Kernel::fastest(), sketcher, &sketches, q..q + 1, tau(q));
+            let mut expected: Vec<_> = (0..23).flat_map(of_query).collect();
+            expected.retain(|&(query, row)| is_wanted(query, row));
+            assert!(expected.len() > 23);
+            let mut gathered = GatheredSketches::new(&all);
+            for kernel in Kernel::available() {
+                let mut pairs =
+                    gathered.candidates(kernel, sketcher, &all[..23], tau, 200, is_wanted);
+                pairs.sort_unstable();
+                assert_eq!(pairs, expected, "{kernel:?} d={dimension}");
             }
         }
     }
@@ -248,7 +284,15 @@ fn the_chosen_width_is_narrow_only_where_that_screens_well() {
 #[test]
 fn centroids_rank_and_assign_as_exact_distances_do() {
     let mut random = ChaCha8Rng::seed_from_u64(6);
-    for (dimension, count) in [(2, 1), (3, 70), (33, 301), (200, 17), (129, 700)] {
+    for (dimension, count) in [
+        (2, 1),
+        (3, 70),
+        (33, 301),
+        (200, 17),
+        (129, 700),
+        (1030, 450),
+    ] {
+        // The last are so many bytes that they are multiplied in slabs.
         // Near copies among the centroids are what 16 bits cannot tell apart.
         let mut means = rows(&mut random, Shape::Isotropic, count, dimension);
         (means.iter_mut().flatten()).for_each(|v| *v *= 0.7 / (dimension as f32).sqrt());

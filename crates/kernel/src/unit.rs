@@ -2,7 +2,7 @@
 //!
 //! Sixteen bits multiply twice as fast as `f32`, and integer sums do not depend on their order.
 
-use super::packed::{Lanes, Packed, TILE_ROWS, fill_tile, for_tile_rows};
+use super::packed::{Lanes, Packed, TILE_ROWS, for_tile_rows, tile_of};
 use super::{Elements, Isa, Kernel, Vector, with_isa};
 
 /// The length of a unit vector. Leaves a 32-bit product room for a centroid's bias.
@@ -113,11 +113,10 @@ impl UnitRows {
         mut each: impl FnMut(usize, &mut [Lanes]),
     ) {
         let (stride, blocks) = (self.stride(), right.block_count());
-        let mut tile = vec![[0; TILE_ROWS]; stride];
         let mut out = vec![Lanes::ZERO; TILE_ROWS * blocks];
         for (at, rows) in self.words.chunks(TILE_ROWS * stride).enumerate() {
             let count = rows.len() / stride;
-            fill_tile(&mut tile, rows.chunks_exact(stride), |word| word);
+            let tile = tile_of(rows.chunks_exact(stride));
             with_isa!(kernel, isa => for_tile_rows!(count, isa.multiply(&tile, right, &mut out)));
             for row in 0..count {
                 each(at * TILE_ROWS + row, &mut out[row * blocks..][..blocks]);

@@ -33,15 +33,23 @@ impl Vector<'_> {
     }
 }
 
-/// Starts loading `bytes` into cache. The CPU follows on by itself in a longer stretch.
+/// Starts loading `values` into cache. The CPU follows on by itself in a longer stretch.
 #[inline(always)]
 #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
-pub(super) fn prefetch(bytes: &[u8]) {
+pub(super) fn prefetch<T>(values: &[T]) {
     #[cfg(target_arch = "x86_64")]
-    for line in bytes.chunks(64).take(32) {
+    {
         use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        // SAFETY: every x86-64 CPU has SSE, and a prefetch reads nothing.
-        unsafe { _mm_prefetch::<_MM_HINT_T1>(line.as_ptr().cast()) };
+        const LINE: usize = 64;
+        const MOST_BYTES: usize = 32 * LINE;
+        let start = values.as_ptr().cast::<i8>();
+        let end = start.wrapping_add(size_of_val(values).min(MOST_BYTES));
+        let mut line = start.wrapping_sub(start.addr() % LINE);
+        while line < end {
+            // SAFETY: every x86-64 CPU has SSE, and a prefetch reads nothing.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(line) };
+            line = line.wrapping_add(LINE);
+        }
     }
 }
 

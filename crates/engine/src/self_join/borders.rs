@@ -4,6 +4,9 @@
 //! difference of its scores for them, over the distance between them. The gaps of two rows on
 //! either side add up to no more than their own distance. A row looks for such leaves only in the
 //! cells whose border with its leaf's cell is near too.
+//!
+//! A row that is far from its own centre is near many borders, and seldom has a match. So such rows make
+//! most of the visits and find few of the pairs, and a *handicap* shortens their reach among the leaves.
 
 use std::sync::Arc;
 
@@ -14,16 +17,43 @@ use super::rows::{RowId, Rows};
 use super::tree::Tree;
 
 /// A gap at each level of the tree, in codes.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Gaps {
     pub cell: f64,
     pub leaf: f64,
 }
 
+/// What is added to a row's gaps among the leaves, by its distance from its own leaf's centre.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Handicap {
+    pub slope: f32,
+    pub most: f32,
+}
+
+impl Handicap {
+    pub const NONE: Self = Self {
+        slope: 0.0,
+        most: 0.0,
+    };
+
+    #[inline]
+    pub fn at(self, distance: f32) -> f32 {
+        (self.slope * distance).min(self.most)
+    }
+}
+
+/// The greatest gaps at which a row visits.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Reach {
+    pub cell: f64,
+    /// This limits a gap plus the row's handicap.
+    pub leaf: f64,
+    pub handicap: Handicap,
+}
+
 pub(super) struct Borders {
     pub tree: Arc<Tree>,
-    /// The greatest gaps at which a row visits.
-    pub reach: Gaps,
+    pub reach: Reach,
 }
 
 pub(super) struct Visit {
@@ -64,23 +94,41 @@ impl Crossing {
         f64::from(self.lead) / f64::from(distance(self.centre_lead))
     }
 
-    fn is_within(&self, reach: f64) -> bool {
-        self.lead <= allowance(reach, self.centre_lead)
+    fn is_within(&self, reach: f64, handicap: f32) -> bool {
+        let between = distance(self.centre_lead);
+        self.lead + penalty(handicap, between) <= allowance(reach, between)
     }
 }
 
-/// Between two centres, from how much more one scores for itself than for the other.
+/// Between two points, from how much more one scores for itself than for the other.
 #[inline]
-fn distance(centre_lead: i32) -> f32 {
-    (2.0 * centre_lead.max(1) as f32).sqrt()
+fn distance(lead: i32) -> f32 {
+    (2.0 * lead.max(1) as f32).sqrt()
 }
 
-/// The greatest lead at which a row is within `reach` of a border.
+/// Returns the distance of `row` from a centre for which it has this `score`.
 #[inline]
-fn allowance(reach: f64, centre_lead: i32) -> i32 {
+fn distance_from((sketches, row): SketchRef, score: i32) -> f32 {
+    distance(sketches.squared_length(row) / 2 - score)
+}
+
+/// Returns the distance of `row` from the centre of leaf `home`.
+pub(super) fn distance_from_home(tree: &Tree, row: SketchRef, home: usize) -> f32 {
+    distance_from(row, tree.kernel.centre_score(row, (&tree.leaves, home)))
+}
+
+/// The greatest lead at which a row is within `reach` of the border of two centres that are `between` apart.
+#[inline]
+fn allowance(reach: f64, between: f32) -> i32 {
     /// More than any lead, and safe to add to a score.
     const MOST: f32 = 1e8;
-    (reach as f32 * distance(centre_lead) + 1.0).min(MOST) as i32
+    (reach as f32 * between + 1.0).min(MOST) as i32
+}
+
+/// What a handicap adds to a lead at such a border. It never falls as `between` rises.
+#[inline]
+fn penalty(handicap: f32, between: f32) -> i32 {
+    (handicap * between) as i32
 }
 
 impl Gaps {
@@ -100,18 +148,24 @@ struct Members<'a> {
     rows: &'a [SketchRef<'a>],
     /// For the centre.
     scores: Vec<i32>,
+    handicaps: Vec<f32>,
 }
 
 impl<'a> Members<'a> {
-    fn new(kernel: Kernel, centre: SketchRef<'a>, rows: &'a [SketchRef<'a>]) -> Self {
-        let scores = rows
-            .iter()
-            .map(|&row| kernel.centre_score(row, centre))
-            .collect();
+    fn new(
+        kernel: Kernel,
+        centre: SketchRef<'a>,
+        rows: &'a [SketchRef<'a>],
+        handicap: Handicap,
+    ) -> Self {
+        let scores = Vec::from_iter(rows.iter().map(|&row| kernel.centre_score(row, centre)));
+        let handicap_of =
+            |(&row, &score): (&SketchRef, &i32)| handicap.at(distance_from(row, score));
         Self {
             kernel,
             centre,
             rows,
+            handicaps: rows.iter().zip(&scores).map(handicap_of).collect(),
             scores,
         }
     }
@@ -126,17 +180,25 @@ impl<'a> Members<'a> {
         mut each: impl FnMut(usize, usize),
     ) {
         let own_score = self.kernel.centre_score(self.centre, self.centre);
-        let mut bonuses = others.scores(self.kernel, self.centre);
-        bonuses
-            .iter_mut()
-            .for_each(|score| *score = allowance(reach, own_score - *score));
-        let (rows, floors): (Vec<_>, Vec<_>) = some
-            .iter()
-            .map(|&row| (self.rows[row], self.scores[row]))
-            .unzip();
+        let scores = others.scores(self.kernel, self.centre);
+        let between = Vec::from_iter(scores.iter().map(|score| distance(own_score - score)));
+        let bonuses = Vec::from_iter(between.iter().map(|&between| allowance(reach, between)));
+        let floor = |row: usize, between| self.scores[row] + penalty(self.handicaps[row], between);
+        // The kernel takes one floor for each row, so it is given the lowest, and the rest are applied here.
+        let nearest = between.iter().copied().fold(f32::INFINITY, f32::min);
+        let rows = Vec::from_iter(some.iter().map(|&row| self.rows[row]));
+        let floors = Vec::from_iter(some.iter().map(|&row| floor(row, nearest)));
+        let mut near = Vec::with_capacity(4 * some.len());
         others.reaching(self.kernel, &rows, &floors, &bonuses, |at, found| {
-            each(some[at], found.centre as usize)
+            let centre = found.centre as usize;
+            // A branch here could not be predicted.
+            let is_far = found.score < floor(some[at], between[centre]);
+            near.push((some[at], centre));
+            near.truncate(near.len() - usize::from(is_far));
         });
+        for (row, centre) in near {
+            each(row, centre);
+        }
     }
 }
 
@@ -144,8 +206,10 @@ impl Borders {
     /// Whether [`Borders::visits`] sends `row`, which is in leaf `home`, to leaf `other`.
     pub fn is_visit(&self, row: SketchRef, home: usize, other: usize) -> bool {
         let tree = &self.tree;
-        Crossing::new(tree.kernel, row, &tree.leaves, home, other).is_within(self.reach.leaf)
-            && Crossing::of_cells(tree, row, home, other).is_within(self.reach.cell)
+        let handicap = self.reach.handicap.at(distance_from_home(tree, row, home));
+        Crossing::new(tree.kernel, row, &tree.leaves, home, other)
+            .is_within(self.reach.leaf, handicap)
+            && Crossing::of_cells(tree, row, home, other).is_within(self.reach.cell, 0.0)
     }
 
     /// Appends the visits that `members` of leaf `home` make to the `wanted` leaves. There must be one.
@@ -161,11 +225,16 @@ impl Borders {
         let own = Sketches::gather(&rows.routes(members));
         let (own, all): (Vec<SketchRef>, Vec<usize>) = own.rows().zip(0..).unzip();
         let mut callers = vec![Vec::new(); tree.families.len()];
-        let in_cell = Members::new(tree.kernel, (&tree.cells, tree.cell_of(home)), &own);
+        let in_cell = Members::new(
+            tree.kernel,
+            (&tree.cells, tree.cell_of(home)),
+            &own,
+            Handicap::NONE,
+        );
         in_cell.near_borders(&all, &tree.packed_cells, self.reach.cell, |row, cell| {
             callers[cell].push(row)
         });
-        let in_leaf = Members::new(tree.kernel, (&tree.leaves, home), &own);
+        let in_leaf = Members::new(tree.kernel, (&tree.leaves, home), &own, self.reach.handicap);
         for (family, callers) in tree.families.iter().zip(callers) {
             if !callers.is_empty() && family.numbers().any(&wanted) {
                 in_leaf.near_borders(&callers, &family.centres, self.reach.leaf, |row, child| {

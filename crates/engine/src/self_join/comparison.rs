@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use datafusion_common::Result;
-use sieve_kernel::{PackedSketches, SketchRef, Sketches};
+use sieve_kernel::{GatheredSketches, SketchRef};
 
 use super::rows::{RowId, Rows};
 use super::tally::Tally;
@@ -25,9 +25,9 @@ const PREFETCH_PAIRS: usize = 4;
 /// Rows to be compared with. They are packed when first needed.
 pub(super) struct Block<'a> {
     ids: &'a [RowId],
-    all: Option<PackedSketches>,
+    all: Option<GatheredSketches<'a>>,
     /// Includes every row that a crowded visitor must still be compared with.
-    listening: Option<(Vec<RowId>, Option<PackedSketches>)>,
+    listening: Option<(Vec<RowId>, Option<GatheredSketches<'a>>)>,
 }
 
 impl<'a> Block<'a> {
@@ -76,7 +76,7 @@ impl<'a> Comparison<'a> {
     }
 
     /// Compares each row of `block` with those before it.
-    pub fn within(&mut self, block: &mut Block) -> Result<()> {
+    pub fn within(&mut self, block: &mut Block<'a>) -> Result<()> {
         let ids = block.ids;
         for some in cut(0..ids.len(), STEP_ROWS) {
             let before = &ids[..some.start];
@@ -134,7 +134,7 @@ impl<'a> Comparison<'a> {
     }
 
     /// Compares `visitors` with the rows of `block`.
-    pub fn across(&mut self, block: &mut Block, visitors: &[RowId]) -> Result<()> {
+    pub fn across(&mut self, block: &mut Block<'a>, visitors: &[RowId]) -> Result<()> {
         let tally = self.tally;
         let ids = block.ids;
         for some in visitors.chunks(3 * STEP_ROWS) {
@@ -153,7 +153,18 @@ impl<'a> Comparison<'a> {
     }
 
     fn crowded_and_others(&self, ids: &[RowId]) -> (Vec<RowId>, Vec<RowId>) {
-        ids.iter().partition(|&&id| self.tally.is_crowded(id))
+        // Each row is written to both lists, since a branch could not be predicted.
+        let mut crowded = vec![0; ids.len()];
+        let mut others = vec![0; ids.len()];
+        let mut count = 0;
+        for (at, &id) in ids.iter().enumerate() {
+            crowded[count] = id;
+            others[at - count] = id;
+            count += usize::from(self.tally.is_crowded(id));
+        }
+        crowded.truncate(count);
+        others.truncate(ids.len() - count);
+        (crowded, others)
     }
 
     /// The matches that are still wanted, by id.
@@ -169,7 +180,7 @@ impl<'a> Comparison<'a> {
         &mut self,
         visitors: &[RowId],
         ids: &[RowId],
-        packed: &mut Option<PackedSketches>,
+        packed: &mut Option<GatheredSketches<'a>>,
         end: usize,
         accepts: impl Fn(usize, usize) -> bool,
     ) {
@@ -183,9 +194,8 @@ impl<'a> Comparison<'a> {
                 .map(|&id| rows.screen(id))
                 .collect::<Vec<SketchRef>>()
         };
-        let packed =
-            packed.get_or_insert_with(|| PackedSketches::new(Sketches::gather(&sketches(ids))));
-        packed.candidates(
+        let packed = packed.get_or_insert_with(|| GatheredSketches::new(&sketches(ids)));
+        let candidates = packed.candidates(
             rows.kernel,
             &rows.sketcher,
             &sketches(visitors),
@@ -194,11 +204,11 @@ impl<'a> Comparison<'a> {
             |at, row| {
                 let a = visitors[at];
                 let b = ids[row];
-                if tally.wants(a, b) && rows.group(a) == rows.group(b) && accepts(at, row) {
-                    self.survivors.push([a, b]);
-                }
+                accepts(at, row) && tally.wants(a, b) && rows.group(a) == rows.group(b)
             },
         );
+        let by_id = |(at, row): (usize, usize)| [visitors[at], ids[row]];
+        self.survivors.extend(candidates.into_iter().map(by_id));
         self.metrics.pairs_screened.add(visitors.len() * end);
     }
 
@@ -215,11 +225,6 @@ impl<'a> Comparison<'a> {
         let tally = self.tally;
         let mut scored = 0;
         let batch = (BATCH_BYTES / 2 / rows.load_bytes_per_row().max(1)).clamp(1, BATCH_PAIRS);
-        let ends = |pair: [RowId; 2]| pair.map(|id| rows.screen(id));
-        rows.sketcher
-            .refine(rows.kernel, &mut self.survivors, ends, |[a, _]| {
-                rows.least_cosine(a)
-            });
         for pairs in self.survivors.chunks(batch) {
             let pairs: Vec<[RowId; 2]> = pairs
                 .iter()

@@ -12,7 +12,7 @@ use futures::stream::{self, BoxStream};
 use serde::{Deserialize, Serialize};
 use sieve_kernel::{SentSketcher, Sketcher, Sketches};
 
-use super::borders::{Borders, Gaps};
+use super::borders::{Borders, Reach};
 use super::rows::{Routing, Rows};
 use super::run::Scope;
 use super::tree::{self, Tree};
@@ -28,7 +28,7 @@ pub struct JoinMap {
     cells: Vec<i8>,
     /// Likewise, for each cell's leaves.
     families: Vec<Vec<i8>>,
-    reach: Gaps,
+    reach: Reach,
     /// By cell.
     parts: Vec<u32>,
 }

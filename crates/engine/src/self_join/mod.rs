@@ -12,6 +12,7 @@
 mod borders;
 mod comparison;
 mod map;
+mod needs;
 mod neighbours;
 mod pairs;
 mod reach;

@@ -7,8 +7,9 @@ use datafusion_common::Result;
 use futures::TryStreamExt;
 use sieve_kernel::{Centres, SketchRef, Sketches};
 
-use super::borders::{Borders, Gaps};
+use super::borders::{Borders, Gaps, Handicap, distance_from_home};
 use super::comparison::{BLOCK_ROWS, Block, Comparison};
+use super::needs::{Need, choose_handicap, choose_reach};
 use super::rows::{RowId, Rows};
 use super::tally::Tally;
 use super::tree::{Leaves, Tree};
@@ -34,12 +35,21 @@ pub(super) struct Wanted {
     pub listed: usize,
 }
 
-/// What it takes to find a pair.
-struct Need {
-    /// The gaps at which each of the two rows would visit the leaf of the other.
-    gaps: [Gaps; 2],
-    /// Each sampled row that has matches weighs 1 in all.
-    weight: f64,
+/// What the search of the sample has found so far. A farther search goes on from here.
+struct Searched {
+    tally: Arc<Tally>,
+    /// For each sampled row, how many of its nearest leaves it has visited.
+    visits: Vec<usize>,
+    /// The matches of the rows that are not crowded, each with the rank of the leaf that it lies in.
+    matches: Vec<(MatchedPair, usize)>,
+}
+
+impl Searched {
+    /// Returns the share of the matches that lie in the farther half of the nearest `probes` leaves.
+    fn far_share(&self, probes: usize) -> f64 {
+        let is_far = |(_, rank): &&(MatchedPair, usize)| *rank >= probes.div_ceil(2);
+        self.matches.iter().filter(is_far).count() as f64 / self.matches.len().max(1) as f64
+    }
 }
 
 struct Calibration {
@@ -94,93 +104,53 @@ pub(super) async fn calibrate(
     let allowed = MARGIN * wanted.loss;
     let most = (wanted.nprobe * count.div_ceil(partition_count(rows.len()))).min(count);
     let mut probes = FIRST_PROBES.min(most);
-    let pairs = loop {
-        let (pairs, far_share) = calibration
-            .search(probes, wanted.listed.min(MOST_MATCHES))
-            .await?;
-        if far_share <= allowed || probes == most {
-            break pairs;
+    let mut searched = Searched {
+        tally: Arc::new(
+            Tally::new(resources, rows, wanted.listed.min(MOST_MATCHES))?.for_visitors_only(),
+        ),
+        visits: vec![0; calibration.sample.len()],
+        matches: Vec::new(),
+    };
+    loop {
+        calibration.search(probes, &mut searched).await?;
+        if searched.far_share(probes) <= allowed || probes == most {
+            break;
         }
         probes = if 6 * probes < most { 3 * probes } else { most };
-    };
+    }
+    let mut pairs = Vec::from_iter(searched.matches.iter().map(|(pair, _)| *pair));
+    drop(searched);
+    pairs.sort_unstable_by_key(|pair| (pair.a, pair.b));
     let choose = move || {
         let mut needs = calibration.needs(&pairs);
         // Too few rows have a match to show the tail, so pairs at the threshold stand in for it.
-        if needs.iter().map(|need| need.weight).sum::<f64>() < 1.0 / allowed {
+        let handicap = if needs.iter().map(|need| need.weight).sum::<f64>() < 1.0 / allowed {
             needs.extend(calibration.needs_of_made_up_pairs(allowed)?);
-        }
-        let reach = choose_reach(&needs, allowed);
+            // Every row is as likely as another to be in one of those.
+            Handicap::NONE
+        } else {
+            choose_handicap(&needs, allowed)
+        };
+        let reach = choose_reach(&needs, handicap, allowed);
         Ok(Borders { tree, reach })
     };
     resources.workers.run(choose).await
 }
 
-/// Opening more cells is worth its cost only while that shortens the reach among the leaves.
-fn choose_reach(needs: &[Need], allowed: f64) -> Gaps {
-    let least = least_reach(needs, f64::INFINITY, allowed);
-    let mut cell = least.max(1.0);
-    loop {
-        let leaf = least_reach(needs, cell, allowed);
-        if leaf <= 1.1 * least {
-            return Gaps { cell, leaf };
-        }
-        cell *= 1.25;
-    }
-}
-
-/// The least reach among the leaves that loses no more than the share `allowed`, both of the pairs
-/// and of their weight, given the reach among the cells. Infinite if none will do.
-fn least_reach(needs: &[Need], cell_reach: f64, allowed: f64) -> f64 {
-    let reach = |need: &Need| {
-        let open = need.gaps.iter().filter(|gaps| gaps.cell <= cell_reach);
-        open.fold(f64::INFINITY, |least, gaps| least.min(gaps.leaf))
-            .max(0.0)
-    };
-    let mut farthest: Vec<(f64, f64)> = needs
-        .iter()
-        .map(|need| (reach(need), need.weight))
-        .collect();
-    let spare_pairs = (allowed * needs.len() as f64) as usize;
-    let mut spare_weight = allowed * needs.iter().map(|need| need.weight).sum::<f64>();
-    let by_reach = |a: &(f64, f64), b: &(f64, f64)| b.0.total_cmp(&a.0).then(b.1.total_cmp(&a.1));
-    if spare_pairs + 1 < farthest.len() {
-        farthest.select_nth_unstable_by(spare_pairs, by_reach);
-        farthest.truncate(spare_pairs + 1);
-    }
-    farthest.sort_unstable_by(by_reach);
-    let mut least = 0.0;
-    for (reach, weight) in farthest {
-        least = reach;
-        spare_weight -= weight;
-        if spare_weight < 0.0 {
-            break;
-        }
-    }
-    least
-}
-
 impl Calibration {
-    /// Searches each sampled row's nearest `probes` leaves. Returns the matches of those that have at
-    /// most `listed`, in order, and the share of them that lie in the farther half of the leaves.
-    async fn search(
-        self: &Arc<Self>,
-        probes: usize,
-        listed: usize,
-    ) -> Result<(Vec<MatchedPair>, f64)> {
+    /// Takes each sampled row that is not crowded to the rest of its nearest `probes` leaves.
+    async fn search(self: &Arc<Self>, probes: usize, searched: &mut Searched) -> Result<()> {
         const ROWS_A_TASK: usize = 384;
         const LEAVES_A_TASK: usize = 32;
         /// The sample is searched in waves of this many visits.
         const WAVE_VISITS: usize = 1 << 21;
         let workers = &self.resources.workers;
         let memory = &self.resources.memory;
-        let tally = Arc::new(Tally::new(&self.resources, &self.rows, listed)?.for_visitors_only());
         let wave = (WAVE_VISITS.min(memory.free() / 64) / probes).max(1);
         let _memory = memory.reserve(
             "calibrating the search",
             12 * probes * wave.min(self.sample.len()),
         )?;
-        let mut pairs = Vec::new();
-        let mut far = 0;
         for wave in cut(0..self.sample.len(), wave) {
             let this = Arc::clone(self);
             let rank = move |some| Ok(this.nearest_leaves(&this.sample[some], probes));
@@ -188,15 +158,20 @@ impl Calibration {
                 .map(cut(wave.clone(), ROWS_A_TASK), rank)
                 .try_concat()
                 .await?;
-            let sample = &self.sample[wave];
+            let sample = &self.sample[wave.clone()];
             let mut visitors = vec![Vec::new(); self.all_leaves.len()];
-            for (&id, leaves) in sample.iter().zip(&ranked) {
-                leaves
-                    .iter()
-                    .for_each(|&leaf| visitors[leaf as usize].push(id));
+            for ((&id, leaves), visits) in
+                sample.iter().zip(&ranked).zip(&mut searched.visits[wave])
+            {
+                if !searched.tally.is_crowded(id) {
+                    for &leaf in leaves.iter().skip(*visits) {
+                        visitors[leaf as usize].push(id);
+                    }
+                    *visits = leaves.len().max(*visits);
+                }
             }
             let this = Arc::clone(self);
-            let counts = Arc::clone(&tally);
+            let counts = Arc::clone(&searched.tally);
             let compare = move |leaves: Range<usize>| {
                 let mut comparison =
                     Comparison::new(&this.rows, &counts, &this.metrics, &|a, b| a != b);
@@ -207,26 +182,24 @@ impl Calibration {
                 }
                 comparison.finish()
             };
-            let mut found = workers
+            let found = workers
                 .map(cut(0..self.all_leaves.len(), LEAVES_A_TASK), compare)
                 .try_concat()
                 .await?;
             // Copies share a leaf, so they say nothing of how far to go, and would dilute the others.
             let codes = |id| self.rows.route(id).0.codes(self.rows.route(id).1);
-            found.retain(|pair| !tally.is_crowded(pair.a) && codes(pair.a) != codes(pair.b));
-            let is_far = |pair: &&MatchedPair| {
+            for pair in found
+                .into_iter()
+                .filter(|pair| codes(pair.a) != codes(pair.b))
+            {
                 let leaves = &ranked[sample.partition_point(|&id| id < pair.a)];
-                !leaves
-                    .iter()
-                    .take(probes.div_ceil(2))
-                    .any(|&leaf| leaf as usize == self.leaves.home(pair.b))
-            };
-            far += found.iter().filter(is_far).count();
-            pairs.extend(found);
+                let home = self.leaves.home(pair.b) as u32;
+                let rank = leaves.iter().take_while(|&&leaf| leaf != home).count();
+                searched.matches.push((pair, rank));
+            }
         }
-        pairs.sort_unstable_by_key(|pair| (pair.a, pair.b));
-        let far_share = far as f64 / pairs.len().max(1) as f64;
-        Ok((pairs, far_share))
+        (searched.matches).retain(|(pair, _)| !searched.tally.is_crowded(pair.a));
+        Ok(())
     }
 
     /// Returns each row's nearest leaves, nearest first: `count` of them, or in rare cases fewer.
@@ -270,6 +243,8 @@ impl Calibration {
         let gaps = |(row, home), other| Gaps::between(&self.tree, row, home, other);
         Need {
             gaps: [gaps(a, b.1), gaps(b, a.1)],
+            distances: (a.1 != b.1)
+                .then(|| ends.map(|(row, home)| distance_from_home(&self.tree, row, home))),
             weight,
         }
     }

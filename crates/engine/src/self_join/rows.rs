@@ -18,8 +18,6 @@ use sieve_runtime::{Reservation, Resources};
 /// A partition of the flat index times [`FLAT_ROWS`], plus a row of it. Ids ascend with positions.
 pub(super) type RowId = u32;
 
-/// About how many rows a clustered join screens each row with, as a visitor or visited.
-const TYPICAL_SCREENED_ROWS: f64 = 3000.0;
 /// Rows sketched at a time: few enough that they are still cached when read again.
 const SKETCH_ROWS: usize = 192;
 
@@ -78,7 +76,7 @@ impl Rows {
                 Routing::BesideScreen(router) => router,
                 Routing::Learned => model.router(kernel),
             };
-            let share = (TYPICAL_SCREENED_ROWS / usable as f64).min(1.0);
+            let share = screened_share(usable, tau);
             let fits = |wider: &Arc<Sketcher>| {
                 usable * (wider.row_bytes() + router.row_bytes()) <= memory.free() * 2 / 3
             };
@@ -258,6 +256,13 @@ impl Chunk {
             route,
         })
     }
+}
+
+/// About what share of a table's rows a clustered join screens each row with. Near a threshold of 1 that is
+/// a few leaves, whatever the table's size. Lower down, ever more borders are within a row's reach.
+fn screened_share(rows: usize, tau: f64) -> f64 {
+    const NEAREST_ROWS: f64 = 1500.0;
+    (NEAREST_ROWS / rows as f64 + 0.75 * (1.0 - tau).powi(2)).min(1.0)
 }
 
 /// Cuts `all` into ranges of at most `step`.

@@ -3,7 +3,7 @@
 //! A pair is passed over only when both its rows are known to be crowded. So whatever the order of
 //! the work, the same rows end up crowded, and all the pairs of the others are found.
 
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use datafusion_common::Result;
 
@@ -13,6 +13,8 @@ use sieve_runtime::{Reservation, Resources};
 pub(super) struct Tally {
     /// By id. A count stops soon after it passes `listed`.
     counts: Vec<AtomicU32>,
+    /// A bit for each count that has passed `listed`. Every visit asks, and bits stay in cache where counts would not.
+    crowded: Vec<AtomicU64>,
     listed: usize,
     /// Whether a match counts for the row that was visited, and not only for its visitor.
     is_mutual: bool,
@@ -21,10 +23,12 @@ pub(super) struct Tally {
 
 impl Tally {
     pub fn new(resources: &Resources, rows: &Rows, listed: usize) -> Result<Self> {
-        let bytes = rows.id_limit() * size_of::<AtomicU32>();
+        let words = rows.id_limit().div_ceil(64);
+        let bytes = rows.id_limit() * size_of::<AtomicU32>() + words * size_of::<AtomicU64>();
         Ok(Self {
             _memory: resources.memory.reserve("counting matches", bytes)?,
             counts: (0..rows.id_limit()).map(|_| AtomicU32::new(0)).collect(),
+            crowded: (0..words).map(|_| AtomicU64::new(0)).collect(),
             listed,
             is_mutual: true,
         })
@@ -40,7 +44,11 @@ impl Tally {
 
     #[inline]
     pub fn is_crowded(&self, id: RowId) -> bool {
-        self.counts[id as usize].load(Ordering::Relaxed) as usize > self.listed
+        self.crowded[id as usize / 64].load(Ordering::Relaxed) & (1 << (id % 64)) != 0
+    }
+
+    fn set_crowded(&self, id: RowId) {
+        self.crowded[id as usize / 64].fetch_or(1 << (id % 64), Ordering::Relaxed);
     }
 
     /// Whether `row` needs to hear of a match with a crowded visitor.
@@ -58,7 +66,7 @@ impl Tally {
     pub fn record_clique(&self, ids: &[RowId]) {
         let matches = ids.len().saturating_sub(1);
         for &id in ids.iter().filter(|_| matches > self.listed) {
-            self.counts[id as usize].fetch_max(matches as u32, Ordering::Relaxed);
+            self.set_crowded(id);
         }
     }
 
@@ -67,8 +75,9 @@ impl Tally {
             (visitor, !self.is_crowded(visitor)),
             (row, self.is_listening(row)),
         ] {
-            if counts {
-                self.counts[id as usize].fetch_add(1, Ordering::Relaxed);
+            let add = || self.counts[id as usize].fetch_add(1, Ordering::Relaxed) as usize + 1;
+            if counts && add() > self.listed {
+                self.set_crowded(id);
             }
         }
     }

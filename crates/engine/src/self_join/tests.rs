@@ -232,6 +232,37 @@ async fn a_clustered_join_meets_its_loss_with_a_part_of_the_work() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn matches_among_outlying_rows_are_found_despite_their_handicap() {
+    let mut random = ChaCha8Rng::seed_from_u64(1);
+    let mut near = |source: &[f32], noise: f32| -> Vec<f32> {
+        let moved = |value: &f32| value + noise * random.random_range(-1.0..1.0);
+        source.iter().map(moved).collect()
+    };
+    let centres = Vec::from_iter((0..20).map(|_| near(&[0.0; 32], 1.0)));
+    let mut rows = Vec::<Row>::new();
+    // Most rows lie close about a centre without matching, and only those far from it have a partner.
+    for (at, centre) in centres.iter().cycle().take(24_000).enumerate() {
+        if at % 7 < 2 {
+            let outlier = near(centre, 1.5);
+            rows.push(Some(near(&outlier, 0.2 + (at % 5) as f32 / 10.0)));
+            rows.push(Some(outlier));
+        } else {
+            rows.push(Some(near(centre, 0.45)));
+        }
+    }
+    let resources = resources(2, usize::MAX);
+    let (exact, all_pairs) = join(&resources, &rows, &[], StopRule::Exact, 1).await;
+    let (found, screened) = join(&resources, &rows, &[], AUTO, 1).await;
+    let lost = exact.pairs.difference(&found.pairs).count();
+    assert!(exact.pairs.len() > 3000 && screened < all_pairs);
+    assert!(
+        lost as f64 <= 0.005 * exact.pairs.len() as f64,
+        "{lost} of {}",
+        exact.pairs.len()
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_clustered_join_is_the_same_whatever_runs_it() {
     let rows = table(24_000, 160, 0.3, 0.02);
     let (expected, _) = join(&resources(2, usize::MAX), &rows, &[], AUTO, 1).await;

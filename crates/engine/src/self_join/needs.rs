@@ -1,0 +1,115 @@
+//! From what it takes to find each of a sample's pairs to the reach that finds enough of them.
+
+use super::borders::{Gaps, Handicap, Reach};
+
+/// What it takes to find a pair.
+pub(super) struct Need {
+    /// The gaps at which each of the two rows would visit the leaf of the other.
+    pub gaps: [Gaps; 2],
+    /// The distance of each from its own leaf's centre. `None` if they share a leaf, and so need no visit.
+    pub distances: Option<[f32; 2]>,
+    /// Each sampled row that has matches weighs 1 in all.
+    pub weight: f64,
+}
+
+/// Returns a handicap in proportion to the reach that would be needed without one. It is always less than that
+/// reach, so even the farthest row keeps some, and the closest pairs are found wherever they lie.
+pub(super) fn choose_handicap(needs: &[Need], allowed: f64) -> Handicap {
+    /// The handicap at the mean distance, as a share of that reach.
+    const TYPICAL_SHARE: f32 = 0.4;
+    let typical = TYPICAL_SHARE * least_reach(needs, f64::INFINITY, Handicap::NONE, allowed) as f32;
+    let distances = Vec::from_iter(needs.iter().filter_map(|need| need.distances).flatten());
+    if distances.is_empty() {
+        return Handicap::NONE;
+    }
+    let mean = distances.iter().map(|&own| f64::from(own)).sum::<f64>() / distances.len() as f64;
+    Handicap {
+        slope: typical / mean as f32,
+        most: 2.0 * typical,
+    }
+}
+
+/// Opening more cells is worth its cost only while that shortens the reach among the leaves.
+pub(super) fn choose_reach(needs: &[Need], handicap: Handicap, allowed: f64) -> Reach {
+    let least = least_reach(needs, f64::INFINITY, handicap, allowed);
+    let plain = least_reach(needs, f64::INFINITY, Handicap::NONE, allowed);
+    let mut cell = plain.max(1.0);
+    loop {
+        let leaf = least_reach(needs, cell, handicap, allowed);
+        if leaf <= least + 0.04 * plain {
+            return Reach {
+                cell,
+                leaf,
+                handicap,
+            };
+        }
+        cell *= 1.25;
+    }
+}
+
+/// The least reach among the leaves that loses no more than the share `allowed`, both of the pairs
+/// and of their weight, given the reach among the cells. Infinite if none will do.
+fn least_reach(needs: &[Need], cell_reach: f64, handicap: Handicap, allowed: f64) -> f64 {
+    let reach = |need: &Need| {
+        let Some(distances) = need.distances else {
+            return 0.0;
+        };
+        let ends = need.gaps.iter().zip(distances);
+        ends.filter(|(gaps, _)| gaps.cell <= cell_reach)
+            .map(|(gaps, distance)| gaps.leaf + f64::from(handicap.at(distance)))
+            .fold(f64::INFINITY, f64::min)
+            .max(0.0)
+    };
+    let mut farthest: Vec<(f64, f64)> = needs
+        .iter()
+        .map(|need| (reach(need), need.weight))
+        .collect();
+    let spare_pairs = (allowed * needs.len() as f64) as usize;
+    let mut spare_weight = allowed * needs.iter().map(|need| need.weight).sum::<f64>();
+    let by_reach = |a: &(f64, f64), b: &(f64, f64)| b.0.total_cmp(&a.0).then(b.1.total_cmp(&a.1));
+    if spare_pairs + 1 < farthest.len() {
+        farthest.select_nth_unstable_by(spare_pairs, by_reach);
+        farthest.truncate(spare_pairs + 1);
+    }
+    farthest.sort_unstable_by(by_reach);
+    let mut least = 0.0;
+    for (reach, weight) in farthest {
+        least = reach;
+        spare_weight -= weight;
+        if spare_weight < 0.0 {
+            break;
+        }
+    }
+    least
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A pair across a border, whose rows both have this gap and this distance from their centres.
+    fn need(leaf: f64, distance: f32) -> Need {
+        Need {
+            gaps: [Gaps { cell: 0.0, leaf }; 2],
+            distances: Some([distance; 2]),
+            weight: 1.0,
+        }
+    }
+
+    #[test]
+    fn a_handicap_loses_no_more_pairs_and_leaves_every_row_some_reach() {
+        const ALLOWED: f64 = 0.01;
+        // The pairs with wide gaps lie near their centres, then far from them, and then at random.
+        let distances: [fn(usize) -> usize; 3] = [|at| 1000 - at, |at| at + 1, |at| at * 37 % 1000];
+        for distance in distances {
+            let needs =
+                Vec::from_iter((0..1000).map(|at| need(at as f64 / 50.0, distance(at) as f32)));
+            let reach = choose_reach(&needs, choose_handicap(&needs, ALLOWED), ALLOWED);
+            let handicap = |distance: f32| f64::from(reach.handicap.at(distance));
+            let is_lost =
+                |&at: &usize| needs[at].gaps[0].leaf + handicap(distance(at) as f32) > reach.leaf;
+            assert!((0..1000).filter(is_lost).count() <= 10);
+            assert!(handicap(1e6) > 10.0 && reach.leaf - handicap(1e6) > 3.0);
+        }
+    }
+}
