@@ -1,13 +1,14 @@
 //! The kernel's inner loops on seeded vectors, for each instruction set that this CPU has.
 //!
-//! Throughput is in multiply-adds. `make bench-kernel ARGS=screen/avx2` runs some of them.
+//! Throughput is in multiply-adds, or in coordinates for an index's codes. `make bench-kernel ARGS=screen/avx2` runs some of them.
 
 use std::hint::black_box;
 use std::time::Duration;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use datafusion_sieve_kernel::{
-    Centroids, Elements, Kernel, Next, PackedSketches, SketchModel, UnitRows, Vector,
+    Centroids, CodedRows, Elements, EncodedRows, Kernel, Next, PackedSketches, RabitCodes,
+    Rotation, SketchModel, UnitRows, Vector,
 };
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -88,12 +89,50 @@ fn cosine(criterion: &mut Criterion) {
     }
 }
 
+/// What CREATE INDEX does to each row, and what a cold search does to its codes.
+fn codes(criterion: &mut Criterion) {
+    const BITS: u8 = 7;
+    let values = values();
+    let mut random = ChaCha8Rng::seed_from_u64(1);
+    let mut bytes = |count: usize| Vec::from_iter((0..count).map(|_| random.random::<u8>()));
+    let rotation = Rotation::new(&bytes(DIMENSION / 2), DIMENSION);
+    // Any bytes take as long to unpack as true codes do.
+    let signs = bytes(ROWS * DIMENSION / 8);
+    let extra = bytes(signs.len() * usize::from(BITS - 1));
+    let stored = RabitCodes {
+        bits: BITS,
+        signs: &signs,
+        extra: &extra,
+        add_factors: &[0.5; ROWS],
+        scale_factors: &[-0.002; ROWS],
+        rounding: 0.0,
+    };
+    let mut group = criterion.benchmark_group("codes");
+    group.throughput(Throughput::Elements((ROWS * DIMENSION) as u64));
+    for kernel in Kernel::available() {
+        let mut rows = values.clone();
+        group.bench_function(format!("{}/rotate", kernel.name()), |bencher| {
+            bencher.iter(|| rotation.apply(kernel, &mut rows));
+        });
+        group.bench_function(format!("{}/encode", kernel.name()), |bencher| {
+            bencher.iter(|| EncodedRows::new(kernel, &values, DIMENSION, BITS));
+        });
+        group.bench_function(format!("{}/unpack", kernel.name()), |bencher| {
+            bencher.iter(|| {
+                let mut rows = CodedRows::new(&values[..DIMENSION], ROWS);
+                rows.push_rabit(kernel, stored, &[true; ROWS]);
+                rows
+            });
+        });
+    }
+}
+
 criterion_group! {
     name = benches;
     config = Criterion::default()
         .sample_size(20)
         .warm_up_time(Duration::from_millis(300))
         .measurement_time(Duration::from_secs(1));
-    targets = screen, rank, cosine
+    targets = screen, rank, cosine, codes
 }
 criterion_main!(benches);

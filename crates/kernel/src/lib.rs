@@ -44,7 +44,7 @@ pub use packed::TILE_ROWS;
 pub use screen::PackedSketches;
 pub use sent::SentSketcher;
 pub use sketch::{SketchRef, Sketcher, Sketches};
-pub use stored_codes::{CodedRows, NearPair, RabitCodes};
+pub use stored_codes::{CodedRows, EncodedRows, NearPair, RabitCodes, Rotation};
 pub use survivors::{Next, Visitor};
 pub use unit::UnitRows;
 pub use vector::{Elements, Vector};

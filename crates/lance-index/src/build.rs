@@ -176,7 +176,7 @@ async fn assign(
         .begin("assigning rows to partitions", Some(positions.len()));
     let fields = assignment_fields(quantizer.as_ref(), centroids.dimension())?;
     let encoder = quantizer
-        .map(|quantizer| RqEncoder::new(quantizer, Arc::clone(&centroids)))
+        .map(|quantizer| RqEncoder::new(resources.kernel, quantizer, Arc::clone(&centroids)))
         .transpose()?;
     let schema = Arc::new(Schema::new(fields));
     let kernel = resources.kernel;

@@ -8,13 +8,13 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_err};
 use futures::future::try_join_all;
 use futures::stream::BoxStream;
-use sieve_lance::{IndexMetric, IndexSegment, Rotation, StoredCodes, StoredRows};
+use sieve_lance::{IndexMetric, IndexSegment, StoredCodes, StoredRows};
 use tokio::sync::OnceCell;
 
 use super::indexed::IndexedColumn;
 use sieve_engine::index::{CodeSource, Codes, Costs, PartitionCodes, TableShape};
 use sieve_engine::vectors::{RowSet, Vectors, normalize};
-use sieve_kernel::{CodedRows, Kernel, RabitCodes};
+use sieve_kernel::{CodedRows, Kernel, RabitCodes, Rotation};
 use sieve_runtime::{Reservation, Resources};
 
 /// Lance rounds a 16-bit column to 16 bits when it normalises it, and again for its residuals.
@@ -89,8 +89,8 @@ impl CodedSegment {
                 let is_bounded = part.metric() == IndexMetric::Cosine
                     && quantizer.can_encode()
                     && RabitCodes::are_supported(quantizer.bits(), dimension);
-                let rotation = quantizer.rotation(dimension).filter(|_| is_bounded)?;
-                Some(Some((quantizer.bits(), rotation)))
+                let signs = quantizer.rotation_signs(dimension).filter(|_| is_bounded)?;
+                Some(Some((quantizer.bits(), Rotation::new(signs, dimension))))
             }
         };
         let rabit = encoding(&parts[0])?;
@@ -222,7 +222,7 @@ impl CodeSource for LanceCodes {
         let unpack = || {
             let centroids = &self.column.stored.segments[stored.segment].centroids;
             let mut centre = centroids.row(stored.number).to_vec();
-            self.rotate(partition, &mut centre);
+            self.rotate(resources.kernel, partition, &mut centre);
             let mut codes = PartitionCodes {
                 rows: CodedRows::new(&centre, stored.rows),
                 positions: Vec::with_capacity(stored.rows),
@@ -239,10 +239,10 @@ impl CodeSource for LanceCodes {
         resources.workers.run_here(unpack).await
     }
 
-    fn rotate(&self, partition: usize, unit: &mut [f32]) {
+    fn rotate(&self, kernel: Kernel, partition: usize, units: &mut [f32]) {
         if let Some((_, rotation)) = &self.segments[self.column.partitions[partition].segment].rabit
         {
-            rotation.apply(unit);
+            rotation.apply(kernel, units);
         }
     }
 

@@ -1,31 +1,33 @@
 //! Encodes rows for an IVF_RQ index.
 //!
-//! A RaBitQ code is a rotated residual, scaled and rounded to a grid. Lance tries every scale at
-//! which some coordinate changes cell, and that is most of its build time. Any scale gives a valid
-//! code, since the stored factors are computed from the code, and the best of a dozen is nearly as
-//! good. The rotation, the bit layouts and the factors are Lance's own.
+//! A RaBitQ code is a rotated residual, scaled and rounded to a grid. The kernel rotates and rounds,
+//! and the bit layouts and the factors are Lance's own.
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, Float32Array, UInt8Array, UInt32Array};
+use datafusion::arrow::array::{ArrayRef, UInt32Array};
 use datafusion::common::Result;
 use sieve_lance::{Quantizer, RowCodes};
 
-use sieve_kernel::{Centroids, Elements, Vector};
-
-const SCALES: usize = 12;
+use sieve_kernel::{Centroids, Elements, EncodedRows, Kernel, Rotation, Vector};
 
 pub(crate) struct RqEncoder {
+    kernel: Kernel,
     quantizer: Quantizer,
+    /// `None` if the index is rotated by a matrix, which only Lance applies.
+    rotation: Option<Rotation>,
     centroids: Arc<Centroids>,
     rotated_centroids: Vec<f32>,
 }
 
 impl RqEncoder {
-    pub fn new(quantizer: Quantizer, centroids: Arc<Centroids>) -> Result<Self> {
-        let values = centroids.values().to_vec();
+    pub fn new(kernel: Kernel, quantizer: Quantizer, centroids: Arc<Centroids>) -> Result<Self> {
+        let dimension = centroids.dimension();
+        let signs = quantizer.rotation_signs(dimension);
         Ok(Self {
-            rotated_centroids: quantizer.rotate(values, centroids.dimension())?,
+            rotation: signs.map(|signs| Rotation::new(signs, dimension)),
+            rotated_centroids: quantizer.rotate(centroids.values().to_vec(), dimension)?,
+            kernel,
             quantizer,
             centroids,
         })
@@ -34,33 +36,21 @@ impl RqEncoder {
     /// The columns that Lance stores for these rows.
     pub fn encode(&self, vectors: &[Vector], partitions: &UInt32Array) -> Result<Vec<ArrayRef>> {
         let dimension = self.centroids.dimension();
-        let bits = self.quantizer.bits() - 1;
-        let rotated = (self.quantizer).rotate(self.residuals(vectors, partitions), dimension)?;
-        let rows = || rotated.chunks_exact(dimension);
-        let sign_byte = |eight: &[f32]| {
-            eight
-                .iter()
-                .rev()
-                .fold(0, |byte, v| byte << 1 | u8::from(v.is_sign_positive()))
-        };
-        let signs = UInt8Array::from_iter_values(rotated.chunks_exact(8).map(sign_byte));
-        let mut codes = vec![0; rotated.len()];
-        let encode = |(row, codes)| encode_row(row, bits, codes);
-        let alignments: Vec<f32> = rows()
-            .zip(codes.chunks_exact_mut(dimension))
-            .map(encode)
-            .collect();
-        let squared_lengths =
-            Float32Array::from_iter_values(rows().map(|row| row.iter().map(|v| v * v).sum()));
+        let mut residuals = self.residuals(vectors, partitions);
+        match &self.rotation {
+            Some(rotation) => rotation.apply(self.kernel, &mut residuals),
+            None => residuals = self.quantizer.rotate(residuals, dimension)?,
+        }
+        let encoded = EncodedRows::new(self.kernel, &residuals, dimension, self.quantizer.bits());
         self.quantizer.columns(RowCodes {
             dimension,
             partitions,
             rotated_centroids: &self.rotated_centroids,
-            residuals: &rotated,
-            squared_lengths,
-            signs,
-            cells: &codes,
-            alignments: &alignments,
+            residuals: &residuals,
+            squared_lengths: encoded.squared_lengths.into(),
+            signs: encoded.signs.into(),
+            cells: &encoded.cells,
+            alignments: &encoded.alignments,
         })
     }
 
@@ -90,62 +80,28 @@ impl RqEncoder {
     }
 }
 
-/// Writes the bits after each sign, and returns the dot product of the row with its grid point.
-fn encode_row(row: &[f32], bits: u8, codes: &mut [u8]) -> f32 {
-    let top = (1_i32 << bits) - 1;
-    let largest = row
-        .iter()
-        .fold(1e-20_f32, |largest, v| largest.max(v.abs()));
-    // From just inside the grid to where the largest coordinate is ten cells outside it.
-    let low = 0.9 * (top + 1) as f32 / largest;
-    let high = (top + 10) as f32 / largest;
-    let scales = (0..SCALES).map(|step| low * (high / low).powf(step as f32 / (SCALES - 1) as f32));
-    let mut best = (f32::MIN, low, 0.0);
-    for scale in scales {
-        let (dot, squared_length) = grid_point(row, scale, top as f32);
-        if dot / squared_length.sqrt() > best.0 {
-            best = (dot / squared_length.sqrt(), scale, dot);
-        }
-    }
-    for (code, value) in codes.iter_mut().zip(row) {
-        let cell = cell(*value, best.1, top as f32) as i32;
-        *code = if value.is_sign_positive() {
-            cell
-        } else {
-            top - cell
-        } as u8;
-    }
-    best.2
-}
-
-/// How many whole cells `value` is from zero. Rounded by addition, which vectorises on any CPU.
-#[inline(always)]
-fn cell(value: f32, scale: f32, top: f32) -> f32 {
-    const ROUNDER: f32 = 1.5 * (1 << 23) as f32;
-    let cells = value.abs() * scale - 0.5;
-    (if cells < top { cells } else { top } + ROUNDER) - ROUNDER
-}
-
-/// The grid point's dot product with `row`, whose length is a multiple of 8, and with itself.
-fn grid_point(row: &[f32], scale: f32, top: f32) -> (f32, f32) {
-    let mut dots = [0.0_f32; 8];
-    let mut squares = [0.0_f32; 8];
-    for values in row.as_chunks::<8>().0 {
-        for at in 0..8 {
-            let middle = cell(values[at], scale, top) + 0.5;
-            dots[at] += middle * values[at].abs();
-            squares[at] += middle * middle;
-        }
-    }
-    (dots.iter().sum(), squares.iter().sum())
-}
-
 #[cfg(test)]
 mod tests {
     use lance_index::vector::bq::builder::best_ex_rescale_factor;
     use rand::{Rng, SeedableRng};
 
     use super::*;
+
+    #[test]
+    fn the_kernel_rotates_exactly_as_lance_does() {
+        let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+        for dimension in [8, 24, 128, 256, 384, 1000] {
+            let quantizer = Quantizer::new(7, dimension);
+            let rotation = Rotation::new(quantizer.rotation_signs(dimension).unwrap(), dimension);
+            let rows = Vec::from_iter((0..3 * dimension).map(|_| random.random_range(-1.0..1.0)));
+            let expected = quantizer.rotate(rows.clone(), dimension).unwrap();
+            for kernel in Kernel::available() {
+                let mut rotated = rows.clone();
+                rotation.apply(kernel, &mut rotated);
+                assert_eq!(rotated, expected, "{kernel:?} d={dimension}");
+            }
+        }
+    }
 
     #[test]
     fn codes_are_nearly_as_close_as_those_of_the_best_scale() {
@@ -168,8 +124,7 @@ mod tests {
                         * row.iter().map(|&v| f64::from(v).powi(2)).sum::<f64>();
                     (1.0 - dot * dot / lengths).sqrt()
                 };
-                let mut codes = [0; 256];
-                encode_row(&row, bits, &mut codes);
+                let codes = EncodedRows::new(Kernel::fastest(), &row, 256, bits + 1).cells;
                 ours += sine(
                     codes
                         .iter()

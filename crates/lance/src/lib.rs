@@ -31,7 +31,7 @@ pub use build::{BuildProgress, BuiltSegment, SegmentPlan, StockIndex, assignment
 pub use dataset::{Caches, Dataset, OpenError, OpenOptions, neighbours};
 pub use index::{IndexMetric, IndexSegment, VectorIndexName};
 pub use partitions::{StoredCodes, StoredRows};
-pub use quantizer::{Quantizer, QuantizerState, Rotation, RowCodes};
+pub use quantizer::{Quantizer, QuantizerState, RowCodes};
 pub use read::{FragmentRows, RowIds, Selection};
 pub use reshape::{Conversion, Reshaped};
 pub use schema::{check_storable, with_wide_keys};

@@ -10,7 +10,6 @@ use datafusion::common::Result;
 use lance_index::vector::bq::RQRotationType;
 use lance_index::vector::bq::builder::RabitQuantizer;
 use lance_index::vector::bq::ex_dot::{blocked_ex_code_bytes, pack_blocked_row};
-use lance_index::vector::bq::rotation::apply_fast_rotation_in_place;
 use lance_index::vector::bq::storage::{
     RabitQuantizationMetadata, RabitQueryEstimator, rabit_binary_code_field, rabit_ex_code_field,
 };
@@ -28,18 +27,6 @@ pub struct Quantizer(pub(crate) RabitQuantizer);
 /// A [`Quantizer`] in a form that can be sent to another process.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct QuantizerState(RabitQuantizationMetadata);
-
-/// A [`Quantizer`]'s rotation, for one vector at a time.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rotation(Vec<u8>);
-
-impl Rotation {
-    /// This is inlined into its caller, whose crate is optimised more than this one.
-    #[inline]
-    pub fn apply(&self, vector: &mut [f32]) {
-        apply_fast_rotation_in_place(vector, &self.0);
-    }
-}
 
 /// Some rows, encoded. Values for each coordinate lie row after row.
 pub struct RowCodes<'a> {
@@ -84,17 +71,18 @@ impl Quantizer {
         self.0.metadata_ref().query_estimator == RabitQueryEstimator::RawQuery
     }
 
-    /// Returns the rotation if it is of Lance's default kind, and for vectors of this length. The other
-    /// kind is a matrix in the column's own type, which need not keep distances closely.
-    pub fn rotation(&self, dimension: usize) -> Option<Rotation> {
+    /// Returns the signs of the rotation if it is of Lance's default kind, and for vectors of this length. The
+    /// other kind is a matrix in the column's own type, which need not keep distances closely.
+    pub fn rotation_signs(&self, dimension: usize) -> Option<&[u8]> {
         /// Each round has a sign for each coordinate.
         const ROUNDS: usize = 4;
         let metadata = self.0.metadata_ref();
-        let signs = metadata.fast_rotation_signs.clone()?;
+        let signs = metadata.fast_rotation_signs.as_deref()?;
         let fits = self.0.dim() == dimension && signs.len() == ROUNDS * dimension.div_ceil(8);
-        (fits && metadata.rotation_type == RQRotationType::Fast).then_some(Rotation(signs))
+        (fits && metadata.rotation_type == RQRotationType::Fast).then_some(signs)
     }
 
+    /// Rotates rows that lie end to end, by either kind of rotation.
     pub fn rotate(&self, rows: Vec<f32>, dimension: usize) -> Result<Vec<f32>> {
         let rows = list(Float32Array::from(rows), dimension)?;
         Ok(self.0.rotate_fsl_to_f32(&rows)?)

@@ -12,7 +12,7 @@ use tokio::sync::OnceCell;
 
 use super::Costs;
 use crate::vectors::{RowSet, position_hash};
-use sieve_kernel::CodedRows;
+use sieve_kernel::{CodedRows, Kernel};
 use sieve_runtime::{Reservation, Resources};
 
 /// Where the codes of an index's stored partitions come from, and the vectors behind them.
@@ -21,8 +21,8 @@ pub trait CodeSource: Debug + Send + Sync {
     /// The live rows of a partition.
     async fn read(&self, resources: &Resources, partition: usize) -> Result<PartitionCodes>;
 
-    /// Takes a unit vector into the space of this partition's codes, which its segment shares.
-    fn rotate(&self, partition: usize, unit: &mut [f32]);
+    /// Takes unit vectors, which lie end to end, into the space of this partition's codes. Its segment shares that.
+    fn rotate(&self, kernel: Kernel, partition: usize, units: &mut [f32]);
 
     /// The usable vectors at ascending `positions`, in pieces, labelled by position.
     fn vectors(

@@ -186,10 +186,9 @@ fn rotate(search: &Search, route: &Route, vectors: &MemoryRows) -> Vec<f32> {
         .zip(rotated.chunks_exact_mut(vectors.dimension()))
     {
         normalize(vector, unit);
-        codes
-            .source
-            .rotate(search.segment(route).partitions.start, unit);
     }
+    let partition = search.segment(route).partitions.start;
+    (codes.source).rotate(search.resources.kernel, partition, &mut rotated);
     rotated
 }
 

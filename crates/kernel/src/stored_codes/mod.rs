@@ -5,13 +5,17 @@
 //! The distance between the two points is integer arithmetic, and by the triangle inequality the
 //! true distance is within the two errors of it.
 
+mod encode;
 mod products;
 mod rabit;
+mod rotation;
 mod screen;
 #[cfg(test)]
 mod tests;
 
+pub use encode::EncodedRows;
 pub use rabit::RabitCodes;
+pub use rotation::Rotation;
 
 use super::Kernel;
 use products::ROWS;
@@ -22,6 +26,8 @@ const TOP: i32 = 127;
 const MIDDLE: f32 = TOP as f32 / 2.0;
 /// Rows are padded to whole blocks of this many coordinates.
 const BLOCK: usize = 64;
+/// How many passes over only the first coordinates come before the one over all.
+const FRONTS: usize = 2;
 /// Adding this rounds a small `f32` to an integer, which then sits in the low bits of the sum.
 const ROUNDER: f32 = 1.5 * (1 << 23) as f32;
 
@@ -33,8 +39,8 @@ pub struct CodedRows {
     centre: Vec<f32>,
     cells: Vec<u8>,
     measures: Vec<Measure>,
-    /// Of the grid points' first [`CodedRows::front`] coordinates, from the centre.
-    front_squared_lengths: Vec<f32>,
+    /// Of the grid points from the centre, over each of the [`CodedRows::fronts`].
+    front_squared_lengths: Vec<[f32; FRONTS]>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -81,7 +87,7 @@ impl CodedRows {
     /// The memory that `rows` rows take.
     pub fn bytes_for(rows: usize, dimension: usize) -> usize {
         (rows + 2 * ROWS)
-            * (dimension.next_multiple_of(BLOCK) + size_of::<Measure>() + size_of::<f32>())
+            * (dimension.next_multiple_of(BLOCK) + size_of::<Measure>() + FRONTS * size_of::<f32>())
     }
 
     pub fn len(&self) -> usize {
@@ -92,7 +98,7 @@ impl CodedRows {
     pub fn push_vector(&mut self, kernel: Kernel, unit: Option<&[f32]>, error: f32) {
         self.make_room();
         let Some(unit) = unit else {
-            return self.finish_row(Measure::UNKNOWN);
+            return self.finish_row(Measure::UNKNOWN, [0.0; FRONTS]);
         };
         let mut offsets = vec![0.0; self.dimension.next_multiple_of(SUMS)];
         let cells = &mut self.cells[self.measures.len() * self.centre.len()..];
@@ -101,25 +107,33 @@ impl CodedRows {
             || round(unit, &self.centre, MIDDLE, MIDDLE, &mut offsets, cells),
         );
         measure.error += error + self.precision();
-        self.finish_row(measure);
+        let cells = &self.cells[self.len() * self.centre.len()..];
+        let squares = |front: usize| {
+            let twice = cells[..front]
+                .iter()
+                .map(|&cell| i32::from(2 * i16::from(cell) - TOP as i16));
+            twice.fold(0_i32, |sum, twice| sum.wrapping_add(twice * twice)) as f32 / 4.0
+        };
+        self.finish_row(measure, self.fronts().map(squares));
     }
 
-    /// For the row whose cells were written last.
+    /// For the row whose cells were written last. `front_squares` are their squared lengths over the fronts, in cells.
     #[inline(always)]
-    fn finish_row(&mut self, measure: Measure) {
-        let front = &self.cells[self.len() * self.centre.len()..][..self.front()];
-        let twice = front
-            .iter()
-            .map(|&cell| i32::from(2 * i16::from(cell) - TOP as i16));
-        let squares = twice.fold(0_i32, |sum, twice| sum.wrapping_add(twice * twice));
-        (self.front_squared_lengths).push(measure.step * measure.step * squares as f32 / 4.0);
+    fn finish_row(&mut self, measure: Measure, mut front_squares: [f32; FRONTS]) {
+        for squares in &mut front_squares {
+            *squares *= measure.step * measure.step;
+        }
+        self.front_squared_lengths.push(front_squares);
         self.measures.push(measure);
     }
 
-    /// How many coordinates are compared first. A rotation spreads a distance evenly over all.
+    /// How many coordinates each of the early passes compares. A rotation spreads a distance evenly over all.
     #[inline(always)]
-    fn front(&self) -> usize {
-        self.dimension / 2 / SUMS * SUMS
+    fn fronts(&self) -> [usize; FRONTS] {
+        [
+            self.dimension / 4 / SUMS * SUMS,
+            self.dimension / 2 / SUMS * SUMS,
+        ]
     }
 
     #[inline(always)]

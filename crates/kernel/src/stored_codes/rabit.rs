@@ -4,7 +4,7 @@
 //! `-2s` and `|r|² + 2s(c·o)`, where `s = |r|² / (r·o)`. That choice of `s` makes `so - r`
 //! orthogonal to `r`, so its squared length is exactly `s²|o|² - |r|²`.
 
-use super::{BLOCK, CodedRows, Measure, TOP};
+use super::{BLOCK, CodedRows, FRONTS, Measure, TOP};
 use crate::Kernel;
 
 /// The lowest bit of each byte.
@@ -81,6 +81,7 @@ impl CodedRows {
     fn unpack<const EXTRA: u32>(&mut self, codes: RabitCodes, wanted: &[bool]) {
         let (stride, sign_bytes) = (self.centre.len(), self.dimension / 8);
         let row_bytes = codes.row_bytes(self.dimension);
+        let fronts = self.fronts();
         let squared_centre: f32 = self.centre.iter().map(|value| value * value).sum();
         let (mut signs, mut dropped) = (vec![[0; RUN]; stride / 8], vec![0; stride]);
         let (centre, mut twice) = (SplitCentre::new(&self.centre), vec![0; self.dimension]);
@@ -98,7 +99,7 @@ impl CodedRows {
                 let cells = &mut self.cells[self.measures.len() * stride..][..stride];
                 let extra = &codes.extra[row * row_bytes..][..row_bytes];
                 unpack_row::<EXTRA>(extra, &signs, lane % RUN, cells, &mut dropped);
-                let sums = Sums::of::<EXTRA>(cells, &dropped, &centre, &mut twice);
+                let sums = Sums::of::<EXTRA>(cells, &dropped, &centre, fronts, &mut twice);
                 let scale = -codes.scale_factors[row] / 2.0;
                 let squared_length = scale * scale * sums.squared_code;
                 let shift = 2.0 * scale * sums.centre_product;
@@ -109,14 +110,16 @@ impl CodedRows {
                 // Codes of anything but a unit vector, such as one whose length overflowed, say nothing.
                 let length = (squared_centre + shift + squared_length).sqrt();
                 let step = scale * (1 << EXTRA.saturating_sub(KEPT_BITS)) as f32;
-                self.finish_row(match (length - 1.0).abs() <= error {
-                    true => Measure {
+                let measure = if (length - 1.0).abs() <= error {
+                    Measure {
                         step,
                         squared_length: step * step * sums.squared_cells,
                         error: error + scale.abs() * sums.dropped_length,
-                    },
-                    false => Measure::UNKNOWN,
-                });
+                    }
+                } else {
+                    Measure::UNKNOWN
+                };
+                self.finish_row(measure, sums.squared_fronts);
             }
         }
     }
@@ -225,6 +228,8 @@ struct Sums {
     centre_product: f32,
     /// Of what the cells hold of it.
     squared_cells: f32,
+    /// Likewise, over each of the fronts.
+    squared_fronts: [f32; FRONTS],
     dropped_length: f32,
 }
 
@@ -235,6 +240,7 @@ impl Sums {
         cells: &[u8],
         dropped: &[u8],
         centre: &SplitCentre,
+        fronts: [usize; FRONTS],
         twice: &mut [i16],
     ) -> Self {
         let weight = 1_i16 << EXTRA.saturating_sub(KEPT_BITS);
@@ -243,7 +249,15 @@ impl Sums {
         for (twice, &cell) in twice.iter_mut().zip(cells) {
             *twice = twice_cell(cell);
         }
-        let squared_cells = dot(twice, twice) / 4.0;
+        let mut squared_fronts = [0.0; FRONTS];
+        let mut squared_cells = 0.0;
+        let mut start = 0;
+        for (squared, end) in squared_fronts.iter_mut().zip(fronts) {
+            squared_cells += dot(&twice[start..end], &twice[start..end]) / 4.0;
+            *squared = squared_cells;
+            start = end;
+        }
+        squared_cells += dot(&twice[start..], &twice[start..]) / 4.0;
         let (mut squared_code, mut dropped_length) = (squared_cells, 0.0);
         if EXTRA > KEPT_BITS {
             for (twice, &rest) in twice.iter_mut().zip(dropped) {
@@ -257,6 +271,7 @@ impl Sums {
             squared_code,
             centre_product: (coarse + dot(twice, &centre.fine) / SplitCentre::FINE) / 2.0,
             squared_cells,
+            squared_fronts,
             dropped_length,
         }
     }

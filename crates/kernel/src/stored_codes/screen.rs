@@ -1,21 +1,38 @@
-//! Screens a tile of queries against coded rows: by their first coordinates, and what is left by all.
+//! Screens a tile of queries against coded rows: by a quarter of their coordinates, what is left by
+//! half, and what is left of that by all.
 //!
-//! Leaving coordinates out only shortens a distance, so the first pass loses nothing.
+//! Leaving coordinates out only shortens a distance, so the early passes lose nothing.
 
 use super::products::{LANES, Lanes, ROWS, Rows, products};
-use super::{CodedRows, Measure, NearPair, SUMS, TOP, round};
+use super::{CodedRows, FRONTS, Measure, NearPair, SUMS, TOP, round};
 use crate::Kernel;
 
 /// The share of two squared lengths by which `f32` can misjudge the squared distance, many times over.
 const SQUARED_SLACK: f32 = 1e-5;
-/// Rows that go through the first pass together, and are still cached for the second.
+/// Rows that go through a pass together, and are still cached for the next pass and the next tile.
 const STRETCH_ROWS: usize = 256;
+/// Tiles that share one reading of the rows from memory.
+const TILES: usize = 8;
+
+/// How many rows an early pass has been given, and how many of them it let through.
+#[derive(Clone, Copy, Default)]
+struct Yield {
+    tried: usize,
+    passed: usize,
+}
+
+impl Yield {
+    /// At a low threshold a pass refuses too few rows to pay for itself.
+    fn pays(self) -> bool {
+        2 * self.passed <= self.tried + STRETCH_ROWS
+    }
+}
 
 /// Up to [`LANES`] queries, rounded about one centre.
 struct QueryTile {
     /// Four coordinates a word.
     words: Vec<Lanes>,
-    front: Totals,
+    fronts: [Totals; FRONTS],
     whole: Totals,
     steps: [f32; LANES],
     errors: [f32; LANES],
@@ -75,30 +92,53 @@ impl CodedRows {
         kernel.vectorize(
             #[inline(always)]
             || {
-                let (mut rows, mut tried, mut passed) = (Vec::with_capacity(STRETCH_ROWS), 0, 0);
-                for (queries, first) in queries.chunks(LANES).zip((0..).step_by(LANES)) {
-                    let tile = self.tile(queries);
+                let mut rows = Vec::with_capacity(STRETCH_ROWS);
+                let mut yields = [Yield::default(); FRONTS];
+                let mut tiles = Vec::new();
+                for (queries, first) in queries
+                    .chunks(TILES * LANES)
+                    .zip((0..).step_by(TILES * LANES))
+                {
+                    tiles.clear();
+                    for queries in queries.chunks(LANES) {
+                        tiles.push(self.tile(queries));
+                    }
                     for start in (0..self.len()).step_by(STRETCH_ROWS) {
-                        rows.clear();
-                        rows.extend(start..self.len().min(start + STRETCH_ROWS));
-                        // At a low threshold the first pass refuses too few to pay for itself.
-                        if self.front() > 0 && 2 * passed <= tried + STRETCH_ROWS {
-                            tried += rows.len();
-                            self.screen_front(kernel, &tile, &mut rows);
-                            passed += rows.len();
+                        for (tile, first) in tiles.iter().zip((first..).step_by(LANES)) {
+                            rows.clear();
+                            rows.extend(start..self.len().min(start + STRETCH_ROWS));
+                            self.screen_fronts(kernel, tile, &mut yields, &mut rows);
+                            self.screen_whole(kernel, tile, first, &rows, near);
                         }
-                        self.screen_whole(kernel, &tile, first, &rows, near);
                     }
                 }
             },
         );
     }
 
+    /// Makes the early passes that have paid so far.
+    #[inline(always)]
+    fn screen_fronts(
+        &self,
+        kernel: Kernel,
+        tile: &QueryTile,
+        yields: &mut [Yield; FRONTS],
+        rows: &mut Vec<usize>,
+    ) {
+        for (front, own) in yields.iter_mut().enumerate() {
+            if self.fronts()[front] > 0 && own.pays() {
+                own.tried += rows.len();
+                self.screen_front(kernel, tile, front, rows);
+                own.passed += rows.len();
+            }
+        }
+    }
+
     #[inline(always)]
     fn tile(&self, queries: &[(&[f32], f32)]) -> QueryTile {
         let mut tile = QueryTile {
             words: vec![Lanes::ZERO; self.dimension.div_ceil(4)],
-            front: Totals::UNUSED,
+            fronts: [Totals::UNUSED; FRONTS],
             whole: Totals::UNUSED,
             steps: [0.0; LANES],
             errors: [0.0; LANES],
@@ -119,9 +159,11 @@ impl CodedRows {
                 words.0[lane] = i32::from_le_bytes(*four);
             }
             let cells = |count: usize| bytes[..count].iter().map(|&byte| i32::from(byte as i8));
-            let squares: i32 = cells(self.front()).map(|cell| cell * cell).sum();
-            tile.front.sums.0[lane] = cells(self.front()).sum();
-            tile.front.squared_lengths[lane] = measure.step * measure.step * squares as f32;
+            for (totals, count) in tile.fronts.iter_mut().zip(self.fronts()) {
+                let squares: i32 = cells(count).map(|cell| cell * cell).sum();
+                totals.sums.0[lane] = cells(count).sum();
+                totals.squared_lengths[lane] = measure.step * measure.step * squares as f32;
+            }
             tile.whole.sums.0[lane] = cells(padded).sum();
             tile.whole.squared_lengths[lane] = measure.squared_length;
             tile.radii[lane] = radius;
@@ -145,26 +187,26 @@ impl CodedRows {
 
     /// Leaves those of `rows` that some query may be near.
     #[inline(always)]
-    fn screen_front(&self, kernel: Kernel, tile: &QueryTile, rows: &mut Vec<usize>) {
+    fn screen_front(&self, kernel: Kernel, tile: &QueryTile, front: usize, rows: &mut Vec<usize>) {
         let (mut sums, mut kept) = ([Lanes::ZERO; ROWS], 0);
         for start in (0..rows.len()).step_by(ROWS) {
             let end = rows.len().min(start + ROWS);
             products(
                 kernel,
-                &tile.words[..self.front() / 4],
+                &tile.words[..self.fronts()[front] / 4],
                 self.group(&rows[start..end]),
                 &mut sums,
             );
             for (at, products) in (start..end).zip(&sums) {
                 let row = Measure {
-                    squared_length: self.front_squared_lengths[rows[at]],
+                    squared_length: self.front_squared_lengths[rows[at]][front],
                     ..self.measures[rows[at]]
                 };
                 rows[kept] = rows[at];
                 kept += usize::from(
                     Gaps {
                         tile,
-                        totals: &tile.front,
+                        totals: &tile.fronts[front],
                         products,
                         row,
                     }
