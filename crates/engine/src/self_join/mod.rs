@@ -11,6 +11,7 @@
 
 mod borders;
 mod comparison;
+mod needs;
 mod neighbours;
 mod pairs;
 mod reach;
