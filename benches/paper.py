@@ -1,4 +1,4 @@
-"""The experiments of the SieveIVF paper. Writes docs/paper-results.md and docs/images/paper.png.
+"""The experiments of the SieveIVF paper. Writes docs/reference/paper-results.md and docs/images/paper.png.
 
     python benches/paper.py [code] [sparse] [dense]
 

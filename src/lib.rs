@@ -14,7 +14,7 @@
 //! # }
 //! ```
 //!
-//! The functions are described in the repository's `docs/sql.md`.
+//! The functions are described in the repository's `docs/reference/sql.md`.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]

@@ -248,7 +248,7 @@ def test_the_stub_matches_the_module():
     assert declared == {name for name in dir(sieve._native) if not name.startswith("__")}
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/reference/python.md"])
 def test_the_documented_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "data/sample.parquet", "docs.parquet")

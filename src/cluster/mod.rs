@@ -2,7 +2,7 @@
 //!
 //! Start one [`Scheduler`] and any number of [`Executor`]s, and [`connect`] a session to them. Its
 //! statements are planned as before. The searches, and what can follow them there, then run as
-//! Ballista jobs. The repository's `docs/cluster.md` says what runs where.
+//! Ballista jobs. The repository's `docs/reference/cluster.md` says what runs where.
 
 mod address;
 mod client;

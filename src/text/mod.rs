@@ -1,5 +1,5 @@
-//! Texts as vectors. The repository's `docs/text.md` describes the models. Pictures take the same way
-//! from a table to a model, and `docs/pictures.md` describes theirs.
+//! Texts as vectors. The repository's `docs/reference/text.md` describes the models. Pictures take the same way
+//! from a table to a model, and `docs/reference/pictures.md` describes theirs.
 //!
 //! ```no_run
 //! # use std::sync::Arc;

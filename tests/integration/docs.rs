@@ -29,7 +29,7 @@ fn every_recipe_gives_rows() {
 #[test]
 fn every_sql_block_runs() {
     let mut blocks = 0;
-    for page in glob::glob("docs/*.md")
+    for page in glob::glob("docs/**/*.md")
         .unwrap()
         .map(Result::unwrap)
         .chain(["README.md".into()])

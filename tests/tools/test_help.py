@@ -17,7 +17,7 @@ def test_every_flag_is_in_a_group_and_in_the_manual(sieve):
     ungrouped = re.search(r"^Options:\n(.*?)^\S", text, re.MULTILINE | re.DOTALL)[1]
     assert re.findall(r"--[a-z-]+", ungrouped) == ["--help"]
     assert "Examples:" in text and "- greedy:" in text and "- containment:" in text
-    manual = (ROOT / "docs/cli.md").read_text()
+    manual = (ROOT / "docs/reference/cli.md").read_text()
     flags = set(re.findall(r"^ +(?:-\w, )?(--[a-z-]+)", text, re.MULTILINE)) - {"--help", "--output", "--quiet"}
     assert len(flags) > 30 and [flag for flag in flags if f"`{flag}" not in manual] == []
 
