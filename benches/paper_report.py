@@ -19,7 +19,7 @@ HEAD = """# The paper's experiments: results
 A speed-up is over `'full'` at nprobe 90, and a loss is in points of recall against it. The paper's column is
 the range over its four 10M workloads, where its text gives one.
 
-![Four of the sweeps below](images/paper.png)
+![Four of the sweeps below](../images/paper.png)
 """
 
 
@@ -113,5 +113,5 @@ def write(results: dict[str, Figures]) -> None:
     for (title, corner), rows in sections(next(iter(results.values()))).items():
         cells = [(label, *map(cell, results.values()), paper) for label, cell, paper in rows]
         page.append(f"## {title}\n\n" + markdown((corner, *(f"`{name}`" for name in results), "Paper"), cells))
-    (DOCS / "paper-results.md").write_text("\n".join(page))
+    (DOCS / "reference/paper-results.md").write_text("\n".join(page))
     plot(results)

@@ -26,15 +26,9 @@ mod builder;
 pub mod cli;
 #[cfg(feature = "ballista")]
 pub mod cluster;
-mod config;
 pub mod job;
-mod measure;
 mod optimizer;
-mod packed;
-mod physical_plan;
-mod resources;
 mod session;
-mod spec;
 mod statement;
 #[cfg(feature = "embed")]
 pub mod text;
@@ -43,6 +37,7 @@ mod udtf;
 use sieve_engine::metric;
 use sieve_io::{explain, formats, vector_forms, writers};
 use sieve_lance_index as lance_index;
+use sieve_operators::{config, measure, packed, physical_plan, resources, spec};
 
 pub use builder::{VectorSearch, Window};
 pub use session::{enable_path_tables, extension_planner, register, register_without_planner};
