@@ -13,7 +13,7 @@
 //! # }
 //! ```
 
-/// This example gives each text two numbers.
+/// This example counts the vowels of each text.
 ///
 /// ```
 /// use std::sync::Arc;
