@@ -248,11 +248,12 @@ def test_the_stub_matches_the_module():
     assert declared == {name for name in dir(sieve._native) if not name.startswith("__")}
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/reference/python.md"])
-def test_the_documented_examples_run(page, tmp_path, monkeypatch):
+def test_the_documented_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "data/sample.parquet", "docs.parquet")
-    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
+    blocks = re.findall(
+        r"^```python\n(.*?)^```", (ROOT / "docs/reference/python.md").read_text(), re.MULTILINE | re.DOTALL
+    )
     assert blocks
     exec("".join(blocks), {})
     assert doctest.testmod(sieve) == (0, 2)

@@ -1,6 +1,6 @@
 """Each guide's commands print what the guide shows.
 
-A guide is a page of `docs/` with the line in `MARK`. Its `console` and `pycon` blocks run in order, in a folder that
+A guide is a page of the manual with the line in `MARK`. Its `console` and `pycon` blocks run in order, in a folder that
 holds a copy of `data/`. In a console block, a command follows `$ `, and goes on while its lines end in a backslash. The
 lines after it are its output, with standard error. There, `...` stands for any part of a line, or alone for any lines.
 Times and durations need not agree. A command must fail if, and only if, it shows a line that starts with `error:`.
@@ -19,7 +19,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 MARK = "<!-- tests/tools/test_guides.py runs this page. -->"
-GUIDES = [page for page in sorted((ROOT / "docs").rglob("*.md")) if MARK in page.read_text()]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GUIDES = [page for page in PAGES if MARK in page.read_text()]
 BLOCK = re.compile(r"^```(console|pycon)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 STEP = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
 TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?|\b\d+\.\d+ s\b")
