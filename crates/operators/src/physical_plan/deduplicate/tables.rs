@@ -148,7 +148,7 @@ impl OpenTables {
     /// The texts, if those are what is compared.
     pub fn texts(&self) -> Option<&WordingTables> {
         match &self.compared {
-            Compared::Vectors(_) => None,
+            Compared::Vectors(_) | Compared::Remote(_) => None,
             Compared::Wording(tables) => Some(tables),
         }
     }
