@@ -23,7 +23,7 @@ pub(super) struct Gaps {
 }
 
 /// What is added to a row's gaps among the leaves, by its distance from its own leaf's centre.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Handicap {
     pub slope: f32,
     pub most: f32,
@@ -42,7 +42,7 @@ impl Handicap {
 }
 
 /// The greatest gaps at which a row visits.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Reach {
     pub cell: f64,
     /// This limits a gap plus the row's handicap.
