@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use datafusion::arrow::array::Array;
-use datafusion::logical_expr::{Expr, col};
+use datafusion::logical_expr::{Expr, ident};
 use serde::Serialize;
 use sieve_dedup::{Duplicate, Row};
+use sieve_io::picture_forms::holds_pictures;
 use sieve_io::text_forms::{TextNames, is_text};
 use sieve_report::{MOST_CHARACTERS, ShownRow as ReportRow};
 
@@ -18,6 +19,8 @@ use super::sources::RowSources;
 use crate::formats::Opened;
 
 const MAX_CHARACTERS: usize = 600;
+/// What a picture's caption is usually called. A column of metadata is often longer, and says less.
+const CAPTION_NAMES: [&str; 3] = ["caption", "txt", "text"];
 
 /// A dropped row, and the row that was kept in its place.
 #[derive(Clone, Debug, Serialize)]
@@ -100,11 +103,11 @@ pub(super) async fn read(
     let mut rows = HashMap::new();
     for table in SomeRows::by_table(searched, both) {
         let naming = table.find(&columns(naming_columns(plan, &table)));
-        let picture = picture_of(&table).filter(|_| detail == Detail::Whole);
+        let picture = picture_of(decision, &table).filter(|_| detail == Detail::Whole);
         // With no text named, each column of text is read, and the one with the most is shown for every table.
         let is_choosing = table.reference.is_none() && shown.own.is_empty();
         let mut texts = if is_choosing {
-            table.find(&columns(text_columns(plan)))
+            table.find(&columns(text_columns(plan, picture.as_ref())))
         } else {
             table.find(&shown)
         };
@@ -167,15 +170,34 @@ fn naming_columns<'a>(plan: &'a JobPlan, table: &SomeRows) -> Vec<&'a str> {
     }
 }
 
-fn text_columns(plan: &JobPlan) -> Vec<&str> {
-    (plan.schema.fields().iter())
+/// The columns of the input that may be worth showing as a row's text, or as the caption of its `picture`.
+fn text_columns<'a>(plan: &'a JobPlan, picture: Option<&Expr>) -> Vec<&'a str> {
+    let mut names: Vec<&str> = (plan.schema.fields().iter())
         .filter(|field| is_text(field.data_type()) && !plan.holds_vectors(field))
         .map(|field| field.name().as_str())
-        .collect()
+        .collect();
+    let Some(picture) = picture else {
+        return names;
+    };
+    let paths = picture.column_refs();
+    names.retain(|name| paths.iter().all(|path| path.name != *name));
+    let caption = CAPTION_NAMES.into_iter().find(|name| names.contains(name));
+    caption.map_or(names, |name| vec![name])
 }
 
-fn picture_of(table: &SomeRows) -> Option<Expr> {
-    (table.files().is_some_and(Opened::is_picture_folder)).then(|| col("image"))
+/// The pictures that the job compares. Failing those, a table's own `image` column is shown, unless texts are compared.
+fn picture_of(decision: &Decision, table: &SomeRows) -> Option<Expr> {
+    let plan = &decision.searched.plan;
+    if let Some(pictures) = plan.tables.pictures.get(table.name()) {
+        return Some(pictures.clone());
+    }
+    if decision.summary.texts.is_some() || plan.spec.metric.ngram().is_some() {
+        return None;
+    }
+    // A path is data, and its file is opened only for a job that was told to compare pictures.
+    let (_, field) = table.fields().find("image")?;
+    let has_bytes = holds_pictures(field.data_type()) && !is_text(field.data_type());
+    (has_bytes && !plan.holds_vectors(field)).then(|| ident("image"))
 }
 
 /// The one of `columns` that has the most text in `rows`. A few very long values do not decide.

@@ -1,11 +1,12 @@
 //! The texts and pictures of a few rows of a job's tables, which the search does not keep.
 
 use std::collections::{HashMap, HashSet};
+use std::path::Path;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take_record_batch;
-use datafusion::arrow::datatypes::FieldRef;
+use datafusion::arrow::datatypes::{FieldRef, Fields};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::{DFSchema, Result as DataResult};
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -13,6 +14,7 @@ use datafusion::prelude::SessionContext;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use sieve_dedup::Row;
+use sieve_io::picture_forms::{PictureColumn, PictureSource};
 use sieve_io::text_forms::{TextNames, TextTable};
 use sieve_report::Preview;
 use sieve_runtime::Columns;
@@ -107,18 +109,30 @@ impl<'a> SomeRows<'a> {
         }
     }
 
+    pub fn name(&self) -> &'a str {
+        let tables = &self.searched.plan.tables;
+        match self.reference {
+            Some(at) => &tables.references[at].name,
+            None => &tables.input.name,
+        }
+    }
+
+    pub fn fields(&self) -> &'a Fields {
+        self.table().schema().fields()
+    }
+
     /// The table's files, if it was given as paths.
     pub fn files(&self) -> Option<&'a Opened> {
         let tables = &self.searched.plan.tables;
         match self.reference {
-            Some(at) => tables.reference_files.get(&tables.references[at].name),
+            Some(_) => tables.reference_files.get(self.name()),
             None => tables.input_files.as_ref(),
         }
     }
 
     /// Those of `names` that the table has.
     pub fn find(&self, names: &TextNames) -> Vec<ColumnPath> {
-        let fields = self.table().schema().fields();
+        let fields = self.fields();
         names.shown(TextTable { name: "", fields }, self.reference.is_some())
     }
 
@@ -127,7 +141,7 @@ impl<'a> SomeRows<'a> {
         let searched = self.searched;
         let columns = (wanted.texts.iter().chain(&wanted.picture)).flat_map(Expr::column_refs);
         let names: HashSet<&String> = columns.map(|column| &column.name).collect();
-        let fields = self.table().schema().fields().iter();
+        let fields = self.fields().iter();
         let fields = Vec::from_iter(fields.filter(|field| names.contains(field.name())).cloned());
         if fields.is_empty() {
             return Ok(vec![Cells::default(); self.rows.len()]);
@@ -248,13 +262,30 @@ impl Picker {
             }
         }
         if let Some(expr) = &self.wanted.picture {
-            let column = evaluate(expr)?;
-            for (own, bytes) in cells.iter_mut().zip(column.as_binary::<i64>()) {
-                own.picture = bytes.map(Preview::of);
+            let column = PictureColumn::new(&evaluate(expr)?)?;
+            for (row, own) in cells.iter_mut().enumerate() {
+                own.picture = preview(&column, row);
             }
         }
         Ok(cells)
     }
+}
+
+fn preview(column: &PictureColumn, row: usize) -> Option<Preview> {
+    let source = column.source(row)?;
+    let preview = match source.bytes() {
+        Ok(file) => Preview::of(&file),
+        Err(error) => Preview::missing(error),
+    };
+    let Some(name) = column.name(row) else {
+        return Some(preview);
+    };
+    // The job has made each path absolute, and a report is often passed on to others.
+    let here = std::env::current_dir().unwrap_or_default();
+    Some(match (source, Path::new(name).strip_prefix(here)) {
+        (PictureSource::Path(_), Ok(relative)) => preview.named(&relative.to_string_lossy()),
+        _ => preview.named(name),
+    })
 }
 
 /// A value of any type as text. Bytes are shown in hexadecimal, and a null as nothing.

@@ -33,6 +33,8 @@ pub struct Preview {
     width: u32,
     height: u32,
     bytes: usize,
+    /// The name of its file, if that is known.
+    file: Option<String>,
     /// Why there is no thumbnail, if there is none.
     problem: Option<String>,
 }
@@ -52,6 +54,14 @@ impl Preview {
         Self {
             bytes: file.len(),
             ..preview
+        }
+    }
+
+    pub fn named(self, file: &str) -> Self {
+        const MOST_NAME_CHARACTERS: usize = 600;
+        Self {
+            file: Some(file.chars().take(MOST_NAME_CHARACTERS).collect()),
+            ..self
         }
     }
 

@@ -85,11 +85,6 @@ impl Opened {
         })
     }
 
-    /// Returns whether each row is a picture file, with the columns `path`, `image`, `width`, `height` and `size`.
-    pub fn is_picture_folder(&self) -> bool {
-        self.files.iter().any(|table| table.pictures.is_some())
-    }
-
     /// Returns a table of only the rows at `positions`, if the table is a folder of pictures. It opens no other file.
     pub fn pictures_at(&self, positions: &[u32]) -> Result<Option<Arc<dyn TableProvider>>> {
         let Some(all) = &self.files else {
