@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::{
-    DECIMAL256_MAX_PRECISION, DataType, Decimal256Type, Float64Type, Int64Type, TimeUnit,
+    DECIMAL256_MAX_PRECISION, DataType, Decimal256Type, Float64Type, Int64Type, TimeUnit, i256,
 };
 use datafusion_common::Result;
 use sieve_runtime::{cast, unslice};
@@ -53,9 +53,7 @@ fn hashes_of_slots(values: &dyn Array) -> Result<Vec<u64>> {
         Float16 | Float32 | Float64 => {
             let floats = cast(values, &Float64)?;
             let floats = floats.as_primitive::<Float64Type>().values().iter();
-            // A cast need not keep the bits of a NaN.
-            let bits = floats.map(|own| if own.is_nan() { 1 } else { own.to_bits() });
-            bits.map(|bits| xxh3_64(&bits.to_le_bytes())).collect()
+            floats.copied().map(hash_of_float).collect()
         }
         Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) | Decimal256(_, scale) => {
             hashes_of_digits(values, *scale)?
@@ -112,6 +110,16 @@ fn hashes_of_slots(values: &dyn Array) -> Result<Vec<u64>> {
             None => vec![1; values.len()],
         },
     })
+}
+
+/// A whole number has the hash of that integer, since a column of integers may become one of floats.
+fn hash_of_float(value: f64) -> u64 {
+    if value.fract() == 0.0 {
+        return xxh3_64(&i256::from_i128(value as i128).to_le_bytes());
+    }
+    // A cast need not keep the bits of a NaN.
+    let bits = if value.is_nan() { 1 } else { value.to_bits() };
+    xxh3_64(&bits.to_le_bytes())
 }
 
 fn hashes_of_digits(values: &dyn Array, scale: i8) -> Result<Vec<u64>> {
