@@ -56,9 +56,12 @@ impl DuplicateColumns {
     /// For a file: the input's columns but its vectors, and then what each row duplicates.
     /// With `locate`, they also say in which file each of the two is.
     pub fn in_full(plan: &JobPlan, locate: bool) -> Self {
+        // A picture of a folder is named by its path, so its bytes would only make the table huge.
+        let is_folder = (plan.tables.input_files.iter()).any(|files| files.is_picture_folder());
         let own = plan.schema.fields().iter();
         let own: Fields = own
             .filter(|field| !plan.holds_vectors(field))
+            .filter(|field| !(is_folder && field.name() == "image"))
             .cloned()
             .collect();
         let renamed = |(field, content): (Field, Content)| (named_apart(field, &own), content);

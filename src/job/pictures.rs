@@ -14,7 +14,7 @@ use sieve_runtime::message;
 use super::error::{Error, Result};
 use super::input_rows::read_columns;
 use super::options::{Image, Options};
-use super::relations::{NamedFrame, Relations};
+use super::relations::{NamedFrame, Relations, find_column};
 use crate::formats::Opened;
 use crate::spec::Spec;
 use crate::text::TextModel;
@@ -65,6 +65,13 @@ pub(super) async fn find(
         }
     }
     Ok(())
+}
+
+/// The pictures of a folder are named by their paths, unless its metadata gives them ids.
+pub(super) fn default_id(tables: &Relations) -> Option<String> {
+    let is_folder = tables.input_files.iter().any(Opened::is_picture_folder);
+    let has_id = find_column(tables.input.frame.schema().fields(), "id").is_some();
+    (is_folder && !has_id).then(|| "path".to_owned())
 }
 
 /// The key by which the largest of `pictures` comes first, in descending order.

@@ -72,7 +72,7 @@ impl Relations {
                 .map(str::parse)
                 .transpose()?,
             split: options.split.clone(),
-            pictures: false,
+            pictures: options.image.is_some(),
         };
         if matches!(input, Source::Frame { .. })
             && (reading.format.is_some() || reading.split.is_some())
@@ -87,7 +87,10 @@ impl Relations {
         let mut reference_files = HashMap::new();
         let has_rows = !against.iter().all(is_empty_file);
         for source in (against.iter()).filter(|source| !(has_rows && is_empty_file(source))) {
-            let mut as_named = ReadOptions::default();
+            let mut as_named = ReadOptions {
+                pictures: reading.pictures,
+                ..ReadOptions::default()
+            };
             let mut opened = open(ctx, source.clone(), &as_named, &mut paths_read).await;
             // A reference need not be of the input's format, but is tried as that if it says no other.
             if opened.is_err() && reading.format.is_some() {

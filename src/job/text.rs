@@ -108,6 +108,7 @@ impl Texts {
         }
         if medium == Medium::Pictures {
             (spec.order_by).get_or_insert_with(|| format!("{SIZE_COLUMN} DESC"));
+            spec.id = spec.id.take().or_else(|| pictures::default_id(tables));
         }
         Ok(Some(texts))
     }

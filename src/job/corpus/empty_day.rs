@@ -24,7 +24,7 @@ pub(in crate::job) async fn stand_in_for_empty_day(
     let reading = ReadOptions {
         format: (options.input_format.take().as_deref().map(str::parse)).transpose()?,
         split: options.split.take(),
-        pictures: false,
+        pictures: options.image.is_some(),
     };
     if !options.append || !has_no_rows(&ctx.state(), paths, &reading).await {
         return Ok(None);
