@@ -20,6 +20,17 @@ pub async fn table_fingerprint(table: &dyn TableProvider) -> Result<Option<Strin
         digest.add(&shard.found.file.name);
         for stretch in shard.parts.iter().flat_map(|part| part.stretches()) {
             digest.add(&stretch.file.fingerprint());
+            if let Decoder::Pictures(run) = &stretch.decoder {
+                for file in run.picture_files() {
+                    digest.add(&file.fingerprint());
+                }
+            }
+        }
+        // The tables of several paths share one folder, whose other files count with the first.
+        if let Some(folder) = files.pictures.as_ref().filter(|_| shard.position == 0) {
+            for file in folder.files_beside_pictures() {
+                digest.add(&file.fingerprint());
+            }
         }
     }
     Ok(Some(digest.finish()))
@@ -44,6 +55,8 @@ fn rows_of_shard(shard: &TableShard) -> Option<usize> {
         Decoder::Csv(decoder) => Some(decoder.row_count()),
         Decoder::Json(decoder) => Some(decoder.row_count()),
         Decoder::Array(decoder) => Some(decoder.array.rows),
+        Decoder::Pictures(run) => Some(run.picture_files().len()),
+        Decoder::Tar(decoder) => Some(decoder.rows),
         _ => None,
     };
     let first_strands = shard.parts.iter().flat_map(|part| part.strands.first());

@@ -45,7 +45,7 @@ pub fn names_written(tree: &ShardTree) -> Vec<String> {
 }
 
 fn files_of(shard: &Shard) -> Vec<String> {
-    vec![shard.name.clone()]
+    shard.names().cloned().collect()
 }
 
 /// Writes each file of `tree` to `folder`, which has begun. `selection` has an entry for each row of the table.

@@ -120,6 +120,12 @@ impl PictureFolder {
         folder
     }
 
+    /// Every file that is not a row. These give captions and columns, or go into an output.
+    pub fn files_beside_pictures(&self) -> impl Iterator<Item = &SharedFile> {
+        let sidecars = self.sidecars.iter().map(|(file, _)| file);
+        sidecars.chain(&self.metadata).chain(&self.others)
+    }
+
     /// Finds the pictures of each of `files`, which come with whether the user's paths lead to them. Both `a.txt` and
     /// `a.jpg.txt` belong to `a.jpg`.
     fn attach(&mut self, files: Vec<(SharedFile, bool)>, left_out: &mut LeftOut) {
