@@ -378,7 +378,8 @@ fn folders_above(name: &str) -> impl Iterator<Item = &str> {
 
 /// Returns one of `old` that no earlier run on such an input could have written. A mistyped path
 /// would otherwise cost a whole tree of other data. An earlier run's shard has the format and the
-/// folder of one of `new`, though its partition may be another.
+/// folder of one of `new`, though its partition may be another. A picture that the input lacks may be
+/// the only copy, so it is never taken for an earlier run's.
 fn first_foreign<'a>(old: &'a [String], new: &[String]) -> Option<&'a String> {
     fn kind(name: &str) -> (Vec<&str>, String) {
         let folders = name.rsplit_once('/').unwrap_or_default().0.split('/');
@@ -388,6 +389,7 @@ fn first_foreign<'a>(old: &'a [String], new: &[String]) -> Option<&'a String> {
     let names: HashSet<&String> = new.iter().collect();
     let kinds: HashSet<_> = (new.iter().map(|name| kind(name)))
         .filter(|(_, extension)| !matches!(extension.as_str(), "" | "md"))
+        .filter(|(_, extension)| !sieve_pictures::EXTENSIONS.contains(&extension.as_str()))
         .collect();
     old.iter().find(|name| {
         let is_litter = *name == MARKER || name.rsplit('/').next() == Some(".DS_Store");
