@@ -117,14 +117,18 @@ pub(crate) fn has_more_frames(bytes: &[u8], format: ImageFormat) -> bool {
     let answer = match format {
         ImageFormat::Png => PngDecoder::new(file).and_then(|png| png.is_apng()).ok(),
         ImageFormat::WebP => WebPDecoder::new(file).ok().map(|webp| webp.has_animation()),
-        ImageFormat::Tiff => {
-            let tiff = tiff::decoder::Decoder::new(file).ok();
-            tiff.map(|tiff| tiff.more_images())
-        }
+        ImageFormat::Tiff => has_second_tiff_picture(file).ok(),
         ImageFormat::Gif => has_second_gif_frame(bytes).ok(),
         _ => Some(false),
     };
     answer.unwrap_or(true)
+}
+
+/// A camera's raw file, such as a DNG or a NEF, is a TIFF whose first picture is only a preview. The
+/// real one is in a directory below it.
+fn has_second_tiff_picture(file: &mut dyn Source) -> tiff::TiffResult<bool> {
+    let mut tiff = tiff::decoder::Decoder::new(file)?;
+    Ok(tiff.more_images() || tiff.find_tag(tiff::tags::Tag::SubIfd)?.is_some())
 }
 
 fn has_second_gif_frame(bytes: &[u8]) -> Result<bool, gif::DecodingError> {
