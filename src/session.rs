@@ -79,6 +79,7 @@ pub(crate) fn scalar_functions() -> impl Iterator<Item = ScalarUDF> {
         sieve_io::picture_forms::PictureSize::default().into(),
         ToVector::default().into(),
         PathStep::default().into(),
+        sieve_io::text_forms::Conformed::default().into(),
         sieve_io::text_forms::ConversationText::default().into(),
     ]
     .into_iter()

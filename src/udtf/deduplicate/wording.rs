@@ -1,16 +1,17 @@
 //! The columns that are compared under a metric of wording.
 
-use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
-use datafusion::logical_expr::{Expr, cast};
+use datafusion::logical_expr::Expr;
 use sieve_corpus::is_signatures;
-use sieve_io::text_forms::{Holding, TextNames, TextTable, is_readable};
+use sieve_io::formats::common_type;
+use sieve_io::text_forms::{Conformed, Holding, TextNames, TextTable, is_readable};
 use sieve_runtime::option_error;
 
 use super::binding::unpacked;
 use crate::measure::Measure;
 use crate::spec::Spec;
-use crate::udtf::relation::{Relation, lossless_type};
+use crate::udtf::relation::Relation;
 use crate::vector_forms::ColumnPath;
 
 /// The names of the compared columns of each of `tables`, which gain a column for each that is computed. The first
@@ -81,7 +82,8 @@ fn unnamed(measure: Measure, table: &Relation) -> datafusion::common::DataFusion
     )
 }
 
-/// Values are equal only if their bytes are, so every table's must be of one type.
+/// Values are equal only if their bytes are, so every table's must be of one type. It is the one that they would have as the
+/// files of one table, so a member that only some structs have is null in the others.
 fn give_common_types(found: &mut [Vec<ColumnPath>], tables: &[String]) -> Result<()> {
     let mut types: Vec<DataType> =
         (found[0].iter().map(|path| unpacked(&path.data_type))).collect();
@@ -96,7 +98,7 @@ fn give_common_types(found: &mut [Vec<ColumnPath>], tables: &[String]) -> Result
         }
         for (shared, path) in types.iter_mut().zip(paths) {
             let other = unpacked(&path.data_type);
-            *shared = type_for_both(shared, &other).ok_or_else(|| {
+            *shared = common_type(shared, &other).ok_or_else(|| {
                 option_error!(
                     "'{}' is {other} in {table}, which cannot be identical to {shared}; cast one",
                     path.name
@@ -107,38 +109,9 @@ fn give_common_types(found: &mut [Vec<ColumnPath>], tables: &[String]) -> Result
     for paths in found {
         for (path, shared) in paths.iter_mut().zip(&types) {
             if path.data_type != *shared {
-                path.expr = cast(path.expr.clone(), shared.clone());
+                path.expr = Conformed::of(path.expr.clone(), shared)?;
             }
         }
     }
     Ok(())
-}
-
-/// A type that holds the values of both exactly. A member that only one of two structs has is null in the other, as a key
-/// that is absent from some rows of a JSON file is.
-fn type_for_both(a: &DataType, b: &DataType) -> Option<DataType> {
-    use DataType::{LargeList, List, Struct};
-    match (a, b) {
-        _ if a == b => Some(a.clone()),
-        (List(a), List(b)) => {
-            let item = type_for_both(a.data_type(), b.data_type())?;
-            Some(DataType::new_list(item, true))
-        }
-        (LargeList(a), LargeList(b)) => {
-            let item = type_for_both(a.data_type(), b.data_type())?;
-            Some(DataType::new_large_list(item, true))
-        }
-        // DataFusion casts a struct by name, but only to one that has some of its names.
-        (Struct(a), Struct(b)) if a.iter().any(|own| b.find(own.name()).is_some()) => {
-            let only_in_b = b.iter().filter(|own| a.find(own.name()).is_none());
-            let mut members = Vec::new();
-            for own in a.iter().chain(only_in_b) {
-                let other = b.find(own.name()).map_or(own, |found| found.1);
-                let data_type = type_for_both(own.data_type(), other.data_type())?;
-                members.push(Field::new(own.name(), data_type, true));
-            }
-            Some(Struct(members.into()))
-        }
-        _ => lossless_type(a, b),
-    }
 }

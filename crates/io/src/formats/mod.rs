@@ -54,7 +54,7 @@ pub(crate) use self::records::{CellSyntax, Piece, RecordRun, RecordSyntax, push_
 pub use self::records::{RecordFormat, Records};
 #[cfg(feature = "cluster")]
 pub use self::scanned::ScannedFiles;
-pub use self::schema::{conform, is_empty_objects};
+pub use self::schema::{common_type, conform, is_empty_objects};
 pub use self::shards::{FileRows, Shard, ShardTree};
 pub(crate) use self::shards::{OpenShard, StoredTable, TableStorage, WholeFile};
 pub use self::streamed::ScanExec;

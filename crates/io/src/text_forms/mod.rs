@@ -1,5 +1,6 @@
 //! Finds the texts that a user names: a column, a path into one, or a conversation.
 
+mod conformed;
 mod conversation;
 
 use datafusion::arrow::datatypes::{DataType, Fields};
@@ -7,6 +8,7 @@ use datafusion::common::{DFSchema, Result};
 use serde::{Deserialize, Serialize};
 use sieve_runtime::{message, option_error};
 
+pub use self::conformed::Conformed;
 pub use self::conversation::ConversationText;
 use self::conversation::{has_roles, is_conversation, plain_role};
 use crate::vector_forms::ColumnPath;

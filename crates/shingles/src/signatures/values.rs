@@ -58,20 +58,18 @@ fn hashes_of_slots(values: &dyn Array) -> Result<Vec<u64>> {
         Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) | Decimal256(_, scale) => {
             hashes_of_digits(values, *scale)?
         }
-        // Signed and unsigned integers of 64 bits are compared as decimals.
         other if other.is_integer() => hashes_of_digits(values, 0)?,
-        Timestamp(unit, _) => {
-            let nanoseconds: i128 = match unit {
+        Timestamp(unit, _) | Duration(unit) | Time32(unit) | Time64(unit) => {
+            let nanoseconds = match unit {
                 TimeUnit::Second => 1_000_000_000,
                 TimeUnit::Millisecond => 1_000_000,
                 TimeUnit::Microsecond => 1_000,
                 TimeUnit::Nanosecond => 1,
             };
-            let ticks = cast(values, &Int64)?;
-            let ticks = ticks.as_primitive::<Int64Type>().values().iter();
-            let times = ticks.map(|&ticks| i128::from(ticks) * nanoseconds);
-            times.map(|time| xxh3_64(&time.to_le_bytes())).collect()
+            hashes_of_times(values, nanoseconds)?
         }
+        Date32 => hashes_of_times(values, 86_400_000_000_000)?,
+        Date64 => hashes_of_times(values, 1_000_000)?,
         List(item)
         | LargeList(item)
         | ListView(item)
@@ -115,18 +113,41 @@ fn hashes_of_slots(values: &dyn Array) -> Result<Vec<u64>> {
 /// A whole number has the hash of that integer, since a column of integers may become one of floats.
 fn hash_of_float(value: f64) -> u64 {
     if value.fract() == 0.0 {
-        return xxh3_64(&i256::from_i128(value as i128).to_le_bytes());
+        return hash_of_digits(i256::from_i128(value as i128), 0);
     }
     // A cast need not keep the bits of a NaN.
     let bits = if value.is_nan() { 1 } else { value.to_bits() };
     xxh3_64(&bits.to_le_bytes())
 }
 
+/// Zeros at the end of a fraction do not count, since a decimal may gain places.
+fn hash_of_digits(mut digits: i256, scale: i8) -> u64 {
+    let ten = i256::from_i128(10);
+    for _ in 0..scale {
+        if digits.wrapping_rem(ten) != i256::ZERO {
+            break;
+        }
+        digits = digits.wrapping_div(ten);
+    }
+    xxh3_64(&digits.to_le_bytes())
+}
+
 fn hashes_of_digits(values: &dyn Array, scale: i8) -> Result<Vec<u64>> {
     let widest = DataType::Decimal256(DECIMAL256_MAX_PRECISION, scale);
     let digits = cast(values, &widest)?;
     let digits = digits.as_primitive::<Decimal256Type>().values().iter();
-    Ok(digits.map(|own| xxh3_64(&own.to_le_bytes())).collect())
+    Ok(digits.map(|&own| hash_of_digits(own, scale)).collect())
+}
+
+/// Each of the values is a count of ticks that last so many `nanoseconds`.
+fn hashes_of_times(values: &dyn Array, nanoseconds: i128) -> Result<Vec<u64>> {
+    let ticks = match values.data_type() {
+        DataType::Time32(_) => cast(&cast(values, &DataType::Int32)?, &DataType::Int64)?,
+        _ => cast(values, &DataType::Int64)?,
+    };
+    let ticks = ticks.as_primitive::<Int64Type>().values().iter();
+    let times = ticks.map(|&ticks| i128::from(ticks) * nanoseconds);
+    Ok(times.map(|time| xxh3_64(&time.to_le_bytes())).collect())
 }
 
 fn hashes_of_lists(

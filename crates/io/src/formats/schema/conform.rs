@@ -59,6 +59,7 @@ pub fn conform(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> 
                 *sorted,
             )?)
         }
+        (Dictionary(_, values), Float64) => conform(&cast(array, values)?, to)?,
         (from @ (Int64 | UInt64), Float64) => {
             let floats = cast(array, to)?;
             if !cast(&floats, from).is_ok_and(|back| back.as_ref() == array.as_ref()) {

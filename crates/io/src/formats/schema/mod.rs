@@ -7,4 +7,5 @@ mod unify;
 pub(super) use self::conform::is_plain_cast;
 pub use self::conform::{conform, is_empty_objects};
 pub(super) use self::pandas::{Counter, RangeIndex};
-pub(super) use self::unify::{FileSchema, common_type, has_vectors, unify};
+pub use self::unify::common_type;
+pub(super) use self::unify::{FileSchema, has_vectors, unify};

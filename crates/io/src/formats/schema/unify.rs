@@ -137,7 +137,7 @@ fn common_field(a: &Field, b: &Field) -> Option<Field> {
 
 /// Finds a type of the same kind that holds the values of both. Integers and floats give `Float64`,
 /// which `conform` checks value by value.
-pub(in crate::formats) fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
+pub fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
     use DataType::*;
     let wider = || {
         if a.primitive_width() >= b.primitive_width() {
