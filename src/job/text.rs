@@ -192,7 +192,7 @@ impl Texts {
         }
         let resources = task_resources(&ctx.task_ctx());
         let mut rows = None;
-        let (store, counts) = match self.embed_on_cluster(ctx, &plans).await? {
+        let (store, counts) = match self.embed_on_cluster(ctx, &plans, checkpoint).await? {
             Some(counts) => (self.empty.elsewhere(&resources), counts),
             None => {
                 // Vectors that are made here cannot be sent to a cluster.
@@ -213,8 +213,8 @@ impl Texts {
                 (store, counts)
             }
         };
-        if checkpoint.is_some() && rows.is_none() {
-            message!("{CHECKPOINT} does not keep the embeddings that a cluster has made, only the verdicts and the outputs").warn();
+        if checkpoint.is_some_and(|checkpoint| !checkpoint.has_vectors()) {
+            message!("the executors do not have the folder of {CHECKPOINT}, so it keeps no embeddings; put it on storage that all machines share").warn();
         }
         store.warn_of(&counts);
         let store = Arc::new(store);
@@ -264,6 +264,7 @@ impl Texts {
         &self,
         ctx: &SessionContext,
         plans: &[LogicalPlan],
+        checkpoint: Option<&Checkpoint>,
     ) -> Result<Option<TextCounts>> {
         let state = ctx.state();
         let split = Settings::of(state.config_options()).split;
@@ -271,7 +272,7 @@ impl Texts {
         let Some(cluster) = cluster.filter(|_| split != Split::None) else {
             return Ok(None);
         };
-        let Some(model) = self.empty.planned_model() else {
+        let Some(model) = self.empty.planned_model(checkpoint.map(Checkpoint::folder)) else {
             log::warn!(
                 "the search runs here and not on the cluster, since executors cannot call your own encoder; \
                  to use the cluster, name a model, or save the vectors to shared storage"

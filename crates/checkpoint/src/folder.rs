@@ -1,6 +1,7 @@
 //! The folder, its lock and its journal.
 
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -15,7 +16,8 @@ use serde_json::Value;
 use crate::records::{failure, is_log};
 use crate::{Fingerprint, Log};
 
-/// The name of the log of embeddings. It is kept when only the options or the corpus have changed.
+/// The name of the log of embeddings, and the start of those of a cluster's tasks. They are kept when only the options or
+/// the corpus have changed.
 pub const VECTORS: &str = "vectors";
 const JOURNAL: &str = "journal";
 const FILE_PREFIX: &str = "sieve-";
@@ -28,6 +30,9 @@ pub(crate) const DRAFT_PREFIX: &str = ".sieve-";
 
 /// A job that has just been killed or cancelled may take this long to let go of the folder.
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A task that has held a log for this long without adding to it is taken for stuck.
+const TASK_PATIENCE: Duration = Duration::from_secs(60);
 
 /// A checkpoint folder. One job at a time has it, from [`open`](Self::open) until [`release`](Self::release) or a drop.
 #[derive(Debug)]
@@ -89,8 +94,7 @@ impl Checkpoint {
             let Some(difference) = earlier.difference(own) else {
                 return Ok(());
             };
-            keeps_vectors =
-                earlier.has_same_vectors(own) && file_of(&self.folder, VECTORS).exists();
+            keeps_vectors = earlier.has_same_vectors(own) && self.has_vectors();
             let what = if keeps_vectors {
                 "the job starts again from its embeddings"
             } else {
@@ -111,13 +115,20 @@ impl Checkpoint {
         self.note(FINGERPRINT_KEY, own)
     }
 
+    /// Whether there is any log of embeddings.
+    pub fn has_vectors(&self) -> bool {
+        let mut entries = self.folder.read_dir().into_iter().flatten().flatten();
+        entries
+            .any(|entry| log_name(&entry.file_name()).is_some_and(|own| own.starts_with(VECTORS)))
+    }
+
     fn remove_logs(&self, keeps_vectors: bool) -> io::Result<()> {
         for entry in self.folder.read_dir()? {
             let entry = entry?;
             let file_name = entry.file_name();
-            let name = (file_name.to_str())
-                .and_then(|name| name.strip_prefix(FILE_PREFIX)?.strip_suffix(FILE_SUFFIX));
-            let is_stale = |name: &str| name != JOURNAL && !(keeps_vectors && name == VECTORS);
+            let name = log_name(&file_name);
+            let is_stale =
+                |name: &str| name != JOURNAL && !(keeps_vectors && name.starts_with(VECTORS));
             let path = entry.path();
             if name.is_some_and(is_stale) && is_log(&path)? && entry.metadata()?.len() > 0 {
                 std::fs::remove_file(path)?;
@@ -165,6 +176,37 @@ impl Drop for Checkpoint {
     fn drop(&mut self) {
         self.release();
     }
+}
+
+/// Opens the log `name` of the checkpoint in `folder`, for a task in another process than the job's. It is `None` if this
+/// machine does not have the folder.
+///
+/// The tasks of a job that was killed run on, so another task may still be adding to the log. This blocks until that one
+/// has ended, since its work is then not repeated. If it is stuck, there is no log.
+pub fn task_log(folder: &Path, name: &str) -> Result<Option<Log>> {
+    if !file_of(folder, JOURNAL).is_file() {
+        return Ok(None);
+    }
+    let mut log = Log::open(file_of(folder, name))?;
+    let mut length = 0;
+    let mut last_growth = Instant::now();
+    while let Err(TryLockError::WouldBlock) = log.file().try_lock() {
+        let now = log.file().metadata()?.len();
+        if now != length {
+            length = now;
+            last_growth = Instant::now();
+        } else if last_growth.elapsed() > TASK_PATIENCE {
+            return Ok(None);
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    log.rewind()?;
+    Ok(Some(log))
+}
+
+fn log_name(file_name: &OsStr) -> Option<&str> {
+    let rest = file_name.to_str()?.strip_prefix(FILE_PREFIX)?;
+    rest.strip_suffix(FILE_SUFFIX)
 }
 
 fn file_of(folder: &Path, name: &str) -> PathBuf {

@@ -16,6 +16,6 @@ mod records;
 mod tests;
 
 pub use fingerprint::{Digest, Fingerprint};
-pub use folder::{Checkpoint, VECTORS};
+pub use folder::{Checkpoint, VECTORS, task_log};
 pub use output::{OutputNotes, stamp};
 pub use records::Log;

@@ -35,7 +35,7 @@ impl KeptTexts {
         }
         let readers = partitions.len();
         let read = task(TextsTask::Cells(model.clone(), tables, partitions));
-        let schema = model.cell_schema(run.schema.field(0).data_type());
+        let schema = model.cell_schema();
         let cells = read.times(readers, &schema, Vec::new())?;
         let cells = repartition(cells, PlannedModel::KEY, tasks)?;
         let embed = task(TextsTask::Embed(model.clone()));

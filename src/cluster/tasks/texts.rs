@@ -65,7 +65,8 @@ impl TextsTask {
             }
             Self::Embed(model) => {
                 let cells = run.read(run.input()?)?.boxed();
-                model.embed(&run.resources, cells).await.map(as_batches)
+                let vectors = model.embed(&run.resources, cells, run.slice).await;
+                vectors.map(as_batches)
             }
             Self::Count(store) => {
                 let (store, _held) = store.open(&run).await?;

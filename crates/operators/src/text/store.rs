@@ -41,6 +41,8 @@ pub struct TextStore {
     /// How each text was read, in the order of the texts' numbers.
     readings: Vec<Reading>,
     long_text_bytes: Option<usize>,
+    /// How many of the texts came from a checkpoint.
+    restored: usize,
     /// The first vectors. The rest are in `file`.
     values: Vec<f32>,
     file: Option<SpillFile>,
@@ -89,6 +91,7 @@ impl TextStore {
             index: TextIndex::default(),
             readings: Vec::new(),
             long_text_bytes: None,
+            restored: 0,
             values: Vec::new(),
             file: None,
             memory: resources.memory.reservation("finding equal texts"),
@@ -215,8 +218,9 @@ impl TextStore {
             resources.progress.advance(count);
             tokio::task::yield_now().await;
         }
-        if !self.readings.is_empty() {
-            log::info!("the checkpoint has {} embeddings", self.readings.len());
+        self.restored = self.readings.len();
+        if self.restored > 0 {
+            log::info!("the checkpoint has {} embeddings", self.restored);
         }
         Ok(())
     }

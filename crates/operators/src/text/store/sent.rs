@@ -4,14 +4,18 @@
 //! tasks' stores are then put together wherever a table's vectors are looked up.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array};
 use datafusion::arrow::compute::filter;
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
 use datafusion::common::Result;
+use datafusion::common::runtime::SpawnedTask;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
+use sieve_checkpoint::{Digest, Log, VECTORS, task_log};
+use sieve_dedup::Slice;
 use sieve_embed::{Embedded, Medium, Reading};
 use sieve_runtime::{Resources, cast, check_row_count};
 
@@ -33,6 +37,8 @@ pub struct PlannedModel {
     medium: Medium,
     name: String,
     hash: String,
+    /// The folder of the job's checkpoint, in which each task keeps its embeddings.
+    checkpoint: Option<PathBuf>,
 }
 
 /// Some of the texts of one task's store.
@@ -48,11 +54,13 @@ struct SentTexts {
 
 impl TextStore {
     /// There is none for the caller's own model.
-    pub fn planned_model(&self) -> Option<PlannedModel> {
+    pub fn planned_model(&self, checkpoint: Option<&Path>) -> Option<PlannedModel> {
         Some(PlannedModel {
             medium: self.medium,
             name: self.portable_name(),
             hash: self.model_hash()?.to_owned(),
+            // A path that is not UTF-8 cannot be in a plan.
+            checkpoint: checkpoint.and_then(Path::to_str).map(PathBuf::from),
         })
     }
 }
@@ -61,11 +69,15 @@ impl PlannedModel {
     /// The column of [`Self::cell_schema`] that equal texts agree in.
     pub const KEY: &str = "key";
 
-    /// The columns in which the cells of all tables travel. `example` is the type of any one of them.
-    pub fn cell_schema(&self, example: &DataType) -> Schema {
+    /// The columns in which the cells of all tables travel. They have no views, since each part of a shuffled
+    /// batch would take all of a view's buffers with it.
+    pub fn cell_schema(&self) -> Schema {
         let cell_type = match self.medium {
             Medium::Texts => DataType::LargeUtf8,
-            Medium::Pictures => example.clone(),
+            Medium::Pictures => DataType::Struct(Fields::from(vec![
+                Field::new("bytes", DataType::LargeBinary, true),
+                Field::new("path", DataType::LargeUtf8, true),
+            ])),
         };
         Schema::new(vec![
             Field::new(Self::KEY, DataType::UInt64, false),
@@ -89,15 +101,36 @@ impl PlannedModel {
         Ok(TextStore::empty(resources, self.medium, model, embedder))
     }
 
+    /// The log in which the task of `slice` keeps its embeddings. The same texts come to it in every run that has as many
+    /// tasks. The model is in its name, because a task of an earlier job may write after the checkpoint has started again.
+    async fn log(&self, slice: Slice) -> Result<Option<Log>> {
+        let Some(folder) = self.checkpoint.clone() else {
+            return Ok(None);
+        };
+        let model = Digest::of(&self.hash);
+        let name = format!("{VECTORS}-{model}-{}-of-{}", slice.index + 1, slice.count);
+        let opened = SpawnedTask::spawn_blocking(move || task_log(&folder, &name));
+        opened.join_unwind().await.map_err(std::io::Error::other)?
+    }
+
     /// Embeds each distinct text among `cells`, and gives the vectors in the form that [`Self::store_of`] takes.
-    pub async fn embed(&self, resources: &Resources, cells: Batches) -> Result<Chunks> {
+    pub async fn embed(
+        &self,
+        resources: &Resources,
+        cells: Batches,
+        slice: Slice,
+    ) -> Result<Chunks> {
         let texts = cells.map(|batch| Ok(batch?.project(&[1])?)).boxed();
         let empty = self.empty_store(resources)?;
         let store = empty
-            .with_texts(resources, vec![(None, texts)], None)
+            .with_texts(resources, vec![(None, texts)], self.log(slice).await?)
             .await?;
         let count = store.readings.len();
-        log::info!("embedded {count} {}", self.medium.plural());
+        log::info!(
+            "embedded {} {}",
+            count - store.restored,
+            self.medium.plural()
+        );
         let mut hashes = vec![0; count];
         for (&hash, &number) in &store.index.numbers {
             hashes[number as usize] = hash;
