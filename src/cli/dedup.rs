@@ -10,7 +10,12 @@ use super::progress::ProgressDisplay;
 use crate::job::{self, Options, Outputs, Result, Session, Source, Spelling, Summary};
 use crate::measure::Measure;
 
-pub async fn run(session: &Session, args: DedupArgs) -> Result<()> {
+pub async fn run(session: &Session, mut args: DedupArgs) -> Result<()> {
+    // In `--image photos/` the parser takes the only input for the name of a column.
+    if args.inputs.is_empty() {
+        args.inputs.extend(args.image.replace(String::new()));
+        args.inputs.retain(|input| !input.is_empty());
+    }
     let ignores_text = !args.text.is_empty() && args.column.is_some() && args.report.is_none();
     let measure = Measure::parse(args.metric.as_deref(), None)?;
     WARNING_SPELLING.get_or_init(|| Spelling::Flags);

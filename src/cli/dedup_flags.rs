@@ -32,10 +32,10 @@ Examples:
 The inputs are never changed. With no output, the rows are only counted.";
 
 #[derive(Args)]
-#[command(after_help = EXAMPLES)]
+#[command(override_usage = "sieve dedup [OPTIONS] <INPUT>...", after_help = EXAMPLES)]
 pub struct DedupArgs {
-    /// Files, folders, globs or URLs: Parquet, Lance, Arrow, JSON, CSV, NumPy and more
-    #[arg(required = true, value_name = "INPUT")]
+    /// Files, folders, globs or URLs: Parquet, Lance, Arrow, JSON, CSV, NumPy, pictures, tars and more
+    #[arg(required_unless_present = "image", value_name = "INPUT")]
     pub inputs: Vec<String>,
     /// The text to compare: a column, a path into one, or a conversation; may be repeated
     ///
@@ -79,7 +79,7 @@ pub struct DedupArgs {
     /// A higher threshold drops fewer rows. Under l2 it is the greatest distance, so there a lower one does. Your own
     /// vectors have no default, since the right threshold depends on the model that made them: use --report to choose.
     #[arg(help_heading = COMPARING, long, visible_alias = "threshold", value_name = "T", allow_negative_numbers = true)]
-    #[arg(required_unless_present_any = ["target_rows", "text", "image", "metric"], value_parser = parse_tau)]
+    #[arg(value_parser = parse_tau)]
     pub tau: Option<f64>,
     /// Instead of --tau, find the threshold that keeps about this many rows
     #[arg(help_heading = COMPARING, long, value_name = "N", conflicts_with = "tau")]
@@ -157,6 +157,9 @@ pub struct DedupArgs {
     #[arg(help_heading = WRITING, long)]
     pub force: bool,
     /// Keep finished work in this folder, so that the same command goes on after a kill
+    ///
+    /// It holds the embeddings, the verdicts and the finished shards. A checkpoint of other inputs or options is started
+    /// again. The folder stays when the job ends, so that another output needs no second search.
     #[arg(help_heading = WRITING, long, value_name = "FOLDER")]
     pub checkpoint: Option<String>,
     /// Print the summary as JSON

@@ -5,7 +5,41 @@ use datafusion::execution::SessionState;
 
 use crate::udtf::help::{functions, likely_name};
 
-/// A line for each of our functions.
+/// The name, syntax and description of what we add to SQL besides functions of vectors, texts and tables.
+const TOPICS: [[&str; 3]; 6] = [
+    [
+        "nearest",
+        "FROM queries q [LEFT] JOIN docs d [EXACT | APPROX] NEAREST [k] BY DISTANCE | SIMILARITY score",
+        "Joins each row to the k rows with the best score, 1 by default.",
+    ],
+    [
+        "min_by",
+        "min_by(value, key)",
+        "The value of the row that has the least key.",
+    ],
+    [
+        "max_by",
+        "max_by(value, key)",
+        "The value of the row that has the greatest key.",
+    ],
+    [
+        "index",
+        "CREATE INDEX [name] ON table USING ivf_rq | ivf_flat (column) [WITH (partitions = n)]",
+        "CREATE INDEX stores an index of a Lance table's vectors, which searches then use.",
+    ],
+    [
+        "optimize",
+        "OPTIMIZE TABLE table",
+        "Merges a Lance table's small files, and adds its new rows to its indexes.",
+    ],
+    [
+        "vacuum",
+        "VACUUM table [RETAIN n DAYS | HOURS | MINUTES]",
+        "Removes a Lance table's old versions. By default it keeps those of the last 7 days.",
+    ],
+];
+
+/// A line for each of our functions, and for each of [`TOPICS`].
 pub fn list(state: &SessionState) -> String {
     let mut ours = functions(state);
     ours.retain(|function| function.is_main_name);
@@ -17,8 +51,12 @@ pub fn list(state: &SessionState) -> String {
     let lines = ours
         .iter()
         .map(|function| format!("{:width$}  {}\n", function.name, function.description));
-    lines.collect::<String>()
-        + "\n\\h NAME shows how to call a function. SHOW FUNCTIONS; lists DataFusion's too."
+    let topics = TOPICS.map(|[name, _, description]| format!("{name:width$}  {description}\n"));
+    format!(
+        "{}\n{}\n\\h NAME shows how to write one. SHOW FUNCTIONS; lists DataFusion's functions too.",
+        lines.collect::<String>(),
+        topics.concat()
+    )
 }
 
 /// How to call the function `name`, which may be ours or DataFusion's, and what it does.
@@ -33,6 +71,9 @@ pub fn describe(state: &SessionState, name: &str) -> Result<String> {
             )
         })
         .collect();
+    for [name, syntax, description] in TOPICS {
+        known.push((name.to_owned(), format!("{syntax}\n\n{description}")));
+    }
     let scalars = state
         .scalar_functions()
         .iter()

@@ -26,8 +26,8 @@ pub(super) const SIZE_COLUMN: &str = "__sieve_picture_size";
 pub(super) fn check_options(options: &Options, spec: &Spec) -> Result<()> {
     let fault = if spec.metric.of_vectors().is_none() {
         message!(
-            "{IMAGE} compares vectors, and {METRIC} '{}' does not. To drop only identical files, leave out {IMAGE} and \
-             give {METRIC} identical with {COLUMN} image",
+            "{IMAGE} compares vectors, and {METRIC} '{}' does not; leave out {METRIC}. To drop only identical files, \
+             leave out {IMAGE} instead, and give {METRIC} identical, with {COLUMN} for the column of their bytes",
             spec.metric.name()
         )
     } else if options.column.is_some() || options.encoding.is_some() {

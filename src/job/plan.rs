@@ -80,12 +80,13 @@ impl JobPlan {
         if let Some(corpus) = &mut corpus {
             corpus.set_reference(&ctx, &spec, &mut tables, embedding.as_ref())?;
         }
+        // A table with no vectors needs other advice than to give a threshold, so this comes first.
+        let (binding, inputs) = bind(&ctx, &spec, &tables)?;
         if spec.tau.is_none() && options.target_rows.is_none() {
             return Err(Error::invalid(message!(
                 "give a threshold with {TAU}, such as 0.95, or give {TARGET_ROWS}"
             )));
         }
-        let (binding, inputs) = bind(&ctx, &spec, &tables)?;
         let shown_texts = shown_texts(&spec, &tables, texts.is_some() && options.image.is_none())?;
         let added = (binding.passed.iter()).filter(|name| !name.starts_with(HIDDEN_PREFIX));
         let given_names = given.iter().map(|field| field.name());
@@ -270,8 +271,8 @@ fn shown_texts(spec: &Spec, tables: &Relations, are_embedded: bool) -> Result<Te
     if spec.metric.of_vectors().is_some() && !are_embedded {
         if !names.against.is_empty() || !names.roles.is_empty() {
             return Err(Error::invalid(message!(
-                "{ROLE} and {AGAINST_TEXT} choose the text to compare, and the input's vectors are compared; \
-                 give {TEXT} with {METRIC} jaccard or with {MODEL}"
+                "{ROLE} and {AGAINST_TEXT} choose the text to compare, and this job compares vectors or pictures; \
+                 leave them out, or compare {TEXT} instead, with {METRIC} jaccard"
             )));
         }
     } else if names.own.is_empty() {

@@ -1,14 +1,12 @@
 //! The step between opening a job's tables and planning its search.
 
 use sieve_runtime::message;
+pub(super) use sieve_runtime::messages::HIDDEN_PREFIX;
 
 use super::error::{Error, ErrorKind, Result};
 #[cfg(feature = "embed")]
 pub(super) use super::text::Texts;
 use super::{PictureSummary, TextSummary};
-
-/// Starts the name of a column that the job adds for its own use. No output has such a column.
-pub(super) const HIDDEN_PREFIX: &str = "__sieve_";
 
 /// What a job embedded. It is either texts or pictures.
 #[cfg_attr(not(feature = "embed"), allow(dead_code))]

@@ -13,6 +13,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuil
 use datafusion::sql::sqlparser::ast::{
     Expr as SqlExpr, Ident, ObjectName, TableFactor, UnaryOperator, Value,
 };
+use sieve_runtime::messages::column_list;
 
 use super::exprs::string_literal;
 use super::lookup::TableLookup;
@@ -137,13 +138,7 @@ impl Relation {
         let exact = fields.iter().any(|field| field.name() == name);
         let matches =
             |f: &&FieldRef| f.name() == name || (!exact && f.name().eq_ignore_ascii_case(name));
-        let names = || {
-            fields
-                .iter()
-                .map(|f| f.name().as_str())
-                .collect::<Vec<_>>()
-                .join(", ")
-        };
+        let names = || column_list(fields.iter().map(|field| field.name()));
         match fields.iter().filter(matches).collect::<Vec<_>>()[..] {
             [field] => Ok(field),
             [] => plan_err!(

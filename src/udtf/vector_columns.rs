@@ -5,17 +5,16 @@ use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::planner::RelationPlannerContext;
+use sieve_runtime::message;
+use sieve_runtime::messages::{DECODED_SUFFIX, column_list};
 
 use super::lookup::{TableLookup, wait_for};
 use super::relation::Relation;
 use crate::vector_forms::{Encoding, FoundVectors, WantedVectors};
 
-/// Ends the name of a column of vectors that stands beside the column that they were decoded from.
-const DECODED: &str = " (decoded)";
-
 /// The name by which the user knows the vectors in `column`.
 pub(super) fn stored_name(column: &str) -> &str {
-    column.strip_suffix(DECODED).unwrap_or(column)
+    column.strip_suffix(DECODED_SUFFIX).unwrap_or(column)
 }
 
 /// Where to get the session, which is needed only to read a relation's first rows.
@@ -62,7 +61,7 @@ impl VectorColumns<'_> {
         }
         if !matches!(expr, Expr::Column(_)) {
             if self.keeps_stored && std::mem::take(&mut columns).contains(&name) {
-                name += DECODED;
+                name += DECODED_SUFFIX;
             }
             relation.add_column(&name, expr, &columns)?;
         }
@@ -89,8 +88,25 @@ impl VectorColumns<'_> {
         match wait_for(async move { wanted.find(&state, &plan).await })? {
             Some(found) => Ok(found),
             None => {
-                let fault = format!("{} holds no vectors; ", relation.describe());
-                Err(WantedVectors::advice().after(fault).into_plan_error())
+                let others = match self.session {
+                    SessionSource::Sql(_) => {
+                        message!("To compare texts, give {METRIC} 'jaccard', or embed() them first")
+                    }
+                    SessionSource::State(_) => {
+                        message!(
+                            "To compare texts, name their column with {TEXT}, and for pictures give {IMAGE}"
+                        )
+                    }
+                };
+                let fields = relation.plan.schema().fields().iter();
+                let fault = format!(
+                    "{} holds no vectors; its columns are {}. ",
+                    relation.describe(),
+                    column_list(fields.map(|field| field.name()))
+                );
+                let stored =
+                    message!(". If a column does hold vectors, give {COLUMN} and {ENCODING}");
+                Err(others.after(fault).followed_by(&stored).into_plan_error())
             }
         }
     }

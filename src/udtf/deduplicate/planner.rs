@@ -1,6 +1,8 @@
 //! What a deduplication's columns and expressions are planned with, inside a statement or outside one.
 
-use datafusion::common::{DFSchema, DataFusionError, Result};
+use std::collections::HashSet;
+
+use datafusion::common::{Column, DFSchema, DataFusionError, Result, SchemaError};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::planner::RelationPlannerContext;
@@ -8,7 +10,7 @@ use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, ExprWithAlias};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
-use sieve_runtime::messages::Message;
+use sieve_runtime::messages::{Message, column_list};
 
 use crate::udtf::vector_columns::SessionSource;
 
@@ -39,9 +41,40 @@ impl Planner<'_> {
 /// Says which option a planning error is about.
 pub(super) fn in_option(option: Message) -> impl FnOnce(DataFusionError) -> DataFusionError {
     move |error| {
-        let cause = Message::of(&error).after(": ");
+        let cause = missing_column(&error).map_or_else(|| Message::of(&error), Message::from);
+        let cause = cause.after(": ");
         option.after("in ").followed_by(&cause).into_plan_error()
     }
+}
+
+/// Rewords DataFusion's error for a column that does not exist, which would list our hidden ones too.
+fn missing_column(error: &DataFusionError) -> Option<String> {
+    let DataFusionError::SchemaError(cause, _) = error.find_root() else {
+        return None;
+    };
+    let SchemaError::FieldNotFound {
+        field,
+        valid_fields,
+    } = &**cause
+    else {
+        return None;
+    };
+    let of_its_table =
+        |other: &&Column| field.relation.is_none() || other.relation == field.relation;
+    let mut seen = HashSet::new();
+    let names = valid_fields.iter().filter(of_its_table);
+    let names = column_list(
+        names
+            .map(|other| &other.name)
+            .filter(|&name| seen.insert(name)),
+    );
+    Some(match &field.relation {
+        Some(table) if names.is_empty() => format!("there is no row or table called '{table}'"),
+        _ => format!(
+            "there is no column '{}'; the columns are {names}",
+            field.flat_name()
+        ),
+    })
 }
 
 /// What `parse` makes of an option's SQL, which must end where that does.

@@ -6,6 +6,7 @@ mod conversation;
 use datafusion::arrow::datatypes::{DataType, Fields};
 use datafusion::common::{DFSchema, Result};
 use serde::{Deserialize, Serialize};
+use sieve_runtime::messages::column_list;
 use sieve_runtime::{message, option_error};
 
 pub use self::conformed::Conformed;
@@ -77,12 +78,10 @@ impl TextNames {
         for &table in references {
             let names = self.of_reference(table);
             if let Some(name) = names.iter().find(|name| !table.has(name)) {
-                let columns =
-                    Vec::from_iter(table.fields.iter().map(|field| field.name().as_str()));
                 return Err(option_error!(
                     "{} has no column '{name}'; name its text with {AGAINST_TEXT}. Its columns are {}",
                     table.name,
-                    columns.join(", ")
+                    column_list(table.fields.iter().map(|field| field.name()))
                 ));
             }
             if !self.against.is_empty() && !self.against.contains(&names[0]) {

@@ -270,7 +270,9 @@ impl WantedVectors {
 
     fn holds_no_vectors(&self, schema: &DFSchema, column: &str) -> DataFusionError {
         let advice = match vector_columns(schema.fields()) {
-            names if names.is_empty() => Self::advice(),
+            names if names.is_empty() => {
+                message!("to compare it as text, give {METRIC} 'jaccard'")
+            }
             names => message!("its vector columns are {}", names.join(", ")),
         };
         match ColumnPath::resolve(schema, column) {
@@ -284,12 +286,5 @@ impl WantedVectors {
             }
             Err(error) => error,
         }
-    }
-
-    /// The advice for a table in which no vectors are found.
-    pub fn advice() -> Message {
-        message!(
-            "it needs a column of lists of numbers, or one that {COLUMN} and {ENCODING} describe; to deduplicate texts, name their column as {TEXT}"
-        )
     }
 }

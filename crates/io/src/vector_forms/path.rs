@@ -13,6 +13,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     Volatility, lit,
 };
+use sieve_runtime::messages::column_list;
 
 use super::lists::{Lists, item_of};
 
@@ -82,8 +83,7 @@ impl ColumnPath {
 }
 
 fn names(fields: &Fields) -> String {
-    let names: Vec<&str> = fields.iter().map(|field| field.name().as_str()).collect();
-    names.join(", ")
+    column_list(fields.iter().map(|field| field.name()))
 }
 
 /// Finds the field whose name is the longest start of `path`, and returns it with the rest of the

@@ -217,7 +217,7 @@ fn drop_unrelated_arrays(columns: &mut Vec<ArrayColumn>, left_out: &mut LeftOut)
         if rows != main.rows() && first.array.length.is_some() {
             return Err(option_error!(
                 "{} has the arrays '{}' of {} rows and '{}' of {rows}; save the one to read in a file of its own, \
-                 or pick a split with {SPLIT}",
+                 or pick a split with dedup's {SPLIT}",
                 first.origin,
                 main.name,
                 main.rows(),

@@ -55,7 +55,7 @@ pub(super) fn without_side_files(
         } else if file.format != main.format && !is_named {
             // They may well be two copies of the same rows.
             return Err(option_error!(
-                "the input holds files of several formats, such as {} and {}; pick one with a glob such as '*.parquet', or with {INPUT_FORMAT}",
+                "the input holds files of several formats, such as {} and {}; pick one with a glob such as '*.parquet', or with dedup's {INPUT_FORMAT}",
                 main.file(),
                 file.file()
             ));

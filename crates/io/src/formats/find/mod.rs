@@ -185,7 +185,7 @@ impl Identifier<'_> {
             }
             (None, None) if found.is_named => {
                 return Err(option_error!(
-                    "the format of {file} is unknown; name it .parquet, .arrow, .jsonl, .csv or .npy, or give {INPUT_FORMAT}"
+                    "the format of {file} is unknown; name it .parquet, .arrow, .jsonl, .csv or .npy, or give dedup's {INPUT_FORMAT}"
                 ));
             }
             (None, what) => left_out.add(file, what.unwrap_or("of no known format")),

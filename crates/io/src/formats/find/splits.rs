@@ -68,7 +68,7 @@ pub(in crate::formats) fn choose_split_by_folder(
 pub(super) fn warn_of_several(splits: &[String]) {
     if splits.len() > 1 {
         message!(
-            "read the splits {} as one table, in that order; pick one with {SPLIT}, or give its own files",
+            "read the splits {} as one table, in that order; give one split's own files, or pick it with dedup's {SPLIT}",
             splits.join(", ")
         ).warn();
     }
