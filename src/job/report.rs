@@ -39,6 +39,7 @@ pub(super) async fn render(decision: &Decision) -> Result<String> {
         metric: spec.metric.title(),
         ngram: spec.metric.ngram(),
         is_containment: !spec.metric.is_symmetric(),
+        is_identical: spec.metric.of_vectors().is_none() && spec.metric.ngram().is_none(),
         rule: spec.rule.name(),
         confirm: spec.confirm.as_deref(),
         summary: &decision.summary,

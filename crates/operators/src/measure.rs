@@ -94,7 +94,7 @@ impl Measure {
             Self::Vectors(metric) => metric.title(),
             Self::Wording(Wording::Jaccard { .. }) => "Jaccard similarity",
             Self::Wording(Wording::Containment { .. }) => "Containment",
-            Self::Wording(Wording::Identical) => "Identical values: a score",
+            Self::Wording(Wording::Identical) => "Identical values",
         }
     }
 

@@ -21,6 +21,8 @@ pub struct Facts<'a, S> {
     pub ngram: Option<usize>,
     /// Whether a score is the share of the kept row's shingles that the dropped one has.
     pub is_containment: bool,
+    /// Whether rows match only if they are equal, so that there is no threshold to choose.
+    pub is_identical: bool,
     pub rule: &'a str,
     pub confirm: Option<&'a str>,
     /// The job's counts, as the command prints them in JSON.

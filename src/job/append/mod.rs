@@ -211,7 +211,6 @@ impl Appended {
                 |error| {
                     let name = &corpus.name;
                     let error = Error::from(error);
-                    let error = sieve_runtime::messages::without_source_locations(&error.to_string());
                     log::warn!("the rows are in '{name}', but its index is not up to date, which slows searches: {error}");
                     "stale"
                 },
