@@ -13,6 +13,7 @@ mod segments;
 mod shards;
 mod stages;
 mod submitted;
+mod surveys;
 #[cfg(feature = "embed")]
 mod texts;
 
@@ -25,7 +26,9 @@ use futures::future::BoxFuture;
 pub(super) use self::connection::Connection;
 use self::placement::Placement;
 pub(crate) use self::submitted::end_dropped_jobs;
+use self::surveys::ClusterSurveyors;
 use super::Address;
+use crate::formats::RemoteSurveyors;
 use crate::physical_plan::remote::Cluster;
 use crate::session::rebuilder;
 use crate::statement::RemoteBuilder;
@@ -57,6 +60,8 @@ pub fn connect<'a>(ctx: &'a SessionContext, url: &'a str) -> BoxFuture<'a, Resul
         let config = state.config_mut();
         config.set_extension(Arc::clone(&connection));
         config.set_extension(Arc::new(RemoteBuilder(Arc::clone(&connection) as _)));
+        let surveyors = ClusterSurveyors(connection.address.clone());
+        config.set_extension(Arc::new(RemoteSurveyors(Arc::new(surveyors))));
         let placement = Arc::new(Placement::new(&connection));
         config.set_extension(Arc::new(Cluster(Arc::clone(&placement) as _)));
         // The first two need operators to share memory, and views would send whole buffers.

@@ -9,6 +9,7 @@ pub(super) mod scan;
 pub(super) mod search;
 pub(super) mod segments;
 mod shard_queries;
+pub(super) mod survey;
 mod tables;
 #[cfg(feature = "embed")]
 pub(super) mod texts;
@@ -28,6 +29,7 @@ use crate::physical_plan::{Batches, GroupEdges};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Task {
+    Survey(survey::SurveyTask),
     Scan(ScanOrigin),
     Search(Box<search::SearchTask>),
     Merge(merge::MergeTask),
@@ -45,6 +47,7 @@ pub(super) enum Task {
 impl Work for Task {
     fn name(&self) -> &'static str {
         match self {
+            Self::Survey(_) => "SurveyFilesExec",
             Self::Scan(origin) => origin.name(),
             Self::Search(_) => "ThresholdIvfExec",
             Self::Merge(_) => "MergeMatchesExec",
@@ -64,6 +67,7 @@ impl Work for Task {
 
     async fn run(&self, run: TaskRun) -> Result<Batches> {
         match self {
+            Self::Survey(task) => task.run(run).await,
             Self::Scan(origin) => origin.run(run).await,
             Self::Search(task) => task.run(run).await,
             Self::Merge(task) => task.run(run),

@@ -34,6 +34,7 @@ mod version;
 mod webdataset;
 
 pub(crate) use self::assemble::SPARK_SCHEMA;
+pub use self::assemble::{FileSurvey, RemoteSurveyors, SurveyRequest, Surveyors};
 pub use self::batches::columns_named;
 pub(crate) use self::chunks::{ChunkSender, Chunks, produce_chunks};
 pub use self::external::register_file_tables;

@@ -6,6 +6,7 @@ mod repeats;
 mod shards;
 mod sides;
 mod survey;
+mod surveyors;
 mod surveys;
 
 use std::collections::{BTreeMap, HashSet};
@@ -17,6 +18,7 @@ use datafusion::common::Result;
 pub(super) use self::shards::TableShard;
 pub(super) use self::sides::Unreadable;
 pub(super) use self::survey::Surveyed;
+pub use self::surveyors::{FileSurvey, RemoteSurveyors, SurveyRequest, Surveyors};
 pub(super) use self::surveys::{survey_all, tars_or_tables};
 use super::find::{FoundFile, LeftOut};
 use super::schema::unify;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::Result;
 
+use super::surveyors::{FileSurvey, WholeSurvey};
 use crate::formats::arrays::{self, ArrayEntry};
 use crate::formats::batches::Wanted;
 use crate::formats::file::DataFile;
@@ -14,9 +15,9 @@ use crate::formats::ipc::{self, IpcSurvey};
 use crate::formats::parquet::{self, Footer};
 use crate::formats::schema::has_vectors;
 use crate::formats::storage::Storage;
-use crate::formats::text::csv::{self, CsvSurvey, CsvTypes};
-use crate::formats::text::json::{self, JsonSurvey, JsonTypes};
-use crate::formats::webdataset::{self, TarSurvey, TarTypes};
+use crate::formats::text::csv::{CsvSurvey, CsvTypes};
+use crate::formats::text::json::{JsonSurvey, JsonTypes};
+use crate::formats::webdataset::{TarSurvey, TarTypes};
 
 /// An Arrow file does not say how many rows it has. One this small is read, to see if it has any.
 const SMALL_ARROW_BYTES: u64 = 256 << 10;
@@ -69,26 +70,25 @@ impl FileKind {
 }
 
 impl Surveyed {
-    /// Surveys a file. One of JSON is shared among `cores` cores, now and when it is read.
+    /// Surveys a file by its header or its footer, unless it has been read whole and `whole` is what that found.
     pub fn new(
         storage: &Storage,
         candidate: Candidate,
         position: usize,
-        cores: usize,
+        whole: Option<FileSurvey>,
     ) -> Result<Self> {
         let Candidate { found, format } = candidate;
         let file = &found.file;
         let contents = file.guard(|| {
-            Ok(match format {
-                InputFormat::Parquet => {
+            Ok(match (whole.map(|survey| survey.0), format) {
+                (Some(WholeSurvey::Csv(survey)), _) => FileContents::Csv(survey),
+                (Some(WholeSurvey::Json(survey)), _) => FileContents::Json(survey),
+                (Some(WholeSurvey::Tar(survey)), _) => FileContents::Tar(survey),
+                (None, InputFormat::Parquet) => {
                     FileContents::Parquet(Arc::new(parquet::survey(storage, file)?))
                 }
-                InputFormat::Arrow => FileContents::Arrow(ipc::survey(storage, file)?),
-                InputFormat::Csv => FileContents::Csv(csv::survey(storage, file, false)?),
-                InputFormat::Text => FileContents::Csv(csv::survey(storage, file, true)?),
-                InputFormat::Json => FileContents::Json(json::survey(storage, file, cores)?),
-                InputFormat::Tar => FileContents::Tar(webdataset::survey(storage, file)?),
-                _ => FileContents::Arrays(arrays::survey(storage, file, format)?),
+                (None, InputFormat::Arrow) => FileContents::Arrow(ipc::survey(storage, file)?),
+                (None, _) => FileContents::Arrays(arrays::survey(storage, file, format)?),
             })
         })?;
         let (schema, known_rows) = match &contents {

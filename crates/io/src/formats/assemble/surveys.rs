@@ -7,6 +7,7 @@ use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use futures::{FutureExt, StreamExt, stream};
 
+use super::surveyors::{SurveyRequest, surveyed_elsewhere};
 use super::{Surveyed, Unreadable};
 use crate::formats::find::{Candidate, LeftOut, ReadOptions};
 use crate::formats::format::{InputFormat, extension};
@@ -76,13 +77,24 @@ pub(in crate::formats) async fn survey_all(
     };
     let size = |candidate: &Candidate| candidate.found.file.size() as f64;
     let all_bytes: f64 = candidates.iter().map(size).sum();
-    let mut surveys = Vec::new();
-    for (position, candidate) in candidates.into_iter().enumerate() {
+    let request = |candidate: &Candidate| {
         // Many files keep the cores busy by themselves, so each gets only its share of them.
-        let share = size(&candidate) / all_bytes.max(1.0);
+        let share = size(candidate) / all_bytes.max(1.0);
         let cores = (share * state.config().target_partitions() as f64).round() as usize;
+        SurveyRequest::new(&candidate.found.file, candidate.format, cores)
+    };
+    let requests = Vec::from_iter(candidates.iter().map(request));
+    let made = surveyed_elsewhere(state, &requests).await;
+    let files = candidates.into_iter().zip(requests).zip(made);
+    let mut surveys = Vec::new();
+    for (position, ((candidate, request), made)) in files.enumerate() {
         let survey = move |storage: &Storage| {
-            let outcome = Surveyed::new(storage, candidate.clone(), position, cores);
+            let whole = match made {
+                Some(made) => Ok(Some(made)),
+                None => request.map(|own| own.read(storage)).transpose(),
+            };
+            let outcome =
+                whole.and_then(|whole| Surveyed::new(storage, candidate.clone(), position, whole));
             Ok(outcome.map_err(|error| Box::new(Unreadable { candidate, error })))
         };
         surveys.push(Storage::run(Arc::clone(state.runtime_env()), survey).boxed());

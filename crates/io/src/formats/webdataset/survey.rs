@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Result;
 use indexmap::IndexMap;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::members::{Member, Members};
 use super::reader::TarDecoder;
@@ -76,8 +76,9 @@ pub(super) fn schema(columns: &[(String, Kind)]) -> Schema {
     Schema::new(Vec::from_iter(fields))
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(in crate::formats) struct TarSurvey {
+    #[serde(serialize_with = "as_list", deserialize_with = "from_list")]
     columns: IndexMap<String, Kind>,
     /// The offset at which each run starts, and its number of samples.
     runs: Vec<(u64, usize)>,
@@ -85,6 +86,14 @@ pub(in crate::formats) struct TarSurvey {
     link: Option<String>,
     /// What the user should know of how it is read.
     pub notes: Vec<String>,
+}
+
+fn as_list<S: Serializer>(columns: &IndexMap<String, Kind>, to: S) -> Result<S::Ok, S::Error> {
+    to.collect_seq(columns)
+}
+
+fn from_list<'de, D: Deserializer<'de>>(from: D) -> Result<IndexMap<String, Kind>, D::Error> {
+    Vec::<(String, Kind)>::deserialize(from).map(IndexMap::from_iter)
 }
 
 /// The kind that each column needs, over all the tars of a table.

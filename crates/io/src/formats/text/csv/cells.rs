@@ -35,7 +35,7 @@ impl CellType {
 
 /// What a column's cells have been so far. A column is a number only if that loses nothing, so ids
 /// such as `007` and `12345678901234567890` stay text.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Evidence {
     /// The number of cells that are not blank.
     filled: usize,

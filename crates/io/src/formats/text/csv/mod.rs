@@ -83,7 +83,7 @@ impl<'a> CsvRows<'a> {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(in crate::formats) struct CsvSurvey {
     dialect: Dialect,
     header: Vec<u8>,

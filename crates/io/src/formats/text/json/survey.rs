@@ -1,6 +1,7 @@
 //! Reads all of a JSON file, to check it and to learn the type of each key.
 
 use datafusion::common::Result;
+use serde::{Deserialize, Serialize};
 
 use super::feeder::{Feeder, RowSink, Sharing};
 use super::framer::Frame;
@@ -13,7 +14,7 @@ use crate::formats::text::source::{fault, open_text};
 
 const MAX_COLUMNS: usize = 65_536;
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(in crate::formats) struct JsonSurvey {
     pub(super) layout: JsonLayout,
     pub(super) keys: Keys,
