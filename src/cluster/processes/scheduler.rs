@@ -117,9 +117,15 @@ async fn keep_jobs_moving(
     server: &SchedulerServer<LogicalPlanNode, PhysicalPlanNode>,
     executors: &InMemoryClusterState,
 ) -> Result<(), BallistaError> {
+    let mut logged_count = 0;
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        match executors.executor_heartbeats().into_keys().next() {
+        let running = executors.executor_heartbeats();
+        if running.len() != logged_count {
+            logged_count = running.len();
+            log::info!("executors running: {logged_count}");
+        }
+        match running.into_keys().next() {
             Some(executor_id) => {
                 let report = UpdateTaskStatusParams {
                     executor_id,

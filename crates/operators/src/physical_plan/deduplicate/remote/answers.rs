@@ -1,6 +1,7 @@
 //! An executor's side of a deduplication.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
@@ -90,7 +91,13 @@ impl Answerer {
     async fn pairs(&self, side: Side, least_score: f64) -> Result<Chunks> {
         let Self { run, tables, .. } = self;
         let name = format!("search {} {side:?} {least_score}", self.id);
-        let divide = self.operator.divide(run, tables, side, least_score);
+        let divide = async {
+            let started = Instant::now();
+            let search = self.operator.divide(run, tables, side, least_score).await?;
+            // Sizing needs this apart from the task's time, since every executor repeats it.
+            log::info!("indexed in {:.2} s", started.elapsed().as_secs_f64());
+            Ok(search)
+        };
         let (search, held) = shared(&run.resources, name, divide).await?;
         let pairs = search.pairs(&run.resources, self.slice, &run.metrics);
         let send = move |pairs: Result<Vec<_>>| {
