@@ -5,13 +5,17 @@ holds a copy of `data/`. In a console block, a command follows `$ `, and goes on
 lines after it are its output, with standard error. There, `...` stands for any part of a line, or alone for any lines.
 Times and durations need not agree. A command must fail if, and only if, it shows a line that starts with `error:`.
 
+A command may start a process with `&`. If the page has not stopped it by its end, it is killed.
+
 With `SIEVE_REWRITE_GUIDES=1`, a console output that differs is replaced in the page.
 """
 
+import contextlib
 import doctest
 import os
 import re
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -35,20 +39,30 @@ def agrees(shown, printed):
     return re.fullmatch("".join(lines), printed) is not None
 
 
-def run_step(step):
+def kill_group(group):
+    with contextlib.suppress(ProcessLookupError):
+        os.killpg(group, signal.SIGKILL)
+
+
+def run_step(step, cleanup):
     """The step's text, with the output that it really has if that differs."""
     command, shown = step.groups()
-    done = subprocess.run(
+    shell = subprocess.Popen(
         ["bash", "-o", "pipefail", "-c", command],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        timeout=180,
+        start_new_session=True,
     )
+    try:
+        printed = shell.communicate(timeout=180)[0]
+    finally:
+        if " & " in command or shell.returncode is None:
+            cleanup.callback(kill_group, shell.pid)
     shows_error = any(line.startswith("error:") for line in shown.splitlines())
-    assert (done.returncode != 0) == shows_error, f"{command}\n{done.stdout}"
-    return step[0] if agrees(shown, done.stdout) else f"$ {command}\n{done.stdout}"
+    assert (shell.returncode != 0) == shows_error, f"{command}\n{printed}"
+    return step[0] if agrees(shown, printed) else f"$ {command}\n{printed}"
 
 
 def run_page(text):
@@ -59,14 +73,15 @@ def run_page(text):
         kind, body = block.groups()
         if kind == "console":
             assert body.startswith("$ "), body
-            return f"```console\n{STEP.sub(run_step, body)}```"
+            return f"```console\n{STEP.sub(lambda step: run_step(step, cleanup), body)}```"
         examples = doctest.DocTestParser().get_doctest(body, names, "the guide", None, 0)
         outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples, clear_globs=False)
         assert outcome.attempted and not outcome.failed, body
         names.update(examples.globs)
         return block[0]
 
-    return BLOCK.sub(run_block, text)
+    with contextlib.ExitStack() as cleanup:
+        return BLOCK.sub(run_block, text)
 
 
 @pytest.fixture
