@@ -22,15 +22,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from documents import sources
-from harness import SCRATCH, SIEVE_ENV, Process, markdown, read_pairs, read_vectors, sieve, vector_table
+from harness import ROUNDS, SCRATCH, SIEVE_ENV, Process, markdown, middle, read_pairs, read_vectors, sieve, vector_table
 from s3_server import BUCKET, serving
 from splits import real_split
 
-K, ROUNDS, MEGABYTE = 10, 3, 1e6
+K, MEGABYTE = 10, 1e6
 # Queries, and the least ratio to a cold Lance at nprobe 8.
-COLD = {100: 1.0, 1_000: 1.5, 10_000: 4.0}
+COLD = {100: 2.0, 1_000: 4.0, 10_000: 8.0}
 # Queries, and the least ratio to a warm Lance at nprobe 90, whose rate is measured on fewer.
-MANY, MANY_TARGET, WARM_QUERIES = 100_000, 15.0, 4_000
+MANY, MANY_TARGET, WARM_QUERIES = 100_000, 25.0, 4_000
 COPIES, DAYS, YEAR, DELAY = 10, 100, 365, 0.02
 # The files that arrive at a corpus of texts, and the most time that they may take, as a share of a run over both.
 ARRIVALS, WORDING_TARGET = 10_000, 0.2
@@ -57,8 +57,8 @@ class Bench:
         copy = f"COPY ({self.select(corpus, queries, window)}) TO '{FOUND}'"
         return sieve("-q", *flags, "-c", f"SET sieve.read_from = '{read_from}'; {copy}")
 
-    def fastest(self, corpus: object, queries: Path, *flags: str) -> Process:
-        return min((self.ours(corpus, queries, *flags) for _ in range(ROUNDS)), key=lambda run: run.seconds)
+    def median(self, corpus: object, queries: Path, *flags: str) -> Process:
+        return middle(self.ours(corpus, queries, *flags) for _ in range(ROUNDS))
 
     def lance(self, corpus: object, queries: Path, nprobe: int, state: str = "cold") -> float:
         arguments = (Path(__file__).with_name("lance_once.py"), corpus, queries, self.tau, K, nprobe, state)
@@ -90,23 +90,24 @@ def cold(bench: Bench) -> str:
     rows = []
     for count in (*COLD, MANY):
         queries, runs, peer = bench.query_file(count), [], []
-        scan = bench.ours(bench.corpus, queries, read_from="table")
+        scan = middle(bench.ours(bench.corpus, queries, read_from="table") for _ in range(ROUNDS))
         expected = found_pairs()
         for _ in range(ROUNDS):
             runs.append(bench.ours(bench.corpus, queries))
-            peer += [bench.lance(bench.corpus, queries, 8)] if count in COLD else []
+            if count in COLD:
+                peer.append(bench.lance(bench.corpus, queries, 8))
+            else:
+                peer.append(bench.lance(bench.corpus, bench.query_file(WARM_QUERIES), 90, "warm") * MANY / WARM_QUERIES)
         assert found_pairs() == expected, "the rows depend on how the corpus is read"
-        if count == MANY:
-            peer = [bench.lance(bench.corpus, bench.query_file(WARM_QUERIES), 90, "warm") * MANY / WARM_QUERIES]
-        best = min(runs, key=lambda run: run.seconds)
+        ours, theirs = middle(runs), middle(peer)
         rows.append(
             (
                 f"{count:,}",
-                f"{best.seconds:.3f}",
-                f"{best.peak_bytes / MEGABYTE:.0f}",
+                f"{ours.seconds:.3f}",
+                f"{ours.peak_bytes / MEGABYTE:.0f}",
                 f"{scan.seconds:.2f}",
-                f"{min(peer):.3f}" + ("" if count in COLD else " (warm, nprobe 90)"),
-                f"{min(peer) / best.seconds:.1f}x",
+                f"{theirs:.3f}" + ("" if count in COLD else " (warm, nprobe 90)"),
+                f"{theirs / ours.seconds:.1f}x",
                 f"{COLD.get(count, MANY_TARGET):g}x",
             )
         )
@@ -134,12 +135,11 @@ def large(bench: Bench) -> str:
     pq.write_table(vector_table(np.vstack([part[:, order] * signs for part, (order, signs) in parts])), large_queries)
     rows, first = [], 0.0
     for copies, path, queries in (1, bench.corpus, small_queries), (COPIES, corpus, large_queries):
-        run = bench.fastest(path, queries, "--memory-limit", "1G")
+        run = bench.median(path, queries, "--memory-limit", "1G")
         first = first or run.seconds
         figures = f"{run.seconds:.3f}", f"{run.seconds / first:.1f}x", f"{run.peak_bytes / MEGABYTE:.0f}"
-        rows.append(
-            (f"{copies * len(bench.base):,}", *figures, len(found_pairs()), f"{bench.lance(path, queries, 8):.3f}")
-        )
+        peer = middle(bench.lance(path, queries, 8) for _ in range(ROUNDS))
+        rows.append((f"{copies * len(bench.base):,}", *figures, len(found_pairs()), f"{peer:.3f}"))
     header = ("Rows, for 1,000 queries under 1G", "Seconds", "Ratio (target 4x)", "Peak MB", "Matches", "Lance")
     return markdown(header, rows)
 
@@ -154,10 +154,12 @@ def s3(bench: Bench) -> str:
         for count in COLD:
             queries = bench.query_file(count)
             for name in "sieve", "Lance at nprobe 8":
-                store.sent.clear()
-                seconds = bench.ours(uri, queries).seconds if name == "sieve" else bench.lance(uri, queries, 8)
+                times = []
+                for _ in range(ROUNDS):
+                    store.sent.clear()
+                    times.append(bench.ours(uri, queries).seconds if name == "sieve" else bench.lance(uri, queries, 8))
                 traffic = f"{len(store.sent):,}", f"{sum(store.sent) / MEGABYTE:.0f}"
-                rows.append((f"{count:,}", name, f"{seconds:.2f}", *traffic))
+                rows.append((f"{count:,}", name, f"{middle(times):.2f}", *traffic))
             found = found_pairs()
             bench.ours(bench.corpus, queries)
             assert found == found_pairs(), "the rows depend on where the corpus is"
@@ -181,7 +183,7 @@ def days(bench: Bench) -> str:
     for count in 1_000, 10_000, MANY:
         queries = bench.query_file(count)
         (once, once_recall), (daily, recall) = (
-            (bench.fastest(path, queries).seconds, bench.recall(path, queries)) for path in (at_once, grown)
+            (bench.median(path, queries).seconds, bench.recall(path, queries)) for path in (at_once, grown)
         )
         figures = f"{once:.3f}", f"{daily:.3f}", f"{daily / once:.2f}x", f"{once_recall:.4f}", f"{recall:.4f}"
         rows.append((f"{count:,}", *figures))
@@ -227,7 +229,7 @@ def year(bench: Bench) -> str:
     for name, corpus in ("Written at once", at_once), ("With weekly upkeep", tended), ("With none", untended):
         runs = [next_day(corpus) for _ in range(ROUNDS)]
         truth = next_day(corpus, "--window", "exact")[1]
-        seconds = min(run.seconds for run, _ in runs)
+        seconds = middle(run for run, _ in runs).seconds
         once = once or seconds
         index = json.loads(runs[0][0].stdout)["appended"]["index"]
         size = sum(file.stat().st_size for file in corpus.rglob("*") if file.is_file())

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +26,8 @@ SIEVE_ENV = {key: value for key, value in os.environ.items() if not key.startswi
 # On a processor with more than AVX2, that is measured too, since many have no more.
 KERNELS = ("auto", "avx2") if "avx512_vnni" in Path("/proc/cpuinfo").read_text() else ("auto",)
 MANY_THREADS = 32
+# A time is the median of this many runs.
+ROUNDS = 3
 SCRATCH.mkdir(parents=True, exist_ok=True)
 
 T = TypeVar("T")
@@ -34,6 +36,22 @@ T = TypeVar("T")
 def timed(work: Callable[[], T]) -> tuple[T, float]:
     start = time.perf_counter()
     return work(), time.perf_counter() - start
+
+
+def in_turns(*works: Callable[[], T]) -> list[list[T]]:
+    """The results of running each work ROUNDS times. They take turns, so that a slow spell falls on them all."""
+    rounds = [[work() for work in works] for _ in range(ROUNDS)]
+    return [list(results) for results in zip(*rounds, strict=True)]
+
+
+def middle(runs: Iterable[T]) -> T:
+    """The run of median time. Each has `seconds`, or is a number of them."""
+    ordered = sorted(runs, key=lambda run: cast(float, getattr(run, "seconds", run)))
+    return ordered[len(ordered) // 2]
+
+
+def median_seconds(work: Callable[[], object]) -> float:
+    return middle(timed(work)[1] for _ in range(ROUNDS))
 
 
 def vector_array(vectors: np.ndarray) -> pa.Array:

@@ -5,14 +5,27 @@ import faiss
 import numpy as np
 import pyarrow.parquet as pq
 
-from harness import KERNELS, SCRATCH, THREADS, Script, markdown, read_pairs, read_vectors, timed, unit, vector_table
+from harness import (
+    KERNELS,
+    ROUNDS,
+    SCRATCH,
+    THREADS,
+    Script,
+    markdown,
+    median_seconds,
+    middle,
+    read_pairs,
+    read_vectors,
+    timed,
+    unit,
+    vector_table,
+)
 from truth import candidates, cosines
 from workloads import parquet_file
 
 TAU = 0.9
 FEW = 3000
 K = 10
-ROUNDS = 3
 # How many rows the peers find the nearest of. Their time is in proportion to that.
 FAISS_QUERIES = 20_000
 DUCKDB_QUERIES = 200
@@ -30,14 +43,14 @@ def cosine_threshold(vectors: np.ndarray) -> None:
         script.add(f"SET sieve.kernel = {kernel}")
         wholes[kernel] = [script.collect(join(ours, len(vectors))) for _ in range(ROUNDS)]
     path = script.save()
-    few = script.collect(join(ours, FEW))
+    few = [script.collect(join(ours, FEW)) for _ in range(ROUNDS)]
     script.add("SET sieve.rewrite_joins = false")
-    nested = script.collect(join(ours, FEW))
+    nested = [script.collect(join(ours, FEW)) for _ in range(ROUNDS)]
     script.run()
 
     units = unit(vectors)
     products = [timed(lambda: candidates(units, units, TAU, upper_triangle=True)) for _ in range(ROUNDS)]
-    (left, right), numpy_seconds = min(products, key=lambda run: run[1])
+    (left, right), numpy_seconds = products[0][0], middle(seconds for _, seconds in products)
     true = (left < right) & (cosines(vectors, vectors, (left, right)) >= TAU)
     found = read_pairs(path)
     keys = [np.sort(a * len(vectors) + b) for a, b in (found, (left[true], right[true]))]
@@ -46,11 +59,11 @@ def cosine_threshold(vectors: np.ndarray) -> None:
     duck = join("array_cosine_similarity(a.embedding, b.embedding)", FEW)
     duck = duck.replace("id, embedding", f"id, embedding::FLOAT[{vectors.shape[1]}] AS embedding")
     results = [
-        *((len(vectors), f"sieve, kernel {k}", min(run.seconds for run in wholes[k])) for k in KERNELS),
+        *((len(vectors), f"sieve, kernel {k}", middle(wholes[k]).seconds) for k in KERNELS),
         (len(vectors), "NumPy, blocked, upper triangle", numpy_seconds),
-        (FEW, "sieve", few.seconds),
-        (FEW, "DuckDB", timed(lambda: duckdb.sql(duck).fetchnumpy())[1]),
-        (FEW, "sieve without the rewrite", nested.seconds),
+        (FEW, "sieve", middle(few).seconds),
+        (FEW, "DuckDB", median_seconds(lambda: duckdb.sql(duck).fetchnumpy())),
+        (FEW, "sieve without the rewrite", middle(nested).seconds),
     ]
     print(f"{true.sum():,} pairs, the same as brute force\n")
     print(markdown(("Rows", "Method", "Seconds"), [(f"{n:,}", name, f"{seconds:.2f}") for n, name, seconds in results]))
@@ -70,14 +83,18 @@ def top_k(vectors: np.ndarray) -> None:
         return f"{pairs} QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY {distance}) <= {K}"
 
     script = Script()
-    ours = [(shape.__name__, script.collect(shape(rows)), script.save()) for shape in (lateral, window)]
+    ours = [
+        (shape.__name__, [script.collect(shape(rows)) for _ in range(ROUNDS)], script.save())
+        for shape in (lateral, window)
+    ]
     script.run()
 
     units, index, part = unit(vectors), faiss.IndexFlatIP(dimension), min(rows, FAISS_QUERIES)
     faiss.omp_set_num_threads(THREADS)
     index.add(units)
     # One more, since each row finds itself.
-    (scores, _), faiss_seconds = timed(lambda: index.search(units[:part], K + 1))
+    searches = [timed(lambda: index.search(units[:part], K + 1)) for _ in range(ROUNDS)]
+    (scores, _), faiss_seconds = searches[0][0], middle(seconds for _, seconds in searches)
     for name, _, path in ours:
         left, right = read_pairs(path)
         assert len(left) == rows * K, f"the {name} join has {len(left)} rows"
@@ -87,10 +104,10 @@ def top_k(vectors: np.ndarray) -> None:
         assert np.allclose(found, scores[:, 1:], atol=1e-5), f"the {name} join's scores are not Faiss's"
 
     few = min(rows, DUCKDB_QUERIES)
-    duck_seconds = timed(lambda: duckdb.sql(window(few)).fetchnumpy())[1]
-    results = [(f"sieve, {name}", rows, statement.seconds) for name, statement, _ in ours]
+    duck_seconds = median_seconds(lambda: duckdb.sql(window(few)).fetchnumpy())
+    results = [(f"sieve, {name}", rows, middle(statements).seconds) for name, statements, _ in ours]
     results += [("Faiss, flat index", part, faiss_seconds), ("DuckDB, window", few, duck_seconds)]
-    base = ours[-1][1].seconds
+    base = middle(ours[-1][1]).seconds
     lines = [(name, f"{n:,}", f"{s * rows / n:.1f}", f"{s * rows / n / base:.1f}") for name, n, s in results]
     print(f"The {K} nearest of each of {rows:,} rows, with the same scores as Faiss\n")
     print(markdown(("Method", "Rows timed", "Seconds for all rows", "Times sieve's window"), lines))
@@ -111,10 +128,10 @@ def metrics(vectors: np.ndarray) -> None:
         pairs = f"SELECT a.id AS a, b.id AS b FROM {table} a JOIN {table} b ON {condition} AND a.id < b.id"
         runs.append((label, [script.collect(pairs) for _ in range(ROUNDS)], script.save()))
     script.run()
-    best = [min(statement.seconds for statement in statements) for _, statements, _ in runs]
+    times = [middle(statements).seconds for _, statements, _ in runs]
     lines = [
-        (label, f"{len(read_pairs(path)[0]):,}", f"{seconds:.2f}", f"{seconds / best[0]:.2f}")
-        for (label, _, path), seconds in zip(runs, best, strict=True)
+        (label, f"{len(read_pairs(path)[0]):,}", f"{seconds:.2f}", f"{seconds / times[0]:.2f}")
+        for (label, _, path), seconds in zip(runs, times, strict=True)
     ]
     print(markdown(("Metric", "Pairs", "Seconds", "Times the cosine's"), lines))
 

@@ -1,10 +1,12 @@
 """The experiments of the SieveIVF paper. Writes docs/reference/paper-results.md and docs/images/paper.png.
 
-    python benches/paper.py [code] [sparse] [dense]
+    python benches/paper.py [code] [sparse] [dense] [large-sparse] [large-dense] [--scale 0.01]
 
 Each workload's figures are kept, so a run of some leaves those of the others as they were.
+A large part has the paper's 9.9M rows, needs 30 GB of disk, and only prints its table.
 """
 
+import argparse
 import json
 import os
 import subprocess
@@ -16,8 +18,9 @@ import lance
 import numpy as np
 import pyarrow.parquet as pq
 
+import paper_large
 import paper_report
-from harness import SCRATCH, Statement
+from harness import ROUNDS, SCRATCH, Statement, middle
 from splits import SYNTHETIC, Split, real_split, synthetic_split
 from truth import best_scores, recall
 
@@ -42,12 +45,12 @@ dataset.create_index("embedding", "IVF_RQ", metric="cosine", num_bits=1, replace
 
 @dataclass
 class Run:
-    statement: Statement
+    statements: list[Statement]
     path: Path
 
     @property
     def seconds(self) -> float:
-        return self.statement.seconds
+        return middle(self.statements).seconds
 
     def scores(self) -> tuple[np.ndarray, np.ndarray]:
         table = pq.read_table(self.path)
@@ -72,18 +75,21 @@ class Experiments:
 
     def run(self, window: object, count: int = QUERIES, **options: float) -> Run:
         self.warm(window, **options)
-        return Run(self.script.collect(self.select(window, count, 0, **options)), self.script.save())
+        # An exact search gives the truth, and its time is not used.
+        rounds = 1 if window == "exact" else ROUNDS
+        select = self.select(window, count, 0, **options)
+        return Run([self.script.collect(select) for _ in range(rounds)], self.script.save())
 
-    def analyze(self, window: object) -> Statement:
+    def analyze(self, window: object) -> list[Statement]:
         self.warm(window)
-        return self.script.add(f"EXPLAIN ANALYZE {self.select(window)}")
+        return [self.script.add(f"EXPLAIN ANALYZE {self.select(window)}") for _ in range(ROUNDS)]
 
     def calls(self, window: object, size: int) -> list[Statement]:
         """Statements of `size` queries each, taken from tables of just that size."""
         self.warm(window)
         self.script.add(f"CREATE OR REPLACE TABLE call AS SELECT * FROM queries WHERE id < {size * 20}")
         statements = []
-        for at in range(min(20, max(1, 2000 // size))):
+        for at in range(min(20, max(ROUNDS, 2000 // size))):
             self.script.add(f"CREATE OR REPLACE TABLE one AS SELECT * FROM call WHERE id / {size} = {at}")
             statements.append(self.script.collect(self.select(window).replace("queries.", "one.")))
         return statements
@@ -99,13 +105,13 @@ def measure(split: Split) -> dict[str, object]:
     probes = {nprobe: e.run("full", nprobe=nprobe) for nprobe in PROBES}
     thresholds = {tau: [e.run(w, FEW if tau > 0.8 else FEW // 10, tau=tau) for w in ("full", 8)] for tau in THRESHOLDS}
     ks = {k: [e.run(window, FEW, k=k) for window in ("full", 8)] for k in KS}
-    calls = {"full": [e.calls("full", size) for size in BATCH_SIZES[:-1]] + [[full.statement]]}
+    calls = {"full": [e.calls("full", size) for size in BATCH_SIZES[:-1]] + [full.statements]}
     schedulers = {}
     for name in SCHEDULERS:
         e.scheduler(name)
         schedulers[name] = e.analyze(8)
         if name != "serial":
-            calls[name] = [e.calls(8, size) for size in BATCH_SIZES[:-1]] + [[schedulers[name]]]
+            calls[name] = [e.calls(8, size) for size in BATCH_SIZES[:-1]] + [schedulers[name]]
     e.script.run()
     truth = best_scores(QUERIES, *exact.scores(), 50)
 
@@ -127,10 +133,10 @@ def measure(split: Split) -> dict[str, object]:
         },
         "windows": {window: point(run) for window, run in windows.items()},
         "probes": {nprobe: point(run) for nprobe, run in probes.items()},
-        "auto": {**point(auto), "window": chosen.metric("chosen_window")},
+        "auto": {**point(auto), "window": chosen[0].metric("chosen_window")},
         "schedulers": {
             name: {"speedup": full.seconds / s.seconds, "microbatch": s.metric("mean_microbatch")}
-            for name, s in schedulers.items()
+            for name, s in zip(schedulers, map(middle, schedulers.values()), strict=True)
         },
         "batches": {
             name: dict(zip(BATCH_SIZES, seconds("full") / seconds(name), strict=True)) for name in SCHEDULERS[1:]
@@ -165,10 +171,26 @@ def hnsw_assignment(split: Split, truth: np.ndarray) -> dict[str, float]:
         before.restore()
 
 
-if __name__ == "__main__":
+def main() -> None:
     names = ("code", *SYNTHETIC)
+    large = {f"large-{name}": name for name in SYNTHETIC}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=[*names, "large-sparse"], metavar="PART")
+    parser.add_argument("--scale", type=float, default=1.0, help="the share of its rows that a large part runs on")
+    arguments = parser.parse_args()
+    if not set(arguments.parts) <= {*names, *large}:
+        parser.error(f"the parts are {', '.join([*names, *large])}")
+    if not 0.001 <= arguments.scale <= 1:
+        parser.error("--scale must be from 0.001 to 1")
     paths = {name: SCRATCH / f"paper-{name}.json" for name in names}
-    for name in sys.argv[1:] or names:
+    for name in arguments.parts:
+        if name in large:
+            print(paper_large.measure(large[name], arguments.scale), flush=True)
+            continue
         figures = measure(synthetic_split(name) if name in SYNTHETIC else real_split(name)[0])
         paths[name].write_text(json.dumps(figures))
-    paper_report.write({name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()})
+        paper_report.write({name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()})
+
+
+if __name__ == "__main__":
+    main()

@@ -17,7 +17,7 @@ HEAD = """# The paper's experiments: results
 
 `make bench-paper` writes this page. [The paper's experiments](paper.md) explains it, and gives the hardware.
 A speed-up is over `'full'` at nprobe 90, and a loss is in points of recall against it. The paper's column is
-the range over its four 10M workloads, where its text gives one.
+the range over its four 10M workloads, where its text gives one. Each time is the median of three runs or more.
 
 ![Four of the sweeps below](../images/paper.png)
 """

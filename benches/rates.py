@@ -8,10 +8,21 @@ import lance
 import numpy as np
 import pyarrow.parquet as pq
 
-from harness import SCRATCH, SIEVE, THREADS, Script, Statement, markdown, timed, unit, vector_table
+from harness import (
+    ROUNDS,
+    SCRATCH,
+    SIEVE,
+    THREADS,
+    Script,
+    Statement,
+    markdown,
+    median_seconds,
+    middle,
+    timed,
+    unit,
+    vector_table,
+)
 from splits import Split, load_split
-
-ROUNDS = 3
 
 
 def peak_rates() -> dict[str, float]:
@@ -33,10 +44,10 @@ def share_of_the_machine(split: Split) -> None:
     script.run()
     rows = []
     for (window, kernel), statements in runs.items():
-        best = min(statements, key=lambda statement: statement.seconds)
-        products, peak = best.metric("pairs_screened") * best.metric("sketch_width"), peaks[kernel]
-        shares = (products / seconds / peak for seconds in (best.metric("search_time"), best.seconds * THREADS))
-        speed = f"{best.metric('queries') / best.seconds:,.0f}"
+        run = middle(statements)
+        products, peak = run.metric("pairs_screened") * run.metric("sketch_width"), peaks[kernel]
+        shares = (products / seconds / peak for seconds in (run.metric("search_time"), run.seconds * THREADS))
+        speed = f"{run.metric('queries') / run.seconds:,.0f}"
         rows.append((window, kernel, speed, f"{peak / 1e9:.0f}", *(f"{share:.0%}" for share in shares)))
     header = ("Window", "Kernel", "Queries/s", "Bare rate, G/s a core", "While searching", "Whole statement")
     print(markdown(header, rows), flush=True)
@@ -60,8 +71,8 @@ def isotropic() -> None:
             for right in np.split(base, 50):
                 np.matmul(left, right.T, out=out)
 
-    product = min(timed(multiply)[1] for _ in range(ROUNDS))
-    seconds = {tau: min(statement.seconds for statement in statements) for tau, statements in runs.items()}
+    product = median_seconds(multiply)
+    seconds = {tau: middle(statements).seconds for tau, statements in runs.items()}
     rows = [(tau, f"{ours:.2f}", f"{product:.2f}", f"{product / ours:.1f}x") for tau, ours in seconds.items()]
     print(markdown(("tau", "sieve, s", "NumPy's f32 product alone, s", "Time over ours"), rows), flush=True)
 
@@ -70,7 +81,7 @@ def seconds_to_parse(texts: list[str]) -> float:
     """With the start of the process. The last line fails, so that nothing runs."""
     (SCRATCH / "parse.sql").write_text(";\n".join([*texts, "not sql"]))
     parse = partial(subprocess.run, [SIEVE, "-f", SCRATCH / "parse.sql"], capture_output=True)
-    return min(timed(parse)[1] for _ in range(ROUNDS))
+    return median_seconds(parse)
 
 
 def one_query(split: Split, queries: np.ndarray) -> None:
@@ -89,7 +100,7 @@ def one_query(split: Split, queries: np.ndarray) -> None:
 
     dataset.prewarm_index("embedding_idx")
     theirs = np.array([[timed(partial(search, query))[1] for query in queries] for _ in range(ROUNDS)])
-    rows = [(name, f"{1000 * np.median(times, 1).min():.2f}") for name, times in (("sieve", ours), ("Lance", theirs))]
+    rows = [(name, f"{1000 * np.median(times):.2f}") for name, times in (("sieve", ours), ("Lance", theirs))]
     print(markdown(("One query a call", "Median, ms"), rows))
 
 

@@ -3,6 +3,7 @@
     python benches/search.py [code] [packages] [mpnet] [fashion] [sparse]
 
 `code:0.9` runs one threshold. Points are kept, so a run of some leaves those of the others in the picture.
+The tables' rates are medians of three, but for those of `'exact'` and NumPy, which find the truth in one run.
 """
 
 import json
@@ -15,9 +16,9 @@ import numpy as np
 import pyarrow.parquet as pq
 
 import search_plot
-from harness import KERNELS, SCRATCH, Statement, markdown, read_pairs, timed, unit
+from harness import KERNELS, ROUNDS, SCRATCH, Statement, markdown, middle, read_pairs, timed, unit
 from peers import K, Peer, faiss_ladders, lance_peer
-from splits import SYNTHETIC, Split, load_split
+from splits import Split, load_split
 from truth import TIE, Pairs, best_scores, candidates, cosines, recall
 
 THRESHOLDS = {"code": (0.95, 0.90, 0.85), "packages": (0.90,), "mpnet": (0.90,), "fashion": (0.95,), "sparse": (0.93,)}
@@ -25,7 +26,6 @@ TARGET = 0.995
 WINDOWS = ("1", "2", "3", "4", "6", "8", "12", "16", "24", "32", "48")
 # The first queries: for NumPy's brute force, and for the peers' sweeps.
 CHECKED, SWEPT = 2048, 4000
-ROUNDS = 3
 
 
 @dataclass
@@ -35,6 +35,11 @@ class Point:
     rate: float
     recall: float
     false_pairs: int
+
+    @property
+    def seconds(self) -> float:
+        """For one query."""
+        return 1 / self.rate
 
     def row(self, ours: "Point") -> tuple[object, ...]:
         figures = f"{self.rate:,.0f}", f"{ours.rate / self.rate:.1f}x", f"{self.recall:.4f}", self.false_pairs
@@ -130,15 +135,11 @@ class Workload:
         return max(tried, key=lambda p: p[1].recall)
 
 
-def fastest(points: list[Point]) -> Point:
-    return max(points, key=lambda point: point.rate)
-
-
 def same_index(w: Workload) -> list[Point]:
     """The paper's comparison, on partitions of about 4,096 rows."""
-    ours = fastest(w.ours(w.split, [(w.split.tau, "8")] * ROUNDS))
-    count = SWEPT if w.split.name in SYNTHETIC else len(w.queries)
-    return [ours, w.peer(lance_peer(w.split.corpus, "Lance on the paper's index", 90), w.split.tau, count)]
+    ours = middle(w.ours(w.split, [(w.split.tau, "8")] * ROUNDS))
+    peer = lance_peer(w.split.corpus, "Lance on the paper's index", 90)
+    return [ours, middle(w.peer(peer, w.split.tau, SWEPT) for _ in range(ROUNDS))]
 
 
 def run(name: str, taus: tuple[float, ...]) -> dict[float, list[Point]]:
@@ -167,17 +168,20 @@ def run(name: str, taus: tuple[float, ...]) -> dict[float, list[Point]]:
 
     lances = [lance_peer(w.own.corpus, "Lance", nprobe, refine) for nprobe, refine in ((4, None), (8, None), (8, 2))]
     for tau in w.taus:
-        tuned, default, rival = (fastest(list(side)) for side in zip(*turns[tau], strict=True))
-        best = fastest([point for point in (tuned, default) if point.recall >= TARGET])
-        lance_points = [w.peer(peer, tau, SWEPT // 2) for peer in lances]
+        tuned, default, rival = (middle(side) for side in zip(*turns[tau], strict=True))
+        best = max((point for point in (tuned, default) if point.recall >= TARGET), key=lambda point: point.rate)
+        lance_points = [middle(w.peer(peer, tau, SWEPT // 2) for _ in range(ROUNDS)) for peer in lances]
         rows = [best, *([default] if default.setting != best.setting else [])]
-        rows += [*([fastest(forced[tau])] if forced[tau] else []), rival]
+        narrower = [middle(forced[tau])] if forced[tau] else []
+        rows += [*narrower, rival]
         rows += [lance_points[1], *points[tau][:2]]
         if tau == w.split.tau:
             rows += same_index(w)
         print(f"`{name}`: {len(w.base):,} x {w.base.shape[1]}, {len(w.queries):,} queries, tau {tau}\n")
         header = ("Method", "Queries/s", "Time over ours", "Recall", "Pairs below tau")
-        print(markdown(header, [point.row(best) for point in rows]), flush=True)
+        print(markdown(header, [point.row(best) for point in rows]))
+        for point in best, *narrower:
+            print(f"{point.family}: {point.rate / rival.rate:.1f} times the speed of tuned Faiss\n", flush=True)
         points[tau] += [*(point for _, point in swept[tau]), *lance_points]
     return points
 

@@ -5,15 +5,39 @@ import json
 import subprocess
 import sys
 import tempfile
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from harness import HOME, SCRATCH, THREADS, Script, markdown, read_vectors, sieve, timed, unit
+from harness import (
+    HOME,
+    ROUNDS,
+    SCRATCH,
+    THREADS,
+    Script,
+    in_turns,
+    markdown,
+    median_seconds,
+    middle,
+    read_vectors,
+    sieve,
+    timed,
+    unit,
+)
 
 TAU = 0.9
 INPUT, CLEAN = SCRATCH / "texts.jsonl", SCRATCH / "clean.jsonl"
+
+
+@dataclass
+class Run:
+    seconds: float
+    # The part of those seconds that went to loading the model and embedding.
+    embedding: float
+    peak_bytes: int
+    dropped: int
 
 
 def read_field(path: Path, field: str) -> list:
@@ -67,28 +91,40 @@ def against_semhash(texts: list[str], model: str) -> None:
     write_texts(INPUT, texts)
     # This downloads the model, which is not what is timed.
     sieve("-c", f"SELECT embed('a', '{model}')")
-    results, dropped = [], []
-    for name, options in (("`sieve dedup`", ()), ("`sieve dedup --window exact`", ("--window", "exact"))):
+
+    def ours(*options: str) -> Run:
         run = sieve("dedup", INPUT, "--text", "text", "--model", model, "-o", CLEAN, "--force", "--json", *options)
-        dropped.append(np.setdiff1d(np.arange(len(texts)), read_field(CLEAN, "id")))
-        embedding = json.loads(run.stdout)["texts"]["seconds"]
-        results.append((name, run.seconds, embedding, run.peak_bytes, len(dropped[-1])))
-    command = ["/usr/bin/time", "-f", "%M", sys.executable, __file__, "--only-semhash", "--model", model]
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    theirs, peak = json.loads(done.stdout.splitlines()[-1]), int(done.stderr.split()[-1]) * 1024
-    results.append(("SemHash", theirs["seconds"], theirs["embedding"], peak, len(texts) - theirs["kept"]))
+        summary = json.loads(run.stdout)
+        return Run(run.seconds, summary["texts"]["seconds"], run.peak_bytes, summary["dropped"])
+
+    def theirs() -> Run:
+        command = ["/usr/bin/time", "-f", "%M", sys.executable, __file__, "--only-semhash", "--model", model]
+        done = subprocess.run(command, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        own, peak = json.loads(done.stdout.splitlines()[-1]), int(done.stderr.split()[-1]) * 1024
+        return Run(own["seconds"], own["embedding"], peak, len(texts) - own["kept"])
+
+    def dropped() -> np.ndarray:
+        return np.setdiff1d(np.arange(len(texts)), read_field(CLEAN, "id"))
+
+    default, peer = map(middle, in_turns(ours, theirs))
+    by_default = dropped()
+    ours("--window", "exact")
+    truth = dropped()
     rows = [
-        (name, f"{seconds:.1f}", f"{embedding:.1f}", f"{seconds - embedding:.1f}", peak >> 20, f"{count:,}")
-        for name, seconds, embedding, peak, count in results
+        (
+            name,
+            *(f"{part:.1f}" for part in (run.seconds, run.embedding, run.seconds - run.embedding)),
+            run.peak_bytes >> 20,
+            f"{run.dropped:,}",
+        )
+        for name, run in (("`sieve dedup`", default), ("SemHash", peer))
     ]
     header = (f"{len(texts):,} texts", "Seconds", "Embedding", "The rest", "Peak MiB", "Rows dropped")
     print(markdown(header, rows))
-    share = len(np.intersect1d(dropped[0], dropped[1])) / max(len(dropped[1]), 1)
-    print(
-        f"{theirs['seconds'] / results[0][1]:.1f} times SemHash's speed; {share:.2%} of what exact drops\n", flush=True
-    )
+    share = len(np.intersect1d(by_default, truth)) / max(len(truth), 1)
+    print(f"{peer.seconds / default.seconds:.1f} times SemHash's speed; {share:.2%} of what exact drops\n", flush=True)
 
 
 def against_onnxruntime(texts: list[str]) -> None:
@@ -96,12 +132,14 @@ def against_onnxruntime(texts: list[str]) -> None:
 
     write_texts(INPUT, texts)
     peer = OnnxMiniLM()
-    theirs, seconds = timed(lambda: peer.embed(texts))
+    theirs, seconds = peer.embed(texts), median_seconds(lambda: peer.embed(texts))
     script = Script()
     script.add(f"SELECT embed('a', '{MINILM}') IS NULL")
-    ours = script.collect(f"SELECT embed(text, '{MINILM}') AS embedding FROM '{INPUT}' ORDER BY id")
+    select = f"SELECT embed(text, '{MINILM}') AS embedding FROM '{INPUT}' ORDER BY id"
+    runs = [script.collect(select) for _ in range(ROUNDS)]
     found = script.save()
     script.run()
+    ours = middle(runs)
     rows = [("`embed`", f"{len(texts) / ours.seconds:,.0f}"), ("onnxruntime", f"{len(texts) / seconds:,.0f}")]
     print(markdown((f"{MINILM}, {len(texts):,} distinct texts", "Texts a second"), rows))
     least = (unit(read_vectors(found)) * unit(theirs)).sum(1).min()
