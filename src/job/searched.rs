@@ -8,7 +8,6 @@ use datafusion::arrow::compute::take;
 use datafusion::common::Result as DataResult;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use sieve_dedup::Deduplication;
 use sieve_report::decimals;
 use sieve_runtime::{Resources, batch_of};
 

@@ -24,7 +24,7 @@ impl Table {
         let tensor = |name: &str| tensors.tensor(name).ok();
         let table = TABLE_NAMES.into_iter().find_map(tensor);
         let table = table.ok_or("model.safetensors has no table of embeddings")?;
-        let &[rows, dimension @ 1..] = table.shape() else {
+        let &[rows, dimension @ (1..)] = table.shape() else {
             return Err(format!("its embeddings have the shape {:?}", table.shape()));
         };
         let mapping = tensor("mapping").as_ref().map(row_numbers).transpose()?;

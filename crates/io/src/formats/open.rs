@@ -85,6 +85,11 @@ impl Opened {
         })
     }
 
+    /// Returns whether the table is a folder of pictures, with a row for each file.
+    pub fn is_picture_folder(&self) -> bool {
+        (self.files.as_ref()).is_some_and(|table| table.pictures.is_some())
+    }
+
     /// Returns a table of only the rows at `positions`, if the table is a folder of pictures. It opens no other file.
     pub fn pictures_at(&self, positions: &[u32]) -> Result<Option<Arc<dyn TableProvider>>> {
         let Some(all) = &self.files else {
