@@ -140,7 +140,7 @@ pub(super) async fn wording_matches(
     let tables = Relations::open(&ctx, input, &options.against, options).await?;
     let (binding, inputs) = bind(&ctx, &spec, &tables)?;
     let (operator, run) = binding
-        .plan_alone(spec.clone(), &inputs, &[], &ctx.state())
+        .plan_alone(spec.clone(), &inputs, &[], None, &ctx.state())
         .await?;
     let tables = operator.open(&run).await?;
     let (Compared::Wording(texts), Some(tau)) = (&tables.compared, spec.tau) else {

@@ -154,9 +154,10 @@ impl JobPlan {
         progress.expect("reading rows", rows[..tables].iter().copied().sum());
         let state = self.ctx.state();
         let plan = async |held: &[String]| {
+            let signed = self.append.as_ref().and_then(|own| own.corpus.signed());
             (self
                 .binding
-                .plan_alone(self.spec.clone(), &self.inputs, held, &state))
+                .plan_alone(self.spec.clone(), &self.inputs, held, signed, &state))
             .await
         };
         let mut encoded = self.encoded_columns();

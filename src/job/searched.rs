@@ -11,7 +11,6 @@ use futures::{StreamExt, TryStreamExt};
 use sieve_report::decimals;
 use sieve_runtime::{Resources, batch_of};
 
-use super::append::open_tables;
 use super::error::Result;
 use super::input_rows::{changed_input, read_columns, side_by_side};
 use super::plan::{Held, JobPlan};
@@ -28,7 +27,7 @@ pub(super) struct OpenJob {
 impl OpenJob {
     pub async fn new(mut plan: JobPlan, held: Held) -> Result<Self> {
         let (operator, run) = plan.start(held).await?;
-        let tables = open_tables(&mut plan, &operator, &run).await?;
+        let tables = operator.open(&run).await?;
         if let Some(embedded) = &plan.embedded {
             // A corpus that is appended to has its vectors, and its texts are not read.
             let references = if plan.options.append {

@@ -35,7 +35,7 @@ pub fn without_signatures(schema: &Schema) -> SchemaRef {
 
 /// The column of signatures, as a run that compares in one way needs it.
 #[derive(Clone, Debug)]
-pub struct SignatureColumn(FieldRef);
+pub struct SignatureColumn(pub FieldRef);
 
 impl SignatureColumn {
     pub fn new(comparison: &Comparison, measure: Measure) -> Result<Self> {

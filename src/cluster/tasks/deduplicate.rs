@@ -8,6 +8,7 @@ use datafusion::common::Result;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 use serde::{Deserialize, Serialize};
+use sieve_corpus::SignatureColumn;
 use sieve_dedup::{IdColumn, Predicate, Side};
 use sieve_engine::index::RowFilter;
 
@@ -16,8 +17,11 @@ use super::tables::{SentRelation, Shards};
 use crate::cluster::codec::EncodedFilter;
 use crate::cluster::schema::EncodedSchema;
 use crate::cluster::task_exec::TaskRun;
+use crate::formats::origin::DatasetVersion;
 use crate::physical_plan::remote::{Answerer, Question};
-use crate::physical_plan::{Batches, DedupColumns, Deduplicate, OpenTables, Run, SourceNames};
+use crate::physical_plan::{
+    Batches, DedupColumns, Deduplicate, OpenTables, Run, SignedCorpus, SourceNames,
+};
 use crate::resources::shared;
 use crate::spec::Spec;
 
@@ -29,6 +33,8 @@ pub(in crate::cluster) struct SentOperator {
     spec: Spec,
     table: SentRelation,
     against: Shards,
+    /// The column of a corpus's signatures, and the corpus if it exists.
+    signed: Option<(EncodedSchema, Option<DatasetVersion>)>,
     compared: Vec<Vec<String>>,
     id_field: Option<EncodedSchema>,
     within: Option<EncodedSchema>,
@@ -51,12 +57,20 @@ impl SentOperator {
             };
             Ok((EncodedFilter::of(&filter)?, predicate.ahead.len()))
         };
+        let signed = |corpus: &SignedCorpus| -> Result<_> {
+            let dataset = corpus.dataset.as_ref().map(DatasetVersion::of);
+            Ok((
+                EncodedSchema::of_field(&corpus.column.0)?,
+                dataset.transpose()?,
+            ))
+        };
         let key = |(name, way): (String, SortOptions)| (name, way.descending, way.nulls_first);
         Ok(Self {
             id: rand::random(),
             spec: operator.spec.clone(),
             table,
             against,
+            signed: operator.signed.as_ref().map(signed).transpose()?,
             compared: columns.compared,
             id_field: (columns.id.map(|id| EncodedSchema::of_field(&id.field))).transpose()?,
             within: (columns.within.as_ref().map(EncodedSchema::of_field)).transpose()?,
@@ -89,6 +103,18 @@ impl SentOperator {
         })
     }
 
+    async fn signed_corpus(&self, task: &TaskRun) -> Result<Option<SignedCorpus>> {
+        let Some((column, version)) = &self.signed else {
+            return Ok(None);
+        };
+        let dataset = match version {
+            Some(version) => Some(version.open(&task.context).await?),
+            None => None,
+        };
+        let column = SignatureColumn(Arc::new(column.decode_field()?));
+        Ok(Some(SignedCorpus { column, dataset }))
+    }
+
     async fn open(&self, task: &TaskRun) -> Result<(Deduplicate, OpenTables)> {
         log::info!("opening the table to deduplicate");
         let context = &task.context;
@@ -107,6 +133,7 @@ impl SentOperator {
             spec: self.spec.clone(),
             columns: self.columns()?,
             against,
+            signed: self.signed_corpus(task).await?,
             predicate: self.predicate.as_ref().map(predicate).transpose()?,
             thresholds: Vec::new(),
             executors: None,

@@ -14,15 +14,15 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 use sieve_corpus::conform_batch;
 use sieve_dedup::Side;
-use sieve_lance::{Dataset, WriteMode, WriteTarget};
+use sieve_lance::{Dataset, GivenColumn, WriteMode, WriteTarget};
 use sieve_runtime::Resources;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::indexed_corpus;
-use super::signed::signatures;
 use crate::formats::open_lance_if_any;
 use crate::job::corpus::Layout;
 use crate::job::decision::Decision;
+use crate::job::searched::Searched;
 use crate::lance_index::{LanceColumns, LanceCorpus};
 
 /// A column that a table lacks is hashed as nulls, this many at a time.
@@ -76,6 +76,20 @@ pub(super) fn stored_rows(
         let (schema, mut columns, _) = rows.into_parts();
         columns[*at] = filter(&all, &wanted)?;
         Ok(RecordBatch::try_new(schema, columns)?)
+    })
+}
+
+/// The signatures of the rows of `side`, if the corpus is to store them.
+pub(super) fn signatures(searched: &Searched, side: Side) -> Option<GivenColumn> {
+    let column = searched.plan.append.as_ref()?.corpus.signatures.as_ref()?;
+    if !searched.tables.signed.contains(&side) {
+        return None;
+    }
+    let tables = searched.tables.clone();
+    let values = move |positions| Ok(Arc::new(tables.signatures(side, positions)?) as ArrayRef);
+    Some(GivenColumn {
+        name: column.name().to_owned(),
+        values: Arc::new(values),
     })
 }
 

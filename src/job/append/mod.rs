@@ -5,7 +5,6 @@
 //! run that is repeated finds its rows in the corpus, and does not rely on the record.
 
 mod held;
-mod signed;
 
 use std::sync::Arc;
 
@@ -17,8 +16,7 @@ use sieve_corpus::{
 use sieve_dedup::Side;
 use sieve_lance::{Annotation, Dataset, WriteMode, WriteTarget};
 
-use self::held::stored_rows;
-pub(super) use self::signed::open_tables;
+use self::held::{signatures, stored_rows};
 use super::corpus::AppendPlan;
 use super::decision::Decision;
 use super::error::{Error, Result};
@@ -122,13 +120,12 @@ async fn extend(
     let is_new = held::new_rows(decision, dataset, layout, &corpus.own_columns(&schema)).await?;
     let rows = is_new.true_count();
     let record = record(decision, append, rows);
-    let version = if rows == 0 && !corpus.needs_signing {
+    let signatures = signatures(&decision.searched, Side::Reference);
+    let version = if rows == 0 && signatures.is_none() {
         // The arrivals were dropped in favour of rows of the corpus, so an undo of those must name this run.
         dataset.annotate(record).await?.version()
     } else {
         let schema = corpus.all_columns(schema);
-        let signatures = signed::signatures(&decision.searched, Side::Reference);
-        let signatures = signatures.filter(|_| corpus.needs_signing);
         let target = write_target(name, dataset, &schema, signatures).await?;
         let sink = LanceSink::new(target, Arc::clone(&schema), WriteMode::AppendAlone);
         let batches = stored_rows(decision, layout, &schema, is_new);

@@ -21,6 +21,7 @@ use super::options::Options;
 use super::relations::{NamedFrame, Relations};
 use crate::formats::{LanceTable, is_lance_dataset, open_lance_if_any};
 use crate::measure::Measure;
+use crate::physical_plan::SignedCorpus;
 use crate::spec::Spec;
 use crate::udtf::deduplicate::compared_names;
 use crate::udtf::relation::Relation;
@@ -40,8 +41,6 @@ pub(super) struct Corpus {
     pub compared_columns: Vec<String>,
     /// There are none under a metric of vectors, or in a table of Lance's legacy format, which cannot gain a column.
     pub signatures: Option<SignatureColumn>,
-    /// Whether the run has read every row of the corpus, and is to store their signatures.
-    pub needs_signing: bool,
 }
 
 impl Corpus {
@@ -74,7 +73,6 @@ impl Corpus {
             comparison: Comparison::default(),
             compared_columns: Vec::new(),
             signatures: None,
-            needs_signing: false,
         };
         if let Some(dataset) = &corpus.existing {
             corpus.history = History::of(dataset).await?;
@@ -87,6 +85,14 @@ impl Corpus {
 
     pub fn exists(&self) -> bool {
         self.existing.is_some()
+    }
+
+    /// What the operator must know of a corpus that stores signatures.
+    pub fn signed(&self) -> Option<SignedCorpus> {
+        Some(SignedCorpus {
+            column: self.signatures.clone()?,
+            dataset: self.existing.clone(),
+        })
     }
 
     /// Notes how `spec` compares the rows of `input`, and fails unless the corpus's were compared in that way.

@@ -18,7 +18,7 @@ use super::planner::{Planner, in_option};
 use super::wording::compared_columns;
 use crate::physical_plan::remote::Cluster;
 use crate::physical_plan::{
-    Corpus, DedupColumns, Deduplicate, Run, Shard, SourceNames, with_columns,
+    Corpus, DedupColumns, Deduplicate, Run, Shard, SignedCorpus, SourceNames, with_columns,
 };
 use crate::spec::Spec;
 use crate::udtf::node::Planning;
@@ -138,6 +138,7 @@ impl Binding {
             spec,
             columns: self.columns.clone(),
             against,
+            signed: None,
             thresholds: Vec::new(),
             executors: None,
         };
@@ -185,12 +186,14 @@ impl Binding {
         spec: Spec,
         inputs: &[LogicalPlan],
         held: &[String],
+        signed: Option<SignedCorpus>,
         state: &SessionState,
     ) -> Result<(Deduplicate, Run)> {
         let inputs = self.optimize(inputs, held, state)?;
         let (mut operator, children) = self
             .operator(spec, &Planning::alone(&inputs, state))
             .await?;
+        operator.signed = signed;
         let mut run = Run::alone(children, state)?;
         let held: HashSet<&String> = held.iter().collect();
         let is_held = |&at: &usize| held.contains(run.schema.field(at).name());

@@ -19,7 +19,8 @@ use futures::stream::BoxStream;
 
 pub use corpus::{Corpus, Shard, stage};
 pub use deduplicate::{
-    Compared, DedupColumns, Deduplicate, Matches, OpenTables, OwnRows, SourceNames, remote,
+    Compared, DedupColumns, Deduplicate, Matches, OpenTables, OwnRows, SignedCorpus, SourceNames,
+    remote,
 };
 pub use group_edges::GroupEdges;
 pub use number_rows::NumberRows;

@@ -4,6 +4,7 @@ mod matches;
 mod output;
 pub mod remote;
 mod second_look;
+mod signed;
 mod sources;
 mod tables;
 
@@ -27,6 +28,7 @@ use sieve_runtime::messages::Message;
 
 pub use self::matches::Matches;
 use self::remote::{Executors, RemoteTables, Search};
+pub use self::signed::SignedCorpus;
 pub use self::sources::SourceNames;
 pub(super) use self::tables::watched;
 pub use self::tables::{Compared, OpenTables, OwnRows};
@@ -83,6 +85,8 @@ pub struct Deduplicate {
     pub spec: Spec,
     pub columns: DedupColumns,
     pub against: Corpus,
+    /// That table, if the job appends to it and it stores signatures.
+    pub signed: Option<SignedCorpus>,
     /// The second condition, as the spec's `confirm` is planned.
     pub predicate: Option<Predicate>,
     /// For a profile, the thresholds to count at, in ascending order. It is empty otherwise.
@@ -108,13 +112,14 @@ impl Deduplicate {
         let metrics = SearchMetrics::new(&run.metrics);
         let _timer = metrics.index_time.timer();
         let tables = match (&self.executors, self.spec.metric) {
-            (Some(executors), _) => RemoteTables::open(executors, run, &self.columns).await?,
+            (Some(executors), _) => RemoteTables::open(executors, run, self).await?,
             (None, Measure::Vectors(metric)) => {
                 OpenTables::of_vectors(self.open_vectors(run, metric).await?)
             }
-            (None, Measure::Wording(measure)) => {
-                OpenTables::read_wording(run, measure, &self.columns).await?
-            }
+            (None, Measure::Wording(measure)) => match &self.signed {
+                Some(corpus) => self.open_signed(run, measure, corpus).await?,
+                None => OpenTables::read_wording(run, measure, &self.columns).await?,
+            },
         };
         let unusable = MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
         (unusable.counter("unusable_rows", 0)).add(tables.own.rows - tables.own.usable);

@@ -1,10 +1,11 @@
 //! The tables of a deduplication once they are read, whatever they are compared by.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
-use datafusion::common::Result;
+use datafusion::arrow::array::{FixedSizeBinaryArray, RecordBatch};
+use datafusion::common::{Result, internal_err};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -27,6 +28,8 @@ pub struct OpenTables {
     pub own: OwnRows,
     pub keys: Keys,
     pub compared: Compared,
+    /// The sides whose signatures a corpus is to store. Its own rows are among them if it lacks theirs.
+    pub signed: Vec<Side>,
 }
 
 /// What is held of the rows in order to compare them.
@@ -92,6 +95,7 @@ impl OpenTables {
             },
             keys: tables.keys(),
             compared: Compared::Vectors(tables),
+            signed: Vec::new(),
         }
     }
 
@@ -123,7 +127,7 @@ impl OpenTables {
     }
 
     /// `own` is what was held of the table while `tables` read it.
-    pub fn of_wording(
+    pub(super) fn of_wording(
         tables: WordingTables,
         own: Arc<HeldRows>,
         reference_keys: Arc<dyn Columns>,
@@ -142,14 +146,16 @@ impl OpenTables {
                 batches: OwnBatches::Apart(own),
             },
             compared: Compared::Wording(tables),
+            signed: Vec::new(),
         }
     }
 
-    /// The texts, if those are what is compared.
-    pub fn texts(&self) -> Option<&WordingTables> {
+    /// The signatures of the rows at `positions` on `side`, which must be among [`Self::signed`].
+    pub fn signatures(&self, side: Side, positions: Range<usize>) -> Result<FixedSizeBinaryArray> {
         match &self.compared {
-            Compared::Vectors(_) | Compared::Remote(_) => None,
-            Compared::Wording(tables) => Some(tables),
+            Compared::Vectors(_) => internal_err!("vectors have no signatures"),
+            Compared::Wording(tables) => tables.signatures(side, positions),
+            Compared::Remote(remote) => remote.signatures(side, positions),
         }
     }
 
@@ -191,7 +197,7 @@ impl OpenTables {
 
 impl DedupColumns {
     /// The compared columns of `table`, which is input `number` of `run`, and what holds on to its other columns.
-    pub fn watch(
+    pub(super) fn watch(
         &self,
         run: &Run,
         number: usize,

@@ -12,7 +12,7 @@ use serde::Serialize;
 use sieve_dedup::{Crowd, Deduplication, PairTest, Pairs, Row, Scale, Side, Similarity, Slice};
 use sieve_runtime::Resources;
 
-use super::{Facts, Question, Search, Wanted};
+use super::{Facts, Question, Search, Wanted, signatures};
 use crate::packed::{Chunks, pack, pack_batch, unpack};
 use crate::physical_plan::{Compared, Deduplicate, OpenTables, Run};
 use crate::resources::shared;
@@ -55,6 +55,7 @@ impl Answerer {
                 let batch = RecordBatch::try_from_iter([(id.field.name(), ids.await?)])?;
                 Ok(stream::iter([pack_batch(&batch)]).boxed())
             }
+            Question::Signatures(side) => Ok(signatures::send(tables, *side)),
             Question::Unmatchable(side, score) => {
                 one(&tables.unmatchable_rows(*side, *score).await?)
             }
@@ -82,6 +83,7 @@ impl Answerer {
             rows: tables.own.rows,
             usable: tables.own.usable,
             reference_rows: tables.keys.reference_rows.clone(),
+            signed: tables.signed.clone(),
             scale: tables.scale(),
             stored_dimension: tables.stored_dimension(),
             warnings: warnings.map(|own| (own.keywords, own.flags)).collect(),

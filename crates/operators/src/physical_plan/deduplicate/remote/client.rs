@@ -1,22 +1,25 @@
 //! The client's side of a deduplication. Of each row it holds the name, the verdict, and the columns that it gives out.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::array::{ArrayRef, FixedSizeBinaryArray};
 use datafusion::arrow::datatypes::Field;
-use datafusion::common::{Result, exec_err};
+use datafusion::common::{Result, exec_err, internal_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::de::DeserializeOwned;
-use sieve_dedup::Keys;
+use sieve_dedup::{Keys, Side};
 use sieve_runtime::messages::Message;
 use sieve_runtime::{Columns, HeldRows, Resources, RowHolder, Workers, cast};
 
+use super::signatures::ReceivedSignatures;
 use super::{Executors, Facts, Question, held_names};
+use crate::measure::Measure;
 use crate::packed::{Chunks, only, unpack, unpack_batch};
-use crate::physical_plan::{Batches, Compared, DedupColumns, OpenTables, OwnRows, Run};
+use crate::physical_plan::{Batches, Compared, Deduplicate, OpenTables, OwnRows, Run};
 
 /// Tables that executors have opened.
 #[derive(Debug)]
@@ -25,6 +28,7 @@ pub struct RemoteTables {
     context: Arc<TaskContext>,
     metrics: ExecutionPlanMetricsSet,
     pub facts: Facts,
+    signatures: Vec<(Side, ReceivedSignatures)>,
 }
 
 impl RemoteTables {
@@ -32,20 +36,30 @@ impl RemoteTables {
     pub async fn open(
         executors: &Arc<dyn Executors>,
         run: &Run,
-        columns: &DedupColumns,
+        operator: &Deduplicate,
     ) -> Result<OpenTables> {
         let facts = executors.ask(Question::Facts, &run.context, &run.metrics);
         let facts: Facts = unpack(&only(facts.await?).await?)?;
         for (keywords, flags) in facts.warnings.clone() {
             Message { keywords, flags }.warn();
         }
+        let mut signatures = Vec::new();
+        if let Measure::Wording(measure) = operator.spec.metric {
+            for &side in &facts.signed {
+                let chunks = executors.ask(Question::Signatures(side), &run.context, &run.metrics);
+                let width = measure.signature_bytes();
+                let received = ReceivedSignatures::new(&run.resources, chunks.await?, width);
+                signatures.push((side, received.await?));
+            }
+        }
         let remote = Arc::new(Self {
             executors: Arc::clone(executors),
             context: Arc::clone(&run.context),
             metrics: run.metrics.clone(),
             facts,
+            signatures,
         });
-        let (names, rows) = remote.hold_rows(run, &columns.naming()).await?;
+        let (names, rows) = remote.hold_rows(run, &operator.columns.naming()).await?;
         if rows.rows != remote.facts.rows {
             return exec_err!(
                 "an executor reads other rows than the client does; run it again once the table has stopped changing"
@@ -59,6 +73,7 @@ impl RemoteTables {
                 reference_rows: remote.facts.reference_rows.clone(),
             },
             own: OwnRows::apart(rows, remote.facts.usable, Arc::clone(&names.keys)),
+            signed: remote.facts.signed.clone(),
             compared: Compared::Remote(remote),
         })
     }
@@ -82,6 +97,14 @@ impl RemoteTables {
         let rows = self.executors.held_columns(run).await?;
         let all = Vec::from_iter(0..held.len());
         Ok((names, hold(&run.resources, rows, Vec::new(), all).await?))
+    }
+
+    /// Does as [`OpenTables::signatures`] does.
+    pub fn signatures(&self, side: Side, positions: Range<usize>) -> Result<FixedSizeBinaryArray> {
+        match self.signatures.iter().find(|own| own.0 == side) {
+            Some((_, received)) => received.at(positions),
+            None => internal_err!("the executors have made no signatures for {side:?}"),
+        }
     }
 
     pub async fn ask(&self, question: Question) -> Result<Chunks> {

@@ -7,6 +7,7 @@
 mod answers;
 mod client;
 mod encoders;
+mod signatures;
 
 use std::collections::HashSet;
 use std::fmt::Debug;
@@ -90,6 +91,8 @@ pub enum Question {
     Names,
     /// One batch, of the ids of the reference rows at these positions.
     ReferenceIds(Vec<u32>),
+    /// The bytes of the signatures of this side's rows, for a corpus to store.
+    Signatures(Side),
     /// What `OpenTables::unmatchable_rows` gives for this side and score.
     Unmatchable(Side, f64),
     /// One list, of the scores of these pairs.
@@ -125,6 +128,7 @@ pub struct Facts {
     rows: usize,
     usable: usize,
     reference_rows: Vec<usize>,
+    signed: Vec<Side>,
     pub scale: Scale,
     pub stored_dimension: Option<usize>,
     /// Each is in both its spellings, the keywords first.
