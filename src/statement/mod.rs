@@ -74,13 +74,14 @@ pub(crate) fn parse(sql: &str, options: &SqlParserOptions) -> Result<VecDeque<St
     vacuum::respell_retention(&mut tokens);
     nesting::check(&tokens)?;
     let lacks_parentheses = help::call_with_bare_subquery(&tokens);
+    let reworded = nearest::rewording(&tokens);
     let parser = DFParserBuilder::new(tokens).with_dialect(&*dialect);
     let parser = parser.with_recursion_limit(options.recursion_limit);
     let mut statements = match (parser.build()?.parse_statements(), lacks_parentheses) {
         (Err(_), Some(function)) => plan_err!(
             "a subquery needs parentheses of its own inside the call, as in {function}((SELECT ...))"
         ),
-        (statements, _) => statements,
+        (statements, _) => statements.map_err(reworded),
     }?;
     statements.iter_mut().try_for_each(nearest::plan_joins)?;
     Ok(statements)

@@ -3,9 +3,10 @@
 //! The parser does not know it. So its words are first respelled as a join condition, and once the parser has found where
 //! the table and the score end, the join is turned into the LATERAL subquery that means the same.
 
+use std::num::NonZeroU64;
 use std::ops::ControlFlow;
 
-use datafusion::common::{DataFusionError, Result, internal_err, plan_err};
+use datafusion::common::{DataFusionError, Result, internal_err, plan_datafusion_err, plan_err};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, Expr, Join, JoinConstraint, JoinOperator, Select, SetExpr, TableFactor,
@@ -15,6 +16,8 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 
+const USAGE: &str = "write q JOIN t [EXACT | APPROX] NEAREST [k] BY DISTANCE | SIMILARITY score, in a SELECT and with no ON; k is a \
+    whole number from 1, and the score is a number";
 const BY_DISTANCE: &str = "__sieve_by_distance";
 const BY_SIMILARITY: &str = "__sieve_by_similarity";
 
@@ -65,6 +68,30 @@ fn clause_ending_in(
     Some((mode.unwrap_or(nearest).0, marker, count))
 }
 
+/// Returns what rewords an error in parsing `tokens`, if it is at an `ON` that [`respell`] wrote and the user did not.
+pub(super) fn rewording(
+    tokens: &[TokenWithSpan],
+) -> impl Fn(DataFusionError) -> DataFusionError + use<> {
+    let is_marked =
+        |own: &&TokenWithSpan| matches!(&own.token, Token::Word(word) if is_marker(&word.value));
+    let marked = tokens.iter().filter(is_marked);
+    let places = Vec::from_iter(marked.map(|own| format!("ON{}", own.span.start)));
+    move |error| {
+        if places.iter().any(|place| error.to_string().contains(place)) {
+            return misuse();
+        }
+        error
+    }
+}
+
+fn is_marker(name: &str) -> bool {
+    [BY_DISTANCE, BY_SIMILARITY].contains(&name)
+}
+
+fn misuse() -> DataFusionError {
+    plan_datafusion_err!("cannot read this NEAREST join; {USAGE}")
+}
+
 /// Turns the joins that [`respell`] has marked into LATERAL subqueries.
 pub(super) fn plan_joins(statement: &mut Statement) -> Result<()> {
     match super::visit(statement, &mut NearestJoins) {
@@ -86,15 +113,23 @@ impl NearestJoins {
 impl VisitorMut for NearestJoins {
     type Break = DataFusionError;
 
-    fn post_visit_select(&mut self, select: &mut Select) -> ControlFlow<DataFusionError> {
+    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<DataFusionError> {
         Self::plan_all(&mut select.from)
     }
 
-    fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<DataFusionError> {
+    fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<DataFusionError> {
         match table {
             TableFactor::NestedJoin {
                 table_with_joins, ..
             } => Self::plan_all(std::slice::from_mut(&mut **table_with_joins)),
+            _ => ControlFlow::Continue(()),
+        }
+    }
+
+    /// A join is planned before its condition is visited, so a marker that is still there is not in one.
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<DataFusionError> {
+        match expr {
+            Expr::Identifier(name) if is_marker(&name.value) => ControlFlow::Break(misuse()),
             _ => ControlFlow::Continue(()),
         }
     }
@@ -126,6 +161,12 @@ fn plan_join(join: &mut Join) -> Result<()> {
         return plan_err!(
             "NEAREST takes a JOIN or a LEFT JOIN, with the rows to search on its right"
         );
+    }
+    if let Expr::Value(count) = count
+        && let Value::Number(digits, _) = &count.value
+        && digits.parse::<NonZeroU64>().is_err()
+    {
+        return Err(misuse());
     }
     // A pair with no score is no candidate.
     let template = format!(

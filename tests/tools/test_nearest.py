@@ -72,14 +72,36 @@ def test_a_nearest_join_goes_with_other_joins_and_takes_any_score(db):
     by_number = "SELECT t.id FROM q JOIN t NEAREST 2 BY DISTANCE abs(q.id - t.id) WHERE q.id = 99 ORDER BY 1"
     assert rows(db, by_number) == [(29,), (98,)]
     assert rows(db, "SELECT 1 AS nearest, 2 AS distance ORDER BY distance") == [(1, 2)]
-    with pytest.raises(ValueError, match="takes a JOIN or a LEFT JOIN"):
+    with pytest.raises(datafusion_sieve.Error, match="takes a JOIN or a LEFT JOIN"):
         rows(db, "SELECT * FROM q RIGHT JOIN t NEAREST BY DISTANCE q.v <=> t.v")
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        "q JOIN t NEAREST 0 BY DISTANCE q.v <=> t.v",
+        "q JOIN t NEAREST 1.5 BY DISTANCE q.v <=> t.v",
+        "q JOIN t ON q.id < t.id NEAREST BY DISTANCE q.v <=> t.v",
+        "q, t NEAREST BY DISTANCE q.v <=> t.v",
+        "q JOIN t NEAREST BY DISTANCE q.v <=> t.v OR q.id = t.id",
+    ],
+)
+def test_a_nearest_join_that_is_miswritten_gets_its_usage(tables):
+    with pytest.raises(datafusion_sieve.Error, match="write q JOIN t"):
+        datafusion_sieve.connect().sql(f"SELECT * FROM {tables}")
+
+
+def test_pairs_with_no_score_can_be_left_out_where_they_would_come_first(db):
+    best = f"SELECT t.id FROM t WHERE {COSINE} IS NOT NULL ORDER BY {COSINE} DESC LIMIT 1"
+    expected = [(query, nearest(query, 1)[0]) for query in QUERIES] + [(99, None)]
+    assert searched(db, f"SELECT q.id, ({best}) AS best FROM q ORDER BY 1") == expected
 
 
 def test_min_by_and_max_by_pass_over_null_keys(db):
     expected = [(query, nearest(query, 1)[0]) for query in QUERIES] + [(99, None)]
     for best in "min_by(t.id, t.v <=> q.v)", f"max_by(t.id, {COSINE})":
         assert searched(db, f"SELECT q.id, {best} FROM q, t GROUP BY q.id ORDER BY 1") == expected
+        assert searched(db, f"SELECT q.id, (SELECT {best} FROM t) FROM q ORDER BY 1") == expected
     values = "(VALUES ('a', NULL, true), (NULL, 1, NULL), ('c', 2, true), ('d', 3, false)) AS r(name, key, flag)"
     calls = "min_by(name, key), max_by(name, key), min_by(name, key) FILTER (WHERE flag)"
     assert rows(db, f"SELECT {calls} FROM {values}") == [(None, "d", "c")]

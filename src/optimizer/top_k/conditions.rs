@@ -14,7 +14,7 @@ use crate::physical_plan::is_comparable;
 use crate::udtf::column;
 use crate::udtf::layers::{columns_of, depends_only_on};
 
-/// `None` if some condition is neither such a comparison nor a bound on the score.
+/// Returns `None` if some condition is not such a comparison, a bound on the score, or a test that the score is not NULL.
 pub(super) fn test_inside_search(mut found: SimilarityJoin) -> Result<Option<SimilarityJoin>> {
     let join = found.join.clone();
     let schema = both_schemas(&found.join)?;
@@ -40,17 +40,19 @@ pub(super) fn test_inside_search(mut found: SimilarityJoin) -> Result<Option<Sim
     let Some(keys) = keys.collect::<Option<Vec<_>>>() else {
         return Ok(None);
     };
-    let is_last_if_null = |expr: &Expr| {
-        found.top_k.as_ref().is_some_and(|top| !top.nulls_first)
-            && score(expr).is_some_and(|own| found.is_searched(own.metric, own.vectors))
-    };
+    let mut keeps_unscored = true;
     let mut residual = Vec::new();
     for condition in found.residual.iter().filter(|c| **c != lit(true)) {
+        if let Expr::IsNotNull(tested) = condition
+            && score(tested).is_some_and(|own| found.is_searched(own.metric, own.vectors))
+        {
+            keeps_unscored = false;
+            continue;
+        }
         // The pairs that such a bound refuses are the worst, so it can be tested afterwards.
         let bound = threshold(condition).filter(|b| found.is_searched(b.metric, b.vectors));
         let tested = match condition {
             _ if bound.is_some_and(|bound| bound.is_monotone) => Some(condition.clone()),
-            Expr::IsNotNull(tested) if is_last_if_null(tested) => Some(condition.clone()),
             Expr::BinaryExpr(BinaryExpr { left, op, right }) if is_comparison(*op) => {
                 let straight = as_columns(left, right).map(|(a, b)| binary_expr(a, *op, b));
                 straight.or_else(|| as_columns(right, left).map(|(b, a)| binary_expr(a, *op, b)))
@@ -65,7 +67,11 @@ pub(super) fn test_inside_search(mut found: SimilarityJoin) -> Result<Option<Sim
     let [left, right] = computed;
     found.join.left = with_columns(join.left, left)?;
     found.join.right = with_columns(join.right, right)?;
-    (found.join.on, found.residual) = (keys, residual);
+    found.join.on = keys;
+    found.residual = residual;
+    if let Some(top) = &mut found.top_k {
+        top.keeps_unscored = keeps_unscored;
+    }
     Ok(Some(found))
 }
 

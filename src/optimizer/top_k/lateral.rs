@@ -200,14 +200,14 @@ fn first_pairs(
     };
     let mut outputs = Vec::new();
     for expr in ranked.outputs {
-        outputs.push(match (ranked.is_total, pads) {
+        outputs.push(match (&ranked.total, pads) {
             // A total of no rows is one row, in which only the total itself is NULL.
-            (true, _) => {
-                let value = or_null(ranked.order[0].expr.clone())?;
+            (Some(total), _) => {
+                let value = or_null(total.clone())?;
                 replace(expr, |e| (*e == column(VALUE)).then(|| value.clone()))?
             }
-            (false, true) => or_null(expr)?,
-            (false, false) => expr,
+            (None, true) => or_null(expr)?,
+            (None, false) => expr,
         });
     }
     if is_marked {
@@ -237,7 +237,7 @@ fn first_pairs(
     // LIMIT NULL is no limit.
     let is_early = column(PLACE).lt_eq(last).or(fetch.is_null());
     let is_wanted = is_wanted.into_iter().fold(is_early, Expr::and);
-    let join_type = if pads || ranked.is_total {
+    let join_type = if pads || ranked.total.is_some() {
         JoinType::Left
     } else {
         JoinType::Inner

@@ -115,6 +115,7 @@ fn with_queries_on(join: &Join, flipped: bool, demand: &Demand) -> Option<Simila
         k: demand.k,
         with_ties: demand.keeps_ties,
         nulls_first: false,
+        keeps_unscored: true,
     };
     let mut is_coarse = false;
     for order in &demand.orders {

@@ -20,14 +20,16 @@ pub(super) struct Ranked {
     pub skip: Option<Expr>,
     pub fetch: Expr,
     pub outputs: Vec<Expr>,
-    /// Whether it is a `min` or a `max`: the first row's first key.
-    pub is_total: bool,
+    /// If it is an aggregate such as `min` or `min_by`, what that takes from the first row.
+    pub total: Option<Expr>,
 }
 
 impl Ranked {
     /// Gives `None` unless the order depends on the outer row.
     pub fn of(subquery: &LogicalPlan) -> Result<Option<Self>> {
         let mut outputs = columns_of(subquery);
+        let mut conditions = Vec::new();
+        let mut total = None;
         let (rows, order, skip, fetch) = match under_layers(subquery, &mut outputs)? {
             LogicalPlan::Limit(limit) => {
                 let (LogicalPlan::Sort(sort), Some(fetch)) =
@@ -46,24 +48,26 @@ impl Ranked {
                     Some(Expr::clone(fetch)),
                 )
             }
-            LogicalPlan::Aggregate(total) if total.group_expr.is_empty() => {
-                let Some(key) = extreme(&total.aggr_expr) else {
+            LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => {
+                let Some((value, key, filter)) = extreme(&aggregate.aggr_expr) else {
                     return Ok(None);
                 };
+                total = Some(value);
+                conditions.extend(filter);
                 for output in &mut outputs {
                     let marked = |expr: &Expr| expr.try_as_col().map(|_| column(VALUE));
                     *output = replace(std::mem::take(output), marked)?;
                 }
-                (&total.input, vec![key], None, None)
+                (&aggregate.input, vec![key], None, None)
             }
             _ => return Ok(None),
         };
         let mut ranked = Self {
             rows: LogicalPlan::clone(rows),
-            conditions: Vec::new(),
+            conditions,
             order,
             skip,
-            is_total: fetch.is_none(),
+            total,
             fetch: fetch.unwrap_or(lit(1)),
             outputs,
         };
@@ -90,7 +94,8 @@ impl Ranked {
 
     pub fn exprs_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         let keys = self.order.iter_mut().map(|key| &mut key.expr);
-        keys.chain(&mut self.conditions).chain(&mut self.outputs)
+        let values = self.outputs.iter_mut().chain(&mut self.total);
+        keys.chain(&mut self.conditions).chain(values)
     }
 
     pub fn has_one_row_at_most(&self) -> bool {
@@ -98,16 +103,29 @@ impl Ranked {
     }
 }
 
-/// Gives the order in which the only one of `aggregates` takes the first value, if it does.
-fn extreme(aggregates: &[Expr]) -> Option<SortExpr> {
+/// If the only one of `aggregates` takes a value from the first row in some order, gives that value, the order, and any
+/// condition on the rows.
+fn extreme(aggregates: &[Expr]) -> Option<(Expr, SortExpr, Option<Expr>)> {
     let [only] = aggregates else {
         return None;
     };
     let Expr::AggregateFunction(call) = only.clone().unalias_nested().data else {
         return None;
     };
-    match (call.func.name(), &call.params.args[..], &call.params.filter) {
-        (name @ ("min" | "max"), [value], None) => Some(value.clone().sort(name == "min", false)),
+    let params = call.params;
+    if params.filter.is_some() {
+        return None;
+    }
+    match (call.func.name(), &params.args[..], &params.order_by[..]) {
+        (name @ ("min" | "max"), [value], _) => Some((
+            value.clone(),
+            value.clone().sort(name == "min", false),
+            None,
+        )),
+        (name @ ("min_by" | "max_by"), [value, key], []) => {
+            let order = key.clone().sort(name == "min_by", false);
+            Some((value.clone(), order, Some(key.clone().is_not_null())))
+        }
         _ => None,
     }
 }

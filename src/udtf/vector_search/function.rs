@@ -45,6 +45,8 @@ pub(crate) struct TopK {
     /// Whether more than the score decides, so that any pair that ties with the last may be wanted.
     pub with_ties: bool,
     pub nulls_first: bool,
+    /// Whether the pairs whose score is NULL pass the join's conditions.
+    pub keeps_unscored: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -209,7 +211,8 @@ impl SearchFunction {
             inputs.own_filter =
                 Some(call.row_filter(predicate, &self.fields(columns.iter(), call.inputs)?)?);
         }
-        let top_k = (self.joined.top_k).filter(|_| call.constants.has_no_threshold());
+        let top_k = (self.joined.top_k)
+            .filter(|top| top.keeps_unscored && call.constants.has_no_threshold());
         let spec = SearchSpec {
             unscored: top_k.map(|top| Unscored {
                 come_first: top.nulls_first,
