@@ -80,7 +80,8 @@ def test_a_stale_signature_hides_a_match_from_all_but_an_exact_run_and_never_mak
     append(rows(old), metric)
     corpus().update({"body": f"'{other}'"}, "id = 3")
     assert append(rows([other], 20), metric, window="exact")["rows"] == 0
-    assert append(rows([other, old[3], old[4]], 20), metric)["rows"] == 2
+    assert append(rows([other], 20), metric)["rows"] == 1
+    assert append(rows(old[3:5], 21), metric)["rows"] == 1
     corpus().drop_columns([COLUMN])
     corpus().delete("id = 20")
     for _ in range(2):
@@ -165,10 +166,12 @@ NOON = datetime.datetime(2020, 1, 1, 12)
         ([b"a", b"b", b"c"], pa.binary(), pa.large_binary()),
         ([1, 2, 3], pa.int8(), pa.int64()),
         ([1, 2, 3], pa.int64(), pa.uint64()),
+        ([1, 2, 3], pa.int64(), pa.float64()),
+        ([1, 2, 3], pa.float32(), pa.int64()),
         ([0.5, float("nan"), -0.0], pa.float32(), pa.float64()),
         ([NOON.replace(day=day) for day in (1, 2, 3)], pa.timestamp("s"), pa.timestamp("ns")),
         ([NOON.date().replace(day=day) for day in (1, 2, 3)], pa.date32(), pa.date32()),
-        ([decimal.Decimal(n) / 4 for n in (1, 2, 3)], pa.decimal128(5, 2), pa.decimal128(5, 2)),
+        ([decimal.Decimal(n) / 4 for n in (1, 2, 3)], pa.decimal128(5, 2), pa.decimal128(9, 4)),
         ([[1], [1, None], [None, 1]], pa.list_(pa.int16()), pa.large_list(pa.int32())),
         ([[("k", n)] for n in (1, 2, 3)], pa.map_(pa.string(), pa.int8()), pa.map_(pa.string(), pa.int8())),
         (
@@ -185,6 +188,18 @@ def test_identical_values_are_found_whatever_type_holds_them_that_day(sieve, val
     assert append(later.slice(1), "identical")["rows"] == 1
     assert append(later, "identical")["rows"] == 0
     assert len(set(stored(COLUMN)[COLUMN])) == 4
+
+
+@pytest.mark.filterwarnings("ignore::datafusion_sieve.SieveWarning")
+def test_identical_values_are_found_after_their_integers_have_become_floats(sieve):
+    def day(*weights):
+        return lines("day.jsonl", [{"body": [{"role": "user", "weight": weight}]} for weight in weights])
+
+    days = (1, 2, 3), (1, 0.5), (2, 0.5, 4), (3,)
+    assert [append(day(*weights), "identical")["rows"] for weights in days] == [3, 1, 1, 0]
+    # As floats, these two would be equal.
+    with pytest.raises(Exception, match="too large to be a float"):
+        append(day(2**53, 2**53 + 1), "identical")
 
 
 def test_the_order_in_which_columns_are_named_does_not_count(sieve):
