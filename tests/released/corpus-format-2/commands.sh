@@ -1,5 +1,5 @@
 # Run by tests/tools/test_released.py in a copy of this folder, with $SIEVE and $PYTHON set.
-# The three corpora were made from texts.jsonl and values.parquet by the first loop's commands.
+# The three corpora were made by the first loop below, when they did not exist yet.
 d() {
   echo "-- dedup $*"
   "$SIEVE" dedup -q --json --append "$@" | "$PYTHON" -c 'import json, sys; s = json.load(sys.stdin)
