@@ -69,7 +69,7 @@ async fn a_large_table_meets_its_loss_with_less_work_than_a_window() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn matches_that_outgrow_memory_are_searched_with_a_window() {
+async fn matches_that_outgrow_memory_still_come_from_the_join() {
     // Groups of 40 copies: each row's matches are listed, and are far larger than its vector.
     let distinct = rows(3, 400, 16);
     let all: Vec<Row> = (0..16_000).map(|at| distinct[at % 400].clone()).collect();
@@ -82,9 +82,10 @@ async fn matches_that_outgrow_memory_are_searched_with_a_window() {
         &truth,
         "joined",
     );
+    let work = ["partitions_pruned", "partitions_visited"];
+    let unlimited = metrics(&ctx, sql, work).await;
     lines(&ctx, "SET datafusion.runtime.memory_limit = '8M'").await;
-    let [pruned] = metrics(&ctx, sql, ["partitions_pruned"]).await;
-    assert!(pruned > 100_000, "{pruned}");
+    assert_eq!(metrics(&ctx, sql, work).await, unlimited);
     let select = |window: &str| {
         format!(
             "SELECT count(*), sum(query_id * match_id) FROM vector_search(t, v, 0.9999, 2, {window})"

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::BooleanArray;
 use arrow::compute::SortOptions;
 use datafusion_common::Result;
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::Resources;
 
 use crate::condition::Answers;
 use crate::crowd::RankedCrowd;
@@ -16,10 +16,6 @@ use crate::ranking::Ranking;
 use crate::references::ReferenceLinker;
 use crate::{IdColumn, Keys, PairTest, Pairs, Row, Rule, Side, Similarity, Verdicts};
 
-/// The memory for a row's rank and its link to the reference table, and again for its verdict.
-const BYTES_PER_ROW: usize = 32;
-const PURPOSE: &str = "deciding which rows to keep";
-
 /// The matches that were found in a table and its reference tables.
 pub struct Deduplication {
     similarity: Arc<dyn Similarity>,
@@ -28,7 +24,6 @@ pub struct Deduplication {
     ranking: Arc<Ranking>,
     graph: Graph,
     refused: BTreeSet<Row>,
-    memory: Reservation,
 }
 
 impl Deduplication {
@@ -43,18 +38,14 @@ impl Deduplication {
     ) -> Result<Self> {
         let rows = keys.own_rows;
         let ranking = Arc::new(Ranking::new(resources, &keys, order).await?);
-        let memory = resources.memory.reserve(PURPOSE, rows * BYTES_PER_ROW)?;
+
         let mut found = Self {
-            graph: Graph {
-                rows,
-                ..Graph::default()
-            },
+            graph: Graph::new(resources, rows),
             similarity,
             keys,
             test,
             ranking,
             refused: BTreeSet::new(),
-            memory,
         };
         if sides.contains(&Side::Reference) {
             (resources.progress).begin("searching the reference table", Some(rows));
@@ -74,12 +65,11 @@ impl Deduplication {
             test,
             ranking,
             graph,
-            memory,
             ..
         } = self;
         resources.progress.begin("searching", Some(graph.rows));
         let pairs = similarity.pairs(resources, Side::Own, test).await?;
-        let ranks = graph.set_edges(resources, pairs, ranking, memory).await?;
+        let ranks = graph.set_edges(resources, pairs, ranking).await?;
         graph.confirm_edges(resources, test, ranking).await?;
         if !ranks.is_empty() {
             let position = |&rank: &u32| ranking.position_of[rank as usize];
@@ -107,7 +97,7 @@ impl Deduplication {
     /// Adds the best matches of some rows in the reference tables, such as those that the search missed. Every later
     /// decision takes them into account, so a row that they drop stands for no other.
     pub async fn add_references(&mut self, resources: &Resources, best: Pairs) -> Result<()> {
-        self.graph.references.resize(self.graph.rows, None);
+        self.graph.references.pad(self.graph.rows, None)?;
         let linker = ReferenceLinker {
             resources,
             test: &self.test,
@@ -145,12 +135,10 @@ impl Deduplication {
         tau: f64,
         id: Option<&IdColumn>,
     ) -> Result<Verdicts> {
-        let memory = (resources.memory).reserve(PURPOSE, self.graph.rows * BYTES_PER_ROW)?;
         let test = self.test.at(tau);
         let crowd_may_shrink = tau > self.test.tau() && self.graph.crowd.is_some();
         let mut links = if rule == Rule::Earlier && crowd_may_shrink {
-            let edge_memory = resources.memory.reservation(PURPOSE);
-            let mut graph = self.graph.relisted(resources, &test, &edge_memory).await?;
+            let mut graph = self.graph.relisted(resources, &test).await?;
             (graph.confirm_edges(resources, &test, &self.ranking)).await?;
             graph.resolve(resources, rule, &test).await?
         } else {
@@ -158,7 +146,7 @@ impl Deduplication {
         };
         self.compare_with_keepers(resources, &mut links).await?;
         let ranking = Arc::clone(&self.ranking);
-        Verdicts::new(resources, &self.keys, ranking, id, links, memory).await
+        Verdicts::new(resources, &self.keys, ranking, id, links).await
     }
 
     /// Scores the links whose rows are joined only through others.

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use datafusion_common::Result;
 use futures::TryStreamExt;
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::{Resources, SpillVec};
 
 use crate::condition::MOST_PAIRS;
 use crate::crowd::{Block, RankedCrowd};
-use crate::links::{Keeper, Link, Links};
+use crate::links::{Keeper, Link, Links, PURPOSE};
 use crate::ranking::Ranking;
 use crate::{MAX_LISTED, PairTest, Pairs};
 
@@ -38,41 +38,50 @@ impl Edge {
     }
 
     /// Sorts `edges` by their ranks, and leaves one of each.
-    pub fn sort(edges: &mut Vec<Self>) {
+    pub fn sort(edges: &mut SpillVec<Self>) {
         edges.sort_unstable_by_key(|edge| (edge.ahead, edge.behind));
-        edges.dedup_by_key(|edge| (edge.ahead, edge.behind));
+        let mut last = None;
+        edges.retain(|edge| last.replace((edge.ahead, edge.behind)) != last);
     }
 }
 
 /// All that the rules need to know of the matches at some threshold, or at any higher one.
-#[derive(Default)]
 pub(crate) struct Graph {
     pub rows: usize,
     /// Each row's best match in the reference tables. It is empty when there are none.
     pub references: Links,
     /// Every match that has a row outside the crowd, sorted.
-    pub edges: Vec<Edge>,
+    pub edges: SpillVec<Edge>,
     /// The pairs that would be edges, but for the second condition. They count toward a row's being in the crowd.
-    pub refused: Vec<Edge>,
+    pub refused: SpillVec<Edge>,
     pub crowd: Option<Arc<RankedCrowd>>,
 }
 
 impl Graph {
+    /// A graph of `rows` rows with no match.
+    pub fn new(resources: &Resources, rows: usize) -> Self {
+        Self {
+            rows,
+            references: resources.memory.vec(PURPOSE),
+            edges: resources.memory.vec(PURPOSE),
+            refused: resources.memory.vec(PURPOSE),
+            crowd: None,
+        }
+    }
+
     /// Takes the table's own matches as its edges, and returns the ascending ranks of the crowd.
     pub async fn set_edges(
         &mut self,
         resources: &Resources,
         mut found: Pairs,
         ranking: &Ranking,
-        memory: &Reservation,
     ) -> Result<Vec<u32>> {
         /// Edges are dealt into this many ranges of rank as they come, so that each range is sorted on a core.
         const RANGES: usize = 256;
-        let mut ranges = vec![Vec::new(); RANGES];
+        let mut ranges = Vec::from_iter((0..RANGES).map(|_| resources.memory.vec(PURPOSE)));
         let shift = self.rows.div_ceil(RANGES).next_power_of_two().ilog2();
-        let mut match_counts = vec![0_u8; self.rows];
+        let mut match_counts = resources.memory.repeat(PURPOSE, 0_u8, self.rows)?;
         while let Some(pairs) = found.try_next().await? {
-            memory.grow(pairs.len() * size_of::<Edge>())?;
             for pair in pairs {
                 let own = ranking.rank_of[pair.query as usize];
                 let Some(row) = pair.row else {
@@ -80,17 +89,18 @@ impl Graph {
                     continue;
                 };
                 let edge = Edge::between(own, ranking.rank_of[row as usize], pair.score);
-                ranges[(edge.ahead >> shift) as usize].push(edge);
+                ranges[(edge.ahead >> shift) as usize].push(edge)?;
             }
         }
-        self.edges = Vec::with_capacity(ranges.iter().map(Vec::len).sum());
+        self.edges
+            .reserve(ranges.iter().map(|range| range.len()).sum())?;
         ranges.retain(|range| !range.is_empty());
-        let mut sorted = resources.workers.map(ranges, |mut range: Vec<Edge>| {
+        let mut sorted = resources.workers.map(ranges, |mut range: SpillVec<Edge>| {
             Edge::sort(&mut range);
             Ok(range)
         });
         while let Some(range) = sorted.try_next().await? {
-            self.edges.extend(range);
+            self.edges.extend_from_slice(&range)?;
         }
         // When several tasks share a search, none may see all of a row's matches, so they are counted here. A search may
         // also have listed some pairs within the crowd before it knew, and which ones depends on timing.
@@ -113,7 +123,10 @@ impl Graph {
         let Some(condition) = test.condition().cloned() else {
             return Ok(());
         };
-        let listed = Arc::new(std::mem::take(&mut self.edges));
+        let listed = Arc::new(std::mem::replace(
+            &mut self.edges,
+            resources.memory.vec(PURPOSE),
+        ));
         (resources.progress).begin("confirming pairs", Some(listed.len()));
         let starts = (0..listed.len()).step_by(MOST_PAIRS);
         let ranking = Arc::clone(ranking);
@@ -129,9 +142,9 @@ impl Graph {
             resources.progress.advance(edges.len());
             for (edge, holds) in edges.into_iter().zip(holds) {
                 if holds {
-                    self.edges.push(edge);
+                    self.edges.push(edge)?;
                 } else {
-                    self.refused.push(edge);
+                    self.refused.push(edge)?;
                 }
             }
         }

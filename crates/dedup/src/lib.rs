@@ -20,6 +20,7 @@ mod condition;
 mod crowd;
 mod deduplication;
 mod divided;
+mod encoded_keys;
 mod graph;
 mod links;
 mod pair_test;

@@ -1,5 +1,11 @@
 //! What ties a dropped row to the row that stands for it.
 
+use datafusion_common::Result;
+use sieve_runtime::{Resources, SpillVec};
+
+/// It completes "not enough memory for ...".
+pub(crate) const PURPOSE: &str = "deciding which rows to keep";
+
 /// A row that another can be dropped in favour of. Every reference row is ahead of every row of the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Keeper {
@@ -32,4 +38,9 @@ impl Link {
 }
 
 /// For each row by rank, its link if it is dropped.
-pub(crate) type Links = Vec<Option<Link>>;
+pub(crate) type Links = SpillVec<Option<Link>>;
+
+/// The links of `rows` rows that are all kept.
+pub(crate) fn no_links(resources: &Resources, rows: usize) -> Result<Links> {
+    resources.memory.repeat(PURPOSE, None, rows)
+}

@@ -1,15 +1,18 @@
 //! The one answer to "do these two rows match?".
 
-use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use arrow::datatypes::Field;
 use arrow::row::{RowConverter, SortField};
 use datafusion_common::Result;
-use sieve_runtime::{Columns, Reservation, Resources, position_ranges};
+use sieve_runtime::{Columns, Resources, SpillMap, SpillVec, position_ranges};
 
 use crate::condition::Condition;
+use crate::encoded_keys::EncodedKeys;
 use crate::{Keys, Predicate, Row};
+
+const PURPOSE: &str = "the groups that rows match within";
 
 /// Two rows match if they are allowed to, their score reaches the threshold, and the second condition holds for them.
 ///
@@ -25,9 +28,8 @@ pub struct PairTest {
 /// Each row's value of the `within` column as a number, by position.
 #[derive(Debug)]
 struct Groups {
-    own: Vec<u32>,
-    reference: Vec<u32>,
-    _memory: Reservation,
+    own: SpillVec<u32>,
+    reference: SpillVec<u32>,
 }
 
 impl PairTest {
@@ -69,20 +71,18 @@ impl PairTest {
         let Some(within) = within else {
             return Ok(self);
         };
-        let purpose = "the groups that rows match within";
-        let bytes = (keys.own_rows + keys.all_reference_rows()) * size_of::<u32>();
-        let memory = resources.memory.reserve(purpose, bytes)?;
+
         let mut numbering = Numbering {
             field: within,
             converter: RowConverter::new(vec![SortField::new(within.data_type().clone())])?,
-            numbers: HashMap::new(),
-            memory: resources.memory.reservation(purpose),
+            values: EncodedKeys::new(&resources.memory, PURPOSE),
+            numbers: resources.memory.map(PURPOSE),
+            hasher: RandomState::new(),
         };
         let groups = Groups {
             own: numbering.of(resources, &*keys.own, keys.own_rows).await?,
             reference: (numbering.of(resources, &*keys.reference, keys.all_reference_rows()))
                 .await?,
-            _memory: memory,
         };
         Ok(Self {
             groups: Some(Arc::new(groups)),
@@ -137,8 +137,10 @@ impl PairTest {
 struct Numbering<'a> {
     field: &'a Field,
     converter: RowConverter,
-    numbers: HashMap<Box<[u8]>, u32>,
-    memory: Reservation,
+    values: EncodedKeys,
+    /// The number of each value by its hash, or by the next free one if another value has that.
+    numbers: SpillMap<u64, u32>,
+    hasher: RandomState,
 }
 
 impl Numbering<'_> {
@@ -147,25 +149,28 @@ impl Numbering<'_> {
         resources: &Resources,
         table: &dyn Columns,
         rows: usize,
-    ) -> Result<Vec<u32>> {
-        /// What a hash table spends on an entry besides its key's bytes.
-        const ENTRY_BYTES: usize = 48;
-        let mut numbered = Vec::with_capacity(rows);
+    ) -> Result<SpillVec<u32>> {
+        let mut numbered = resources.memory.vec(PURPOSE);
+        numbered.reserve(rows)?;
         for positions in position_ranges(rows) {
             let values = table.take(resources, self.field, &positions).await?;
-            let mut added_bytes = 0;
             for value in &self.converter.convert_columns(&[values])? {
-                if let Some(&number) = self.numbers.get(value.data()) {
-                    numbered.push(number);
-                    continue;
-                }
-                let number = self.numbers.len() as u32;
-                self.numbers.insert(value.data().into(), number);
-                numbered.push(number);
-                added_bytes += value.data().len() + ENTRY_BYTES;
+                numbered.push(self.number(value.data())?)?;
             }
-            self.memory.grow(added_bytes)?;
         }
         Ok(numbered)
+    }
+
+    fn number(&mut self, value: &[u8]) -> Result<u32> {
+        let mut hash = self.hasher.hash_one(value);
+        while let Some(number) = self.numbers.get(&hash) {
+            if self.values.get(number) == value {
+                return Ok(number);
+            }
+            hash = hash.wrapping_add(1);
+        }
+        let number = self.values.push(value)?;
+        self.numbers.insert(hash, number)?;
+        Ok(number)
     }
 }

@@ -6,15 +6,18 @@ use arrow::array::BooleanArray;
 use arrow::compute::SortOptions;
 use arrow::row::{RowConverter, SortField};
 use datafusion_common::Result;
-use sieve_runtime::{BatchColumns, Reservation, Resources};
+use sieve_runtime::{BatchColumns, Memory, Resources, SpillVec};
 
+use crate::encoded_keys::EncodedKeys;
 use crate::links::{Keeper, Links};
 use crate::{Keys, Row};
 
+const PURPOSE: &str = "ordering the rows";
+
 /// Turns a row's position into its rank, and back.
 pub(crate) struct Ranking {
-    pub position_of: Vec<u32>,
-    pub rank_of: Vec<u32>,
+    pub position_of: SpillVec<u32>,
+    pub rank_of: SpillVec<u32>,
 }
 
 impl Ranking {
@@ -27,13 +30,13 @@ impl Ranking {
         let columns = Arc::clone(&keys.own);
         let rows = keys.own_rows;
         let order = order.to_vec();
-        let memory = resources.memory.reservation("ordering the rows");
+        let memory = resources.memory.clone();
         let rank = move || {
-            let mut position_of: Vec<u32> = (0..rows as u32).collect();
+            let mut position_of = memory.collect(PURPOSE, 0..rows as u32)?;
             if rows > 0 && !order.is_empty() {
                 sort(&mut position_of, &columns, &order, &memory)?;
             }
-            let mut rank_of = vec![0; rows];
+            let mut rank_of = memory.repeat(PURPOSE, 0, rows)?;
             for (rank, &position) in position_of.iter().enumerate() {
                 rank_of[position as usize] = rank as u32;
             }
@@ -66,21 +69,29 @@ fn sort(
     positions: &mut [u32],
     columns: &BatchColumns,
     order: &[(String, SortOptions)],
-    memory: &Reservation,
+    memory: &Memory,
 ) -> Result<()> {
     let first = &columns.batches()[0];
     let field = |(name, options): &(String, SortOptions)| {
         SortField::new_with_options(first[name.as_str()].data_type().clone(), *options)
     };
     let converter = RowConverter::new(order.iter().map(field).collect())?;
-    let mut encoded = Vec::new();
+    let mut encoded = EncodedKeys::new(memory, PURPOSE);
+    // Most comparisons are settled by the start of a key, which is sorted with its position and so is read in order.
+    let mut starts: SpillVec<([u8; 12], u32)> = memory.vec(PURPOSE);
+    starts.reserve(positions.len())?;
     for batch in columns.batches() {
         let keys = order.iter().map(|key| Arc::clone(&batch[key.0.as_str()]));
-        let rows = converter.convert_columns(&Vec::from_iter(keys))?;
-        memory.grow(rows.size() + batch.num_rows() * size_of::<&[u8]>())?;
-        encoded.push(rows);
+        for row in &converter.convert_columns(&Vec::from_iter(keys))? {
+            let key = row.data();
+            let start = std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
+            starts.push((start, encoded.push(key)?))?;
+        }
     }
-    let keys: Vec<&[u8]> = encoded.iter().flatten().map(|row| row.data()).collect();
-    positions.sort_unstable_by_key(|&position| (keys[position as usize], position));
+    let whole = |position: u32| (encoded.get(position), position);
+    starts.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| whole(a.1).cmp(&whole(b.1))));
+    for (position, start) in positions.iter_mut().zip(starts.iter()) {
+        *position = start.1;
+    }
     Ok(())
 }

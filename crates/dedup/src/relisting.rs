@@ -8,45 +8,44 @@ use std::sync::Arc;
 
 use datafusion_common::Result;
 use futures::TryStreamExt;
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::Resources;
 
 use crate::crowd::{Block, Interest, Visitor};
 use crate::graph::{Edge, Graph};
+use crate::links::PURPOSE;
 use crate::{MAX_LISTED, PairTest};
 
 impl Graph {
-    /// The graph with the edges that a new search under `test` would list, before its second condition is applied. They
-    /// are charged to `memory`.
-    pub(crate) async fn relisted(
-        &self,
-        resources: &Resources,
-        test: &PairTest,
-        memory: &Reservation,
-    ) -> Result<Self> {
-        let mut edges: Vec<Edge> = self.edges_under(test).copied().collect();
-        edges.extend((self.refused.iter()).filter(|edge| test.is_reached_by(edge.score)));
-        let mut listed = vec![0; self.rows];
-        for edge in &edges {
+    /// The graph with the edges that a new search under `test` would list, before its second condition is applied.
+    pub(crate) async fn relisted(&self, resources: &Resources, test: &PairTest) -> Result<Self> {
+        let memory = &resources.memory;
+        let mut edges = memory.collect(PURPOSE, self.edges_under(test).copied())?;
+        edges.extend(
+            (self.refused.iter())
+                .filter(|edge| test.is_reached_by(edge.score))
+                .copied(),
+        )?;
+        let mut listed = memory.repeat(PURPOSE, 0, self.rows)?;
+        for edge in edges.iter() {
             listed[edge.ahead as usize] += 1;
             listed[edge.behind as usize] += 1;
         }
-        memory.grow(size_of_val(&edges[..]) + size_of_val(&listed[..]))?;
+
         let blocks = (self.crowd_by_rank(resources, &test.without_condition(), 1)).await?;
         let shared = Arc::clone(&blocks);
         let list = move |at| few_matches(&shared, at, &listed);
         let mut found = resources.workers.map(0..blocks.len(), list);
         let mut sizes = blocks.iter().map(|block| block.ranks.len());
         while let Some(more) = found.try_next().await? {
-            memory.grow(size_of_val(&more[..]))?;
-            edges.extend(more);
+            edges.extend(more)?;
             resources.progress.advance(sizes.next().unwrap_or(0));
         }
         Edge::sort(&mut edges);
         Ok(Self {
             rows: self.rows,
-            references: self.references.clone(),
+            references: memory.collect(PURPOSE, self.references.iter().copied())?,
             edges,
-            refused: Vec::new(),
+            refused: memory.vec(PURPOSE),
             crowd: self.crowd.clone(),
         })
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use sieve_runtime::Resources;
 
 use crate::graph::Graph;
-use crate::links::{Keeper, Link, Links};
+use crate::links::{Keeper, Link, Links, PURPOSE, no_links};
 use crate::scans::{claims, first_ahead, join_crowd};
 use crate::{PairTest, UnionFind};
 
@@ -44,10 +44,10 @@ impl Graph {
         rule: Rule,
         test: &PairTest,
     ) -> Result<Links> {
-        let mut references: Links = (self.references.iter())
-            .map(|link| link.filter(|link| test.is_reached_by(link.score)))
-            .collect();
-        references.resize(self.rows, None);
+        let mut references = no_links(resources, self.rows)?;
+        for (slot, link) in references.iter_mut().zip(self.references.iter()) {
+            *slot = link.filter(|link| test.is_reached_by(link.score));
+        }
         match rule {
             Rule::Greedy => self.greedy(resources, test, references).await,
             Rule::Earlier => self.earlier(resources, test, references).await,
@@ -154,16 +154,18 @@ impl Graph {
         &self,
         resources: &Resources,
         test: &PairTest,
-        references: Links,
+        mut links: Links,
     ) -> Result<Links> {
-        let mut sets = UnionFind::new(self.rows as u32);
+        let memory = resources.memory.reservation(PURPOSE);
+        let mut sets = UnionFind::held_by(&memory, self.rows as u32)?;
         for edge in self.edges_under(test) {
             sets.join(edge.ahead, edge.behind);
         }
         if let Some(crowd) = &self.crowd {
             // The greedy pass cheaply joins most of each cluster, so that few pairs are left to test.
-            let claims = self.greedy(resources, test, vec![None; self.rows]).await?;
-            for (rank, link) in claims.into_iter().enumerate() {
+            let unclaimed = no_links(resources, self.rows)?;
+            let claims = self.greedy(resources, test, unclaimed).await?;
+            for (rank, link) in claims.iter().enumerate() {
                 if let Some(Keeper::Own(ahead)) = link.map(|link| link.keeper) {
                     sets.join(ahead, rank as u32);
                 }
@@ -171,18 +173,18 @@ impl Graph {
             join_crowd(resources, crowd, test, &mut sets).await?;
         }
         // A component that touches the reference table goes to the match of its first such row.
-        let mut owners: Vec<Option<Keeper>> = vec![None; self.rows];
-        for (rank, link) in references.iter().enumerate() {
+        let mut owners = resources.memory.repeat(PURPOSE, None, self.rows)?;
+        for (rank, link) in links.iter().enumerate() {
             let owner = &mut owners[sets.find(rank as u32) as usize];
             *owner = owner.or(link.map(|link| link.keeper));
         }
-        let link = |rank: u32| {
+        for (link, rank) in links.iter_mut().zip(0..) {
             let root = sets.find(rank);
-            owners[root as usize]
+            *link = owners[root as usize]
                 .or((root != rank).then_some(Keeper::Own(root)))
-                .map(uncompared)
-        };
-        Ok((0..self.rows as u32).map(link).collect())
+                .map(uncompared);
+        }
+        Ok(links)
     }
 }
 

@@ -1,9 +1,12 @@
 //! Disjoint sets whose root is always their least member.
 
+use datafusion_common::Result;
+use sieve_runtime::{Reservation, Slab};
+
 /// Sets of the numbers from 0 up, which can be joined.
 #[derive(Clone, Debug, Default)]
 pub struct UnionFind {
-    parents: Vec<u32>,
+    parents: Slab<u32>,
 }
 
 impl UnionFind {
@@ -12,6 +15,13 @@ impl UnionFind {
         let mut sets = Self::default();
         sets.grow_to(members);
         sets
+    }
+
+    /// Likewise, but the sets are charged to `memory` or else lie in a scratch file.
+    pub fn held_by(memory: &Reservation, members: u32) -> Result<Self> {
+        Ok(Self {
+            parents: memory.collect(0..members)?,
+        })
     }
 
     /// Adds sets of one until there are `members` members.

@@ -1,17 +1,18 @@
 //! What became of each row, and the four columns that say so.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, Float64Array, Int64Array, new_null_array};
+use arrow::array::{
+    Array, ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, new_null_array,
+};
 use arrow::compute::interleave;
 use arrow::datatypes::{DataType, Field};
 use datafusion_common::Result;
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
-use sieve_runtime::{Columns, Reservation, Resources, array_bytes, cast};
+use sieve_runtime::{Columns, Reservation, Resources, SpillMap, cast};
 
-use crate::links::{Keeper, Link, Links};
+use crate::links::{Keeper, Link, Links, PURPOSE, no_links};
 use crate::ranking::Ranking;
 use crate::{Keys, Row};
 
@@ -53,7 +54,7 @@ pub struct Verdicts {
     ranking: Arc<Ranking>,
     links: Links,
     /// For each row that others are dropped in favour of: where its id is, and the size of its group.
-    keepers: HashMap<Keeper, (IdPlace, u32)>,
+    keepers: SpillMap<Keeper, (IdPlace, u32)>,
     ids: Vec<ArrayRef>,
     reported_type: DataType,
     _memory: Reservation,
@@ -68,11 +69,9 @@ impl Verdicts {
         id: Option<&IdColumn>,
         mut dropped: BoxStream<'_, Result<Vec<(u32, Row, f64)>>>,
     ) -> Result<Self> {
-        let bytes = keys.own_rows * (size_of::<Option<Link>>() + 2 * size_of::<u32>());
-        let memory = resources.memory.reserve("the rows' verdicts", bytes)?;
         // The order of preference has done its work, so a row's rank can be its position.
         let ranking = Arc::new(Ranking::new(resources, keys, &[]).await?);
-        let mut links: Links = vec![None; keys.own_rows];
+        let mut links = no_links(resources, keys.own_rows)?;
         while let Some(rows) = dropped.try_next().await? {
             for (position, kept, score) in rows {
                 let keeper = match kept {
@@ -82,7 +81,7 @@ impl Verdicts {
                 links[position as usize] = Some(Link { keeper, score });
             }
         }
-        Self::new(resources, keys, ranking, id, links, memory).await
+        Self::new(resources, keys, ranking, id, links).await
     }
 
     pub(crate) async fn new(
@@ -91,27 +90,31 @@ impl Verdicts {
         ranking: Arc<Ranking>,
         id: Option<&IdColumn>,
         links: Links,
-        memory: Reservation,
     ) -> Result<Self> {
-        let mut claimed: Vec<Keeper> = links.iter().flatten().map(|link| link.keeper).collect();
+        let memory = resources.memory.reservation(PURPOSE);
+        let mut claimed = resources.memory.vec(PURPOSE);
+        claimed.reserve(links.iter().flatten().count())?;
+        claimed.extend(links.iter().flatten().map(|link| link.keeper))?;
         claimed.sort_unstable();
-        let groups: Vec<&[Keeper]> = claimed.chunk_by(|a, b| a == b).collect();
-        // A hash table may have twice as many slots as entries.
-        memory.grow(2 * groups.len() * size_of::<(Keeper, IdPlace, u32)>())?;
-        let mut keepers = HashMap::with_capacity(groups.len());
+        let mut keepers = resources.memory.map(PURPOSE);
+        keepers.reserve(claimed.chunk_by(Keeper::eq).count())?;
         let id_type = id.map_or(&DataType::Int64, |id| id.field.data_type());
         let mut ids = vec![new_null_array(id_type, 1)];
         let table_of = |group: &[Keeper]| keys.locate(ranking.row(group[0])).0;
-        let by_table = Vec::from_iter(groups.chunk_by(|a, b| table_of(a) == table_of(b)));
-        for chunk in Vec::from_iter(by_table.iter().flat_map(|own| own.chunks(IDS_PER_ARRAY))) {
+        let mut rest = &claimed[..];
+        while !rest.is_empty() {
+            let table = table_of(rest);
+            let groups = rest.chunk_by(Keeper::eq).take(IDS_PER_ARRAY);
+            let chunk = Vec::from_iter(groups.take_while(|group| table_of(group) == table));
+            rest = &rest[chunk.iter().map(|group| group.len()).sum()..];
             let mut positions = Vec::with_capacity(chunk.len());
             for (at, group) in chunk.iter().enumerate() {
                 let place = (ids.len() as u32, at as u32);
-                keepers.insert(group[0], (place, group.len() as u32 + 1));
+                keepers.insert(group[0], (place, group.len() as u32 + 1))?;
                 let (Row::Own(position) | Row::Reference(position)) = ranking.row(group[0]);
                 positions.push(position);
             }
-            let array = match (id, table_of(chunk[0])) {
+            let array = match (id, table) {
                 (None, _) => Arc::new(Int64Array::from_iter_values(
                     positions.into_iter().map(i64::from),
                 )),
@@ -121,8 +124,8 @@ impl Verdicts {
                 }
                 (Some(_), Some(_)) => new_null_array(id_type, chunk.len()),
             };
-            memory.grow(array_bytes(&array))?;
-            ids.push(array);
+            let held = memory.held_batch(&RecordBatch::try_from_iter([("id", array)])?)?;
+            ids.push(Arc::clone(held.column(0)));
         }
         Ok(Self {
             ranking,
@@ -149,14 +152,17 @@ impl Verdicts {
 
     /// The most rows that one row stands for, counting itself.
     pub fn largest_group(&self) -> usize {
-        let sizes = self.keepers.values().map(|group| group.1 as usize);
+        let sizes = self.keepers.iter().map(|(_, group)| group.1 as usize);
         sizes.max().unwrap_or(self.links.len().min(1))
     }
 
     /// What became of the row at `position`, or `None` if it is kept.
     pub fn duplicate(&self, position: usize) -> Option<Duplicate> {
         let link = self.links[self.ranking.rank_of[position] as usize]?;
-        let (id_place, group_size) = self.keepers[&link.keeper];
+        let (id_place, group_size) = self
+            .keepers
+            .get(&link.keeper)
+            .expect("each link's keeper has a group");
         Some(Duplicate {
             position: position as u32,
             kept: self.ranking.row(link.keeper),

@@ -12,8 +12,10 @@
 //!
 //! Widening once a stretch, and not once a word, halves the instructions.
 
-use super::Isa;
+#[cfg(target_arch = "x86_64")]
+use super::Slab;
 use super::packed::{BLOCK_ROWS, Lanes, Packed, TILE_ROWS, Tile, for_tile_rows, tile_of};
+use super::{Isa, Movable};
 
 pub(super) const MAX_CODE: i8 = 90;
 pub(super) const STRETCH_WORDS: usize = 16;
@@ -72,10 +74,10 @@ pub(super) struct Codes {
     pub packed: Packed,
     /// For each block: what cancels the queries' offset in a 32-bit sum.
     #[cfg(target_arch = "x86_64")]
-    pub starts: Vec<Lanes>,
+    pub starts: Slab<Lanes>,
     /// For each stretch of each block: the same for its two 16-bit sums.
     #[cfg(target_arch = "x86_64")]
-    pub group_starts: Vec<Lanes>,
+    pub group_starts: Slab<Lanes>,
 }
 
 impl Codes {
@@ -92,6 +94,16 @@ impl Codes {
             #[cfg(target_arch = "x86_64")]
             group_starts,
         }
+    }
+
+    pub fn slabs(&mut self) -> Vec<&mut dyn Movable> {
+        vec![
+            &mut self.packed.lanes,
+            #[cfg(target_arch = "x86_64")]
+            &mut self.starts,
+            #[cfg(target_arch = "x86_64")]
+            &mut self.group_starts,
+        ]
     }
 
     /// The memory that a row of `width` codes takes beyond them.
@@ -142,8 +154,10 @@ impl Codes {
 }
 
 #[cfg(target_arch = "x86_64")]
-fn offset_starts(packed: &Packed) -> (Vec<Lanes>, Vec<Lanes>) {
-    let (mut starts, mut group_starts) = (Vec::new(), Vec::new());
+fn offset_starts(packed: &Packed) -> (Slab<Lanes>, Slab<Lanes>) {
+    let stretches = packed.block_count() * packed.words().div_ceil(STRETCH_WORDS);
+    let mut starts = Slab::with_capacity(packed.block_count());
+    let mut group_starts = Slab::with_capacity(stretches);
     for block in 0..packed.block_count() {
         let mut start = Lanes::ZERO;
         for stretch in packed.block(block).chunks(STRETCH_WORDS) {

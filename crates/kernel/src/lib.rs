@@ -1,7 +1,8 @@
 //! The arithmetic of a search: a lossless int8 screen, exact cosines, centroid scores, and the hashes of texts.
 //!
 //! Everything that decides a result is integer arithmetic, or floating point in a fixed order, so
-//! every instruction set gives the same answer bit for bit. This is the only crate with `unsafe`.
+//! every instruction set gives the same answer bit for bit. This is the only crate with `unsafe`, so the array
+//! that can lie in a mapped file is here too.
 //!
 //! Its interfaces serve the `datafusion-sieve` crate, and may change in any release.
 
@@ -27,6 +28,7 @@ mod portable;
 mod screen;
 mod select;
 mod sketch;
+mod slab;
 mod stored_codes;
 mod survivors;
 #[cfg(test)]
@@ -42,6 +44,7 @@ pub use gathered::GatheredSketches;
 pub use packed::TILE_ROWS;
 pub use screen::PackedSketches;
 pub use sketch::{SketchRef, Sketcher, Sketches};
+pub use slab::{Mapping, Movable, Room, Slab};
 pub use stored_codes::{CodedRows, EncodedRows, NearPair, RabitCodes, Rotation};
 pub use survivors::{Next, Visitor};
 pub use unit::UnitRows;

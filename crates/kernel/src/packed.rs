@@ -5,6 +5,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::Slab;
+
 /// Rows in a block of the packed operand: four AVX-512 registers.
 pub(super) const BLOCK_ROWS: usize = 64;
 /// Rows in a tile of the other operand. Six by four accumulators fill 24 of the 32 registers.
@@ -50,7 +52,7 @@ pub(super) fn tile_words<'a, const Q: usize>(
 /// Rows in blocks of [`BLOCK_ROWS`], each block transposed. The last is padded with zeros.
 #[derive(Debug)]
 pub(super) struct Packed {
-    lanes: Vec<Lanes>,
+    pub lanes: Slab<Lanes>,
     words: usize,
     len: usize,
 }
@@ -66,7 +68,11 @@ impl Packed {
                 lanes.0[at % BLOCK_ROWS] = word;
             }
         }
-        Self { lanes, words, len }
+        Self {
+            lanes: lanes.into(),
+            words,
+            len,
+        }
     }
 
     pub fn len(&self) -> usize {

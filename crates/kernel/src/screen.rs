@@ -6,16 +6,16 @@
 
 use super::codes::{Codes, QueryTiles};
 use super::limits::{QueryLimits, RowErrors, STOPPED};
-use super::packed::{BLOCK_ROWS, Lanes, Survivors, TILE_ROWS, for_tile_rows, set_bits};
+use super::packed::{Lanes, Survivors, TILE_ROWS, for_tile_rows, set_bits};
 use super::sketch::{SketchRef, Sketcher, Sketches};
 use super::survivors::{Next, Pipeline, Visitor};
-use super::{Isa, Kernel, with_isa};
+use super::{Isa, Kernel, Movable, Slab, with_isa};
 
 /// A partition's sketches, laid out for the dot-product instructions.
 #[derive(Debug)]
 pub struct PackedSketches {
     codes: Codes,
-    bias: Vec<Lanes>,
+    bias: Slab<Lanes>,
     max_error: f32,
     fine: Option<Box<Sketches>>,
 }
@@ -36,15 +36,18 @@ impl PackedSketches {
     pub fn new(sketches: Sketches) -> Self {
         Self {
             codes: Codes::new(&sketches.words, sketches.stride),
-            bias: sketches.bias(),
+            bias: sketches.bias().into(),
             max_error: sketches.max_error,
             fine: sketches.fine,
         }
     }
 
-    /// The memory that the sketches of `rows` rows take.
-    pub fn bytes_for(rows: usize, sketcher: &Sketcher) -> usize {
-        rows * sketcher.row_bytes() + BLOCK_ROWS * sketcher.width()
+    /// The arrays that grow with the rows.
+    pub fn slabs(&mut self) -> Vec<&mut dyn Movable> {
+        let mut slabs = self.codes.slabs();
+        slabs.push(&mut self.bias);
+        slabs.extend(self.fine.iter_mut().flat_map(|fine| fine.slabs()));
+        slabs
     }
 
     /// Visits each pair that may be at least `tau` similar. Each query is a row of some sketches

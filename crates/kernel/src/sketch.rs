@@ -12,7 +12,7 @@ use super::directions::blend;
 use super::packed::{Lanes, Packed};
 use super::unit::{ROUNDER, UNIT, UnitRows, integer_dot};
 use super::vector::{dot, prefetch};
-use super::{Elements, Kernel};
+use super::{Elements, Kernel, Movable, Slab};
 
 /// The largest code of a fine sketch, which is never packed and so has no other bound.
 const MAX_FINE_CODE: f64 = 127.0;
@@ -45,9 +45,9 @@ pub(super) struct Projection {
 #[derive(Clone, Debug)]
 pub struct Sketches {
     /// Four codes a word.
-    pub(super) words: Vec<i32>,
+    pub(super) words: Slab<i32>,
     pub(super) stride: usize,
-    pub(super) measures: Vec<Measure>,
+    pub(super) measures: Slab<Measure>,
     /// The largest of the measures' errors.
     pub(super) max_error: f32,
     pub(super) fine: Option<Box<Sketches>>,
@@ -66,6 +66,13 @@ pub(super) struct Measure {
 impl Sketches {
     pub fn len(&self) -> usize {
         self.measures.len()
+    }
+
+    /// The arrays that grow with the rows.
+    pub fn slabs(&mut self) -> Vec<&mut dyn Movable> {
+        let mut slabs: Vec<&mut dyn Movable> = vec![&mut self.words, &mut self.measures];
+        slabs.extend(self.fine.iter_mut().flat_map(|fine| fine.slabs()));
+        slabs
     }
 
     #[inline(always)]
@@ -111,9 +118,9 @@ impl Sketches {
 
     /// A copy of `rows`, of which there must be one, without their fine sketches.
     pub fn gather(rows: &[SketchRef]) -> Self {
-        let measures: Vec<Measure> = rows.iter().map(|row| row.0.measures[row.1]).collect();
+        let measures: Slab<Measure> = rows.iter().map(|row| row.0.measures[row.1]).collect();
         Self {
-            words: Self::words_of(rows),
+            words: Self::words_of(rows).into(),
             stride: rows[0].0.stride,
             max_error: measures.iter().map(|m| m.error).fold(0.0, f32::max),
             measures,
@@ -137,7 +144,7 @@ impl Sketches {
                 .zip(codes)
                 .map(|(point, codes)| round(point, codes))
                 .collect(),
-            words,
+            words: words.into(),
             stride: width / 4,
             max_error: 0.0,
             fine: None,
@@ -230,9 +237,9 @@ impl Sketcher {
 
     pub fn empty(&self, capacity: usize) -> Sketches {
         Sketches {
-            words: Vec::with_capacity(capacity * self.width() / 4),
+            words: Slab::with_capacity(capacity * self.width() / 4),
             stride: self.width() / 4,
-            measures: Vec::with_capacity(capacity),
+            measures: Slab::with_capacity(capacity),
             max_error: 0.0,
             fine: self
                 .fine
@@ -245,7 +252,7 @@ impl Sketcher {
     pub fn sketch(&self, kernel: Kernel, rows: &UnitRows, out: &mut Sketches) {
         self.for_each_point(kernel, rows, |point| {
             let start = out.words.len();
-            out.words.resize(start + out.stride, 0);
+            out.words.extend(std::iter::repeat_n(0, out.stride));
             let codes: &mut [i8] = bytemuck::cast_slice_mut(&mut out.words[start..]);
             let measure = kernel.vectorize(
                 #[inline(always)]

@@ -32,18 +32,15 @@ impl LanceCorpus {
             return Ok(Arc::new(index));
         }
         let whole = self.index(resources).await?;
-        let memory = resources
-            .memory
-            .reserve("the index", passing.len() * RowSet::BYTES_PER_ROW)?;
+        let memory = resources.memory.reservation("the index");
         for segment in &whole.segments {
             let mut sets = Vec::new();
             for partition in segment.partitions.clone() {
                 let rows = whole
                     .partition_rows(resources, partition, usize::MAX)
                     .await?;
-                sets.push(
-                    rows.select((0..rows.len()).filter(|&at| passes[rows.labels[at] as usize])),
-                );
+                let passing = (0..rows.len()).filter(|&at| passes[rows.labels[at] as usize]);
+                sets.push(rows.select(passing).held(&memory)?);
             }
             let centroids = (segment.centroids.as_ref())
                 .and_then(|all| all.occupied(resources.kernel, sets.iter().map(RowSet::len)));

@@ -15,9 +15,9 @@ use super::survey::each_partition;
 use sieve_engine::index::distribute::{Assigned, Assignment, LazyFile, distribute};
 use sieve_engine::index::kmeans::Sample;
 use sieve_engine::index::{Partition, PartitionLoader, RowsRead, transient};
-use sieve_engine::vectors::{MemoryRows, RowSet, Vectors, sample_positions};
+use sieve_engine::vectors::{MemoryRows, Vectors, sample_positions};
 use sieve_kernel::SketchModel;
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::{Reservation, Resources, Slab};
 
 /// A partition's rows are scattered over the table. A few partitions are taken one by one, and
 /// once that has cost as much as a scan, or soon will, all the others are read in one.
@@ -37,8 +37,8 @@ pub(crate) struct Loader {
 #[derive(Debug)]
 struct Members {
     /// Of each partition.
-    positions: Vec<Vec<u32>>,
-    _memory: Reservation,
+    positions: Vec<Slab<u32>>,
+    memory: Reservation,
     /// `None` when the vectors do not fit, and go to disk.
     vector_memory: Option<Reservation>,
 }
@@ -60,8 +60,7 @@ impl Loader {
         let read = || async {
             let column = &self.column;
             let rows = self.column.columns.rows;
-            let memory =
-                (resources.memory).reserve("the index", rows * (RowSet::BYTES_PER_ROW + 8))?;
+            let memory = resources.memory.reservation("the index");
             let mut all = vec![Vec::new(); column.stored.segments.len()];
             let keep = |segment: usize, positions| all[segment].push(positions);
             each_partition(resources, &column.stored, &column.live, rows, keep).await?;
@@ -70,9 +69,9 @@ impl Loader {
             let partitions = column.partitions.iter();
             Ok(Members {
                 positions: partitions
-                    .map(|p| std::mem::take(&mut all[p.segment][p.number]))
-                    .collect(),
-                _memory: memory,
+                    .map(|p| memory.held(std::mem::take(&mut all[p.segment][p.number])))
+                    .collect::<Result<_>>()?,
+                memory,
                 vector_memory: fits.then_some(vector_memory),
             })
         };
@@ -88,13 +87,11 @@ impl Loader {
     ) -> Result<usize> {
         let column = &self.column;
         let members = self.members(resources).await?;
-        let mut rows: Vec<(u32, u32)> = (wanted.iter().enumerate())
-            .flat_map(|(slot, &at)| {
-                members.positions[at]
-                    .iter()
-                    .map(move |&row| (row, slot as u32))
-            })
-            .collect();
+        let mut rows = resources.memory.vec("the index");
+        rows.reserve(wanted.iter().map(|&at| members.positions[at].len()).sum())?;
+        for (&at, slot) in wanted.iter().zip(0_u32..) {
+            rows.extend(members.positions[at].iter().map(|&row| (row, slot)))?;
+        }
         rows.sort_unstable();
         let count = rows.len();
         let positions = rows.iter().map(|row| row.0).collect();
@@ -113,7 +110,15 @@ impl Loader {
         };
         let assigned = resources.workers.map_stream(batches, assign);
         let file = members.vector_memory.is_none().then_some(&self.file);
-        let sets = distribute(resources, assigned, column.dimension, wanted.len(), file).await?;
+        let sets = distribute(
+            resources,
+            assigned,
+            column.dimension,
+            wanted.len(),
+            file,
+            &members.memory,
+        );
+        let sets = sets.await?;
         for (at, set) in wanted.into_iter().zip(sets) {
             partitions[at].fill(set);
         }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::compute::take;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion_common::Result;
 
@@ -57,4 +58,15 @@ pub fn without_unused_bytes(batch: &RecordBatch) -> Result<RecordBatch> {
     };
     let columns = batch.columns().iter().map(compact).collect();
     batch_of(batch.schema_ref(), columns, batch.num_rows())
+}
+
+/// A copy of `batch`. The columns of an Arrow file share one allocation, which even a small one would keep alive.
+pub(crate) fn detached(batch: &RecordBatch) -> Result<RecordBatch> {
+    let all = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
+    let columns = batch
+        .columns()
+        .iter()
+        .map(|column| take(column, &all, None));
+    let columns = columns.collect::<Result<_, _>>()?;
+    without_unused_bytes(&batch_of(batch.schema_ref(), columns, batch.num_rows())?)
 }

@@ -32,7 +32,7 @@ pub trait Columns: Debug + Send + Sync {
     ) -> Result<ArrayRef>;
 }
 
-/// Columns held in memory.
+/// Columns that are held in memory, or in mapped scratch files.
 #[derive(Debug)]
 pub struct BatchColumns {
     batches: Vec<RecordBatch>,

@@ -2,26 +2,22 @@
 
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, UInt32Array};
-use arrow::compute::take;
+use arrow::array::RecordBatch;
 use datafusion_common::Result;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
-use crate::batches::without_unused_bytes;
-use crate::{
-    BatchColumns, Reservation, Resources, SpillFile, SpilledBatch, batch_of, pieces, used_bytes,
-};
+use crate::{BatchColumns, Reservation, Resources, SpillFile, SpilledBatch, pieces, used_bytes};
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 /// Holds on to rows as they pass.
 pub struct RowHolder {
     resources: Resources,
-    /// The indices of the columns that are fetched by position, and so stay in memory.
+    /// The indices of the columns that are fetched by position.
     keys: Vec<usize>,
-    /// The indices of the columns that are read again in order, and so may spill.
+    /// The indices of the columns that are read again in order.
     columns: Vec<usize>,
     taken: Mutex<Taken>,
 }
@@ -85,10 +81,9 @@ impl RowHolder {
     }
 
     fn hold(&self, stream: usize, batch: &RecordBatch) -> Result<()> {
-        let keys = detached(&batch.project(&self.keys)?)?;
         let rows = batch.project(&self.columns)?;
         let mut taken = self.taken.lock();
-        taken.key_memory.grow(used_bytes(&keys))?;
+        let keys = taken.key_memory.held_batch(&batch.project(&self.keys)?)?;
         if rows.num_columns() == 0 || taken.row_memory.grow_if_ample(used_bytes(&rows)) {
             taken.streams[stream].push((keys, Piece::Memory(rows)));
             return Ok(());
@@ -141,15 +136,4 @@ impl HeldRows {
         };
         resources.workers.map(0..self.pieces.len(), work)
     }
-}
-
-/// A copy of `batch`. The columns of an Arrow file share one allocation, which even a small one would keep alive.
-fn detached(batch: &RecordBatch) -> Result<RecordBatch> {
-    let all = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
-    let columns = batch
-        .columns()
-        .iter()
-        .map(|column| take(column, &all, None));
-    let columns = columns.collect::<Result<_, _>>()?;
-    without_unused_bytes(&batch_of(batch.schema_ref(), columns, batch.num_rows())?)
 }

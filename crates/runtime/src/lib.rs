@@ -9,11 +9,13 @@ mod batch_sizer;
 mod batches;
 mod cache;
 mod cast;
+mod collections;
 mod columns;
 mod held_rows;
 pub mod list_types;
 mod memory;
 pub mod messages;
+mod overflow;
 mod positions;
 mod progress;
 mod read_ahead;
@@ -31,11 +33,13 @@ pub use batch_sizer::BatchSizer;
 pub use batches::{batch_of, pieces, without_unused_bytes};
 pub use cache::Cache;
 pub use cast::{cast, has_fixed_size_list, unslice};
+pub use collections::{SpillMap, SpillVec};
 pub use columns::{BatchColumns, Columns, ShardedColumns, position_ranges};
 pub use held_rows::{HeldRows, RowHolder};
 pub use memory::{Memory, Reservation, array_bytes, is_short_of_memory, used_bytes};
 pub use positions::{check_row_count, within_row_limit};
 pub use progress::{Progress, Stage};
+pub use sieve_kernel::Slab;
 pub use spill::{SpillFile, SpilledBatch};
 pub use workers::{Cores, Workers};
 
@@ -103,7 +107,7 @@ impl Resources {
                     .get_extension::<Cores>()
                     .map_or(config.target_partitions(), |cores| cores.0),
             ),
-            memory: Memory::new(&runtime.memory_pool, &cache),
+            memory: Memory::new(runtime, &cache),
             cache,
             progress: config.get_extension().unwrap_or_default(),
             runtime: Arc::clone(runtime),

@@ -8,8 +8,10 @@ use datafusion_common::{DataFusionError, Result, human_readable_size, resources_
 use datafusion_execution::memory_pool::{
     MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
 };
+use datafusion_execution::runtime_env::RuntimeEnv;
 
 use super::Cache;
+use crate::overflow::Overflow;
 
 /// How the error of a failed reservation ends. A front end that has an option of its own adds that.
 const ADVICE: &str = "SET a higher datafusion.runtime.memory_limit";
@@ -24,12 +26,14 @@ pub struct Memory {
     pool: Arc<dyn MemoryPool>,
     /// Weak, because what the cache holds holds reservations.
     cache: Weak<Cache>,
+    pub(crate) overflow: Arc<Overflow>,
 }
 
 impl Memory {
-    pub(super) fn new(pool: &Arc<dyn MemoryPool>, cache: &Arc<Cache>) -> Self {
+    pub(super) fn new(runtime: &RuntimeEnv, cache: &Arc<Cache>) -> Self {
         Self {
-            pool: Arc::clone(pool),
+            pool: Arc::clone(&runtime.memory_pool),
+            overflow: Arc::new(Overflow::new(&runtime.disk_manager)),
             cache: Arc::downgrade(cache),
         }
     }
@@ -102,8 +106,14 @@ impl Reservation {
     /// Grows only if half of the pool stays free. For data that can go to disk instead: the rest
     /// is left for what cannot.
     pub fn grow_if_ample(&self, bytes: usize) -> bool {
-        bytes <= self.memory.limit() / 2
-            && self.memory.reclaim_until(|| self.memory.has_ample(bytes))
+        self.grow_leaving(bytes, self.memory.limit() / 2)
+    }
+
+    /// Grows only if `spare` bytes of the pool stay free.
+    pub(crate) fn grow_leaving(&self, bytes: usize, spare: usize) -> bool {
+        let memory = &self.memory;
+        bytes <= memory.limit() - spare
+            && memory.reclaim_until(|| memory.free().saturating_sub(spare) >= bytes)
             && self.inner.try_grow(bytes).is_ok()
     }
 
@@ -118,6 +128,15 @@ impl Reservation {
 
     pub fn free(&self) {
         self.inner.free();
+    }
+
+    pub(crate) fn shrink(&self, bytes: usize) {
+        self.inner.shrink(bytes);
+    }
+
+    /// The pool that this is a part of.
+    pub fn memory(&self) -> &Memory {
+        &self.memory
     }
 }
 

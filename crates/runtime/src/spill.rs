@@ -11,6 +11,7 @@ use arrow::buffer::{Buffer, MutableBuffer};
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::StreamWriter;
 use datafusion_common::{DataFusionError, Result, internal_datafusion_err, resources_err};
+use datafusion_execution::disk_manager::DiskManager;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
@@ -42,33 +43,28 @@ pub struct SpilledBatch {
     bytes: usize,
 }
 
-impl Resources {
-    fn scratch_root(&self) -> Result<PathBuf> {
-        if !self.runtime.disk_manager.tmp_files_enabled() {
-            return resources_err!(
-                "the statement needs scratch space and the disk manager is disabled; enable it, \
-                 or raise datafusion.runtime.memory_limit"
-            );
-        }
-        let configured = self
-            .runtime
-            .disk_manager
-            .temp_dir_paths()
-            .into_iter()
-            .next();
-        Ok(configured.unwrap_or_else(std::env::temp_dir))
+pub(crate) fn scratch_root(disk: &DiskManager) -> Result<PathBuf> {
+    if !disk.tmp_files_enabled() {
+        return resources_err!(
+            "the statement needs scratch space and the disk manager is disabled; enable it, \
+             or raise datafusion.runtime.memory_limit"
+        );
     }
+    let configured = disk.temp_dir_paths().into_iter().next();
+    Ok(configured.unwrap_or_else(std::env::temp_dir))
+}
 
+impl Resources {
     /// A folder that is removed on drop.
     pub fn scratch_folder(&self) -> Result<TempDir> {
-        let root = self.scratch_root()?;
+        let root = scratch_root(&self.runtime.disk_manager)?;
         tempfile::tempdir_in(&root).map_err(|error| failure(&root, &error))
     }
 }
 
 impl SpillFile {
     pub fn create(resources: &Resources) -> Result<Self> {
-        let folder = resources.scratch_root()?;
+        let folder = scratch_root(&resources.runtime.disk_manager)?;
         let first = tempfile::tempfile_in(&folder).map_err(|error| failure(&folder, &error))?;
         let lanes: Vec<Lane> = (0..resources.workers.count().min(MAX_LANES))
             .map(|_| Lane::default())
@@ -121,10 +117,7 @@ impl SpillFile {
         batch: &RecordBatch,
         values: &[u8],
     ) -> Result<(SpilledBatch, u64)> {
-        let encoded = Vec::with_capacity(used_bytes(batch) + 4096);
-        let mut writer = StreamWriter::try_new(encoded, batch.schema_ref())?;
-        writer.write(&without_unused_bytes(batch)?)?;
-        let encoded = writer.into_inner()?;
+        let encoded = encoded(batch)?;
         let offset = self.append(&encoded)?;
         let bytes = encoded.len();
         let start = match find_buffer(&encoded, values) {
@@ -137,8 +130,7 @@ impl SpillFile {
     pub fn read_batch(&self, batch: SpilledBatch) -> Result<RecordBatch> {
         let mut encoded = MutableBuffer::from_len_zeroed(batch.bytes);
         self.read(batch.offset, &mut encoded)?;
-        let decoded = StreamDecoder::new().decode(&mut Buffer::from(encoded))?;
-        decoded.ok_or_else(|| internal_datafusion_err!("a spilled batch is missing"))
+        decoded(encoded.into())
     }
 
     /// Has the system start reading these bytes into its cache. Only a hint, so it cannot fail.
@@ -165,6 +157,20 @@ impl SpillFile {
     }
 }
 
+/// `batch` as an Arrow IPC stream.
+pub(crate) fn encoded(batch: &RecordBatch) -> Result<Vec<u8>> {
+    let encoded = Vec::with_capacity(used_bytes(batch) + 4096);
+    let mut writer = StreamWriter::try_new(encoded, batch.schema_ref())?;
+    writer.write(&without_unused_bytes(batch)?)?;
+    Ok(writer.into_inner()?)
+}
+
+/// The batch that was [`encoded`] as `stream`. Its buffers are slices of that one.
+pub(crate) fn decoded(mut stream: Buffer) -> Result<RecordBatch> {
+    let batch = StreamDecoder::new().decode(&mut stream)?;
+    batch.ok_or_else(|| internal_datafusion_err!("a spilled batch is missing"))
+}
+
 /// A place where an Arrow IPC stream has `values`. Its buffers start at multiples of 8.
 fn find_buffer(stream: &[u8], values: &[u8]) -> Option<usize> {
     /// Data that repeats itself could otherwise take quadratic time.
@@ -177,7 +183,7 @@ fn find_buffer(stream: &[u8], values: &[u8]) -> Option<usize> {
     likely.take(TRIES).find(|&at| here(at) == values)
 }
 
-fn failure(folder: &Path, error: &io::Error) -> DataFusionError {
+pub(crate) fn failure(folder: &Path, error: &io::Error) -> DataFusionError {
     let fault = crate::message!(
         "cannot spill to {}: {error}; free some space, point TMPDIR or \
          datafusion.runtime.temp_directory elsewhere, or raise {MEMORY_LIMIT}",

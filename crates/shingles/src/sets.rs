@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion_common::Result;
 use sieve_dedup::Row;
 use sieve_kernel::{Kernel, ShingleTable, mix};
-use sieve_runtime::Reservation;
+use sieve_runtime::{Reservation, SpillVec};
 
 use crate::Measure;
 use crate::store::{Lists, Store, Stored};
@@ -23,7 +23,7 @@ pub(crate) struct Sets {
     pub reference_positions: Option<Arc<[u32]>>,
     pub short_references: usize,
     /// For each row, the first row that has the same set.
-    pub originals: Vec<u32>,
+    pub originals: SpillVec<u32>,
     /// The shingles, with a list for each row. [`Measure::Identical`] stores none.
     pub chunks: Vec<Lists<u64>>,
     /// The signatures of each chunk's rows, if they were asked for.

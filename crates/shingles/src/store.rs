@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytemuck::Pod;
 use datafusion_common::{Result, internal_datafusion_err};
-use sieve_runtime::{Reservation, Resources, SpillFile};
+use sieve_runtime::{Reservation, Resources, Slab, SpillFile};
 
 /// A store holds no more than this in memory, however high the limit is. Reading back from the system's cache of a
 /// scratch file is nearly as fast, and the system can take that memory back.
@@ -92,7 +92,7 @@ impl Store {
 /// Several lists, stored one after another as one array.
 pub(crate) struct Lists<T> {
     pub records: Stored<T>,
-    pub ends: Vec<usize>,
+    pub ends: Slab<usize>,
 }
 
 impl<T> Lists<T> {

@@ -8,7 +8,7 @@ use datafusion_common::Result;
 use futures::stream::BoxStream;
 use sieve_dedup::PairTest;
 use sieve_kernel::mix;
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::{Memory, Resources, SpillVec};
 
 use crate::sets::{Sets, UNUSABLE};
 
@@ -22,11 +22,10 @@ pub(crate) struct Texts {
     /// These are the queries themselves, or they follow them.
     pub targets: Range<u32>,
     /// The numbers of the rows, text after text.
-    rows: Vec<u32>,
-    starts: Vec<u32>,
-    sizes: Vec<u32>,
-    groups: Vec<u32>,
-    _memory: Reservation,
+    rows: SpillVec<u32>,
+    starts: SpillVec<u32>,
+    sizes: SpillVec<u32>,
+    groups: SpillVec<u32>,
 }
 
 impl Texts {
@@ -38,43 +37,34 @@ impl Texts {
         queries: Vec<u32>,
         targets: Option<Vec<u32>>,
     ) -> Result<Arc<Self>> {
-        let rows = queries.len() + targets.as_ref().map_or(0, Vec::len);
+        let memory = resources.memory.clone();
         let mut texts = Self {
             sets: Arc::clone(sets),
             queries: 0..0,
             targets: 0..0,
-            _memory: resources
-                .memory
-                .reserve(PURPOSE, rows * 4 * size_of::<u32>())?,
-            rows: Vec::with_capacity(rows),
-            starts: vec![0],
-            sizes: Vec::new(),
-            groups: Vec::new(),
+            rows: memory.vec(PURPOSE),
+            starts: memory.collect(PURPOSE, [0])?,
+            sizes: memory.vec(PURPOSE),
+            groups: memory.vec(PURPOSE),
         };
-        let sorting_memory = resources
-            .memory
-            .reserve(PURPOSE, rows * 3 * size_of::<u32>())?;
         let test = test.clone();
         let fold = move || {
-            texts.queries = texts.add(&test, queries);
+            texts.queries = texts.add(&memory, &test, queries)?;
             texts.targets = match targets {
-                Some(targets) => texts.add(&test, targets),
+                Some(targets) => texts.add(&memory, &test, targets)?,
                 None => texts.queries.clone(),
             };
-            drop(sorting_memory);
+
             Ok(Arc::new(texts))
         };
         resources.workers.run(fold).await
     }
 
-    fn add(&mut self, test: &PairTest, rows: Vec<u32>) -> Range<u32> {
+    fn add(&mut self, memory: &Memory, test: &PairTest, rows: Vec<u32>) -> Result<Range<u32>> {
         let sets = &self.sets;
         let key = |row: u32| (sets.originals[row as usize], test.group(sets.row(row)), row);
-        let mut keys: Vec<_> = rows
-            .into_iter()
-            .map(key)
-            .filter(|key| key.0 != UNUSABLE)
-            .collect();
+        let mut keys = memory.collect(PURPOSE, rows.into_iter().map(key))?;
+        keys.retain(|key| key.0 != UNUSABLE);
         keys.sort_unstable();
         for text in keys.chunk_by_mut(|a, b| (a.0, a.1) == (b.0, b.1)) {
             let first_row = text[0].2;
@@ -82,13 +72,18 @@ impl Texts {
         }
         keys.sort_unstable();
         let first = self.sizes.len() as u32;
-        for text in keys.chunk_by(|a, b| a.0 == b.0) {
-            self.rows.extend(text.iter().map(|key| key.2));
-            self.starts.push(self.rows.len() as u32);
-            self.sizes.push(sets.size(text[0].2));
-            self.groups.push(text[0].1);
+        let count = keys.chunk_by(|a, b| a.0 == b.0).count();
+        self.rows.reserve(keys.len())?;
+        for list in [&mut self.starts, &mut self.sizes, &mut self.groups] {
+            list.reserve(count)?;
         }
-        first..self.sizes.len() as u32
+        for text in keys.chunk_by(|a, b| a.0 == b.0) {
+            self.rows.extend(text.iter().map(|key| key.2))?;
+            self.starts.push(self.rows.len() as u32)?;
+            self.sizes.push(sets.size(text[0].2))?;
+            self.groups.push(text[0].1)?;
+        }
+        Ok(first..self.sizes.len() as u32)
     }
 
     pub fn len(&self) -> usize {

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion_common::Result;
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 
 use crate::vectors::{MemoryRows, Place, RowSet, VectorFile, Vectors};
-use sieve_runtime::{Resources, SpillFile};
+use sieve_runtime::{Reservation, Resources, Slab, SpillFile, SpillVec};
 
 /// A batch of vectors, and where its usable rows go.
 pub struct Assigned {
@@ -26,33 +27,57 @@ pub struct Assignment {
 pub type LazyFile = tokio::sync::OnceCell<Arc<VectorFile>>;
 
 /// The positions and places of each partition's rows.
-type Members = Vec<(Vec<u32>, Vec<Place>)>;
+type Members = Vec<(SpillVec<u32>, SpillVec<Place>)>;
 
 /// Returns `count` partitions, each with its rows in the order they came. With no `file` no
-/// vector is copied: a partition points into the batches.
+/// vector is copied: a partition points into the batches. Their labels and places are charged to `memory`, or spill.
 pub async fn distribute(
     resources: &Resources,
     mut batches: BoxStream<'_, Result<Assigned>>,
     dimension: usize,
     count: usize,
     file: Option<&LazyFile>,
+    memory: &Reservation,
 ) -> Result<Vec<RowSet>> {
-    let mut members: Members = vec![Default::default(); count];
+    let empty = |_| {
+        (
+            resources.memory.vec("the index"),
+            resources.memory.vec("the index"),
+        )
+    };
+    let mut members: Members = (0..count).map(empty).collect();
     if let Some(file) = file {
-        return distribute_to_disk(resources, batches, dimension, members, file).await;
+        let file = distribute_to_disk(resources, batches, dimension, &mut members, file).await?;
+        return sets(members, memory, |labels, places| {
+            RowSet::on_disk(labels, Arc::clone(&file), places)
+        });
     }
     let mut buffers = Vec::new();
     while let Some(Assigned { vectors, rows }) = batches.try_next().await? {
         for row in rows {
             let (positions, places) = &mut members[row.partition as usize];
-            positions.push(row.position);
-            places.push(Place::in_memory(buffers.len(), &vectors, row.row as usize));
+            positions.push(row.position)?;
+            places.push(Place::in_memory(buffers.len(), &vectors, row.row as usize))?;
         }
         buffers.push(vectors);
     }
     let all = MemoryRows::over(&buffers, dimension);
-    let set = |(positions, places): (_, Vec<Place>)| RowSet::in_memory(positions, all.at(places));
-    Ok(members.into_iter().map(set).collect())
+    sets(members, memory, |labels, places| {
+        RowSet::in_memory(labels, all.at(places))
+    })
+}
+
+/// Makes a `set` of each partition's members. They are copied, since a list that has grown may have twice their room.
+fn sets(
+    members: Members,
+    memory: &Reservation,
+    set: impl Fn(Slab<u32>, Slab<Place>) -> RowSet,
+) -> Result<Vec<RowSet>> {
+    let held = |(positions, places): (SpillVec<u32>, SpillVec<Place>)| {
+        let labels = memory.collect(positions.iter().copied())?;
+        Ok(set(labels, memory.collect(places.iter().copied())?))
+    };
+    members.into_iter().map(held).collect()
 }
 
 /// Writes runs of batches sorted by partition, so that a partition is a few long reads.
@@ -60,30 +85,29 @@ async fn distribute_to_disk(
     resources: &Resources,
     mut batches: BoxStream<'_, Result<Assigned>>,
     dimension: usize,
-    mut members: Members,
+    members: &mut Members,
     file: &LazyFile,
-) -> Result<Vec<RowSet>> {
+) -> Result<Arc<VectorFile>> {
     let run_bytes = (resources.memory.free() / 4).min(512 << 20);
     let _memory = resources
         .memory
         .reserve("sorting vectors into partitions", run_bytes)?;
     let mut run: Vec<Assigned> = batches.try_next().await?.into_iter().collect();
-    let wide = run.first().is_some_and(|batch| batch.vectors.is_wide());
+    let element = (run.first()).map_or(DataType::Float32, |batch| batch.vectors.held_type());
     let create = || async {
         SpillFile::create(resources)
-            .map(|f| Arc::new(VectorFile::new(Arc::new(f), dimension, wide)))
+            .map(|f| Arc::new(VectorFile::new(Arc::new(f), dimension, element)))
     };
     let file = file.get_or_try_init(create).await?;
     while !run.is_empty() {
         let next = batches.try_next().await?;
         let rows: usize = run.iter().map(|batch| batch.vectors.len()).sum();
         if next.is_none() || rows * file.row_bytes() >= run_bytes {
-            write_run(resources, file, std::mem::take(&mut run), &mut members).await?;
+            write_run(resources, file, std::mem::take(&mut run), members).await?;
         }
         run.extend(next);
     }
-    let set = |(positions, places)| RowSet::on_disk(positions, Arc::clone(file), places);
-    Ok(members.into_iter().map(set).collect())
+    Ok(Arc::clone(file))
 }
 
 async fn write_run(
@@ -108,8 +132,8 @@ async fn write_run(
     let places = resources.workers.map(pieces, write).try_concat().await?;
     for ((_, row), place) in rows.into_iter().zip(places) {
         let (positions, places) = &mut members[row.partition as usize];
-        positions.push(row.position);
-        places.push(place);
+        positions.push(row.position)?;
+        places.push(place)?;
     }
     Ok(())
 }

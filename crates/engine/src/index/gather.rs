@@ -10,7 +10,7 @@ use crate::vectors::{MemoryRows, RowSet};
 use sieve_runtime::{Reservation, Resources};
 
 /// The vectors at `positions`, which count on across `indexes`, in that order. What is read from
-/// disk is charged to `memory`.
+/// disk is charged to `memory`, or spills.
 pub async fn gather(
     resources: &Resources,
     indexes: &[Arc<Index>],
@@ -41,13 +41,19 @@ pub async fn gather(
     if found != distinct.len() {
         return internal_err!("a row to gather is in no partition");
     }
-    let parts: Vec<MemoryRows> = resources
-        .workers
-        .map(sets, |set| set.load())
-        .try_collect()
-        .await?;
+    let load = |set: RowSet| Ok((set.load()?, set.load_bytes_per_row() > 0));
+    let mut loaded = resources.workers.map(sets, load);
+    let mut parts = Vec::new();
+    while let Some((mut rows, is_from_disk)) = loaded.try_next().await? {
+        if is_from_disk {
+            rows = rows.moved(|buffer| memory.held_buffer(buffer))?;
+        }
+        parts.push(rows);
+    }
     let slot = |position: &u32| slots[distinct.partition_point(|at| at < position)];
-    Ok(MemoryRows::concat(&parts).select(positions.iter().map(slot)))
+    MemoryRows::concat(&parts)
+        .select(positions.iter().map(slot))
+        .with_places_held(memory)
 }
 
 /// The rows of one table at ascending `positions`, in no order.
@@ -86,7 +92,7 @@ async fn rows_at(
             .await?;
         let set = rows.select((0..rows.len()).filter(|&row| is_wanted[rows.labels[row] as usize]));
         unseen -= set.len();
-        memory.grow(set.len() * (set.load_bytes_per_row() + RowSet::BYTES_PER_ROW))?;
+
         sets.extend((set.len() > 0).then_some(set));
     }
     Ok(sets)

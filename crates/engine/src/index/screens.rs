@@ -9,7 +9,7 @@ use tokio::sync::OnceCell;
 
 use super::Index;
 use crate::vectors::{RowSet, content_hash};
-use sieve_kernel::{Kernel, PackedSketches, Sketcher};
+use sieve_kernel::{Kernel, PackedSketches, Sketcher, Slab};
 use sieve_runtime::{Reservation, Resources};
 
 /// Rows sketched at a time: few enough that they are still cached when read again.
@@ -21,7 +21,7 @@ const LOAD_ROWS: usize = 16 * 1024;
 pub struct Screens {
     pub sketcher: Arc<Sketcher>,
     pub partitions: Vec<OnceCell<FoldedPartition>>,
-    _memory: Reservation,
+    memory: Reservation,
 }
 
 /// A partition in which identical vectors share one sketch, and so one exact score.
@@ -31,14 +31,15 @@ pub struct FoldedPartition {
     /// One for each distinct vector.
     pub sketches: PackedSketches,
     /// Each distinct vector's first row in `rows`.
-    firsts: Vec<u32>,
+    firsts: Slab<u32>,
     /// The positions of each distinct vector's copies, ascending, cut at `starts`.
-    positions: Vec<u32>,
-    starts: Vec<u32>,
+    positions: Slab<u32>,
+    starts: Slab<u32>,
 }
 
 impl FoldedPartition {
-    pub fn new(kernel: Kernel, sketcher: &Sketcher, rows: RowSet) -> Result<Self> {
+    pub fn new(kernel: Kernel, screens: &Screens, rows: RowSet) -> Result<Self> {
+        let sketcher = &screens.sketcher;
         let mut sketches = sketcher.empty(rows.len());
         let mut firsts = Vec::new();
         let mut distinct_of = Vec::with_capacity(rows.len());
@@ -70,12 +71,15 @@ impl FoldedPartition {
         for copies in order.chunk_by(|&a, &b| distinct_of[a] == distinct_of[b]) {
             starts.push(starts[starts.len() - 1] + copies.len() as u32);
         }
+        let memory = &screens.memory;
+        let mut sketches = PackedSketches::new(sketches);
+        memory.hold_all(sketches.slabs())?;
         Ok(Self {
-            sketches: PackedSketches::new(sketches),
-            positions: order.iter().map(|&row| rows.labels[row]).collect(),
+            sketches,
+            positions: memory.collect(order.iter().map(|&row| rows.labels[row]))?,
             rows,
-            firsts,
-            starts,
+            firsts: memory.collect(firsts.into_iter())?,
+            starts: memory.collect(starts.into_iter())?,
         })
     }
 
@@ -157,10 +161,8 @@ impl Index {
         let mut last = self.screens.last.lock();
         last.take_if(|screens| !Arc::ptr_eq(&screens.sketcher, &sketcher));
         if last.is_none() {
-            let bytes = |rows| PackedSketches::bytes_for(rows, &sketcher) + 12 * rows;
-            let total = sizes().map(bytes).sum();
             *last = Some(Arc::new(Screens {
-                _memory: resources.memory.reserve("the table's sketches", total)?,
+                memory: resources.memory.reservation("the table's sketches"),
                 partitions: self.partitions.iter().map(|_| OnceCell::new()).collect(),
                 sketcher,
             }));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use datafusion_common::Result;
-use sieve_runtime::SpillFile;
+use sieve_runtime::{Reservation, Slab, SpillFile};
 
 use super::sphere::Sphere;
 use crate::search::Scorer;
@@ -16,22 +16,20 @@ pub(super) struct MeasuredRows {
     /// This has every row of the batch, but only the usable ones may be read.
     vectors: RowSet,
     /// The length is NaN for an unusable row, and 0 for the others until they are measured.
-    lengths: Vec<f64>,
+    lengths: Slab<f64>,
 }
 
 impl MeasuredRows {
-    /// The memory that a row takes, its vector aside.
-    pub const BYTES_PER_ROW: usize = RowSet::BYTES_PER_ROW + size_of::<f64>();
-
     /// Holds `vectors` in memory, or in `file` if one is given. The usable ones must have length `dimension`.
     pub fn new(vectors: Vectors, dimension: usize, file: Option<&Arc<SpillFile>>) -> Result<Self> {
         let rows = 0..vectors.len();
-        let labels = rows.clone().map(|row| row as u32).collect();
+        let labels: Vec<u32> = rows.clone().map(|row| row as u32).collect();
         let length = |row| vectors.get(row).map_or(f64::NAN, |_| 0.0);
         let lengths = rows.clone().map(length).collect();
         let vectors = if let Some(file) = file {
-            let places = vectors.places_in_file(file.append(vectors.bytes())?);
-            let file = VectorFile::new(Arc::clone(file), dimension, vectors.is_wide());
+            let (element, bytes) = vectors.stored();
+            let places = vectors.places_in_file(file.append(bytes)?);
+            let file = VectorFile::new(Arc::clone(file), dimension, element);
             RowSet::on_disk(labels, Arc::new(file), places)
         } else {
             let places = Vec::from_iter(rows.map(|row| Place::in_memory(0, &vectors, row)));
@@ -39,6 +37,13 @@ impl MeasuredRows {
             RowSet::in_memory(labels, buffer.at(places))
         };
         Ok(Self { vectors, lengths })
+    }
+
+    /// The same rows, with what is kept for each charged to `memory`, or else in a scratch file.
+    pub fn held(mut self, memory: &Reservation) -> Result<Self> {
+        memory.hold(&mut self.lengths)?;
+        self.vectors = self.vectors.held(memory)?;
+        Ok(self)
     }
 
     /// The usable rows, each labelled by its number in the batch.
@@ -108,7 +113,7 @@ pub(super) struct PairScorer {
 impl PairScorer {
     /// A scorer whose queries are the rows themselves.
     pub fn new(sphere: Arc<Sphere>, rows: Vec<MeasuredRows>) -> Self {
-        let lengths = || rows.iter().flat_map(|batch| &batch.lengths).copied();
+        let lengths = || rows.iter().flat_map(|batch| batch.lengths.iter()).copied();
         // `min` and `max` pass over the NaN of an unusable row.
         let length_range = [
             lengths().fold(f64::INFINITY, f64::min),

@@ -68,17 +68,14 @@ impl StandIns {
                 for (row, _) in passes.enumerate().filter(|(_, passes)| !**passes) {
                     vectors.hide(row);
                 }
-                memory.grow(vectors.len() * MeasuredRows::BYTES_PER_ROW)?;
+
                 let fits =
                     !table.staged.is_spilled() && memory.grow_if_ample(vectors.bytes().len());
                 if !fits && file.is_none() {
                     file = Some(Arc::new(SpillFile::create(resources)?));
                 }
-                batches.push(MeasuredRows::new(
-                    vectors,
-                    width,
-                    file.as_ref().filter(|_| !fits),
-                )?);
+                let rows = MeasuredRows::new(vectors, width, file.as_ref().filter(|_| !fits))?;
+                batches.push(rows.held(&memory)?);
             }
         }
         let fit = move || {
@@ -97,7 +94,7 @@ impl StandIns {
     }
 
     /// Stages `table` again with its stand-ins as its vectors. Its first row is at `position`, and the columns named in
-    /// `kept` stay in memory.
+    /// `kept` can be fetched by position.
     pub async fn restage(
         self: &Arc<Self>,
         resources: &Resources,

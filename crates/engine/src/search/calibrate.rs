@@ -77,13 +77,22 @@ async fn gather(
             Some(queries.batches.try_next().await)
         };
         let Some(next) = next else { return Ok(true) };
-        let Some(batch) = next? else { return Ok(false) };
+        let Some(mut batch) = next? else {
+            return Ok(false);
+        };
         // A table's own rows cost nothing to hold, so they always make one round.
         let own = batch.source.is_none();
         let bytes = batch.len() * batch.bytes_per_row;
         count += batch.len();
+        let fits = own || held.grow_by_share(bytes);
+        // The windows depend on where a round ends, so a lack of memory should not end one. But a scorer holds
+        // vectors of its own, which cannot be moved.
+        let spills = !fits && batch.scorer.is_none() && held.memory().can_spill();
+        if spills {
+            batch.spill(held.memory())?;
+        }
         round.push(batch);
-        if !own && (count >= MAX_ROUND_QUERIES || !held.grow_by_share(bytes)) {
+        if !own && (count >= MAX_ROUND_QUERIES || !(fits || spills)) {
             return Ok(true);
         }
     }

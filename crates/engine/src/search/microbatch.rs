@@ -196,7 +196,7 @@ async fn load(search: &Search, partition: u32, demand: usize) -> Result<&FoldedP
         }
         let fold = || {
             let _timer = metrics.load_time.timer();
-            FoldedPartition::new(resources.kernel, &shard.screens().sketcher, rows)
+            FoldedPartition::new(resources.kernel, shard.screens(), rows)
         };
         resources.workers.run_here(fold).await
     };

@@ -10,9 +10,9 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use super::{Scorer, SearchMetrics};
 use crate::index::Index;
 use crate::scheduler::calibration::SAMPLE_SHARE;
-use crate::vectors::{RowSet, Vectors, check_lengths, content_hash, position_hash};
+use crate::vectors::{MemoryRows, RowSet, Vectors, check_lengths, content_hash, position_hash};
 use sieve_dedup::Slice;
-use sieve_runtime::{Resources, pieces, used_bytes};
+use sieve_runtime::{Memory, Resources, pieces, used_bytes};
 
 /// Whether a query, by its label, may match a row. A refused row is no hit and takes no place.
 pub type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
@@ -93,6 +93,18 @@ impl QueryBatch {
             scorer: self.scorer.clone(),
             bytes_per_row: self.bytes_per_row,
         }
+    }
+
+    /// Moves the vectors and the source to scratch files.
+    pub(super) fn spill(&mut self, memory: &Memory) -> Result<()> {
+        let rows = self.rows.load()?;
+        let copy = MemoryRows::copy_of(rows.dimension(), &Vec::from_iter(rows.iter()));
+        let copy = copy.moved(|buffer| memory.spilled_buffer(buffer))?;
+        self.rows = RowSet::in_memory(self.rows.labels.to_vec(), copy);
+        if let Some(source) = &mut self.source {
+            *source = memory.spilled_batch(source)?;
+        }
+        Ok(())
     }
 
     /// A number for each row that does not depend on when the row arrived.
@@ -187,7 +199,8 @@ impl Queries {
                         .skipped_queries
                         .add(index.partitions[at].len - rows.len());
                     if first_row > 0 {
-                        rows.labels = rows.labels.iter().map(|label| label + first_row).collect();
+                        rows.labels =
+                            Arc::new(rows.labels.iter().map(|label| label + first_row).collect());
                     }
                     Ok(QueryBatch::of_rows(rows))
                 }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use datafusion_common::{DataFusionError, Result, resources_err};
+use datafusion_common::Result;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
@@ -15,20 +15,20 @@ use crate::index::transient::{self, Layout, Staged};
 use crate::search::{
     Answers, Keep, Match, Queries, QueryBatch, Search, SearchMetrics, SearchParams, Slice,
 };
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::{Resources, SpillVec};
 
 /// A row with more matches than this is crowded.
 const LISTED: usize = 48;
+const PURPOSE: &str = "the table's matches";
 
 /// The matches of the rows that are not crowded.
 struct Neighbours {
     keep: Keep,
-    pairs: Vec<MatchedPair>,
-    is_crowded: Vec<bool>,
+    pairs: SpillVec<MatchedPair>,
+    is_crowded: SpillVec<bool>,
     /// For each row, its pairs' places, cut at `starts`.
-    places: Vec<usize>,
-    starts: Vec<usize>,
-    _memory: Reservation,
+    places: SpillVec<usize>,
+    starts: SpillVec<usize>,
 }
 
 /// The answers for each usable row of `staged`, which never matches itself. `params` has the window `'auto'`.
@@ -38,28 +38,12 @@ pub async fn search_itself(
     params: SearchParams,
     metrics: &SearchMetrics,
 ) -> Result<BoxStream<'static, Result<Answers>>> {
-    match join(resources, staged, params, metrics).await {
-        // A search holds no more than the matches of the queries in flight.
-        Err(error) if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) => {
-            let index = transient::build(resources, staged, Layout::Clustered).await?;
-            search(resources, index, |_| true, params, metrics).await
-        }
-        answers => answers,
-    }
-}
-
-async fn join(
-    resources: &Resources,
-    staged: &Arc<Staged>,
-    params: SearchParams,
-    metrics: &SearchMetrics,
-) -> Result<BoxStream<'static, Result<Answers>>> {
     let flat = Arc::new(transient::build(resources, staged, Layout::Flat).await?);
     let neighbours = Arc::new(Neighbours::find(resources, &flat, params, metrics).await?);
     let mut searched = stream::empty().boxed();
     if neighbours.is_crowded.contains(&true) {
-        let mut wanted = neighbours.is_crowded.clone();
-        for MatchedPair { a, b, .. } in &neighbours.pairs {
+        let mut wanted = neighbours.is_crowded.to_vec();
+        for MatchedPair { a, b, .. } in neighbours.pairs.iter() {
             wanted[*a as usize] |= neighbours.is_crowded[*b as usize];
             wanted[*b as usize] |= neighbours.is_crowded[*a as usize];
         }
@@ -115,22 +99,16 @@ impl Neighbours {
         let mut metrics = metrics.clone();
         // They are counted as they are answered.
         metrics.queries = Default::default();
-        let memory =
-            (resources.memory).reserve("the table's matches", rows * (2 + size_of::<usize>()))?;
-        let mut pairs = Vec::new();
-        let mut is_crowded = vec![false; rows];
+        let memory = resources.memory.clone();
+        let mut pairs = memory.vec(PURPOSE);
+        let mut is_crowded = memory.repeat(PURPOSE, false, rows)?;
         let sameness = Sameness::by_cosine(params.tau);
         if let Some(join) =
             SelfJoin::prepare(resources, flat, sameness, params, LISTED, &metrics).await?
         {
             let mut stream = join.run(resources, Slice::WHOLE, &metrics);
             while let Some(found) = stream.try_next().await? {
-                let bytes = found.pairs.len() * (size_of::<MatchedPair>() + 2 * size_of::<usize>());
-                // They stay while the crowd is searched, and while the rest of the statement runs.
-                if !memory.grow_by_share(bytes) {
-                    return resources_err!("the table's matches would take most of the memory");
-                }
-                pairs.extend(found.pairs);
+                pairs.extend_from_slice(&found.pairs)?;
                 (found.crowded.iter()).for_each(|&row| is_crowded[row as usize] = true);
             }
         }
@@ -143,10 +121,10 @@ impl Neighbours {
                     .flat_map(|(at, pair)| [(pair.a, at), (pair.b, at)])
             };
             // Each row's end at first, which then counts down to its start.
-            let mut starts = vec![0; rows + 1];
+            let mut starts = memory.repeat(PURPOSE, 0, rows + 1)?;
             ends().for_each(|(row, _)| starts[row as usize] += 1);
             (0..rows).for_each(|row| starts[row + 1] += starts[row]);
-            let mut places = vec![0; 2 * pairs.len()];
+            let mut places = memory.repeat(PURPOSE, 0, 2 * pairs.len())?;
             for (row, at) in ends() {
                 starts[row as usize] -= 1;
                 places[starts[row as usize]] = at;
@@ -157,7 +135,6 @@ impl Neighbours {
                 is_crowded,
                 places,
                 starts,
-                _memory: memory,
             })
         };
         resources.workers.run(arrange).await

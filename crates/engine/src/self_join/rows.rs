@@ -37,7 +37,7 @@ pub(super) struct Rows {
     /// Gives the codes of [`Rows::route`].
     pub router: Arc<Sketcher>,
     chunks: Vec<Chunk>,
-    _memory: Reservation,
+    _memory: Arc<Reservation>,
 }
 
 struct Chunk {
@@ -88,10 +88,8 @@ impl Rows {
             )
         };
         let (sketcher, router) = resources.workers.run(choose).await?;
-        let row_bytes = sketcher.row_bytes() + router.as_ref().map_or(0, |r| r.row_bytes());
-        let memory = resources
-            .memory
-            .reserve("the table's sketches", usable * row_bytes)?;
+        let memory = Arc::new(resources.memory.reservation("the table's sketches"));
+        let holder = Arc::clone(&memory);
         resources.progress.begin("sketching rows", Some(usable));
         let table = Arc::clone(index);
         let own = Arc::clone(&sketcher);
@@ -101,7 +99,7 @@ impl Rows {
             let vectors = (table.partitions[at].loaded())
                 .ok_or_else(|| internal_datafusion_err!("a self-join needs a transient index"))?;
             progress.advance(vectors.len());
-            Chunk::new(kernel, vectors.clone(), &own, router.as_deref())
+            Chunk::new(kernel, vectors.clone(), &own, router.as_deref(), &holder)
         };
         let chunks = resources.workers.map(0..index.partitions.len(), sketch);
         Ok(Some(Arc::new(Self {
@@ -187,10 +185,10 @@ impl Rows {
         scorer.as_ref().map_or(test.tau(), least)
     }
 
-    /// Puts `ids`, which ascend, in order of group.
+    /// Puts `ids`, which ascend, in order of group and then of id.
     pub fn sort_by_group(&self, ids: &mut [RowId]) {
         if !self.sameness.test.groups().is_empty() {
-            ids.sort_by_cached_key(|&id| self.group(id));
+            ids.sort_unstable_by_key(|&id| (self.group(id), id));
         }
     }
 
@@ -233,6 +231,7 @@ impl Chunk {
         vectors: RowSet,
         sketcher: &Sketcher,
         router: Option<&Sketcher>,
+        memory: &Reservation,
     ) -> Result<Self> {
         let mut screen = sketcher.empty(vectors.len());
         let mut route = router.map(|router| router.empty(vectors.len()));
@@ -243,6 +242,9 @@ impl Chunk {
             if let Some((router, route)) = router.zip(route.as_mut()) {
                 router.sketch(kernel, &units, route);
             }
+        }
+        for sketches in route.iter_mut().chain([&mut screen]) {
+            memory.hold_all(sketches.slabs())?;
         }
         Ok(Self {
             vectors,

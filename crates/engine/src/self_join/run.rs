@@ -12,7 +12,7 @@ use super::rows::RowId;
 use super::tally::Tally;
 use super::{Found, MatchedPair, SelfJoin, cut};
 use crate::search::{SearchMetrics, Slice};
-use sieve_runtime::Resources;
+use sieve_runtime::{Resources, Slab};
 
 /// About how many pairs are screened at a time: milliseconds of work.
 const TASK_PAIRS: usize = 1 << 23;
@@ -127,7 +127,7 @@ impl Run {
         const LEAST_WAVE_BYTES: usize = 1 << 20;
         let run = Arc::clone(self);
         let leaves = &self.join.leaves;
-        let all_crowded = |own: &Vec<RowId>| own.iter().all(|&id| self.tally.is_crowded(id));
+        let all_crowded = |own: &Slab<RowId>| own.iter().all(|&id| self.tally.is_crowded(id));
         let is_settled: Vec<bool> = leaves.members.iter().map(all_crowded).collect();
         let find = move |blocks: Vec<Stretch>| {
             let _timer = run.metrics.rank_time.timer();
@@ -163,7 +163,10 @@ impl Run {
                 self.metrics.partitions_visited.add(visits.len());
                 // A growing list may have twice the room that it uses.
                 bytes += 2 * size_of::<RowId>() * visits.len();
-                memory.grow_to(bytes)?;
+                // The last visits of a wave are there already, so a refusal only ends the wave.
+                if memory.grow_to(bytes).is_err() {
+                    bytes = room;
+                }
                 visits
                     .into_iter()
                     .for_each(|visit| visitors[visit.leaf as usize].push(visit.row));

@@ -8,27 +8,28 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use datafusion_common::Result;
 
 use super::rows::{RowId, Rows};
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::{Resources, SpillVec};
+
+const PURPOSE: &str = "counting matches";
 
 pub(super) struct Tally {
     /// By id. A count stops soon after it passes `listed`.
-    counts: Vec<AtomicU32>,
+    counts: SpillVec<AtomicU32>,
     /// A bit for each count that has passed `listed`. Every visit asks, and bits stay in cache where counts would not.
-    crowded: Vec<AtomicU64>,
+    crowded: SpillVec<AtomicU64>,
     listed: usize,
     /// Whether a match counts for the row that was visited, and not only for its visitor.
     is_mutual: bool,
-    _memory: Reservation,
 }
 
 impl Tally {
     pub fn new(resources: &Resources, rows: &Rows, listed: usize) -> Result<Self> {
         let words = rows.id_limit().div_ceil(64);
-        let bytes = rows.id_limit() * size_of::<AtomicU32>() + words * size_of::<AtomicU64>();
+        let counts = (0..rows.id_limit()).map(|_| AtomicU32::new(0));
+        let crowded = (0..words).map(|_| AtomicU64::new(0));
         Ok(Self {
-            _memory: resources.memory.reserve("counting matches", bytes)?,
-            counts: (0..rows.id_limit()).map(|_| AtomicU32::new(0)).collect(),
-            crowded: (0..words).map(|_| AtomicU64::new(0)).collect(),
+            crowded: resources.memory.collect(PURPOSE, crowded)?,
+            counts: resources.memory.collect(PURPOSE, counts)?,
             listed,
             is_mutual: true,
         })

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use datafusion_common::Result;
 use futures::TryStreamExt;
-use sieve_kernel::{Centres, Kernel, Scored, SketchRef, Sketches};
+use sieve_kernel::{Centres, Kernel, Scored, SketchRef, Sketches, Slab};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::rows::{RowId, Rows};
@@ -50,20 +50,21 @@ impl Family {
 /// Which rows are in which leaf.
 pub(super) struct Leaves {
     /// In order of group, and then of id.
-    pub members: Vec<Vec<RowId>>,
+    pub members: Vec<Slab<RowId>>,
     /// By id. Empty when there is one leaf.
-    homes: Vec<u32>,
+    homes: Slab<u32>,
     _memory: Reservation,
 }
 
 impl Leaves {
     pub fn single(resources: &Resources, rows: &Rows) -> Result<Self> {
-        let memory = (resources.memory).reserve("the index", rows.len() * size_of::<RowId>())?;
-        let mut members: Vec<RowId> = rows.ids().collect();
+        let memory = resources.memory.reservation("the index");
+        let mut members = memory.slab(rows.len())?;
+        members.extend(rows.ids());
         rows.sort_by_group(&mut members);
         Ok(Self {
             members: vec![members],
-            homes: Vec::new(),
+            homes: Slab::default(),
             _memory: memory,
         })
     }
@@ -80,8 +81,7 @@ pub(super) async fn fill(
     rows: &Arc<Rows>,
     tree: &Arc<Tree>,
 ) -> Result<Arc<Leaves>> {
-    let memory =
-        (resources.memory).reserve("the index", 2 * rows.id_limit() * size_of::<RowId>())?;
+    let memory = resources.memory.reservation("the index");
     resources
         .progress
         .begin("assigning rows to partitions", Some(rows.len()));
@@ -94,14 +94,15 @@ pub(super) async fn fill(
         ))
     };
     let mut routed = resources.workers.map(rows.id_ranges(), route);
-    let mut homes = vec![0; rows.id_limit()];
+    let mut homes = memory.collect(std::iter::repeat_n(0, rows.id_limit()))?;
     let mut sizes = vec![0; tree.leaves.len()];
     while let Some((first, own)) = routed.try_next().await? {
         homes[first as usize..][..own.len()].copy_from_slice(&own);
         own.iter().for_each(|&leaf| sizes[leaf as usize] += 1);
         resources.progress.advance(own.len());
     }
-    let mut members: Vec<Vec<RowId>> = sizes.into_iter().map(Vec::with_capacity).collect();
+    let members = sizes.into_iter().map(|size| memory.slab(size));
+    let mut members: Vec<Slab<RowId>> = members.collect::<Result<_>>()?;
     rows.ids()
         .for_each(|id| members[homes[id as usize] as usize].push(id));
     members.iter_mut().for_each(|own| rows.sort_by_group(own));

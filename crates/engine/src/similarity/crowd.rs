@@ -26,7 +26,7 @@ pub(super) struct VectorCrowd {
 }
 
 impl VectorCrowd {
-    /// Brings the table's vectors at `positions` into memory.
+    /// Brings the table's vectors at `positions` together.
     pub async fn gather(
         resources: &Resources,
         tables: &Tables,
@@ -62,7 +62,7 @@ impl Crowd for VectorCrowd {
     ) -> Result<Arc<dyn Blocks>> {
         let kernel = self.kernel;
         let tau = test.tau();
-        let rows = self.positions.len();
+
         let least_cosine = self.scorer.as_ref().map_or(tau, |scorer| {
             let each = (self.positions.iter()).map(|&at| scorer.least_cosine(at, tau));
             each.fold(1.0, f64::min)
@@ -70,17 +70,21 @@ impl Crowd for VectorCrowd {
         let crowd = Arc::clone(&self);
         let choose = move || Ok(crowd.model.choose(kernel, least_cosine, 1.0, false));
         let sketcher = resources.workers.run(choose).await?;
-        let bytes = 2 * (PackedSketches::bytes_for(rows, &sketcher) + 16 * rows);
-        let memory = (resources.memory).reserve("the sketches of dense clusters", bytes)?;
+        let memory = Arc::new(
+            resources
+                .memory
+                .reservation("the sketches of dense clusters"),
+        );
+        let holder = Arc::clone(&memory);
         let shared = Arc::clone(&sketcher);
         let sketch = move |members: Vec<usize>| {
             let mut sketches = shared.empty(members.len());
             let units = self.vectors.unit_rows(kernel, members.into_iter());
             shared.sketch(kernel, &units, &mut sketches);
-            Ok(SketchedBlock {
-                packed: PackedSketches::new(sketches.clone()),
-                sketches,
-            })
+            let mut packed = PackedSketches::new(sketches.clone());
+            holder.hold_all(packed.slabs())?;
+            holder.hold_all(sketches.slabs())?;
+            Ok(SketchedBlock { sketches, packed })
         };
         Ok(Arc::new(SketchedBlocks {
             blocks: resources.workers.map(members, sketch).try_collect().await?,
@@ -104,7 +108,7 @@ struct SketchedBlocks {
     kernel: Kernel,
     sketcher: Arc<Sketcher>,
     least_cosine: f64,
-    _memory: Reservation,
+    _memory: Arc<Reservation>,
 }
 
 /// A block's sketches in both layouts, since its rows are screened and are screened against.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef, AsArray, GenericListArray, OffsetSizeTrait};
-use arrow::buffer::ScalarBuffer;
+use arrow::buffer::{Buffer, ScalarBuffer};
 use arrow::datatypes::{ArrowPrimitiveType, DataType, Float32Type, Float64Type};
 use datafusion_common::{Result, exec_err};
 
@@ -26,6 +26,14 @@ impl Values {
             Self::F64(values) => Elements::F64(&values[range]),
         }
     }
+
+    /// The same values, in the buffer that `place` gives for theirs.
+    pub fn moved(&self, place: impl Fn(&Buffer) -> Result<Buffer>) -> Result<Self> {
+        Ok(match self {
+            Self::F32(values) => Self::F32(place(values.inner())?.into()),
+            Self::F64(values) => Self::F64(place(values.inner())?.into()),
+        })
+    }
 }
 
 /// One batch of a vector column. Lists of `f32` are not copied.
@@ -36,6 +44,8 @@ pub struct Vectors {
     pub(super) spans: Vec<Range<usize>>,
     /// This is zero for a row that cannot match: one that is null, empty, zero, or with a null or non-finite element.
     pub(super) squared_lengths: Vec<f64>,
+    /// The type and the bytes of elements that are narrower than `f32`. A scratch file holds those, and not `values`.
+    pub(super) narrow: Option<(DataType, Buffer)>,
     copied_bytes: usize,
 }
 
@@ -104,12 +114,22 @@ impl Vectors {
                 usable(kernel.dot(row, row))
             }
         };
+        let narrow = element
+            .primitive_width()
+            .filter(|&width| width <= 2)
+            .map(|width| {
+                let data = elements.to_data();
+                let bytes =
+                    data.buffers()[0].slice_with_length(data.offset() * width, data.len() * width);
+                (element.clone(), bytes)
+            });
         let copied = !matches!(element, DataType::Float32 | DataType::Float64);
         Ok(Self {
             squared_lengths: spans.iter().map(squared_length).collect(),
             copied_bytes: usize::from(copied) * values.slice(0..elements.len()).bytes().len(),
             values,
             spans,
+            narrow,
         })
     }
 
@@ -157,9 +177,12 @@ impl Vectors {
         (0..self.len()).filter_map(|row| Some((row, self.get(row)?)))
     }
 
-    /// Whether the elements are held as `f64`.
-    pub fn is_wide(&self) -> bool {
-        matches!(self.values, Values::F64(_))
+    /// The type that the elements are held as.
+    pub fn held_type(&self) -> DataType {
+        match self.values {
+            Values::F32(_) => DataType::Float32,
+            Values::F64(_) => DataType::Float64,
+        }
     }
 
     /// Memory held beyond the Arrow array's own.
@@ -176,7 +199,9 @@ fn list_parts<O: OffsetSizeTrait>(list: &GenericListArray<O>) -> (ArrayRef, Vec<
     (list.values().slice(first, last - first), spans.collect())
 }
 
-fn floats<T: ArrowPrimitiveType>(elements: &ArrayRef) -> Result<ScalarBuffer<T::Native>> {
+pub(super) fn floats<T: ArrowPrimitiveType>(
+    elements: &ArrayRef,
+) -> Result<ScalarBuffer<T::Native>> {
     Ok(cast(elements, &T::DATA_TYPE)?
         .as_primitive::<T>()
         .values()

@@ -5,36 +5,41 @@ use std::sync::Arc;
 use datafusion_common::Result;
 
 use super::{MemoryRows, Place, VectorFile, Vectors};
-use sieve_kernel::Vector;
+use sieve_kernel::{Slab, Vector};
+use sieve_runtime::Reservation;
 
 /// Vectors with a number each: a row's position in its table or batch.
 #[derive(Clone, Debug)]
 pub struct RowSet {
-    pub labels: Arc<[u32]>,
+    pub labels: Arc<Slab<u32>>,
     backing: Backing,
 }
 
 #[derive(Clone, Debug)]
 enum Backing {
     Memory(MemoryRows),
-    Disk(Arc<VectorFile>, Arc<[Place]>),
+    Disk(Arc<VectorFile>, Arc<Slab<Place>>),
 }
 
 impl RowSet {
     /// What a set costs for each row, its vector aside.
     pub const BYTES_PER_ROW: usize = size_of::<u32>() + size_of::<Place>();
 
-    pub fn in_memory(labels: Vec<u32>, rows: MemoryRows) -> Self {
+    pub fn in_memory(labels: impl Into<Slab<u32>>, rows: MemoryRows) -> Self {
         Self {
-            labels: labels.into(),
+            labels: Arc::new(labels.into()),
             backing: Backing::Memory(rows),
         }
     }
 
-    pub fn on_disk(labels: Vec<u32>, file: Arc<VectorFile>, places: Vec<Place>) -> Self {
+    pub fn on_disk(
+        labels: impl Into<Slab<u32>>,
+        file: Arc<VectorFile>,
+        places: impl Into<Slab<Place>>,
+    ) -> Self {
         Self {
-            labels: labels.into(),
-            backing: Backing::Disk(file, places.into()),
+            labels: Arc::new(labels.into()),
+            backing: Backing::Disk(file, Arc::new(places.into())),
         }
     }
 
@@ -44,7 +49,18 @@ impl RowSet {
         let places: Vec<Place> =
             (rows.iter().map(|&row| Place::in_memory(0, &vectors, row))).collect();
         let memory = MemoryRows::over(&[Arc::new(vectors)], dimension).at(places);
-        Self::in_memory(rows.into_iter().map(label).collect(), memory)
+        Self::in_memory(Vec::from_iter(rows.into_iter().map(label)), memory)
+    }
+
+    /// The same set, whose labels and places are charged to `memory` or else lie in a scratch file.
+    pub fn held(mut self, memory: &Reservation) -> Result<Self> {
+        let places = match &mut self.backing {
+            Backing::Memory(rows) => &mut rows.places,
+            Backing::Disk(_, places) => places,
+        };
+        memory.hold(Arc::<Slab<Place>>::make_mut(places))?;
+        memory.hold(Arc::<Slab<u32>>::make_mut(&mut self.labels))?;
+        Ok(self)
     }
 
     pub fn len(&self) -> usize {
@@ -74,7 +90,7 @@ impl RowSet {
     pub fn load_bytes_per_row(&self) -> usize {
         match &self.backing {
             Backing::Memory(_) => 0,
-            Backing::Disk(file, _) => file.row_bytes() + size_of::<Place>(),
+            Backing::Disk(file, _) => file.read_row_bytes() + size_of::<Place>(),
         }
     }
 
@@ -129,7 +145,7 @@ impl RowReader<'_> {
         let whole = match self.read.take() {
             Some(rows) if rows.len() == places.len() => rows,
             _ if self.single_reads * ROWS_PER_CALL > places.len()
-                && places.len() * file.row_bytes() <= MAX_WHOLE_BYTES =>
+                && places.len() * file.read_row_bytes() <= MAX_WHOLE_BYTES =>
             {
                 file.read(places)?
             }

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::buffer::MutableBuffer;
+use arrow::buffer::{Buffer, MutableBuffer};
+use datafusion_common::Result;
 
 use super::Vectors;
 use super::column::Values;
-use sieve_kernel::{Elements, Kernel, UnitRows, Vector};
+use sieve_kernel::{Elements, Kernel, Slab, UnitRows, Vector};
+use sieve_runtime::Reservation;
 
 /// Where a vector is.
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +37,7 @@ impl Place {
 /// Vectors that can be read at once.
 #[derive(Clone, Debug)]
 pub struct MemoryRows {
-    pub(super) places: Arc<[Place]>,
+    pub(super) places: Arc<Slab<Place>>,
     buffers: Arc<[Values]>,
     dimension: usize,
 }
@@ -44,7 +46,7 @@ impl MemoryRows {
     /// An empty set over `buffers`, for [`MemoryRows::at`] to pick from.
     pub fn over(buffers: &[Arc<Vectors>], dimension: usize) -> Self {
         Self {
-            places: Arc::new([]),
+            places: Arc::default(),
             buffers: buffers.iter().map(|v| v.values.clone()).collect(),
             dimension,
         }
@@ -71,16 +73,16 @@ impl MemoryRows {
             at: (row * dimension) as u64,
         };
         Self {
-            places: squared_lengths.enumerate().map(place).collect(),
+            places: Arc::new(squared_lengths.enumerate().map(place).collect()),
             buffers: Arc::new([values]),
             dimension,
         }
     }
 
     /// Other rows of the same buffers.
-    pub fn at(&self, places: impl Into<Arc<[Place]>>) -> Self {
+    pub fn at(&self, places: impl Into<Slab<Place>>) -> Self {
         Self {
-            places: places.into(),
+            places: Arc::new(places.into()),
             ..self.clone()
         }
     }
@@ -101,7 +103,7 @@ impl MemoryRows {
             }));
         }
         Self {
-            places: places.into(),
+            places: Arc::new(places.into()),
             buffers: buffers.into(),
             dimension: parts.first().map_or(1, |part| part.dimension),
         }
@@ -109,6 +111,21 @@ impl MemoryRows {
 
     pub fn select(&self, rows: impl Iterator<Item = usize>) -> Self {
         self.at(rows.map(|row| self.places[row]).collect::<Vec<_>>())
+    }
+
+    /// The same rows, in the buffers that `place` gives for theirs.
+    pub fn moved(self, place: impl Fn(&Buffer) -> Result<Buffer>) -> Result<Self> {
+        let moved = self.buffers.iter().map(|values| values.moved(&place));
+        Ok(Self {
+            buffers: moved.collect::<Result<_>>()?,
+            ..self
+        })
+    }
+
+    /// The same rows, whose places are charged to `memory` or else lie in a scratch file.
+    pub fn with_places_held(mut self, memory: &Reservation) -> Result<Self> {
+        memory.hold(Arc::<Slab<Place>>::make_mut(&mut self.places))?;
+        Ok(self)
     }
 
     pub fn dimension(&self) -> usize {

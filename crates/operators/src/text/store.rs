@@ -2,8 +2,7 @@
 
 mod sent;
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
 
@@ -14,7 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sieve_checkpoint::Log;
 use sieve_embed::{Embedded, Medium, Reading};
-use sieve_runtime::{Reservation, Resources, SpillFile};
+use sieve_runtime::{Memory, Reservation, Resources, SpillFile, SpillMap, SpillVec};
 
 pub use self::sent::PlannedModel;
 use super::column::{Inputs, Piece};
@@ -26,8 +25,7 @@ use crate::physical_plan::Batches;
 
 /// The search keeps the vectors too, so all but this many bytes of them go to a scratch file.
 const MEMORY_BYTES: usize = 16 << 20;
-/// A text's entries in [`TextIndex`], with room for the hash table to double.
-const BYTES_PER_TEXT: usize = 96;
+const PURPOSE: &str = "finding equal texts";
 
 /// A table's columns to embed. They come with its name if they are all its rows, in order.
 pub type NamedBatches = (Option<String>, Batches);
@@ -39,7 +37,7 @@ pub struct TextStore {
     embedder: Embedder,
     index: TextIndex,
     /// How each text was read, in the order of the texts' numbers.
-    readings: Vec<Reading>,
+    readings: SpillVec<Reading>,
     long_text_bytes: Option<usize>,
     /// How many of the texts came from a checkpoint.
     restored: usize,
@@ -66,11 +64,11 @@ pub struct TextCounts {
 }
 
 /// Numbers the distinct texts in the order that they are embedded.
-#[derive(Default)]
 struct TextIndex {
-    numbers: HashMap<u128, u32>,
+    /// A hash is kept as bytes, which need no padding in a slot.
+    numbers: SpillMap<[u8; 16], u32>,
     /// How many cells hold each text.
-    uses: Vec<u64>,
+    uses: SpillVec<u64>,
     /// The rows of all the tables.
     rows: usize,
 }
@@ -88,13 +86,13 @@ impl TextStore {
             decoding: Arc::new(Decoding::within(&resources.memory)),
             model,
             embedder,
-            index: TextIndex::default(),
-            readings: Vec::new(),
+            index: TextIndex::new(&resources.memory),
+            readings: resources.memory.vec(PURPOSE),
             long_text_bytes: None,
             restored: 0,
             values: Vec::new(),
             file: None,
-            memory: resources.memory.reservation("finding equal texts"),
+            memory: resources.memory.reservation(PURPOSE),
             is_elsewhere: false,
         }
     }
@@ -155,7 +153,8 @@ impl TextStore {
             store.restore(resources, log).await?;
         }
         resources.progress.begin(self.stage(), None);
-        let index = Arc::new(Mutex::new(std::mem::take(&mut store.index)));
+        let index = std::mem::replace(&mut store.index, TextIndex::new(&resources.memory));
+        let index = Arc::new(Mutex::new(index));
         for (name, batches) in tables {
             let name: Option<Arc<str>> = name.map(Arc::from);
             let mut first_row = 0;
@@ -198,7 +197,7 @@ impl TextStore {
             }
         }
         log.iter_mut().try_for_each(Log::sync)?;
-        store.index = std::mem::take(&mut index.lock());
+        std::mem::swap(&mut store.index, &mut index.lock());
         Ok(store)
     }
 
@@ -209,10 +208,7 @@ impl TextStore {
             let count = kept.hashes.len();
             (self.embedder).learn_dimension(kept.embedded.values.len() / count);
             for &hash in &kept.hashes {
-                self.index
-                    .numbers
-                    .insert(hash, self.index.uses.len() as u32);
-                self.index.uses.push(0);
+                self.index.push(hash, 0)?;
             }
             self.append(resources, kept)?;
             resources.progress.advance(count);
@@ -229,8 +225,7 @@ impl TextStore {
         let lengths = kept.long_text_bytes.into_iter().chain(self.long_text_bytes);
         self.long_text_bytes = lengths.min();
         let embedded = kept.embedded;
-        self.memory.grow(embedded.readings.len() * BYTES_PER_TEXT)?;
-        self.readings.extend(embedded.readings);
+        self.readings.extend(embedded.readings)?;
         let bytes: &[u8] = bytemuck::cast_slice(&embedded.values);
         if self.file.is_none() {
             let is_full = size_of_val(&self.values[..]) + bytes.len()
@@ -273,7 +268,7 @@ impl TextStore {
     }
 
     fn cells(&self, wanted: Reading) -> usize {
-        let texts = self.readings.iter().zip(&self.index.uses);
+        let texts = self.readings.iter().zip(self.index.uses.iter());
         texts
             .filter(|(reading, _)| **reading == wanted)
             .map(|(_, &uses)| uses as usize)
@@ -286,8 +281,8 @@ impl TextStore {
 
     /// The number of each of the texts that have these hashes.
     pub(super) fn numbers(&self, hashes: &[Option<u128>]) -> Result<Vec<Option<usize>>> {
-        let number = |hash: u128| match self.index.numbers.get(&hash) {
-            Some(&number) => Ok(number as usize),
+        let number = |hash: u128| match self.index.number(hash) {
+            Some(number) => Ok(number),
             None => Err(exec_datafusion_err!(
                 "an input's {} changed while it was being read; run again when it is at rest",
                 self.medium.plural()
@@ -348,6 +343,32 @@ impl fmt::Debug for TextStore {
 }
 
 impl TextIndex {
+    fn new(memory: &Memory) -> Self {
+        Self {
+            numbers: memory.map(PURPOSE),
+            uses: memory.vec(PURPOSE),
+            rows: 0,
+        }
+    }
+
+    fn number(&self, hash: u128) -> Option<usize> {
+        self.numbers
+            .get(&hash.to_ne_bytes())
+            .map(|number| number as usize)
+    }
+
+    /// Gives the next number to a text that `uses` cells hold.
+    fn push(&mut self, hash: u128, uses: u64) -> Result<()> {
+        let number = u32::try_from(self.uses.len()).map_err(|_| {
+            resources_datafusion_err!(
+                "there are over {} distinct texts; split the input",
+                u32::MAX
+            )
+        })?;
+        self.numbers.insert(hash.to_ne_bytes(), number)?;
+        self.uses.push(uses)
+    }
+
     /// The texts of `batch` that are new, which must be embedded in the order given.
     fn add(
         &mut self,
@@ -365,31 +386,22 @@ impl TextIndex {
 
     fn add_column(&mut self, column: Inputs, embedder: &Embedder) -> Result<Vec<Piece>> {
         let hashes = column.hashes();
-        let mut rows = Vec::new();
-        for (row, hash) in hashes.iter().enumerate() {
-            // The number is set below, when the order is known.
-            if let Some(Entry::Vacant(new)) = hash.map(|hash| self.numbers.entry(hash)) {
-                new.insert(0);
-                rows.push(row);
-            }
-        }
+        let mut seen = HashSet::new();
+        let mut is_new = |hash: u128| self.number(hash).is_none() && seen.insert(hash);
+        let rows = (0..hashes.len())
+            .filter(|&row| hashes[row].is_some_and(&mut is_new))
+            .collect();
         let pieces = embedder.pieces(&Piece { column, rows });
         for hash in pieces
             .iter()
             .flat_map(|piece| &piece.rows)
             .filter_map(|&row| hashes[row])
         {
-            let number = u32::try_from(self.uses.len()).map_err(|_| {
-                resources_datafusion_err!(
-                    "there are over {} distinct texts; split the input",
-                    u32::MAX
-                )
-            })?;
-            self.numbers.insert(hash, number);
-            self.uses.push(0);
+            self.push(hash, 0)?;
         }
-        for hash in hashes.iter().flatten() {
-            self.uses[self.numbers[hash] as usize] += 1;
+        for &hash in hashes.iter().flatten() {
+            let number = self.number(hash).expect("each new text is in a piece");
+            self.uses[number] += 1;
         }
         Ok(pieces)
     }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use datafusion_common::{HashSet, Result};
 use futures::TryStreamExt;
 use sieve_dedup::UnionFind;
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::{Resources, SpillVec};
 
 use crate::Measure;
 use crate::search::keys::{Entry, Keys};
@@ -27,17 +27,16 @@ pub(super) struct Cells {
     pub tau: f64,
     pub screen: Screen,
     /// The cell of each text.
-    pub cell_of: Vec<u32>,
+    pub cell_of: SpillVec<u32>,
     /// Each pair of neighbours, both ways round and sorted. A cell is its own neighbour only if it is listed so.
-    links: Vec<(u32, u32)>,
+    links: SpillVec<(u32, u32)>,
     /// Where each cell's links start.
-    link_starts: Vec<usize>,
-    _memory: Reservation,
+    link_starts: SpillVec<usize>,
 }
 
 impl Cells {
     pub async fn new(resources: &Resources, texts: Arc<Texts>, tau: f64) -> Result<Self> {
-        let memory = resources.memory.reserve(PURPOSE, texts.len() * 32)?;
+        let memory = &resources.memory;
         let screen = exact_screen(resources, &texts).await?;
         let mut members = Vec::from_iter(0..texts.len() as u32);
         if texts.sets.measure == Measure::Identical {
@@ -49,12 +48,13 @@ impl Cells {
             texts: Arc::clone(&texts),
             tau,
         });
-        let cell_of: Arc<[u32]> = buckets.cells().await?.into();
-        let mut merged = UnionFind::new(texts.len() as u32);
-        let copied = (0..texts.len() as u32).filter(|&text| texts.rows(text).len() > 1);
-        let mut pairs: HashSet<(u32, u32)> = copied
-            .map(|text| (cell_of[text as usize], cell_of[text as usize]))
-            .collect();
+        let cell_of = Arc::new(buckets.cells().await?);
+        let merging_memory = memory.reservation(PURPOSE);
+        let mut merged = UnionFind::held_by(&merging_memory, texts.len() as u32)?;
+        let mut pairs = memory.map(PURPOSE);
+        for text in (0..texts.len() as u32).filter(|&text| texts.rows(text).len() > 1) {
+            pairs.insert((cell_of[text as usize], cell_of[text as usize]), ())?;
+        }
         let shared = Arc::clone(&cell_of);
         let parts = 0..buckets.keys.parts();
         let mut found = resources
@@ -64,26 +64,26 @@ impl Cells {
             for (a, b) in links.merges {
                 merged.join(a, b);
             }
-            let before = pairs.len();
-            pairs.extend(links.pairs);
-            memory.grow((pairs.len() - before) * 4 * size_of::<(u32, u32)>())?;
+            for pair in links.pairs {
+                pairs.insert(pair, ())?;
+            }
         }
-        let mut links = Vec::with_capacity(2 * pairs.len());
-        for (a, b) in pairs {
+        let mut links = memory.vec(PURPOSE);
+        for ((a, b), ()) in pairs.iter() {
             let [a, b] = [a, b].map(|cell| merged.find(cell));
-            links.extend([(a, b), (b, a)]);
+            links.extend([(a, b), (b, a)])?;
         }
         links.sort_unstable();
-        links.dedup();
+        let mut last = None;
+        links.retain(|&link| last.replace(link) != Some(link));
         let start = |cell: usize| links.partition_point(|link| (link.0 as usize) < cell);
         Ok(Self {
-            link_starts: (0..=texts.len()).map(start).collect(),
+            link_starts: memory.collect(PURPOSE, (0..=texts.len()).map(start))?,
             links,
-            cell_of: cell_of.iter().map(|&cell| merged.find(cell)).collect(),
+            cell_of: memory.collect(PURPOSE, cell_of.iter().map(|&cell| merged.find(cell)))?,
             texts,
             tau,
             screen,
-            _memory: memory,
         })
     }
 
@@ -116,9 +116,11 @@ impl CrowdBuckets {
     }
 
     /// The cell of each text, which has the number of one of its texts.
-    async fn cells(self: &Arc<Self>) -> Result<Vec<u32>> {
+    async fn cells(self: &Arc<Self>) -> Result<SpillVec<u32>> {
         const STRONG: u64 = 1 << 63;
-        let names: Arc<[AtomicU64]> = (0..self.texts.len()).map(|_| AtomicU64::new(0)).collect();
+        let memory = &self.resources.memory;
+        let names = (0..self.texts.len()).map(|_| AtomicU64::new(0));
+        let names = Arc::new(memory.collect(PURPOSE, names)?);
         let this = Arc::clone(self);
         let shared = Arc::clone(&names);
         let name_cells = move |part| {
@@ -140,7 +142,7 @@ impl CrowdBuckets {
             .map(parts, name_cells)
             .try_collect::<()>()
             .await?;
-        let mut cell_of = Vec::from_iter(0..self.texts.len() as u32);
+        let mut cell_of = memory.collect(PURPOSE, 0..self.texts.len() as u32)?;
         let named = names
             .iter()
             .map(|name| name.load(Ordering::Relaxed))
@@ -149,7 +151,7 @@ impl CrowdBuckets {
         let shares_cell = |&(name, text): &(u64, u32)| {
             name >= STRONG || name > 0 && self.texts.rows(text).len() == 1
         };
-        let mut named: Vec<(u64, u32)> = named.filter(shares_cell).collect();
+        let mut named = memory.collect(PURPOSE, named.filter(shares_cell))?;
         named.sort_unstable();
         for cell in named.chunk_by(|a, b| a.0 == b.0) {
             for &(_, text) in cell {

@@ -2,6 +2,7 @@
 
 mod cells;
 
+use std::iter::repeat_n;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -9,11 +10,13 @@ use async_trait::async_trait;
 use datafusion_common::Result;
 use parking_lot::Mutex;
 use sieve_dedup::{Blocks, Crowd, PairTest};
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::{Reservation, Resources, Slab};
 
 use self::cells::Cells;
 use crate::sets::{Comparer, Sets};
 use crate::texts::Texts;
+
+const PURPOSE: &str = "the blocks of dense clusters";
 
 pub(crate) struct TextCrowd {
     sets: Arc<Sets>,
@@ -57,9 +60,8 @@ impl Crowd for TextCrowd {
         members: Vec<Vec<usize>>,
     ) -> Result<Arc<dyn Blocks>> {
         let cells = self.cells(resources, test).await?;
-        let memory = (resources.memory)
-            .reserve("the blocks of dense clusters", self.positions.len() * 24)?;
-        let arrange = move || Ok(CellBlocks::new(cells, &self.positions, &members, memory));
+        let memory = resources.memory.reservation(PURPOSE);
+        let arrange = move || CellBlocks::new(cells, &self.positions, &members, memory);
         Ok(Arc::new(resources.workers.run(arrange).await?))
     }
 
@@ -83,10 +85,10 @@ impl Crowd for TextCrowd {
 struct CellBlocks {
     cells: Arc<Cells>,
     /// The text of each row of each block.
-    blocks: Vec<Vec<u32>>,
+    blocks: Vec<Slab<u32>>,
     /// The block and the place of every row, cell after cell, and in order within a cell.
-    places: Vec<(u32, u32)>,
-    cell_starts: Vec<u32>,
+    places: Slab<(u32, u32)>,
+    cell_starts: Slab<u32>,
     _memory: Reservation,
 }
 
@@ -96,41 +98,42 @@ impl CellBlocks {
         positions: &[u32],
         members: &[Vec<usize>],
         memory: Reservation,
-    ) -> Self {
+    ) -> Result<Self> {
         let texts = &cells.texts;
         let rows_of = |text: u32| texts.rows(text).iter().map(move |&row| (row, text));
-        let mut by_position: Vec<(u32, u32)> = texts.queries.clone().flat_map(rows_of).collect();
+        let rows = texts.queries.clone().flat_map(rows_of);
+        let mut by_position = memory.memory().collect(PURPOSE, rows)?;
         by_position.sort_unstable();
         let text_of = |&member: &usize| {
             by_position[by_position.partition_point(|row| row.0 < positions[member])].1
         };
-        let blocks: Vec<Vec<u32>> = members
+        let blocks: Vec<Slab<u32>> = members
             .iter()
-            .map(|block| block.iter().map(text_of).collect())
-            .collect();
+            .map(|block| memory.collect(block.iter().map(text_of)))
+            .collect::<Result<_>>()?;
         let cell = |text: u32| cells.cell_of[text as usize] as usize;
-        let mut cell_starts = vec![0; texts.len() + 1];
-        for &text in blocks.iter().flatten() {
+        let mut cell_starts = memory.collect(repeat_n(0, texts.len() + 1))?;
+        for &text in blocks.iter().flat_map(|block| block.iter()) {
             cell_starts[cell(text)] += 1;
         }
         for at in 0..texts.len() {
             cell_starts[at + 1] += cell_starts[at];
         }
         // Each cell is filled from its end, which leaves its start behind.
-        let mut places = vec![(0, 0); cell_starts[texts.len()] as usize];
+        let mut places = memory.collect(repeat_n((0, 0), cell_starts[texts.len()] as usize))?;
         for (number, block) in blocks.iter().enumerate().rev() {
             for (place, &text) in block.iter().enumerate().rev() {
                 cell_starts[cell(text)] -= 1;
                 places[cell_starts[cell(text)] as usize] = (number as u32, place as u32);
             }
         }
-        Self {
+        Ok(Self {
             cells,
             blocks,
             places,
             cell_starts,
             _memory: memory,
-        }
+        })
     }
 
     /// The rows of `cell` in block `from` and later ones.

@@ -13,8 +13,8 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use sieve_kernel::MAX_NGRAM;
 use sieve_runtime::{
-    Reservation, Resources, Workers, array_bytes, cast, check_row_count, pieces, used_bytes,
-    within_row_limit,
+    Reservation, Resources, Slab, SpillVec, Workers, array_bytes, cast, check_row_count, pieces,
+    used_bytes, within_row_limit,
 };
 
 use self::shingler::Shingler;
@@ -34,6 +34,7 @@ use crate::store::{Lists, Store, Stored};
 pub type Input = Vec<BoxStream<'static, Result<RecordBatch>>>;
 
 const PURPOSE: &str = "the shingles of the texts";
+const FINDING_COPIES: &str = "finding identical rows";
 /// A task reads about this many bytes, so that its shingles are still in the processor's cache when they are stored.
 const PIECE_BYTES: usize = 512 << 10;
 
@@ -48,7 +49,7 @@ pub fn is_text(data_type: &DataType) -> bool {
 /// Some consecutive rows, as they were read.
 pub(crate) struct Piece {
     /// Rows with the same set have the same fingerprint, and unusable rows have zero.
-    pub fingerprints: Vec<u128>,
+    pub fingerprints: Slab<u128>,
     shingles: Option<Lists<u64>>,
     pub signatures: Option<Stored<u8>>,
     /// How many rows have a text that is not empty, and has fewer than `ngram` words.
@@ -98,7 +99,7 @@ impl Reader {
             signs,
             store: Store::new(resources, PURPOSE),
             memory: resources.memory.reservation(PURPOSE),
-            fingerprint_memory: resources.memory.reservation("finding identical rows"),
+            fingerprint_memory: resources.memory.reservation(FINDING_COPIES),
         }))
     }
 
@@ -122,7 +123,7 @@ impl Reader {
             signatures.extend(piece.signatures);
             fingerprints.push(piece.fingerprints);
         }
-        self.memory.grow(rows * size_of::<u32>())?;
+
         let originals = originals(&self.resources, fingerprints, rows).await?;
         let Some(reader) = Arc::into_inner(self) else {
             return datafusion_common::internal_err!("a task still reads the texts");
@@ -199,7 +200,7 @@ impl Reader {
         let bytes: usize = columns.iter().map(|column| array_bytes(column)).sum();
         let mut shingles = Vec::with_capacity(bytes / 5);
         let mut ends = Vec::with_capacity(rows);
-        let mut fingerprints = Vec::with_capacity(rows);
+        let mut fingerprints = Slab::with_capacity(rows);
         let mut signatures = Vec::new();
         let mut short_rows = 0;
         for row in 0..rows {
@@ -214,7 +215,7 @@ impl Reader {
             }
             ends.push(shingles.len());
         }
-        self.memory.grow(size_of_val(&ends[..]))?;
+        let ends = self.memory.held(ends)?;
         let records = self.store.put(&shingles)?;
         self.charge(Piece {
             fingerprints,
@@ -224,9 +225,8 @@ impl Reader {
         })
     }
 
-    fn charge(&self, piece: Piece) -> Result<Piece> {
-        self.fingerprint_memory
-            .grow(size_of_val(&piece.fingerprints[..]))?;
+    fn charge(&self, mut piece: Piece) -> Result<Piece> {
+        self.fingerprint_memory.hold(&mut piece.fingerprints)?;
         self.resources.progress.advance(piece.fingerprints.len());
         Ok(piece)
     }
@@ -280,32 +280,34 @@ fn fingerprint(shingles: &[u64]) -> u128 {
 /// For each row, the first one with its fingerprint.
 async fn originals(
     resources: &Resources,
-    fingerprints: Vec<Vec<u128>>,
+    fingerprints: Vec<Slab<u128>>,
     rows: usize,
-) -> Result<Vec<u32>> {
+) -> Result<SpillVec<u32>> {
     /// The rows are sorted in this many passes, so that few are copied at a time.
     const PASSES: u128 = 16;
     let memory = resources.memory.clone();
     let pass = move |number: u128| {
-        let all = fingerprints.iter().flatten().copied().zip(0_u32..);
-        let mut own: Vec<(u128, u32)> = all.filter(|row| row.0 % PASSES == number).collect();
-        let _memory = memory.reserve("finding identical rows", size_of_val(&own[..]))?;
+        let all = fingerprints
+            .iter()
+            .flat_map(|own| own.iter().copied())
+            .zip(0_u32..);
+        let mut own = memory.collect(FINDING_COPIES, all.filter(|row| row.0 % PASSES == number))?;
         own.sort_unstable();
-        let mut changes = Vec::new();
+        let mut changes = memory.vec(FINDING_COPIES);
         for same in own.chunk_by(|a, b| a.0 == b.0) {
             let original = if same[0].0 == 0 { UNUSABLE } else { same[0].1 };
             changes.extend(
                 same.iter()
                     .filter(|row| row.1 != original)
                     .map(|row| (row.1, original)),
-            );
+            )?;
         }
         Ok(changes)
     };
-    let mut originals: Vec<u32> = (0..rows as u32).collect();
+    let mut originals = resources.memory.collect(PURPOSE, 0..rows as u32)?;
     let mut passes = resources.workers.map(0..PASSES, pass);
     while let Some(changes) = passes.try_next().await? {
-        for (row, original) in changes {
+        for &(row, original) in changes.iter() {
             originals[row as usize] = original;
         }
     }

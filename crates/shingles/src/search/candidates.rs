@@ -122,9 +122,7 @@ impl Proposer {
         leads: usize,
     ) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
-            memory: resources
-                .memory
-                .reserve(PURPOSE, texts.len() * size_of::<AtomicBool>())?,
+            memory: resources.memory.reservation(PURPOSE),
             leads: Shuffle::new(resources, leads)?,
             store: Store::new(resources, PURPOSE),
             texts,
@@ -162,9 +160,8 @@ impl Proposer {
         resources: &Resources,
         keys: Arc<Keys>,
     ) -> Result<Vec<u32>> {
-        let flags: Arc<[AtomicBool]> = (0..self.texts.len())
-            .map(|_| AtomicBool::new(false))
-            .collect();
+        let flags = (0..self.texts.len()).map(|_| AtomicBool::new(false));
+        let flags = Arc::new(resources.memory.collect(PURPOSE, flags)?);
         let is_congested = Arc::clone(&flags);
         let this = Arc::clone(self);
         let shared = resources.clone();
@@ -254,7 +251,7 @@ impl Proposer {
             }
         }
         self.send(&mut leads)?;
-        self.memory.grow(size_of_val(&ends[..]))?;
+        let ends = self.memory.held(ends)?;
         resources.progress.advance(1);
         let records = self.store.put(&listed)?;
         Ok(Lists { records, ends })

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU16, AtomicU64};
 use datafusion_common::Result;
 use futures::TryStreamExt;
 use sieve_kernel::mix;
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::{Reservation, Resources, SpillVec};
 
 use super::keys::{Entry, Keys};
 use super::screen::{Bits, Kind, Screen, parities};
@@ -166,8 +166,7 @@ impl Indexer {
 /// About how many texts have each shingle. Shingles share counters, and threads may lose each other's counts, but neither
 /// changes which pairs are found.
 struct Counts {
-    counters: Arc<[AtomicU16]>,
-    _memory: Reservation,
+    counters: Arc<SpillVec<AtomicU16>>,
 }
 
 impl Counts {
@@ -177,10 +176,8 @@ impl Counts {
             .begin("counting shingles", Some(members.len()));
         let most = (working_bytes(resources) / size_of::<u16>()).max(4 * members.len());
         let length = texts.total_size(members).min(most) + 1;
-        let memory = resources
-            .memory
-            .reserve(PURPOSE, length * size_of::<u16>())?;
-        let counters: Arc<[AtomicU16]> = (0..length).map(|_| AtomicU16::new(0)).collect();
+        let counters = (0..length).map(|_| AtomicU16::new(0));
+        let counters = Arc::new(resources.memory.collect(PURPOSE, counters)?);
         let shared = Arc::clone(&counters);
         let count = move |(): &mut (), _, shingles: &[u64]| {
             for &shingle in shingles {
@@ -192,10 +189,7 @@ impl Counts {
             .scan(resources, members, count, Ok)
             .try_collect::<()>()
             .await?;
-        Ok(Self {
-            counters,
-            _memory: memory,
-        })
+        Ok(Self { counters })
     }
 
     /// A number by which the rarest shingles come first. Its low bits are the shingle's high ones.

@@ -2,7 +2,7 @@
 
 use datafusion_common::Result;
 use sieve_kernel::Signature;
-use sieve_runtime::{Reservation, Resources};
+use sieve_runtime::{Resources, SpillVec};
 
 use crate::texts::Texts;
 
@@ -20,19 +20,15 @@ pub(crate) enum Kind {
 
 pub(crate) struct Screen {
     kind: Kind,
-    bits: Vec<Bits>,
-    _memory: Reservation,
+    bits: SpillVec<Bits>,
 }
 
 impl Screen {
     pub fn new(resources: &Resources, kind: Kind, texts: usize) -> Result<Self> {
-        let bytes = texts * size_of::<Bits>();
+        let purpose = "the signatures of the texts";
         Ok(Self {
             kind,
-            _memory: resources
-                .memory
-                .reserve("the signatures of the texts", bytes)?,
-            bits: vec![Bits::default(); texts],
+            bits: resources.memory.repeat(purpose, Bits::default(), texts)?,
         })
     }
 

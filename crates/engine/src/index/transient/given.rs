@@ -37,7 +37,7 @@ pub async fn build_given(
     if occupied.is_empty() {
         return build(resources, staged, Layout::Clustered).await;
     }
-    let memory = (resources.memory).reserve("the index", staged.usable * RowSet::BYTES_PER_ROW)?;
+    let memory = resources.memory.reservation("the index");
     let centroids = Arc::new(centroids);
     let count = occupied.len();
     let targets = Arc::clone(&centroids);
@@ -61,7 +61,15 @@ pub async fn build_given(
         Ok(Assigned { vectors, rows })
     });
     let file = staged.is_spilled().then(LazyFile::new);
-    let sets = distribute(resources, assigned, dimension, count, file.as_ref()).await?;
+    let sets = distribute(
+        resources,
+        assigned,
+        dimension,
+        count,
+        file.as_ref(),
+        &memory,
+    )
+    .await?;
     let mut index = Index::empty(staged.rows, staged.dimension);
     let centroids = centroids.occupied(kernel, sets.iter().map(RowSet::len));
     index.push_segment(centroids, sets.into_iter().map(Partition::from), None);

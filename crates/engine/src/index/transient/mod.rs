@@ -89,26 +89,25 @@ pub async fn add_segment(
         index.model = Some(fit_model(resources, &sample).await?);
     }
     let position = move |row| Some(position(row));
-    fill_segment(resources, index, staged, staged.usable, centroids, position).await
+    fill_segment(resources, index, staged, centroids, position).await
 }
 
-/// Adds a segment of the usable rows that have a `position`, which are `rows` in all.
+/// Adds a segment of the usable rows that have a `position`.
 async fn fill_segment(
     resources: &Resources,
     index: &mut Index,
     staged: &Arc<Staged>,
-    rows: usize,
     centroids: Option<Arc<Centroids>>,
     position: impl Fn(usize) -> Option<u32> + Send + Sync + 'static,
 ) -> Result<()> {
     let kernel = resources.kernel;
     let dimension = staged.dimension.unwrap_or(0);
     let count = (centroids.as_ref()).map_or(staged.rows.div_ceil(FLAT_ROWS), |c| c.len());
-    let memory = (resources.memory).reserve("the index", rows * RowSet::BYTES_PER_ROW)?;
-    index.memory.extend([Arc::new(memory), staged.memory()]);
+    let memory = Arc::new(resources.memory.reservation("the index"));
+    index.memory.extend([Arc::clone(&memory), staged.memory()]);
     // With no clusters to sort them into, spilled vectors need no second copy.
     if centroids.is_none()
-        && let Some(sets) = staged.spilled_sets(dimension, FLAT_ROWS, &position)
+        && let Some(sets) = staged.spilled_sets(dimension, FLAT_ROWS, &position, &memory)?
     {
         index.push_segment(None, sets.into_iter().map(Partition::from), None);
         return Ok(());
@@ -124,7 +123,15 @@ async fn fill_segment(
         Ok(Assigned { vectors, rows })
     });
     let file = staged.is_spilled().then(LazyFile::new);
-    let sets = distribute(resources, assigned, dimension, count, file.as_ref()).await?;
+    let sets = distribute(
+        resources,
+        assigned,
+        dimension,
+        count,
+        file.as_ref(),
+        &memory,
+    )
+    .await?;
 
     let centroids = centroids.and_then(|all| all.occupied(kernel, sets.iter().map(RowSet::len)));
     index.push_segment(centroids, sets.into_iter().map(Partition::from), None);

@@ -50,6 +50,6 @@ pub async fn build_part(
         }
     }
     let position = move |row: usize| wanted[row].then_some(row as u32);
-    fill_segment(resources, &mut index, staged, count, centroids, position).await?;
+    fill_segment(resources, &mut index, staged, centroids, position).await?;
     Ok(index)
 }

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::DataType;
 use datafusion_common::Result;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use parking_lot::Mutex;
 
 use crate::vectors::{Place, VectorFile, Vectors, content_hash};
-use sieve_kernel::Kernel;
+use sieve_kernel::{Kernel, Slab};
 use sieve_runtime::{Reservation, Resources, SpillFile, SpilledBatch, pieces, used_bytes};
 
 #[derive(Debug)]
@@ -18,7 +19,7 @@ pub(super) struct Piece {
     pub dimension: Option<usize>,
     pub kept: RecordBatch,
     /// Of the usable rows.
-    pub hashes: Vec<u64>,
+    pub hashes: Slab<u64>,
     pub data: Data,
 }
 
@@ -33,8 +34,8 @@ pub(super) struct Spilled {
     pub file: Arc<SpillFile>,
     pub batch: SpilledBatch,
     /// Of every row's vector, in the same file.
-    pub places: Vec<Place>,
-    pub is_wide: bool,
+    pub places: Slab<Place>,
+    pub element: DataType,
 }
 
 /// Memory while it is ample, and from then on a file.
@@ -43,8 +44,7 @@ pub(super) struct Store {
     pub kernel: Kernel,
     pub column: usize,
     pub memory: Arc<Reservation>,
-    /// For hashes and places.
-    pub row_memory: Reservation,
+
     pub file: Mutex<Option<Arc<SpillFile>>>,
 }
 
@@ -53,7 +53,7 @@ impl Spilled {
         Arc::new(VectorFile::new(
             Arc::clone(&self.file),
             dimension,
-            self.is_wide,
+            self.element.clone(),
         ))
     }
 }
@@ -96,10 +96,10 @@ impl Store {
         kept: &[usize],
     ) -> Result<Piece> {
         let vectors = Vectors::new(self.kernel, batch.column(self.column))?;
-        let hashes: Vec<u64> = vectors.usable().map(|(_, v)| content_hash(v)).collect();
-        self.row_memory.grow(size_of_val(&hashes[..]))?;
-        let fits =
-            self.file.lock().is_none() && self.memory.grow_if_ample(bytes + vectors.extra_bytes());
+        let mut hashes = Slab::with_capacity(vectors.len());
+        hashes.extend(vectors.usable().map(|(_, vector)| content_hash(vector)));
+        let bytes = bytes + vectors.extra_bytes() + size_of_val(&hashes[..]);
+        let fits = self.file.lock().is_none() && self.memory.grow_if_ample(bytes);
         let piece = Piece {
             first_row: 0,
             dimension: vectors.dimension(batch.schema_ref().field(self.column).name())?,
@@ -114,19 +114,25 @@ impl Store {
         }
     }
 
+    /// Moves all of `piece` out of memory. Its hashes, places and kept columns are seldom read, so they go too.
     pub fn spill(&self, resources: &Resources, mut piece: Piece) -> Result<Piece> {
         if let Data::Memory(batch, vectors) = &piece.data {
             let file = match &mut *self.file.lock() {
                 Some(file) => Arc::clone(file),
                 none => Arc::clone(none.insert(Arc::new(SpillFile::create(resources)?))),
             };
-            self.row_memory.grow(vectors.len() * size_of::<Place>())?;
-            let (batch, start) = file.append_batch_with(batch, vectors.bytes())?;
+
+            let (element, values) = vectors.stored();
+            let (batch, start) = file.append_batch_with(batch, values)?;
+            let mut places = Slab::from(vectors.places_in_file(start));
+            resources.memory.spill(&mut places)?;
+            resources.memory.spill(&mut piece.hashes)?;
+            piece.kept = resources.memory.spilled_batch(&piece.kept)?;
             piece.data = Data::Disk(Spilled {
                 file,
                 batch,
-                places: vectors.places_in_file(start),
-                is_wide: vectors.is_wide(),
+                places,
+                element,
             });
         }
         Ok(piece)

@@ -14,7 +14,7 @@ use super::pieces::{Data, Piece, Spilled, Store};
 use crate::index::kmeans::Sample;
 use crate::index::{BatchColumns, check_row_count};
 use crate::vectors::{MemoryRows, Place, RowSet, Vectors, check_lengths};
-use sieve_runtime::{Reservation, Resources, Workers, used_bytes, within_row_limit};
+use sieve_runtime::{Reservation, Resources, Workers, within_row_limit};
 
 /// What to stage.
 pub struct Input {
@@ -22,7 +22,7 @@ pub struct Input {
     pub streams: Vec<BoxStream<'static, Result<RecordBatch>>>,
     /// The index of the vector column.
     pub column: usize,
-    /// The columns that must stay in memory, for access by position.
+    /// The columns that are fetched by position.
     pub kept: Vec<usize>,
 }
 
@@ -43,7 +43,7 @@ impl Staged {
             kernel: resources.kernel,
             column: input.column,
             memory: Arc::new(resources.memory.reservation("the table's rows")),
-            row_memory: resources.memory.reservation("sampling the table"),
+
             file: Mutex::new(None),
         });
         let turns = Arc::new(Semaphore::new(resources.workers.count()));
@@ -59,13 +59,13 @@ impl Staged {
         });
         let streams = try_join_all(readers).await?;
         let mut pieces: Vec<Piece> = streams.into_iter().flatten().collect();
+        // The kept columns are charged with their batches, or spill with them.
         let kept_memory = resources.memory.reservation("the table's columns");
         if store.file.lock().is_some() {
             let spiller = (Arc::clone(&store), resources.clone());
             let spill = move |piece| spiller.0.spill(&spiller.1, piece);
             pieces = resources.workers.map(pieces, spill).try_collect().await?;
             store.memory.free();
-            kept_memory.grow(pieces.iter().map(|p| used_bytes(&p.kept)).sum())?;
         }
         let mut rows = 0;
         let mut dimension = None;
@@ -138,25 +138,36 @@ impl Staged {
         dimension: usize,
         step: usize,
         position: impl Fn(usize) -> Option<u32>,
-    ) -> Option<Vec<RowSet>> {
+        memory: &Reservation,
+    ) -> Result<Option<Vec<RowSet>>> {
         let spilled = self.pieces.iter().map(|piece| match &piece.data {
             Data::Disk(spilled) => Some(spilled),
             Data::Memory(..) => None,
         });
-        let spilled: Vec<&Spilled> = spilled.collect::<Option<_>>()?;
-        let file = spilled.first()?.vector_file(dimension);
-        let mut rows = spilled.iter().flat_map(|piece| &piece.places).enumerate();
+        let spilled: Vec<&Spilled> = spilled.collect::<Option<_>>().unwrap_or_default();
+        let Some(file) = spilled.first().map(|first| first.vector_file(dimension)) else {
+            return Ok(None);
+        };
+        let mut rows = spilled
+            .iter()
+            .flat_map(|piece| piece.places.iter())
+            .enumerate();
         let set = |_| {
             let usable = rows
                 .by_ref()
                 .take(step)
                 .filter(|(_, place)| place.is_usable());
-            let (labels, places) = usable
+            let (mut labels, mut places): (Vec<u32>, Vec<Place>) = usable
                 .filter_map(|(row, place)| Some((position(row)?, *place)))
                 .unzip();
-            RowSet::on_disk(labels, Arc::clone(&file), places)
+            labels.shrink_to_fit();
+            places.shrink_to_fit();
+            RowSet::on_disk(labels, Arc::clone(&file), places).held(memory)
         };
-        Some((0..self.rows.div_ceil(step)).map(set).collect())
+        (0..self.rows.div_ceil(step))
+            .map(set)
+            .collect::<Result<_>>()
+            .map(Some)
     }
 
     /// The `count` distinct vectors that hash lowest.

@@ -131,9 +131,9 @@ impl PlannedModel {
             count - store.restored,
             self.medium.plural()
         );
-        let mut hashes = vec![0; count];
-        for (&hash, &number) in &store.index.numbers {
-            hashes[number as usize] = hash;
+        let mut hashes = resources.memory.repeat(super::PURPOSE, 0, count)?;
+        for (hash, number) in store.index.numbers.iter() {
+            hashes[number as usize] = u128::from_ne_bytes(hash);
         }
         let mut failures = store.decoding.failures();
         let chunk = move |first: usize| {
@@ -156,10 +156,10 @@ impl PlannedModel {
         let mut store = self.empty_store(resources)?;
         while let Some(chunk) = chunks.try_next().await? {
             let sent: SentTexts = unpack(&chunk)?;
-            let first = store.index.uses.len() as u32;
-            store.index.uses.extend(sent.uses);
+            for (&hash, &uses) in sent.hashes.iter().zip(&sent.uses) {
+                store.index.push(hash, uses)?;
+            }
             check_row_count(store.index.uses.len())?;
-            (store.index.numbers).extend(sent.hashes.iter().copied().zip(first..));
             store.decoding.note_failures(sent.failures);
             let piece = KeptPiece {
                 hashes: sent.hashes,
