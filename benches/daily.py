@@ -31,7 +31,7 @@ K, MEGABYTE = 10, 1e6
 COLD = {100: 2.0, 1_000: 4.0, 10_000: 8.0}
 # Queries, and the least ratio to a warm Lance at nprobe 90, whose rate is measured on fewer.
 MANY, MANY_TARGET, WARM_QUERIES = 100_000, 25.0, 4_000
-COPIES, DAYS, YEAR, DELAY = 10, 100, 365, 0.02
+COPIES, DAYS, WEEK, YEAR, DELAY = 10, 100, 7, 365, 0.02
 # The files that arrive at a corpus of texts, and the most time that they may take, as a share of a run over both.
 ARRIVALS, WORDING_TARGET = 10_000, 0.2
 FOUND = SCRATCH / "daily-found.parquet"
@@ -196,7 +196,7 @@ def days(bench: Bench) -> str:
 
 
 def year(bench: Bench) -> str:
-    """The day after a year of days, on a corpus with weekly upkeep, on one with none, and on one written at once."""
+    """The week after a year of days, on a corpus with weekly upkeep, on one with none, and on one written at once."""
     tended, untended, at_once = (SCRATCH / f"daily-year-{name}.lance" for name in ("tended", "untended", "once"))
     arrivals, kept = SCRATCH / "day.parquet", SCRATCH / "daily-kept.parquet"
     for path in tended, untended, at_once:
@@ -213,29 +213,37 @@ def year(bench: Bench) -> str:
         first += len(day)
         append(tended)
         append(untended)
-        if number % 7 == 0:
+        if number % WEEK == 0:
             # The simulated days are seconds apart, so no version is kept for its age.
             upkeep.append(sieve("-c", f"OPTIMIZE TABLE '{tended}'; VACUUM '{tended}' RETAIN 0 DAYS").seconds)
     sieve("-c", f"COPY (SELECT * FROM '{tended}') TO '{at_once}'; CREATE INDEX ON '{at_once}' (embedding)")
-    pq.write_table(vector_table(bench.queries[: len(bench.base) // YEAR], first), arrivals, use_dictionary=False)
+    size = len(bench.base) // YEAR
 
-    def next_day(corpus: Path, *flags: str) -> tuple[Process, set[int]]:
-        """The run, which is then undone, and the ids that it dropped."""
+    def dropped(corpus: Path, *flags: str) -> tuple[Process, set[int]]:
         run = append(corpus, "-o", kept, "--force", *flags)
-        sieve("undo", corpus)
         return run, set(pq.read_table(arrivals)["id"].to_pylist()) - set(pq.read_table(kept)["id"].to_pylist())
 
     rows, once = [], 0.0
     for name, corpus in ("Written at once", at_once), ("With weekly upkeep", tended), ("With none", untended):
-        runs = [next_day(corpus) for _ in range(ROUNDS)]
-        truth = next_day(corpus, "--window", "exact")[1]
-        seconds = middle(run for run, _ in runs).seconds
+        fragments = len(lance.dataset(corpus).get_fragments())
+        stored = sum(file.stat().st_size for file in corpus.rglob("*") if file.is_file())
+        times, found, wanted = list[float](), 0, 0
+        # A single day may happen to be one that merges large segments of the index.
+        for start in range(0, WEEK * size, size):
+            day = bench.queries[start : start + size]
+            pq.write_table(vector_table(day, first + start), arrivals, use_dictionary=False)
+            truth = dropped(corpus, "--window", "exact")[1]
+            sieve("undo", corpus)
+            run, ids = dropped(corpus)
+            times.append(run.seconds)
+            found += len(ids & truth)
+            wanted += len(truth)
+        seconds = float(np.median(times))
         once = once or seconds
-        index = json.loads(runs[0][0].stdout)["appended"]["index"]
-        size = sum(file.stat().st_size for file in corpus.rglob("*") if file.is_file())
-        figures = f"{seconds:.3f}", f"{seconds / once:.2f}x", f"{len(runs[0][1] & truth) / len(truth):.4f}"
-        rows.append((name, *figures, index, len(lance.dataset(corpus).get_fragments()), f"{size / MEGABYTE:.0f}"))
-    header = (f"Day {YEAR + 1}", "Seconds", "Ratio (target 1.5x)", "Recall", "Its index", "Fragments", "MB on disk")
+        figures = f"{seconds:.3f}", f"{seconds / once:.2f}x", f"{max(times):.3f}", f"{found / wanted:.4f}"
+        rows.append((name, *figures, fragments, f"{stored / MEGABYTE:.0f}"))
+    title = f"The week after {YEAR} days"
+    header = (title, "Median day, seconds", "Ratio (target 1.5x)", "Longest", "Recall", "Fragments", "MB on disk")
     note = f"\nThe median upkeep took {np.median(upkeep):.2f} s and the longest {max(upkeep):.2f} s.\n"
     return markdown(header, rows) + note
 
