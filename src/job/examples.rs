@@ -134,7 +134,10 @@ pub(super) async fn read(
                 }
             };
             let lines = cells.texts[chosen.clone()].iter().map(String::as_str);
+            let is_id = ids.contains_key(&row) || !naming.is_empty();
+            let numbered_by = if is_id { "id" } else { "row" };
             let read = ReportRow {
+                numbered_by: name.parse::<i128>().is_ok().then_some(numbered_by),
                 name: name.chars().take(MAX_CHARACTERS).collect(),
                 source: (sources.are_several()).then(|| sources.name_of(row).to_owned()),
                 is_reference: table.reference.is_some(),

@@ -55,6 +55,11 @@ pub fn undo(
 }
 
 async fn open(ctx: &SessionContext, corpus: &str) -> Result<Dataset> {
+    if std::path::Path::new(corpus).is_file() {
+        let fault =
+            format!("'{corpus}' is a file, and a corpus is a Lance table, which is a folder");
+        return Err(Error::invalid(fault));
+    }
     let dataset = open_lance_if_any(&ctx.task_ctx(), corpus).await?;
     dataset.ok_or_else(|| {
         let fault = format!("'{corpus}' not found: there is no Lance table there");

@@ -181,7 +181,11 @@ async fn open(
         }
     };
     let name = match &paths[..] {
-        [] => return Err(Error::invalid("the list of paths is empty")),
+        [] => {
+            return Err(Error::invalid(
+                "no input is given: the list of paths is empty",
+            ));
+        }
         [only] => only.clone(),
         [first, rest @ ..] => format!("{first} and {} more", rest.len()),
     };

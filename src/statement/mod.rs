@@ -135,7 +135,8 @@ async fn execute(
     sieve_io::statements::complete_paths(ctx, &mut statement);
     ignored_clauses::check(&state, &statement)?;
     pgvector::plan_casts(&mut statement);
-    let mut plan = delete::plan(&state, statement).await?;
+    let planned = delete::plan(&state, statement).await;
+    let mut plan = planned.map_err(|error| help::explain_call(error, &state))?;
     if !parameters.is_empty() {
         plan = plan.with_param_values(parameters)?;
     }

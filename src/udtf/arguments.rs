@@ -209,6 +209,9 @@ fn text_of(name: &str, value: SqlExpr, context: &dyn RelationPlannerContext) -> 
             let parts = parts.into_iter().map(|part| context.normalize_ident(part));
             Ok(parts.collect::<Vec<_>>().join("."))
         }
+        SqlExpr::Function(call) if name == "column" => plan_err!(
+            "`column` must be a name, so compute {call} in the table, as in (SELECT *, {call} AS v FROM ...)"
+        ),
         value => match string_literal(&value) {
             Some(text) => Ok(text.to_owned()),
             None => plan_err!("`{name}` must be a name or a quoted string, not {value}"),

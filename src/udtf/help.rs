@@ -2,7 +2,7 @@
 //! that follow a mistyped call.
 
 use datafusion::common::utils::datafusion_strsim::levenshtein;
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{DataFusionError, Result, plan_datafusion_err, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
@@ -112,7 +112,8 @@ pub(crate) fn likely_name<'a>(
 ) -> Option<&'a str> {
     let typed = typed.to_lowercase();
     let is_near = |(distance, name): &(usize, &str)| {
-        *distance <= name.len() / 3 || (typed.len() >= 4 && name.contains(&typed))
+        *distance <= name.len().div_ceil(3).min(typed.len() / 2)
+            || (typed.len() >= 4 && name.contains(&typed))
     };
     let distances = names
         .filter(|name| !name.starts_with(INTERNAL_PREFIX))
@@ -144,6 +145,40 @@ pub(super) fn check_table_function(name: &str, state: &SessionState) -> Result<(
     match likely_name(unquoted, ours.chain(registered.keys().map(String::as_str))) {
         Some(likely) => plan_err!("table function '{name}' not found; did you mean {likely}?"),
         None => plan_err!("table function '{name}' not found; SHOW FUNCTIONS lists the functions"),
+    }
+}
+
+/// Rewords DataFusion's error for a call of a function that does not exist, or of one of ours with the wrong number of
+/// arguments. For the first it suggests any name, however far or internal, and the second it calls a bug of its own.
+/// It has no type for either, so they are known by their words.
+pub(crate) fn explain_call(error: DataFusionError, state: &SessionState) -> DataFusionError {
+    let text = error.strip_backtrace();
+    let name_between = |start: &str, end: char| Some(text.split_once(start)?.1.split_once(end)?.0);
+    let ours = functions(state);
+    let named = |name: &str| ours.iter().find(|function| function.name == name);
+    if let Some(function) = name_between("name and argument types '", '(').and_then(named) {
+        return plan_datafusion_err!(
+            "{} was given the wrong arguments; write {}",
+            function.name,
+            function.syntax
+        );
+    }
+    let Some(name) = name_between("Invalid function '", '\'') else {
+        return error;
+    };
+    if named(name).is_some() {
+        return plan_datafusion_err!(
+            "{name} gives a table and not a value, so call it after FROM, as in SELECT * FROM {name}(...)"
+        );
+    }
+    let names = (state.scalar_functions().keys())
+        .chain(state.aggregate_functions().keys())
+        .chain(state.window_functions().keys());
+    match likely_name(name, names.map(String::as_str)) {
+        Some(likely) => plan_datafusion_err!("Invalid function '{name}'; did you mean {likely}?"),
+        None => {
+            plan_datafusion_err!("Invalid function '{name}'; SHOW FUNCTIONS lists the functions")
+        }
     }
 }
 

@@ -90,7 +90,9 @@ impl VectorColumns<'_> {
             None => {
                 let others = match self.session {
                     SessionSource::Sql(_) => {
-                        message!("To compare texts, give {METRIC} 'jaccard', or embed() them first")
+                        message!(
+                            "To compare texts, give {METRIC} 'jaccard', or embed() them in a subquery"
+                        )
                     }
                     SessionSource::State(_) => {
                         message!(

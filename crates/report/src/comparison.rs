@@ -10,6 +10,10 @@ use similar::{Algorithm, DiffTag, capture_diff_slices};
 const MOST_DIFFED: usize = 600;
 /// In longer texts, a token counts as shared if it is in a run of this many that both have.
 const SHARED_RUN: usize = 5;
+/// A run that short may be shared by chance. One of this many tokens shows where the other text has the same passage.
+const SURE_RUN: usize = 16;
+/// How many tokens before a difference are searched for such a run.
+const SURE_REACH: usize = 200;
 
 /// A place in each of the two texts, as a range of tokens or of bytes. One is empty if only the other text has words there.
 pub(crate) type Place = [Range<usize>; 2];
@@ -95,10 +99,15 @@ pub(crate) fn differences(texts: [&str; 2]) -> Comparison {
     if texts[0] == texts[1] {
         return unmarked("The texts are the same.");
     }
-    let tokens = Tokens::of_both(texts, words_and_signs, str::to_owned);
+    // Marking each change of case would bury the differences that count.
+    let tokens = Tokens::of_both(texts, words_and_signs, str::to_lowercase);
     let [a, b] = [&tokens[0].numbers[..], &tokens[1].numbers[..]];
     if a == b {
-        return unmarked("The texts differ only in their spacing.");
+        let [own, other] = texts.map(|text| text.chars().filter(|sign| !sign.is_whitespace()));
+        if own.eq(other) {
+            return unmarked("The texts differ only in their spacing.");
+        }
+        return unmarked("The texts differ only in their case or spacing.");
     }
     let start = a.iter().zip(b).take_while(|(a, b)| a == b).count();
     let ends = a[start..].iter().rev().zip(b[start..].iter().rev());
@@ -127,7 +136,7 @@ pub(crate) fn differences(texts: [&str; 2]) -> Comparison {
     };
     Comparison {
         note: format!(
-            "The texts differ in {}, which is {amount}% of them.",
+            "The texts differ in {} ({amount}% of their length).",
             plural(places.len(), "place")
         ),
         places: in_bytes(&places, &tokens),
@@ -184,6 +193,14 @@ fn runs(counterparts: &[Option<usize>], are_shared: bool) -> Vec<Range<usize>> {
     runs
 }
 
+/// The position in the other text that follows the last long shared run before `run`, if there is one nearby.
+fn sure_anchor(counterparts: &[Option<usize>], run: &Range<usize>) -> Option<usize> {
+    let before = &counterparts[run.start.saturating_sub(SURE_REACH)..run.start];
+    let is_next = |pair: &[Option<usize>]| pair[0].is_some_and(|at| pair[1] == Some(at + 1));
+    let sure = (before.windows(SURE_RUN)).rfind(|own| own.windows(2).all(is_next))?;
+    sure[SURE_RUN - 1].map(|at| at + 1)
+}
+
 /// Finds the tokens that are in no shared run, in a time that grows only as the length of the texts.
 fn unshared(a: &[u32], b: &[u32]) -> Vec<Place> {
     let in_b = counterparts(a, b, SHARED_RUN);
@@ -197,11 +214,12 @@ fn unshared(a: &[u32], b: &[u32]) -> Vec<Place> {
     let mut only_in_b: HashMap<_, _> = only_in_b.map(|run| (run.start, run)).collect();
     let mut places = Vec::new();
     for run in runs(&in_b, false) {
-        let at = anchor(&in_b, &run);
-        places.push([run, only_in_b.remove(&at).unwrap_or(at..at)]);
+        let near = anchor(&in_b, &run);
+        let at = sure_anchor(&in_b, &run).unwrap_or(near);
+        places.push([run, only_in_b.remove(&near).unwrap_or(at..at)]);
     }
     for run in only_in_b.into_values() {
-        let at = anchor(&in_a, &run);
+        let at = sure_anchor(&in_a, &run).unwrap_or_else(|| anchor(&in_a, &run));
         places.push([at..at, run]);
     }
     places.sort_by_key(|[own, other]| (own.start, own.end, other.start));

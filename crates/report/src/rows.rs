@@ -15,6 +15,8 @@ const THUMBNAIL_SIDE: u32 = 224;
 pub struct ShownRow {
     /// Its id, or its file and row, or its position.
     pub name: String,
+    /// If the name is a bare number, this says whether it is an `id` or a `row`.
+    pub numbered_by: Option<&'static str>,
     /// Its table, if the job has several.
     pub source: Option<String>,
     pub is_reference: bool,

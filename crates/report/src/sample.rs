@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
 use sieve_dedup::{Duplicate, Row};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::Scale;
 
@@ -88,14 +88,17 @@ fn least_similar_first(rows: &mut [Duplicate], scale: Scale) {
     rows.sort_by(|a, b| scale.score(a).total_cmp(&scale.score(b)));
 }
 
-/// Draws the pairs of each band that has any, by the hashes of their positions.
+/// Draws the pairs of each band that has any, by hash. Rows with one kept row and one score are nearly always copies of
+/// each other, so only the first of them is drawn.
 fn bands(dropped: &[Duplicate], scale: Scale) -> Vec<Band> {
     let edges = scale.bands();
     let mut drawn = BTreeMap::<usize, (usize, BTreeMap<u64, Duplicate>)>::new();
     for row in dropped {
         let (count, rows) = drawn.entry(scale.place(&edges, row)).or_default();
         *count += 1;
-        rows.insert(xxh3_64(&row.position.to_le_bytes()), *row);
+        let (Row::Own(kept) | Row::Reference(kept)) = row.kept;
+        let key = xxh3_64_with_seed(&kept.to_le_bytes(), row.similarity.to_bits());
+        rows.entry(key).or_insert(*row);
         if rows.len() > PAIRS_PER_BAND {
             rows.pop_last();
         }

@@ -19,6 +19,9 @@ pub const DECODED_SUFFIX: &str = " (decoded)";
 pub fn column_list<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
     let mut shown: Vec<&str> = names.into_iter().map(String::as_str).collect();
     shown.retain(|name| !name.starts_with(HIDDEN_PREFIX) && !name.ends_with(DECODED_SUFFIX));
+    if shown.is_empty() {
+        return "none".to_owned();
+    }
     shown.join(", ")
 }
 
@@ -78,6 +81,8 @@ option_names! {
     CHECKPOINT: "checkpoint", "--checkpoint";
     CLUSTER: "cluster", "--cluster";
     COLUMN: "column", "--column";
+    // The column that a metric of wording compares. SQL has no option `text`.
+    COMPARED: "column", "--text";
     CONFIRM: "confirm", "--confirm";
     DUPLICATES: "duplicates", "--duplicates";
     ENCODING: "encoding", "--encoding";

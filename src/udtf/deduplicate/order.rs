@@ -29,7 +29,7 @@ pub(super) fn add_order_keys(
         let key = (planner.expr(item.expr, table.plan.schema()))
             .map_err(in_option(message!("{ORDER_BY}")))?;
         let key = in_category_order(key, &table.plan, || planner.session().state())?;
-        table.add_column(&name, key, &[])?;
+        (table.add_column(&name, key, &[])).map_err(in_option(message!("{ORDER_BY}")))?;
         // Unlike in ORDER BY, a missing value is behind the others in either direction.
         let nulls_first = item.options.nulls_first.unwrap_or(false);
         let descending = item.options.asc == Some(false);

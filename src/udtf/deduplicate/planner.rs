@@ -12,6 +12,7 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 use sieve_runtime::messages::{Message, column_list};
 
+use crate::udtf::help::explain_call;
 use crate::udtf::vector_columns::SessionSource;
 
 pub(crate) enum Planner<'a> {
@@ -29,12 +30,13 @@ impl Planner<'_> {
     }
 
     pub(super) fn expr(&mut self, expr: SqlExpr, schema: &DFSchema) -> Result<Expr> {
-        match self {
+        let planned = match self {
             Self::Statement(context) => context.sql_to_expr(expr, schema),
             Self::Session(state) => {
                 state.create_logical_expr_from_sql_expr(ExprWithAlias { expr, alias: None }, schema)
             }
-        }
+        };
+        planned.or_else(|error| Err(explain_call(error, &self.session().state()?)))
     }
 }
 

@@ -75,7 +75,7 @@ fn unnamed(measure: Measure, table: &Relation) -> datafusion::common::DataFusion
     let fields = table.plan.schema().fields().iter();
     let names = Vec::from_iter(fields.map(|field| field.name().as_str()));
     option_error!(
-        "say with {TEXT} which column {METRIC} '{}' is to compare; {} has {}",
+        "say with {COMPARED} which column {METRIC} '{}' is to compare; {} has {}",
         measure.name(),
         table.describe(),
         names.join(", ")
@@ -90,7 +90,7 @@ fn give_common_types(found: &mut [Vec<ColumnPath>], tables: &[String]) -> Result
     for (paths, table) in found.iter().zip(tables).skip(1) {
         if paths.len() != types.len() {
             return Err(option_error!(
-                "{} column(s) of {} cannot be identical to {} of {table}; give as many with {AGAINST_TEXT} as with {TEXT}",
+                "{} column(s) of {} cannot be identical to {} of {table}; give as many with {AGAINST_TEXT}",
                 types.len(),
                 tables[0],
                 paths.len()

@@ -188,7 +188,7 @@ impl VectorReading {
         };
         let advice = message!(
             "holds bytes that can be read in several ways; give {ENCODING} as 'float32', \
-                      'float64', 'float16', 'bfloat16', 'uint8' or 'bits'"
+                      'float64', 'float16', 'bfloat16', 'uint8' or 'bits'. For pictures, use dedup's {IMAGE}, or embed_image in SQL"
         );
         Ok(Self::new(likelihood, None).with(Doubt::Refuse(advice)))
     }

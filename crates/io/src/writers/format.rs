@@ -59,7 +59,7 @@ impl OutputFormat {
             "npy" => Self::Npy,
             _ => {
                 return plan_err!(
-                    "end '{path}' in .parquet, .lance, .arrow, .jsonl, .csv, .tsv or .npy, to give its format, or in a slash for a folder of shards"
+                    "end '{path}' in .parquet, .lance, .arrow, .jsonl, .csv, .tsv or .npy, to give its format. The kept rows may also go to a folder of shards, which ends in a slash"
                 );
             }
         };

@@ -9,7 +9,7 @@ use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use sieve_checkpoint::{Digest, OutputNotes};
 use tempfile::TempDir;
 
-use super::staged_file::{folder_of, hidden_name};
+use super::staged_file::{existing_folder_of, hidden_name};
 
 /// A hidden folder on the same disk as an output.
 pub enum HiddenFolder {
@@ -21,7 +21,7 @@ pub enum HiddenFolder {
 
 impl HiddenFolder {
     pub fn beside(output: &Path, notes: Option<&OutputNotes>) -> Result<Self> {
-        let parent = folder_of(output);
+        let parent = existing_folder_of(output)?;
         Ok(match notes {
             Some(notes) => Self::Lasting(notes.draft_folder(parent)?),
             None => Self::Temporary(hidden_name().tempdir_in(parent)?),

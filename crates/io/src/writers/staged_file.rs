@@ -22,6 +22,16 @@ pub fn folder_of(path: &Path) -> &Path {
         .unwrap_or(Path::new("."))
 }
 
+/// The folder in which `path` is to be made. The error for a missing one would otherwise name a temporary file.
+pub fn existing_folder_of(path: &Path) -> io::Result<&Path> {
+    let folder = folder_of(path);
+    if folder.try_exists()? {
+        return Ok(folder);
+    }
+    let fault = format!("there is no folder '{}'; make it first", folder.display());
+    Err(io::Error::new(io::ErrorKind::NotFound, fault))
+}
+
 pub fn hidden_name() -> Builder<'static, 'static> {
     let mut builder = Builder::new();
     builder.prefix(".sieve-");
@@ -67,7 +77,7 @@ impl StagedFile {
         }
         let file = hidden_name()
             .permissions(Permissions::from_mode(mode.into()))
-            .tempfile_in(folder_of(target));
+            .tempfile_in(existing_folder_of(target)?);
         file.map(Self::Hidden)
     }
 
