@@ -10,6 +10,8 @@ mod products;
 mod rabit;
 mod rotation;
 mod screen;
+#[cfg(target_arch = "x86_64")]
+mod seven_bits;
 #[cfg(test)]
 mod tests;
 
@@ -108,13 +110,21 @@ impl CodedRows {
         );
         measure.error += error + self.precision();
         let cells = &self.cells[self.len() * self.centre.len()..];
-        let squares = |front: usize| {
-            let twice = cells[..front]
-                .iter()
-                .map(|&cell| i32::from(2 * i16::from(cell) - TOP as i16));
-            twice.fold(0_i32, |sum, twice| sum.wrapping_add(twice * twice)) as f32 / 4.0
-        };
-        self.finish_row(measure, self.fronts().map(squares));
+        let mut front_squares = [0.0; FRONTS];
+        kernel.vectorize(
+            #[inline(always)]
+            || {
+                for (squares, front) in front_squares.iter_mut().zip(self.fronts()) {
+                    let mut sum = 0_i32;
+                    for &cell in &cells[..front] {
+                        let twice = i32::from(2 * i16::from(cell) - TOP as i16);
+                        sum = sum.wrapping_add(twice * twice);
+                    }
+                    *squares = sum as f32 / 4.0;
+                }
+            },
+        );
+        self.finish_row(measure, front_squares);
     }
 
     /// For the row whose cells were written last. `front_squares` are their squared lengths over the fronts, in cells.

@@ -4,13 +4,15 @@
 //! `-2s` and `|r|² + 2s(c·o)`, where `s = |r|² / (r·o)`. That choice of `s` makes `so - r`
 //! orthogonal to `r`, so its squared length is exactly `s²|o|² - |r|²`.
 
+#[cfg(target_arch = "x86_64")]
+use super::seven_bits::SevenBits;
 use super::{BLOCK, CodedRows, FRONTS, Measure, TOP};
 use crate::Kernel;
 
 /// The lowest bit of each byte.
 const ONES: u64 = u64::MAX / 255;
 /// Signs are interleaved in runs of this many rows.
-const RUN: usize = 32;
+pub(super) const RUN: usize = 32;
 /// The bits after the sign that a cell has room for.
 const KEPT_BITS: u32 = 6;
 
@@ -66,28 +68,34 @@ impl CodedRows {
         kernel.vectorize(
             #[inline(always)]
             || match codes.bits {
-                4 => self.unpack::<3>(codes, wanted),
-                5 => self.unpack::<4>(codes, wanted),
-                6 => self.unpack::<5>(codes, wanted),
-                7 => self.unpack::<6>(codes, wanted),
-                8 => self.unpack::<7>(codes, wanted),
-                _ => self.unpack::<8>(codes, wanted),
+                4 => self.unpack::<3>(kernel, codes, wanted),
+                5 => self.unpack::<4>(kernel, codes, wanted),
+                6 => self.unpack::<5>(kernel, codes, wanted),
+                7 => self.unpack::<6>(kernel, codes, wanted),
+                8 => self.unpack::<7>(kernel, codes, wanted),
+                _ => self.unpack::<8>(kernel, codes, wanted),
             },
         );
     }
 
     /// `EXTRA` is the number of bits after the sign.
     #[inline(always)]
-    fn unpack<const EXTRA: u32>(&mut self, codes: RabitCodes, wanted: &[bool]) {
+    fn unpack<const EXTRA: u32>(&mut self, kernel: Kernel, codes: RabitCodes, wanted: &[bool]) {
         let (stride, sign_bytes) = (self.centre.len(), self.dimension / 8);
         let row_bytes = codes.row_bytes(self.dimension);
-        let fronts = self.fronts();
         let squared_centre: f32 = self.centre.iter().map(|value| value * value).sum();
-        let (mut signs, mut dropped) = (vec![[0; RUN]; stride / 8], vec![0; stride]);
-        let (centre, mut twice) = (SplitCentre::new(&self.centre), vec![0; self.dimension]);
+        let mut columns = vec![[0; RUN]; stride / 8];
+        let mut unpacker = RowUnpacker::<EXTRA> {
+            signs: vec![[0; RUN]; stride / BLOCK],
+            centre: SplitCentre::new(&self.centre),
+            fronts: self.fronts(),
+            dropped: vec![0; stride],
+            twice: vec![0; self.dimension],
+        };
         for (run, packed) in codes.signs.chunks(RUN * sign_bytes).enumerate() {
             let count = packed.len() / sign_bytes;
-            sign_columns(packed, count, &mut signs);
+            sign_columns(packed, count, &mut columns);
+            sign_words(&columns, &mut unpacker.signs);
             for own in (0..count).filter(|own| wanted[run * RUN + own]) {
                 let row = run * RUN + own;
                 // A whole run has rows 0, 8, 1, 9 and so on side by side.
@@ -98,8 +106,7 @@ impl CodedRows {
                 self.make_room();
                 let cells = &mut self.cells[self.measures.len() * stride..][..stride];
                 let extra = &codes.extra[row * row_bytes..][..row_bytes];
-                unpack_row::<EXTRA>(extra, &signs, lane % RUN, cells, &mut dropped);
-                let sums = Sums::of::<EXTRA>(cells, &dropped, &centre, fronts, &mut twice);
+                let sums = unpacker.unpack(kernel, extra, lane % RUN, cells);
                 let scale = -codes.scale_factors[row] / 2.0;
                 let squared_length = scale * scale * sums.squared_code;
                 let shift = 2.0 * scale * sums.centre_product;
@@ -125,6 +132,38 @@ impl CodedRows {
     }
 }
 
+/// Unpacks the rows of one run, one at a time.
+struct RowUnpacker<const EXTRA: u32> {
+    /// For each block, the signs of each row of the run.
+    signs: Vec<[u64; RUN]>,
+    centre: SplitCentre,
+    fronts: [usize; FRONTS],
+    /// This and `twice` are scratch space for one row.
+    dropped: Vec<u8>,
+    twice: Vec<i16>,
+}
+
+impl<const EXTRA: u32> RowUnpacker<EXTRA> {
+    /// Writes the cells of the row whose signs are in `lane`, and returns their sums.
+    #[inline(always)]
+    #[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+    fn unpack(&mut self, kernel: Kernel, extra: &[u8], lane: usize, cells: &mut [u8]) -> Sums {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(quick) = SevenBits::of(kernel, EXTRA as u8 + 1, self.twice.len()) {
+            quick.unpack(extra, &self.signs, lane, cells);
+            return quick.sums(cells, &self.centre, self.fronts);
+        }
+        unpack_row::<EXTRA>(extra, &self.signs, lane, cells, &mut self.dropped);
+        Sums::of::<EXTRA>(
+            cells,
+            &self.dropped,
+            &self.centre,
+            self.fronts,
+            &mut self.twice,
+        )
+    }
+}
+
 /// Writes, for each eight coordinates, the sign bytes of a run of `count` rows.
 #[inline(always)]
 fn sign_columns(packed: &[u8], count: usize, columns: &mut [[u8; RUN]]) {
@@ -141,11 +180,24 @@ fn sign_columns(packed: &[u8], count: usize, columns: &mut [[u8; RUN]]) {
     }
 }
 
+/// Joins each row's sign bytes into a word for each block.
+#[inline(always)]
+fn sign_words(columns: &[[u8; RUN]], words: &mut [[u64; RUN]]) {
+    for (words, columns) in words.iter_mut().zip(columns.as_chunks::<8>().0) {
+        for (lane, word) in words.iter_mut().enumerate() {
+            *word = 0;
+            for (at, column) in columns.iter().enumerate() {
+                *word |= u64::from(column[lane]) << (8 * at);
+            }
+        }
+    }
+}
+
 /// The bits that a cell has no room for go to `dropped`.
 #[inline(always)]
 fn unpack_row<const EXTRA: u32>(
     extra: &[u8],
-    signs: &[[u8; RUN]],
+    signs: &[[u64; RUN]],
     lane: usize,
     cells: &mut [u8],
     dropped: &mut [u8],
@@ -153,11 +205,12 @@ fn unpack_row<const EXTRA: u32>(
     let (kept, lost) = (EXTRA.min(KEPT_BITS), EXTRA.saturating_sub(KEPT_BITS));
     let outputs =
         (cells.as_chunks_mut::<BLOCK>().0.iter_mut()).zip(dropped.as_chunks_mut::<BLOCK>().0);
-    let inputs = (extra.chunks_exact(8 * EXTRA as usize)).zip(signs.as_chunks::<8>().0);
+    let inputs = (extra.chunks_exact(8 * EXTRA as usize)).zip(signs);
     for ((cells, dropped), (block, signs)) in outputs.zip(inputs) {
+        let signs = signs[lane].to_le_bytes();
         for group in 0..8 {
             let values = eight_values::<EXTRA>(block, group);
-            let signed = bits(values, lost, kept) | SPREAD[usize::from(signs[group][lane])] << kept;
+            let signed = bits(values, lost, kept) | SPREAD[usize::from(signs[group])] << kept;
             let centred = signed + ONES * (64 - (1 << kept));
             cells[8 * group..][..8].copy_from_slice(&centred.to_le_bytes());
             if lost > 0 {
@@ -198,9 +251,9 @@ fn eight_values<const EXTRA: u32>(block: &[u8], group: usize) -> u64 {
 }
 
 /// A centroid in two parts of 16 bits, whose products with a code are exact and fit in 32.
-struct SplitCentre {
-    coarse: Vec<i16>,
-    fine: Vec<i16>,
+pub(super) struct SplitCentre {
+    pub coarse: Vec<i16>,
+    pub fine: Vec<i16>,
 }
 
 impl SplitCentre {
@@ -219,18 +272,24 @@ impl SplitCentre {
                 .collect(),
         }
     }
+
+    /// Returns a code's product with the centre, from the products of twice the code with the two parts.
+    #[inline(always)]
+    pub fn product(coarse: f32, fine: f32) -> f32 {
+        (coarse / Self::COARSE + fine / Self::FINE) / 2.0
+    }
 }
 
 /// Sums over one row.
-struct Sums {
+pub(super) struct Sums {
     /// Of the whole code, centred.
-    squared_code: f32,
-    centre_product: f32,
+    pub squared_code: f32,
+    pub centre_product: f32,
     /// Of what the cells hold of it.
-    squared_cells: f32,
+    pub squared_cells: f32,
     /// Likewise, over each of the fronts.
-    squared_fronts: [f32; FRONTS],
-    dropped_length: f32,
+    pub squared_fronts: [f32; FRONTS],
+    pub dropped_length: f32,
 }
 
 impl Sums {
@@ -266,10 +325,12 @@ impl Sums {
             squared_code = dot(twice, twice) / 4.0;
             dropped_length = f32::from(weight - 1) / 2.0 * (twice.len() as f32).sqrt();
         }
-        let coarse = dot(twice, &centre.coarse) / SplitCentre::COARSE;
         Self {
             squared_code,
-            centre_product: (coarse + dot(twice, &centre.fine) / SplitCentre::FINE) / 2.0,
+            centre_product: SplitCentre::product(
+                dot(twice, &centre.coarse),
+                dot(twice, &centre.fine),
+            ),
             squared_cells,
             squared_fronts,
             dropped_length,

@@ -123,3 +123,40 @@ fn codes_lie_close_to_their_rows_and_are_the_same_on_every_kernel() {
         }
     }
 }
+
+#[test]
+fn every_kernel_unpacks_the_same_rows() {
+    let mut random = ChaCha8Rng::seed_from_u64(3);
+    // Two whole runs of signs and a short one.
+    const COUNT: usize = 75;
+    for (bits, dimension) in [(7, 64), (7, 72), (7, 192), (7, 768), (4, 64), (9, 128)] {
+        let mut bytes = |count: usize| Vec::from_iter((0..count).map(|_| random.random::<u8>()));
+        let signs = bytes(COUNT * dimension / 8);
+        let extra = bytes(COUNT * dimension.next_multiple_of(BLOCK) * usize::from(bits - 1) / 8);
+        let centre = unit_near(&mut random, &vec![0.0; dimension], 1.0);
+        // Under these factors the error is wide, so that any code may be of a unit vector.
+        let codes = RabitCodes {
+            bits,
+            signs: &signs,
+            extra: &extra,
+            add_factors: &[-1.0; COUNT],
+            scale_factors: &[-1e-4; COUNT],
+            rounding: 0.0,
+        };
+        assert!(codes.fit(dimension));
+        let wanted = Vec::from_iter((0..COUNT).map(|row| row % 7 != 3));
+        let unpack = |kernel| {
+            let mut rows = CodedRows::new(&centre, COUNT);
+            rows.push_rabit(kernel, codes, &wanted);
+            assert!(rows.measures.iter().all(|own| own.error.is_finite()));
+            format!("{rows:?}")
+        };
+        let expected = unpack(Kernel::available().last().unwrap());
+        for kernel in Kernel::available() {
+            assert!(
+                unpack(kernel) == expected,
+                "{kernel:?} {bits} bits d={dimension}"
+            );
+        }
+    }
+}
