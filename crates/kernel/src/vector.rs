@@ -44,6 +44,10 @@ pub(super) fn prefetch<T>(values: &[T]) {
         const MOST_BYTES: usize = 32 * LINE;
         let start = values.as_ptr().cast::<i8>();
         let end = start.wrapping_add(size_of_val(values).min(MOST_BYTES));
+        // An empty slice may point at no page, and the CPU would search its page tables every time.
+        if values.is_empty() {
+            return;
+        }
         let mut line = start.wrapping_sub(start.addr() % LINE);
         while line < end {
             // SAFETY: every x86-64 CPU has SSE, and a prefetch reads nothing.
