@@ -27,6 +27,9 @@ const REMOTE_TAKE: f64 = 16.0;
 const SPILLED_SCAN: f64 = 8.0;
 /// A session is expected to repeat its searches this many times for each statement before the latest.
 const REPEATED: u64 = 16;
+/// The most of a local index's codes that a session's first search holds. To read a partition again costs
+/// little beside screening it for many queries, and the system has the file cached anyway.
+const FIRST_HELD_BYTES: usize = 1 << 30;
 
 #[derive(Clone, Copy, Debug)]
 pub struct TableShape {
@@ -89,6 +92,15 @@ impl Costs {
     /// The memory that a partition's codes take.
     pub(super) fn held_bytes(&self, rows: usize) -> usize {
         CodedRows::bytes_for(rows, self.shape.dimension) + rows * size_of::<u32>()
+    }
+
+    /// Returns how many bytes of codes are worth holding, if memory allows.
+    pub(super) fn most_held_bytes(&self) -> usize {
+        if self.shape.is_remote || self.statements.load(Ordering::Relaxed) > 1 {
+            usize::MAX
+        } else {
+            FIRST_HELD_BYTES
+        }
     }
 
     /// How many partitions to be reading at once: enough to hide a store's latency, if memory allows.

@@ -29,6 +29,9 @@ const MAX_TASK_PAIRS: usize = 1 << 24;
 const MAX_CODED_PAIRS: usize = 1 << 18;
 /// This many candidates are scored without waiting for more.
 const MAX_CANDIDATES: usize = 1 << 15;
+/// While partitions stream past, candidates are scored this many times in a sweep. A hit sends its query to
+/// more partitions, and any of those that has gone by must be read again.
+const SCORINGS_A_SWEEP: usize = 16;
 
 struct Driver<'a> {
     search: &'a Arc<Search>,
@@ -39,6 +42,8 @@ struct Driver<'a> {
     /// Microbatches that wait for their candidates to be scored, and how many those are.
     unverified: Vec<Microbatch>,
     candidates: usize,
+    /// The codes' count of evictions when candidates were last scored.
+    evictions: usize,
 }
 
 /// One block's stop lines: for each query, one a route.
@@ -67,6 +72,7 @@ pub(super) async fn run(
         walks: BTreeMap::new(),
         unverified: Vec::new(),
         candidates: 0,
+        evictions: search.evictions(),
     };
     let widths = search.sketchers().map(Sketcher::width);
     search.metrics.sketch_width.set(widths.max().unwrap_or(0));
@@ -111,7 +117,7 @@ pub(super) async fn run(
             Workers::spawn(async move { coded::verify(&search, microbatches, traced).await })
                 .boxed()
         };
-        if driver.candidates >= MAX_CANDIDATES {
+        if driver.should_verify() {
             tasks.push(verify(driver.take_unverified()));
         }
         while tasks.len() < most_tasks
@@ -185,7 +191,18 @@ impl Driver<'_> {
         }
     }
 
+    /// Whether to score the candidates now, though there are partitions still to screen.
+    fn should_verify(&self) -> bool {
+        if self.candidates == 0 {
+            return false;
+        }
+        let streamed = self.search.evictions() - self.evictions;
+        self.candidates >= MAX_CANDIDATES
+            || streamed * SCORINGS_A_SWEEP >= self.search.route_of.len()
+    }
+
     fn take_unverified(&mut self) -> Vec<Microbatch> {
+        self.evictions = self.search.evictions();
         self.candidates = 0;
         std::mem::take(&mut self.unverified)
     }

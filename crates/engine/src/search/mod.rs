@@ -201,6 +201,12 @@ impl Search {
             .filter(|_| route.coded)
     }
 
+    /// Returns how many partitions' codes have been dropped to make room for others.
+    fn evictions(&self) -> usize {
+        let codes = self.shards.iter().flat_map(|shard| &shard.codes);
+        codes.map(|codes| codes.evictions()).sum()
+    }
+
     /// Returns the sketcher of each shard that has one.
     fn sketchers(&self) -> impl Iterator<Item = &Sketcher> {
         (self.shards.iter()).filter_map(|shard| Some(&*shard.screens.as_ref()?.sketcher))
