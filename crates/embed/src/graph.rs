@@ -6,7 +6,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rten::{ModelOptions, NodeId, RunOptions, ThreadPool, Value};
-use rten_onnx::onnx::{DataLocation, GraphProto, ModelProto, StringStringEntryProto, TensorProto};
+use rten_onnx::onnx::{
+    AttributeProto, AttributeType, DataLocation, GraphProto, ModelProto, StringStringEntryProto,
+    TensorProto,
+};
 
 use crate::Result;
 use crate::files::Files;
@@ -58,12 +61,14 @@ fn load_from(files: &Files, file: &str, path: &Path) -> Result<rten::Model> {
     let mut model = ModelProto::parse_file(File::open(path).map_err(damaged)?)
         .map_err(|error| unloadable(error.to_string()))?;
     let mut external = Vec::new();
+    let mut is_amended = false;
     if let Some(graph) = &mut model.graph {
+        is_amended = add_kernel_shapes(graph);
         find_external_tensors(graph, &mut external);
     }
     let mut options = ModelOptions::with_all_ops();
     options.prepack_weights(true);
-    if external.is_empty() {
+    if external.is_empty() && !is_amended {
         drop(model);
         let loaded = options.load_file(path);
         return loaded.map_err(|error| unloadable(error.to_string()));
@@ -101,6 +106,31 @@ fn load_from(files: &Files, file: &str, path: &Path) -> Result<rten::Model> {
         .map_err(|error| unloadable(error.to_string()))?;
     let loaded = options.load(rewritten);
     loaded.map_err(|error| unloadable(error.to_string()))
+}
+
+/// ONNX lets a convolution leave its kernel's shape to its weights, but rten then fails to run it.
+/// This writes those shapes out, and returns whether there were any.
+fn add_kernel_shapes(graph: &mut GraphProto) -> bool {
+    const KERNEL_SHAPE: &str = "kernel_shape";
+    let mut is_amended = false;
+    for node in &mut graph.node {
+        let is_shape = |own: &AttributeProto| own.name.as_deref() == Some(KERNEL_SHAPE);
+        if node.op_type.as_deref() != Some("Conv") || node.attribute.iter().any(is_shape) {
+            continue;
+        }
+        let is_weights = |tensor: &&TensorProto| tensor.name.as_ref() == node.input.get(1);
+        let weights = graph.initializer.iter().find(is_weights);
+        if let Some(shape) = weights.and_then(|weights| weights.dims.get(2..)) {
+            node.attribute.push(AttributeProto {
+                name: Some(KERNEL_SHAPE.to_owned()),
+                ints: shape.to_vec(),
+                r#type: Some(AttributeType::INTS),
+                ..AttributeProto::default()
+            });
+            is_amended = true;
+        }
+    }
+    is_amended
 }
 
 fn find_external_tensors<'a>(graph: &'a mut GraphProto, found: &mut Vec<&'a mut TensorProto>) {
