@@ -129,7 +129,12 @@ impl Walk {
         let mut metadata = path.symlink_metadata()?;
         let is_link = metadata.is_symlink();
         if is_link {
-            metadata = path.metadata()?;
+            metadata = path.metadata().map_err(|error| match error.kind() {
+                io::ErrorKind::NotFound => {
+                    io::Error::other("it is a link that leads nowhere; mend it or remove it")
+                }
+                _ => error,
+            })?;
         }
         if metadata.is_dir() {
             return self.enter(path).map(|()| None);
@@ -183,6 +188,8 @@ impl Walk {
 }
 
 fn location_of(absolute: &Path) -> io::Result<String> {
-    let location = StorePath::from_absolute_path(absolute).map_err(io::Error::other)?;
+    let location = StorePath::from_absolute_path(absolute).map_err(|_| {
+        io::Error::other("its path has a control character, or is not UTF-8; rename it")
+    })?;
     Ok(location.into())
 }

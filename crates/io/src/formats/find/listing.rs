@@ -24,6 +24,9 @@ pub(super) const WILDCARDS: [char; 3] = ['*', '?', '['];
 /// Hadoop and Spark mark a finished folder so. Readers pass over a name that starts with an underscore.
 pub(crate) const SUCCESS_MARKER: &str = "_SUCCESS";
 
+/// macOS keeps a folder's icon in a file of this name, which it hides.
+const FOLDER_ICON: &str = "Icon\r";
+
 /// The names that a listing passes over, unless a path spells them out.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::formats) enum Hidden {
@@ -35,6 +38,7 @@ pub(in crate::formats) enum Hidden {
 impl Hidden {
     pub(super) fn hides(self, name: &str) -> bool {
         name.starts_with('.')
+            || name == FOLDER_ICON
             || (matches!(self, Self::Usual) && name.starts_with('_') && !name.contains('='))
     }
 
@@ -90,7 +94,7 @@ pub(in crate::formats) async fn list(
     (listing.files).sort_by_cached_key(|file| natural_key(&file.name));
     listing
         .hidden
-        .retain(|path| !path.ends_with(SUCCESS_MARKER));
+        .retain(|path| !path.ends_with(SUCCESS_MARKER) && !path.ends_with(FOLDER_ICON));
     listing.hidden.sort();
     Ok(listing)
 }
