@@ -67,11 +67,11 @@ pub(super) async fn find(
     Ok(())
 }
 
-/// The pictures of a folder are named by their paths, unless its metadata gives them ids.
+/// With no column of ids, the pictures of a folder are named by their paths, and the samples of a tar by their keys.
 pub(super) fn default_id(tables: &Relations) -> Option<String> {
-    let is_folder = tables.input_files.iter().any(Opened::is_picture_folder);
+    let name = tables.input_files.as_ref()?.naming_column()?;
     let has_id = find_column(tables.input.frame.schema().fields(), "id").is_some();
-    (is_folder && !has_id).then(|| "path".to_owned())
+    (!has_id).then(|| name.to_owned())
 }
 
 /// The key by which the largest of `pictures` comes first, in descending order.

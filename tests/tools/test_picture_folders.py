@@ -6,12 +6,15 @@ import stat
 import tempfile
 from pathlib import Path
 
+import lance
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from executors import Cluster
 from PIL import Image
+from scenes import halved, scene
 from test_publishing import bucket  # noqa: F401
 
 os.environ["HF_HUB_OFFLINE"] = os.environ["HF_DATASETS_OFFLINE"] = "1"
@@ -36,6 +39,102 @@ def album():
     """`b/2.png` and `b/_DSC3.png` repeat `a/1.png`."""
     for name, seed in [("a/1.png", 1), ("a/10.jpg", 2), ("b/2.png", 1), ("b/_DSC3.png", 1), ("b/_DSC4.JPG", 3)]:
         picture(f"photos/{name}", seed)
+
+
+def captioned(folder="photos", seeds=(0, 1, 2)):
+    """Each scene comes after a small copy of it. Only the two of scene 0 have different captions."""
+    Path(folder).mkdir()
+    for seed in seeds:
+        halved(scene(seed)).save(f"{folder}/{seed}-copy.jpg")
+        scene(seed).save(f"{folder}/{seed}.png")
+        Path(f"{folder}/{seed}-copy.txt").write_text(f"scene {seed or 'zero'}")
+        Path(f"{folder}/{seed}.txt").write_text(f"scene {seed}")
+
+
+def test_the_largest_picture_stays_and_the_others_are_named_by_path(sieve):
+    captioned()
+    Path("photos/labels.csv").write_text("name,label\n0.png,1\n")
+    sieve.dedup("photos/", "--image", "-o", "clean/", "--duplicates", "d.csv")
+    assert sorted(tree("clean")) == ["0.png", "0.txt", "1.png", "1.txt", "2.png", "2.txt", "labels.csv"]
+    dropped = pd.read_csv("d.csv")
+    assert list(dropped)[:6] == ["path", "width", "height", "size", "txt", "duplicate_of"]
+    assert dropped[["path", "duplicate_of"]].values.tolist() == [
+        [f"photos/{seed}-copy.jpg", f"photos/{seed}.png"] for seed in range(3)
+    ]
+    assert sieve.dedup("photos/", "--image", "--confirm", "a.txt = b.txt")["dropped"] == 2
+
+
+def test_a_folder_is_a_reference_and_an_arrival(sieve):
+    captioned()
+    captioned("new", (2, 3))
+    sieve.dedup("new/", "--image", "--against", "photos/", "--duplicates", "d.csv")
+    assert list(pd.read_csv("d.csv")["duplicate_of"]) == ["photos/2-copy.jpg", "photos/2.png", "new/3.png"]
+    daily = ("--image", "--against", "corpus.lance", "--append")
+    Path("none").mkdir()
+    added = [sieve.dedup(day, *daily)["appended"]["rows"] for day in ("photos/", "none/")]
+    added += [sieve.dedup("new/", *daily, "-o", out)["appended"]["rows"] for out in ("first/", "again/")]
+    assert added == [3, 0, 1, 0] and sorted(tree("first")) == ["3.png", "3.txt"]
+    rows = lance.dataset("corpus.lance").to_table().to_pylist()
+    assert [row["path"] for row in rows] == ["photos/0.png", "photos/1.png", "photos/2.png", "new/3.png"]
+    assert all(row["image"] == Path(row["path"]).read_bytes() for row in rows)
+
+
+def test_a_checkpoint_notices_any_picture_or_caption_that_changes(sieve):
+    captioned()
+
+    def kept():
+        job = ("photos/", "--image", "--confirm", "a.txt = b.txt", "--checkpoint", "work")
+        sieve.dedup(*job, "-o", "clean/", "--force")
+        return sorted(name for name in tree("clean") if "copy.jpg" in name)
+
+    assert kept() == kept() == ["0-copy.jpg"]
+    scene(9).save("photos/2-copy.jpg")
+    assert kept() == ["0-copy.jpg", "2-copy.jpg"]
+    Path("photos/1-copy.txt").write_text("another caption")
+    assert kept() == ["0-copy.jpg", "1-copy.jpg", "2-copy.jpg"]
+
+
+def test_force_deletes_no_picture_that_the_input_lacks(sieve):
+    captioned()
+    picture("album/only.jpg", 1)
+    assert "it holds 'only.jpg'" in sieve.refusal("dedup", "photos/", "--image", "-o", "album/", "--force")
+    assert list(tree("album")) == ["only.jpg"]
+
+
+def test_a_sidecar_stays_with_the_raw_file_of_a_dropped_picture(sieve):
+    captioned(seeds=[1])
+    for name in "1-copy.CR2", "1-copy.xmp", "1-copy.jpg.json":
+        Path("photos", name).write_text("kept apart")
+    done = sieve.run("dedup", "photos/", "--image", "-o", "clean/")
+    assert sorted(tree("clean")) == ["1-copy.CR2", "1-copy.txt", "1-copy.xmp", "1.png", "1.txt"]
+    assert "photos/1-copy.CR2 (not a JPEG, PNG" in done.stderr
+
+
+def test_odd_names_are_kept_or_refused_with_the_remedy(sieve):
+    names = ["a b#1?.png", "%41.png", "it's [1].png", "é*.png", "x=1.png"]
+    for seed, name in enumerate(names):
+        picture(f"photos/{name}", seed)
+    Path("photos/Icon\r").touch()
+    assert sieve.run("dedup", "-q", "photos/", "--image", "-o", "clean/").stderr == ""
+    assert sorted(tree("clean")) == sorted(names)
+    Path("photos/a\tb.png").touch()
+    assert "rename it" in sieve.refusal("dedup", "photos/", "--image")
+    os.remove("photos/a\tb.png")
+    os.symlink("gone.png", "photos/link.png")
+    assert "link.png: it is a link that leads nowhere" in sieve.refusal("dedup", "photos/", "--image")
+
+
+def test_a_cluster_writes_the_same_tree(sieve, tmp_path_factory):
+    captioned()
+    Path("photos/broken.jpg").write_text("no picture")
+    job = ("photos/", "--image", "--confirm", "a.txt = b.txt")
+    here = sieve.dedup(*job, "-o", "here/", "--duplicates", "here.csv")
+    with Cluster(tmp_path_factory.mktemp("cluster"), 2) as cluster:
+        done = sieve.run("dedup", "--json", *job, "-o", "there/", "--duplicates", "there.csv", "--cluster", cluster.url)
+    assert "cluster" not in done.stderr and "executor" not in done.stderr
+    assert json.loads(done.stdout)["pictures"]["failures"] == here["pictures"]["failures"] != []
+    assert tree("there") == tree("here") and Path("there.csv").read_text() == Path("here.csv").read_text()
+    assert here["dropped"] == 2 and os.path.samefile("there/1.png", "photos/1.png")
 
 
 def test_each_format_is_a_row_with_its_bytes_and_its_size(sieve):
@@ -151,7 +250,7 @@ def test_sidecars_go_with_their_pictures_even_under_a_glob(sieve):
     assert sieve.select("SELECT txt FROM 'photos/*.png' ORDER BY path") == [("cat",)] * 3 + [("dog",)]
     done = sieve.run("dedup", "photos/*g", *IDENTICAL, "--confirm", "a.txt = b.txt", "-o", "clean/")
     assert sorted(tree("clean")) == ["a.png", "a.txt", "c.jpg", "c.txt", "d.png", "d.txt"]
-    assert "lacks the sidecar files of the dropped pictures: b.png.json, b.txt" in done.stderr
+    assert "lacks the sidecar files of the dropped pictures: b.txt, b.png.json" in done.stderr
 
 
 @pytest.mark.parametrize("extension", ["jsonl", "csv", "parquet"])

@@ -117,6 +117,13 @@ def test_blank_and_animated_pictures_match_only_identical_files(sieve, metric):
     assert sieve.dedup("in.parquet", "--image", *metric)["pictures"]["indistinct"] == 20
 
 
+def test_a_raw_file_is_not_taken_for_its_preview(sieve):
+    """The tag 330 of a DNG or a NEF points to the sensor's data."""
+    raw = encoded(halved(scene(0)), "TIFF", tiffinfo={330: 8})
+    write("in.parquet", [raw, encoded(halved(scene(0)), "TIFF"), encoded(scene(0), "JPEG")])
+    assert dropped(sieve, "in.parquet", "--image") == {1: 2}
+
+
 def test_undecodable_files_are_kept_counted_and_named(sieve):
     jpeg = encoded(scene(0), "JPEG")
     huge = bytearray(encoded(scene(0), "BMP"))

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import webdataset
+from scenes import encoded, halved, scene
 from test_publishing import bucket  # noqa: F401
 
 IDENTICAL = ("--metric", "identical", "--text", "jpg")
@@ -105,7 +106,7 @@ def test_shards_that_webdataset_writes(sieve, bucket):  # noqa: F811
             writer.write({"__key__": f"s{at}", "jpg": bytes([value]), "cls": "cat" if at == 7 else at})
     write_tar("in/3.tar", [])
     Path("in/sizes.json").write_text(json.dumps({"0.tar": 3, "1.tar": 3}))
-    assert table(sieve, "in/")["cls"].to_pylist() == [*"0123456", "cat"]
+    assert table(sieve, "in/").sort_by("key")["cls"].to_pylist() == [*"0123456", "cat"]
     done = sieve.run("dedup", "in/", *IDENTICAL, "-o", "clean/", "--duplicates", "d.parquet", "--locate")
     assert "in/sizes.json (beside the tars of a WebDataset)" in done.stderr
     keys = [[row["key"] for row in samples(f"clean/{at}.tar")] for at in range(4)]
@@ -119,8 +120,27 @@ def test_shards_that_webdataset_writes(sieve, bucket):  # noqa: F811
     assert all(bucket.objects[f"out/{at}.tar"] == Path(f"clean/{at}.tar").read_bytes() for at in range(4))
 
 
+def test_the_pictures_of_tars_are_compared_and_the_largest_stays(sieve):
+    """As img2dataset leaves them, each tar has a table and some figures beside it."""
+    for at, resize in enumerate([halved, lambda picture: picture]):
+        members = []
+        for seed in range(3):
+            members.append((f"{at}{seed}.jpg", encoded(resize(scene(seed)), "JPEG")))
+            members.append((f"{at}{seed}.txt", b"scene %d" % (seed or at)))
+        write_tar(f"in/{at}.tar", members)
+        pq.write_table(pa.table({"key": ["x"]}), f"in/{at}.parquet")
+        Path(f"in/{at}_stats.json").write_text('{"count": 3}')
+    sieve.dedup("in/", "--image", "--confirm", "a.txt = b.txt", "-o", "clean/", "--duplicates", "d.parquet")
+    assert pq.read_table("d.parquet")["duplicate_of"].to_pylist() == ["11", "12"]
+    assert [row["key"] for row in samples("clean/0.tar", "clean/1.tar")] == ["00", "10", "11", "12"]
+    write_tar("new.tar", [("a.png", encoded(scene(1))), ("b.png", encoded(scene(7)))])
+    assert sieve.dedup("new.tar", "--image", "--against", "in/")["kept"] == 1
+
+
 def test_a_large_tar_is_read_in_runs(sieve):
-    members = [(f"{at}.{kind}", data) for at in range(9) for kind, data in [("jpg", bytes(10 << 20)), ("txt", b"%d" % at)]]
+    members = [
+        (f"{at}.{kind}", data) for at in range(9) for kind, data in [("jpg", bytes(10 << 20)), ("txt", b"%d" % at)]
+    ]
     write_tar("big.tar", members)
     assert "parts=2" in sieve.run("-c", "EXPLAIN FORMAT INDENT SELECT txt FROM 'big.tar'").stdout
     assert sieve.select("SELECT key, txt FROM 'big.tar' ORDER BY key") == [(str(at), str(at)) for at in range(9)]

@@ -1,6 +1,7 @@
 //! JPEG, which can be decoded at a half, a quarter or an eighth of its size for much less work.
 
 use image::metadata::Orientation;
+use zune_jpeg::errors::DecodeErrors;
 use zune_jpeg::zune_core::bytestream::ZByteReaderTrait;
 use zune_jpeg::zune_core::colorspace::ColorSpace;
 use zune_jpeg::zune_core::options::DecoderOptions;
@@ -71,7 +72,10 @@ impl<R: ZByteReaderTrait> Jpeg<R> {
             .jpeg_set_out_colorspace(colors)
             .jpeg_set_scale(scale);
         self.decoder.set_options(options);
-        let values = self.decoder.decode().map_err(Undecodable::refused)?;
+        let values = self.decoder.decode().map_err(|error| match error {
+            DecodeErrors::ExhaustedData => Undecodable::refused("it is cut short"),
+            other => Undecodable::refused(other),
+        })?;
         let (width, height) = self.decoder.output_dimensions().unwrap_or_default();
         Ok(Samples {
             width: width as u32,

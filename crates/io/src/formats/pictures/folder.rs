@@ -14,6 +14,12 @@ const SIDECARS: [&str; 12] = [
     "txt", "caption", "tags", "cls", "json", "xml", "xmp", "aae", "yaml", "yml", "npy", "npz",
 ];
 
+/// These are the extensions of pictures that no decoder here reads.
+const UNREAD_PICTURES: [&str; 14] = [
+    "heic", "heif", "avif", "jxl", "jp2", "svg", "psd", "dng", "cr2", "cr3", "nef", "arw", "raf",
+    "orf",
+];
+
 /// In an image folder of Hugging Face's, these have a row for each picture.
 const METADATA: [&str; 3] = ["metadata.jsonl", "metadata.csv", "metadata.parquet"];
 
@@ -107,6 +113,10 @@ impl PictureFolder {
                 _ if is_sidecar(&file.name) => sidecars.push((file, argument.is_some())),
                 _ if is_metadata(&file) => folder.metadata.push(file),
                 _ if is_marker(&file) => {}
+                _ if has_extension(&file.name, &UNREAD_PICTURES) => {
+                    left_out.add(&file, "not a JPEG, PNG, WebP, GIF, BMP or TIFF");
+                    folder.others.push(file);
+                }
                 _ => {
                     left_out.add(&file, "not a picture");
                     folder.others.push(file);
@@ -135,6 +145,7 @@ impl PictureFolder {
             by_stem.entry(stem).or_default().push(at);
         }
         let mut owners = vec![Vec::new(); files.len()];
+        let mut is_shared = vec![false; files.len()];
         for (position, Picture { file, caption, .. }) in self.pictures.iter_mut().enumerate() {
             let stems = [without_extension(&file.name), file.name.as_str()];
             for &at in stems.iter().filter_map(|stem| by_stem.get(stem)).flatten() {
@@ -144,8 +155,21 @@ impl PictureFolder {
                 }
             }
         }
-        for ((file, is_listed), owners) in files.into_iter().zip(owners) {
-            if !owners.is_empty() {
+        // The edits in `a.xmp` may be those of `a.CR2`, which stays even if `a.jpg` goes.
+        for other in &self.others {
+            for &at in by_stem
+                .get(without_extension(&other.name))
+                .into_iter()
+                .flatten()
+            {
+                is_shared[at] = true;
+            }
+        }
+        for (((file, is_listed), owners), is_shared) in files.into_iter().zip(owners).zip(is_shared)
+        {
+            if is_shared && !owners.is_empty() {
+                self.others.push(file);
+            } else if !owners.is_empty() {
                 self.sidecars.push((file, owners));
             } else if is_listed {
                 left_out.add(&file, "not a picture");
