@@ -150,7 +150,7 @@ async fn race(path: &str, ours: Ours, theirs: Theirs) -> (Result<()>, String) {
     let segment = read.build_stock_segment(index("new")).await.unwrap();
     let id = Field::new("id", DataType::Float64, true);
     let wider = Arc::new(Schema::new(vec![id, read.schema().field(1).clone()]));
-    let reshaped = read.reshape(&wider, cast).await.unwrap();
+    let reshaped = read.reshape(&wider, cast, None).await.unwrap();
     interfere(path, theirs).await;
     let left = open(path).await.fingerprint();
     let outcome = match ours {
