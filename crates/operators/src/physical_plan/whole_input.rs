@@ -5,15 +5,19 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, Statistics, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
-use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput,
 };
+use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
@@ -38,6 +42,11 @@ pub trait Job: Any + fmt::Debug + Send + Sync {
 
     /// Whether there are about as many rows out as the first child has.
     fn keeps_row_count(&self) -> bool;
+
+    /// How many of the first columns of `schema` are the first child's own. It can run without any of those in its schema.
+    fn passed_columns(&self, _schema: &Schema) -> usize {
+        0
+    }
 
     async fn run(&self, run: Run) -> Result<Batches>;
 }
@@ -88,18 +97,26 @@ impl WholeInputExec {
         schema: SchemaRef,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         check_bounded(&children)?;
+        Ok(Self::of_shared_job(Arc::new(job), children, schema))
+    }
+
+    fn of_shared_job(
+        job: Arc<dyn Job>,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+        schema: SchemaRef,
+    ) -> Arc<dyn ExecutionPlan> {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(schema),
             Partitioning::UnknownPartitioning(1),
             EmissionType::Final,
             Boundedness::Bounded,
         );
-        Ok(Arc::new(Self {
-            job: Arc::new(job),
+        Arc::new(Self {
+            job,
             children,
             properties: Arc::new(properties),
             metrics: ExecutionPlanMetricsSet::new(),
-        }))
+        })
     }
 }
 
@@ -136,6 +153,39 @@ impl ExecutionPlan for WholeInputExec {
             properties: Arc::clone(&self.properties),
             metrics: ExecutionPlanMetricsSet::new(),
         }))
+    }
+
+    /// Leaves out the child's columns that `projection` does not use. The logical plan cannot leave out those that the job
+    /// itself reads, and to give them out the job would hold them, which on a cluster is in the client.
+    fn try_swapping_with_projection(
+        &self,
+        projection: &ProjectionExec,
+    ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        let schema = self.schema();
+        let columns = (projection.expr().iter()).flat_map(|own| collect_columns(&own.expr));
+        let mut kept = Vec::from_iter(columns.map(|column| column.index()));
+        kept.extend(self.job.passed_columns(&schema)..schema.fields().len());
+        kept.sort_unstable();
+        kept.dedup();
+        if kept.len() == schema.fields().len() {
+            return Ok(None);
+        }
+        let renumber = |expr: Arc<dyn PhysicalExpr>| {
+            let Some(column) = expr.downcast_ref::<Column>() else {
+                return Ok(Transformed::no(expr));
+            };
+            let index = kept.partition_point(|&other| other < column.index());
+            Ok(Transformed::yes(
+                Arc::new(Column::new(column.name(), index)) as _,
+            ))
+        };
+        let mut exprs = projection.expr().to_vec();
+        for own in &mut exprs {
+            own.expr = Arc::clone(&own.expr).transform_up(renumber)?.data;
+        }
+        let schema = Arc::new(schema.project(&kept)?);
+        let narrowed = Self::of_shared_job(Arc::clone(&self.job), self.children.clone(), schema);
+        Ok(Some(Arc::new(ProjectionExec::try_new(exprs, narrowed)?)))
     }
 
     fn execute(

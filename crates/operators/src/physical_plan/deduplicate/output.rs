@@ -123,6 +123,15 @@ impl Job for Deduplicate {
         self.thresholds.is_empty()
     }
 
+    fn passed_columns(&self, schema: &Schema) -> usize {
+        /// `keep`, `duplicate_of`, the score and `group_size`.
+        const VERDICT_COLUMNS: usize = 4;
+        if !self.thresholds.is_empty() {
+            return 0;
+        }
+        schema.fields().len() - VERDICT_COLUMNS - usize::from(self.columns.sources.is_some())
+    }
+
     async fn run(&self, run: Run) -> Result<Batches> {
         let least_score = (self.spec.least_score()).ok_or_else(|| {
             internal_datafusion_err!("a statement's deduplication has no threshold")
