@@ -135,6 +135,7 @@ impl Executor {
         let outcome = tokio::select! {
             outcome = start_executor_process(Arc::new(config)) => outcome,
             never = forget_finished_statements(&cache) => match never {},
+            never = keep_polling() => match never {},
         };
         outcome.map_err(|error| exec_datafusion_err!("the executor failed: {error}"))
     }
@@ -148,5 +149,13 @@ async fn forget_finished_statements(cache: &Cache) -> Infallible {
     loop {
         tokio::time::sleep(INTERVAL).await;
         cache.sweep();
+    }
+}
+
+/// A terminated executor waits for its tasks to end. Ballista 54.1's future for that (`TasksDrainedFuture`) never wakes its
+/// task, so the process would linger. This runs on the same task, and has it polled again.
+async fn keep_polling() -> Infallible {
+    loop {
+        tokio::time::sleep(Duration::from_millis(250)).await;
     }
 }
