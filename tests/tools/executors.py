@@ -43,8 +43,8 @@ class Cluster:
         wait_until(ready, lambda: ready in self.log(number))
         return number
 
-    def add_executor(self):
-        flags = ("--threads", "1", "--work-dir", ".", "--scheduler", self.url)
+    def add_executor(self, *flags):
+        flags = ("--work-dir", ".", "--scheduler", self.url, *(flags or ("--threads", "1")))
         return self.start("registration succeed", "executor", *flags)
 
     def stop(self):

@@ -18,7 +18,9 @@ def test_a_job_is_refused(sieve, tables):
     assert TOO_MANY in sieve.refusal("dedup", *tables, "--tau", 0.9)
 
 
-@pytest.mark.parametrize("call", ["deduplicate(['a.npy', 'b.npy'], tau => 0.9)", "vector_search('*.npy', tau => 0.9)"])
+@pytest.mark.parametrize(
+    "call", ["deduplicate(['a.npy', 'b.npy'], tau => 0.9)", "vector_search('*.npy', embedding, 0.9)"]
+)
 def test_a_statement_is_refused(sieve, call):
     assert TOO_MANY in sieve.refusal("-c", f"SELECT count(*) FROM {call}")
 
