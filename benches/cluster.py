@@ -6,12 +6,13 @@ Lance tables.
 
 import argparse
 import filecmp
+import json
+import math
 import re
 import shutil
 import statistics
 import subprocess
 import time
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -21,13 +22,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from documents import sources
-from harness import SCRATCH, SIEVE, SIEVE_ENV, Process, Script, markdown, sieve
+from harness import ROUNDS, SCRATCH, SIEVE, SIEVE_ENV, Process, Script, markdown, sieve
 from workloads import CODE_ROWS, parquet_file
 
 FOLDER = SCRATCH / "cluster"
 SHARDS = [FOLDER / f"{shard}.lance" for shard in range(4)]
 CODE_SHARDS = 32
-RUNS = 3
+# The steps of the cluster page's sizing, with the tasks that do them.
+STEPS = {
+    "o": "SurveyFilesExec",
+    "r": "OpenTablesExec",
+    "s": "DuplicatePairsExec",
+    "k": "KeepRuleExec",
+    "w": "WriteShardExec",
+}
+# The clusters that a billion rows are worked out for: their machines, and the cores of each.
+MACHINES = (1, 10, 100)
+CORES = 64
 
 
 @dataclass
@@ -39,22 +50,24 @@ class Server:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) * 1024
 
-    def seconds_by_stage(self) -> dict[str, float]:
-        """The sum of the times that its tasks have logged, for each kind of task."""
-        seconds: dict[str, float] = defaultdict(float)
-        for stage, time_taken in re.findall(r"(\w+Exec) \d+ of \d+: (?:.* in )?([\d.]+) s", self.log.read_text()):
-            seconds[stage] += float(time_taken)
-        return seconds
+    def total(self, pattern: str) -> float:
+        """The sum of the numbers that the one group of `pattern` finds in its log."""
+        return sum(map(float, re.findall(pattern, self.log.read_text())))
+
+    def wait_for(self, pattern: str) -> str:
+        """The first text in its log that matches."""
+        deadline = time.monotonic() + 60
+        while not (found := re.search(pattern, self.log.read_text())):
+            assert self.process.poll() is None and time.monotonic() < deadline, self.log.read_text()
+            time.sleep(0.1)
+        return found[0]
 
 
 @contextmanager
 def server(*arguments: str) -> Iterator[Server]:
-    """Yields once it has logged that it is up."""
     log = FOLDER / f"{time.monotonic_ns()}.log"
     with log.open("w") as errors, subprocess.Popen([SIEVE, *arguments], stderr=errors, env=SIEVE_ENV) as process:
         try:
-            while not log.read_text().endswith("\n"):
-                time.sleep(0.1)
             yield Server(process, log)
         finally:
             process.terminate()
@@ -64,10 +77,11 @@ def server(*arguments: str) -> Iterator[Server]:
 def cluster() -> Iterator[tuple[str, list[Server]]]:
     """Yields the scheduler's address, and the executors."""
     with ExitStack() as stack:
-        url = stack.enter_context(server("scheduler", "--port", "0")).log.read_text().split()[-1]
+        scheduler = stack.enter_context(server("scheduler", "--port", "0"))
+        url = scheduler.wait_for(r"df://\S+\n").strip()
         flags = ("--scheduler", url, "--threads", "1", "-m", "8G", "--work-dir", str(FOLDER))
         executors = [stack.enter_context(server("executor", *flags)) for _ in range(2)]
-        time.sleep(1)
+        scheduler.wait_for("executors running: 2")
         yield url, executors
 
 
@@ -95,7 +109,7 @@ def code_in_shards() -> Path:
 
 def deduplicate(folder: Path, output: Path, *flags: object) -> Process:
     shutil.rmtree(output, ignore_errors=True)
-    return sieve("dedup", folder, "-q", "-o", f"{output}/", *flags)
+    return sieve("dedup", folder, "-q", "--json", "-o", f"{output}/", *flags)
 
 
 def assert_same_shards(expected: Path, found: Path) -> None:
@@ -109,32 +123,53 @@ def assert_same_shards(expected: Path, found: Path) -> None:
             assert filecmp.cmp(expected / name, found / name, shallow=False), f"{name} differs"
 
 
-def dedup(vectors: Path, texts: Path) -> None:
-    """The targets are at most twice one process's time, and a client under 400 MB."""
-    stages = {
-        "OpenTablesExec": "Read",
-        "DuplicatePairsExec": "Search",
-        "KeepRuleExec": "Rule",
-        "WriteShardExec": "Write",
+def core_seconds(executors: list[Server]) -> dict[str, float]:
+    """The time of each step. That of `r` is one executor's, since each repeats it."""
+    seconds = {
+        step: sum(own.total(rf"{task} \d+ of \d+: (?:.* in )?([\d.]+) s") for own in executors)
+        for step, task in STEPS.items()
     }
-    totals, by_stage = [], []
+    indexing = sum(own.total(r"indexed in ([\d.]+) s") for own in executors)
+    seconds["s"] -= indexing
+    seconds["r"] = (seconds["r"] + indexing) / len(executors)
+    return seconds
+
+
+def billion_row_hours(per_row: dict[str, float], rows: int, growth: float, machines: int) -> float:
+    """The formula of the cluster page."""
+    grown = growth ** math.log10(1e9 / rows)
+    repeated = grown * (per_row["r"] + per_row["k"]) / CORES
+    shared = (per_row["o"] + grown * per_row["s"] + per_row["w"]) / (machines * CORES)
+    return float(1e9 * (repeated + shared) / 3600)
+
+
+def dedup(vectors: Path, texts: Path, runs: int, growth: float) -> None:
+    """The targets are at most twice one process's time, and a client under 400 MB."""
+    totals, costs, hours = [], [], []
     for folder, flags in (vectors, ("--tau", 0.95)), (texts, ("--text", "text", "--metric", "jaccard")):
-        local, remote = [], []
-        for _ in range(RUNS):
+        local, remote, steps, executor_bytes = [], [], [], 0
+        for _ in range(runs):
             local.append(deduplicate(folder, FOLDER / "here", *flags, "--threads", 2))
             with cluster() as (url, executors):
                 remote.append(deduplicate(folder, FOLDER / "there", *flags, "--cluster", url))
-                executor_bytes = max(executor.peak_bytes() for executor in executors)
-                seconds = [executor.seconds_by_stage() for executor in executors]
+                executor_bytes = max(executor_bytes, *(executor.peak_bytes() for executor in executors))
+                steps.append(core_seconds(executors))
+            assert not re.search("(runs|written) here", remote[-1].stderr), remote[-1].stderr
             assert_same_shards(FOLDER / "here", FOLDER / "there")
-        alone, shared = (statistics.median(run.seconds for run in runs) for runs in (local, remote))
-        peaks = [*(max(run.peak_bytes for run in runs) for runs in (local, remote)), executor_bytes]
+        name = f"`{folder.name}`"
+        rows = json.loads(remote[0].stdout)["rows"]
+        alone, shared = (statistics.median(run.seconds for run in own) for own in (local, remote))
+        peaks = [*(max(run.peak_bytes for run in own) for own in (local, remote)), executor_bytes]
         times = (f"{alone:.1f}", f"{shared:.1f}", f"{shared / alone:.2f}x")
-        totals.append((f"`{folder.name}`", *times, *(f"{peak / 1e6:,.0f}" for peak in peaks)))
-        by_stage.append((f"`{folder.name}`", *(f"{sum(own[stage] for own in seconds):.1f}" for stage in stages)))
-    header = ("Shards", "One process, s", "Cluster, s", "Ratio", "One process, MB", "Client, MB", "Executor, MB")
-    print(markdown(header, totals))
-    print(markdown(("Core-seconds of both executors", *stages.values()), by_stage))
+        totals.append((name, f"{rows:,}", *times, *(f"{peak / 1e6:,.0f}" for peak in peaks)))
+        per_row = {step: statistics.median(run[step] for run in steps) / rows for step in STEPS}
+        costs.append((name, *(f"{seconds * 1e6:.2f}" for seconds in per_row.values())))
+        hours.append((name, *(f"{billion_row_hours(per_row, rows, growth, count):.2f}" for count in MACHINES)))
+    header = ("One process, s", "Cluster, s", "Ratio", "One process, MB", "Client, MB", "Executor, MB")
+    print(markdown(("Shards", "Rows", *header), totals))
+    print(markdown(("Core-microseconds a row", *(f"*{step}*" for step in STEPS)), costs))
+    print(f"Worked out for a billion rows, on machines of {CORES} cores, with g = {growth}:\n")
+    print(markdown(("Hours", *(f"{count} machine(s)" for count in MACHINES)), hours))
 
 
 def search() -> None:
@@ -160,11 +195,19 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["dedup", "search"], metavar="dedup|search")
     parser.add_argument("--vectors", type=Path, help="a folder of shards with vectors, in place of `code`")
     parser.add_argument("--texts", type=Path, help="a folder of shards with `text`, in place of `sources`")
+    parser.add_argument("--runs", type=int, default=ROUNDS, help="how many runs of `dedup` each median is of")
+    parser.add_argument(
+        "--growth", type=float, default=1.0, help="how many times as much a row costs in a table of ten times the rows"
+    )
     arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - {"dedup", "search"}:
+        parser.error(f"there is no part {unknown.pop()}")
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir()
     parts = {
-        "dedup": lambda: dedup(arguments.vectors or code_in_shards(), arguments.texts or sources()),
+        "dedup": lambda: dedup(
+            arguments.vectors or code_in_shards(), arguments.texts or sources(), arguments.runs, arguments.growth
+        ),
         "search": search,
     }
     for name in arguments.parts:
