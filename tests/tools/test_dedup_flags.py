@@ -51,7 +51,7 @@ def test_paths_and_capitals_name_columns(sieve):
     sieve.dedup("in.jsonl", "--tau", 0.9, *columns, "--order-by", "Quality DESC", *outputs)
     assert [json.loads(line) for line in Path("o.jsonl").open()] == rows[1:]
     assert pd.read_parquet("d.parquet")[["Quality", "duplicate_of"]].values.tolist() == [[0, "k2"]]
-    assert "<small>k2</small>" in Path("r.html").read_text()
+    assert "kept k2" in sieve.report("r.html")
 
 
 def test_encoded_vectors_are_in_neither_the_duplicates_nor_the_report(sieve):

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from browser import Browser, find_chromium
+from scenes import encoded, scene
 from test_picture_folders import picture
 from test_webdataset import write_tar
 
@@ -62,18 +63,35 @@ def test_a_long_text_is_shown_around_the_words_that_differ(sieve, browser, apart
 @pytest.mark.parametrize(
     "kept, dropped, expected, note",
     [
-        ("今日は晴れです。" * 90, "今日は晴れです。" * 50 + "今日は雨れです。" + "今日は晴れです。" * 39, [["雨"], ["晴"]], "1 place"),
+        (
+            "今日は晴れです。" * 90,
+            "今日は晴れです。" * 50 + "今日は雨れです。" + "今日は晴れです。" * 39,
+            [["雨"], ["晴"]],
+            "1 place",
+        ),
         ("if a < b: return café", "if a > b: return café", [[">"], ["<"]], "1 place"),
         ("one two", "one\n  two", [[], []], "only in their spacing"),
+        ("One two", "ONE  TWO", [[], []], "only in their case"),
+        ("One two", "ONE THREE", [["THREE"], ["two"]], "1 place"),
         ("one two", "one two", [[], []], "the same"),
     ],
-    ids=["Japanese", "a sign", "spacing", "equal"],
+    ids=["Japanese", "a sign", "spacing", "case", "case and a word", "equal"],
 )
 def test_the_smallest_differences_are_told(sieve, browser, kept, dropped, expected, note):
     pq.write_table(pa.table({"text": [kept, dropped], "v": [[1.0, 0.0]] * 2}), "in.parquet")
     sieve.dedup("in.parquet", "--tau", 0.9, "--report", "r.html")
     browser.open("r.html")
     assert marks(browser) == expected and note in browser.each(".band .pair p")[0]
+
+
+def test_an_insertion_is_shown_beside_its_own_place_when_it_starts_with_a_phrase_from_elsewhere(sieve, browser):
+    kept = words(1, 3000)
+    dropped = ["first", *kept[:2000], *kept[100:106], "inserted", "here", *kept[2000:]]
+    sieve.dedup(write("in.jsonl", [" ".join(kept), " ".join(dropped)]), *JACCARD)
+    browser.open("r.html")
+    (shown,) = browser.each(".band .kept .text")
+    assert f"{kept[1999]} {kept[2000]}" in shown and kept[105] not in shown
+    assert browser.each(".band .name", "e.dataset.by + e.textContent") == ["row1", "row0"]
 
 
 def test_the_passage_that_leaked_is_marked(sieve, browser):
@@ -89,7 +107,7 @@ def test_the_passage_that_leaked_is_marked(sieve, browser):
 
 def test_groups_and_more_pairs_open_on_a_click_and_bands_are_finer_near_the_top(sieve, browser):
     # Each group has an axis of its own, and each dropped row leans from it by a known cosine.
-    cosines = [[0.999] * 30, [0.81, 0.97, 0.985, 0.995, 1.0]]
+    cosines = [[0.999 + at / 1e6 for at in range(30)], [0.81, 0.97, 0.985, 0.995, 1.0]]
     vectors = []
     for group, own in enumerate(cosines):
         for cosine in [1.0, *own]:
@@ -165,3 +183,72 @@ def test_a_gallery_of_a_tar_against_a_folder(sieve, browser):
     assert browser.each(".band .name") == ["k in new.tar", "seen/second.png in seen/ (reference)"]
     dropped, kept = browser.each(".band img", "e.src")
     assert dropped == kept
+
+
+@pytest.mark.parametrize("form", ["bytes", "dictionary", "paths", "struct", "struct of paths"])
+def test_a_gallery_of_a_column_against_another_table(sieve, browser, form):
+    files = {
+        "small.png": (1, (160, 120)),
+        "large.png": (1, (640, 480)),
+        "new.png": (2, (64, 48)),
+        "old.png": (2, (96, 72)),
+    }
+    for name, (seed, size) in files.items():
+        picture(f"set/{name}", seed, size)
+    Path("set/broken.png").write_bytes(b"<b>no picture")
+
+    def save(path, names):
+        stored = [Path("set", name).read_bytes() for name in names]
+        column = {
+            "bytes": stored,
+            "dictionary": pa.array(stored).dictionary_encode(),
+            "paths": names,
+            "struct": [{"bytes": own, "path": name} for own, name in zip(stored, names, strict=True)],
+            "struct of paths": [{"bytes": None, "path": name} for name in names],
+        }[form]
+        notes = {"caption": [f"of {name}" for name in names], "licence": ["Long, and the same. " * 9] * len(names)}
+        pq.write_table(pa.table({"Shot": column, **notes}), path, row_group_size=1)
+
+    save("set/in.parquet", ["broken.png", "small.png", "large.png", "new.png"])
+    save("set/seen.parquet", ["old.png"])
+    sieve.dedup("set/in.parquet", "--image", "Shot", "--against", "set/seen.parquet", "--report", "r.html")
+    browser.open("r.html")
+    sizes = [size.split(",")[0] for size in browser.each(".members .size")]
+    shown = dict(zip(browser.each(".members .text"), sizes, strict=True))
+    assert shown == {f"of {name}": "{} × {}".format(*size) for name, (_, size) in files.items()}
+    assert sorted(browser.each(".members .kept .text")) == ["of large.png", "of old.png"]
+    assert len(browser.each("img")) == 8 and all(browser.each("img", "e.naturalWidth"))
+    folder = "set/" if "paths" in form else ""
+    named = [] if form in ("bytes", "dictionary") else sorted(folder + name for name in files)
+    assert sorted(browser.each(".members .file")) == named
+    assert len(browser.each(".failures li")) == 1
+
+
+def test_a_gallery_shows_the_pictures_of_a_corpus(sieve, browser):
+    picture("monday/a.png", 1, (96, 72))
+    picture("tuesday/b.png", 1, (64, 48))
+    daily = ("--image", "--against", "corpus.lance", "--append")
+    sieve.dedup("monday/", *daily)
+    sieve.dedup("tuesday/", *daily, "--report", "r.html")
+    browser.open("r.html")
+    assert browser.each(".band img", "e.naturalWidth") == [64, 96]
+
+
+def test_pictures_are_shown_beside_the_vectors_that_were_made_from_them(sieve, browser):
+    images = [{"bytes": encoded(scene(seed, (64, 48))), "path": None} for seed in (1, 2)]
+    pq.write_table(pa.table({"image": images, "clip": [[1.0, 0.0], [1.0, 0.1]]}), "in.parquet")
+    sieve.dedup("in.parquet", "--tau", 0.9, "--report", "r.html")
+    browser.open("r.html")
+    assert browser.each(".band img", "e.naturalWidth") == [64, 64]
+
+
+def test_a_gallery_does_not_grow_with_the_input(sieve):
+    files = [encoded(scene(seed, (64, 48))) for seed in range(12)]
+    sizes = []
+    for copies in 15, 60:
+        pq.write_table(pa.table({"image": files * copies}), "in.parquet")
+        assert sieve.dedup("in.parquet", "--image", "--report", "r.html", "--force")["kept"] == 12
+        # The copies of one pair are shown once.
+        assert Path("r.html").read_text().count("<img") == 2 * 12 + 10 * 12
+        sizes.append(Path("r.html").stat().st_size)
+    assert sizes[1] < 1.05 * sizes[0]
