@@ -140,7 +140,6 @@ impl Searched {
             points.push(ProfilePoint {
                 score,
                 kept: keep.true_count(),
-                dropped: keep.false_count(),
             });
             // Resolving does not wait for anything, and Ctrl-C needs a turn.
             tokio::task::yield_now().await;
@@ -166,7 +165,6 @@ pub(super) struct ProfilePoint {
     /// The threshold, as the least score of a match.
     pub score: f64,
     pub kept: usize,
-    pub dropped: usize,
 }
 
 /// The rows of `batches` at `positions`, which ascend. It reads no further than the last.

@@ -27,6 +27,7 @@ use futures::future::BoxFuture;
 
 pub(crate) use self::index_ddl::{RemoteBuilder, SegmentBuilder};
 use crate::formats::stores;
+use crate::udtf::field_access::FieldsOfItems;
 use crate::udtf::help;
 
 /// Runs one statement as [`SessionContext::sql`] does, and also `CREATE INDEX`, `DROP INDEX`,
@@ -135,6 +136,7 @@ async fn execute(
     sieve_io::statements::complete_paths(ctx, &mut statement);
     ignored_clauses::check(&state, &statement)?;
     pgvector::plan_casts(&mut statement);
+    let _ = visit(&mut statement, &mut FieldsOfItems);
     let planned = delete::plan(&state, statement).await;
     let mut plan = planned.map_err(|error| help::explain_call(error, &state))?;
     if !parameters.is_empty() {

@@ -8,6 +8,7 @@ mod duplicate_groups;
 mod exprs;
 pub(crate) mod extreme_by;
 pub(crate) mod fence;
+pub(crate) mod field_access;
 pub(crate) mod help;
 pub(crate) mod layers;
 mod lookup;

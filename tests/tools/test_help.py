@@ -45,6 +45,22 @@ def test_a_slip_in_a_call_gets_advice(sieve, call, advice):
     assert advice in sieve.refusal("-c", f"SELECT * FROM {call}")
 
 
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        ("jaccard('a', 'b')", "did you mean jaccard_similarity?"),
+        ("lenght('a')", "did you mean length?"),
+        ("sieve_pictur('a')", "SHOW FUNCTIONS lists"),
+        ("deduplicate(1)", "call it after FROM"),
+        ("jaccard_similarity('a')", "write jaccard_similarity(a, b [, ngram])"),
+        ("embed()", "write embed(text [, model])"),
+    ],
+)
+def test_a_slip_in_an_expression_gets_advice(sieve, call, advice):
+    assert advice in sieve.refusal("-c", f"SELECT {call}")
+    assert advice in sieve.refusal("dedup", SAMPLE, "--tau", 0.9, "--order-by", call)
+
+
 def test_show_functions_has_ours_and_datafusions(sieve):
     rows = sieve.select("SHOW FUNCTIONS")
     kinds = {name: kind for name, _, _, _, kind, *_ in rows}
@@ -58,11 +74,12 @@ def test_show_functions_has_ours_and_datafusions(sieve):
 
 def test_the_prompt_describes_functions(sieve, tmp_path):
     keyboard, terminal = pty.openpty()
-    os.write(keyboard, b"\\h\n\\h vector_search\n\\h upper\n\\h jacard_similarity\n\\q\n")
+    os.write(keyboard, b"\\h\n\\h vector_search\n\\h upper\n\\h NEAREST\n\\h embed_image\n\\h jacard_similarity\n\\q\n")
     environment = {**os.environ, "TERM": "dumb", "HOME": str(tmp_path)}
     done = subprocess.run([sieve.binary], stdin=terminal, env=environment, capture_output=True, text=True, timeout=60)
     os.close(keyboard)
     os.close(terminal)
     assert re.search(r"^duplicate_groups +The connected groups", done.stdout, re.MULTILINE)
     assert "vector_search(table, query_col, tau" in done.stdout and "upper(str)" in done.stdout
+    assert "NEAREST [k] BY DISTANCE" in done.stdout and "embed_image(image [, model])" in done.stdout
     assert "did you mean jaccard_similarity?" in done.stderr

@@ -4,14 +4,15 @@ use std::collections::HashSet;
 
 use datafusion::common::{Column, DFSchema, DataFusionError, Result, SchemaError};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, ExprWithAlias};
+use datafusion::logical_expr::{Expr, ExprSchemable};
+use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, ExprWithAlias, VisitMut};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
 use sieve_runtime::messages::{Message, column_list};
 
+use crate::udtf::field_access::FieldsOfItems;
 use crate::udtf::help::explain_call;
 use crate::udtf::vector_columns::SessionSource;
 
@@ -29,14 +30,17 @@ impl Planner<'_> {
         }
     }
 
-    pub(super) fn expr(&mut self, expr: SqlExpr, schema: &DFSchema) -> Result<Expr> {
+    pub(super) fn expr(&mut self, mut expr: SqlExpr, schema: &DFSchema) -> Result<Expr> {
+        let _ = expr.visit(&mut FieldsOfItems);
         let planned = match self {
             Self::Statement(context) => context.sql_to_expr(expr, schema),
             Self::Session(state) => {
                 state.create_logical_expr_from_sql_expr(ExprWithAlias { expr, alias: None }, schema)
             }
         };
-        planned.or_else(|error| Err(explain_call(error, &self.session().state()?)))
+        // A call's arguments are checked only when its type is asked for.
+        let typed = planned.and_then(|expr| expr.get_type(schema).map(|_| expr));
+        typed.or_else(|error| Err(explain_call(error, &self.session().state()?)))
     }
 }
 
