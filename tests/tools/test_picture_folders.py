@@ -15,6 +15,7 @@ import pytest
 from executors import Cluster
 from PIL import Image
 from scenes import halved, scene
+from test_large_rows import peak_megabytes
 from test_publishing import bucket  # noqa: F401
 
 os.environ["HF_HUB_OFFLINE"] = os.environ["HF_DATASETS_OFFLINE"] = "1"
@@ -135,6 +136,18 @@ def test_a_cluster_writes_the_same_tree(sieve, tmp_path_factory):
     assert json.loads(done.stdout)["pictures"]["failures"] == here["pictures"]["failures"] != []
     assert tree("there") == tree("here") and Path("there.csv").read_text() == Path("here.csv").read_text()
     assert here["dropped"] == 2 and os.path.samefile("there/1.png", "photos/1.png")
+
+
+@pytest.mark.skipif(not os.environ.get("SIEVE_LONG_TESTS"), reason="the debug build hashes slowly")
+def test_the_files_are_not_all_in_memory_at_once(sieve):
+    """A decoder stops at the end of a picture, so these 640 MB are quicker to read than to compare."""
+    picture("photos/0.png", 0)
+    os.truncate("photos/0.png", 4 << 20)
+    job = ("dedup", "photos/", "--image", "--memory-limit", "64M", "--threads", 2)
+    least = peak_megabytes(sieve, *job)
+    for at in range(1, 160):
+        os.link("photos/0.png", f"photos/{at}.png")
+    assert peak_megabytes(sieve, *job) - least < 350
 
 
 def test_each_format_is_a_row_with_its_bytes_and_its_size(sieve):

@@ -174,9 +174,51 @@ pub fn array_bytes(array: &dyn Array) -> usize {
                 offsets[list.len()] as usize,
             )
         }
+        // Arrow's own count leaves out the buffers of views, so it must not be asked about what may hold some.
+        DataType::Struct(_) => {
+            let columns = array.as_struct().columns().iter();
+            columns.map(|column| array_bytes(column)).sum()
+        }
+        DataType::FixedSizeList(..) => array_bytes(array.as_fixed_size_list().values()),
+        DataType::Map(..) => {
+            let map = array.as_map();
+            let offsets = map.value_offsets();
+            list_bytes(
+                map.entries(),
+                offsets[0] as usize,
+                offsets[map.len()] as usize,
+            )
+        }
+        DataType::Dictionary(..) => {
+            let dictionary = array.as_any_dictionary();
+            array_bytes(dictionary.keys()) + array_bytes(dictionary.values())
+        }
         DataType::Utf8View => 16 * array.len() + array.as_string_view().total_buffer_bytes_used(),
         DataType::BinaryView => 16 * array.len() + array.as_binary_view().total_buffer_bytes_used(),
         _ => (array.to_data().get_slice_memory_size())
             .unwrap_or_else(|_| array.get_array_memory_size()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{
+        ArrayRef, BinaryViewArray, DictionaryArray, FixedSizeListArray, Int8Array, StructArray,
+    };
+    use arrow::datatypes::Field;
+
+    use super::*;
+
+    #[test]
+    fn the_buffers_of_nested_views_are_counted() {
+        let views: ArrayRef = Arc::new(BinaryViewArray::from_iter_values([[0; 1000]; 4]));
+        let field = Arc::new(Field::new("bytes", DataType::BinaryView, true));
+        let cells = StructArray::from(vec![(field.clone(), views.clone())]);
+        let pairs = FixedSizeListArray::new(field, 2, views.clone(), None);
+        let dictionary = DictionaryArray::new(Int8Array::from(vec![0]), views);
+        assert_eq!(array_bytes(&cells), 4 * 1016);
+        assert_eq!(array_bytes(&cells.slice(1, 1)), 1016);
+        assert_eq!(array_bytes(&pairs.slice(1, 1)), 2 * 1016);
+        assert_eq!(array_bytes(&dictionary), 1 + 4 * 1016);
     }
 }
