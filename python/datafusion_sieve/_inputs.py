@@ -152,7 +152,7 @@ def from_list(rows: Sequence[Any], naming: Naming) -> Input:
     first = next((row for row in rows if row is not None and not isinstance(row, float)), None)
     if naming.image and are_pictures(rows, first):
         given = Input(name, table=pa.table({naming.image: picture_column(name, rows)}))
-    elif isinstance(first, os.PathLike):
+    elif isinstance(first, os.PathLike) or (naming.image and isinstance(first, str)):
         return Input(name, paths=[_arguments.path(name, row) for row in rows])
     elif isinstance(first, Mapping):
         if not all(isinstance(row, Mapping) for row in rows):

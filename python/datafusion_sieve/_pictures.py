@@ -12,6 +12,7 @@ import pyarrow as pa
 # It is the struct in which Hugging Face stores a picture.
 PICTURE = pa.struct({"bytes": pa.large_binary(), "path": pa.large_string()})
 EXTENSIONS = (".bmp", ".gif", ".jfif", ".jpe", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp")
+TABLE_EXTENSIONS = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tar.zst", ".parquet", ".arrow")
 PNG_MODES = ("1", "L", "LA", "P", "RGB", "RGBA", "I;16")
 
 
@@ -22,6 +23,8 @@ def is_image(value: object) -> bool:
 
 def are_pictures(rows: Sequence[Any], first: object) -> bool:
     """Whether a list whose first value is `first` has a picture in each row, and not a record or a table's path."""
+    if isinstance(first, str) and (os.path.isdir(first) or first.lower().endswith(TABLE_EXTENSIONS)):
+        return False
     if isinstance(first, os.PathLike):
         return any(row is not None and os.fsdecode(row).lower().endswith(EXTENSIONS) for row in rows)
     return not isinstance(first, Mapping) or set(first) == {"bytes", "path"}

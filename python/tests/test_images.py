@@ -34,6 +34,7 @@ def test_lists_and_columns_of_paths_bytes_and_images(paths):
         assert sieve.dedup(data, image=True).keep.tolist() == KEEP
     assert sieve.dedup(image=paths).kept == paths[1:]
     assert sieve.dedup(paths[0].parent, image=True).keep.tolist() == KEEP
+    assert sieve.dedup([str(paths[0].parent)], image=True).keep.tolist() == KEEP
     assert sieve.dedup(paths, image=True, against=[PICTURES[2]]).keep.tolist() == [False, True, False]
 
 
