@@ -3,8 +3,10 @@
 import argparse
 import json
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import imagehash
 import numpy as np
@@ -12,9 +14,10 @@ import pyarrow.parquet as pq
 from PIL import Image
 
 import picture_sets
-from harness import SCRATCH, THREADS, markdown, sieve, timed
+from harness import SCRATCH, THREADS, in_turns, markdown, middle, sieve, timed
 
-THRESHOLDS = (0.98, 0.96, 0.94, 0.92, 0.9)
+DEFAULT_THRESHOLD = 0.94
+THRESHOLDS = (0.98, 0.96, DEFAULT_THRESHOLD, 0.92, 0.9)
 # The most bits of 64 in which two hashes may differ.
 DISTANCES = (0, 2, 4, 8, 12)
 
@@ -41,7 +44,7 @@ def best_first(folder: Path) -> list[Path]:
 def dropped_by_sieve(folder: Path, tau: float) -> dict[str, str]:
     """For each dropped file's name, that of the file which stands for it."""
     path = SCRATCH / "dropped.parquet"
-    sieve("dedup", folder, "--image", "--tau", tau, "--id", "path", "--duplicates", path, "--force")
+    sieve("dedup", folder, "--image", "--tau", tau, "--duplicates", path, "--force")
     table = pq.read_table(path, columns=["path", "duplicate_of"]).to_pydict()
     return {Path(own).name: Path(kept).name for own, kept in zip(*table.values(), strict=True)}
 
@@ -76,22 +79,38 @@ def quality(edited: Path, lookalikes: Path) -> None:
     files, others = best_first(edited), best_first(lookalikes)
     hashes, other_hashes = phashes(files), phashes(others)
     rows = []
+    dropped = {tau: dropped_by_sieve(edited, tau) for tau in THRESHOLDS}
     for tau in THRESHOLDS:
-        found = scores(files, dropped_by_sieve(edited, tau))
+        found = scores(files, dropped[tau])
         rows.append([f"The descriptor at {tau}", *found, len(dropped_by_sieve(lookalikes, tau))])
     for distance in DISTANCES:
         found = scores(files, dropped_by_hashes(files, hashes, distance))
         rows.append([f"pHash within {distance} bits", *found, len(dropped_by_hashes(others, other_hashes, distance))])
     header = ("", "Copies that go", "Precision", "Originals that lose every file", f"Of {len(others)} look-alikes")
     print(markdown(header, rows))
+    print_details(files, dropped[DEFAULT_THRESHOLD])
+
+
+def print_details(files: list[Path], dropped: dict[str, str]) -> None:
+    """Prints how often each edit is found, and the originals that lose every file, so that they can be looked at."""
+    kept = [file for file in files if file.name not in dropped]
+    copies = Counter(file.stem.rsplit("_", 1)[1] for file in files)
+    left = Counter(file.stem.rsplit("_", 1)[1] for file in kept)
+    shares = [f"{1 - left[edit] / count:.1%}" for edit, count in copies.items()]
+    print(markdown((f"At {DEFAULT_THRESHOLD}", *copies), [["Files that go", *shares]]))
+    survivors = {source(file.name) for file in kept}
+    lost = {source(own): other for own, other in sorted(dropped.items()) if source(own) not in survivors}
+    print(markdown(("Loses every file", "To"), lost.items()))
 
 
 def speed(folder: Path) -> list[object]:
-    """The whole job, against the hashing alone. Each time is the median of three runs."""
+    """The whole job, against the hashing alone."""
     files = sorted(folder.iterdir())
-    runs = sorted((sieve("dedup", folder, "--image", "--json") for _ in range(3)), key=lambda run: run.seconds)
-    hashing = sorted(timed(lambda: phashes(files))[1] for _ in range(3))[1]
-    ours = runs[1]
+    works: list[Callable[[], Any]] = [
+        lambda: sieve("dedup", folder, "--image", "--json"),
+        lambda: timed(lambda: phashes(files))[1],
+    ]
+    ours, hashing = map(middle, in_turns(*works))
     assert json.loads(ours.stdout)["rows"] == len(files)
     megapixels = np.mean([np.prod(Image.open(file).size) for file in files]) / 1e6
     times = [
