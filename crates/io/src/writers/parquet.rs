@@ -22,9 +22,10 @@ use super::parquet_layout::{Original, writer_options};
 use super::stored_types::find_type;
 use super::{parquet_categories, parquet_vectors};
 
-/// Each row group is held in memory twice while it is encoded, outside the memory pool.
 const GROUP_BYTES: usize = 16 << 20;
-const LEAST_GROUPS_AT_A_TIME: usize = 4;
+/// A row group is in memory about this many times while it is encoded, outside the memory pool: as batches, in a
+/// dictionary that is still growing, and as pages before and after compression.
+const GROUP_COPIES: usize = 4;
 
 enum EncodedColumn {
     Ordinary(ArrowColumnChunk),
@@ -56,10 +57,8 @@ pub(super) async fn write(
     original: Option<Original<'_>>,
     resources: &Resources,
 ) -> Result<()> {
-    let affordable = resources.memory.free() / 4 / GROUP_BYTES;
-    let at_a_time = (resources.workers.count() + 2)
-        .min(affordable)
-        .max(LEAST_GROUPS_AT_A_TIME);
+    let affordable = resources.memory.free() / 3 / (GROUP_COPIES * GROUP_BYTES);
+    let at_a_time = (resources.workers.count() + 2).min(affordable).max(1);
     let schema = rows.schema();
     let options = writer_options(&schema, original)?;
     let writer = ArrowWriter::try_new_with_options(out, schema, options)?;
@@ -73,13 +72,16 @@ pub(super) async fn write(
         // Row groups grow, since a file holds at most 32,767.
         let wanted = GROUP_BYTES * (1 + started / 2048);
         // One batch of wide rows can make a far larger group, so the bound is on bytes.
-        while !has_ended && held_bytes < at_a_time * wanted {
+        while !has_ended && held_bytes + wanted / 2 < at_a_time * wanted {
             let mut batches = Vec::new();
             let mut bytes = 0;
-            while !has_ended && bytes < wanted {
+            let mut last_bytes = 0;
+            // A group ends where it is nearest to its size. A full batch from a reader is just under that.
+            while !has_ended && bytes + last_bytes / 2 < wanted {
                 let batch = next_batch(&mut rows).await?;
                 has_ended = batch.is_none();
-                bytes += batch.as_ref().map_or(0, used_bytes);
+                last_bytes = batch.as_ref().map_or(0, used_bytes);
+                bytes += last_bytes;
                 batches.extend(batch);
             }
             if !batches.is_empty() {
