@@ -184,7 +184,11 @@ impl Destinations {
             |output: &&Destination| output.exists || output.contents == OutputKind::Shards;
         for output in self.iter().filter(may_harm) {
             let overlaps = |input: &&String| {
-                (Location::all_named_by(input).iter()).any(|input| input.overlaps(&output.location))
+                let is_folder = output.contents == OutputKind::Shards;
+                Location::all_named_by(input).iter().any(|input| {
+                    input.overlaps(&output.location)
+                        || is_folder && input.would_match_below(&output.location)
+                })
             };
             if let Some(input) = inputs.iter().find(overlaps) {
                 let name = &output.name;
@@ -303,7 +307,7 @@ impl Destination {
                 file.publish(path, self.may_replace).map_err(Error::from)
             }
             (Draft::NewDataset(folder), Location::Local(path)) => {
-                let renamed = std::fs::rename(staged_dataset(&folder), path);
+                let renamed = std::fs::rename(staged_dataset(folder.path()), path);
                 renamed.map(|()| sync_name(path)).map_err(Error::from)
             }
             (Draft::Aside(staged), Location::Local(path)) => {
@@ -344,8 +348,8 @@ impl Destination {
     }
 }
 
-pub(super) fn staged_dataset(folder: &HiddenFolder) -> PathBuf {
-    folder.path().join("staged.lance")
+pub(super) fn staged_dataset(folder: &Path) -> PathBuf {
+    folder.join("staged.lance")
 }
 
 /// Returns the draft, and whether `path` exists.

@@ -61,6 +61,36 @@ impl Location {
         self.is_within(other) || other.is_within(self)
     }
 
+    /// Whether this, as a glob, would take in the files of a new folder at `folder`.
+    pub fn would_match_below(&self, folder: &Self) -> bool {
+        let (pattern, folder) = match (self, folder) {
+            (Self::Local(pattern), Self::Local(folder)) => (resolved(pattern), resolved(folder)),
+            (
+                Self::Remote { url, key },
+                Self::Remote {
+                    url: other,
+                    key: prefix,
+                },
+            ) if bucket_identity(url) == bucket_identity(other) => {
+                (key.as_ref().into(), prefix.as_ref().into())
+            }
+            _ => return false,
+        };
+        let mut names = folder.iter().map(|name| name.to_string_lossy());
+        for part in pattern.iter().map(|part| part.to_string_lossy()) {
+            if part == "**" {
+                return true;
+            }
+            let pattern = glob::Pattern::new(&part);
+            let matches = |name: &str| name == part || pattern.is_ok_and(|own| own.matches(name));
+            // If the folder's path ends first, its shards lie deeper than the pattern looks.
+            if !names.next().is_some_and(|name| matches(&name)) {
+                return false;
+            }
+        }
+        true
+    }
+
     /// Whether this is `outer`, or is inside it.
     pub fn is_within(&self, outer: &Self) -> bool {
         match (self, outer) {

@@ -324,7 +324,7 @@ impl OutputWriter<'_> {
         let sink = |uri: &str| LanceSink::at(uri, schema, to.write_mode());
         match &to.draft {
             Draft::NewDataset(folder) => {
-                let sink = sink(&staged_dataset(folder).to_string_lossy());
+                let sink = sink(&staged_dataset(folder.path()).to_string_lossy());
                 sink.write(rows, &context).await?;
             }
             Draft::Dataset { uri, staged } => {

@@ -217,6 +217,15 @@ def test_a_folder_that_cannot_serve_is_refused(sieve, folder, words):
     assert sorted(os.listdir()) == ["in", "in.txt"] and not Path("in/kept").exists()
 
 
+def test_a_run_that_is_refused_leaves_no_hidden_folder(sieve):
+    write_tree(rows=2)
+    Path("taken.csv").write_text("mine")
+    for output in ["clean/", "clean.lance"]:
+        flags = ("-o", output, "--duplicates", "taken.csv", "--checkpoint", "kept")
+        assert "already exists" in sieve.refusal("dedup", *WORDING, *flags)
+        assert sorted(os.listdir()) == ["in", "kept", "taken.csv"]
+
+
 def test_two_jobs_cannot_share_a_checkpoint(sieve):
     write_tree(rows=2)
     resume(sieve, *WORDING, *KEPT)

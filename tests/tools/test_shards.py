@@ -342,6 +342,11 @@ def test_a_folder_never_overlaps_an_input(sieve):
     for target in ["data/in/", "data/", "data/in/clean/", "link/", "link/clean/", "held/", "held/clean/"]:
         assert "the input" in sieve.refusal("dedup", "data/in", *DEDUP, "--against", "held", "-o", target, "--force")
     assert "the input" in sieve.refusal("dedup", "data/in/*.jsonl", *DEDUP, "-o", "data/in/", "--force")
+    # The next reader of these globs would find each kept row twice.
+    for pattern, target in [("data/**/*.jsonl", "data/clean/"), ("data/*", "data/clean/"), ("**/1.jsonl", "clean/")]:
+        assert "inside the input" in sieve.refusal("dedup", pattern, *DEDUP, "-o", target)
+    sieve.run("dedup", "data/*/*.jsonl", *DEDUP, "-o", "data/../clean/")
+    sieve.run("dedup", "held/*.jsonl", *DEDUP, "-o", "held/clean/")
     assert "current folder" in sieve.refusal("dedup", "data/in", *DEDUP, "-o", "./", "--force")
     assert os.listdir("data/in") == ["1.jsonl"] and load("data/in/1.jsonl").decode() == lines(0, 0)
 

@@ -14,7 +14,7 @@ use crate::job::destination::{Destination, Draft, OutputKind, staged_dataset, st
 use crate::job::error::Result;
 use crate::job::location::Location;
 use crate::job::options::Outputs;
-use crate::writers::{HiddenFolder, object_stamp, prefix_stamp, sync_name};
+use crate::writers::{folder_of, object_stamp, prefix_stamp, sync_name};
 
 const STAMP: &str = "stamp";
 const CLAIMED: &str = "claimed";
@@ -72,10 +72,10 @@ pub(in crate::job) fn earlier_draft(
 }
 
 fn aside(notes: &OutputNotes, output: &Path, contents: OutputKind) -> Result<PathBuf> {
-    let folder = HiddenFolder::beside(output, Some(notes))?;
+    let folder = notes.draft_folder(folder_of(output))?;
     Ok(match contents {
         OutputKind::Lance => staged_dataset(&folder),
-        _ => folder.path().join("staged"),
+        _ => folder.join("staged"),
     })
 }
 

@@ -15,7 +15,8 @@ use super::staged_file::{existing_folder_of, hidden_name};
 pub enum HiddenFolder {
     /// It goes when it is dropped.
     Temporary(TempDir),
-    /// A checkpoint's. It stays until the output is published, and may hold an earlier run's work.
+    /// A checkpoint's. It stays until the output is published, and may hold an earlier run's work. If it is
+    /// empty, it goes when it is dropped.
     Lasting(PathBuf),
 }
 
@@ -32,6 +33,14 @@ impl HiddenFolder {
         match self {
             Self::Temporary(folder) => folder.path(),
             Self::Lasting(path) => path,
+        }
+    }
+}
+
+impl Drop for HiddenFolder {
+    fn drop(&mut self) {
+        if let Self::Lasting(path) = self {
+            std::fs::remove_dir(path).ok();
         }
     }
 }
