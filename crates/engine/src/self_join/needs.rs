@@ -1,6 +1,7 @@
 //! From what it takes to find each of a sample's pairs to the reach that finds enough of them.
 
 use super::borders::{Gaps, Handicap, Reach};
+use crate::scheduler::calibration::MARGIN;
 
 /// What it takes to find a pair.
 pub(super) struct Need {
@@ -47,6 +48,23 @@ pub(super) fn choose_reach(needs: &[Need], handicap: Handicap, allowed: f64) -> 
     }
 }
 
+/// Whether there are enough `needs` that to find them all is evidence of a loss within `allowed`.
+pub(super) fn are_enough(needs: &[Need], allowed: f64) -> bool {
+    spare(total_weight(needs), allowed) > 0.0
+}
+
+fn total_weight(needs: &[Need]) -> f64 {
+    needs.iter().map(|need| need.weight).sum()
+}
+
+/// Returns how many of a sample of `count` may be lost. That is the share `allowed`, or less where the sample is
+/// so small that the margin does not cover its noise.
+fn spare(count: f64, allowed: f64) -> f64 {
+    // A reach that only just broke the promise would lose about this many, give or take the square root.
+    let promised = allowed / MARGIN * count;
+    (promised - 2.0 * promised.sqrt()).clamp(0.0, allowed * count)
+}
+
 /// The least reach among the leaves that loses no more than the share `allowed`, both of the pairs
 /// and of their weight, given the reach among the cells. Infinite if none will do.
 fn least_reach(needs: &[Need], cell_reach: f64, handicap: Handicap, allowed: f64) -> f64 {
@@ -64,8 +82,8 @@ fn least_reach(needs: &[Need], cell_reach: f64, handicap: Handicap, allowed: f64
         .iter()
         .map(|need| (reach(need), need.weight))
         .collect();
-    let spare_pairs = (allowed * needs.len() as f64) as usize;
-    let mut spare_weight = allowed * needs.iter().map(|need| need.weight).sum::<f64>();
+    let spare_pairs = spare(needs.len() as f64, allowed) as usize;
+    let mut spare_weight = spare(total_weight(needs), allowed);
     let by_reach = |a: &(f64, f64), b: &(f64, f64)| b.0.total_cmp(&a.0).then(b.1.total_cmp(&a.1));
     if spare_pairs + 1 < farthest.len() {
         farthest.select_nth_unstable_by(spare_pairs, by_reach);
@@ -85,6 +103,9 @@ fn least_reach(needs: &[Need], cell_reach: f64, handicap: Handicap, allowed: f64
 
 #[cfg(test)]
 mod tests {
+    use rand::{Rng, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
     use super::*;
 
     /// A pair across a border, whose rows both have this gap and this distance from their centres.
@@ -93,6 +114,25 @@ mod tests {
             gaps: [Gaps { cell: 0.0, leaf }; 2],
             distances: Some([distance; 2]),
             weight: 1.0,
+        }
+    }
+
+    #[test]
+    fn a_small_sample_seldom_gives_a_reach_that_loses_too_much() {
+        const LOSS: f64 = 0.005;
+        let mut random = ChaCha8Rng::seed_from_u64(0);
+        let mut draw = |count| Vec::from_iter((0..count).map(|_| need(random.random(), 1.0)));
+        assert!(!are_enough(&draw(700), MARGIN * LOSS));
+        for count in [850, 1250, 1650] {
+            let mut broken = 0;
+            for _ in 0..300 {
+                let needs = draw(count);
+                assert!(are_enough(&needs, MARGIN * LOSS));
+                // The gaps are spread evenly up to 1, so a reach finds that share of all the pairs.
+                let reach = choose_reach(&needs, Handicap::NONE, MARGIN * LOSS);
+                broken += usize::from(reach.leaf < 1.0 - LOSS);
+            }
+            assert!(broken <= 12, "{broken} of 300 samples of {count}");
         }
     }
 

@@ -9,7 +9,7 @@ use sieve_kernel::{Centres, SketchRef, Sketches};
 
 use super::borders::{Borders, Gaps, Handicap, distance_from_home};
 use super::comparison::{BLOCK_ROWS, Block, Comparison};
-use super::needs::{Need, choose_handicap, choose_reach};
+use super::needs::{Need, are_enough, choose_handicap, choose_reach};
 use super::rows::{RowId, Rows};
 use super::tally::Tally;
 use super::tree::{Leaves, Tree};
@@ -123,13 +123,13 @@ pub(super) async fn calibrate(
     pairs.sort_unstable_by_key(|pair| (pair.a, pair.b));
     let choose = move || {
         let mut needs = calibration.needs(&pairs);
-        // Too few rows have a match to show the tail, so pairs at the threshold stand in for it.
-        let handicap = if needs.iter().map(|need| need.weight).sum::<f64>() < 1.0 / allowed {
+        let handicap = if are_enough(&needs, allowed) {
+            choose_handicap(&needs, allowed)
+        } else {
+            // Too few rows have a match to show the tail, so pairs at the threshold stand in for it.
             needs.extend(calibration.needs_of_made_up_pairs(allowed)?);
             // Every row is as likely as another to be in one of those.
             Handicap::NONE
-        } else {
-            choose_handicap(&needs, allowed)
         };
         let reach = choose_reach(&needs, handicap, allowed);
         Ok(Borders { tree, reach })
