@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from executors import Cluster
 from test_append import DAILY, lines, stored
 
 COLUMN = "sieve_signature"
@@ -200,6 +201,16 @@ def test_identical_values_are_found_after_their_integers_have_become_floats(siev
     # As floats, these two would be equal.
     with pytest.raises(Exception, match="too large to be a float"):
         append(day(2**53, 2**53 + 1), "identical")
+
+
+def test_executors_compare_integers_with_floats_too(sieve, tmp_path_factory):
+    for name, weights in ("seen.jsonl", [1, 2]), ("day.jsonl", [0.5, 2]):
+        lines(name, [{"body": [{"weight": weight}]} for weight in weights])
+    with Cluster(tmp_path_factory.mktemp("cluster"), 1) as cluster:
+        flags = "--text", "body", "--metric", "identical", "--cluster", cluster.url
+        sieve.dedup("day.jsonl", *flags, "--against", "seen.jsonl", "-o", "kept.parquet")
+        assert "opening the table" in cluster.logs()
+    assert pq.read_table("kept.parquet")["body"].to_pylist() == [[{"weight": 0.5}]]
 
 
 def test_the_order_in_which_columns_are_named_does_not_count(sieve):
