@@ -72,6 +72,9 @@ def test_a_page_that_takes_several_requests_keeps_its_values(sieve):
     pq.write_table(pa.table({"image": images, "embedding": np.eye(200, dtype="f4").tolist()}), "in.parquet")
     sieve.dedup("in.parquet", "--tau", 0.99, "--memory-limit", "100M", "-o", "out.parquet")
     assert pq.read_table("out.parquet")["image"].to_pylist() == images
+    # What we write has no such page, and no row group of two batches.
+    chunk = pq.read_metadata("out.parquet").row_group(0).column(0)
+    assert chunk.data_page_offset < 3 << 20 and chunk.total_uncompressed_size < 24 << 20
 
 
 @pytest.mark.parametrize("kind", [pa.binary(), pa.string(), pa.large_string()])

@@ -14,7 +14,7 @@ use datafusion::parquet::arrow::arrow_writer::{
 use datafusion::parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
 use datafusion::parquet::file::properties::WriterProperties;
 use datafusion::parquet::schema::types::SchemaDescriptor;
-use sieve_runtime::{Resources, Workers, used_bytes};
+use sieve_runtime::{Resources, Workers, array_bytes, used_bytes};
 
 use super::batches::next_batch;
 use super::parquet_chunk::{OwnChunk, can_compress};
@@ -23,9 +23,9 @@ use super::stored_types::find_type;
 use super::{parquet_categories, parquet_vectors};
 
 const GROUP_BYTES: usize = 16 << 20;
-/// A row group is in memory about this many times while it is encoded, outside the memory pool: as batches, in a
-/// dictionary that is still growing, and as pages before and after compression.
-const GROUP_COPIES: usize = 4;
+/// A row group is in memory about this many times while it is encoded, outside the memory pool.
+const GROUP_COPIES: usize = 3;
+const PAGE_BYTES: usize = 1 << 20;
 
 enum EncodedColumn {
     Ordinary(ArrowColumnChunk),
@@ -111,6 +111,15 @@ pub(super) async fn write(
     }
 }
 
+/// The Parquet crate checks the size of a page or a dictionary only after each write, or after 1,024 values. Large values
+/// would make one page of a whole batch, which the writer and every reader then hold several times.
+fn page_slices(array: &ArrayRef) -> impl Iterator<Item = ArrayRef> {
+    let pages = array_bytes(array) / PAGE_BYTES + 1;
+    let step = array.len().div_ceil(pages).max(1);
+    let starts = (0..array.len()).step_by(step);
+    starts.map(move |start| array.slice(start, step.min(array.len() - start)))
+}
+
 /// Encodes one row group. There is a writer for each leaf column, and at least one batch.
 fn encode(
     writers: Vec<ArrowColumnWriter>,
@@ -135,8 +144,8 @@ fn encode(
             encoded.push(EncodedColumn::Own(chunk));
             continue;
         }
-        for array in arrays {
-            for (leaf, writer) in compute_leaves(field, array)?.iter().zip(&mut own) {
+        for array in arrays.into_iter().flat_map(page_slices) {
+            for (leaf, writer) in compute_leaves(field, &array)?.iter().zip(&mut own) {
                 writer.write(leaf)?;
             }
         }
