@@ -1,4 +1,4 @@
-"""Jobs over more data than the memory limit holds. At full size it needs about 120 GB of disk.
+"""Jobs over more data than the memory limit holds. At full size it needs about 55 GB of disk.
 
 Arguments choose among the parts, which all run by default. `--scale 0.01` runs on a hundredth of the rows, with synthetic
 tables in place of `code` and `sources`.
@@ -12,7 +12,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +21,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from harness import SCRATCH, SIEVE, SIEVE_ENV, markdown, serial_seconds, timed, vector_table
+from harness import ROUNDS, SCRATCH, SIEVE, SIEVE_ENV, markdown, middle, serial_seconds, timed, vector_table
 from synthetic import planted_pairs, write_parquet, write_texts
 
 FOLDER = SCRATCH / "memory"
@@ -79,7 +79,7 @@ def measure(limit: int | None, *arguments: object) -> Usage:
     return usage
 
 
-def show(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> None:
+def show(header: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> None:
     print(markdown(header, rows), flush=True)
 
 
@@ -127,7 +127,8 @@ def tenfold(scale: float) -> None:
         seconds = []
         for count in (int(1_500_000 * scale), int(15_000_000 * scale)):
             path = write(FOLDER / "table.parquet", count)
-            usage = measure(scaled_limit(1, scale), "dedup", path, *flags, "-o", OUTPUT, "--force")
+            usage = measure(scaled_limit(1, scale), "dedup", path, *flags, "-o", OUTPUT)
+            OUTPUT.unlink()
             assert usage.scratch, "the table fitted in memory"
             seconds.append(usage.seconds)
             rows.append((f"{count:,} {name}", *usage.cells(), f"{seconds[-1] / seconds[0]:.1f}x"))
@@ -190,12 +191,15 @@ def serial(scale: float) -> None:
     for shard in range(32):
         pq.write_table(table.slice(shard * step, step), shards / f"{shard:02}.parquet")
     del table
-    jobs = {"`code`": (shards, "--tau", 0.95), "`sources`": (sources(scale), "--metric", "jaccard", "--text", "text")}
+    jobs: dict[str, tuple[object, ...]] = {
+        "`code`": (shards, "--tau", 0.95),
+        "`sources`": (sources(scale), "--metric", "jaccard", "--text", "text"),
+    }
     results = []
     for at, (name, job) in enumerate(jobs.items()):
         command = ("dedup", *job, "-o", f"{FOLDER}/clean{at}/", "--force")
-        one = measure(None, *command, "--threads", 1).seconds
-        alone = min(serial_seconds(*command) for _ in range(3))
+        one = middle(measure(None, *command, "--threads", 1) for _ in range(ROUNDS)).seconds
+        alone = middle(serial_seconds(*command) for _ in range(ROUNDS))
         results.append((f"{name} in 32 shards", f"{one:.2f}", f"{alone:.2f}", f"{alone / one:.1%}"))
     show(("With shards written", "One thread, s", "With one thread running, s", "Serial share (target 2%)"), results)
 

@@ -68,6 +68,15 @@ def test_a_search_with_a_calibrated_window_gives_the_same_rows(sieve, table, que
     assert int(free.splitlines()[1].split(",")[0]) > ROWS // 10
 
 
+def test_a_join_by_wording_spills_the_columns_that_it_gives(sieve, table):
+    rows = f"(SELECT id, site, text FROM '{table}' WHERE quality < 500)"
+    join = f"{rows} a JOIN '{table}' b ON jaccard_similarity(a.text, b.text) >= 0.99"
+    statement = f"SELECT count(*), min(a.id || b.site), max(a.site || b.id) FROM {join}"
+    free = sieve.run("-q", "--format", "csv", "-c", statement).stdout
+    assert sieve.run("-q", "--format", "csv", "-c", statement, *LOW).stdout == free
+    assert int(free.splitlines()[1].split(",")[0]) > ROWS // 2
+
+
 @pytest.mark.parametrize("dtype", ["float16", "int8"])
 @pytest.mark.parametrize("flags", ["--tau 0.99", "--metric l2 --tau 9"])
 def test_narrow_vectors_are_read_back_from_scratch_files_as_they_were(sieve, table, dtype, flags):
