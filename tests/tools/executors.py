@@ -16,8 +16,9 @@ def wait_until(what, is_done):
 class Cluster:
     """Its processes work in `home`, which is not the client's folder. The executors count from 1."""
 
-    def __init__(self, home, executors):
+    def __init__(self, home, executors, environment=None):
         self.home = home
+        self.environment = environment or os.environ
         self.processes = []
         try:
             self.start("listening", "scheduler", "--port", "0")
@@ -36,7 +37,9 @@ class Cluster:
 
     def start(self, ready, *arguments):
         number = len(self.processes)
-        environment = os.environ | {"SIEVE_LOG": "warn,datafusion_sieve=info,ballista_executor::executor_server=info"}
+        environment = self.environment | {
+            "SIEVE_LOG": "warn,datafusion_sieve=info,ballista_executor::executor_server=info"
+        }
         with (self.home / f"{number}.log").open("w") as log:
             command = [os.environ["SIEVE"], *arguments]
             self.processes.append(subprocess.Popen(command, stderr=log, cwd=self.home, env=environment))

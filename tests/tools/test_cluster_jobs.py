@@ -5,6 +5,7 @@ import io
 import json
 import random
 import re
+import shutil
 import signal
 import subprocess
 import tarfile
@@ -77,17 +78,21 @@ def stored_tree(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
-def kill_when(sieve, is_time, *arguments):
-    """Kills a job in the middle. It is stopped for each look, so that it cannot finish between the look and the kill."""
-    with subprocess.Popen([sieve.binary, "dedup", "-q", *map(str, arguments)], stdout=subprocess.DEVNULL) as client:
-        try:
-            while client.poll() is None and not is_time():
-                client.send_signal(signal.SIGCONT)
-                time.sleep(0.001)
-                client.send_signal(signal.SIGSTOP)
-        finally:
-            client.kill()
-    assert client.returncode == -signal.SIGKILL
+def kill_when(sieve, is_time, *arguments, made):
+    """Kills a job in the middle. On a busy machine it may end unseen, and is then run again without the folders `made`."""
+    for _ in range(10):
+        with subprocess.Popen([sieve.binary, "dedup", "-q", *map(str, arguments)], stdout=subprocess.DEVNULL) as client:
+            try:
+                while client.poll() is None and not is_time():
+                    time.sleep(0.001)
+            finally:
+                client.kill()
+        assert client.returncode in (0, -signal.SIGKILL)
+        if not Path(made[0]).exists():
+            return
+        for folder in made:
+            shutil.rmtree(folder)
+    pytest.fail("every run ended before the kill")
 
 
 def without_times(summary):
@@ -155,8 +160,13 @@ def test_mixed_shards_come_back_clean_and_the_same_in_one_process_after_a_kill_a
 
     for name, first, second in ("killed", (), ()), ("killed there", there, there), ("moved", there, ()):
         resumable = (*job, "-o", f"{name}/", "--checkpoint", f"{name} work")
-        kill_when(sieve, lambda: any(Path().glob(".sieve-*/staged/**/*.jsonl*")), *resumable, *first)
-        assert not Path(name).exists()
+        kill_when(
+            sieve,
+            lambda: any(Path().glob(".sieve-*/staged/**/*.jsonl*")),
+            *resumable,
+            *first,
+            made=(name, f"{name} work"),
+        )
         sieve.dedup(*resumable, *second)
         assert stored_tree(name) == stored_tree("alone"), name
 
@@ -371,6 +381,18 @@ def test_a_job_with_a_checkpoint_goes_on_from_its_verdicts(sieve, cluster):
     assert read_tree("first") == read_tree("second") == read_tree("here")
     assert cluster.logs().count("opening the table") == before.count("opening the table")
     assert cluster.logs().count("WriteShardExec") == before.count("WriteShardExec") + len(SHARDS)
+
+
+def test_the_tasks_of_a_killed_job_cannot_write_among_the_shards_of_one_with_other_options(sieve, cluster):
+    """They may run on for any time, so the folder that they write to must never be used again."""
+    save_tree("in", rows())
+    folders = []
+    for tau in 0.5, 0.9, 0.5:
+        is_writing = lambda: any(own.parent not in folders for own in Path().glob(".sieve-*/staged"))  # noqa: E731
+        flags = ("--tau", tau, "-o", "clean/", "--checkpoint", "kept", "--cluster", cluster.url)
+        kill_when(sieve, is_writing, "in", *JACCARD, *flags, made=("clean", "kept"))
+        folders.extend(own.parent for own in Path().glob(".sieve-*/staged") if own.parent not in folders)
+    assert len(folders) == 3
 
 
 def test_executors_keep_their_embeddings_in_the_checkpoint(sieve, cluster, model, tmp_path_factory):

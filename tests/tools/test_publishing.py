@@ -17,6 +17,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from executors import Cluster
+
 DEDUP = ("dedup", "in.parquet", "--tau", 0.99)
 
 
@@ -147,6 +149,25 @@ def test_an_object_that_may_be_there_is_replaced_only_by_force(sieve, bucket):
     assert bucket.objects == {"out.parquet": b"theirs"} and not bucket.uploads
     sieve.run(*command, "--force")
     assert pq.read_table(io.BytesIO(bucket.objects["out.parquet"])).num_rows == 5
+
+
+def test_executors_read_and_write_shards_in_a_store(sieve, bucket, tmp_path_factory):
+    for at in range(3):
+        stored = io.BytesIO()
+        pq.write_table(docs(40 + at, seed=at % 2), stored)
+        bucket.objects[f"in/{at}.parquet"] = stored.getvalue()
+    command = ("s3://b/in/", "--tau", 0.99, "-o")
+    assert sieve.dedup(*command, "s3://b/here/")["dropped"] == 40
+    with Cluster(tmp_path_factory.mktemp("cluster"), 2, sieve.environment) as cluster:
+        bucket.denies = lambda method, key, _: method == "PUT" and key == "there/1.parquet"
+        assert "1.parquet" in sieve.refusal("dedup", *command, "s3://b/there/", "--cluster", cluster.url)
+        assert not any(name.startswith("there/") for name in bucket.objects)
+        bucket.denies = lambda *_: None
+        before = cluster.logs().count("WriteShardExec")
+        sieve.dedup(*command, "s3://b/there/", "--cluster", cluster.url)
+        assert cluster.logs().count("WriteShardExec") == before + 3
+    for name in "0.parquet", "1.parquet", "2.parquet", "_SUCCESS":
+        assert bucket.objects[f"there/{name}"] == bucket.objects[f"here/{name}"]
 
 
 def test_a_folder_in_a_store_has_its_marker_only_while_it_is_whole(sieve, bucket):

@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use datafusion_common::{Result, exec_err};
 use parking_lot::Mutex;
@@ -24,6 +24,8 @@ const FILE_PREFIX: &str = "sieve-";
 const FILE_SUFFIX: &str = ".checkpoint";
 
 const FINGERPRINT_KEY: &str = "fingerprint";
+/// This note gives the time at which the checkpoint last started again.
+pub(crate) const STARTED_KEY: &str = "started";
 /// The notes whose keys start with this give the hidden folders in which outputs are written.
 pub(crate) const DRAFT_KEY: &str = "draft ";
 pub(crate) const DRAFT_PREFIX: &str = ".sieve-";
@@ -112,6 +114,7 @@ impl Checkpoint {
         journal.notes.clear();
         journal.log.rewind()?;
         drop(journal);
+        self.note(STARTED_KEY, &format!("{:?}", SystemTime::now()))?;
         self.note(FINGERPRINT_KEY, own)
     }
 

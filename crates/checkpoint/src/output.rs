@@ -13,7 +13,7 @@ use datafusion_common::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::folder::{DRAFT_KEY, DRAFT_PREFIX, remove_draft};
+use crate::folder::{DRAFT_KEY, DRAFT_PREFIX, STARTED_KEY, remove_draft};
 use crate::{Checkpoint, Digest};
 
 /// The notes about one output.
@@ -27,8 +27,11 @@ impl OutputNotes {
     /// `description` gives the output's place, and all that its contents depend on besides the job's fingerprint.
     pub fn new(checkpoint: &Arc<Checkpoint>, description: &str) -> Self {
         let folder = checkpoint.folder().display();
+        // A job that starts again gets another hidden folder. The tasks of a killed job may still run on a cluster, and
+        // would otherwise put shards with that job's verdicts among this one's.
+        let started: String = checkpoint.noted(STARTED_KEY).unwrap_or_default();
         Self {
-            key: Digest::of(&format!("{folder}\0{description}")),
+            key: Digest::of(&format!("{folder}\0{started}\0{description}")),
             checkpoint: Arc::clone(checkpoint),
         }
     }
