@@ -124,3 +124,8 @@ def test_pairs_are_those_of_brute_force_even_in_a_dense_cluster():
     found = sieve.pairs(values, 0.9)
     assert found.column_names == ["a", "b", "similarity"] and rows_of(found) == right
     assert sieve.pairs(values[:1], 0.9).num_rows == 0
+
+
+def test_a_message_about_self_match_is_not_in_sql():
+    with pytest.raises(ValueError, match="a false `self_match` leaves nothing to compare with"):
+        sieve.dedup(VALUES, 0.9, self_match=False)

@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
 
+use sieve_runtime::messages::flags;
+
 use crate::job::{Error, Spelling};
 
 /// Writes a line to standard error. If that is closed there is nobody to tell, so the work goes on,
@@ -13,6 +15,17 @@ pub fn print_note(note: impl Display) {
 
 pub fn print_error(error: &Error) {
     let error = error.clone().spelled(Spelling::Flags);
+    print_note(format_args!("error: {error}"));
+}
+
+/// Prints an error of the SQL shell. It names options as SQL does, unless they are the shell's own flags.
+pub fn print_shell_error(error: &Error) {
+    const OWN_FLAGS: [&str; 3] = [flags::CLUSTER, flags::MEMORY_LIMIT, flags::THREADS];
+    let with_flags = error.clone().spelled(Spelling::Flags).to_string();
+    if OWN_FLAGS.iter().any(|flag| with_flags.contains(flag)) {
+        return print_error(error);
+    }
+    let error = error.clone().spelled(Spelling::Keywords);
     print_note(format_args!("error: {error}"));
 }
 

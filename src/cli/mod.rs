@@ -123,6 +123,7 @@ fn parse_and_run(args: Vec<OsString>) -> u8 {
             return error.exit_code() as u8;
         }
     };
+    let is_shell = cli.command.is_none();
     let outcome = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(cli.session_options().threads())
         .thread_stack_size(STACK_BYTES)
@@ -141,6 +142,10 @@ fn parse_and_run(args: Vec<OsString>) -> u8 {
         Ok(status) => status,
         // A reader such as `head` has had enough.
         Err(error) if error.is_broken_pipe() => 0,
+        Err(error) if is_shell => {
+            messages::print_shell_error(&error);
+            1
+        }
         Err(error) => {
             messages::print_error(&error);
             1

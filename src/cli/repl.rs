@@ -12,7 +12,7 @@ use rustyline::error::ReadlineError;
 
 use super::editor::PromptHelper;
 use super::function_help;
-use super::messages::{print_error, print_note};
+use super::messages::{print_note, print_shell_error};
 use super::statements::StatementRunner;
 
 pub async fn run(mut runner: StatementRunner<'_>) -> Result<()> {
@@ -46,7 +46,7 @@ pub async fn run(mut runner: StatementRunner<'_>) -> Result<()> {
                 .map_err(external)?;
         }
         tokio::select! {
-            outcome = run_line(&mut runner, line.trim()) => outcome.unwrap_or_else(|error| print_error(&error.into())),
+            outcome = run_line(&mut runner, line.trim()) => outcome.unwrap_or_else(|error| print_shell_error(&error.into())),
             _ = tokio::signal::ctrl_c() => print_note("cancelled"),
         }
     }

@@ -124,10 +124,13 @@ impl From<DataFusionError> for Error {
             let context = text.strip_suffix(&named.keywords)?;
             Some(named.after(context))
         });
-        let mut message = named.unwrap_or_else(|| text.into());
-        if sieve_runtime::is_short_of_memory(&error) {
-            message = message.followed_by(&message!(" or raise {MEMORY_LIMIT}"));
-        }
+        let is_short = sieve_runtime::is_short_of_memory(&error);
+        let message = match text.rsplit_once("; ").filter(|_| is_short) {
+            Some((shortage, advice)) => {
+                message!("{shortage}; raise {MEMORY_LIMIT}, or in SQL {advice}")
+            }
+            None => named.unwrap_or_else(|| text.into()),
+        };
         Self {
             kind: kind_of(&error),
             message,

@@ -137,3 +137,14 @@ def test_a_repeated_append_adds_no_row_that_the_condition_tells_from_its_own_cop
     first = sieve.dedup(*options)["appended"]["rows"]
     assert sieve.dedup(*options)["appended"]["rows"] == 0
     assert lance.dataset("corpus.lance").count_rows() == first > 20
+
+
+def test_the_shell_names_its_own_flags_and_the_keywords_of_sql(sieve):
+    pq.write_table(pa.table({"kind": [1, 2], "v": [[1.0, 0.0]] * 2}), "two.parquet")
+    statement = "SELECT * FROM deduplicate('two.parquet', v, 0.9, confirm => 'a.kind / (b.kind - b.kind) = 1')"
+    assert "`confirm` failed on a pair of rows" in sieve.refusal("-c", statement)
+    advice = "is free; raise --memory-limit, or in SQL SET a higher datafusion.runtime.memory_limit"
+    pq.write_table(pa.table({"v": [[1.0, float(at)] for at in range(3000)]}), "many.parquet")
+    statement = "SELECT * FROM deduplicate('many.parquet', v, 0.9)"
+    assert advice in sieve.refusal("--memory-limit", "1K", "-c", statement)
+    assert advice in sieve.refusal("dedup", "many.parquet", "--tau", 0.9, "--memory-limit", "1K")

@@ -64,11 +64,14 @@ macro_rules! option_names {
         /// The placeholders in [`Spelling::Keywords`].
         pub mod keywords {
             $(pub const $name: &str = concat!("`", $keyword, "`");)*
+            /// It is put in words, since SQL, Python and Rust each write the value in their own way.
+            pub const NO_SELF_MATCH: &str = "a false `self_match`";
         }
 
         /// The placeholders in [`Spelling::Flags`].
         pub mod flags {
             $(pub const $name: &str = $flag;)*
+            pub const NO_SELF_MATCH: &str = "--no-self-match";
         }
     };
 }
@@ -99,7 +102,6 @@ option_names! {
     METRIC: "metric", "--metric";
     MODEL: "model", "--model";
     NGRAM: "ngram", "--ngram";
-    NO_SELF_MATCH: "self_match => false", "--no-self-match";
     NPROBE: "nprobe", "--nprobe";
     ORDER_BY: "order_by", "--order-by";
     OUTPUT: "output", "--output";
