@@ -54,7 +54,7 @@ impl OutputKind {
 pub(super) enum Draft {
     File(StagedFile),
     Object(Upload),
-    Folder(StagedFolder),
+    Folder(Box<StagedFolder>),
     /// A hidden folder beside a new local dataset.
     NewDataset(HiddenFolder),
     /// A dataset that exists or is in an object store. Its new files wait there for the commit.
@@ -407,7 +407,7 @@ async fn folder_draft(
         }
     };
     let exists = !folder.files().await?.is_empty();
-    Ok((Draft::Folder(folder), exists))
+    Ok((Draft::Folder(Box::new(folder)), exists))
 }
 
 pub(super) fn store_of(ctx: &SessionContext, url: &url::Url) -> Result<Arc<dyn ObjectStore>> {

@@ -9,7 +9,7 @@ fn folder() -> Folder {
         folder.write(name, &sample);
     }
     let screenshots = "data/screenshots.parquet";
-    folder.write(screenshots, &std::fs::read(screenshots).unwrap());
+    folder.write(screenshots, std::fs::read(screenshots).unwrap());
     folder
 }
 

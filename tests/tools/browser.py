@@ -93,7 +93,9 @@ class Browser:
 
     def screenshot(self, path):
         """Saves the whole page as a PNG."""
-        Path(path).write_bytes(base64.b64decode(self.call("Page.captureScreenshot", captureBeyondViewport=True)["data"]))
+        Path(path).write_bytes(
+            base64.b64decode(self.call("Page.captureScreenshot", captureBeyondViewport=True)["data"])
+        )
 
     def close(self):
         # Chromium ends when its pipe does.

@@ -72,7 +72,7 @@ impl SignatureColumn {
 
     /// Whether `corpus` has this column, and not none or the signatures of something else.
     pub fn is_in(&self, corpus: &Dataset) -> bool {
-        corpus.schema().fields().iter().any(|own| *own == self.0)
+        corpus.schema().fields()[..].contains(&self.0)
     }
 
     /// Returns the rows of `corpus` that `probe` may match, and those with no signature. It is `None` if so many have
