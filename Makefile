@@ -70,7 +70,7 @@ install: release
 
 wheel: setup $(TOOLS)/installed
 	rm -f dist/*.whl python/datafusion_sieve/_native.abi3.so
-	$(TOOLS)/bin/maturin build --release --out dist
+	$(TOOLS)/bin/maturin build --release --compression-level 9 --out dist
 
 sample: $(BENCH)/installed
 	PYTHONPATH=benches $(BENCH)/bin/python scripts/make_sample.py

@@ -26,7 +26,7 @@ jobs:
         run: brew install protobuf
       - uses: PyO3/maturin-action@v1
         with:
-          args: --release --locked --out dist
+          args: --release --locked --compression-level 9 --out dist
           rust-toolchain: stable
           manylinux: "2_28"
           # The image's own protoc is too old for Lance's build.

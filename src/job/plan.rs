@@ -180,7 +180,9 @@ impl JobPlan {
             .copied_config()
             .get_extension::<Cluster>()
             .is_some();
-        let mut names = Vec::from_iter(self.options.keep_vectors.clone());
+        let mut names = Vec::new();
+        #[cfg(feature = "embed")]
+        names.extend(self.options.keep_vectors.clone());
         if self.append.is_some() && self.spec.metric.of_vectors().is_some() {
             names.push(self.binding.columns.vector().clone());
         }

@@ -63,6 +63,7 @@ pub(super) struct Part {
 
 impl Stretch {
     /// Gives every file that it reads.
+    #[cfg(feature = "cluster")]
     pub fn files(&self) -> Vec<&DataFile> {
         match &self.decoder {
             Decoder::Pictures(run) => run.picture_files().chain(run.caption_files()).collect(),

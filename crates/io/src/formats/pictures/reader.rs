@@ -88,6 +88,7 @@ impl PictureDecoder {
         self.pictures.iter().map(|picture| &*picture.file)
     }
 
+    #[cfg(feature = "cluster")]
     pub fn caption_files(&self) -> impl Iterator<Item = &DataFile> {
         (self.pictures.iter()).filter_map(|picture| picture.caption.as_deref())
     }
