@@ -53,7 +53,7 @@ pub fn memory_to_decode(bytes: &[u8], side: u32) -> usize {
         let mut file = Cursor::new(bytes);
         let format = format_of(&mut file)?;
         if format == ImageFormat::Jpeg {
-            let jpeg = Jpeg::open(ZCursor::new(bytes))?;
+            let jpeg = Jpeg::open_to_measure(bytes)?;
             jpeg.header.check_size()?;
             return Ok(jpeg.memory(side));
         }

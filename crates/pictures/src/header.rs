@@ -14,7 +14,11 @@ use crate::{MAX_PIXELS, MAX_SIDE, jpeg};
 /// The start of a file is enough if it holds the header. A WebP's rotation and a TIFF's header are
 /// usually at the end, and without them this is an error.
 pub fn dimensions(bytes: &[u8]) -> Result<(u32, u32), Undecodable> {
-    read_dimensions(Cursor::new(bytes))
+    let mut file = Cursor::new(bytes);
+    if format_of(&mut file)? == ImageFormat::Jpeg {
+        return guarded(|| Ok(jpeg::Jpeg::open_to_measure(bytes)?.header.upright()));
+    }
+    read_dimensions(file)
 }
 
 /// As [`dimensions`], from a file that is at its start. Only the header is read.

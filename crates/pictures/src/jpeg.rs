@@ -1,8 +1,10 @@
 //! JPEG, which can be decoded at a half, a quarter or an eighth of its size for much less work.
 
+use std::borrow::Cow;
+
 use image::metadata::Orientation;
 use zune_jpeg::errors::DecodeErrors;
-use zune_jpeg::zune_core::bytestream::ZByteReaderTrait;
+use zune_jpeg::zune_core::bytestream::{ZByteReaderTrait, ZCursor};
 use zune_jpeg::zune_core::colorspace::ColorSpace;
 use zune_jpeg::zune_core::options::DecoderOptions;
 use zune_jpeg::{JpegDecoder, JpegScale};
@@ -15,6 +17,39 @@ use crate::samples::Samples;
 pub(crate) struct Jpeg<R: ZByteReaderTrait> {
     pub header: Header,
     decoder: JpegDecoder<R>,
+}
+
+impl<'a> Jpeg<ZCursor<Cow<'a, [u8]>>> {
+    /// Opens a file that is only to be measured. The decoder spends most of a header's time on building its Huffman
+    /// tables, so those are kept from it where the file is laid out plainly.
+    pub fn open_to_measure(bytes: &'a [u8]) -> Result<Self, Undecodable> {
+        let open = |bytes| Self::open(ZCursor::new(bytes));
+        let short = header_without_tables(bytes).and_then(|header| open(Cow::Owned(header)).ok());
+        // A header may leave the height as 0, to give it after the pixels.
+        match short.filter(|jpeg| jpeg.header.pixels() > 0) {
+            Some(jpeg) => Ok(jpeg),
+            None => open(Cow::Borrowed(bytes)),
+        }
+    }
+}
+
+/// The file as far as its first pixels, less its Huffman tables. It is `None` unless whole segments lead there.
+fn header_without_tables(bytes: &[u8]) -> Option<Vec<u8>> {
+    const HUFFMAN_TABLES: u8 = 0xC4;
+    const START_OF_SCAN: u8 = 0xDA;
+    let (start, mut rest) = bytes.split_at_checked(2)?;
+    let mut header = start.to_vec();
+    // These are the markers that a length follows. The length counts itself, and not the marker.
+    while let [0xFF, marker @ (0xC0..=0xCF | 0xDA..=0xFE), high, low, ..] = *rest {
+        let segment = rest.split_off(..2 + usize::from(u16::from_be_bytes([high, low])))?;
+        if marker != HUFFMAN_TABLES {
+            header.extend_from_slice(segment);
+        }
+        if marker == START_OF_SCAN {
+            return Some(header);
+        }
+    }
+    None
 }
 
 impl<R: ZByteReaderTrait> Jpeg<R> {

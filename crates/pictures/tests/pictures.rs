@@ -84,6 +84,25 @@ fn a_picture_past_the_limit_is_refused_from_its_header() {
 }
 
 #[test]
+fn a_jpeg_is_measured_without_its_huffman_tables() {
+    let whole = file(90, 30, ImageFormat::Jpeg);
+    let tables = (whole.windows(2).position(|pair| pair == [0xFF, 0xC4])).unwrap();
+    let mut damaged = whole.clone();
+    // This claims more codes of one bit than there can be.
+    damaged[tables + 5] = 200;
+    assert!(decode(&damaged, DECODED_SIDE).is_err());
+    // A marker may follow bytes of padding, and such a file is read in the ordinary way.
+    let mut padded = whole.clone();
+    padded.insert(tables, 0xFF);
+    let memory = memory_to_decode(&whole, DECODED_SIDE);
+    assert!(memory > 0);
+    for bytes in [damaged, padded] {
+        assert_eq!(dimensions(&bytes), Ok((90, 30)));
+        assert_eq!(memory_to_decode(&bytes, DECODED_SIDE), memory);
+    }
+}
+
+#[test]
 fn a_file_that_is_cut_short_is_refused() {
     for format in FORMATS {
         let bytes = file(120, 100, format);
