@@ -10,8 +10,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use sieve_kernel::CodedRows;
 use sieve_runtime::Resources;
 
-/// To scan and sketch a row, for each dimension.
-const SCAN: f64 = 14.0;
+/// To scan and sketch a row, for each dimension. A local table that the system has cached takes 5 on Zen 3 and 7 on Zen 5.
+const SCAN: f64 = 6.0;
+/// In an object store, a scan also waits for its bytes.
+const REMOTE_SCAN: f64 = 14.0;
 /// To screen a pair by its codes, for each dimension.
 const PAIR: f64 = 1.0 / 128.0;
 /// To take a row from the table, and to ask for any.
@@ -23,8 +25,8 @@ const BYTE: f64 = 1.0;
 const TAKES_A_QUERY: f64 = 2.0;
 /// In an object store, each row taken is a request.
 const REMOTE_TAKE: f64 = 16.0;
-/// A table that does not fit must be written to scratch space, and its survivors read from there.
-const SPILLED_SCAN: f64 = 8.0;
+/// A table that does not fit must also be written to scratch space, and its survivors read from there.
+const SPILLED_SCAN: f64 = 112.0;
 /// A session is expected to repeat its searches this many times for each statement before the latest.
 const REPEATED: u64 = 16;
 /// The most of a local index's codes that a session's first search holds. To read a partition again costs
@@ -120,8 +122,9 @@ impl Costs {
         }
         let reading = self.reading.load(Ordering::Relaxed);
         let searching = self.searching.load(Ordering::Relaxed);
-        let scan = (shape.rows * shape.dimension) as f64 * SCAN;
+        let values = (shape.rows * shape.dimension) as f64;
         if shape.rows * shape.row_bytes <= room {
+            let scan = values * if shape.is_remote { REMOTE_SCAN } else { SCAN };
             let earlier = self.statements.load(Ordering::Relaxed).saturating_sub(1);
             let weight = (earlier * REPEATED).max(1);
             return reading as f64 + searching as f64 * weight as f64 >= scan;
@@ -129,6 +132,6 @@ impl Costs {
         // Even a spilled table needs memory for each row's place and sketch.
         let can_spill = shape.rows * (64 + shape.dimension) <= room
             && resources.runtime.disk_manager.tmp_files_enabled();
-        can_spill && (reading + searching) as f64 >= scan * SPILLED_SCAN
+        can_spill && (reading + searching) as f64 >= values * SPILLED_SCAN
     }
 }
