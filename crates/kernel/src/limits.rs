@@ -9,7 +9,7 @@ pub(super) const STOPPED: i32 = i32::MAX;
 /// What a pair must reach.
 #[derive(Clone, Copy)]
 pub(super) struct Limit {
-    /// The least score.
+    /// A pair whose score is below this is refused.
     pub score: i32,
     /// The greatest squared distance between fine sketches.
     pub distance: i32,

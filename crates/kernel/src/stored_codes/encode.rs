@@ -23,7 +23,7 @@ pub struct EncodedRows {
 
 /// The cells on the positive side of zero, and the scales that are tried.
 struct Grid {
-    /// The last cell.
+    /// The number of the cell that is farthest from zero.
     top: f32,
     /// How many cells from zero each scale puts a row's largest coordinate.
     reaches: [f32; SCALES],

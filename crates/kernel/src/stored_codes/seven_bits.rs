@@ -18,7 +18,7 @@ impl SevenBits {
     /// Returns `None` unless the codes have 7 bits, their rows are whole blocks, and `kernel` can run this.
     #[inline(always)]
     pub fn of(kernel: Kernel, bits: u8, dimension: usize) -> Option<Self> {
-        // AVX-512 includes AVX2.
+        // Every processor that runs the AVX-512 kernel also has AVX2, so it can run this routine too.
         let has_avx2 = matches!(kernel, Kernel::Avx2(_) | Kernel::Avx512Vnni(_));
         (has_avx2 && bits == 7 && dimension.is_multiple_of(BLOCK)).then_some(Self(()))
     }

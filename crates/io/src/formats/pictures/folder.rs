@@ -56,7 +56,7 @@ pub(in crate::formats) struct Picture {
 /// Every file that some paths lead to, when they are read as pictures.
 #[derive(Debug, Default)]
 pub(in crate::formats) struct PictureFolder {
-    /// The table's rows.
+    /// Each of these is one row of the table, in this order.
     pub pictures: Vec<Picture>,
     /// Each comes with the positions of its pictures, since `a.txt` may belong to both `a.jpg` and `a.png`.
     pub sidecars: Vec<(SharedFile, Vec<usize>)>,
