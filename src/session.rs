@@ -104,11 +104,7 @@ fn install(
     (repaired_aggregates().into_iter()).for_each(|function| ctx.register_udaf(function));
     for function in ExtremeBy::all() {
         // An application may have its own, such as that of datafusion-functions-extra.
-        if !ctx
-            .state()
-            .aggregate_functions()
-            .contains_key(function.name())
-        {
+        if ctx.udaf(function.name()).is_err() {
             ctx.register_udaf(function);
         }
     }

@@ -18,6 +18,7 @@ use sieve_embed::Medium;
 use sieve_engine::vectors::vector_columns;
 use sieve_io::text_forms::Holding;
 use sieve_pictures::descriptor;
+use sieve_runtime::messages::HIDDEN_PREFIX;
 use sieve_runtime::{keep_local, message};
 
 use super::corpus::Embedding;
@@ -426,7 +427,7 @@ async fn is_wanted(ctx: &SessionContext, input: &DataFrame, options: &Options) -
 fn check_keep_vectors(input: &DataFrame, options: &Options) -> Result<()> {
     let is_unfit = |name: &str| {
         name.is_empty()
-            || name.starts_with("__sieve_")
+            || name.starts_with(HIDDEN_PREFIX)
             || find_column(input.schema().fields(), name).is_some()
     };
     if options.keep_vectors.as_deref().is_some_and(is_unfit) {

@@ -13,6 +13,7 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::sqlparser::ast::{AccessExpr, Expr as SqlExpr, Ident, visit_expressions_mut};
 use datafusion::sql::sqlparser::parser::Parser;
 use sieve_dedup::Predicate;
+use sieve_runtime::messages::HIDDEN_PREFIX;
 use sieve_runtime::{message, option_error};
 
 use super::binding::unpacked;
@@ -115,7 +116,7 @@ fn pair_schema(ahead: &[FieldRef], behind: &[FieldRef]) -> Result<DFSchema> {
 /// The table's columns, in the types that the condition sees them in.
 fn readable_columns(table: &Relation) -> Vec<FieldRef> {
     let fields = table.plan.schema().fields().iter();
-    let visible = fields.filter(|field| !field.name().starts_with("__sieve_"));
+    let visible = fields.filter(|field| !field.name().starts_with(HIDDEN_PREFIX));
     visible
         .map(|field| as_view(field.name(), &unpacked(field.data_type())))
         .collect()

@@ -7,6 +7,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 use sieve_engine::search::SearchParams;
+use sieve_runtime::messages::HIDDEN_PREFIX;
 
 use crate::config::Settings;
 use crate::measure::Measure;
@@ -72,7 +73,7 @@ impl SearchFunction {
                 .iter()
                 .map(|field| field.name());
             // A stored text is worth showing beside its match, and a vector is not.
-            let is_hidden = metric.of_vectors().is_some() || vector.starts_with("__sieve_");
+            let is_hidden = metric.of_vectors().is_some() || vector.starts_with(HIDDEN_PREFIX);
             names
                 .filter(|name| !is_hidden || *name != vector)
                 .cloned()
