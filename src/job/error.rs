@@ -8,8 +8,8 @@ use datafusion::arrow::error::ArrowError;
 use datafusion::common::DataFusionError;
 use futures::future::BoxFuture;
 use sieve_runtime::message;
+use sieve_runtime::messages::Message;
 pub use sieve_runtime::messages::Spelling;
-use sieve_runtime::messages::{Message, without_source_locations};
 
 /// The result of a job.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -160,9 +160,7 @@ impl From<Error> for DataFusionError {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&without_source_locations(
-            self.message.spelled(self.spelling),
-        ))
+        f.write_str(self.message.spelled(self.spelling))
     }
 }
 

@@ -167,6 +167,31 @@ fn a_full_disk_is_an_error_that_loses_nothing() {
     );
 }
 
+#[tokio::test]
+async fn an_error_of_lance_has_no_source_path() {
+    let (folder, ctx) = (folder(), session());
+    folder.sieve(&["-c", "CREATE INDEX ON 't.lance' (v)"]);
+    let table = folder.path("t.lance");
+    let check = async |sql: String, cause: &str| {
+        let error = try_cells(&ctx, &sql).await.expect_err(&sql);
+        for text in [error.to_string(), format!("{error:?}")] {
+            assert_contains(&text, cause);
+            assert!(!text.contains(".rs"), "{text}");
+        }
+    };
+
+    // Lance fails while it opens a table, opens an index, and streams rows.
+    let old = format!(
+        "CREATE EXTERNAL TABLE t STORED AS LANCE LOCATION '{table}' OPTIONS ('version' '99')"
+    );
+    check(old, "99.manifest").await;
+    std::fs::remove_dir_all(folder.path("t.lance/_indices")).unwrap();
+    let search = format!("SELECT * FROM vector_search('{table}', v, 0.9)");
+    check(search, "index.idx").await;
+    std::fs::remove_dir_all(folder.path("t.lance/data")).unwrap();
+    check(format!("SELECT * FROM '{table}'"), "t.lance/data").await;
+}
+
 #[test]
 fn a_damaged_file_is_an_error_that_names_it() {
     let folder = folder();

@@ -22,6 +22,7 @@ use lance_table::io::commit::{
 use object_store::path::Path;
 
 use crate::commit::Change;
+use crate::errors::pending;
 use crate::{Dataset, Pending};
 
 /// A version that is about to be committed.
@@ -120,7 +121,7 @@ impl Dataset {
             verb: "written",
             needs_rows: true,
         };
-        Box::pin(self.commit_annotated(change, nothing, annotation, None))
+        pending(self.commit_annotated(change, nothing, annotation, None))
     }
 
     /// Commits a version that is the same as `version`, with its rows, columns, indexes and metadata. Version 0 stands
@@ -141,7 +142,7 @@ impl Dataset {
             needs_rows: false,
         };
         // By itself, Lance lets a restore pass any other commit.
-        Box::pin(self.commit_annotated(change, operation, annotation, Some(self.version())))
+        pending(self.commit_annotated(change, operation, annotation, Some(self.version())))
     }
 
     async fn commit_annotated(

@@ -24,6 +24,7 @@ use lance_table::format::{IndexMetadata, pb};
 use roaring::RoaringBitmap;
 
 use crate::commit::Change;
+use crate::errors::{pending, readable};
 use crate::{Dataset, IndexMetric, Pending, Quantizer};
 
 /// The inputs from which one index segment is built.
@@ -85,13 +86,13 @@ impl BuiltSegment {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         let message: pb::IndexMetadata = prost::Message::decode(bytes)
             .map_err(|error| exec_datafusion_err!("a built index segment is damaged: {error}"))?;
-        Ok(Self(message.try_into()?))
+        Ok(Self(IndexMetadata::try_from(message).map_err(readable)?))
     }
 }
 
 impl Dataset {
     pub fn build_segment<'a>(&'a self, plan: SegmentPlan<'a>) -> Pending<'a, BuiltSegment> {
-        Box::pin(async move {
+        pending(async move {
             let count = plan.centroids.len();
             let mut ivf = IvfBuildParams::try_with_centroids(count, Arc::new(plan.centroids))?;
             let uri = plan.scratch.join("assignments");
@@ -126,7 +127,7 @@ impl Dataset {
 
     /// Has Lance build one segment that covers all the fragments.
     pub fn build_stock_segment<'a>(&'a self, index: StockIndex<'a>) -> Pending<'a, BuiltSegment> {
-        Box::pin(async move {
+        pending(async move {
             let distance = match index.metric {
                 IndexMetric::Cosine => DistanceType::Cosine,
                 IndexMetric::L2 => DistanceType::L2,
@@ -158,7 +159,7 @@ impl Dataset {
         segments: Vec<BuiltSegment>,
     ) -> Pending<'a, ()> {
         let segments: Vec<_> = segments.into_iter().map(|segment| segment.0).collect();
-        Box::pin(async move {
+        pending(async move {
             let mut new_files = Vec::new();
             for segment in &segments {
                 let folder = self.inner.indices_dir().join(segment.uuid.to_string());

@@ -13,6 +13,7 @@ use lance::index::{DatasetIndexExt, DatasetIndexInternalExt};
 use lance_index::optimize::OptimizeOptions;
 
 use crate::commit::{Change, syncing_every_file};
+use crate::errors::pending;
 use crate::write::data_files;
 use crate::{Dataset, Pending, with_wide_keys};
 
@@ -36,7 +37,7 @@ impl Dataset {
     /// Merges neighbouring small files that are in the same index segments, and leaves out their deleted rows. About
     /// `buffer_bytes` are read ahead.
     pub fn compact(&self, buffer_bytes: usize) -> Pending<'_, ()> {
-        Box::pin(async move {
+        pending(async move {
             let fields = self.schema().fields().iter();
             let columns: Vec<String> = fields.map(|field| field.name().clone()).collect();
             let batch_rows = self.rows_within(&columns, buffer_bytes / 4).await?;
@@ -94,7 +95,7 @@ impl Dataset {
 
     /// Has Lance put the rows that the index `name` lacks into a segment, with those of all its segments but the first.
     pub fn extend_stock_index<'a>(&'a self, name: &'a str) -> Pending<'a, ()> {
-        Box::pin(async move {
+        pending(async move {
             if self.inner.unindexed_fragments(name).await?.is_empty() {
                 return Ok(());
             }

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 
 use crate::Pending;
+use crate::errors::{pending, without_source_locations};
 use crate::schema::as_read;
 
 /// Lance's caches of metadata and indexes, which datasets may share.
@@ -50,13 +51,13 @@ impl OpenError {
 
 impl fmt::Display for OpenError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt(f)
+        f.write_str(&without_source_locations(&self.0.to_string()))
     }
 }
 
 /// Returns the names of the files and folders beside the dataset at `uri`, which need not exist.
 pub fn neighbours(uri: &str, storage: HashMap<String, String>) -> Pending<'_, Vec<String>> {
-    Box::pin(async move {
+    pending(async move {
         let options = store_params(storage).unwrap_or_default();
         let (store, base) = ObjectStore::from_uri_and_params(Arc::default(), uri, &options).await?;
         Ok(store.read_dir(base.parent().unwrap_or_default()).await?)
@@ -124,7 +125,7 @@ impl Dataset {
 
     /// Opens the newest version of the same dataset.
     pub fn latest(&self) -> Pending<'_, Self> {
-        Box::pin(async move {
+        pending(async move {
             let mut latest = lance::Dataset::clone(&self.inner);
             latest.checkout_latest().await?;
             Ok(Self::new(Arc::new(latest)))
@@ -157,7 +158,7 @@ impl Dataset {
     }
 
     pub fn count_rows(&self) -> Pending<'_, usize> {
-        Box::pin(async move { Ok(self.inner.count_rows(None).await?) })
+        pending(async move { Ok(self.inner.count_rows(None).await?) })
     }
 
     /// Returns the ids of this version's fragments.
@@ -186,7 +187,7 @@ impl Dataset {
 
     /// Whether it is in an object store, where each read takes long.
     pub fn is_remote(&self) -> Pending<'_, bool> {
-        Box::pin(async move { Ok(self.inner.object_store(None).await?.is_cloud()) })
+        pending(async move { Ok(self.inner.object_store(None).await?.is_cloud()) })
     }
 
     /// Finds a column by its exact name. Lance's own look-up reads dots as paths.

@@ -11,13 +11,14 @@ use lance_table::io::deletion::deletion_file_path;
 use roaring::{RoaringBitmap, RoaringTreemap};
 
 use crate::commit::Change;
+use crate::errors::pending;
 use crate::{Dataset, Pending};
 
 impl Dataset {
     /// Deletes the rows at `positions` among the live rows of this version. Appends and new indexes
     /// since then are no obstacle. If any row of this version has changed, it fails.
     pub fn delete(&self, positions: RoaringTreemap) -> Pending<'_, ()> {
-        Box::pin(async move {
+        pending(async move {
             let mut offsets = self.offsets(&positions).await?;
             // Every fragment is named, changed or not, so that Lance finds a conflict with a change
             // to any. Else one writer could delete a row while we delete its duplicates.

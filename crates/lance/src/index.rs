@@ -19,6 +19,7 @@ use lance_table::system_index::frag_reuse::FRAG_REUSE_INDEX_NAME;
 use roaring::RoaringBitmap;
 
 use crate::commit::Change;
+use crate::errors::pending;
 use crate::partitions::RowFile;
 use crate::{Dataset, Pending, Quantizer};
 
@@ -60,7 +61,7 @@ pub struct IndexSegment {
 impl Dataset {
     /// Returns the names of the indexes of every kind.
     pub fn index_names(&self) -> Pending<'_, BTreeSet<String>> {
-        Box::pin(async move {
+        pending(async move {
             let indexes = self.inner.load_indices().await?;
             Ok(indexes.iter().map(|index| index.name.clone()).collect())
         })
@@ -78,7 +79,7 @@ impl Dataset {
                     column: field.map(|field| field.name.clone()),
                 })
         };
-        Box::pin(async move {
+        pending(async move {
             let indexes = self.inner.load_indices().await?;
             Ok(indexes.iter().filter_map(describe).collect())
         })
@@ -90,7 +91,7 @@ impl Dataset {
         column: &'a str,
         name: &'a str,
     ) -> Pending<'a, Vec<IndexSegment>> {
-        Box::pin(async move {
+        pending(async move {
             let live = self.fragments();
             let column = format_field_path(&[column]);
             // After a deferred compaction, the ids in the files are not the rows' own.
@@ -135,7 +136,7 @@ impl Dataset {
         let commit = move |mut read: lance::Dataset| {
             async move { read.drop_index(name).await.map(|()| read) }.boxed()
         };
-        Box::pin(async move {
+        pending(async move {
             let dropped = self.commit(change, commit).await?;
             // Lance drops the segments that were read, which a compaction may have replaced since.
             if dropped.index_names().await?.contains(name) {

@@ -14,6 +14,7 @@ mod commit;
 mod compact;
 mod dataset;
 mod delete;
+mod errors;
 mod index;
 mod local_file;
 mod local_take;
@@ -38,5 +39,5 @@ pub use schema::{check_storable, with_json_as_text, with_wide_keys};
 pub use versions::{Effect, Removed, Version};
 pub use write::{StagedWrite, WriteMode, WriteTarget, write};
 
-/// Work that starts when it is first polled.
+/// Work that starts when it is first polled. Make one with `errors::pending`.
 pub type Pending<'a, T> = futures::future::BoxFuture<'a, datafusion::common::Result<T>>;

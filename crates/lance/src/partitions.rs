@@ -31,6 +31,7 @@ use lance_table::format::IndexMetadata;
 use object_store::path::Path;
 use tokio::sync::OnceCell;
 
+use crate::errors::pending;
 use crate::{IndexSegment, Pending, local_file};
 
 const FLAT_COLUMNS: [&str; 2] = [ROW_ID, FLAT_COLUMN];
@@ -162,7 +163,7 @@ impl IndexSegment {
 
     /// Reads the ids of each partition's rows, as in [`StoredRows::ids`].
     pub fn row_ids(&self, partitions: Range<usize>) -> Pending<'_, Vec<UInt64Array>> {
-        Box::pin(async move {
+        pending(async move {
             let batches = self.read(partitions, &[ROW_ID]).await;
             (batches.and_then(|batches| batches.iter().map(ids).collect()))
                 .map_err(|e| self.explain(e))
@@ -171,7 +172,7 @@ impl IndexSegment {
 
     /// Reads each partition's rows. The segment must be IVF_FLAT, or IVF_RQ of more than one bit.
     pub fn rows(&self, partitions: Range<usize>) -> Pending<'_, Vec<StoredRows>> {
-        Box::pin(async move {
+        pending(async move {
             let columns: &[&str] = match self.quantizer() {
                 Some(_) => &RABIT_COLUMNS,
                 None => &FLAT_COLUMNS,

@@ -21,6 +21,8 @@ use lance_index::vector::quantizer::Quantization;
 use lance_linalg::distance::DistanceType;
 use serde::{Deserialize, Serialize};
 
+use crate::errors::readable;
+
 #[derive(Clone, Debug)]
 pub struct Quantizer(pub(crate) RabitQuantizer);
 
@@ -46,8 +48,11 @@ pub struct RowCodes<'a> {
 
 impl QuantizerState {
     pub fn restore(&self) -> Result<Quantizer> {
-        let quantizer = RabitQuantizer::from_metadata(&self.0, DistanceType::Cosine)?;
-        Ok(Quantizer(RabitQuantizer::try_from(quantizer)?))
+        let quantizer =
+            RabitQuantizer::from_metadata(&self.0, DistanceType::Cosine).map_err(readable)?;
+        Ok(Quantizer(
+            RabitQuantizer::try_from(quantizer).map_err(readable)?,
+        ))
     }
 }
 
@@ -85,7 +90,7 @@ impl Quantizer {
     /// Rotates rows that lie end to end, by either kind of rotation.
     pub fn rotate(&self, rows: Vec<f32>, dimension: usize) -> Result<Vec<f32>> {
         let rows = list(Float32Array::from(rows), dimension)?;
-        Ok(self.0.rotate_fsl_to_f32(&rows)?)
+        self.0.rotate_fsl_to_f32(&rows).map_err(readable)
     }
 
     pub(crate) fn fields(&self, dimension: usize) -> Result<Vec<Field>> {
@@ -95,7 +100,7 @@ impl Quantizer {
             SCALE_FACTORS_FIELD.clone(),
             ERROR_FACTORS_FIELD.clone(),
         ];
-        if let Some(extra) = rabit_ex_code_field(dimension, self.bits())? {
+        if let Some(extra) = rabit_ex_code_field(dimension, self.bits()).map_err(readable)? {
             fields.extend([
                 extra,
                 EX_ADD_FACTORS_FIELD.clone(),
@@ -119,7 +124,8 @@ impl Quantizer {
             Some(codes.alignments),
             bits,
             dimension,
-        )?;
+        )
+        .map_err(readable)?;
         let mut columns: Vec<ArrayRef> = vec![
             Arc::new(list(codes.signs, dimension / 8)?),
             Arc::new(factors.add_factors),

@@ -16,6 +16,7 @@ use lance::dataset::{ProjectionRequest, TakeBuilder};
 use lance_core::datatypes::{BlobHandling, Field};
 use lance_core::{ROW_ADDR, ROW_ID};
 
+use crate::errors::{pending, readable};
 use crate::row_widths::rows_in;
 use crate::schema::{holds_blobs, without_narrow_dictionaries};
 use crate::{Dataset, Pending};
@@ -127,12 +128,13 @@ impl Dataset {
             columns: columns.iter().map(|&name| name.to_owned()).collect(),
             buffer_bytes: buffer_bytes as usize,
         };
-        Ok(stream::once(scan.start(rows)).try_flatten().boxed())
+        let batches = stream::once(scan.start(rows)).try_flatten();
+        Ok(batches.map_err(readable::<DataFusionError>).boxed())
     }
 
     /// Reads the ids of every live row, in table order.
     pub fn row_ids(&self) -> Result<BoxStream<'static, Result<RowIds>>> {
-        let mut scanner = self.scanner(&[])?;
+        let mut scanner = self.scanner(&[]).map_err(readable)?;
         scanner.with_row_address().batch_size(64 * 1024);
         let split = |batch: RecordBatch| {
             let values = |name: &str| batch[name].as_primitive::<UInt64Type>().values().clone();
@@ -146,7 +148,7 @@ impl Dataset {
 
     /// Reads which rows each fragment has, in table order.
     pub fn fragment_rows(&self) -> Pending<'_, Vec<FragmentRows>> {
-        Box::pin(async move {
+        pending(async move {
             let mut all = Vec::new();
             for fragment in self.inner.get_fragments() {
                 let deleted = fragment.get_deletion_vector().await?;
@@ -165,7 +167,7 @@ impl Dataset {
     pub fn take(&self, column: &str, addresses: Vec<u64>) -> Pending<'static, RecordBatch> {
         let dataset = self.clone();
         let column = column.to_owned();
-        Box::pin(async move {
+        pending(async move {
             let field = dataset.field(&column)?;
             let count = addresses.len();
             let batch = if holds_blobs(field) {
@@ -241,7 +243,8 @@ impl Dataset {
     pub(crate) fn batches(&self, scanner: Scanner) -> BoxStream<'static, Result<RecordBatch>> {
         let uri = self.uri().to_owned();
         let batches = stream::once(async move { scanner.try_into_stream().await }).try_flatten();
-        let explain = move |error| DataFusionError::from(error).context(format!("reading {uri}"));
+        let explain =
+            move |error| readable::<lance::Error>(error).context(format!("reading {uri}"));
         batches.map_err(explain).boxed()
     }
 }

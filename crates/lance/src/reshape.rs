@@ -17,6 +17,7 @@ use lance_core::datatypes::format_field_path;
 use lance_table::format::Fragment;
 use object_store::path::Path;
 
+use crate::errors::pending;
 use crate::schema::holds_blobs;
 use crate::write::data_files;
 use crate::{Dataset, Pending};
@@ -75,7 +76,7 @@ impl Dataset {
         convert: Conversion,
         given: Option<GivenColumn>,
     ) -> Pending<'a, Reshaped> {
-        Box::pin(async move {
+        pending(async move {
             let own = self.schema().fields();
             let all = columns.fields();
             let is_written = |&at: &usize| {

@@ -10,6 +10,7 @@ use datafusion::common::Result;
 use futures::TryStreamExt;
 use lance_arrow::DataTypeExt;
 
+use crate::errors::pending;
 use crate::{Dataset, Pending};
 
 /// A column whose values vary in size is judged by its first rows.
@@ -24,7 +25,7 @@ pub(crate) fn rows_in(bytes: usize, row_bytes: usize) -> usize {
 impl Dataset {
     /// Returns how many rows of `columns` make a batch of about `bytes`.
     pub fn rows_within<'a>(&'a self, columns: &'a [String], bytes: usize) -> Pending<'a, usize> {
-        Box::pin(async move { Ok(rows_in(bytes, self.row_bytes(columns, bytes).await?)) })
+        pending(async move { Ok(rows_in(bytes, self.row_bytes(columns, bytes).await?)) })
     }
 
     /// Estimates the bytes of a row of `columns`, for batches of `batch_bytes`. It is at least 1.

@@ -8,6 +8,7 @@ use lance::dataset::cleanup::CleanupPolicy;
 use lance::dataset::transaction::Operation;
 use lance_table::format::Fragment;
 
+use crate::errors::pending;
 use crate::write::exclusive_key;
 use crate::{Dataset, Pending};
 
@@ -76,7 +77,7 @@ impl Dataset {
     /// Returns the versions from number `first` on that no cleanup has removed, the oldest first. Some may be later
     /// than this one.
     pub fn versions_from(&self, first: u64) -> Pending<'_, Vec<Version>> {
-        Box::pin(async move {
+        pending(async move {
             let listed = self.inner.version_refs().await?;
             let numbers = listed.iter().map(|listed| listed.version);
             let numbers: Vec<u64> = numbers.filter(|&number| number >= first).collect();
@@ -106,7 +107,7 @@ impl Dataset {
     /// Removes the versions that were replaced more than `age` ago, unless they are tagged, and the files that only
     /// they use. So the table can still be read as it was at any time since.
     pub fn remove_old_versions(&self, age: Duration) -> Pending<'_, Removed> {
-        Box::pin(async move {
+        pending(async move {
             let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
             let limit = now.saturating_sub(age).as_nanos();
             let versions = self.versions_from(0).await?;

@@ -21,6 +21,7 @@ use object_store::path::Path;
 use crate::annotation::annotator;
 use crate::commit::{Change, conflict, is_conflict, persist, syncing};
 use crate::dataset::store_params;
+use crate::errors::pending;
 use crate::schema::with_wide_keys;
 use crate::{Annotation, Dataset, Pending, Reshaped};
 
@@ -87,7 +88,7 @@ pub fn write(
     rows: SendableRecordBatchStream,
 ) -> Pending<'static, ()> {
     let staged = StagedWrite::new(target.clone(), mode, storage, rows);
-    Box::pin(async move { staged.await?.commit().await })
+    pending(async move { staged.await?.commit().await })
 }
 
 impl StagedWrite {
@@ -98,7 +99,7 @@ impl StagedWrite {
         storage: HashMap<String, String>,
         rows: SendableRecordBatchStream,
     ) -> Pending<'static, Self> {
-        Box::pin(async move {
+        pending(async move {
             let params = write_params(&target, mode, storage);
             let destination = match &target {
                 WriteTarget::Uri(uri) => WriteDestination::from(uri.as_str()),
@@ -148,12 +149,12 @@ impl StagedWrite {
 
     /// Makes the rows visible.
     pub fn commit(self) -> Pending<'static, ()> {
-        Box::pin(async move { self.commit_by(None).await.map(drop) })
+        pending(async move { self.commit_by(None).await.map(drop) })
     }
 
     /// Makes the rows visible together with `annotation`, and returns the number of the new version.
     pub fn commit_annotated(self, annotation: Annotation) -> Pending<'static, u64> {
-        Box::pin(async move {
+        pending(async move {
             let handler = annotator(self.target.uri(), annotation, None).await?;
             self.commit_by(Some(handler)).await
         })
@@ -230,7 +231,7 @@ impl Dataset {
     /// Rewrites the dictionary columns whose keys have under 32 bits, in a commit of its own, and
     /// returns the new version. [`with_wide_keys`] says why.
     pub fn widen_keys(&self) -> Pending<'_, Self> {
-        Box::pin(async move {
+        pending(async move {
             let schema = self.inner.schema();
             let mut alterations = Vec::new();
             for field in schema.fields_pre_order() {

@@ -25,27 +25,6 @@ pub fn column_list<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
     shown.join(", ")
 }
 
-/// Removes the places in Lance's source, such as `, /build/lance/src/io.rs:12:5`, with which each of its errors ends.
-pub fn without_source_locations(text: &str) -> String {
-    fn after_location(part: &str) -> Option<&str> {
-        let (path, rest) = part.split_once(".rs:")?;
-        let path = path.trim_start_matches("location: ");
-        let is_source = path.contains("/src/") && (path.starts_with('/') || !path.contains(' '));
-        let is_digit = |sign: char| sign.is_ascii_digit();
-        let column = rest.trim_start_matches(is_digit).strip_prefix(':')?;
-        is_source.then(|| column.trim_start_matches(is_digit))
-    }
-    let mut parts = text.split(", ");
-    let mut plain = parts.next().unwrap_or_default().to_owned();
-    for part in parts {
-        match after_location(part) {
-            Some(rest) => plain += rest,
-            None => plain.extend([", ", part]),
-        }
-    }
-    plain
-}
-
 /// How an error names an option.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Spelling {
