@@ -208,10 +208,20 @@ fn score_block<const Q: usize>(
 ) {
     let out = &mut out[..=(Q - 1) * step];
     let starts = &rows.group_starts[block * rows.packed.words().div_ceil(STRETCH_WORDS)..];
+    // The last block is seldom full, and its padding scores only its bias.
+    let used = (rows.packed.len() - block * BLOCK_ROWS)
+        .min(BLOCK_ROWS)
+        .div_ceil(16)
+        * 2;
+    for r in (used..REGISTERS).step_by(2) {
+        for q in 0..Q {
+            registers_mut(&mut out[q * step])[r..r + 2].copy_from_slice(&registers(bias)[r..r + 2]);
+        }
+    }
     let stretches = rows.packed.block(block).chunks(STRETCH_WORDS);
     for (at, (stretch, starts)) in stretches.zip(starts).enumerate() {
         let queries = tile_words::<Q>(queries, at * STRETCH_WORDS, stretch.len());
-        for r in (0..REGISTERS).step_by(2) {
+        for r in (0..used).step_by(2) {
             let mut sums = [[registers(starts)[r], registers(starts)[r + 1]]; Q];
             for (word, lanes) in stretch.iter().enumerate() {
                 for q in 0..Q {

@@ -2,10 +2,9 @@
 //!
 //! A sketch `x` *scores* `x·c - |c|²/2` for a centre `c`, so the nearest scores most.
 
-use super::codes::Codes;
+use super::codes::{Codes, offset};
 use super::limits::STOPPED;
-use super::packed::{BLOCK_ROWS, Lanes, TILE_ROWS, set_bits};
-use super::screen::Sink;
+use super::packed::{BLOCK_ROWS, Lanes, Survivors, TILE_ROWS, for_tile_rows, set_bits, tile_of};
 use super::select::{self, Key};
 use super::sketch::{SketchRef, Sketches};
 use super::{Isa, Kernel, with_isa};
@@ -24,32 +23,16 @@ pub struct Scored {
     pub score: i32,
 }
 
-struct Floors<'a, F> {
-    floors: &'a [i32],
-    each: F,
-}
-
-impl<F: FnMut(usize, Scored)> Sink for Floors<'_, F> {
-    #[inline(always)]
-    fn tile_limits(&self, first: usize) -> [i32; TILE_ROWS] {
-        // Padding scores the very least.
-        std::array::from_fn(|q| {
-            self.floors
-                .get(first + q)
-                .map_or(STOPPED, |floor| (*floor).max(i32::MIN + 1))
-        })
-    }
-
-    #[inline(always)]
-    fn push(&mut self, row: usize, block: usize, mask: u64, scores: &Lanes) {
-        for lane in set_bits(mask) {
-            let scored = Scored {
-                centre: (block * BLOCK_ROWS + lane) as u32,
-                score: scores.0[lane],
-            };
-            (self.each)(row, scored);
-        }
-    }
+/// Rows that are scored for one set of centres after another. They are copied once into the form that the
+/// kernel wants, and no set allocates, because most sets are small and meet only a few of the rows.
+pub struct RowScorer {
+    kernel: Kernel,
+    codes: Vec<i32>,
+    /// How many words a row has.
+    words: usize,
+    /// This holds one set's biases, or one row's scores for it.
+    lanes: Vec<Lanes>,
+    found: Box<Survivors>,
 }
 
 impl Centres {
@@ -65,15 +48,6 @@ impl Centres {
         self.codes.packed.len()
     }
 
-    /// The score of `row` for each centre.
-    pub fn scores(&self, kernel: Kernel, row: SketchRef) -> Vec<i32> {
-        let mut all = Vec::new();
-        with_isa!(kernel, isa => self.score_all(isa, &[row], &self.bias, #[inline(always)] |_, scores| {
-            all.extend_from_slice(&bytemuck::cast_slice(scores)[..self.len()]);
-        }));
-        all
-    }
-
     /// The `count` nearest centres of each row, nearest first, one row after another. Ties go to
     /// the earlier. `count` is at most the number of centres.
     pub fn nearest(&self, kernel: Kernel, rows: &[SketchRef], count: usize) -> Vec<Scored> {
@@ -82,54 +56,103 @@ impl Centres {
             centre: key.index() as u32,
             score: key.score(),
         };
-        with_isa!(kernel, isa => self.score_all(isa, rows, &self.bias, #[inline(always)] |_, scores| {
-            match count {
-                ..=select::ONE_BY_ONE => for _ in 0..count {
-                    nearest.push(scored(select::take_best(isa, scores)));
-                },
-                _ => {
+        let query = |at: usize| rows[at].0.row(rows[at].1);
+        let one_by_one = count == 1 || count * self.bias.len() <= select::BLOCKS_ONE_BY_ONE;
+        with_isa!(kernel, isa => isa.vectorize(#[inline(always)] || {
+            self.codes.score_all(isa, rows.len(), query, &self.bias, #[inline(always)] |_, scores| {
+                if one_by_one {
+                    for _ in 0..count {
+                        nearest.push(scored(select::take_best(isa, scores)));
+                    }
+                } else {
                     select::best(isa, scores, count, 0, &mut keys);
                     nearest.extend(keys[..count].iter().copied().map(scored));
                 }
-            }
+            });
         }));
         nearest
     }
+}
 
-    /// Calls `each(row, centre)` wherever a row's score plus the centre's bonus reaches
-    /// the row's floor. `bonuses` may be empty.
-    pub fn reaching(
-        &self,
-        kernel: Kernel,
-        rows: &[SketchRef],
-        floors: &[i32],
-        bonuses: &[i32],
-        each: impl FnMut(usize, Scored),
-    ) {
-        let mut bias = self.bias.clone();
-        for (bias, bonus) in bytemuck::cast_slice_mut::<_, i32>(&mut bias)
-            .iter_mut()
-            .zip(bonuses)
-        {
-            *bias += bonus;
+impl RowScorer {
+    /// There must be at least one row.
+    pub fn new(kernel: Kernel, rows: &[SketchRef]) -> Self {
+        fn prepare<I: Isa>(_: I, codes: &[i8], out: &mut [i8]) {
+            if I::UNSIGNED_QUERIES {
+                offset(codes, out);
+            } else {
+                out.copy_from_slice(codes);
+            }
         }
-        let mut sink = Floors { floors, each };
-        with_isa!(kernel, isa => self.codes.find_all(isa, rows, &bias, &mut sink));
+        let words = rows[0].0.stride;
+        let mut codes = vec![0; rows.len() * words];
+        for (&(sketches, row), out) in rows.iter().zip(codes.chunks_exact_mut(words)) {
+            with_isa!(kernel, isa => prepare(isa, sketches.codes(row), bytemuck::cast_slice_mut(out)));
+        }
+        Self {
+            kernel,
+            codes,
+            words,
+            lanes: Vec::new(),
+            found: Box::new(Survivors::NONE),
+        }
     }
 
-    #[inline(always)]
-    fn score_all<I: Isa>(
-        &self,
-        isa: I,
-        rows: &[SketchRef],
-        bias: &[Lanes],
-        each: impl FnMut(usize, &mut [Lanes]),
+    /// Returns the score of one row for each of `centres`.
+    pub fn scores(&mut self, row: usize, centres: &Centres) -> &[i32] {
+        let tile = tile_of(self.codes.chunks_exact(self.words).skip(row).take(1));
+        let blocks = centres.bias.len();
+        self.lanes.resize(blocks, Lanes::ZERO);
+        with_isa!(self.kernel, isa => {
+            isa.score::<1>(&tile, &centres.codes, &centres.bias, 0..blocks, &mut self.lanes);
+        });
+        &bytemuck::cast_slice(&self.lanes)[..centres.len()]
+    }
+
+    /// Calls `each(row, centre)` wherever the score of one of `some` rows, plus the centre's bonus, reaches
+    /// that row's floor. `bonuses` may be empty.
+    pub fn reaching(
+        &mut self,
+        some: &[usize],
+        centres: &Centres,
+        bonuses: &[i32],
+        floor: impl Fn(usize) -> i32,
+        mut each: impl FnMut(usize, Scored),
     ) {
-        let query = |at: usize| rows[at].0.row(rows[at].1);
-        isa.vectorize(
-            #[inline(always)]
-            || self.codes.score_all(isa, rows.len(), query, bias, each),
-        );
+        let Self {
+            codes,
+            words,
+            lanes: bias,
+            found,
+            ..
+        } = self;
+        bias.clone_from(&centres.bias);
+        with_isa!(self.kernel, isa => isa.vectorize(#[inline(always)] || {
+            for (bias, bonus) in bytemuck::cast_slice_mut::<_, i32>(bias).iter_mut().zip(bonuses) {
+                *bias += bonus;
+            }
+            for own in some.chunks(TILE_ROWS) {
+                let tile = tile_of(own.iter().map(|&row| &codes[row * *words..][..*words]));
+                let mut limits = [STOPPED; TILE_ROWS];
+                for (limit, &row) in limits.iter_mut().zip(own) {
+                    // Padding scores the very least.
+                    *limit = floor(row).max(i32::MIN + 1);
+                }
+                let mut next = 0;
+                while let Some(block) = for_tile_rows!(
+                    own.len(),
+                    isa.find_survivors(&tile, &limits, &centres.codes, bias, next, found)
+                ) {
+                    for q in found.queries(own.len()) {
+                        for lane in set_bits(found.masks[q]) {
+                            let centre = (block * BLOCK_ROWS + lane) as u32;
+                            each(own[q], Scored { centre, score: found.scores[q].0[lane] });
+                        }
+                    }
+                    next = block + 1;
+                }
+            }
+        }));
     }
 }
 

@@ -219,7 +219,7 @@ impl QueryTiles {
 /// Adds [`MAX_CODE`] to each code. Whole stretches are taken apart from the rest, since the compiler's own
 /// vector loop would start only at several of them.
 #[inline(always)]
-fn offset(codes: &[i8], out: &mut [i8]) {
+pub(super) fn offset(codes: &[i8], out: &mut [i8]) {
     let (stretches, rest) = codes.as_chunks::<STRETCH>();
     let (out_stretches, out_rest) = out.as_chunks_mut::<STRETCH>();
     for (out, stretch) in out_stretches.iter_mut().zip(stretches) {

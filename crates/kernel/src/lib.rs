@@ -38,10 +38,10 @@ mod vector;
 mod wording;
 
 pub use basis::SketchModel;
-pub use centres::{Centres, Scored};
+pub use centres::{Centres, RowScorer, Scored};
 pub use centroids::Centroids;
 pub use gathered::GatheredSketches;
-pub use packed::TILE_ROWS;
+pub use packed::{TILE_ROWS, set_bits};
 pub use screen::PackedSketches;
 pub use sketch::{SketchRef, Sketcher, Sketches};
 pub use slab::{Mapping, Movable, Room, Slab};

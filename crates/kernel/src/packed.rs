@@ -106,11 +106,18 @@ impl Survivors {
         masks: [0; TILE_ROWS],
         scores: [Lanes::ZERO; TILE_ROWS],
     };
+
+    /// Returns those of the tile's first `count` queries that have a survivor.
+    #[inline(always)]
+    pub fn queries(&self, count: usize) -> impl Iterator<Item = usize> + use<> {
+        let masks = self.masks[..count].iter().rev();
+        set_bits(masks.fold(0, |any, &mask| any << 1 | u64::from(mask != 0)))
+    }
 }
 
 /// The places of the ones in `mask`, lowest first.
 #[inline(always)]
-pub(super) fn set_bits(mut mask: u64) -> impl Iterator<Item = usize> {
+pub fn set_bits(mut mask: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let lowest = (mask != 0).then(|| mask.trailing_zeros() as usize);
         mask &= mask.wrapping_sub(1);

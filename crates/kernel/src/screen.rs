@@ -6,7 +6,7 @@
 
 use super::codes::{Codes, QueryTiles};
 use super::limits::{QueryLimits, RowErrors, STOPPED};
-use super::packed::{Lanes, Survivors, TILE_ROWS, for_tile_rows, set_bits};
+use super::packed::{Lanes, Survivors, TILE_ROWS, for_tile_rows};
 use super::sketch::{SketchRef, Sketcher, Sketches};
 use super::survivors::{Next, Pipeline, Visitor};
 use super::{Isa, Kernel, Movable, Slab, with_isa};
@@ -132,8 +132,7 @@ impl Codes {
                     isa.find_survivors(&tile, &limits, self, bias, next, &mut found)
                 )
             {
-                let masks = found.masks[..own.len()].iter().rev();
-                for q in set_bits(masks.fold(0, |any, &mask| any << 1 | u64::from(mask != 0))) {
+                for q in found.queries(own.len()) {
                     sink.push(first + q, block, found.masks[q], &found.scores[q]);
                 }
                 sink.advance();

@@ -6,8 +6,8 @@ use super::packed::{BLOCK_ROWS, Lanes, set_bits};
 /// Up to this many keys are sorted by counting.
 const FEW: usize = 32;
 
-/// Up to this many of the best are found sooner by [`take_best`] than by [`best`].
-pub(super) const ONE_BY_ONE: usize = 8;
+/// Calling [`take_best`] for each is quicker than [`best`] until the calls have read this many blocks in all.
+pub(super) const BLOCKS_ONE_BY_ONE: usize = 24;
 
 /// A score and its index. Keys sort best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

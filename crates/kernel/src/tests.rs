@@ -418,15 +418,24 @@ fn codes_at_their_bounds_multiply_exactly() {
         assert!(width < 64 || (0..80).any(|row| product(row, row) > 60_000));
         for kernel in Kernel::available() {
             let mut seen = 0;
-            centres.reaching(kernel, &rows, &[i32::MIN; 80], &[], |row, found| {
-                let centre = found.centre as usize;
-                assert_eq!(
-                    found.score,
-                    product(row, centre) - product(centre, centre) / 2
-                );
-                assert_eq!(found.score, kernel.centre_score(rows[row], rows[centre]));
-                seen += 1;
-            });
+            let mut scorer = RowScorer::new(kernel, &rows);
+            let expected = Vec::from_iter(rows.iter().map(|&c| kernel.centre_score(rows[7], c)));
+            assert_eq!(scorer.scores(7, &centres), expected);
+            scorer.reaching(
+                &Vec::from_iter(0..80),
+                &centres,
+                &[],
+                |_| i32::MIN,
+                |row, found| {
+                    let centre = found.centre as usize;
+                    assert_eq!(
+                        found.score,
+                        product(row, centre) - product(centre, centre) / 2
+                    );
+                    assert_eq!(found.score, kernel.centre_score(rows[row], rows[centre]));
+                    seen += 1;
+                },
+            );
             assert_eq!(seen, 80 * 80);
             for (row, nearest) in centres.nearest(kernel, &rows, 3).chunks(3).enumerate() {
                 assert_eq!(

@@ -10,7 +10,7 @@
 
 use std::sync::Arc;
 
-use sieve_kernel::{Centres, Kernel, SketchRef, Sketches};
+use sieve_kernel::{Centres, Kernel, RowScorer, SketchRef, Sketches, set_bits};
 
 use super::rows::{RowId, Rows};
 use super::tree::Tree;
@@ -141,63 +141,59 @@ impl Gaps {
 }
 
 /// Rows that share a centre.
-struct Members<'a> {
-    kernel: Kernel,
-    centre: SketchRef<'a>,
-    rows: &'a [SketchRef<'a>],
-    /// For the centre.
+struct Members {
+    /// It has the rows, and then the centre.
+    scorer: RowScorer,
+    /// Each row's score for the centre, and then the centre's own.
     scores: Vec<i32>,
     handicaps: Vec<f32>,
+    /// How far each of the other centres is from this one. It is kept only to spare an allocation, as is `bonuses`.
+    between: Vec<f32>,
+    bonuses: Vec<i32>,
 }
 
-impl<'a> Members<'a> {
-    fn new(
-        kernel: Kernel,
-        centre: SketchRef<'a>,
-        rows: &'a [SketchRef<'a>],
-        handicap: Handicap,
-    ) -> Self {
+impl Members {
+    fn new(kernel: Kernel, centre: SketchRef, rows: &[SketchRef], handicap: Handicap) -> Self {
+        let rows = [rows, &[centre]].concat();
+        let scorer = RowScorer::new(kernel, &rows);
         let scores = Vec::from_iter(rows.iter().map(|&row| kernel.centre_score(row, centre)));
         let handicap_of =
             |(&row, &score): (&SketchRef, &i32)| handicap.at(distance_from(row, score));
         Self {
-            kernel,
-            centre,
-            rows,
+            scorer,
             handicaps: rows.iter().zip(&scores).map(handicap_of).collect(),
             scores,
+            between: Vec::new(),
+            bonuses: Vec::new(),
         }
     }
 
     /// Calls `each(row, centre)` for those of `some` rows that are within `reach` of the border
     /// with one of `others`.
     fn near_borders(
-        &self,
+        &mut self,
         some: &[usize],
         others: &Centres,
         reach: f64,
         mut each: impl FnMut(usize, usize),
     ) {
-        let own_score = self.kernel.centre_score(self.centre, self.centre);
-        let scores = others.scores(self.kernel, self.centre);
-        let between = Vec::from_iter(scores.iter().map(|score| distance(own_score - score)));
-        let bonuses = Vec::from_iter(between.iter().map(|&between| allowance(reach, between)));
-        let floor = |row: usize, between| self.scores[row] + penalty(self.handicaps[row], between);
+        let centre = self.scores.len() - 1;
+        let own_score = self.scores[centre];
+        let scores = self.scorer.scores(centre, others);
         // The kernel takes one floor for each row, so it is given the lowest, and the rest are applied here.
-        let nearest = between.iter().copied().fold(f32::INFINITY, f32::min);
-        let rows = Vec::from_iter(some.iter().map(|&row| self.rows[row]));
-        let floors = Vec::from_iter(some.iter().map(|&row| floor(row, nearest)));
-        let mut near = Vec::with_capacity(4 * some.len());
-        others.reaching(self.kernel, &rows, &floors, &bonuses, |at, found| {
+        let nearest = distance(own_score - scores.iter().copied().fold(i32::MIN, i32::max));
+        self.between.clear();
+        (self.between).extend(scores.iter().map(|score| distance(own_score - score)));
+        self.bonuses.clear();
+        (self.bonuses).extend(self.between.iter().map(|&own| allowance(reach, own)));
+        let floor = |row: usize, between| self.scores[row] + penalty(self.handicaps[row], between);
+        let lowest = |row| floor(row, nearest);
+        (self.scorer).reaching(some, others, &self.bonuses, lowest, |row, found| {
             let centre = found.centre as usize;
-            // A branch here could not be predicted.
-            let is_far = found.score < floor(some[at], between[centre]);
-            near.push((some[at], centre));
-            near.truncate(near.len() - usize::from(is_far));
+            if found.score >= floor(row, self.between[centre]) {
+                each(row, centre);
+            }
         });
-        for (row, centre) in near {
-            each(row, centre);
-        }
     }
 }
 
@@ -211,7 +207,8 @@ impl Borders {
             && Crossing::of_cells(tree, row, home, other).is_within(self.reach.cell, 0.0)
     }
 
-    /// Appends the visits that `members` of leaf `home` make to the `wanted` leaves. There must be one.
+    /// Appends the visits that `members` of leaf `home` make to the `wanted` leaves. There must be a member.
+    /// Returns how many times a row looked in a cell.
     pub fn visits(
         &self,
         rows: &Rows,
@@ -219,33 +216,41 @@ impl Borders {
         members: &[RowId],
         wanted: impl Fn(usize) -> bool,
         out: &mut Vec<Visit>,
-    ) {
+    ) -> usize {
         let tree = &self.tree;
         let own = Sketches::gather(&rows.routes(members));
-        let (own, all): (Vec<SketchRef>, Vec<usize>) = own.rows().zip(0..).unzip();
-        let mut callers = vec![Vec::new(); tree.families.len()];
-        let in_cell = Members::new(
-            tree.kernel,
-            (&tree.cells, tree.cell_of(home)),
-            &own,
-            Handicap::NONE,
-        );
-        in_cell.near_borders(&all, &tree.packed_cells, self.reach.cell, |row, cell| {
-            callers[cell].push(row)
+        let own = Vec::from_iter(own.rows());
+        let mut some = Vec::from_iter(0..own.len());
+        // For each cell, a bit for each row that looks in it.
+        let words = own.len().div_ceil(64);
+        let mut callers = vec![0_u64; words * tree.families.len()];
+        let cell = (&tree.cells, tree.cell_of(home));
+        let mut in_cell = Members::new(tree.kernel, cell, &own, Handicap::NONE);
+        in_cell.near_borders(&some, &tree.packed_cells, self.reach.cell, |row, cell| {
+            callers[cell * words + row / 64] |= 1 << (row % 64);
         });
-        let in_leaf = Members::new(tree.kernel, (&tree.leaves, home), &own, self.reach.handicap);
-        for (family, callers) in tree.families.iter().zip(callers) {
-            if !callers.is_empty() && family.numbers().any(&wanted) {
-                in_leaf.near_borders(&callers, &family.centres, self.reach.leaf, |row, child| {
-                    let leaf = family.first + child;
-                    if leaf != home && wanted(leaf) {
-                        out.push(Visit {
-                            leaf: leaf as u32,
-                            row: members[row],
-                        });
-                    }
-                });
+        let leaf = (&tree.leaves, home);
+        let mut in_leaf = Members::new(tree.kernel, leaf, &own, self.reach.handicap);
+        let mut looks = 0;
+        for (family, callers) in tree.families.iter().zip(callers.chunks_exact(words)) {
+            some.clear();
+            for (&word, first) in callers.iter().zip((0..).step_by(64)) {
+                some.extend(set_bits(word).map(|bit| first + bit));
             }
+            if some.is_empty() || !family.numbers().any(&wanted) {
+                continue;
+            }
+            looks += some.len();
+            in_leaf.near_borders(&some, &family.centres, self.reach.leaf, |row, child| {
+                let leaf = family.first + child;
+                if leaf != home && wanted(leaf) {
+                    out.push(Visit {
+                        leaf: leaf as u32,
+                        row: members[row],
+                    });
+                }
+            });
         }
+        looks
     }
 }

@@ -30,22 +30,27 @@ pub(super) fn choose_handicap(needs: &[Need], allowed: f64) -> Handicap {
     }
 }
 
-/// Opening more cells is worth its cost only while that shortens the reach among the leaves.
-pub(super) fn choose_reach(needs: &[Need], handicap: Handicap, allowed: f64) -> Reach {
+/// Returns some reaches that each lose no more than the share `allowed`. The first reaches farthest among the
+/// cells and least far among the leaves, and each of the others looks in fewer cells but visits more leaves.
+pub(super) fn sufficient_reaches(needs: &[Need], handicap: Handicap, allowed: f64) -> Vec<Reach> {
+    const STEP: f64 = 1.12;
+    const MOST_REACHES: usize = 7;
     let least = least_reach(needs, f64::INFINITY, handicap, allowed);
     let plain = least_reach(needs, f64::INFINITY, Handicap::NONE, allowed);
-    let mut cell = plain.max(1.0);
-    loop {
-        let leaf = least_reach(needs, cell, handicap, allowed);
-        if leaf <= least + 0.04 * plain {
-            return Reach {
-                cell,
-                leaf,
-                handicap,
-            };
-        }
-        cell *= 1.25;
+    let with_cell = |cell| Reach {
+        cell,
+        leaf: least_reach(needs, cell, handicap, allowed),
+        handicap,
+    };
+    // To look in still more cells would hardly shorten the reach among the leaves.
+    let mut widest = with_cell(plain.max(1.0));
+    while widest.leaf > least + 0.04 * plain {
+        widest = with_cell(widest.cell * STEP * STEP);
     }
+    let narrower = |reach: &Reach| {
+        Some(with_cell(reach.cell / STEP)).filter(|next| next.leaf <= least + 0.5 * plain)
+    };
+    (std::iter::successors(Some(widest), narrower).take(MOST_REACHES)).collect()
 }
 
 /// Whether there are enough `needs` that to find them all is evidence of a loss within `allowed`.
@@ -129,7 +134,7 @@ mod tests {
                 let needs = draw(count);
                 assert!(are_enough(&needs, MARGIN * LOSS));
                 // The gaps are spread evenly up to 1, so a reach finds that share of all the pairs.
-                let reach = choose_reach(&needs, Handicap::NONE, MARGIN * LOSS);
+                let reach = sufficient_reaches(&needs, Handicap::NONE, MARGIN * LOSS)[0];
                 broken += usize::from(reach.leaf < 1.0 - LOSS);
             }
             assert!(broken <= 12, "{broken} of 300 samples of {count}");
@@ -144,7 +149,7 @@ mod tests {
         for distance in distances {
             let needs =
                 Vec::from_iter((0..1000).map(|at| need(at as f64 / 50.0, distance(at) as f32)));
-            let reach = choose_reach(&needs, choose_handicap(&needs, ALLOWED), ALLOWED);
+            let reach = sufficient_reaches(&needs, choose_handicap(&needs, ALLOWED), ALLOWED)[0];
             let handicap = |distance: f32| f64::from(reach.handicap.at(distance));
             let is_lost =
                 |&at: &usize| needs[at].gaps[0].leaf + handicap(distance(at) as f32) > reach.leaf;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use datafusion_common::Result;
 use futures::TryStreamExt;
-use sieve_kernel::{Centres, SketchRef, Sketches};
+use sieve_kernel::{Centres, RowScorer, SketchRef, Sketches};
 
-use super::borders::{Borders, Gaps, Handicap, distance_from_home};
+use super::borders::{Borders, Gaps, Handicap, Reach, distance_from_home};
 use super::comparison::{BLOCK_ROWS, Block, Comparison};
-use super::needs::{Need, are_enough, choose_handicap, choose_reach};
+use super::needs::{Need, are_enough, choose_handicap, sufficient_reaches};
 use super::rows::{RowId, Rows};
 use super::tally::Tally;
 use super::tree::{Leaves, Tree};
@@ -74,8 +74,10 @@ pub(super) async fn calibrate(
     metrics: &SearchMetrics,
 ) -> Result<Borders> {
     resources.progress.begin("calibrating the search", None);
+    // A huge table can afford a sample that has enough real matches even where they are rare.
     let size = (rows.len() as f64 / 64.0)
         .clamp(2048.0, 32_768.0)
+        .max(rows.len() as f64 / 1024.0)
         .max(20.0 / wanted.loss);
     let ceiling = (size / rows.len() as f64 * u64::MAX as f64) as u64;
     let table = Arc::clone(rows);
@@ -121,20 +123,25 @@ pub(super) async fn calibrate(
     let mut pairs = Vec::from_iter(searched.matches.iter().map(|(pair, _)| *pair));
     drop(searched);
     pairs.sort_unstable_by_key(|pair| (pair.a, pair.b));
+    let this = Arc::clone(&calibration);
     let choose = move || {
-        let mut needs = calibration.needs(&pairs);
+        let mut needs = this.needs(&pairs);
         let handicap = if are_enough(&needs, allowed) {
             choose_handicap(&needs, allowed)
         } else {
             // Too few rows have a match to show the tail, so pairs at the threshold stand in for it.
-            needs.extend(calibration.needs_of_made_up_pairs(allowed)?);
+            needs.extend(this.needs_of_made_up_pairs(allowed)?);
             // Every row is as likely as another to be in one of those.
             Handicap::NONE
         };
-        let reach = choose_reach(&needs, handicap, allowed);
-        Ok(Borders { tree, reach })
+        Ok(sufficient_reaches(&needs, handicap, allowed))
     };
-    resources.workers.run(choose).await
+    let reaches = resources.workers.run(choose).await?;
+    let cost = move |reach| Ok((calibration.cost(reach), reach));
+    let costs: Vec<_> = resources.workers.map(reaches, cost).try_collect().await?;
+    let cheapest = costs.into_iter().min_by_key(|(cost, _)| *cost);
+    let (_, reach) = cheapest.expect("there is always a widest reach");
+    Ok(Borders { tree, reach })
 }
 
 impl Calibration {
@@ -142,11 +149,14 @@ impl Calibration {
     async fn search(self: &Arc<Self>, probes: usize, searched: &mut Searched) -> Result<()> {
         const ROWS_A_TASK: usize = 384;
         const LEAVES_A_TASK: usize = 32;
-        /// The sample is searched in waves of this many visits.
+        /// The sample is searched in waves, each of which packs the leaves again. So a wave has at least this many
+        /// visits for each leaf, and this many in all, if memory allows.
+        const VISITS_A_LEAF: usize = 64;
         const WAVE_VISITS: usize = 1 << 21;
         let workers = &self.resources.workers;
         let memory = &self.resources.memory;
-        let wave = (WAVE_VISITS.min(memory.free() / 64) / probes).max(1);
+        let visits = WAVE_VISITS.max(VISITS_A_LEAF * self.all_leaves.len());
+        let wave = (visits.min(memory.free() / 64) / probes).max(1);
         let _memory = memory.reserve(
             "calibrating the search",
             12 * probes * wave.min(self.sample.len()),
@@ -216,15 +226,37 @@ impl Calibration {
                 .collect();
         }
         let mut found = vec![Vec::new(); rows.len()];
-        self.all_leaves
-            .reaching(kernel, &rows, &floors, &[], |row, leaf| {
-                found[row].push(-i64::from(leaf.score) << 32 | i64::from(leaf.centre));
-            });
+        let all = Vec::from_iter(0..rows.len());
+        let floor = |row: usize| floors[row];
+        RowScorer::new(kernel, &rows).reaching(&all, &self.all_leaves, &[], floor, |row, leaf| {
+            found[row].push(-i64::from(leaf.score) << 32 | i64::from(leaf.centre));
+        });
         let best = |mut keys: Vec<i64>| {
             keys.sort_unstable();
             keys.into_iter().take(count).map(|key| key as u32).collect()
         };
         found.into_iter().map(best).collect()
+    }
+
+    /// Returns about how much work some of the sampled rows would be at this reach, in pairs screened. It is
+    /// counted and not timed, and it leaves the sketches' width out, since the choice decides which pairs are found.
+    fn cost(&self, reach: Reach) -> usize {
+        const ROWS: usize = 256;
+        /// To look in a cell is to score its leaves.
+        const LOOK: usize = 64;
+        /// A visit costs this much beside the leaf's rows, mostly to fetch the visitor.
+        const VISIT: usize = 64;
+        let tree = Arc::clone(&self.tree);
+        let borders = Borders { tree, reach };
+        let mut visits = Vec::new();
+        let mut looks = 0;
+        for &id in self.sample.iter().step_by(self.sample.len() / ROWS + 1) {
+            let home = self.leaves.home(id);
+            looks += borders.visits(&self.rows, home, &[id], |_| true, &mut visits);
+        }
+        let rows_of = |leaf: u32| self.leaves.members[leaf as usize].len().min(BLOCK_ROWS);
+        let visiting = visits.iter().map(|visit| VISIT + rows_of(visit.leaf));
+        LOOK * looks + visiting.sum::<usize>()
     }
 
     fn needs(&self, pairs: &[MatchedPair]) -> Vec<Need> {
