@@ -167,16 +167,22 @@ async fn a_few_queries_take_rows_and_many_move_to_one_scan() {
     let [all, coded, scanned, ..] = metrics(&fresh(3), &sql, names).await;
     assert_eq!((all, coded, scanned), (3, 3, 0));
 
-    let [all, coded, scanned, ..] = metrics(&fresh(12_000), &sql, names).await;
+    // When their number is known, no code is read for them.
+    let [all, _, scanned, index_bytes, _] = metrics(&fresh(12_000), &sql, names).await;
+    assert!(all > 11_500 && scanned > 11_500 && index_bytes == 0);
+
+    // A filter hides their number, so the search starts on the codes.
+    let filtered = sql.replace("q.v", "(SELECT * FROM q WHERE id % 1000 <> 999)");
+    let [all, coded, scanned, index_bytes, _] = metrics(&fresh(12_000), &filtered, names).await;
     assert!(
-        all > 11_500 && coded < all / 2 && (11_500..=12_000).contains(&scanned),
-        "{coded} {scanned}"
+        all > 11_500 && coded < all / 2 && (11_500..=12_000).contains(&scanned) && index_bytes > 0,
+        "{coded} {scanned} {index_bytes}"
     );
     let (moving, fixed) = (fresh(12_000), fresh(12_000));
     read_from(&fixed, "index").await;
     assert_same(
-        &sorted_lines(&moving, &sql).await,
-        &sorted_lines(&fixed, &sql).await,
+        &sorted_lines(&moving, &filtered).await,
+        &sorted_lines(&fixed, &filtered).await,
         "moved",
     );
 

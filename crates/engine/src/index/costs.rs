@@ -1,7 +1,7 @@
 //! Decides between a stored index's codes and its table.
 //!
 //! Codes cost little to start with and more for each query. The table costs a scan, and is then the
-//! faster. How many queries are to come is not known, so searches use the codes until those have
+//! faster. How many queries are to come is often not known, so searches use the codes until those have
 //! cost as much as the scan would, which is never more than twice the better choice. The rows are
 //! the same either way, so these estimates, in nanoseconds of one core, need only be rough.
 
@@ -70,8 +70,20 @@ impl Costs {
 
     /// Charged as queries are admitted, which is well before the work is done.
     pub fn charge_queries(&self, queries: usize, rows_each: f64) {
+        (self.searching).fetch_add(self.of_queries(queries, rows_each), Ordering::Relaxed);
+    }
+
+    /// Charges for queries that are still to come, but only if that settles it for the table. Otherwise they are charged
+    /// as they are admitted.
+    pub fn foresee(&self, resources: &Resources, queries: usize, rows_each: f64) {
+        if self.favour_table_after(resources, self.of_queries(queries, rows_each)) {
+            self.charge_queries(queries, rows_each);
+        }
+    }
+
+    fn of_queries(&self, queries: usize, rows_each: f64) -> u64 {
         let each = rows_each * self.shape.dimension as f64 * PAIR + TAKES_A_QUERY * self.take();
-        (self.searching).fetch_add((queries as f64 * each) as u64, Ordering::Relaxed);
+        (queries as f64 * each) as u64
     }
 
     pub fn charge_take(&self, rows: usize) {
@@ -115,13 +127,18 @@ impl Costs {
 
     /// Whether searches should read the table from here on.
     pub(super) fn favour_table(&self, resources: &Resources) -> bool {
+        self.favour_table_after(resources, 0)
+    }
+
+    /// Whether they should once this much `more` is spent on searching the codes.
+    fn favour_table_after(&self, resources: &Resources, more: u64) -> bool {
         let shape = self.shape;
         let room = resources.memory.limit() / 2;
         if self.held_bytes(shape.largest_partition) > room / 8 {
             return true;
         }
         let reading = self.reading.load(Ordering::Relaxed);
-        let searching = self.searching.load(Ordering::Relaxed);
+        let searching = self.searching.load(Ordering::Relaxed).saturating_add(more);
         let values = (shape.rows * shape.dimension) as f64;
         if shape.rows * shape.row_bytes <= room {
             let scan = values * if shape.is_remote { REMOTE_SCAN } else { SCAN };
@@ -132,6 +149,6 @@ impl Costs {
         // Even a spilled table needs memory for each row's place and sketch.
         let can_spill = shape.rows * (64 + shape.dimension) <= room
             && resources.runtime.disk_manager.tmp_files_enabled();
-        can_spill && (reading + searching) as f64 >= values * SPILLED_SCAN
+        can_spill && reading as f64 + searching as f64 >= values * SPILLED_SCAN
     }
 }

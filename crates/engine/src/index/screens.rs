@@ -14,6 +14,8 @@ use sieve_runtime::{Reservation, Resources};
 
 /// Rows sketched at a time: few enough that they are still cached when read again.
 const SKETCH_ROWS: usize = 192;
+/// How many rows ahead a vector is fetched.
+const PREFETCH_ROWS: usize = 3;
 /// Rows read from disk at a time.
 const LOAD_ROWS: usize = 16 * 1024;
 
@@ -50,6 +52,10 @@ impl FoldedPartition {
             let mut seen: HashMap<u64, u32> = HashMap::with_capacity(memory.len());
             let mut unsketched = Vec::with_capacity(SKETCH_ROWS);
             for (row, vector) in memory.iter().enumerate() {
+                // A partition's rows are scattered over the table.
+                if row + PREFETCH_ROWS < memory.len() {
+                    memory.get(row + PREFETCH_ROWS).prefetch();
+                }
                 let next = firsts.len() as u32;
                 let mut distinct = *seen.entry(content_hash(vector)).or_insert(next);
                 let first = |distinct: u32| memory.get(firsts[distinct as usize] as usize - start);

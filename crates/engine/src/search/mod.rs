@@ -170,6 +170,17 @@ impl Search {
         Ok(())
     }
 
+    /// Lets each table's costs know of all the queries at once, so that no work is spent on codes that would be given up.
+    fn foresee(&self, queries: usize) {
+        for routes in self.routes.chunk_by(|a, b| a.shard == b.shard) {
+            if let Some(codes) = &self.shards[routes[0].shard].codes {
+                let coded = routes.iter().filter(|route| route.coded);
+                let rows_each = coded.map(|route| route.rows_visited(route.window)).sum();
+                codes.costs.foresee(&self.resources, queries, rows_each);
+            }
+        }
+    }
+
     /// Whether to start again, on the table or with less trust in the codes.
     fn should_read_table(&self) -> bool {
         let is_outdone = |shard: &IndexShard| {
@@ -233,6 +244,9 @@ impl Search {
         pass: Pass,
         output: &Sender<Answers>,
     ) -> Result<()> {
+        if let (Pass::Whole, Some(count)) = (&pass, queries.count) {
+            self.foresee(count);
+        }
         let mut windows: Vec<u32> = self.routes.iter().map(|route| route.window).collect();
         match (pass, self.params.window) {
             (Pass::Whole, StopRule::Auto { loss }) => {

@@ -27,6 +27,8 @@ pub struct Queries {
     pub batches: QueryStream,
     /// Whether more may never come, so that a search must not wait for them.
     pub unbounded: bool,
+    /// How many there are, if that is known. It only helps to choose how a table is read.
+    pub count: Option<usize>,
 }
 
 #[derive(Clone)]
@@ -123,11 +125,17 @@ impl QueryBatch {
 }
 
 impl Queries {
-    pub fn of_batches(batches: Vec<QueryBatch>) -> Self {
+    /// The queries of a stream that ends, and whose length is not known.
+    pub fn of_stream(batches: QueryStream) -> Self {
         Self {
-            batches: stream::iter(batches).map(Ok).boxed(),
+            batches,
             unbounded: false,
+            count: None,
         }
+    }
+
+    pub fn of_batches(batches: Vec<QueryBatch>) -> Self {
+        Self::of_stream(stream::iter(batches).map(Ok).boxed())
     }
 
     pub fn filtered(self, filter: impl Fn(u32, u32) -> bool + Send + Sync + 'static) -> Self {
@@ -150,6 +158,7 @@ impl Queries {
         };
         Self {
             batches: self.batches.map_ok(pick).boxed(),
+            count: None,
             ..self
         }
     }
@@ -183,31 +192,35 @@ impl Queries {
                 metrics.skipped_queries.add(index.unusable_rows());
             }
         }
+        let partitions = Vec::from_iter(slice.of(partitions.into_iter()));
+        let sizes = partitions
+            .iter()
+            .map(|(index, at, _)| index.partitions[*at].len);
+        let count = Some(sizes.sum());
         let resources = resources.clone();
         let metrics = metrics.clone();
-        let batches =
-            stream::iter(slice.of(partitions.into_iter())).then(move |(index, at, first_row)| {
-                let resources = resources.clone();
-                let metrics = metrics.clone();
-                async move {
-                    let _timer = metrics.load_time.timer();
-                    let mut rows = index
-                        .partition_rows(&resources, at, usize::MAX)
-                        .await?
-                        .clone();
-                    metrics
-                        .skipped_queries
-                        .add(index.partitions[at].len - rows.len());
-                    if first_row > 0 {
-                        rows.labels =
-                            Arc::new(rows.labels.iter().map(|label| label + first_row).collect());
-                    }
-                    Ok(QueryBatch::of_rows(rows))
+        let batches = stream::iter(partitions).then(move |(index, at, first_row)| {
+            let resources = resources.clone();
+            let metrics = metrics.clone();
+            async move {
+                let _timer = metrics.load_time.timer();
+                let mut rows = index
+                    .partition_rows(&resources, at, usize::MAX)
+                    .await?
+                    .clone();
+                metrics
+                    .skipped_queries
+                    .add(index.partitions[at].len - rows.len());
+                if first_row > 0 {
+                    rows.labels =
+                        Arc::new(rows.labels.iter().map(|label| label + first_row).collect());
                 }
-            });
+                Ok(QueryBatch::of_rows(rows))
+            }
+        });
         Self {
-            batches: batches.boxed(),
-            unbounded: false,
+            count,
+            ..Self::of_stream(batches.boxed())
         }
     }
 
@@ -246,9 +259,6 @@ impl Queries {
                         unusable,
                     })
                 });
-        Self {
-            batches,
-            unbounded: false,
-        }
+        Self::of_stream(batches)
     }
 }

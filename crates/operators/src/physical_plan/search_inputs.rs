@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Field, FieldRef};
 use datafusion::common::Result;
+use datafusion::common::stats::Precision;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use futures::{Stream, StreamExt, stream};
@@ -141,6 +142,9 @@ impl SearchInputs {
                 let column = children[0].schema().index_of(column)?;
                 let mut queries = searched.decode(resources, batches, column, metrics);
                 queries.unbounded = children[0].boundedness().is_unbounded();
+                if let Precision::Exact(rows) = children[0].partition_statistics(None)?.num_rows {
+                    queries.count = Some(rows);
+                }
                 queries
             }
             QuerySource::Own => Queries::own_rows(resources, &corpus.indexes, slice, metrics),
@@ -217,8 +221,5 @@ fn own_column(
             Ok(QueryBatch::of_rows(usable))
         }
     });
-    Queries {
-        batches: batches.boxed(),
-        unbounded: false,
-    }
+    Queries::of_stream(batches.boxed())
 }
