@@ -57,8 +57,10 @@ mod text_summary;
 mod typical;
 mod write;
 
+use std::sync::Arc;
 use std::time::Instant;
 
+use datafusion::common::internal_datafusion_err;
 use datafusion::prelude::SessionContext;
 use futures::future::BoxFuture;
 pub use sieve_corpus::{Run, UndoSummary};
@@ -157,9 +159,29 @@ pub fn run(
         if let Some(resume) = &plan.resume {
             Decided::save(&resume.checkpoint, &decision)?;
         }
+        if plan.append.is_none() && !destinations.need_the_search() {
+            return copy_shards(decision, destinations, started).await;
+        }
         let appended = write::write(&decision, destinations, append::commit(&decision)).await?;
         finish(plan, decision.summary.clone(), appended, started).await
     })
+}
+
+/// Ends a run whose outputs need only know which rows are kept. The search is given up first, so that the shards are
+/// written in its memory and not in more, and its scratch space is free for them too.
+async fn copy_shards(
+    decision: Decision,
+    destinations: Destinations,
+    started: Instant,
+) -> Result<Summary> {
+    drop(decision.verdicts);
+    let searched = Arc::into_inner(decision.searched);
+    let searched =
+        searched.ok_or_else(|| internal_datafusion_err!("the search is still in use"))?;
+    let (plan, freeing) = searched.into_plan();
+    write::write_rest(&plan, decision.keep.values().clone(), destinations).await?;
+    freeing.join_unwind().await.map_err(std::io::Error::other)?;
+    finish(&plan, decision.summary, None, started).await
 }
 
 /// The outputs are checked first, since opening the input may read all of it. With a checkpoint they must wait, because only

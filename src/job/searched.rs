@@ -6,6 +6,7 @@ use std::ops::Deref;
 use datafusion::arrow::array::{BooleanArray, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::common::Result as DataResult;
+use datafusion::common::runtime::SpawnedTask;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use sieve_report::decimals;
@@ -102,6 +103,17 @@ impl Deref for Searched {
 }
 
 impl Searched {
+    /// Returns the plan, and frees the rows and matches on a thread of their own, since closing a large scratch file
+    /// takes a while. The task ends once they are gone.
+    pub fn into_plan(self) -> (JobPlan, SpawnedTask<()>) {
+        let Self { job, matches } = self;
+        let OpenJob {
+            plan, run, tables, ..
+        } = job;
+        let free = move || drop((matches, tables, run));
+        (plan, SpawnedTask::spawn_blocking(free))
+    }
+
     /// Searches the same rows at another threshold. They are not read or indexed again.
     pub async fn again_at(self, least_score: f64) -> Result<Self> {
         drop(self.matches);

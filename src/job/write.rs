@@ -121,7 +121,7 @@ pub(super) async fn write<T>(
     publish(&decision.searched.plan, outputs, written, commit).await
 }
 
-/// Finishes the outputs of an earlier run that kept the rows `keep`. None of them may
+/// Finishes the outputs of a run that kept the rows `keep`. None of them may
 /// [need the search](Destinations::need_the_search).
 pub(super) async fn write_rest(
     plan: &JobPlan,

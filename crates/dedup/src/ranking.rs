@@ -77,21 +77,86 @@ fn sort(
     };
     let converter = RowConverter::new(order.iter().map(field).collect())?;
     let mut encoded = EncodedKeys::new(memory, PURPOSE);
-    // Most comparisons are settled by the start of a key, which is sorted with its position and so is read in order.
-    let mut starts: SpillVec<([u8; 12], u32)> = memory.vec(PURPOSE);
-    starts.reserve(positions.len())?;
     for batch in columns.batches() {
         let keys = order.iter().map(|key| Arc::clone(&batch[key.0.as_str()]));
         for row in &converter.convert_columns(&Vec::from_iter(keys))? {
-            let key = row.data();
-            let start = std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
-            starts.push((start, encoded.push(key)?))?;
+            encoded.push(row.data())?;
         }
     }
-    let whole = |position: u32| (encoded.get(position), position);
-    starts.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| whole(a.1).cmp(&whole(b.1))));
-    for (position, start) in positions.iter_mut().zip(starts.iter()) {
-        *position = start.1;
+    sort_by_bytes(positions, &encoded, memory)
+}
+
+/// Sorts by a few bytes of each key at a time, which are copied beside its position. Comparing whole keys would miss the
+/// cache at every step when they start alike, as paths and URLs do. No key may be the start of another.
+fn sort_by_bytes(positions: &mut [u32], keys: &EncodedKeys, memory: &Memory) -> Result<()> {
+    const STEP: usize = 12;
+    let record = |position: u32, depth: usize| {
+        let rest = keys.get(position).get(depth..).unwrap_or_default();
+        let count = rest.len().min(STEP);
+        let mut bytes = u128::from(position).to_be_bytes();
+        bytes[..count].copy_from_slice(&rest[..count]);
+        u128::from_be_bytes(bytes)
+    };
+    let mut records = memory.collect(PURPOSE, positions.iter().map(|&at| record(at, 0)))?;
+    records.sort_unstable();
+    // Each of these ranges is sorted by its keys' bytes before that depth, and may have ties.
+    let mut open = vec![(0..records.len(), STEP)];
+    while let Some((range, depth)) = open.pop() {
+        let own = &mut records[range.clone()];
+        let Some(ties) = own.chunk_by_mut(|a, b| a >> 32 == b >> 32).next() else {
+            continue;
+        };
+        let end = range.start + ties.len();
+        open.push((end..range.end, depth));
+        if ties.len() > 1 && keys.get(ties[0] as u32).len() > depth {
+            for tie in ties.iter_mut() {
+                *tie = record(*tie as u32, depth);
+            }
+            ties.sort_unstable();
+            open.push((range.start..end, depth + STEP));
+        }
+    }
+    for (position, &record) in positions.iter_mut().zip(records.iter()) {
+        *position = record as u32;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ArrayRef, RecordBatch, StringArray};
+    use datafusion_execution::config::SessionConfig;
+
+    use super::*;
+
+    #[test]
+    fn keys_that_start_alike_are_sorted_whole_and_ties_keep_their_order() {
+        let memory = Resources::new(&SessionConfig::new(), &Arc::default()).memory;
+        let text = |at: usize| {
+            let tail = ["", "\0", "a", "ab", "b"][at * 7 % 5];
+            (!at.is_multiple_of(13)).then(|| "folder/".repeat(at * at % 11) + tail)
+        };
+        let texts = Vec::from_iter((0..600).map(text));
+        let column: ArrayRef = Arc::new(StringArray::from(texts.clone()));
+        let batch = RecordBatch::try_from_iter([("path", column)]).unwrap();
+        let batches = vec![batch.slice(0, 250), batch.slice(250, 350)];
+        let columns = BatchColumns::new(batches, memory.reservation(PURPOSE));
+        for descending in [false, true] {
+            let options = SortOptions::new(descending, !descending);
+            let mut positions = Vec::from_iter(0..600);
+            let mut expected = positions.clone();
+            expected.sort_by(|&a, &b| {
+                let order = texts[a as usize].cmp(&texts[b as usize]);
+                if descending { order.reverse() } else { order }
+            });
+            sort(
+                &mut positions,
+                &columns,
+                &[("path".into(), options)],
+                &memory,
+            )
+            .unwrap();
+            assert_eq!(positions, expected);
+        }
+    }
 }

@@ -37,15 +37,15 @@ pub trait Columns: Debug + Send + Sync {
 pub struct BatchColumns {
     batches: Vec<RecordBatch>,
     starts: Vec<u32>,
-    _memory: Reservation,
+    _memory: Arc<Reservation>,
 }
 
 impl BatchColumns {
-    pub fn new(batches: Vec<RecordBatch>, memory: Reservation) -> Self {
+    pub fn new(batches: Vec<RecordBatch>, memory: impl Into<Arc<Reservation>>) -> Self {
         Self {
             starts: starts_of(batches.iter().map(RecordBatch::num_rows)),
             batches,
-            _memory: memory,
+            _memory: memory.into(),
         }
     }
 

@@ -26,7 +26,7 @@ struct Taken {
     /// Each stream's batches, with their keys.
     streams: Vec<Vec<(RecordBatch, Piece)>>,
     file: Option<Arc<SpillFile>>,
-    key_memory: Reservation,
+    key_memory: Arc<Reservation>,
     row_memory: Reservation,
 }
 
@@ -51,7 +51,7 @@ impl Taken {
         Self {
             streams: Vec::new(),
             file: None,
-            key_memory: resources.memory.reservation("the table's columns"),
+            key_memory: Arc::new(resources.memory.reservation("the table's columns")),
             row_memory: resources.memory.reservation("the table's rows"),
         }
     }
@@ -82,8 +82,10 @@ impl RowHolder {
 
     fn hold(&self, stream: usize, batch: &RecordBatch) -> Result<()> {
         let rows = batch.project(&self.columns)?;
+        // Copying the keys, and perhaps spilling them, must not hold up the other streams.
+        let key_memory = Arc::clone(&self.taken.lock().key_memory);
+        let keys = key_memory.held_batch(&batch.project(&self.keys)?)?;
         let mut taken = self.taken.lock();
-        let keys = taken.key_memory.held_batch(&batch.project(&self.keys)?)?;
         if rows.num_columns() == 0 || taken.row_memory.grow_if_ample(used_bytes(&rows)) {
             taken.streams[stream].push((keys, Piece::Memory(rows)));
             return Ok(());

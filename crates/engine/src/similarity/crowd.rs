@@ -37,7 +37,9 @@ impl VectorCrowd {
         let memory = resources.memory.reservation("the rows of dense clusters");
         let vectors = gather(resources, &tables.own.indexes, &positions, &memory).await?;
         let fit = move || {
-            let size = SketchModel::sample_size(vectors.dimension());
+            // One core fits the model, so a small crowd gets a small sample.
+            let most = SketchModel::sample_size(vectors.dimension());
+            let size = most.min((positions.len() / 32).max(1024));
             let sample = sample_positions(positions.len(), size).into_iter();
             Ok(Self {
                 model: SketchModel::fit(vectors.unit_rows(kernel, sample.map(|at| at as usize))),
