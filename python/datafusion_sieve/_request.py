@@ -67,7 +67,8 @@ def naming(argument: str, options: dict[str, Any]) -> Naming:
 def request(data: Input, references: list[Input], options: dict[str, Any]) -> Request:
     tables, model = [data, *references], options["model"]
     options["text"] = options["text"] or [table.text for table in tables if table.text and len(table.table)][:1]
-    needs_no_model = options["column"] or options["encoding"] or (options["metric"] or "").lower() in WORDING_METRICS
+    is_wording = (options["metric"] or "").lower() in WORDING_METRICS
+    needs_no_model = options["column"] or options["encoding"] or is_wording
     if model is None and not needs_no_model and any(table.always_text for table in tables):
         options["model"] = _native.__default_model__
     for table in tables:
@@ -82,6 +83,8 @@ def request(data: Input, references: list[Input], options: dict[str, Any]) -> Re
     if model is not None and not isinstance(model, str):
         options["model"] = Encoder(model)
         columns = [object_column(table, options["text"]) for table in tables]
+        if any(columns) and is_wording:
+            raise ValueError(f"`metric` {options['metric']!r} uses no model; leave it out to compare by `model`")
         if any(columns) and options["append"]:
             raise ValueError("with `append`, embed objects that are not text yourself, and give the vectors")
         if any(columns):

@@ -110,6 +110,12 @@ def test_the_callers_model_may_take_objects_such_as_images():
     assert sieve.dedup(frame, 0.9, text="image", model=ByFirstLetter()).kept.n.tolist() == [0, 1, 2]
 
 
+@pytest.mark.parametrize("metric", ["jaccard", "identical"])
+def test_objects_are_not_embedded_for_a_metric_of_wording(metric):
+    with pytest.raises(ValueError, match="uses no model"):
+        sieve.dedup([range(1), range(2)], metric=metric, model=ByFirstLetter())
+
+
 def test_what_the_callers_model_raises_comes_through():
     class Broken:
         def encode(self, texts):

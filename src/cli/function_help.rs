@@ -5,22 +5,12 @@ use datafusion::execution::SessionState;
 
 use crate::udtf::help::{functions, likely_name};
 
-/// The name, syntax and description of what we add to SQL besides functions of vectors, texts and tables.
-const TOPICS: [[&str; 3]; 6] = [
+/// The name, syntax and description of what we add to SQL besides functions.
+const TOPICS: [[&str; 3]; 4] = [
     [
         "nearest",
         "FROM queries q [LEFT] JOIN docs d [EXACT | APPROX] NEAREST [k] BY DISTANCE | SIMILARITY score",
         "Joins each row to the k rows with the best score, 1 by default.",
-    ],
-    [
-        "min_by",
-        "min_by(value, key)",
-        "The value of the row that has the least key.",
-    ],
-    [
-        "max_by",
-        "max_by(value, key)",
-        "The value of the row that has the greatest key.",
     ],
     [
         "index",

@@ -9,7 +9,7 @@ use serde::Serialize;
 use sieve_dedup::{Duplicate, Row};
 use sieve_io::picture_forms::holds_pictures;
 use sieve_io::text_forms::{TextNames, is_text};
-use sieve_report::{MOST_CHARACTERS, ShownRow as ReportRow};
+use sieve_report::{MOST_CHARACTERS, ShownRow as ReportRow, evenly_spread};
 
 use super::decision::Decision;
 use super::error::Result;
@@ -53,9 +53,7 @@ pub(super) async fn spread(decision: &Decision, count: usize) -> Result<Vec<Exam
     let mut all: Vec<Duplicate> = decision.verdicts.duplicates().collect();
     let score = |row: &Duplicate| decision.searched.plan.spec.metric.oriented(row.similarity);
     all.sort_by(|a, b| score(a).total_cmp(&score(b)));
-    let count = count.min(all.len());
-    let chosen = (0..count).map(|at| all[at * (all.len() - 1) / (count - 1).max(1)]);
-    let chosen: Vec<Duplicate> = chosen.collect();
+    let chosen = Vec::from_iter(evenly_spread(&all, count));
     let sources = RowSources::of(&decision.searched).await?;
     let rows = read(decision, &sources, &chosen, Detail::Opening).await?;
     let shown = |row: Row| {

@@ -10,7 +10,7 @@ use sieve_io::text_forms::{Holding, TextNames};
 use sieve_runtime::list_types::is_vector;
 use sieve_runtime::message;
 
-use super::corpus::{AppendPlan, Corpus, Layout};
+use super::corpus::{AppendPlan, Corpus, Layout, encoded_vectors_error};
 use super::error::{Error, Result};
 use super::options::{Options, Source};
 use super::prepare::{Embedded, HIDDEN_PREFIX, Texts};
@@ -81,7 +81,20 @@ impl JobPlan {
             corpus.set_reference(&ctx, &spec, &mut tables, embedding.as_ref())?;
         }
         // A table with no vectors needs other advice than to give a threshold, so this comes first.
-        let (binding, inputs) = bind(&ctx, &spec, &tables)?;
+        let (binding, inputs) = match bind(&ctx, &spec, &tables) {
+            // A new corpus has no rows in which to recognise encoded vectors, so the error would blame the corpus.
+            Err(error) if is_first_day => {
+                tables.references.clear();
+                let is_encoded = bind(&ctx, &spec, &tables)
+                    .is_ok_and(|(alone, _)| !alone.encoded_vectors.is_empty());
+                return Err(if is_encoded {
+                    encoded_vectors_error()
+                } else {
+                    error
+                });
+            }
+            bound => bound?,
+        };
         if spec.tau.is_none() && options.target_rows.is_none() {
             return Err(Error::invalid(message!(
                 "give a threshold with {TAU}, such as 0.95, or give {TARGET_ROWS}"

@@ -284,7 +284,7 @@ fn apply(option: &Expr, spec: &mut IndexSpec, metric: &mut Metric) -> Result<Str
         ("bits", IndexKind::Rq { bits }) => *bits = number(9)? as u8,
         _ => {
             return plan_err!(
-                "unknown option '{name}'; ivf_rq takes bits and partitions, and ivf_flat takes partitions"
+                "unknown option '{name}'; an index takes partitions and metric, and ivf_rq takes bits too"
             );
         }
     }

@@ -63,10 +63,16 @@ const SCALARS: [[&str; 3]; 10] = [
     ],
 ];
 
+/// The name and description of each aggregate function. Both take a value and a key.
+const AGGREGATES: [[&str; 2]; 2] = [
+    ["min_by", "The value of the row that has the least key."],
+    ["max_by", "The value of the row that has the greatest key."],
+];
+
 /// One function under one of its names.
 pub(crate) struct FunctionHelp {
     pub name: String,
-    /// `TABLE` or `SCALAR`, as `information_schema` says.
+    /// `TABLE`, `SCALAR` or `AGGREGATE`, as `information_schema` says.
     pub kind: &'static str,
     pub syntax: String,
     pub description: &'static str,
@@ -102,6 +108,13 @@ pub(crate) fn functions(state: &SessionState) -> Vec<FunctionHelp> {
                 }),
         );
     }
+    all.extend(AGGREGATES.map(|[name, description]| FunctionHelp {
+        name: name.to_owned(),
+        kind: "AGGREGATE",
+        syntax: format!("{name}(value, key)"),
+        description,
+        is_main_name: true,
+    }));
     all
 }
 

@@ -129,6 +129,16 @@ def test_what_does_not_fit_is_refused_before_anything_changes(sieve):
     assert lance.dataset("corpus.lance").version == 1
 
 
+def test_encoded_vectors_get_the_same_advice_on_the_first_day_as_later(sieve):
+    lines("day.jsonl", [{"id": at, "v": json.dumps(row.tolist())} for at, row in enumerate(normal(3))])
+    command = ("dedup", "day.jsonl", "--tau", 0.9, *DAILY)
+    assert "with to_vector() applied" in sieve.refusal(*command)
+    assert not Path("corpus.lance").exists()
+    sieve.run("-c", "COPY (SELECT id, to_vector(v) AS v FROM 'day.jsonl') TO 'day.parquet'")
+    assert sieve.dedup("day.parquet", "--tau", 0.9, *DAILY)["appended"]["rows"] == 3
+    assert "with to_vector() applied" in sieve.refusal(*command)
+
+
 def test_a_corpus_of_texts_keeps_their_vectors_and_refuses_another_model(sieve, tmp_path_factory):
     model, other = (static_model(tmp_path_factory.mktemp("static")) for _ in range(2))
     days = [["red fox runs", "blue bird sings", " ", "河流"], ["red fox runs", "old stone house", "河流", "山峰"]]

@@ -64,7 +64,7 @@ def test_a_slip_in_an_expression_gets_advice(sieve, call, advice):
 def test_show_functions_has_ours_and_datafusions(sieve):
     rows = sieve.select("SHOW FUNCTIONS")
     kinds = {name: kind for name, _, _, _, kind, *_ in rows}
-    assert kinds["deduplicate"] == "TABLE" and kinds["sum"] == "AGGREGATE"
+    assert kinds["deduplicate"] == "TABLE" and kinds["sum"] == kinds["min_by"] == "AGGREGATE"
     assert {kinds[name] for name in ("embed", "containment", "l2_distance", "upper")} == {"SCALAR"}
     assert not [name for name in kinds if name.startswith("sieve_")]
     ((*_, description, syntax),) = sieve.select("SHOW FUNCTIONS LIKE 'cosine_sim%'")

@@ -30,6 +30,25 @@ def test_a_wrong_column_is_answered_with_only_the_users_own(sieve, slip):
         assert slip[0] in message and "__sieve" not in message and "decoded" not in message, message
 
 
+def test_no_list_of_columns_has_a_hidden_one(sieve):
+    pq.write_table(pa.table({"a": ["x"], "b": ["y"], "__sieve_own": [1]}), "in.parquet")
+    pq.write_table(pa.table({"a": ["x"], "c": ["y"], "__sieve_own": [1]}), "other.parquet")
+    search = "vector_search(['in.parquet', 'other.parquet'], (SELECT 'x' AS a), 0.9, metric => 'jaccard', column => a)"
+    for command in [
+        ("dedup", "in.parquet", "--image"),
+        ("dedup", "in.parquet", "--metric", "jaccard"),
+        ("-c", f"SELECT * FROM {search}"),
+    ]:
+        message = sieve.refusal(*command)
+        assert "a, b" in message and "__sieve" not in message, message
+
+
+@pytest.mark.parametrize("slip", [("--order-by", "c.id"), ("--confirm", "c.id = 1")], ids=" ".join)
+def test_an_unknown_qualifier_is_named(sieve, slip):
+    message = sieve.refusal("dedup", DATA / "sample.parquet", "--tau", 0.9, *slip)
+    assert "there is no row or table called 'c'" in message
+
+
 def test_a_damaged_lance_table_is_reported_without_a_source_path(sieve):
     sieve.run("-c", f"COPY (SELECT * FROM '{DATA}/sample.parquet') TO 'docs.lance'")
     shutil.rmtree("docs.lance/data")

@@ -196,7 +196,7 @@ impl ExtensionOptions for Settings {
             entry(
                 "rewrite_joins",
                 &self.rewrite_joins.to_string(),
-                "Whether a join on a cosine threshold runs as a search",
+                "Whether similarity and top-k joins run as searches",
             ),
             entry(
                 "join_window",

@@ -16,5 +16,5 @@ mod scale;
 
 pub use page::{Facts, TablePair, render};
 pub use rows::{MOST_CHARACTERS, Preview, ShownRow};
-pub use sample::Sample;
+pub use sample::{Sample, evenly_spread};
 pub use scale::{Scale, decimals};

@@ -72,6 +72,12 @@ impl Sample {
     }
 }
 
+/// Picks up to `most` of `items` at even steps, from the first to the last.
+pub fn evenly_spread<T: Copy>(items: &[T], most: usize) -> impl Iterator<Item = T> {
+    let count = most.min(items.len());
+    (0..count).map(move |at| items[at * (items.len() - 1) / (count - 1).max(1)])
+}
+
 fn histogram(dropped: &[Duplicate], scale: Scale) -> Vec<(String, usize)> {
     let edges = scale.bins(HISTOGRAM_BINS);
     let mut counts = vec![0; edges.len() + 1];
@@ -130,13 +136,27 @@ fn with_members(keepers: &[Row], dropped: &[Duplicate], scale: Scale) -> Vec<Gro
     let group = |&kept: &Row| {
         let mut all = members.remove(&kept).unwrap_or_default();
         all.sort_by(|a, b| scale.score(a).total_cmp(&scale.score(b)));
-        let count = all.len().min(MEMBERS_PER_GROUP);
-        let spread = (0..count).map(|at| *all[at * (all.len() - 1) / (count - 1).max(1)]);
         Group {
             kept,
             size: all.len() as u32 + 1,
-            members: spread.collect(),
+            members: evenly_spread(&all, MEMBERS_PER_GROUP).copied().collect(),
         }
     };
     keepers.iter().map(group).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::evenly_spread;
+
+    #[test]
+    fn a_spread_has_both_ends_and_no_item_twice() {
+        let items = Vec::from_iter(0..10);
+        let spread = |most: usize| Vec::from_iter(evenly_spread(&items, most));
+        assert_eq!(spread(4), [0, 3, 6, 9]);
+        assert_eq!(spread(1), [0]);
+        assert_eq!(spread(20), items);
+        assert!(spread(0).is_empty());
+        assert_eq!(evenly_spread(&items[..0], 3).count(), 0);
+    }
 }

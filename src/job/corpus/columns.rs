@@ -12,7 +12,7 @@ use sieve_engine::vectors::{element_type, vector_columns};
 use sieve_lance::{Dataset, with_json_as_text};
 use sieve_runtime::message;
 
-use super::Corpus;
+use super::{Corpus, encoded_vectors_error};
 use crate::formats::{as_lance_stores, check_lance_storable};
 use crate::job::error::{Error, Result};
 use crate::job::relations::find_column;
@@ -180,10 +180,7 @@ impl Layout {
                 Some(name)
             }
             (None, Some(name)) if kept.fields().find(name).is_none() => {
-                return Err(Error::invalid(message!(
-                    "{APPEND} needs the vectors in a column of their own, as lists of numbers, so that they can be \
-                     indexed; first COPY the input with to_vector() applied to them"
-                )));
+                return Err(encoded_vectors_error());
             }
             (None, name) => name,
         };

@@ -220,6 +220,14 @@ impl Corpus {
     }
 }
 
+/// Refuses to append vectors that have to be decoded, such as those in text or base64.
+pub(super) fn encoded_vectors_error() -> Error {
+    Error::invalid(message!(
+        "{APPEND} needs the vectors in a column of their own, as lists of numbers, so that they can be \
+         indexed; first COPY the input with to_vector() applied to them"
+    ))
+}
+
 /// A corpus, and how the job's rows fit it.
 pub(super) struct AppendPlan {
     pub corpus: Corpus,

@@ -68,17 +68,15 @@ fn missing_column(error: &DataFusionError) -> Option<String> {
     let of_its_table =
         |other: &&Column| field.relation.is_none() || other.relation == field.relation;
     let mut seen = HashSet::new();
-    let names = valid_fields.iter().filter(of_its_table);
-    let names = column_list(
-        names
-            .map(|other| &other.name)
-            .filter(|&name| seen.insert(name)),
-    );
+    let columns = valid_fields.iter().filter(of_its_table);
+    let mut names = Vec::from_iter(columns.map(|other| &other.name));
+    names.retain(|&name| seen.insert(name));
     Some(match &field.relation {
         Some(table) if names.is_empty() => format!("there is no row or table called '{table}'"),
         _ => format!(
-            "there is no column '{}'; the columns are {names}",
-            field.flat_name()
+            "there is no column '{}'; the columns are {}",
+            field.flat_name(),
+            column_list(names)
         ),
     })
 }

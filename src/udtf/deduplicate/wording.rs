@@ -6,6 +6,7 @@ use datafusion::logical_expr::Expr;
 use sieve_corpus::is_signatures;
 use sieve_io::formats::common_type;
 use sieve_io::text_forms::{Conformed, Holding, TextNames, TextTable, is_readable};
+use sieve_runtime::messages::column_list;
 use sieve_runtime::option_error;
 
 use super::binding::unpacked;
@@ -73,12 +74,11 @@ pub(crate) fn compared_names(spec: &Spec, table: &Relation) -> Result<Vec<String
 
 fn unnamed(measure: Measure, table: &Relation) -> datafusion::common::DataFusionError {
     let fields = table.plan.schema().fields().iter();
-    let names = Vec::from_iter(fields.map(|field| field.name().as_str()));
+    let names = column_list(fields.map(|field| field.name()));
     option_error!(
-        "say with {COMPARED} which column {METRIC} '{}' is to compare; {} has {}",
+        "say with {COMPARED} which column {METRIC} '{}' is to compare; {} has {names}",
         measure.name(),
-        table.describe(),
-        names.join(", ")
+        table.describe()
     )
 }
 

@@ -7,7 +7,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 use sieve_engine::search::SearchParams;
-use sieve_runtime::messages::HIDDEN_PREFIX;
+use sieve_runtime::messages::{HIDDEN_PREFIX, column_list};
 
 use crate::config::Settings;
 use crate::measure::Measure;
@@ -86,9 +86,9 @@ impl SearchFunction {
                 return plan_err!(
                     "shards must have the same columns, but the first has ({}) and number {} has ({}); \
                      pass subqueries that select the same ones",
-                    matched.join(", "),
+                    column_list(&matched),
                     shard + 1,
-                    own.join(", ")
+                    column_list(&own)
                 );
             }
         }

@@ -6,6 +6,7 @@ mod size;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, Result};
+use sieve_runtime::messages::column_list;
 use sieve_runtime::{message, option_error};
 
 pub use self::cells::{PictureCells, holds_pictures};
@@ -66,10 +67,9 @@ fn find_unnamed(schema: &DFSchema, table: &str) -> Result<Vec<ColumnPath>> {
     // Where a sample has both, its PNG is usually a mask or a depth map of its JPEG.
     by_extension.sort_by_key(|path| !path.name.starts_with(['j', 'J']));
     if by_extension.len() > 1 {
-        let names = Vec::from_iter(by_extension.iter().map(|path| path.name.as_str()));
+        let names = column_list(by_extension.iter().map(|path| &path.name));
         message!(
-            "a row of '{table}' is compared by the first of {} that it has; name one with {IMAGE} to use only that",
-            names.join(", ")
+            "a row of '{table}' is compared by the first of {names} that it has; name one with {IMAGE} to use only that"
         )
         .warn();
     }
@@ -84,10 +84,9 @@ fn find_unnamed(schema: &DFSchema, table: &str) -> Result<Vec<ColumnPath>> {
             first(named(&PATH_NAMES, is_text)).filter(|_| !all.iter().any(has_bytes))
         });
     found.ok_or_else(|| {
-        let names = Vec::from_iter(all.iter().map(|path| path.name.as_str()));
+        let names = column_list(all.iter().map(|path| &path.name));
         option_error!(
-            "it is not clear which column of '{table}' holds the pictures; name it with {IMAGE}. Its columns are {}",
-            names.join(", ")
+            "it is not clear which column of '{table}' holds the pictures; name it with {IMAGE}. Its columns are {names}"
         )
     })
 }
