@@ -59,9 +59,15 @@ def test_a_job_gives_the_same_verdicts(sieve, table, job):
     assert pq.read_table("low.parquet").equals(pq.read_table("free.parquet"))
 
 
-@pytest.mark.parametrize("queries", ["embedding", "(SELECT quality, embedding FROM '{table}' WHERE quality < 500)"])
-def test_a_search_with_a_calibrated_window_gives_the_same_rows(sieve, table, queries):
-    search = f"vector_search('{table}', {queries.format(table=table)}, 0.85, 2, 'auto')"
+OTHER = "(SELECT quality, embedding FROM '{table}' WHERE quality < 500)"
+
+
+@pytest.mark.parametrize(
+    "queries, tau, metric",
+    [("embedding", 0.85, "cosine"), (OTHER, 0.85, "cosine"), (OTHER, 3, "l2"), (OTHER, 20, "dot")],
+)
+def test_a_search_with_a_calibrated_window_gives_the_same_rows(sieve, table, queries, tau, metric):
+    search = f"vector_search('{table}', {queries.format(table=table)}, {tau}, 2, 'auto', metric => '{metric}')"
     statement = f"SELECT count(*), sum(query_quality * match_quality), min(match_id) FROM {search}"
     free = sieve.run("-q", "--format", "csv", "-c", statement).stdout
     assert sieve.run("-q", "--format", "csv", "-c", statement, *LOW).stdout == free

@@ -13,7 +13,7 @@ use super::Metric;
 use super::scorer::{MeasuredRows, PairScorer};
 use super::sphere::Sphere;
 use crate::index::transient::{Input, Staged};
-use crate::search::{Queries, QueryBatch, Scorer, SearchMetrics};
+use crate::search::{MakeScorer, Queries, QueryBatch, Scorer, SearchMetrics};
 use crate::vectors::{MemoryRows, Vectors, check_lengths, sample_positions};
 
 const STAND_IN: &str = "__sieve_stand_in";
@@ -137,14 +137,16 @@ impl StandIns {
         let batches = workers.map_rows(pieces.try_flatten(), RecordBatch::num_rows, add);
         let mut queries = Queries::decode(resources, batches, 0, None, metrics);
         let own = Arc::clone(self);
+        let make_scorer: MakeScorer = Arc::new(move |source| {
+            let rows = own.measure_queries(source.column(column))?;
+            Ok(Arc::new(own.scorer.with_queries(rows)))
+        });
         let attach = move |mut batch: QueryBatch| {
             let source = (batch.source.take())
                 .ok_or_else(|| internal_datafusion_err!("queries have no batch"))?;
-            let source = source.project(&Vec::from_iter(1..source.num_columns()))?;
-            let rows = own.measure_queries(source.column(column))?;
-            batch.scorer = Some(Arc::new(own.scorer.with_queries(rows)));
-            batch.source = Some(source);
-            Ok(batch)
+            batch.source = Some(source.project(&Vec::from_iter(1..source.num_columns()))?);
+            batch.make_scorer = Some(Arc::clone(&make_scorer));
+            batch.with_scorer()
         };
         queries.batches = workers.map_rows(queries.batches, QueryBatch::len, attach);
         queries

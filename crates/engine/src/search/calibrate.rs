@@ -85,9 +85,8 @@ async fn gather(
         let bytes = batch.len() * batch.bytes_per_row;
         count += batch.len();
         let fits = own || held.grow_by_share(bytes);
-        // The windows depend on where a round ends, so a lack of memory should not end one. But a scorer holds
-        // vectors of its own, which cannot be moved.
-        let spills = !fits && batch.scorer.is_none() && held.memory().can_spill();
+        // The windows depend on where a round ends, so a lack of memory should not end one.
+        let spills = !fits && held.memory().can_spill();
         if spills {
             batch.spill(held.memory())?;
         }

@@ -36,7 +36,7 @@ pub use answers::Answers;
 pub use matches::Match;
 pub use metrics::SearchMetrics;
 pub use params::{DEFAULT_NPROBE, Keep, Pass, SearchParams, StopRule};
-pub use queries::{PairFilter, PartitionFilter, Queries, QueryBatch, QueryStream};
+pub use queries::{MakeScorer, PairFilter, PartitionFilter, Queries, QueryBatch, QueryStream};
 pub(crate) use scorer::LaterRows;
 pub use scorer::Scorer;
 pub use sieve_dedup::Slice;

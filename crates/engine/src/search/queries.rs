@@ -21,6 +21,9 @@ pub type PairFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
 /// shards. It only saves time, so it must refuse no more than the pair filters do.
 pub type PartitionFilter = Arc<dyn Fn(u32, u32) -> bool + Send + Sync>;
 
+/// Makes the scorer of the queries that are the rows of a batch.
+pub type MakeScorer = Arc<dyn Fn(&RecordBatch) -> Result<Arc<dyn Scorer>> + Send + Sync>;
+
 pub type QueryStream = BoxStream<'static, Result<QueryBatch>>;
 
 pub struct Queries {
@@ -43,6 +46,8 @@ pub struct QueryBatch {
     pub partition_filters: Vec<PartitionFilter>,
     /// `None` scores by the cosine.
     pub scorer: Option<Arc<dyn Scorer>>,
+    /// If `scorer` holds vectors of `source`, this makes it again after those have spilled.
+    pub make_scorer: Option<MakeScorer>,
     /// The memory that each row keeps alive.
     pub(super) bytes_per_row: usize,
 }
@@ -56,6 +61,7 @@ impl QueryBatch {
             filters: Vec::new(),
             partition_filters: Vec::new(),
             scorer: None,
+            make_scorer: None,
             bytes_per_row: 0,
         }
     }
@@ -93,11 +99,20 @@ impl QueryBatch {
             filters: self.filters.clone(),
             partition_filters: self.partition_filters.clone(),
             scorer: self.scorer.clone(),
+            make_scorer: self.make_scorer.clone(),
             bytes_per_row: self.bytes_per_row,
         }
     }
 
-    /// Moves the vectors and the source to scratch files.
+    /// Makes the scorer, if the batch needs one and has none.
+    pub fn with_scorer(mut self) -> Result<Self> {
+        if let (None, Some(make), Some(source)) = (&self.scorer, &self.make_scorer, &self.source) {
+            self.scorer = Some(make(source)?);
+        }
+        Ok(self)
+    }
+
+    /// Moves the vectors and the source to scratch files. Call [`Self::with_scorer`] before it is searched.
     pub(super) fn spill(&mut self, memory: &Memory) -> Result<()> {
         let rows = self.rows.load()?;
         let copy = MemoryRows::copy_of(rows.dimension(), &Vec::from_iter(rows.iter()));
@@ -105,6 +120,9 @@ impl QueryBatch {
         self.rows = RowSet::in_memory(self.rows.labels.to_vec(), copy);
         if let Some(source) = &mut self.source {
             *source = memory.spilled_batch(source)?;
+        }
+        if self.make_scorer.is_some() {
+            self.scorer = None;
         }
         Ok(())
     }
@@ -135,7 +153,7 @@ impl Queries {
     }
 
     pub fn of_batches(batches: Vec<QueryBatch>) -> Self {
-        Self::of_stream(stream::iter(batches).map(Ok).boxed())
+        Self::of_stream(stream::iter(batches).map(QueryBatch::with_scorer).boxed())
     }
 
     pub fn filtered(self, filter: impl Fn(u32, u32) -> bool + Send + Sync + 'static) -> Self {
@@ -256,6 +274,7 @@ impl Queries {
                         filters: Vec::new(),
                         partition_filters: Vec::new(),
                         scorer: None,
+                        make_scorer: None,
                         unusable,
                     })
                 });
