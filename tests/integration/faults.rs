@@ -192,6 +192,22 @@ async fn an_error_of_lance_has_no_source_path() {
     check(format!("SELECT * FROM '{table}'"), "t.lance/data").await;
 }
 
+#[tokio::test]
+async fn a_wrong_length_in_a_manifest_is_an_error() {
+    let (folder, ctx) = (folder(), session());
+    for entry in std::fs::read_dir(folder.path("t.lance/_versions")).unwrap() {
+        let path = entry.unwrap().path();
+        if path.extension().is_some_and(|own| own == "manifest") {
+            let mut bytes = std::fs::read(&path).unwrap();
+            bytes[..4].fill(7);
+            std::fs::write(&path, bytes).unwrap();
+        }
+    }
+    let sql = format!("SELECT * FROM '{}'", folder.path("t.lance"));
+    let error = try_cells(&ctx, &sql).await.expect_err(&sql);
+    assert_contains(&error.to_string(), "manifest in _versions is damaged");
+}
+
 #[test]
 fn a_damaged_file_is_an_error_that_names_it() {
     let folder = folder();

@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, plan_datafusion_err};
+use futures::FutureExt;
 use futures::future::BoxFuture;
 use lance::datafusion::LanceTableProvider;
 use lance::dataset::builder::DatasetBuilder;
@@ -110,7 +112,13 @@ impl Dataset {
             None => builder,
         };
         Box::pin(async move {
-            let dataset = builder.load().await.map_err(OpenError)?;
+            // Lance trusts the lengths in a manifest, and panics if one is too great.
+            let loaded = AssertUnwindSafe(builder.load()).catch_unwind().await;
+            let damaged = |_| {
+                let source = "its manifest in _versions is damaged".into();
+                Err(lance::Error::External { source })
+            };
+            let dataset = loaded.unwrap_or_else(damaged).map_err(OpenError)?;
             Ok(Self::new(Arc::new(dataset)))
         })
     }

@@ -64,8 +64,7 @@ pub async fn write_shards(
     } else {
         cores.max(LEAST_UPLOADS)
     };
-    let at_once_here = wanted.min(resources.memory.free() / SHARD_BYTES).max(1);
-    let at_once = others.as_ref().map_or(at_once_here, |own| own.at_once());
+    let mut at_once_here = 1;
     let turns = Arc::new(Semaphore::new(at_once_here));
     let warning = Arc::new(Once::new());
     let all_bytes: u64 = tree.shards.iter().map(|shard| shard.bytes()).sum();
@@ -92,6 +91,11 @@ pub async fn write_shards(
     resources.progress.advance(finished);
     let mut tasks = JoinSet::new();
     loop {
+        // The search's memory may still be on its way back to the pool when the first shards start.
+        let affordable = wanted.min(resources.memory.free() / SHARD_BYTES);
+        turns.add_permits(affordable.saturating_sub(at_once_here));
+        at_once_here = at_once_here.max(affordable);
+        let at_once = others.as_ref().map_or(at_once_here, |own| own.at_once());
         for (at, shard) in waiting.by_ref().take(at_once - tasks.len()) {
             let share = (cores as u64 * shard.bytes()).div_ceil(all_bytes.max(1));
             let resources = Resources {

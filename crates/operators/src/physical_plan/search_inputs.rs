@@ -142,7 +142,10 @@ impl SearchInputs {
                 let column = children[0].schema().index_of(column)?;
                 let mut queries = searched.decode(resources, batches, column, metrics);
                 queries.unbounded = children[0].boundedness().is_unbounded();
-                if let Precision::Exact(rows) = children[0].partition_statistics(None)?.num_rows {
+                // The count is only a hint, so a plan that cannot give its statistics is no error.
+                if let Ok(statistics) = children[0].partition_statistics(None)
+                    && let Precision::Exact(rows) = statistics.num_rows
+                {
                     queries.count = Some(rows);
                 }
                 queries
