@@ -1,5 +1,6 @@
 //! The set of shingles of every row, and the exact overlap of two.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion_common::Result;
@@ -84,13 +85,17 @@ impl Sets {
         self.store.get(&chunk.records, chunk.range(list), buffer)
     }
 
-    /// Calls `each` with the index and the shingles of each of the rows `numbers`, which ascend. Rows that lie close
-    /// together are read at once.
+    /// Has the system start to read the shingles of the rows `numbers`, which ascend.
+    pub fn read_ahead(&self, numbers: &[u32]) {
+        if self.measure != Measure::Identical && self.store.may_be_uncached() {
+            for read in self.reads(numbers) {
+                (self.store).read_ahead(&self.chunks[read.chunk].records, read.span);
+            }
+        }
+    }
+
+    /// Calls `each` with the index and the shingles of each of the rows `numbers`, which ascend.
     pub fn scan(&self, numbers: &[u32], mut each: impl FnMut(usize, &[u64])) -> Result<()> {
-        /// Copying this many shingles costs about as much as another read.
-        const SMALL_GAP: usize = 512;
-        /// This many shingles stay in the processor's cache until they are used.
-        const LONG_READ: usize = 16 << 10;
         let mut buffer = Vec::new();
         if self.measure == Measure::Identical {
             for (at, &number) in numbers.iter().enumerate() {
@@ -98,33 +103,58 @@ impl Sets {
             }
             return Ok(());
         }
-        let mut at = 0;
-        while at < numbers.len() {
-            let (chunk, list) = self.locate(numbers[at]);
-            let first_row = self.chunk_starts[chunk];
-            let chunk = &self.chunks[chunk];
-            let mut span = chunk.range(list);
-            let mut end = at + 1;
-            while let Some(list) = numbers.get(end).map(|&next| (next - first_row) as usize)
-                && list < chunk.ends.len()
-                && chunk.range(list).start <= span.end + SMALL_GAP
-                && span.len() < LONG_READ
-            {
-                span.end = chunk.ends[list];
-                end += 1;
+        self.read_ahead(numbers);
+        for read in self.reads(numbers) {
+            let chunk = &self.chunks[read.chunk];
+            let start = read.span.start;
+            let shingles = self.store.get(&chunk.records, read.span, &mut buffer)?;
+            for index in read.indices {
+                let range = chunk.range((numbers[index] - self.chunk_starts[read.chunk]) as usize);
+                each(index, &shingles[range.start - start..range.end - start]);
             }
-            let shingles = self.store.get(&chunk.records, span.clone(), &mut buffer)?;
-            for (index, &number) in numbers.iter().enumerate().take(end).skip(at) {
-                let range = chunk.range((number - first_row) as usize);
-                each(
-                    index,
-                    &shingles[range.start - span.start..range.end - span.start],
-                );
-            }
-            at = end;
         }
         Ok(())
     }
+
+    /// Divides the rows `numbers`, which ascend, into reads. Rows that lie close together share one.
+    fn reads(&self, numbers: &[u32]) -> impl Iterator<Item = Read> {
+        /// Copying this many shingles costs about as much as another read.
+        const SMALL_GAP: usize = 512;
+        /// This many shingles stay in the processor's cache until they are used.
+        const LONG_READ: usize = 16 << 10;
+        let mut end = 0;
+        std::iter::from_fn(move || {
+            let start = end;
+            let (chunk, list) = self.locate(*numbers.get(start)?);
+            let first_row = self.chunk_starts[chunk];
+            let lists = &self.chunks[chunk];
+            let mut span = lists.range(list);
+            end += 1;
+            while let Some(list) = numbers.get(end).map(|&next| (next - first_row) as usize)
+                && list < lists.ends.len()
+                && lists.range(list).start <= span.end + SMALL_GAP
+                && span.len() < LONG_READ
+            {
+                span.end = lists.ends[list];
+                end += 1;
+            }
+            let indices = start..end;
+            Some(Read {
+                chunk,
+                span,
+                indices,
+            })
+        })
+    }
+}
+
+/// One read of the shingles of some rows.
+struct Read {
+    chunk: usize,
+    /// Which of that chunk's shingles are read.
+    span: Range<usize>,
+    /// Which of the wanted rows those are for.
+    indices: Range<usize>,
 }
 
 #[cfg(test)]

@@ -131,6 +131,11 @@ impl<T: Pod> Shuffle<T> {
             .min(most_part_bytes(resources) / size_of::<T>());
         let mut records = Vec::with_capacity(most);
         let part = self.parts[part].lock();
+        if self.store.may_be_uncached() {
+            for run in &part.runs {
+                self.store.read_ahead(run, 0..run.len());
+            }
+        }
         let mut buffer = Vec::new();
         for run in &part.runs {
             let run = self.store.get(run, 0..run.len(), &mut buffer)?;

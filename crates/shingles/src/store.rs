@@ -67,6 +67,20 @@ impl Store {
         })
     }
 
+    /// Whether it is so large that the system may not have its file cached.
+    pub fn may_be_uncached(&self) -> bool {
+        self.offered_bytes.load(Ordering::Relaxed) > self.resources.memory.limit() / 2
+    }
+
+    /// Has the system start to read the records of `stored` in `range`. A disk answers many requests at once far
+    /// sooner than it answers them one after another.
+    pub fn read_ahead<T>(&self, stored: &Stored<T>, range: Range<usize>) {
+        if let (Stored::Disk { offset, .. }, Some(file)) = (stored, self.file.get()) {
+            let start = offset + (range.start * size_of::<T>()) as u64;
+            file.read_ahead(start, range.len() * size_of::<T>());
+        }
+    }
+
     /// The records of `stored` in `range`. If they are on disk, they are read into `buffer`.
     pub fn get<'a, T: Pod>(
         &self,

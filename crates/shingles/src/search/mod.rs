@@ -196,11 +196,33 @@ impl Search {
         self.texts().size(leads[0].query) as usize + leads.len() + matches
     }
 
+    /// Returns the ascending numbers of the rows that will probably be read to follow `leads`. Lists are left out, since a
+    /// query seldom reads much of one.
+    fn likely_compared(&self, leads: &[Lead]) -> Vec<u32> {
+        let is_likely =
+            |lead: &&Lead| lead.part == Lead::ONE_TARGET && !self.has_listed(lead.number);
+        let mut texts = Vec::new();
+        for lead in leads.iter().filter(is_likely) {
+            texts.extend([lead.query, lead.number]);
+        }
+        texts.sort_unstable();
+        texts.dedup();
+        let mut rows = Vec::from_iter(texts.into_iter().map(|text| self.texts().rows(text)[0]));
+        rows.sort_unstable();
+        rows
+    }
+
     fn answer(&self, task: &Task) -> Result<Vec<Answer>> {
         let texts = self.texts();
         let leads = &task.leads.records;
         let mut leads =
             &leads[leads.partition_point(|lead| (lead.query as usize) < task.queries.start)..];
+        if texts.sets.store.may_be_uncached() {
+            let count = leads.partition_point(|lead| (lead.query as usize) < task.queries.end);
+            texts
+                .sets
+                .read_ahead(&self.likely_compared(&leads[..count]));
+        }
         let mut answerer = Answerer::new(self);
         let mut answers = Vec::new();
         for query in task.queries.start as u32..task.queries.end as u32 {
