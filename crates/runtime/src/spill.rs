@@ -136,6 +136,10 @@ impl SpillFile {
     /// Has the system start reading these bytes into its cache. Only a hint, so it cannot fail.
     #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
     pub fn read_ahead(&self, offset: u64, bytes: usize) {
+        // To the system, a length of zero means the rest of the file.
+        if bytes == 0 {
+            return;
+        }
         let Ok((file, offset)) = self.locate(offset) else {
             return;
         };

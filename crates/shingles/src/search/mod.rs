@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion_common::Result;
 use futures::{StreamExt, TryStreamExt, stream};
-use sieve_dedup::{Pair, Pairs, Row, Side, Slice};
+use sieve_dedup::{MAX_LISTED, Pair, Pairs, Row, Side, Slice};
 use sieve_runtime::Resources;
 
 use self::answers::{Answer, Answerer, Match};
@@ -196,19 +196,12 @@ impl Search {
         self.texts().size(leads[0].query) as usize + leads.len() + matches
     }
 
-    /// Returns the ascending numbers of the rows that will probably be read to follow `leads`. Lists are left out, since a
-    /// query seldom reads much of one.
+    /// Returns the ascending numbers of the rows that will probably be read to follow `leads`.
     fn likely_compared(&self, leads: &[Lead]) -> Vec<u32> {
-        let is_likely =
-            |lead: &&Lead| lead.part == Lead::ONE_TARGET && !self.has_listed(lead.number);
-        let mut texts = Vec::new();
-        for lead in leads.iter().filter(is_likely) {
-            texts.extend([lead.query, lead.number]);
-        }
-        texts.sort_unstable();
-        texts.dedup();
+        let texts = likely_texts(leads, |text| self.has_listed(text));
         let mut rows = Vec::from_iter(texts.into_iter().map(|text| self.texts().rows(text)[0]));
         rows.sort_unstable();
+        rows.dedup();
         rows
     }
 
@@ -314,5 +307,58 @@ impl Search {
                 score,
             }
         }));
+    }
+}
+
+/// A query in a crowd stops long before its last target, so only this many of its first ones are read ahead.
+const MOST_LIKELY_TARGETS: usize = 2 * MAX_LISTED;
+
+/// Returns the first targets of each query of `leads`, followed by the query itself. Lists are left out, since a query
+/// seldom reads much of one.
+fn likely_texts(leads: &[Lead], has_listed: impl Fn(u32) -> bool) -> Vec<u32> {
+    let mut texts = Vec::new();
+    for own in leads.chunk_by(|a, b| a.query == b.query) {
+        let start = texts.len();
+        for lead in own.iter().filter(|lead| lead.part == Lead::ONE_TARGET) {
+            if !texts[start..].contains(&lead.number) && !has_listed(lead.number) {
+                texts.push(lead.number);
+            }
+            if texts.len() - start == MOST_LIKELY_TARGETS {
+                break;
+            }
+        }
+        if texts.len() > start {
+            texts.push(own[0].query);
+        }
+    }
+    texts
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lead(query: u32, number: u32) -> Lead {
+        Lead {
+            query,
+            reach: 1,
+            part: Lead::ONE_TARGET,
+            number,
+        }
+    }
+
+    #[test]
+    fn lists_repeats_and_answered_texts_are_not_read_ahead() {
+        let mut list = lead(0, 5);
+        list.part = 0;
+        let leads = [list, lead(0, 7), lead(0, 7), lead(1, 9), lead(2, 7)];
+        assert_eq!(likely_texts(&leads, |text| text == 9), [7, 0, 7, 2]);
+    }
+
+    #[test]
+    fn a_query_in_a_crowd_has_only_its_first_targets_read_ahead() {
+        let leads = Vec::from_iter((1..5000).map(|target| lead(0, target)));
+        let expected = Vec::from_iter((1..=MOST_LIKELY_TARGETS as u32).chain([0]));
+        assert_eq!(likely_texts(&leads, |_| false), expected);
     }
 }
