@@ -8,6 +8,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{
     ArrayRef, AsArray, FixedSizeListArray, Float32Array, RecordBatch, UInt32Array, UInt64Array,
 };
+use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Field, Float32Type, Schema};
 use datafusion::common::{Result, exec_datafusion_err, exec_err, plan_err};
 use datafusion::physical_plan::SendableRecordBatchStream;
@@ -160,7 +161,7 @@ pub async fn build_segment(
     columns.dataset.build_segment(plan).await
 }
 
-/// The id and nearest centroid of each usable row of `fragments`, and with a `quantizer` its codes.
+/// The id and nearest centroid of each usable row of `fragments`, and its codes or, without a `quantizer`, its vector.
 async fn assign(
     resources: &Resources,
     columns: &LanceColumns,
@@ -174,7 +175,8 @@ async fn assign(
     resources
         .progress
         .begin("assigning rows to partitions", Some(positions.len()));
-    let fields = assignment_fields(quantizer.as_ref(), centroids.dimension())?;
+    let vector_type = columns.data_type(column)?;
+    let fields = assignment_fields(quantizer.as_ref(), &vector_type, centroids.dimension())?;
     let encoder = quantizer
         .map(|quantizer| RqEncoder::new(resources.kernel, quantizer, Arc::clone(&centroids)))
         .transpose()?;
@@ -188,12 +190,15 @@ async fn assign(
         let ids = UInt64Array::from_iter_values(rows.iter().map(|&row| live.id(positions[row])));
         let partitions = UInt32Array::from(centroids.assign(kernel, &usable));
         progress.advance(positions.len());
-        let codes = encoder
-            .as_ref()
-            .map(|encoder| encoder.encode(&usable, &partitions))
-            .transpose()?;
+        let stored = match &encoder {
+            Some(encoder) => encoder.encode(&usable, &partitions)?,
+            None => {
+                let rows = UInt32Array::from_iter_values(rows.iter().map(|&row| row as u32));
+                vec![cast(&take(batch.column(0), &rows, None)?, &vector_type)?]
+            }
+        };
         let mut columns: Vec<ArrayRef> = vec![Arc::new(ids), Arc::new(partitions)];
-        columns.extend(codes.into_iter().flatten());
+        columns.extend(stored);
         Ok(RecordBatch::try_new(Arc::clone(&output), columns)?)
     };
     let batches = resources

@@ -10,22 +10,34 @@ use datafusion::arrow::array::{Array, FixedSizeListArray};
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
-use futures::FutureExt;
-use lance::dataset::InsertBuilder;
+use futures::{FutureExt, TryStreamExt, future};
 use lance::index::vector::VectorIndexParams;
-use lance::index::{DatasetIndexExt, IndexBuildProgress};
+use lance::index::vector::builder::IvfIndexBuilder;
+use lance::index::{DatasetIndexExt, DatasetIndexInternalExt, IndexBuildProgress};
+use lance_core::ROW_ID_FIELD;
 use lance_core::datatypes::format_field_path;
-use lance_index::vector::PART_ID_COLUMN;
+use lance_index::metrics::NoOpMetricsCollector;
+use lance_index::vector::PART_ID_FIELD;
 use lance_index::vector::bq::RQBuildParams;
+use lance_index::vector::bq::builder::RabitQuantizer;
+use lance_index::vector::flat::index::{FlatIndex, FlatQuantizer};
 use lance_index::vector::ivf::IvfBuildParams;
+use lance_index::vector::ivf::storage::IvfModel;
+use lance_index::vector::quantizer::Quantization;
+use lance_index::vector::v3::shuffler::TwoFileShuffler;
 use lance_index::{INDEX_AUXILIARY_FILE_NAME, INDEX_FILE_NAME, IndexType};
+use lance_io::stream::RecordBatchStreamAdapter;
 use lance_linalg::distance::DistanceType;
 use lance_table::format::{IndexMetadata, pb};
+use object_store::path::Path as StorePath;
 use roaring::RoaringBitmap;
 
 use crate::commit::Change;
 use crate::errors::{pending, readable};
 use crate::{Dataset, IndexMetric, Pending, Quantizer};
+
+/// What the vectors are called on their way into an IVF_FLAT index.
+const VECTOR_COLUMN: &str = "vector";
 
 /// The inputs from which one index segment is built.
 pub struct SegmentPlan<'a> {
@@ -61,16 +73,16 @@ pub trait BuildProgress: Debug + Send + Sync {
     fn reach(&self, done: u64);
 }
 
-/// Returns the fields for a row's id and its partition, and with a quantizer for its codes too.
-pub fn assignment_fields(quantizer: Option<&Quantizer>, dimension: usize) -> Result<Vec<Field>> {
-    let mut fields = vec![Field::new("row_id", DataType::UInt64, false)];
-    // Lance reads the two kinds of file by different names.
+/// Returns the fields for a row's id, its partition, and then its codes or, without a quantizer, its vector.
+pub fn assignment_fields(
+    quantizer: Option<&Quantizer>,
+    vector_type: &DataType,
+    dimension: usize,
+) -> Result<Vec<Field>> {
+    let mut fields = vec![ROW_ID_FIELD.clone(), PART_ID_FIELD.clone()];
     match quantizer {
-        Some(quantizer) => {
-            fields.push(Field::new(PART_ID_COLUMN, DataType::UInt32, true));
-            fields.extend(quantizer.fields(dimension)?);
-        }
-        None => fields.push(Field::new("partition", DataType::UInt32, false)),
+        Some(quantizer) => fields.extend(quantizer.fields(dimension)?),
+        None => fields.push(Field::new(VECTOR_COLUMN, vector_type.clone(), true)),
     }
     Ok(fields)
 }
@@ -93,36 +105,77 @@ impl BuiltSegment {
 impl Dataset {
     pub fn build_segment<'a>(&'a self, plan: SegmentPlan<'a>) -> Pending<'a, BuiltSegment> {
         pending(async move {
-            let count = plan.centroids.len();
-            let mut ivf = IvfBuildParams::try_with_centroids(count, Arc::new(plan.centroids))?;
-            let uri = plan.scratch.join("assignments");
-            let uri = uri.to_string_lossy().into_owned();
-            let insert = InsertBuilder::new(uri.as_str());
-            insert.execute_stream(plan.assignments).await?;
-            let params = match plan.quantizer {
+            let centroids = Arc::new(plan.centroids.clone());
+            let ivf = IvfBuildParams::try_with_centroids(centroids.len(), centroids)?;
+            let segment = match &plan.quantizer {
                 None => {
-                    ivf.precomputed_partitions_file = Some(uri);
-                    VectorIndexParams::with_ivf_flat_params(DistanceType::Cosine, ivf)
+                    let params = VectorIndexParams::with_ivf_flat_params(DistanceType::Cosine, ivf);
+                    let quantizer = FlatQuantizer::build(&plan.centroids, DistanceType::L2, &())?;
+                    self.write_segment(plan, params, quantizer).await?
                 }
-                Some(Quantizer(quantizer)) => {
-                    let folder = lance_io::object_store::ObjectStore::from_uri(&uri).await?.1;
-                    ivf.precomputed_shuffle_buffers = Some((folder, Vec::new()));
-                    let mut rq = RQBuildParams::new(quantizer.metadata_ref().num_bits);
-                    rq.rotation_type = quantizer.metadata_ref().rotation_type;
-                    rq.rotation = Some(quantizer.metadata_ref().clone());
-                    VectorIndexParams::with_ivf_rq_params(DistanceType::Cosine, ivf, rq)
+                Some(Quantizer(given)) => {
+                    let mut rq = RQBuildParams::new(given.metadata_ref().num_bits);
+                    rq.rotation_type = given.metadata_ref().rotation_type;
+                    rq.rotation = Some(given.metadata_ref().clone());
+                    let quantizer = RabitQuantizer::build(&plan.centroids, DistanceType::L2, &rq)?;
+                    let params =
+                        VectorIndexParams::with_ivf_rq_params(DistanceType::Cosine, ivf, rq);
+                    self.write_segment(plan, params, quantizer).await?
                 }
             };
-            let mut dataset = lance::Dataset::clone(&self.inner);
-            let path = format_field_path(&[plan.column]);
-            let paths = [path.as_str()];
-            let mut builder = (dataset.create_index_builder(&paths, IndexType::Vector, &params))
-                .name(plan.name.to_owned())
-                .replace(true)
-                .fragments(plan.fragments.iter().collect())
-                .progress(Arc::new(Relay(plan.progress)));
-            Ok(BuiltSegment(builder.execute_uncommitted().await?))
+            Ok(BuiltSegment(segment))
         })
+    }
+
+    /// Lance describes an empty index, and its builder then writes that index's files from our stream. To have Lance
+    /// do both at once, the assignments would first have to be stored as a table, and it would sort them in `TMPDIR`.
+    async fn write_segment<Q: Quantization + 'static>(
+        &self,
+        plan: SegmentPlan<'_>,
+        params: VectorIndexParams,
+        quantizer: Q,
+    ) -> Result<IndexMetadata> {
+        let mut dataset = lance::Dataset::clone(&self.inner);
+        let path = format_field_path(&[plan.column]);
+        let paths = [path.as_str()];
+        let mut segment = (dataset.create_index_builder(&paths, IndexType::Vector, &params))
+            .name(plan.name.to_owned())
+            .replace(true)
+            .train(false)
+            .execute_uncommitted()
+            .await?;
+
+        let scratch = StorePath::from_filesystem_path(plan.scratch).map_err(lance::Error::from)?;
+        let shuffler = TwoFileShuffler::new(scratch, plan.centroids.len());
+        let folder = dataset.indices_dir().join(segment.uuid.to_string());
+        let moved_rows = dataset.open_frag_reuse_index(&NoOpMetricsCollector).await?;
+        // Lance can merge segments only if their codes are not transposed, so it transposes only those of a whole table.
+        let is_whole = (dataset.iter_fragments()).all(|own| plan.fragments.contains(own.id as u32));
+        let schema = plan.assignments.schema();
+        let assignments = (plan.assignments)
+            .try_filter(|batch| future::ready(batch.num_rows() > 0))
+            .map_err(lance::Error::from);
+        let mut builder = IvfIndexBuilder::<FlatIndex, Q>::new(
+            dataset,
+            VECTOR_COLUMN.to_owned(),
+            folder,
+            DistanceType::Cosine,
+            Box::new(shuffler),
+            None,
+            None,
+            (),
+            moved_rows,
+        )?;
+        builder
+            .with_ivf(IvfModel::new(plan.centroids, None))
+            .with_quantizer(quantizer)
+            .with_transpose(is_whole)
+            .with_fragment_filter(plan.fragments.iter().collect())
+            .with_progress(Arc::new(Relay(plan.progress)))
+            .shuffle_data_input(Some(RecordBatchStreamAdapter::new(schema, assignments)));
+        segment.files = Some(builder.build().await?.files);
+        segment.fragment_bitmap = Some(plan.fragments.clone());
+        Ok(segment)
     }
 
     /// Has Lance build one segment that covers all the fragments.
@@ -191,11 +244,10 @@ struct Relay(Arc<dyn BuildProgress>);
 #[async_trait]
 impl IndexBuildProgress for Relay {
     async fn stage_start(&self, stage: &str, total: Option<u64>, _: &str) -> lance::Result<()> {
-        let name = match stage {
-            "shuffle" => "sorting rows by partition",
-            _ => "writing the index",
-        };
-        self.0.begin(name, total);
+        // The stages before this one only take in the assignments, whose source reports its own progress.
+        if stage == "merge_partitions" {
+            self.0.begin("writing the index", total);
+        }
         Ok(())
     }
 
