@@ -2,9 +2,10 @@
 //!
 //! A sketch `x` *scores* `x·c - |c|²/2` for a centre `c`, so the nearest scores most.
 
-use super::codes::{Codes, offset};
+use super::codes::{Codes, copy_query};
 use super::limits::STOPPED;
-use super::packed::{BLOCK_ROWS, Lanes, Survivors, TILE_ROWS, for_tile_rows, set_bits, tile_of};
+use super::packed::{BLOCK_ROWS, Lanes, Survivors, TILE_ROWS, set_bits, tile_of};
+use super::screen::Sink;
 use super::select::{self, Key};
 use super::sketch::{SketchRef, Sketches};
 use super::{Isa, Kernel, with_isa};
@@ -77,18 +78,14 @@ impl Centres {
 impl RowScorer {
     /// There must be at least one row.
     pub fn new(kernel: Kernel, rows: &[SketchRef]) -> Self {
-        fn prepare<I: Isa>(_: I, codes: &[i8], out: &mut [i8]) {
-            if I::UNSIGNED_QUERIES {
-                offset(codes, out);
-            } else {
-                out.copy_from_slice(codes);
-            }
-        }
         let words = rows[0].0.stride;
         let mut codes = vec![0; rows.len() * words];
-        for (&(sketches, row), out) in rows.iter().zip(codes.chunks_exact_mut(words)) {
-            with_isa!(kernel, isa => prepare(isa, sketches.codes(row), bytemuck::cast_slice_mut(out)));
-        }
+        // The rows may be scattered in memory. Copied in one short loop, their cache misses overlap.
+        with_isa!(kernel, isa => {
+            for (&(sketches, row), out) in rows.iter().zip(codes.chunks_exact_mut(words)) {
+                copy_query(isa, sketches.row(row), out);
+            }
+        });
         Self {
             kernel,
             codes,
@@ -138,21 +135,33 @@ impl RowScorer {
                     // Padding scores the very least.
                     *limit = floor(row).max(i32::MIN + 1);
                 }
-                let mut next = 0;
-                while let Some(block) = for_tile_rows!(
-                    own.len(),
-                    isa.find_survivors(&tile, &limits, &centres.codes, bias, next, found)
-                ) {
-                    for q in found.queries(own.len()) {
-                        for lane in set_bits(found.masks[q]) {
-                            let centre = (block * BLOCK_ROWS + lane) as u32;
-                            each(own[q], Scored { centre, score: found.scores[q].0[lane] });
-                        }
-                    }
-                    next = block + 1;
-                }
+                let mut sink = Reaching { rows: own, limits, each: &mut each };
+                centres.codes.find_in_blocks(isa, &tile, 0..own.len(), bias, found, &mut sink);
             }
         }));
+    }
+}
+
+/// Hands on the survivors of one tile of [`RowScorer::reaching`].
+struct Reaching<'a, E> {
+    rows: &'a [usize],
+    limits: [i32; TILE_ROWS],
+    each: &'a mut E,
+}
+
+impl<E: FnMut(usize, Scored)> Sink for Reaching<'_, E> {
+    #[inline(always)]
+    fn tile_limits(&self, _: usize) -> [i32; TILE_ROWS] {
+        self.limits
+    }
+
+    #[inline(always)]
+    fn push(&mut self, query: usize, block: usize, mask: u64, scores: &Lanes) {
+        for lane in set_bits(mask) {
+            let centre = (block * BLOCK_ROWS + lane) as u32;
+            let score = scores.0[lane];
+            (self.each)(self.rows[query], Scored { centre, score });
+        }
     }
 }
 

@@ -141,7 +141,7 @@ impl Codes {
                 let slab = first_block..blocks.min(first_block + slab);
                 for start in (first..end).step_by(TILE_ROWS) {
                     let rows = TILE_ROWS.min(end - start);
-                    let tile = tiles.next::<I>((start..start + rows).map(&query));
+                    let tile = tiles.next(isa, (start..start + rows).map(&query));
                     let out = &mut out[(start - first) * blocks..];
                     for_tile_rows!(rows, isa.score(&tile, self, bias, slab.clone(), out));
                 }
@@ -199,16 +199,18 @@ impl QueryTiles {
     #[inline(always)]
     pub fn next<'a, 'rows: 'a, I: Isa>(
         &'a mut self,
+        isa: I,
         rows: impl Iterator<Item = &'rows [i32]>,
     ) -> Tile<'a> {
         if !I::UNSIGNED_QUERIES {
+            // A copy would change nothing, so the rows are read where they lie.
             return tile_of(rows);
         }
         let mut tile: Tile = [&[]; TILE_ROWS];
         let mut room = &mut self.offset[..];
         for (place, row) in tile.iter_mut().zip(rows) {
             let (own, rest) = room.split_at_mut(self.words);
-            offset(bytemuck::cast_slice(row), bytemuck::cast_slice_mut(own));
+            copy_query(isa, row, own);
             *place = own;
             room = rest;
         }
@@ -216,21 +218,24 @@ impl QueryTiles {
     }
 }
 
-/// Adds [`MAX_CODE`] to each code. Whole stretches are taken apart from the rest, since the compiler's own
-/// vector loop would start only at several of them.
+/// Copies a row into the form that the instruction set wants of a query. Whole stretches are taken apart from
+/// the rest, since the compiler's own vector loop would start only at several of them.
 #[inline(always)]
-pub(super) fn offset(codes: &[i8], out: &mut [i8]) {
+pub(super) fn copy_query<I: Isa>(_: I, row: &[i32], out: &mut [i32]) {
+    let offset = if I::UNSIGNED_QUERIES { MAX_CODE } else { 0 };
+    let codes: &[i8] = bytemuck::cast_slice(row);
+    let out: &mut [i8] = bytemuck::cast_slice_mut(out);
     let (stretches, rest) = codes.as_chunks::<STRETCH>();
     let (out_stretches, out_rest) = out.as_chunks_mut::<STRETCH>();
     for (out, stretch) in out_stretches.iter_mut().zip(stretches) {
         let mut codes = *stretch;
         for code in &mut codes {
-            *code = code.wrapping_add(MAX_CODE);
+            *code = code.wrapping_add(offset);
         }
         *out = codes;
     }
     for (out, code) in out_rest.iter_mut().zip(rest) {
-        *out = code.wrapping_add(MAX_CODE);
+        *out = code.wrapping_add(offset);
     }
 }
 

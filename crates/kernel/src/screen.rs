@@ -4,9 +4,11 @@
 //! row's *score*, one multiply-add chain that starts at the row's bias. The right side is the
 //! query's *limit*.
 
+use std::ops::Range;
+
 use super::codes::{Codes, QueryTiles};
 use super::limits::{QueryLimits, RowErrors, STOPPED};
-use super::packed::{Lanes, Survivors, TILE_ROWS, for_tile_rows};
+use super::packed::{Lanes, Survivors, TILE_ROWS, Tile, for_tile_rows};
 use super::sketch::{SketchRef, Sketcher, Sketches};
 use super::survivors::{Next, Pipeline, Visitor};
 use super::{Isa, Kernel, Movable, Slab, with_isa};
@@ -122,22 +124,36 @@ impl Codes {
             for (sketches, row) in later.next().unwrap_or_default() {
                 sketches.prefetch(*row);
             }
-            let tile = tiles.next::<I>(own.iter().map(|&(sketches, row)| sketches.row(row)));
-            sink.begin_tile();
-            let mut next = 0;
-            while let limits = sink.tile_limits(first)
-                && limits != [STOPPED; TILE_ROWS]
-                && let Some(block) = for_tile_rows!(
-                    own.len(),
-                    isa.find_survivors(&tile, &limits, self, bias, next, &mut found)
-                )
-            {
-                for q in found.queries(own.len()) {
-                    sink.push(first + q, block, found.masks[q], &found.scores[q]);
-                }
-                sink.advance();
-                next = block + 1;
+            let tile = tiles.next(isa, own.iter().map(|&(sketches, row)| sketches.row(row)));
+            self.find_in_blocks(isa, &tile, first..first + own.len(), bias, &mut found, sink);
+        }
+    }
+
+    /// Does the same for one tile, which has the queries at the places `queries`. `found` is only room to work in.
+    #[inline(always)]
+    pub(super) fn find_in_blocks<I: Isa>(
+        &self,
+        isa: I,
+        tile: &Tile,
+        queries: Range<usize>,
+        bias: &[Lanes],
+        found: &mut Survivors,
+        sink: &mut impl Sink,
+    ) {
+        sink.begin_tile();
+        let mut next = 0;
+        while let limits = sink.tile_limits(queries.start)
+            && limits != [STOPPED; TILE_ROWS]
+            && let Some(block) = for_tile_rows!(
+                queries.len(),
+                isa.find_survivors(tile, &limits, self, bias, next, found)
+            )
+        {
+            for q in found.queries(queries.len()) {
+                sink.push(queries.start + q, block, found.masks[q], &found.scores[q]);
             }
+            sink.advance();
+            next = block + 1;
         }
     }
 }

@@ -142,9 +142,9 @@ impl Gaps {
 
 /// Rows that share a centre.
 struct Members {
-    /// It has the rows, and then the centre.
-    scorer: RowScorer,
-    /// Each row's score for the centre, and then the centre's own.
+    /// The place of the centre, which is scored as one more row.
+    centre: usize,
+    /// Each row's score for the centre.
     scores: Vec<i32>,
     handicaps: Vec<f32>,
     /// How far each of the other centres is from this one. It is kept only to spare an allocation, as is `bonuses`.
@@ -153,14 +153,15 @@ struct Members {
 }
 
 impl Members {
-    fn new(kernel: Kernel, centre: SketchRef, rows: &[SketchRef], handicap: Handicap) -> Self {
-        let rows = [rows, &[centre]].concat();
-        let scorer = RowScorer::new(kernel, &rows);
-        let scores = Vec::from_iter(rows.iter().map(|&row| kernel.centre_score(row, centre)));
+    fn new(kernel: Kernel, rows: &[SketchRef], centre: usize, handicap: Handicap) -> Self {
+        let scores = Vec::from_iter(
+            rows.iter()
+                .map(|&row| kernel.centre_score(row, rows[centre])),
+        );
         let handicap_of =
             |(&row, &score): (&SketchRef, &i32)| handicap.at(distance_from(row, score));
         Self {
-            scorer,
+            centre,
             handicaps: rows.iter().zip(&scores).map(handicap_of).collect(),
             scores,
             between: Vec::new(),
@@ -169,17 +170,17 @@ impl Members {
     }
 
     /// Calls `each(row, centre)` for those of `some` rows that are within `reach` of the border
-    /// with one of `others`.
+    /// with one of `others`. `scorer` must have the rows that these were made from.
     fn near_borders(
         &mut self,
+        scorer: &mut RowScorer,
         some: &[usize],
         others: &Centres,
         reach: f64,
         mut each: impl FnMut(usize, usize),
     ) {
-        let centre = self.scores.len() - 1;
-        let own_score = self.scores[centre];
-        let scores = self.scorer.scores(centre, others);
+        let own_score = self.scores[self.centre];
+        let scores = scorer.scores(self.centre, others);
         // The kernel takes one floor for each row, so it is given the lowest, and the rest are applied here.
         let nearest = distance(own_score - scores.iter().copied().fold(i32::MIN, i32::max));
         self.between.clear();
@@ -188,7 +189,7 @@ impl Members {
         (self.bonuses).extend(self.between.iter().map(|&own| allowance(reach, own)));
         let floor = |row: usize, between| self.scores[row] + penalty(self.handicaps[row], between);
         let lowest = |row| floor(row, nearest);
-        (self.scorer).reaching(some, others, &self.bonuses, lowest, |row, found| {
+        scorer.reaching(some, others, &self.bonuses, lowest, |row, found| {
             let centre = found.centre as usize;
             if found.score >= floor(row, self.between[centre]) {
                 each(row, centre);
@@ -218,19 +219,25 @@ impl Borders {
         out: &mut Vec<Visit>,
     ) -> usize {
         let tree = &self.tree;
-        let own = Sketches::gather(&rows.routes(members));
-        let own = Vec::from_iter(own.rows());
-        let mut some = Vec::from_iter(0..own.len());
+        let count = members.len();
+        let mut own = rows.routes(members);
+        own.extend([(&tree.cells, tree.cell_of(home)), (&tree.leaves, home)]);
+        let mut scorer = RowScorer::new(tree.kernel, &own);
+        let mut some = Vec::from_iter(0..count);
         // For each cell, a bit for each row that looks in it.
-        let words = own.len().div_ceil(64);
+        let words = count.div_ceil(64);
         let mut callers = vec![0_u64; words * tree.families.len()];
-        let cell = (&tree.cells, tree.cell_of(home));
-        let mut in_cell = Members::new(tree.kernel, cell, &own, Handicap::NONE);
-        in_cell.near_borders(&some, &tree.packed_cells, self.reach.cell, |row, cell| {
-            callers[cell * words + row / 64] |= 1 << (row % 64);
-        });
-        let leaf = (&tree.leaves, home);
-        let mut in_leaf = Members::new(tree.kernel, leaf, &own, self.reach.handicap);
+        let mut in_cell = Members::new(tree.kernel, &own, count, Handicap::NONE);
+        in_cell.near_borders(
+            &mut scorer,
+            &some,
+            &tree.packed_cells,
+            self.reach.cell,
+            |row, cell| {
+                callers[cell * words + row / 64] |= 1 << (row % 64);
+            },
+        );
+        let mut in_leaf = Members::new(tree.kernel, &own, count + 1, self.reach.handicap);
         let mut looks = 0;
         for (family, callers) in tree.families.iter().zip(callers.chunks_exact(words)) {
             some.clear();
@@ -241,15 +248,21 @@ impl Borders {
                 continue;
             }
             looks += some.len();
-            in_leaf.near_borders(&some, &family.centres, self.reach.leaf, |row, child| {
-                let leaf = family.first + child;
-                if leaf != home && wanted(leaf) {
-                    out.push(Visit {
-                        leaf: leaf as u32,
-                        row: members[row],
-                    });
-                }
-            });
+            in_leaf.near_borders(
+                &mut scorer,
+                &some,
+                &family.centres,
+                self.reach.leaf,
+                |row, child| {
+                    let leaf = family.first + child;
+                    if leaf != home && wanted(leaf) {
+                        out.push(Visit {
+                            leaf: leaf as u32,
+                            row: members[row],
+                        });
+                    }
+                },
+            );
         }
         looks
     }
