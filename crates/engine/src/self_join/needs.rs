@@ -113,10 +113,10 @@ mod tests {
 
     use super::*;
 
-    /// A pair across a border, whose rows both have this gap and this distance from their centres.
-    fn need(leaf: f64, distance: f32) -> Need {
+    /// A pair across a border, whose rows both have these gaps and this distance from their centres.
+    fn need(cell: f64, leaf: f64, distance: f32) -> Need {
         Need {
-            gaps: [Gaps { cell: 0.0, leaf }; 2],
+            gaps: [Gaps { cell, leaf }; 2],
             distances: Some([distance; 2]),
             weight: 1.0,
         }
@@ -126,7 +126,7 @@ mod tests {
     fn a_small_sample_seldom_gives_a_reach_that_loses_too_much() {
         const LOSS: f64 = 0.005;
         let mut random = ChaCha8Rng::seed_from_u64(0);
-        let mut draw = |count| Vec::from_iter((0..count).map(|_| need(random.random(), 1.0)));
+        let mut draw = |count| Vec::from_iter((0..count).map(|_| need(0.0, random.random(), 1.0)));
         assert!(!are_enough(&draw(700), MARGIN * LOSS));
         for count in [850, 1250, 1650] {
             let mut broken = 0;
@@ -142,19 +142,52 @@ mod tests {
     }
 
     #[test]
+    fn the_narrower_reaches_seldom_lose_too_much_either() {
+        const LOSS: f64 = 0.005;
+        /// The mean gaps, whose distributions are exponential and independent.
+        const CELL: f64 = 7.0;
+        const LEAF: f64 = 10.0;
+        let mut random = ChaCha8Rng::seed_from_u64(0);
+        let mut gap = |mean: f64| -mean * (1.0 - random.random::<f64>()).ln();
+        let within = |reach: f64, mean: f64| 1.0 - (-reach / mean).exp();
+        let is_broken =
+            |reach: &Reach| within(reach.cell, CELL) * within(reach.leaf, LEAF) < 1.0 - LOSS;
+        for count in [850, 1250, 1650] {
+            let mut broken = 0;
+            let mut with_choice = 0;
+            for _ in 0..300 {
+                let needs = Vec::from_iter((0..count).map(|_| need(gap(CELL), gap(LEAF), 1.0)));
+                let reaches = sufficient_reaches(&needs, Handicap::NONE, MARGIN * LOSS);
+                // Any of them may turn out to be the cheapest.
+                broken += usize::from(reaches.iter().any(is_broken));
+                with_choice += usize::from(reaches.len() > 1);
+            }
+            assert!(broken <= 36, "{broken} of 300 samples of {count}");
+            assert!(with_choice > 150, "{with_choice} of 300 samples of {count}");
+        }
+    }
+
+    #[test]
     fn a_handicap_loses_no_more_pairs_and_leaves_every_row_some_reach() {
         const ALLOWED: f64 = 0.01;
+        // A few pairs lie far across the border of two cells, so each narrower reach gives up some of them.
+        let cell = |at: usize| 20.0 / ((1 + at * 91 % 1000) as f64).sqrt();
+        let leaf = |at: usize| at as f64 / 50.0;
         // The pairs with wide gaps lie near their centres, then far from them, and then at random.
         let distances: [fn(usize) -> usize; 3] = [|at| 1000 - at, |at| at + 1, |at| at * 37 % 1000];
         for distance in distances {
             let needs =
-                Vec::from_iter((0..1000).map(|at| need(at as f64 / 50.0, distance(at) as f32)));
-            let reach = sufficient_reaches(&needs, choose_handicap(&needs, ALLOWED), ALLOWED)[0];
-            let handicap = |distance: f32| f64::from(reach.handicap.at(distance));
-            let is_lost =
-                |&at: &usize| needs[at].gaps[0].leaf + handicap(distance(at) as f32) > reach.leaf;
-            assert!((0..1000).filter(is_lost).count() <= 10);
-            assert!(handicap(1e6) > 10.0 && reach.leaf - handicap(1e6) > 3.0);
+                Vec::from_iter((0..1000).map(|at| need(cell(at), leaf(at), distance(at) as f32)));
+            let reaches = sufficient_reaches(&needs, choose_handicap(&needs, ALLOWED), ALLOWED);
+            assert!(reaches.len() > 1);
+            for reach in reaches {
+                let handicap = |distance: f32| f64::from(reach.handicap.at(distance));
+                let is_lost = |&at: &usize| {
+                    cell(at) > reach.cell || leaf(at) + handicap(distance(at) as f32) > reach.leaf
+                };
+                assert!((0..1000).filter(is_lost).count() <= 10, "{reach:?}");
+                assert!(handicap(1e6) > 10.0 && reach.leaf - handicap(1e6) > 3.0);
+            }
         }
     }
 }

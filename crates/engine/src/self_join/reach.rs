@@ -137,6 +137,9 @@ pub(super) async fn calibrate(
         Ok(sufficient_reaches(&needs, handicap, allowed))
     };
     let reaches = resources.workers.run(choose).await?;
+    if let [reach] = reaches[..] {
+        return Ok(Borders { tree, reach });
+    }
     let cost = move |reach| Ok((calibration.cost(reach), reach));
     let costs: Vec<_> = resources.workers.map(reaches, cost).try_collect().await?;
     let cheapest = costs.into_iter().min_by_key(|(cost, _)| *cost);
