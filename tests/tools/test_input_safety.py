@@ -243,6 +243,13 @@ def test_a_refused_request_is_an_error(sieve, bucket, denied, status):
         assert str(status) in sieve.refusal("-c", create)
 
 
+def test_a_file_is_read_from_a_plain_http_address(sieve, bucket):
+    address = f"http://127.0.0.1:{bucket.server_port}/t/1.parquet"
+    assert sieve.dedup(address, "--tau", 0.99)["rows"] == 20
+    assert sieve.select(f"SELECT min(id), max(id) FROM '{address}'") == [("20", "39")]
+    assert datafusion_sieve.dedup(address, 0.99).summary["rows"] == 20
+
+
 def test_files_that_may_be_read_but_not_listed_are_read_with_a_warning(sieve, bucket):
     bucket.refuse = lambda key, prefix: None if key else 403
     done = sieve.run("dedup", "-q", "s3://b/t/0.parquet", "s3://b/t/1.parquet", "--tau", 0.99)

@@ -84,7 +84,9 @@ pub fn client(url: &Url, options: HashMap<String, String>) -> Result<Arc<dyn Obj
         .filter(|(key, _)| PREFIXES.iter().any(|(_, client)| key.starts_with(client)));
     let bucket = bucket(url);
     let root = Url::parse(&bucket).map_err(|error| plan_datafusion_err!("{bucket}: {error}"))?;
-    let (store, _) = object_store::parse_url_opts(&root, environment.chain(options))
+    // A client refuses plain HTTP unless it is told otherwise, and whoever writes `http://` has asked for it.
+    let plain = (url.scheme() == "http").then(|| ("allow_http".to_owned(), "true".to_owned()));
+    let (store, _) = object_store::parse_url_opts(&root, environment.chain(options).chain(plain))
         .map_err(|error| plan_datafusion_err!("cannot reach {bucket}: {error}"))?;
     Ok(Arc::from(store))
 }
