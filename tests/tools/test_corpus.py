@@ -83,6 +83,8 @@ def test_undo_goes_back_run_by_run_and_can_itself_be_undone(sieve):
     version = corpus().version
     undone = json.loads(sieve.run("undo", "corpus.lance", "--run", 2, "--json").stdout)
     assert [run["inputs"] for run in undone["repeat"]] == ["day3.parquet", "day4.parquet"]
+    times = [run["time"] for run in json.loads(sieve.run("history", "corpus.lance", "--json").stdout)]
+    assert [run["time"] for run in (undone["undone"], *undone["repeat"])] == times[1:4]
     assert (undone["run"], undone["corpus_rows"], undone["version"]) == (5, 4, version + 1) and days_stored() == [1]
     assert "undone already, by run 5" in sieve.refusal("undo", "corpus.lance", "--run", 3)
     assert "no run 9" in sieve.refusal("undo", "corpus.lance", "--run", 9)

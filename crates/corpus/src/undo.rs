@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::TimestampMicrosecondArray;
+use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use sieve_lance::{Dataset, Effect, NewVersion};
 
 use crate::comparison::COMPARISON_KEY;
@@ -15,8 +17,10 @@ use crate::{Comparison, History, Run};
 #[non_exhaustive]
 pub struct UndoSummary {
     /// The run before which the corpus was put back.
+    #[serde(serialize_with = "serialize_run")]
     pub undone: Run,
     /// The later appends that went with it, in the order in which to repeat them.
+    #[serde(serialize_with = "serialize_runs")]
     pub repeat: Vec<Run>,
     /// The rows that the corpus now has.
     pub corpus_rows: usize,
@@ -24,6 +28,22 @@ pub struct UndoSummary {
     pub run: u64,
     /// The Lance version that it made.
     pub version: u64,
+}
+
+/// Returns `run` with its time as the history prints it. A corpus stores the time as a number.
+fn as_printed(run: &Run) -> serde_json::Value {
+    let time = TimestampMicrosecondArray::from(vec![run.time]).with_timezone_utc();
+    let mut printed = serde_json::json!(run);
+    printed["time"] = array_value_to_string(&time, 0).ok().into();
+    printed
+}
+
+fn serialize_run<S: Serializer>(run: &Run, serializer: S) -> Result<S::Ok, S::Error> {
+    as_printed(run).serialize(serializer)
+}
+
+fn serialize_runs<S: Serializer>(runs: &[Run], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(runs.iter().map(as_printed))
 }
 
 /// Undoes run `number` of the corpus `name`, or else its last append that is in force, and every run after that.
