@@ -1,5 +1,6 @@
 //! Prints errors, warnings and notes on standard error.
 
+use std::any::Any;
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
 
@@ -29,6 +30,16 @@ pub fn print_shell_error(error: &Error) {
     print_note(format_args!("error: {error}"));
 }
 
+/// Prints a panic that nothing has turned into an error.
+pub fn print_panic(payload: &(dyn Any + Send)) {
+    let text = payload.downcast_ref::<String>().map(String::as_str);
+    let text = text.or(payload.downcast_ref::<&str>().copied());
+    print_note(format_args!(
+        "error: internal error: {}; with SIEVE_LOG=warn, its place in the source is printed too",
+        text.unwrap_or("unknown")
+    ));
+}
+
 /// `SIEVE_LOG` takes the filters of `env_logger`. A server's lines have the time.
 pub fn start_logging(is_server: bool) {
     // A filter matches the start of a crate's name.
@@ -41,6 +52,8 @@ pub fn start_logging(is_server: bool) {
         env_logger::Builder::from_env(env_logger::Env::new().filter_or("SIEVE_LOG", default));
     logger.format_target(false);
     if !is_server && std::env::var_os("SIEVE_LOG").is_none() {
+        // Decoders panic on some damaged files. Those panics become errors, and others reach `print_panic`.
+        std::panic::set_hook(Box::new(|_| {}));
         // A progress bar may be on the line.
         let erase_line = if std::io::stderr().is_terminal() {
             "\r\x1b[2K"

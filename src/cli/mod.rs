@@ -94,14 +94,16 @@ impl Cli {
 
 /// Runs the command line `args`, the first of which is the program's name, and returns the exit
 /// status. It starts an async runtime, so it must not be called inside one. From then on the
-/// process catches SIGINT and SIGTERM.
+/// process catches SIGINT and SIGTERM, and may have a panic hook that prints nothing.
 pub fn main(args: impl IntoIterator<Item = OsString>) -> u8 {
     let args: Vec<OsString> = args.into_iter().collect();
     let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
     let status = match thread.spawn(move || parse_and_run(args)) {
-        Ok(thread) => thread
-            .join()
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+        Ok(thread) => thread.join().unwrap_or_else(|panic| {
+            messages::print_panic(&*panic);
+            // The status of any Rust program that panics.
+            101
+        }),
         Err(error) => {
             messages::print_error(&error.into());
             1

@@ -6,6 +6,7 @@ use datafusion::common::DFSchema;
 use datafusion::logical_expr::ScalarUDF;
 use datafusion::prelude::{Expr, SessionContext};
 use futures::TryStreamExt;
+use sieve_corpus::without_signatures;
 use sieve_io::picture_forms::{
     PictureCells, PictureColumn, PictureSize, PictureSource, find_picture_names, find_pictures,
 };
@@ -85,9 +86,21 @@ async fn cells(
     files: Option<&Opened>,
     named: Option<&str>,
 ) -> Result<Expr> {
-    let fields = table.frame.schema().fields().clone();
+    let stored = table.frame.schema().as_arrow();
+    // The signatures of a corpus are bytes too.
+    let fields = without_signatures(stored).fields().clone();
+    let has_signatures = fields.len() < stored.fields().len();
     let schema = DFSchema::from_unqualified_fields(fields, Default::default())?;
-    let found = find_pictures(&schema, &table.name, named)?;
+    let found = match find_pictures(&schema, &table.name, named) {
+        Err(_) if has_signatures && named.is_none() => {
+            return Err(Error::invalid(message!(
+                "'{}' is a corpus of texts, and no column of it clearly holds pictures; name one with {IMAGE}, or \
+                 leave out {IMAGE} and compare texts, with {TEXT} and {METRIC} jaccard",
+                table.name
+            )));
+        }
+        found => found?,
+    };
     let mut folder = std::env::current_dir().unwrap_or_default();
     if let [only] = &found[..]
         && !only.data_type.is_binary()

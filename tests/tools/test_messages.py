@@ -1,5 +1,6 @@
 """A new user's mistakes. Each message names only what the user knows, and its advice works."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -57,6 +58,17 @@ def test_a_damaged_lance_table_is_reported_without_a_source_path(sieve):
         assert "docs.lance/data" in message and ".rs:" not in message, message
 
 
+def test_a_panic_that_becomes_an_error_is_printed_only_on_request(sieve):
+    sieve.run("-c", "COPY (SELECT 1 AS id) TO 'docs.lance'")
+    for manifest in Path("docs.lance/_versions").glob("*.manifest"):
+        manifest.write_bytes(b"\7" * 4 + manifest.read_bytes()[4:])
+    for command in ("dedup", "docs.lance", "--tau", 0.9), ("-c", "SELECT * FROM 'docs.lance'"):
+        message = sieve.refusal(*command)
+        assert "manifest in _versions is damaged" in message and ".rs:" not in message, message
+    sieve.environment = os.environ | {"SIEVE_LOG": "warn", "RUST_BACKTRACE": "0"}
+    assert "panicked at" in sieve.attempt("history", "docs.lance").stderr
+
+
 def test_a_table_with_no_vectors_is_not_told_to_give_a_threshold(sieve):
     message = sieve.refusal("dedup", ARTICLES)
     assert "--text" in message and "--image" in message and "title" in message and "--tau" not in message
@@ -71,6 +83,18 @@ def test_the_folder_may_follow_the_image_flag(sieve):
     picture("photos/b.png", 1)
     assert sieve.dedup("--image", "photos/")["dropped"] == 1
     assert "input" in sieve.refusal("dedup", "--image")
+
+
+@pytest.mark.parametrize("metric", ["jaccard", "identical"])
+def test_the_signatures_of_a_corpus_are_not_taken_for_pictures(sieve, metric):
+    picture("photos/a.png", 1)
+    pq.write_table(pa.table({"text": ["a red fox"]}), "texts.parquet")
+    pq.write_table(pa.table({"text": ["a red fox"], "scan": [Path("photos/a.png").read_bytes()]}), "scans.parquet")
+    for name in "texts", "scans":
+        sieve.dedup(f"{name}.parquet", "--text", "text", "--metric", metric, "--against", f"{name}.lance", "--append")
+    for tables in ("texts.lance",), ("photos/", "--against", "texts.lance"):
+        assert "'texts.lance' is a corpus of texts" in sieve.refusal("dedup", *tables, "--image")
+    assert sieve.dedup("photos/", "--against", "scans.lance", "--image")["dropped"] == 1
 
 
 def test_sql_is_told_only_of_its_own_arguments(sieve):
