@@ -8,7 +8,7 @@ use std::marker::PhantomData;
 use std::sync::{Arc, LazyLock};
 
 use ballista_core::serde::BallistaPhysicalExtensionCodec;
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{DataFusionError, Result, plan_datafusion_err, plan_err};
 use datafusion::execution::{FunctionRegistry, SessionState, TaskContext};
 use datafusion::logical_expr::{AggregateUDF, ScalarUDF, Volatility, WindowUDF};
 use datafusion::physical_plan::ExecutionPlan;
@@ -139,6 +139,17 @@ fn executor_state() -> Result<&'static SessionState> {
     STATE.as_ref().map_err(damaged)
 }
 
+/// A subquery's value cannot be decoded apart from the operator that computes it. DataFusion calls that a bug of its
+/// own, and has no type for the error, so it is known by its words.
+fn explain_subquery(error: DataFusionError) -> DataFusionError {
+    if !error.to_string().contains("ScalarSubqueryExpr") {
+        return error;
+    }
+    plan_datafusion_err!(
+        "it uses the value of a subquery, which executors cannot be given; move the subquery to FROM"
+    )
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct EncodedPlan(pub Vec<u8>);
 
@@ -148,7 +159,8 @@ impl EncodedPlan {
         let codec = Codec::<W>::default();
         let bytes = physical_plan_to_bytes_with_extension_codec(Arc::clone(plan), &codec)?;
         let encoded = Self(bytes.into());
-        let decoded = encoded.decode::<W>(&executor_state()?.task_ctx())?;
+        let decoded = encoded.decode::<W>(&executor_state()?.task_ctx());
+        let decoded = decoded.map_err(explain_subquery)?;
         round_trip::check(&**plan, &*decoded).map(|()| encoded)
     }
 
@@ -171,7 +183,8 @@ impl EncodedFilter {
             predicate: predicate.encode_to_vec(),
             schema: EncodedSchema::of(&filter.schema)?,
         };
-        let decoded = encoded.decode(&executor_state()?.task_ctx())?;
+        let decoded = encoded.decode(&executor_state()?.task_ctx());
+        let decoded = decoded.map_err(explain_subquery)?;
         if decoded.predicate.to_string() == filter.predicate.to_string() {
             Ok(encoded)
         } else {

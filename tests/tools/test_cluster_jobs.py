@@ -425,3 +425,13 @@ def test_a_lateral_top_k_is_searched_by_both_executors(sieve, cluster, join):
     there = sieve.run(*select, "--cluster", cluster.url)
     assert there.stdout == sieve.run(*select).stdout and not there.stderr
     assert all(now > earlier for now, earlier in zip(searches(), before, strict=True))
+
+
+def test_a_search_for_a_subquerys_value_says_how_to_reach_the_cluster(sieve, cluster):
+    pq.write_table(pa.table({"id": range(50), "v": [[1.0, at / 7] for at in range(50)]}), "t.parquet")
+    vector = "(SELECT v FROM 't.parquet' WHERE id = 7)"
+    as_value = f"SELECT id FROM 't.parquet' ORDER BY v <=> {vector} LIMIT 5"
+    in_from = f"SELECT t.id FROM 't.parquet' t, {vector} q ORDER BY t.v <=> q.v LIMIT 5"
+    here, there = (sieve.run("-q", "--cluster", cluster.url, "-c", query) for query in (as_value, in_from))
+    assert "move the subquery to FROM" in here.stderr and "bug" not in here.stderr
+    assert there.stdout == here.stdout and not there.stderr
