@@ -250,6 +250,18 @@ def test_a_file_is_read_from_a_plain_http_address(sieve, bucket):
     assert datafusion_sieve.dedup(address, 0.99).summary["rows"] == 20
 
 
+@pytest.mark.parametrize("path", ["t/misspelt.parquet", "t/", "t/1.parquet?download=true"])
+def test_a_web_address_that_is_no_file_is_said_to_be_none(sieve, bucket, path):
+    message = sieve.refusal("dedup", f"http://127.0.0.1:{bucket.server_port}/{path}", "--tau", 0.99)
+    assert "has no such file" in message and "PROPFIND" not in message
+
+
+def test_several_parquet_files_are_read_from_a_web_server_with_a_warning(sieve, bucket):
+    addresses = [f"http://127.0.0.1:{bucket.server_port}/t/{at}.parquet" for at in (0, 1)]
+    done = sieve.run("dedup", *addresses, "--tau", 0.99, "-o", "out.parquet", "--mark")
+    assert "cannot tell whether" in done.stderr and pq.read_metadata("out.parquet").num_rows == 30
+
+
 def test_files_that_may_be_read_but_not_listed_are_read_with_a_warning(sieve, bucket):
     bucket.refuse = lambda key, prefix: None if key else 403
     done = sieve.run("dedup", "-q", "s3://b/t/0.parquet", "s3://b/t/1.parquet", "--tau", 0.99)

@@ -10,6 +10,7 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use object_store::ObjectStore;
 use object_store::path::Path as StorePath;
 
+use super::listing::has_no_listings;
 use crate::formats::file::DataFile;
 
 struct TableFormat {
@@ -102,7 +103,7 @@ async fn check(runtime: &RuntimeEnv, root: String, file: &DataFile) -> Result<()
 }
 
 /// Fails because a log could not be looked for. But a user may be allowed to read some files and
-/// not to list the folder `root` above them at all. That gets a warning.
+/// not to list the folder `root` above them at all, and most web servers list nothing. Those get a warning.
 async fn unknown_log(
     store: &dyn ObjectStore,
     root: &str,
@@ -115,8 +116,9 @@ async fn unknown_log(
         format.name, format.log_folder
     );
     let mut entries = store.list(Some(&StorePath::parse(root)?));
-    if is_forbidden(&error) && matches!(entries.next().await, Some(Err(own)) if is_forbidden(&own))
-    {
+    let is_unlisted = is_forbidden(&error)
+        && matches!(entries.next().await, Some(Err(own)) if is_forbidden(&own));
+    if is_unlisted || has_no_listings(&error) {
         log::warn!("{doubt}");
         return Ok(());
     }

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::TryStreamExt;
@@ -161,6 +161,13 @@ pub(in crate::formats) fn is_denied(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::PermissionDenied
 }
 
+/// Returns whether `error` is from a web server that lists nothing. It is asked by WebDAV's PROPFIND, which few know.
+pub(super) fn has_no_listings(error: &object_store::Error) -> bool {
+    const STATUSES: [&str; 2] = ["405 Method Not Allowed", "501 Not Implemented"];
+    let text = error.to_string();
+    text.contains("PROPFIND") && STATUSES.iter().any(|status| text.contains(status))
+}
+
 async fn list_remote(
     runtime: &RuntimeEnv,
     path: &str,
@@ -197,7 +204,18 @@ async fn list_remote(
         PathKind::Folder
     };
     let prefix = StorePath::parse(fixed_folders(&key, kind))?;
-    let mut objects: Vec<ObjectMeta> = store.list(Some(&prefix)).try_collect().await?;
+    let mut objects = match store.list(Some(&prefix)).try_collect::<Vec<_>>().await {
+        Err(error) if has_no_listings(&error) => {
+            if let Some(object) = empty_object {
+                return Ok(listing(PathKind::File, vec![object]));
+            }
+            return plan_err!(
+                "the server has no such file, and does not list its folders; give the address of one file, \
+                 with no wildcard or query, or download the files first"
+            );
+        }
+        listed => listed?,
+    };
     let pattern = key.trim_end_matches('/');
     objects.retain(|object| {
         let location = object.location.as_ref();
