@@ -57,7 +57,18 @@ def test_a_long_text_is_shown_around_the_words_that_differ(sieve, browser, apart
     for shown in browser.each(".band .text"):
         assert "Licence" not in shown and len(shown) < 700
         assert kept[999] in shown and kept[999 + apart] in shown and kept[1000 + apart] in shown
-    assert "differ in 2 places" in browser.each(".band .pair p")[0]
+    note = browser.each(".band .pair p")[0]
+    assert "differ in 2 places" in note and "moved or repeated" not in note
+
+
+@pytest.mark.parametrize("order", [[0, 2, 1], [0, 1, 2, 0, 1, 2]], ids=["moved", "repeated"])
+def test_a_note_says_when_the_marks_are_not_the_whole_difference(sieve, browser, order):
+    passages = [" ".join(words(seed, 1000)) for seed in range(3)]
+    dropped = ["first", *(passages[at] for at in order), "last"]
+    sieve.dedup(write("in.jsonl", [" ".join(passages), " ".join(dropped)]), *JACCARD)
+    browser.open("r.html")
+    assert marks(browser) == [["first", "last"], []]
+    assert "moved or repeated" in browser.each(".band .pair p")[0]
 
 
 @pytest.mark.parametrize(

@@ -134,13 +134,26 @@ pub(crate) fn differences(texts: [&str; 2]) -> Comparison {
     } else {
         share.to_string()
     };
+    let mut note = format!(
+        "The texts differ in {} ({amount}% of their length).",
+        plural(places.len(), "place")
+    );
+    if without_places(a, &places, 0) != without_places(b, &places, 1) {
+        note += " That leaves out passages which are moved or repeated, and those are not marked.";
+    }
     Comparison {
-        note: format!(
-            "The texts differ in {} ({amount}% of their length).",
-            plural(places.len(), "place")
-        ),
+        note,
         places: in_bytes(&places, &tokens),
     }
+}
+
+/// Returns those of `tokens` that are in none of `places`. `side` says which of the two texts they are.
+fn without_places(tokens: &[u32], places: &[Place], side: usize) -> Vec<u32> {
+    let mut rest = Vec::from_iter(tokens.iter().copied().map(Some));
+    for place in places {
+        rest[place[side].clone()].fill(None);
+    }
+    rest.into_iter().flatten().collect()
 }
 
 /// Compares two runs of tokens, which both start at `start` in their texts.
