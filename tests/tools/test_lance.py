@@ -79,6 +79,24 @@ def test_optimize_updates_an_index_on_a_nested_column_too(sieve):
     assert [stats.index_stats(name)["num_unindexed_rows"] for name in ("own", "a_nested")] == [0, 0]
 
 
+@pytest.mark.parametrize("metric", ["cosine", "l2"])
+def test_index_work_without_a_temporary_folder_is_an_error_that_names_it(sieve, metric):
+    def assert_refused(statement):
+        sieve.environment = os.environ | {"TMPDIR": os.path.abspath("missing")}
+        error = sieve.refusal("-c", f"SET datafusion.runtime.temp_directory = '{os.getcwd()}'; {statement}")
+        assert "point TMPDIR at a folder" in error
+        sieve.environment = None
+
+    lance.write_dataset(docs(300), "t.lance", max_rows_per_file=100)
+    create = f"CREATE INDEX ON 't.lance' USING ivf_flat (embedding) WITH (metric = '{metric}', partitions = 1)"
+    assert_refused(create)
+    sieve.run("-c", create)
+    # At first there are only files to merge, and then also rows to index.
+    assert_refused("OPTIMIZE TABLE 't.lance'")
+    lance.write_dataset(docs(), "t.lance", mode="append")
+    assert_refused("OPTIMIZE TABLE 't.lance'")
+
+
 @pytest.mark.parametrize("name", ["a`b", "`a`", "", "a.b", "_rowid"])
 def test_a_name_that_lance_could_not_read_is_refused(sieve, name):
     feather.write_feather(docs().append_column(name, pa.array(range(8))), "in.arrow")

@@ -16,6 +16,7 @@ use lance::index::vector::builder::IvfIndexBuilder;
 use lance::index::{DatasetIndexExt, DatasetIndexInternalExt, IndexBuildProgress};
 use lance_core::ROW_ID_FIELD;
 use lance_core::datatypes::format_field_path;
+use lance_core::utils::tempfile::TempDir;
 use lance_index::metrics::NoOpMetricsCollector;
 use lance_index::vector::PART_ID_FIELD;
 use lance_index::vector::bq::RQBuildParams;
@@ -33,7 +34,7 @@ use object_store::path::Path as StorePath;
 use roaring::RoaringBitmap;
 
 use crate::commit::Change;
-use crate::errors::{pending, readable};
+use crate::errors::{pending, readable, without_source_locations};
 use crate::{Dataset, IndexMetric, Pending, Quantizer};
 
 /// What the vectors are called on their way into an IVF_FLAT index.
@@ -87,6 +88,17 @@ pub fn assignment_fields(
     Ok(fields)
 }
 
+/// Lance makes a folder in `TMPDIR` whenever it writes a vector index, even one that it leaves empty, and panics if it cannot.
+pub(crate) fn check_temp_folder() -> Result<()> {
+    TempDir::try_new().map(drop).map_err(|error| {
+        exec_datafusion_err!(
+            "Lance needs a temporary folder to write an index, and cannot make one: {}; \
+             point TMPDIR at a folder that can be written to",
+            without_source_locations(&error.to_string())
+        )
+    })
+}
+
 /// An index segment whose files are written, and that no version of the dataset refers to yet.
 pub struct BuiltSegment(IndexMetadata);
 
@@ -135,6 +147,7 @@ impl Dataset {
         params: VectorIndexParams,
         quantizer: Q,
     ) -> Result<IndexMetadata> {
+        check_temp_folder()?;
         let mut dataset = lance::Dataset::clone(&self.inner);
         let path = format_field_path(&[plan.column]);
         let paths = [path.as_str()];
@@ -181,6 +194,7 @@ impl Dataset {
     /// Has Lance build one segment that covers all the fragments.
     pub fn build_stock_segment<'a>(&'a self, index: StockIndex<'a>) -> Pending<'a, BuiltSegment> {
         pending(async move {
+            check_temp_folder()?;
             let distance = match index.metric {
                 IndexMetric::Cosine => DistanceType::Cosine,
                 IndexMetric::L2 => DistanceType::L2,

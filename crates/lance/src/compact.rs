@@ -12,6 +12,7 @@ use lance::dataset::optimize::{
 use lance::index::{DatasetIndexExt, DatasetIndexInternalExt};
 use lance_index::optimize::OptimizeOptions;
 
+use crate::build::check_temp_folder;
 use crate::commit::{Change, syncing_every_file};
 use crate::errors::pending;
 use crate::write::data_files;
@@ -47,6 +48,11 @@ impl Dataset {
             options.index_remap_mode = IndexRemapMode::Compact;
             let mut plan = plan_compaction(&self.inner, &options).await?;
             plan.tasks = self.keeping_order(plan.tasks);
+            let remaps_indexes =
+                !plan.tasks.is_empty() && !options.defer_index_remap && !self.has_stable_row_ids();
+            if remaps_indexes && !self.vector_indexes().await?.is_empty() {
+                check_temp_folder()?;
+            }
             let mut rewrites = Vec::new();
             for task in Vec::from_iter(plan.compaction_tasks()) {
                 rewrites.push(task.execute(&self.inner).await?);
@@ -99,6 +105,7 @@ impl Dataset {
             if self.inner.unindexed_fragments(name).await?.is_empty() {
                 return Ok(());
             }
+            check_temp_folder()?;
             let segments = self.inner.load_indices_by_name(name).await?.len();
             let options = OptimizeOptions::merge(segments.saturating_sub(1))
                 .index_names(vec![name.to_owned()]);
