@@ -39,7 +39,7 @@ pub fn register(ctx: &SessionContext) -> Result<()> {
 }
 
 /// As [`register`], for an application with a [`QueryPlanner`] of its own. That planner must be
-/// given [`extension_planner`].
+/// given [`extension_planner`], as in `examples/own_planner.rs`.
 pub fn register_without_planner(ctx: &SessionContext) -> Result<()> {
     install(ctx, None)
 }
