@@ -54,13 +54,20 @@ def text_column(name: str, texts: Sequence[Any]) -> pa.Array:
         raise TypeError(f"`{name}` must hold only strings: {error}") from None
 
 
+def are_small(batches: list[pa.RecordBatch]) -> bool:
+    try:
+        return bool(sum(batch.nbytes for batch in batches) <= SMALL_BATCH_BYTES * len(batches))
+    except pa.ArrowTypeError:
+        # pyarrow 19 cannot measure a view type, such as the strings of Polars.
+        return False
+
+
 def large_batches(table: pa.Table) -> list[pa.RecordBatch]:
     """The batches of `table`, joined if they are tiny, as the single rows of a shuffled data set are."""
     batches = table.to_batches()
     # Joining ordered categories would hide any disagreement on their order.
     has_order = any("ordered=1" in str(kind) for kind in table.schema.types)
-    sample = batches[:: 1 + len(batches) // 100]
-    if len(batches) < 2 or has_order or sum(batch.nbytes for batch in sample) > SMALL_BATCH_BYTES * len(sample):
+    if len(batches) < 2 or has_order or not are_small(batches[:: 1 + len(batches) // 100]):
         return list(batches)
     joined = []
     for start in range(0, len(batches), BATCHES_PER_COPY):
@@ -70,6 +77,18 @@ def large_batches(table: pa.Table) -> list[pa.RecordBatch]:
             part = part.combine_chunks()
         joined += part.to_batches()
     return joined
+
+
+def exportable(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """pyarrow 24 and earlier leave out a buffer when they cast short strings to views, and crash on exporting those."""
+    for at, kind in enumerate(batch.schema.types):
+        if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):
+            column = batch.column(at)
+            validity, *rest = column.buffers()
+            buffers = [validity, *(pa.py_buffer(b"") if own is None else own for own in rest)]
+            mended = pa.Array.from_buffers(kind, len(column), buffers, offset=column.offset)
+            batch = batch.set_column(at, batch.schema.field(at), mended)
+    return batch
 
 
 def mask_array(keep: npt.NDArray[np.bool_]) -> pa.Array:

@@ -16,7 +16,7 @@ import numpy.typing as npt
 import pyarrow as pa
 
 from . import _arguments, _native
-from ._arrays import is_text, large_batches, mask_array, text_column, vector_column
+from ._arrays import exportable, is_text, large_batches, mask_array, text_column, vector_column
 from ._pictures import are_pictures, picture_column
 
 Mask = npt.NDArray[np.bool_]
@@ -52,7 +52,8 @@ class Input:
     def source(self) -> _native.Rows:
         if self.table is None:
             return _native.Rows.files(self.paths)
-        return _native.Rows.batches(self.argument, self.table.schema, large_batches(self.table))
+        batches = [exportable(batch) for batch in large_batches(self.table)]
+        return _native.Rows.batches(self.argument, self.table.schema, batches)
 
     def require(self, columns: Sequence[str], action: str = "be used") -> None:
         for column in columns:
@@ -322,11 +323,12 @@ def from_arrow(data: Any, naming: Naming) -> Input:
         table = pa.table({naming.image or text or naming.vectors: data})
         return Input(name, [], table, lambda keep: select(data, keep), text)
     if isinstance(data, pa.Table | pa.RecordBatch):
-        return Input(name, [], data if isinstance(data, pa.Table) else pa.table(data), lambda keep: select(data, keep))
+        table = data if isinstance(data, pa.Table) else pa.Table.from_batches([data])
+        return Input(name, [], table, lambda keep: select(data, keep))
     if not hasattr(data, "__arrow_c_stream__"):
         raise _arguments.wrong_type(name, "a matrix, a list, a data frame, a data set, an Arrow stream or a path", data)
     # A stream can be read only once. Batch by batch, so that Ctrl-C is heard.
-    reader = pa.RecordBatchReader.from_stream(data)
+    reader = data if isinstance(data, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(data)
     table = pa.Table.from_batches([batch for batch in reader], reader.schema)
     if isinstance(data, pa.RecordBatchReader):
         return Input(name, [], table, lambda keep: select(table, keep).to_reader())
