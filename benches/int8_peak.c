@@ -14,11 +14,9 @@ __attribute__((target("avx512f,avx512vnni"))) static double vnni(void) {
   return 12.0 * 64 * ROUNDS;
 }
 
-// AVX2 has no such instruction. These three are the least that stand for it.
+// AVX2 has no such instruction. These two stand for it, with the 16-bit sums that the screen uses.
 __attribute__((target("avx2"))) static double avx2(void) {
-#define AVX2(sum)                                                                          \
-  "vpmaddubsw %%ymm14, %%ymm15, %%ymm13; vpmaddwd %%ymm12, %%ymm13, %%ymm13;" \
-  "vpaddd %%ymm13, %%ymm" #sum ", %%ymm" #sum ";"
+#define AVX2(sum) "vpmaddubsw %%ymm14, %%ymm15, %%ymm13; vpaddw %%ymm13, %%ymm" #sum ", %%ymm" #sum ";"
   for (int round = 0; round < ROUNDS; round++) __asm__ volatile(TWELVE(AVX2)::);
   return 12.0 * 32 * ROUNDS;
 }
