@@ -85,6 +85,8 @@ def exportable(batch: pa.RecordBatch) -> pa.RecordBatch:
         if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):
             column = batch.column(at)
             validity, *rest = column.buffers()
+            if all(own is not None for own in rest):
+                continue
             buffers = [validity, *(pa.py_buffer(b"") if own is None else own for own in rest)]
             mended = pa.Array.from_buffers(kind, len(column), buffers, offset=column.offset)
             batch = batch.set_column(at, batch.schema.field(at), mended)
